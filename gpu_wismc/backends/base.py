@@ -1,0 +1,196 @@
+"""The back-end seam: advance a block of paths over a stretch of time, and reduce the tile where it lies.
+
+A *tile* is a C-ordered (steps, paths) array of *codes*: int8 states, or int16 drawn returns. Every
+operation is defined on integers or on float32 in a fixed order, so all back ends agree bit for bit.
+`reference.NumpyBackend` is the readable definition of each.
+"""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+Array = Any
+"""An array where the back end keeps it: NumPy's, or CuPy's on a device."""
+
+# A lane's `pending` is steps_left << STATE_BITS | next_state.
+STATE_BITS = 7
+ONE_STEP = 1 << STATE_BITS
+
+# Rows of Lanes.registers. INDEX holds float32 bits; OLDEST is the head of a windowed index's ring.
+STATE, PENDING, INDEX, OLDEST = range(4)
+# Rows of the running figures of `track_extremes`.
+LEVEL, HIGH, LOW, DRAWDOWN = range(4)
+# Sums of products are kept as two limbs, low + (high << LIMB_BITS), since they pass 64 bits.
+LIMB_BITS = 28
+
+
+class Tables(NamedTuple):
+    """A model as flat arrays."""
+
+    offsets: Array
+    """int32 (cells + 1,): where each cell's outcomes start."""
+    thresholds: Array
+    """uint32: the largest word that picks each outcome. A cell's last is 2**32 - 1."""
+    outcomes: Array
+    """int32: the `pending` that each outcome sets."""
+    edges: Array
+    """float32 (K - 1,)."""
+    squares: Array
+    """float32 (S,)."""
+    gain: np.float32
+    fixed_squares: Array
+    """int64 (S,). This and the next three serve a windowed index."""
+    decays: Array
+    weights: Array
+    forgets: bool
+    emission: Array
+    """int16 (cells * N_SLOTS,), or empty for a model that emits state values."""
+
+
+class Lanes(NamedTuple):
+    """The resumable state of some paths, one per column."""
+
+    registers: Array
+    """int32 (4, paths)."""
+    window: Array
+    """int64 (1 + 2 * memory, paths), or no rows unless the index is windowed."""
+
+
+class Address(NamedTuple):
+    """Where a block of paths lies in the random stream."""
+
+    seed: int
+    first_path: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Appetite:
+    """How a back end likes its work cut up. Results never depend on it."""
+
+    min_paths: int
+    """Fewer paths in a block leave lanes idle."""
+    max_paths: int
+    tile_codes: int
+    """Path-steps per tile, which bounds the time to the next check for Ctrl-C."""
+    tile_steps: int
+    block_bytes: int
+    threads: int
+
+
+class Outlet:
+    """Copies tiles into an array. `close` waits for any copy that is still under way."""
+
+    def put(self, tile: Array, destination: Array) -> None:
+        destination[...] = tile
+
+    def close(self) -> None:
+        return
+
+
+class Backend(abc.ABC):
+    """What the driver needs of a machine. Reductions add to the accumulators that they are given."""
+
+    name: str
+
+    @abc.abstractmethod
+    def appetite(self) -> Appetite: ...
+
+    @abc.abstractmethod
+    def describe(self) -> str:
+        """The hardware and library in use, in one line."""
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """The context in which this back end's arrays may be touched."""
+        yield
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return np.zeros(shape, dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        return np.empty(shape, dtype)
+
+    def upload(self, array: np.ndarray) -> Array:
+        return array
+
+    def download(self, array: Array) -> np.ndarray:
+        return array
+
+    def outlet(self) -> Outlet:
+        """A way to copy tiles to host memory."""
+        return Outlet()
+
+    def pace(self) -> None:
+        """Called between tiles. A back end that queues work waits here, so that Ctrl-C is never far off."""
+        return
+
+    def release(self) -> bool:
+        """Give back cached memory after running out. True if a smaller block is worth a try."""
+        return False
+
+    def prepare(self, tables: Tables) -> Any:
+        """The tables in the form that `advance` takes."""
+        return tables
+
+    @abc.abstractmethod
+    def begin(self, pool: Lanes, thresholds: Array, address: Address, lanes: Lanes) -> None:
+        """Copy into each lane the first column of `pool` whose threshold its start word does not pass."""
+
+    @abc.abstractmethod
+    def advance(
+        self, tables: Any, lanes: Lanes, address: Address, step: int, states: Array, drawn: Array | None
+    ) -> None:
+        """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given."""
+
+    @abc.abstractmethod
+    def count_pairs(self, tile: Array, n_old: int, levels: Array, n_levels: int, counts: Array) -> None:
+        """counts[pair, lag, path] += how often rows t - lag and t >= n_old hold that pair of levels.
+
+        levels[code] is int8 in 0..n_levels. Pairs are unordered, exclude level 0 and run (1, 1),
+        (1, 2), ..., (2, 2), .... Lags start at 0.
+        """
+
+    @abc.abstractmethod
+    def sum_products(self, tile: Array, n_old: int, values: Array, sums: Array) -> None:
+        """sums[limb, lag, path] += x[t - lag] * x[t] over t >= n_old, where x = values[code].
+
+        Values are int32 in 0..2**28 - 1. One more row after the last lag sums x[t] itself.
+        """
+
+    @abc.abstractmethod
+    def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
+        """counts[h, path] += starts from which the level rises by `barrier` > 0 within horizons[h] steps.
+
+        The level adds up the int64 moves[code]. The starts are those whose longest horizon is in the
+        tile. `horizons` increase, and stay on the host.
+        """
+
+    @abc.abstractmethod
+    def track_extremes(self, tile: Array, moves: Array, slots: Array, running: Array, marks: Array) -> None:
+        """Carry on each path's LEVEL, HIGH, LOW and DRAWDOWN, the largest fall from the high.
+
+        After row t, marks[slots[t]] takes the level, unless that slot is negative.
+        """
+
+
+def guide_table(tables: Tables, bits: int) -> np.ndarray:
+    """int16 (cells << bits,): a short cut from a word's top bits to its outcome.
+
+    A positive entry is the outcome. A negative one is ~n: the search may skip the cell's first n outcomes.
+    """
+    n_cells = tables.offsets.size - 1
+    cell = np.repeat(np.arange(n_cells), np.diff(tables.offsets))
+    keys = cell << 32 | tables.thresholds
+    lowest = np.arange(n_cells << bits) << (32 - bits)
+    first = np.searchsorted(keys, lowest)
+    outcome = tables.outcomes[first]
+    settled = (keys[first] >= lowest + (1 << 32 - bits) - 1) & (outcome < 1 << 15)
+    skip = np.minimum(first - tables.offsets[lowest >> 32], (1 << 15) - 1)
+    return np.where(settled, outcome, ~skip).astype(np.int16)

@@ -1,0 +1,152 @@
+"""The NumPy back end: vectorised over paths, and the readable definition of what the others compute."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.emission import N_SLOTS, slot
+from . import philox
+from .base import (
+    DRAWDOWN, HIGH, INDEX, LEVEL, LIMB_BITS, LOW, OLDEST, ONE_STEP, PENDING, STATE,
+    Address, Appetite, Backend, Lanes, Tables,
+)
+
+CACHED_VALUES = 1 << 16
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def appetite(self) -> Appetite:
+        return Appetite(
+            min_paths=1024, max_paths=4096, tile_codes=1 << 22, tile_steps=1 << 13, block_bytes=1 << 27, threads=1
+        )
+
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}"
+
+    def begin(self, pool: Lanes, thresholds: np.ndarray, address: Address, lanes: Lanes) -> None:
+        n_paths = lanes.registers.shape[1]
+        word = philox.words(address.seed, philox.START_STREAM, address.first_path, n_paths, 0, 1)[0]
+        column = np.searchsorted(thresholds, word)
+        lanes.registers[:], lanes.window[:] = pool.registers[:, column], pool.window[:, column]
+
+    def advance(
+        self, tables: Tables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
+    ) -> None:
+        state, pending = lanes.registers[STATE], lanes.registers[PENDING]
+        index = lanes.registers[INDEX].view(np.float32)
+        n_bins, windowed = tables.edges.size + 1, len(lanes.window) > 0
+        # Putting the cell above the threshold lets one search invert every cell's distribution.
+        keys = np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
+        return_words = _rows(address, philox.RETURN_STREAM, step, states.shape)
+
+        for row, word in enumerate(_rows(address, philox.JUMP_STREAM, step, states.shape)):
+            jumping = np.flatnonzero(pending < ONE_STEP)
+            state[jumping] = pending[jumping]
+            if windowed:
+                index[jumping] = _close_sojourn(tables, lanes, jumping, step + row)
+            cell = state * n_bins + np.searchsorted(tables.edges, index, "right")
+            pending[jumping] = tables.outcomes[np.searchsorted(keys, cell[jumping] << 32 | word[jumping])]
+
+            states[row] = state
+            if drawn is not None:
+                drawn[row] = tables.emission[cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))]
+            pending -= ONE_STEP
+            if windowed:
+                lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]
+            else:
+                index += tables.gain * (tables.squares[state] - index)
+
+    def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
+        level = levels[tile].T
+        planes = [_bit_plane(level == number + 1) for number in range(n_levels)]
+        fresh = _bit_plane(np.arange(len(tile))[None] >= n_old)
+        pairs = list(itertools.combinations_with_replacement(range(n_levels), 2))
+        now = [plane & fresh for plane in planes]
+        for lag in range(min(counts.shape[1], len(tile))):
+            then = [_delayed(plane, lag) for plane in planes]
+            for pair, (a, b) in enumerate(pairs):
+                both = now[a] & then[b] | now[b] & then[a]
+                counts[pair, lag] += np.bitwise_count(both).sum(axis=1, dtype=np.int64)
+
+    def sum_products(self, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
+        n_lags = sums.shape[1] - 1
+        for start in range(n_old, len(tile), 128):  # 128 products of 28-bit values fit in 63 bits
+            stop, base = min(start + 128, len(tile)), max(0, start - n_lags)
+            x = values[tile[base:stop]].astype(np.int64)
+            part = np.zeros(sums.shape[1:], dtype=np.int64)
+            for lag in range(min(n_lags, stop)):
+                first = max(start, lag) - base
+                part[lag] = np.einsum("tp,tp->p", x[first:], x[first - lag : len(x) - lag])
+            part[-1] = x[start - base :].sum(axis=0)
+            sums[0] += part & (1 << LIMB_BITS) - 1
+            sums[1] += part >> LIMB_BITS
+
+    def count_passages(
+        self, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
+    ) -> None:
+        n_starts = len(tile) + 1 - horizons[-1]
+        width = max(1, CACHED_VALUES // len(tile))
+        for first in range(0, tile.shape[1], width):
+            paths = slice(first, first + width)
+            level = np.cumsum(moves[tile[:, paths].T], axis=1)
+            target = np.pad(level[:, : n_starts - 1], ((0, 0), (1, 0))) + barrier
+            highest, span = level, 1  # highest[t] is the maximum over `span` steps after start t
+            for row, horizon in enumerate(horizons):
+                while span < horizon:
+                    shift = min(span, horizon - span)
+                    highest, span = np.maximum(highest[:, :-shift], highest[:, shift:]), span + shift
+                counts[row, paths] += np.count_nonzero(highest[:, :n_starts] >= target, axis=1)
+
+    def track_extremes(
+        self, tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray
+    ) -> None:
+        level = running[LEVEL] + np.cumsum(moves[tile], axis=0)
+        high = np.maximum(running[HIGH], np.maximum.accumulate(level, axis=0))
+        marks[slots[slots >= 0]] = level[slots >= 0]
+        running[LEVEL], running[HIGH] = level[-1], high[-1]
+        running[LOW] = np.minimum(running[LOW], level.min(axis=0))
+        running[DRAWDOWN] = np.maximum(running[DRAWDOWN], (high - level).max(axis=0))
+
+
+def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """The words of one step after another, made in pieces that fit the cache."""
+    n_steps, n_paths = shape
+    piece = 4 * max(1, CACHED_VALUES // (8 * n_paths))
+    for done in range(0, n_steps, piece):
+        yield from philox.words(address.seed, stream, address.first_path, n_paths, step + done, min(piece, n_steps - done))
+
+
+def _decay(total: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    return (total >> 31) * factor + ((total & 0x7FFFFFFF) * factor >> 31)
+
+
+def _close_sojourn(tables: Tables, lanes: Lanes, jumping: np.ndarray, step: int) -> np.ndarray:
+    """The windowed index of the lanes that jump at `step`. Their oldest sojourn is then forgotten."""
+    window, oldest = lanes.window, lanes.registers[OLDEST, jumping]
+    time_row, total = 1 + 2 * oldest, window[0, jumping]
+    gap = step - window[time_row, jumping]
+    faded = _decay(window[time_row + 1, jumping], tables.decays.take(gap, mode="clip"))
+    weight = tables.weights.take(gap, mode="clip") if tables.weights.size else (gap << 31).astype(np.float32)
+    if tables.forgets:
+        window[time_row, jumping], window[time_row + 1, jumping] = step, total
+        lanes.registers[OLDEST, jumping] = (oldest + 1) % (len(window) // 2)
+    return (total - faded).astype(np.float32) / weight
+
+
+def _bit_plane(flags: np.ndarray) -> np.ndarray:
+    """uint64 (paths, words), with time t at bit t % 64 of word t // 64."""
+    padded = np.zeros((len(flags), -(-flags.shape[1] // 64) * 64), dtype=bool)
+    padded[:, : flags.shape[1]] = flags
+    return np.packbits(padded, axis=1, bitorder="little").view("<u8")
+
+
+def _delayed(plane: np.ndarray, lag: int) -> np.ndarray:
+    words, bits = divmod(lag, 64)
+    moved = np.zeros((len(plane), plane.shape[1] + 1), dtype=np.uint64)
+    moved[:, words + 1 :] = plane[:, : plane.shape[1] - words]
+    return moved[:, 1:] << bits | moved[:, :-1] >> 1 >> 63 - bits

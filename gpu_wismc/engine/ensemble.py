@@ -1,0 +1,139 @@
+"""Simulate paths and keep only their statistics."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Generator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import backends, checks
+from ..errors import InputError
+from ..files import PathLike
+from ..model.model import Model
+from ..results.curves import Curves
+from ..results.result import Result
+from ..stats.base import Statistic
+from ..stats.custom import Custom
+from ..stats.paths import Paths
+from .checkpoint import Checkpoint, stored_seed
+from .driver import Driver
+from .job import Job, check_paths, check_threads
+from .parts import Collector, Part
+from .progress import Advance, progress_bar
+from .start import StartChoice
+
+MAX_CURVE_BYTES = 400_000_000
+"""Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
+PROBE_PATHS = range(3)
+
+
+def ensemble(
+    model: Model,
+    n_paths: int,
+    n_steps: int,
+    stats: Mapping[str, Statistic | Callable[[Paths], Any]],
+    *,
+    seed: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    first_path: int = 0,
+    start: StartChoice = "stationary",
+    resample: bool | int = False,
+    device: int | None = None,
+    keep: str = "auto",
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Compute statistics of simulated paths, in memory that does not grow with their length.
+
+    Args:
+        stats: names for `ACF`, `FPT` and `Custom` objects, or for plain functions of a batch of `Paths`.
+        keep: 'curves' (one per path), 'summary' (fixed size), or 'auto': curves up to 400 MB.
+        client: a `dask.distributed.Client` to spread the paths over. `backend` is resolved on each worker.
+        checkpoint: a folder that keeps finished ranges of paths. A rerun resumes or extends them.
+
+    The other keywords are those of `simulate`.
+
+    >>> result = ensemble(model, 1000, 100_000, {"acf": ACF(100)}, seed=1)  # doctest: +SKIP
+    >>> result["acf"].band(0.95)  # doctest: +SKIP
+    """
+    began = time.perf_counter()
+    if seed is None and checkpoint is not None:
+        seed = stored_seed(checkpoint)
+    job, paths = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
+    threads = check_threads(threads)
+    statistics = _statistics(stats)
+    job = job.keeping({name: stat._reduction(job.alphabet, job.n_steps) for name, stat in statistics.items()})
+    checks.choice("backend", backend, ("auto", *backends.NAMES))
+    note = "" if client is not None else backends.select(backend, len(paths), device)[1]
+
+    probes = _probe(job, statistics, backend if client is None else "auto", device)
+    axes = {name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x for name, stat in statistics.items()}
+    summarise = _summarises(keep, len(paths), sum(x.size for x in axes.values()))
+    collector, todo = Collector(paths, summarise), [paths]
+    labels = {name: stat._describe() for name, stat in statistics.items()}
+
+    with contextlib.ExitStack() as stack:
+        advance = stack.enter_context(progress_bar(len(paths) * job.n_steps, "simulating", progress))
+        sink: Any = collector
+        if checkpoint is not None:
+            sink = stack.enter_context(Checkpoint(checkpoint, job, labels, probes, collector))
+            todo = sink.resume()
+        n_resumed = len(paths) - sum(map(len, todo))
+        advance(n_resumed * job.n_steps)
+        if client is None:
+            parts = local_parts(job, todo, backend, threads, device, advance)
+        else:
+            from .cluster import cluster_parts
+
+            parts = cluster_parts(client, job, todo, backend, threads, device, summarise, advance)
+        for part in stack.enter_context(contextlib.closing(parts)):
+            sink.add(part)
+
+    whole = collector.finish()
+    curves = {name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics}
+    record = {
+        "seed": job.seed, "n_paths": len(paths), "n_steps": job.n_steps, "first_path": paths.start,
+        "start": job.start, "resample": job.resample, "backend": "+".join(sorted(whole.backends)),
+        "backend_note": note, "n_resumed": n_resumed, "seconds": time.perf_counter() - began,
+    }  # fmt: skip
+    return Result(curves, record)
+
+
+def local_parts(
+    job: Job, ranges: list[range], backend: str, threads: int | None, device: int | None, advance: Advance | None
+) -> Generator[Part, None, None]:
+    if not ranges:
+        return
+    engine, _ = backends.select(backend, sum(map(len, ranges)), device)
+    with contextlib.closing(Driver(job, engine, threads, advance).run(ranges)) as blocks:
+        for paths, kept in blocks:
+            yield Part(paths, kept, frozenset([engine.name]))
+
+
+def _statistics(stats: Any) -> dict[str, Statistic]:
+    if not isinstance(stats, Mapping) or not stats or not all(isinstance(name, str) for name in stats):
+        raise InputError("stats must name at least one statistic, as in {'acf': ACF(100), 'fpt': FPT(1.005)}.")
+    return {name: stat if isinstance(stat, Statistic) else Custom(stat) for name, stat in stats.items()}
+
+
+def _probe(job: Job, statistics: dict[str, Statistic], backend: str, device: int | None) -> dict[str, np.ndarray]:
+    """Users' functions on the first few paths: this finds their width, and identifies them to a checkpoint."""
+    custom = {name: job.reductions[name] for name, stat in statistics.items() if isinstance(stat, Custom)}
+    if not custom:
+        return {}
+    collector = Collector(PROBE_PATHS, summarise=False)
+    for part in local_parts(job.keeping(custom), [PROBE_PATHS], backend, 1, device, None):
+        collector.add(part)
+    return {name: np.asarray(curves) for name, curves in collector.finish().kept.items()}
+
+
+def _summarises(keep: str, n_paths: int, n_points: int) -> bool:
+    size = 8 * n_paths * n_points
+    if checks.choice("keep", keep, ("auto", "curves", "summary")) == "curves":
+        checks.fits_in_memory(size, f"The curves of {n_paths:,} paths", "use fewer paths, or keep='summary'")
+    return keep == "summary" or (keep == "auto" and size > MAX_CURVE_BYTES)

@@ -1,0 +1,62 @@
+"""Everything that decides what a path is, and what is kept of it. Workers are sent one of these."""
+
+from __future__ import annotations
+
+import dataclasses
+import secrets
+from typing import Any
+
+from .. import checks, limits
+from ..model.estimate import Estimate
+from ..model.model import estimate_of
+from ..stats.base import Alphabet, Reduction
+from .start import StartChoice, check_start
+
+DEFAULT_RESAMPLE = 16
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    estimate: Estimate
+    n_steps: int
+    seed: int
+    start: StartChoice
+    resample: int
+    """Paths per bootstrap kernel, or 0 for the fitted kernel."""
+    reductions: dict[str, Reduction] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, model: Any, n_steps: Any, seed: Any, start: Any, resample: Any) -> Job:
+        estimate = estimate_of(model)
+        if isinstance(resample, bool):
+            resample = DEFAULT_RESAMPLE * resample
+        return cls(
+            estimate,
+            checks.whole("n_steps", n_steps, 1, limits.MAX_STEPS),
+            check_seed(seed),
+            check_start(estimate, start),
+            checks.whole("resample", resample, 0, limits.MAX_PATHS),
+        )
+
+    @property
+    def alphabet(self) -> Alphabet:
+        emission = self.estimate.emission
+        return Alphabet(emission.values, emission.quantum) if emission else Alphabet(self.estimate.rule.state_values, None)
+
+    def keeping(self, reductions: dict[str, Reduction]) -> Job:
+        return dataclasses.replace(self, reductions=reductions)
+
+
+def check_seed(seed: Any) -> int:
+    """The seed, or a new one that JSON readers and spreadsheets hold exactly."""
+    return secrets.randbits(48) if seed is None else checks.whole("seed", seed, 0, 2**64 - 1)
+
+
+def check_paths(n_paths: Any, first_path: Any) -> range:
+    n_paths = checks.whole("n_paths", n_paths, 1, limits.MAX_PATHS)
+    first_path = checks.whole("first_path", first_path, 0, 2**62)
+    return range(first_path, first_path + n_paths)
+
+
+def check_threads(threads: Any) -> int | None:
+    return None if threads is None else checks.whole("threads", threads, 1, limits.MAX_THREADS)

@@ -1,0 +1,72 @@
+"""Finished ranges of paths, and putting them together in any order."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..errors import InputError
+from ..results.summary import Summary
+
+BATCH_VALUES = 1 << 21
+"""Curves are summarised about this many values at a time."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    paths: range
+    kept: dict[str, np.ndarray | Summary]
+    """For each statistic, a row per path or their summary."""
+    backends: frozenset[str]
+
+
+class Collector:
+    """Gathers parts that cover `paths` once, in any order, as curves or as summaries."""
+
+    def __init__(self, paths: range, summarise: bool) -> None:
+        self.paths, self.summarise = paths, summarise
+        self.kept: dict[str, np.ndarray | Summary] = {}
+        self.waiting: dict[str, list[np.ndarray]] = {}
+        self.widths: dict[str, int] = {}
+        self.backends: frozenset[str] = frozenset()
+
+    def add(self, part: Part) -> None:
+        self.backends |= part.backends
+        for name, item in part.kept.items():
+            if isinstance(item, Summary):
+                self._merge(name, item)
+                continue
+            if self.widths.setdefault(name, item.shape[1]) != item.shape[1]:
+                raise InputError(f"The statistic {name!r} gave rows of different lengths; return the same number of points for every batch.")
+            if self.summarise:
+                waiting = self.waiting.setdefault(name, [])
+                waiting.append(item)
+                if sum(curves.size for curves in waiting) >= BATCH_VALUES:
+                    self._flush(name)
+            else:
+                if name not in self.kept:
+                    self.kept[name] = np.empty((len(self.paths), item.shape[1]))
+                curves = self.kept[name]
+                assert isinstance(curves, np.ndarray)
+                curves[part.paths.start - self.paths.start : part.paths.stop - self.paths.start] = item
+
+    def _merge(self, name: str, summary: Summary) -> None:
+        earlier = self.kept.get(name)
+        self.kept[name] = earlier.merged(summary) if isinstance(earlier, Summary) else summary
+
+    def _flush(self, name: str) -> None:
+        self._merge(name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T))
+
+    def finish(self) -> Part:
+        for name in list(self.waiting):
+            self._flush(name)
+        return Part(self.paths, self.kept, self.backends)
+
+
+def joined(paths: range, parts: Iterable[Part], summarise: bool) -> Part:
+    collector = Collector(paths, summarise)
+    for part in parts:
+        collector.add(part)
+    return collector.finish()

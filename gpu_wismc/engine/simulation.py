@@ -1,0 +1,69 @@
+"""Simulate paths and keep them in memory."""
+
+from __future__ import annotations
+
+import collections
+
+from .. import backends, checks
+from ..errors import BackendError, InputError
+from ..model.model import Model
+from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
+from .driver import Driver
+from .job import Job, check_paths, check_threads
+from .progress import progress_bar
+from .start import StartChoice
+
+
+def simulate(
+    model: Model,
+    n_paths: int,
+    n_steps: int,
+    *,
+    seed: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    first_path: int = 0,
+    start: StartChoice = "stationary",
+    resample: bool | int = False,
+    device: int | None = None,
+    on_device: bool = False,
+    progress: bool | None = None,
+) -> Paths:
+    """Simulate paths number first_path .. first_path + n_paths - 1.
+
+    A path depends on the model, `seed`, `start`, `resample` and its number alone.
+
+    Args:
+        seed: 0..2**64 - 1. If omitted, one is drawn and recorded in the result.
+        backend: 'cuda', 'numba', 'numpy', or 'auto' for the fastest that works.
+        threads: CPU threads; by default all cores on numba and one on numpy.
+        start: 'stationary', 'last' (the end of the data), or (state, index in squared returns).
+        resample: give each batch of this many paths (16 if True) a kernel refitted to resampled days.
+        device: the number of the GPU. Implies the cuda back end.
+        on_device: leave the paths on the GPU as CuPy arrays. Implies the cuda back end.
+        progress: show a progress bar; by default, on terminals.
+
+    >>> simulate(model, n_paths=1000, n_steps=390, seed=1).prices(100.0).shape  # doctest: +SKIP
+    (1000, 391)
+    """
+    job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
+    if on_device and backend not in ("auto", "cuda"):
+        raise InputError(f"on_device needs the cuda back end, not {backend}; leave it out.")
+    size = len(numbers) * job.n_steps * bytes_per_step(job.alphabet)
+    what = f"{len(numbers):,} paths of {job.n_steps:,} steps"
+    cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
+    if not on_device:
+        checks.fits_in_memory(size, what, cure)
+    engine, note = backends.select("cuda" if on_device else backend, len(numbers), device)
+    with engine.active():
+        try:
+            shelf = Shelf(job.alphabet, numbers.start, len(numbers), job.n_steps, engine if on_device else None)
+        except MemoryError:
+            raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
+    job = job.keeping({"paths": Keep(job.alphabet, job.n_steps, shelf=shelf)})
+    with progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance:
+        collections.deque(Driver(job, engine, check_threads(threads), advance, wide=True).run([numbers]), maxlen=0)
+    with engine.active():
+        paths = shelf.paths()
+    paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note
+    return paths

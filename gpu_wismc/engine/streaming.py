@@ -1,0 +1,117 @@
+"""Simulate paths straight to a file, in bounded memory."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .. import backends, checks
+from ..errors import InputError
+from ..files import PathLike, atomic_file, to_json
+from ..model.model import Model
+from ..stats.paths import Keep, Paths
+from ..version import __version__
+from .driver import Driver
+from .job import Job, check_paths, check_threads
+from .progress import progress_bar
+from .start import StartChoice
+
+VALUES = {"returns": "return", "states": "state", "prices": "price"}
+PIECE_VALUES = 1 << 20
+VERSION = 1
+
+Piece = tuple[int, int, np.ndarray]
+"""The first path, the first step, and (paths, steps) values. Pieces come in the file's order."""
+
+
+def write_paths(
+    model: Model,
+    path: PathLike,
+    n_paths: int,
+    n_steps: int,
+    *,
+    values: str = "returns",
+    first_price: float = 100.0,
+    seed: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    first_path: int = 0,
+    start: StartChoice = "stationary",
+    resample: bool | int = False,
+    device: int | None = None,
+    progress: bool | None = None,
+) -> dict[str, Any]:
+    """Stream 'returns', 'states' or 'prices' to a file, and return a record of the run, with its seed.
+
+    A .npy file holds one row per path. A .parquet file has the columns path, step and return, state or
+    price, and the record in its metadata. The other keywords are those of `simulate`.
+    """
+    job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
+    checks.choice("values", values, VALUES)
+    first_price = checks.real("first_price", first_price, 0, math.inf, "a positive number")
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npy", ".parquet"):
+        raise InputError(f"Cannot tell the format of {path}; end the name in .npy or .parquet.")
+    engine, note = backends.select(backend, len(numbers), device)
+    record = {
+        "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,
+        "seed": job.seed, "start": job.start, "resample": job.resample, "first_path": numbers.start,
+        "n_paths": len(numbers), "n_steps": job.n_steps, "backend": engine.name, "backend_note": note,
+    }  # fmt: skip
+    shape = (len(numbers), job.n_steps + (values == "prices"))
+    dtype = np.dtype(np.int8 if values == "states" else np.float64)
+    job = job.keeping({"paths": Keep(job.alphabet, job.n_steps)})
+    with (
+        atomic_file(path) as file,
+        progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance,
+        contextlib.closing(Driver(job, engine, check_threads(threads), advance).run([numbers])) as blocks,
+    ):
+        size, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(Path(file.name).parent).free
+        if (size if suffix == ".npy" else math.prod(shape) // 16) > free:
+            raise InputError(
+                f"{math.prod(shape):,} values do not fit in the {free / 1e9:,.1f} GB that is free for {path}; "
+                "write fewer paths, or states, which take a byte each."
+            )
+        pieces = (piece for _, kept in blocks for piece in _pieces(kept["paths"], values, first_price))
+        if suffix == ".npy":
+            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for _, _, piece in pieces:
+                file.write(np.ascontiguousarray(piece).data)
+        else:
+            _write_parquet(file, pieces, dtype, record)
+    return record
+
+
+def _pieces(paths: Paths, values: str, first_price: float) -> Iterator[Piece]:
+    for batch in paths._batches(PIECE_VALUES):
+        last_price = first_price
+        for step in range(0, batch.states.shape[1], PIECE_VALUES):  # more than once only for a lone path
+            steps = np.s_[:, step : step + PIECE_VALUES]
+            part = Paths(batch.states[steps], batch._codes[steps], batch._values, batch.first_path, None)
+            if values == "prices":
+                prices, repeated = part.prices(last_price), int(step > 0)
+                last_price = max(prices[0, -1], 5e-324)
+                yield part.first_path, step + repeated, prices[:, repeated:]
+            else:
+                yield part.first_path, step, getattr(part, values)
+
+
+def _write_parquet(file: BinaryIO, pieces: Iterator[Piece], dtype: np.dtype, record: dict[str, Any]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    name = VALUES[record["values"]]
+    fields = {"path": pa.int64(), "step": pa.int64(), name: pa.from_numpy_dtype(dtype)}
+    schema = pa.schema(fields, metadata={"gpu_wismc": to_json(record)})
+    counters = dict.fromkeys(("path", "step"), "DELTA_BINARY_PACKED")
+    with pq.ParquetWriter(file, schema, use_dictionary=[name], column_encoding=counters) as writer:
+        for first_path, step, piece in pieces:
+            rows, columns = np.indices(piece.shape).reshape(2, -1)
+            writer.write_table(pa.table([rows + first_path, columns + step, piece.ravel()], schema=schema))

@@ -1,0 +1,166 @@
+"""Atomic writes, and the versioned archive that models, results and checkpoints are stored in."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .errors import InputError, WismcError, brief
+from .version import __version__
+
+PathLike = str | os.PathLike[str]
+PARTIAL = ".partial"
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path} ({brief(error)}); free some space or choose another place.") from None
+
+
+@contextlib.contextmanager
+def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that appears at `path` only once it is whole and on disk."""
+    path = Path(path)
+    target = Path(os.path.realpath(path))
+    scratch = target.parent / f".{secrets.token_hex(6)}{PARTIAL}"
+    with _writing(path):
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a folder or a device; give the name of a file to write.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(scratch, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(scratch, target)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def check_folder(folder: PathLike) -> None:
+    """Refuse an output folder that cannot be written, before any long work starts."""
+    path = Path(folder).absolute()
+    existing = next(parent for parent in (path, *path.parents) if os.path.lexists(parent))
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, not a folder; choose another output folder.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {existing} (permission denied); choose another output folder.")
+
+
+@contextlib.contextmanager
+def staged_folder(folder: PathLike) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` only once all of them are written."""
+    folder = Path(folder)
+    stage = folder / f".{secrets.token_hex(6)}{PARTIAL}"
+    with _writing(folder):
+        stage.mkdir(parents=True)
+        try:
+            yield stage
+            moves = {file: folder / file.relative_to(stage) for file in stage.rglob("*") if file.is_file()}
+            for target in moves.values():
+                target.parent.mkdir(exist_ok=True)
+                if target.is_dir():
+                    raise InputError(f"{target} is a folder; move it or choose another output folder.")
+            for file, target in moves.items():
+                os.replace(file, target)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: NumPy values become plain ones, and NaN becomes null."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            item = item.tolist()
+        if isinstance(item, Mapping):
+            return {str(key): plain(member) for key, member in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(member) for member in item]
+        return None if isinstance(item, float) and not np.isfinite(item) else item
+
+    return json.dumps(plain(value), indent=indent, allow_nan=False)
+
+
+def write_archive(
+    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    """Write an .npz file: a JSON header that names the format and its version, and plain arrays."""
+    stamp = {"format": f"gpu-wismc {kind}", "version": version, "written_by": __version__}
+    members = {"header": np.array(to_json({**stamp, **header})), **arrays}
+    with atomic_file(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _reading(path: PathLike, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except WismcError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"Cannot open {path} ({brief(error)}); check the path.") from None
+    except Exception as error:  # zipfile, zlib, json and NumPy each fail in their own ways
+        raise InputError(
+            f"{path} is damaged or is not a gpu-wismc {kind} file ({brief(error)}); "
+            "restore it from a copy or make it again."
+        ) from None
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if archive.getinfo("header.npy").file_size > 1 << 28:
+        raise ValueError("its header is too large")
+    return dict(json.loads(str(_member(archive, "header.npy"))))
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # reaching the end is also what makes zipfile verify the checksum
+            raise ValueError(f"{name} has trailing bytes")
+    return array
+
+
+def archive_kind(path: PathLike) -> str:
+    with _reading(path, "model or result"), zipfile.ZipFile(path) as archive:
+        return str(_header(archive)["format"]).removeprefix("gpu-wismc ")
+
+
+@contextlib.contextmanager
+def read_archive(
+    path: PathLike, kind: str, newest: int, max_bytes: int
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The header and arrays of an archive. Any failure in the `with` body reports a damaged file."""
+    with _reading(path, kind):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(info.file_size for info in archive.infolist())
+            if size > max_bytes:
+                raise InputError(
+                    f"{path} unpacks to {size / 1e9:,.1f} GB, over the limit of {max_bytes / 1e9:,.1f} GB "
+                    f"for a {kind} file here; check that it is the right file."
+                )
+            header = _header(archive)
+            if header["format"] != f"gpu-wismc {kind}":
+                raise InputError(f"{path} is a {header['format']} file; give a {kind} file.")
+            if header["version"] > newest:
+                raise InputError(
+                    f"{path} has {kind} format {header['version']}, newer than this release reads "
+                    f"({newest}); upgrade gpu-wismc."
+                )
+            names = [name for name in archive.namelist() if name != "header.npy"]
+            arrays = {name.removesuffix(".npy"): _member(archive, name) for name in names}
+        yield header, arrays

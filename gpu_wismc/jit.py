@@ -1,0 +1,44 @@
+"""Numba compilation with a disk cache that is safe across edits and read-only installs."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+@functools.cache
+def _source_digest() -> str:
+    root = Path(__file__).parent
+    sources = [*sorted((root / "backends" / "cpu").glob("*.py")), root / "model" / "index.py"]
+    sources += [root / "backends" / "base.py", root / "backends" / "philox.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:10]
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile `function` so that it releases the GIL. Raises ImportError without Numba."""
+    import numba
+
+    # Numba's cache misses edits to a callee in another file, but it names its entries by __qualname__.
+    function.__qualname__ = f"{function.__name__}_{_source_digest()}"
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper into its callers, so that vectors stay in registers."""
+    import numba
+
+    return numba.njit(function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@functools.cache
+def compiled_if_possible(function: Callable[..., Any]) -> Any:
+    try:
+        return compiled(function)
+    except ImportError:
+        return function

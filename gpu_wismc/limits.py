@@ -1,0 +1,17 @@
+"""Stated limits, set well above real use so that absurd requests are refused at once."""
+
+MIN_RETURNS = 50
+MAX_ROWS = 200_000_000
+MAX_GRID = 100_000_000
+MAX_INPUT_BYTES = 16 << 30
+MAX_MODEL_BYTES = 2 << 30
+MAX_STATES = 63
+MAX_INDEX_BINS = 64
+MAX_MEMORY = 10_000
+MAX_SOJOURN = (1 << 24) - 1
+MAX_LAG = 10_000
+MAX_HORIZON = 1_000_000
+MAX_HORIZONS = 2_000
+MAX_STEPS = 4_000_000_000
+MAX_PATHS = 10**12
+MAX_THREADS = 1_024

@@ -1,0 +1,78 @@
+"""Drawn returns: the real returns of each cell, as a compact table of strata that keeps the tails.
+
+A cell's returns are ordered from mild to extreme and cut into 736 strata: 240 of probability 1/256,
+240 of 1/4,096 and, at the extreme end, 256 of 1/65,536. A 16-bit draw picks one with no search.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .kernel import lenders
+
+N_SLOTS = 736
+# Squares then fit 28 bits, and their products can be summed exactly in integers.
+MAX_CODE = (1 << 14) - 1
+
+
+def slot(draw: np.ndarray) -> np.ndarray:
+    """The stratum of a signed integer draw in 0..65,535."""
+    return np.maximum(np.maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
+
+
+def slot_bounds() -> np.ndarray:
+    """The cumulative probability at each boundary between strata."""
+    return np.append(0, np.cumsum(np.bincount(slot(np.arange(1 << 16))))) / (1 << 16)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Emission:
+    """Code c stands for the return (c - MAX_CODE) * quantum."""
+
+    codes: np.ndarray
+    """int16 (S, K, N_SLOTS)."""
+    pooled_codes: np.ndarray
+    """int16 (S, 1, N_SLOTS): each state over all bins, for the baselines."""
+    quantum: float
+
+    def pooled(self) -> Emission:
+        """The table of a model with one index bin."""
+        return dataclasses.replace(self, codes=self.pooled_codes)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The return of each code. Codes below any real return are clipped, to keep prices positive."""
+        lowest = int(self.codes.min()) - MAX_CODE
+        return np.maximum(np.arange(-MAX_CODE, MAX_CODE + 1), lowest) * self.quantum
+
+
+def estimate_emission(
+    returns: np.ndarray, states: np.ndarray, index_bins: np.ndarray, state_values: np.ndarray, n_bins: int
+) -> Emission:
+    """Each stratum holds the signed RMS of its returns, which keeps the variance. Thin cells pool."""
+    bounds = slot_bounds()
+    table = np.empty((state_values.size, n_bins + 1, N_SLOTS))
+    for state, value in enumerate(state_values):
+        rows = np.flatnonzero(states == state)
+        rows = rows[np.argsort(returns[rows])]
+        members, bins = returns[rows], index_bins[rows]
+        counts = np.bincount(bins, minlength=n_bins)
+        for index_bin in range(n_bins + 1):
+            sample = members[lenders(counts, index_bin)[bins]] if index_bin < n_bins else members
+            sample = sample if sample.size else np.array([value])
+            if -sample[0] > sample[-1]:
+                sample = sample[::-1]
+            sign, energy = (_stratum_means(powers, bounds) for powers in (sample, sample**2))
+            table[state, index_bin] = np.sign(sign) * np.sqrt(np.maximum(energy, 0))
+    quantum = float(np.abs(table).max()) / MAX_CODE
+    above_ruin = -np.ceil(1 / quantum) + 1
+    codes = (np.maximum(np.rint(table / quantum), above_ruin) + MAX_CODE).astype(np.int16)
+    return Emission(codes[:, :-1].copy(), codes[:, -1:].copy(), quantum)
+
+
+def _stratum_means(sample: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    positions = bounds * sample.size
+    integral = np.interp(positions, np.arange(sample.size + 1), np.append(0, np.cumsum(sample)))
+    return np.diff(integral) / np.diff(positions)

@@ -1,0 +1,138 @@
+"""The kernel: for each cell (state, index bin), the joint law of the next state and the sojourn."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+MIN_CELL_COUNT = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Jumps:
+    """The completed sojourns of a series, in order."""
+
+    state: np.ndarray
+    index_bin: np.ndarray
+    next_state: np.ndarray
+    sojourn: np.ndarray
+    day: np.ndarray
+    """The trading day, or other block of time, in which each began. Days are resampled whole."""
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct outcomes as sortable keys, and which one each jump is."""
+        key = self.state.astype(np.int64) << 48 | self.index_bin.astype(np.int64) << 40
+        return np.unique(key | self.next_state.astype(np.int64) << 32 | self.sojourn, return_inverse=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel:
+    """Outcomes of cell c = state * n_bins + bin lie at offsets[c]:offsets[c+1], by next state, then sojourn."""
+
+    offsets: np.ndarray
+    next_state: np.ndarray
+    sojourn: np.ndarray
+    prob: np.ndarray
+    counts: np.ndarray
+    """(S, K) sojourns observed in each cell."""
+
+    @property
+    def cell(self) -> np.ndarray:
+        """The cell of each outcome."""
+        return np.repeat(np.arange(self.counts.size), np.diff(self.offsets))
+
+    def of_cell(self, state: int, index_bin: int) -> slice:
+        cell = state * self.counts.shape[1] + index_bin
+        return slice(self.offsets[cell], self.offsets[cell + 1])
+
+    def mass(self, longest: int) -> np.ndarray:
+        """[i, k, j, t] = P(next state j, sojourn t) for t <= longest; one more entry holds all longer ones."""
+        n_states = self.counts.shape[0]
+        mass = np.zeros((self.counts.size, n_states, longest + 2))
+        np.add.at(mass, (self.cell, self.next_state, np.minimum(self.sojourn, longest + 1)), self.prob)
+        return mass.reshape(*self.counts.shape, n_states, -1)
+
+
+def lenders(counts: np.ndarray, index_bin: int) -> np.ndarray:
+    """The bins that a cell draws on: the narrowest span about it that holds MIN_CELL_COUNT observations."""
+    distance = np.abs(np.arange(counts.size) - index_bin)
+    reach = next((r for r in range(counts.size) if counts[distance <= r].sum() >= MIN_CELL_COUNT), counts.size)
+    return distance <= reach
+
+
+def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarray | None = None) -> Kernel:
+    """Relative frequencies in each cell. `weights` counts each jump that many times.
+
+    A cell with fewer than MIN_CELL_COUNT sojourns keeps its own and makes up the shortfall from its
+    `lenders`, pooled. A state that was never left is left after one step, for where jumps usually go.
+    """
+    keys, which = jumps._distinct
+    seen = np.bincount(which, weights, keys.size).astype(np.float64)
+    keys, seen = keys[seen > 0], seen[seen > 0]
+    state, index_bin, outcome = keys >> 48, keys >> 40 & 0xFF, keys & (1 << 40) - 1
+    counts = np.bincount(state * n_bins + index_bin, seen, n_states * n_bins).reshape(n_states, n_bins)
+    popularity = np.bincount(jumps.next_state, minlength=n_states) + np.bincount(jumps.state, minlength=n_states)
+    laws = []
+    for i in range(n_states):
+        rows = slice(*np.searchsorted(state, [i, i + 1]))
+        for k in range(n_bins):
+            if counts[i].any():
+                laws.append(_cell_law(outcome[rows], index_bin[rows], seen[rows], counts[i], k))
+            else:
+                targets = np.flatnonzero((popularity > 0) & (np.arange(n_states) != i))
+                laws.append((targets << 32 | 1, popularity[targets] / popularity[targets].sum()))
+    outcomes = np.concatenate([law[0] for law in laws])
+    return Kernel(
+        offsets=np.cumsum([0] + [law[0].size for law in laws]),
+        next_state=(outcomes >> 32).astype(np.int8),
+        sojourn=(outcomes & 0xFFFFFFFF).astype(np.int32),
+        prob=np.concatenate([law[1] for law in laws]),
+        counts=counts.astype(np.int64),
+    )
+
+
+def _cell_law(
+    outcome: np.ndarray, index_bin: np.ndarray, seen: np.ndarray, counts: np.ndarray, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    own = index_bin == k
+    if counts[k] >= MIN_CELL_COUNT:
+        return outcome[own], seen[own] / counts[k]
+    pooled = lenders(counts, k)[index_bin]
+    share = min(1.0, (MIN_CELL_COUNT - counts[k]) / max(seen[pooled & ~own].sum(), 1))
+    distinct, which = np.unique(outcome[pooled], return_inverse=True)
+    mass = np.bincount(which, np.where(own, seen, share * seen)[pooled])
+    return distinct, mass / mass.sum()
+
+
+def resampled_kernel(jumps: Jumps, n_states: int, n_bins: int, uniform_words: np.ndarray) -> Kernel:
+    """The kernel of a bootstrap sample of whole days, chosen by one 32-bit word per day."""
+    n_days = uniform_words.size
+    picks = (uniform_words.astype(np.uint64) * np.uint64(n_days) >> np.uint64(32)).astype(np.int64)
+    return estimate_kernel(jumps, n_states, n_bins, np.bincount(picks, minlength=n_days)[jumps.day])
+
+
+def markov_kernel(kernel: Kernel) -> Kernel:
+    """The Markov chain with a one-bin kernel's jump chain and mean sojourns: sojourns become geometric."""
+    n_states = kernel.counts.shape[0]
+    next_states, sojourns, probs = [], [], []
+    for state in range(n_states):
+        rows = kernel.of_cell(state, 0)
+        stay = max(0.0, 1 - 1 / float(kernel.prob[rows] @ kernel.sojourn[rows]))
+        # The tail is cut where a 32-bit word can no longer reach it.
+        longest = min(int(23 / (1 - stay)), 1 << 20) if stay > 1e-12 else 1
+        geometric = np.cumprod(np.append(1 - stay, np.full(longest - 1, stay)))
+        jump = np.bincount(kernel.next_state[rows], kernel.prob[rows], n_states)
+        targets = np.flatnonzero(jump)
+        next_states.append(np.repeat(targets, longest))
+        sojourns.append(np.tile(np.arange(1, longest + 1), targets.size))
+        probs.append(np.outer(jump[targets], geometric / geometric.sum()).ravel())
+    return Kernel(
+        offsets=np.cumsum([0] + [prob.size for prob in probs]),
+        next_state=np.concatenate(next_states).astype(np.int8),
+        sojourn=np.concatenate(sojourns).astype(np.int32),
+        prob=np.concatenate(probs),
+        counts=kernel.counts,
+    )

@@ -1,0 +1,1 @@
+"""What an ensemble returns: curves, their bands and tests, and their storage."""

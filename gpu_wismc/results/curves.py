@@ -1,0 +1,168 @@
+"""One statistic over an ensemble of paths."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import EstimateWarning, InputError, warn
+from . import envelope
+from .summary import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Curves:
+    """A statistic's curve on each path, at the points `x`; or, for a huge ensemble, their summary.
+
+    A band says where one path's curve falls, and does not narrow as paths are added. `mc_error` says how
+    well the mean curve is known, and does.
+    """
+
+    def __init__(
+        self, x: np.ndarray, kept: np.ndarray | Summary, label: dict[str, Any], group: int = 0, first_path: int = 0
+    ) -> None:
+        self.x = np.array(x)
+        self._kept, self._label = kept, label
+        self._group, self._first_path = group, first_path  # paths of one group share a resampled kernel
+
+    def __repr__(self) -> str:
+        form = "summary" if self.summarised else "curves"
+        return f"<Curves: {self._label['y_label']}, {form} of {self.n_paths:,} paths at {self.x.size} points>"
+
+    @property
+    def summarised(self) -> bool:
+        return isinstance(self._kept, Summary)
+
+    @property
+    def curves(self) -> np.ndarray:
+        """float64 (n_paths, len(x))."""
+        if isinstance(self._kept, Summary):
+            raise InputError(
+                "This ensemble kept a summary, which gives the mean and pointwise bands only; for curves, "
+                "simultaneous bands and p-values, use fewer paths or keep='curves'."
+            )
+        return self._kept
+
+    @property
+    def n_paths(self) -> int:
+        return self._kept.n_paths if isinstance(self._kept, Summary) else len(self._kept)
+
+    @property
+    def n_nan(self) -> int:
+        """Paths whose curve is not finite, such as the ACF of a constant path. Everything else leaves them out."""
+        return self.n_paths - (self._kept.n_valid if isinstance(self._kept, Summary) else int(self._finite.sum()))
+
+    @functools.cached_property
+    def _finite(self) -> np.ndarray:
+        return np.isfinite(self.curves).all(axis=1)
+
+    @property
+    def _valid(self) -> np.ndarray:
+        return self.curves if self._finite.all() else self.curves[self._finite]
+
+    @property
+    def _n_valid(self) -> int:
+        return self.n_paths - self.n_nan
+
+    @property
+    def mean(self) -> np.ndarray:
+        if not self._n_valid:
+            return np.full(self.x.size, np.nan)
+        return self._kept.mean() if isinstance(self._kept, Summary) else self._valid.mean(axis=0)
+
+    @property
+    def mc_error(self) -> np.ndarray:
+        """The standard error of `mean`. With resampled kernels, paths that share one count as one batch."""
+        n_valid, unknown = self._n_valid, np.full(self.x.size, np.nan)
+        if n_valid < 2:
+            return unknown
+        if isinstance(self._kept, Summary):
+            return self._kept.std() / math.sqrt(n_valid / (self._group or 1))  # an upper bound for batches
+        batch = (self._first_path + np.flatnonzero(self._finite)) // (self._group or 1)
+        starts = np.flatnonzero(np.diff(batch, prepend=-1))
+        if starts.size < 2:
+            return unknown
+        sums = np.add.reduceat(self._valid - self.mean, starts)
+        return np.sqrt((sums**2).sum(axis=0) * starts.size / (starts.size - 1)) / n_valid
+
+    @property
+    def quantile_error(self) -> np.ndarray:
+        """The most by which a pointwise band can differ from that of all the curves: 0 unless summarised."""
+        return self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
+
+    def band(self, level: float = 0.95, kind: str = "pointwise", *, observed: Any = None) -> pd.DataFrame:
+        """Columns mean, lower and upper, indexed by x.
+
+        A 'pointwise' band holds a new path's curve at each point with probability `level`; a 'simultaneous'
+        one holds all of it. Given the `observed` curve, the simultaneous band is the envelope of the test:
+        the curve leaves it where `p_value(observed)` is at most 1 - level.
+        """
+        import pandas as pd
+
+        alpha = 1 - checks.level(level)
+        pointwise = checks.choice("kind", kind, ("pointwise", "simultaneous")) == "pointwise"
+        if self.n_nan:
+            warn(f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.", EstimateWarning)
+        needed = math.ceil((2 if pointwise else 1) / alpha - 1 - 1e-9)
+        if not self._n_valid:
+            lower = upper = self.mean
+        elif pointwise and isinstance(self._kept, Summary):
+            lower, upper = self._kept.quantile(alpha / 2), self._kept.quantile(1 - alpha / 2)
+        elif pointwise:
+            lower, upper = np.transpose([np.quantile(point, [alpha / 2, 1 - alpha / 2]) for point in self._valid.T])
+        elif observed is not None:
+            lower, upper = envelope.test_envelope(self._valid, self._checked(observed), alpha)
+        else:
+            lower, upper, escapes = envelope.predictive_envelope(self._valid, alpha)
+            if escapes > alpha:
+                needed = max(needed, math.ceil(self._n_valid * escapes / alpha) + 1)
+        if 0 < self._n_valid < needed:
+            warn(
+                f"{self._n_valid:,} paths are too few for a {100 * level:g}% {kind} band, which is then too "
+                f"narrow; use at least {needed:,}.",
+                EstimateWarning,
+            )
+        index = pd.Index(self.x, name=self._label["x_label"])
+        band = pd.DataFrame({"mean": self.mean, "lower": lower, "upper": upper}, index=index)
+        band.attrs.update(level=level, kind=kind, n_paths=self.n_paths, n_nan=self.n_nan)
+        return band
+
+    def p_value(self, observed: Any) -> float:
+        """The global envelope test of an observed curve, from a series as long as the paths.
+
+        It is exact for a model fixed in advance, and approximate for one fitted to the same series.
+        It is never below 1 / (n_paths + 1).
+        """
+        if self._n_valid < 19:
+            warn(f"{self._n_valid} paths are too few to reject at 5%; use at least 19.", EstimateWarning)
+        return envelope.p_value(self._valid, self._checked(observed))
+
+    def _checked(self, observed: Any) -> np.ndarray:
+        curve = checks.series(observed, "observed values")
+        if curve.size != self.x.size:
+            raise InputError(
+                f"The observed curve has {curve.size:,} points, not {self.x.size:,}; pass the statistic of "
+                "the series, as in stats['acf'](returns)."
+            )
+        return curve
+
+    def plot(self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: str = "pointwise") -> Axes:
+        """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
+        from .plotting import draw_band, draw_curve, label_axes, new_axes
+
+        ax = new_axes() if ax is None else ax
+        band = self.band(level, kind, observed=observed)
+        draw_band(ax, self.x, band["lower"], band["upper"], f"{100 * level:g}% {kind} band")
+        draw_curve(ax, self.x, band["mean"], "model")
+        if observed is not None:
+            draw_curve(ax, self.x, self._checked(observed), "observed")
+        label_axes(ax, self._label)
+        ax.legend(frameon=False)
+        return ax

@@ -1,0 +1,42 @@
+"""The look that all figures share. The colours stay distinct in greyscale and for colour-blind readers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666"
+LINES: dict[str, dict[str, Any]] = {
+    "model": {"color": BLUE, "linewidth": 1.8, "label": "model mean"},
+    "observed": {"color": "black", "linewidth": 1.1, "label": "observed"},
+    "other_observed": {"color": ORANGE, "linewidth": 1.1},
+    "semi_markov": {"color": GREEN, "linewidth": 1.3, "linestyle": "--", "label": "semi-Markov"},
+    "markov": {"color": PURPLE, "linewidth": 1.5, "linestyle": ":", "label": "Markov"},
+}
+
+
+def new_axes() -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def draw_curve(ax: Axes, x: Any, y: Any, role: str, label: str | None = None) -> None:
+    style = LINES[role] | ({"label": label} if label else {})
+    ax.plot(x, y, marker="o" if len(x) == 1 else None, **style)
+
+
+def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float = 0.22) -> None:
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=BLUE, alpha=alpha, linewidth=12, label=label)
+    else:
+        ax.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
+
+
+def label_axes(ax: Axes, label: dict[str, Any]) -> None:
+    unit = " (steps)" if label["kind"] in ("acf", "fpt") else ""
+    ax.set_xlabel(label["x_label"] + unit)
+    ax.set_ylabel(label["y_label"], parse_math=False)
+    if label["kind"] == "fpt":
+        ax.set_xscale("log")

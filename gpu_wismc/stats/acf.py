@@ -1,0 +1,146 @@
+"""The autocorrelation function."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits
+from ..backends.base import LIMB_BITS, Backend
+from ..errors import InputError
+from .base import Alphabet, Reduction, Statistic, Tally, Tile
+
+TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "squared": np.square,
+    "absolute": np.abs,
+    "returns": np.positive,
+}
+MAX_LEVELS = 4
+"""Counting pairs of levels is exact and quickest, but its work grows with the square of their number."""
+CONSTANT = 1e-14
+"""A variance this small beside the mean square is rounding error."""
+
+
+class ACF(Statistic):
+    """Autocorrelation at lags 1..max_lag of the 'squared' or 'absolute' returns, or the 'returns' themselves.
+
+    A constant series gives NaN.
+
+    >>> ACF(max_lag=2)([0.01, 0.0, -0.01, 0.0]).round(2).tolist()
+    [-0.75, 0.5]
+    """
+
+    x: np.ndarray
+
+    def __init__(self, max_lag: int = 100, transform: str = "squared") -> None:
+        self.max_lag = checks.whole("max_lag", max_lag, 1, limits.MAX_LAG)
+        self.transform = checks.choice("transform", transform, TRANSFORMS)
+        self.x = np.arange(1, self.max_lag + 1)
+
+    def __repr__(self) -> str:
+        return f"ACF(max_lag={self.max_lag}, transform={self.transform!r})"
+
+    def __call__(self, returns: Any) -> np.ndarray:
+        x = TRANSFORMS[self.transform](checks.series(returns))
+        self._check_length(x.size)
+        if x.min() == x.max():
+            return np.full(self.max_lag, np.nan)
+        x = x - x.mean()
+        # einsum, unlike BLAS, rounds alike on any number of threads.
+        products = np.array([np.einsum("t,t", x[lag:], x[: x.size - lag]) for lag in range(self.max_lag + 1)])
+        return products[1:] / products[0]
+
+    def _check_length(self, n_steps: int) -> None:
+        if n_steps <= self.max_lag:
+            raise InputError(
+                f"An ACF up to lag {self.max_lag:,} needs more than {self.max_lag:,} steps, not {n_steps:,}; "
+                "use more steps or a smaller max_lag."
+            )
+
+    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
+        self._check_length(n_steps)
+        return LagSums(self, alphabet, n_steps)
+
+    def _describe(self) -> dict[str, Any]:
+        subject = "returns" if self.transform == "returns" else f"{self.transform} returns"
+        labels = {"x_label": "lag", "y_label": f"ACF of {subject}"}
+        return {"kind": "acf", "max_lag": self.max_lag, "transform": self.transform, **labels}
+
+
+class LagSums(Reduction):
+    """Integer sums of x[t - lag] * x[t]. The ACF ignores shifts and scales of x, so x starts at zero."""
+
+    def __init__(self, acf: ACF, alphabet: Alphabet, n_steps: int) -> None:
+        self.history, self.n_steps = acf.max_lag, n_steps
+        values = alphabet.values if alphabet.quantum is None else np.rint(alphabet.values / alphabet.quantum)
+        x = TRANSFORMS[acf.transform](values)
+        x = x - x.min()
+        heights, levels = np.unique(x, return_inverse=True)
+        self.counts_pairs = alphabet.quantum is None and heights.size <= MAX_LEVELS + 1
+        if self.counts_pairs:
+            self.heights = heights[1:] if heights.size > 1 else np.ones(1)
+            self.table = levels.astype(np.int8)
+            self.shape = (self.heights.size * (self.heights.size + 1) // 2, acf.max_lag + 1)
+        else:
+            x = x if alphabet.quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
+            self.table = x.astype(np.int32)
+            self.shape = (2, acf.max_lag + 2)
+        self.x_of_code = x
+        self.bytes_per_path = 8 * (self.shape[0] + 4) * self.shape[1]
+
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
+        return _LagTally(self, backend, n_paths)
+
+    def curves(self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        """Centre the sums. Element by element, so that a path's curve does not depend on its block."""
+        if self.counts_pairs:
+            products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
+            for counts, (a, b) in zip(sums, itertools.combinations_with_replacement(self.heights, 2), strict=True):
+                products += counts * (a * b)
+                total += counts[0] * a  # at lag 0 only equal levels pair up
+        else:
+            carried = sums[1] + (sums[0] >> LIMB_BITS)
+            exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
+            products, total = exact[:-1], exact[-1]
+        mean = total / self.n_steps
+        variation = products[0] - mean * total
+        variation[variation <= CONSTANT * products[0]] = np.nan
+        # The first and last `lag` steps have no partner: their deviations from the mean are put back.
+        ends = self.x_of_code.take(head) + self.x_of_code.take(tail[::-1]) - mean
+        np.cumsum(ends, axis=0, out=ends)
+        ends -= total
+        ends *= mean
+        ends += products[1:]
+        ends /= variation
+        return ends.T
+
+
+class _LagTally(Tally):
+    def __init__(self, plan: LagSums, backend: Backend, n_paths: int) -> None:
+        self.plan, self.backend = plan, backend
+        self.table = backend.upload(plan.table)
+        self.sums = backend.zeros((*plan.shape, n_paths), np.int64)
+        self.ends: list[np.ndarray] = []
+
+    def feed(self, tile: Tile) -> None:
+        plan, backend, max_lag = self.plan, self.backend, self.plan.history
+        if plan.counts_pairs:
+            backend.count_pairs(tile.codes, tile.n_old, self.table, plan.heights.size, self.sums)
+        else:
+            backend.sum_products(tile.codes, tile.n_old, self.table, self.sums)
+        seen = tile.step + len(tile.states)
+        if tile.step < max_lag <= seen:
+            self.ends.append(backend.download(tile.codes[:max_lag]).copy())
+        if seen == plan.n_steps:
+            self.ends.append(backend.download(tile.codes[-max_lag:]).copy())
+
+    def finish(self) -> np.ndarray:
+        sums, (head, tail) = self.backend.download(self.sums), self.ends
+        curves = np.empty((self.plan.history, sums.shape[2])).T
+        for first in range(0, len(curves), 256):  # pieces that stay in cache
+            paths = slice(first, first + 256)
+            curves[paths] = self.plan.curves(sums[..., paths], head[:, paths], tail[:, paths])
+        return curves

@@ -1,0 +1,76 @@
+"""What a statistic tells the driver."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.base import Array, Backend
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Alphabet:
+    """The returns that a model can emit."""
+
+    values: np.ndarray
+    """The return of each code."""
+    quantum: float | None
+    """For drawn returns, the number that every value is a multiple of. None where codes are states."""
+
+
+class Tile(NamedTuple):
+    codes: Array
+    """(n_old + fresh steps, paths): what was emitted, after up to `history` rows seen before."""
+    n_old: int
+    step: int
+    """The step of the first fresh row."""
+    states: Array
+    """The fresh rows' states."""
+
+
+class Tally(abc.ABC):
+    """One reduction at work on one block of paths."""
+
+    @abc.abstractmethod
+    def feed(self, tile: Tile) -> None:
+        """A tile stays valid until the next call returns."""
+
+    @abc.abstractmethod
+    def finish(self) -> Any:
+        """For a statistic, a float64 (paths, points) array on the host."""
+
+
+class Reduction(abc.ABC):
+    """A statistic bound to a model's alphabet and a path length."""
+
+    history = 0
+    """How many earlier steps each tile must repeat."""
+    bytes_per_path = 0
+
+    @abc.abstractmethod
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally: ...
+
+
+class Statistic(abc.ABC):
+    """A curve computed from one series of returns."""
+
+    x: np.ndarray | None
+
+    @abc.abstractmethod
+    def __call__(self, returns: Any) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction: ...
+
+    @abc.abstractmethod
+    def _describe(self) -> dict[str, Any]:
+        """JSON that identifies the statistic, with 'kind', 'x_label' and 'y_label'."""
+
+
+def fixed_point(logs: np.ndarray, largest: float, bits: int) -> tuple[np.ndarray, float]:
+    """Log returns as int64, scaled by a power of two so that `largest` stays under 2**bits."""
+    scale = 2.0 ** min(bits - int(np.frexp(largest)[1]), 200)
+    return np.rint(logs * scale).astype(np.int64), scale

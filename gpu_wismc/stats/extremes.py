@@ -1,0 +1,59 @@
+"""The log price at chosen steps, with its high, low and largest drawdown: what a forecast is made of."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backends.base import DRAWDOWN, HIGH, LOW, Backend
+from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
+
+
+class Extremes(Statistic):
+    """log(S(t) / S(0)) at each of `steps`, then its highest and lowest value and its largest fall from a high."""
+
+    def __init__(self, steps: np.ndarray) -> None:
+        self.steps = steps
+        self.x = np.arange(steps.size + 3)
+
+    def __call__(self, returns: Any) -> np.ndarray:
+        level = np.append(0.0, np.cumsum(np.log1p(checks.simple_returns(returns))))
+        drawdown = (np.maximum.accumulate(level) - level).max()
+        return np.append(level[self.steps], [level.max(), level.min(), drawdown])
+
+    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
+        return Tracks(self.steps, alphabet, n_steps)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "extremes", "steps": self.steps.tolist(), "x_label": "figure", "y_label": "log return"}
+
+
+class Tracks(Reduction):
+    def __init__(self, steps: np.ndarray, alphabet: Alphabet, n_steps: int) -> None:
+        logs = np.log1p(alphabet.values)
+        self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
+        self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
+
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
+        return _TrackTally(self, backend, n_paths)
+
+
+class _TrackTally(Tally):
+    def __init__(self, plan: Tracks, backend: Backend, n_paths: int) -> None:
+        self.plan, self.backend = plan, backend
+        self.moves = backend.upload(plan.moves)
+        self.running = backend.zeros((4, n_paths), np.int64)
+        self.marks = backend.zeros((plan.steps.size, n_paths), np.int64)
+
+    def feed(self, tile: Tile) -> None:
+        slots = np.full(len(tile.codes), -1, dtype=np.int32)
+        rows = self.plan.steps - 1 - tile.step
+        inside = np.flatnonzero((rows >= 0) & (rows < slots.size))
+        slots[rows[inside]] = inside
+        self.backend.track_extremes(tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks)
+
+    def finish(self) -> np.ndarray:
+        running = self.backend.download(self.running)[[HIGH, LOW, DRAWDOWN]]
+        return np.concatenate([self.backend.download(self.marks), running]).T / self.plan.scale

@@ -1,0 +1,119 @@
+"""First passage times."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits
+from ..backends.base import Backend
+from ..backends.reference import NumpyBackend
+from ..errors import InputError
+from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
+
+TIE = 1e-12
+"""A price ratio this close to rho has reached it: 201/200 must pass 1.005 however it was rounded."""
+MOVE_BITS = 40
+"""Leaves room to add up the longest tile in 63 bits."""
+NO_PASSAGE = 1 << 61
+
+
+def default_horizons(longest: int = 1000) -> np.ndarray:
+    """Log-spaced whole numbers from 1 to `longest`: 40 of them for 1000."""
+    return np.unique(np.rint(np.geomspace(1, longest, 47))).astype(np.int64)
+
+
+class FPT(Statistic):
+    """The share of starts from which the price ratio reaches `rho` within each horizon, in steps.
+
+    `rho` above 1 is a gain and below 1 a loss. Every start with the longest horizon ahead of it counts,
+    and a passage later than that is censored. With `density=True` the curve is the probability per step
+    between one horizon and the next.
+
+    >>> FPT(1.005, horizons=[1, 2])([0.0, 0.005, 0.0]).tolist()
+    [0.5, 1.0]
+    """
+
+    x: np.ndarray
+
+    def __init__(self, rho: float = 1.005, horizons: Any = None, *, density: bool = False) -> None:
+        wanted = "a price ratio other than 1, such as 1.005 for a gain of 0.5% or 0.995 for a loss"
+        self.rho = checks.real("rho", rho, 0, math.inf, wanted)
+        if abs(self.rho - 1) < 1e-9:
+            raise InputError(f"rho is {rho!r}; give {wanted}.")
+        self.density = bool(density)
+        steps = np.unique(checks.series(default_horizons() if horizons is None else horizons, "horizons"))
+        if not 1 <= steps.size <= limits.MAX_HORIZONS:
+            raise InputError(f"There are {steps.size:,} horizons; give 1 to {limits.MAX_HORIZONS:,}.")
+        self.x = np.array([checks.whole("A horizon", step, 1, limits.MAX_HORIZON) for step in steps.tolist()])
+
+    def __repr__(self) -> str:
+        return f"FPT(rho={self.rho!r}, {self.x.size} horizons to {self.x[-1]}{', density' if self.density else ''})"
+
+    def __call__(self, returns: Any) -> np.ndarray:
+        logs = self._logs(checks.simple_returns(returns))
+        self._check_length(logs.size)
+        moves, scale = fixed_point(logs, 2 * np.abs(np.cumsum(logs)).max(), 60)
+        counts = np.zeros((self.x.size, 1), dtype=np.int64)
+        NumpyBackend().count_passages(np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts)
+        return self._curves(counts, logs.size)[0]
+
+    def _logs(self, returns: np.ndarray) -> np.ndarray:
+        """Log returns, signed so that the barrier is always above."""
+        return np.log1p(returns) * (1 if self.rho > 1 else -1)
+
+    def _barrier(self, scale: float) -> int:
+        rounding = int(self.x[-1]) // 2 + 1
+        return max(1, min(int((abs(math.log(self.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
+
+    def _curves(self, counts: np.ndarray, n_steps: int) -> np.ndarray:
+        shares = counts.T / (n_steps + 1 - self.x[-1])
+        return as_density(self.x, shares) if self.density else shares
+
+    def _check_length(self, n_steps: int) -> None:
+        if n_steps < self.x[-1]:
+            raise InputError(
+                f"The longest horizon, {self.x[-1]:,}, is more than the {n_steps:,} steps; "
+                "use more steps or pass shorter horizons, as in FPT(rho, horizons=[1, 5, 30])."
+            )
+
+    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
+        self._check_length(n_steps)
+        return Passages(self, alphabet, n_steps)
+
+    def _describe(self) -> dict[str, Any]:
+        measure = "density of passage" if self.density else "probability of passage"
+        labels = {"x_label": "horizon", "y_label": f"{measure} to {self.rho:g}"}
+        return {"kind": "fpt", "rho": self.rho, "horizons": self.x.tolist(), "density": self.density, **labels}
+
+
+def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.diff(shares, axis=-1, prepend=0) / np.diff(horizons, prepend=0)
+
+
+class Passages(Reduction):
+    def __init__(self, fpt: FPT, alphabet: Alphabet, n_steps: int) -> None:
+        self.fpt, self.n_steps = fpt, n_steps
+        logs = fpt._logs(alphabet.values)
+        self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
+        self.barrier = fpt._barrier(scale)
+        self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 16 * fpt.x.size
+
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
+        return _PassageTally(self, backend, n_paths)
+
+
+class _PassageTally(Tally):
+    def __init__(self, plan: Passages, backend: Backend, n_paths: int) -> None:
+        self.plan, self.backend = plan, backend
+        self.moves = backend.upload(plan.moves)
+        self.counts = backend.zeros((plan.fpt.x.size, n_paths), np.int64)
+
+    def feed(self, tile: Tile) -> None:
+        if len(tile.codes) > self.plan.history:
+            self.backend.count_passages(tile.codes, self.moves, self.plan.barrier, self.plan.fpt.x, self.counts)
+
+    def finish(self) -> np.ndarray:
+        return self.plan.fpt._curves(self.backend.download(self.counts), self.plan.n_steps)

@@ -1,0 +1,127 @@
+"""Whole paths: the object that users get, and the reduction that keeps them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..backends.base import Array, Backend, Outlet
+from .base import Alphabet, Reduction, Tally, Tile
+
+
+class Paths:
+    """Simulated paths, one per row. The arrays are NumPy's, or CuPy's where they were left on the device.
+
+    `states` is int8 (n_paths, n_steps). `first_path` numbers the first row. `simulate` also sets `seed`,
+    `backend`, and `backend_note`, which says why 'auto' passed over a faster one.
+    """
+
+    def __init__(self, states: Array, codes: Array, values: Array, first_path: int, backend: Backend | None) -> None:
+        self.states, self.first_path = states, first_path
+        self.seed: int | None = None
+        self.backend = self.backend_note = ""
+        self._codes, self._values = codes, values
+        self._home = backend  # None on the host
+        self._returns: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __repr__(self) -> str:
+        return f"<Paths: {len(self):,} x {self._codes.shape[1]:,} steps>"
+
+    @property
+    def returns(self) -> Array:
+        """float64 (n_paths, n_steps): simple returns, made on first use."""
+        if self._returns is None:
+            self._returns = self._looked_up()
+        return self._returns
+
+    def prices(self, start: float = 1.0) -> Array:
+        """float64 (n_paths, n_steps + 1): S(0) = start, then one price after each return."""
+        start = checks.real("The first price", start, 0, math.inf, "a positive number")
+        shape = (len(self), self._codes.shape[1] + 1)
+        if self._home is None:
+            self._check_memory(2)
+            prices = np.empty(shape)
+            prices[:, 0], prices[:, 1:] = start, self._looked_up(1)
+            return np.cumprod(prices, axis=1, out=prices)
+        with self._home.active():
+            prices = self._home.empty(shape, np.float64)
+            prices[:, 0], prices[:, 1:] = start, self._looked_up(1)
+            return prices.cumprod(axis=1)
+
+    def _looked_up(self, plus: int = 0) -> Array:
+        if self._home is None:
+            self._check_memory(1)
+            return (self._values + plus)[self._codes]
+        with self._home.active():
+            return (self._values + plus)[self._codes]
+
+    def _check_memory(self, copies: int) -> None:
+        cure = "simulate fewer paths at a time with first_path, or use ensemble"
+        checks.fits_in_memory(8 * copies * self._codes.size, "These paths as floating-point numbers", cure)
+
+    def _batches(self, n_values: int) -> Iterator[Paths]:
+        """Whole paths, about `n_values` steps at a time, in C order so that row sums round alike in any batch."""
+        size = max(1, n_values // self._codes.shape[1])
+        for first in range(0, len(self), size):
+            states = self.states[first : first + size].copy(order="C")
+            codes = states if self._codes is self.states else self._codes[first : first + size].copy(order="C")
+            yield Paths(states, codes, self._values, self.first_path + first, self._home)
+
+
+class Shelf:
+    """Room for some whole paths, time first so that tiles are copied row by row."""
+
+    def __init__(self, alphabet: Alphabet, first_path: int, n_paths: int, n_steps: int, device: Backend | None) -> None:
+        empty = np.empty if device is None else device.empty
+        self.alphabet, self.first_path, self.device = alphabet, first_path, device
+        self.states = empty((n_steps, n_paths), np.int8)
+        self.drawn = empty((n_steps, n_paths), np.int16) if alphabet.quantum else None
+
+    def paths(self) -> Paths:
+        states, values = self.states.T, self.alphabet.values
+        codes = states if self.drawn is None else self.drawn.T
+        return Paths(states, codes, self.device.upload(values) if self.device else values, self.first_path, self.device)
+
+
+class Keep(Reduction):
+    """Keeps every step: on the given shelf, or on a new one for each block, which is then its result."""
+
+    def __init__(self, alphabet: Alphabet, n_steps: int, on_device: bool = False, shelf: Shelf | None = None) -> None:
+        self.alphabet, self.n_steps, self.on_device, self.shelf = alphabet, n_steps, on_device, shelf
+        self.bytes_per_path = 0 if shelf else n_steps * bytes_per_step(alphabet)
+
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
+        shelf = self.shelf or Shelf(self.alphabet, first_path, n_paths, self.n_steps, backend if self.on_device else None)
+        return _KeepTally(self, shelf, first_path - shelf.first_path, Outlet if shelf.device else backend.outlet)
+
+    def result(self, shelf: Shelf) -> Any:
+        return None if self.shelf else shelf.paths()
+
+
+def bytes_per_step(alphabet: Alphabet) -> int:
+    return 3 if alphabet.quantum else 1
+
+
+class _KeepTally(Tally):
+    def __init__(self, plan: Keep, shelf: Shelf, column: int, new_outlet: Any) -> None:
+        self.plan, self.shelf, self.column = plan, shelf, column
+        self.outlets: list[Outlet] = [new_outlet(), new_outlet()]
+
+    def feed(self, tile: Tile) -> None:
+        n_steps, n_paths = tile.states.shape
+        place = np.s_[tile.step : tile.step + n_steps, self.column : self.column + n_paths]
+        self.outlets[0].put(tile.states, self.shelf.states[place])
+        if self.shelf.drawn is not None:
+            self.outlets[1].put(tile.codes, self.shelf.drawn[place])
+
+    def finish(self) -> Any:
+        for outlet in self.outlets:
+            outlet.close()
+        return self.plan.result(self.shelf)
