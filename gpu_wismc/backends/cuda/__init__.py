@@ -1,0 +1,1 @@
+"""The CUDA back end: CuPy RawKernels, from the sources in `kernels/`."""

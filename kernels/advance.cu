@@ -1,0 +1,193 @@
+// Start paths, and advance them in lockstep: a thread per path, and one time step per iteration.
+
+constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3, N_REGISTERS = 4;
+constexpr i32 ONE_STEP = 128;  // pending = steps_left * ONE_STEP + next_state
+constexpr i32 N_SLOTS = 736;
+constexpr i32 MAX_STATES = 64, MAX_EDGES = 64;
+
+KERNEL begin_paths(const i32* pool_registers, const i64* pool_window, const u32* thresholds, i32 pool_size,
+                   i32 window_rows, u64 seed, u64 first_path, i32 n_paths, i32* registers, i64* window) {
+    const i64 lane = thread_number();
+    if (lane >= n_paths) return;
+    const u32 word = philox(seed, START_STREAM, first_path + lane, 0).at[0];
+    i32 column = 0;
+    for (i32 last = pool_size - 1; column < last;) {
+        const i32 middle = (column + last) / 2;
+        if (word > thresholds[middle]) column = middle + 1;
+        else last = middle;
+    }
+    for (i64 row = 0; row < N_REGISTERS; ++row)
+        registers[row * n_paths + lane] = pool_registers[row * pool_size + column];
+    for (i64 row = 0; row < window_rows; ++row)
+        window[row * n_paths + lane] = pool_window[row * pool_size + column];
+}
+
+// The tables that every step reads, packed in one array of 32-bit words so that one loop can stage them:
+// squares, edges (padded with infinity), the int16 guide, then cell offsets and (threshold, outcome) pairs.
+struct Tables {
+    const float* squares;
+    const float* edges;
+    const i16* guide;
+    const i32* offsets;
+    const u32* outcomes;
+
+    INLINE Tables(const u32* packed, i32 offsets_at, i32 outcomes_at)
+        : squares((const float*)packed),
+          edges((const float*)packed + MAX_STATES),
+          guide((const i16*)(packed + MAX_STATES + MAX_EDGES)),
+          offsets((const i32*)packed + offsets_at),
+          outcomes(packed + outcomes_at) {}
+
+    // The outcome of a word that the guide leaves open. The cell's last threshold stops every word.
+    INLINE i32 search(i32 cell, i32 skip, u32 word) const {
+        // Tables that fit shared memory are small enough for the guide to skip earlier cells as well.
+        const u32* pair = outcomes + 2 * (SHARED_TABLES ? skip : offsets[cell] + skip);
+#pragma unroll 1
+        while (word > pair[0]) pair += 2;
+        return pair[1];
+    }
+};
+
+// Counts the edges at or below the index.
+struct Binner {
+#if FEW_EDGES
+    float edge[4];
+    INLINE Binner(const float* edges, i32) : edge{edges[0], edges[1], edges[2], edges[3]} {}
+    INLINE i32 operator()(float index) const {
+        i32 bin = 4;  // sign bits take two instructions an edge, and no branch
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n) bin += __float_as_int(index - edge[n]) >> 31;
+        return bin;
+    }
+#else
+    const float* edges;
+    bool many;
+    INLINE Binner(const float* edges, i32 n_bins) : edges(edges), many(n_bins > 16) {}
+    INLINE i32 operator()(float index) const {
+        i32 bin = 0;
+        if (many) bin = 16 * ((index >= edges[15]) + (index >= edges[31]) + (index >= edges[47]));
+#pragma unroll
+        for (i32 half = 8; half > 0; half /= 2) bin += index >= edges[bin + half - 1] ? half : 0;
+        return bin;
+    }
+#endif
+};
+
+// One path's windowed index; gpu_wismc/model/index.py explains it.
+struct Window {
+    i64* rows;  // this path's column: the total, then (time, total) at each remembered jump
+    i64 stride;
+    const i64* decays;
+    const float* weights;
+    i32 n_decays, n_weights, memory, oldest;
+    i64 total;
+
+    static INLINE i64 decay(i64 total, u32 factor) {
+        return (total >> 31) * factor + (i64)((u64)((u32)total & 0x7FFFFFFFu) * factor >> 31);
+    }
+
+    // The index at a jump. The oldest sojourn is then forgotten.
+    INLINE float close_sojourn(i64 step) {
+        i64* time = rows + (1 + 2 * oldest) * stride;
+        const i64 gap = step - time[0];
+        const i32 entry = gap < n_decays ? (i32)gap : n_decays - 1;
+        const float weight = n_weights ? weights[entry] : (float)(gap << 31);
+        const float index = (float)(total - decay(time[stride], (u32)decays[entry])) / weight;
+        if (memory) {
+            time[0] = step;
+            time[stride] = total;
+            oldest = oldest + 1 < memory ? oldest + 1 : 0;
+        }
+        return index;
+    }
+};
+
+// The stratum of a cell's real returns that a word picks; see gpu_wismc/model/emission.py.
+INLINE i32 return_slot(u32 word) {
+    const i32 draw = word >> 16;
+    return max(max(draw >> 8, (draw >> 4) - 3600), draw - 64800);
+}
+
+// Take n_steps from `step`, a multiple of 4. Compile with --fmad=false: a fused multiply-add in the
+// index would round differently from the CPU, and one different bin forks a path.
+KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, i32 offsets_at, i32 outcomes_at,
+                     i32 guide_bits, i32 n_bins, float gain,
+                     const i64* __restrict__ fixed_squares, const i64* __restrict__ decays, i32 n_decays,
+                     const float* __restrict__ weights, i32 n_weights, i32 memory,
+                     const i16* __restrict__ emission, u64 seed, u64 first_path, i32 n_paths, i64 step,
+                     i32 n_steps, i32* registers, i64* windows, i8* __restrict__ states,
+                     i16* __restrict__ drawn) {
+#if SHARED_TABLES
+    DYNAMIC_SHARED(shared);
+    u32* staged = (u32*)shared;
+    for (i32 at = threadIdx.x; at < n_packed; at += blockDim.x) staged[at] = packed[at];
+    __syncthreads();
+    const Tables tables(staged, offsets_at, outcomes_at);
+#else
+    const Tables tables(packed, offsets_at, outcomes_at);
+#endif
+    const i64 lane = thread_number(), stride = n_paths;
+    if (lane >= n_paths) return;
+
+    const Binner bin_of(tables.edges, n_bins);
+    i32 state = registers[STATE * stride + lane], pending = registers[PENDING * stride + lane];
+    float index = __int_as_float(registers[INDEX * stride + lane]);
+#if WINDOWED
+    Window window{windows + lane, stride, decays, weights, n_decays, n_weights, memory,
+                  registers[OLDEST * stride + lane], windows[lane]};
+    const u32 step_decay = (u32)decays[1];
+#endif
+    states += lane;
+#if DRAWN
+    drawn += lane;
+#endif
+
+    const auto take_step = [&](u32 word, u32 return_word) {
+        const bool jumps = pending < ONE_STEP;
+        state = jumps ? pending : state;
+#if WINDOWED
+        if (jumps) index = window.close_sojourn(step);
+        window.total = Window::decay(window.total, step_decay) + fixed_squares[state];
+        ++step;
+#endif
+        const i32 cell = state * n_bins + bin_of(index);
+        // One funnel shift gives cell << guide_bits | the word's top bits.
+        if (jumps) pending = tables.guide[__funnelshift_l(word, cell, guide_bits)];
+        if (pending < 0) pending = tables.search(cell, ~pending, word);
+        pending -= ONE_STEP;
+#if !WINDOWED
+        index += gain * (tables.squares[state] - index);
+#endif
+        *states = (i8)state;
+        states += stride;
+#if DRAWN
+        *drawn = emission[cell * N_SLOTS + return_slot(return_word)];
+        drawn += stride;
+#endif
+    };
+
+    const u64 path = first_path + lane;
+    u32 block = (u32)(step >> 2);
+#pragma unroll 1
+    for (i32 left = n_steps; left >= 4; left -= 4, ++block) {
+        const Words words = philox(seed, JUMP_STREAM, path, block);
+        const Words return_words = DRAWN ? philox(seed, RETURN_STREAM, path, block) : words;
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n) take_step(words.at[n], return_words.at[n]);
+    }
+    if (n_steps & 3) {
+        const Words words = philox(seed, JUMP_STREAM, path, block);
+        const Words return_words = DRAWN ? philox(seed, RETURN_STREAM, path, block) : words;
+#pragma unroll
+        for (i32 n = 0; n < 3; ++n)
+            if (n < (n_steps & 3)) take_step(words.at[n], return_words.at[n]);
+    }
+
+    registers[STATE * stride + lane] = state;
+    registers[PENDING * stride + lane] = pending;
+    registers[INDEX * stride + lane] = __float_as_int(index);
+#if WINDOWED
+    registers[OLDEST * stride + lane] = window.oldest;
+    windows[lane] = window.total;
+#endif
+}

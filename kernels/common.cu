@@ -1,0 +1,38 @@
+// Shared by every kernel. Sources are joined before compiling and include nothing, since NVRTC has no
+// standard headers and CuPy's cache ignores the contents of included files.
+//
+// A tile is a (steps, paths) array in C order, so threads that own neighbouring paths touch neighbouring
+// bytes. Each kernel repeats an operation of gpu_wismc/backends/reference.py, bit for bit.
+//
+// Variants, set with -D:
+//   DRAWN          codes are int16 drawn returns, not int8 states
+//   WINDOWED       the index has finite memory, or lam = 1
+//   SHARED_TABLES  a kernel's working set fits in shared memory
+//   FEW_EDGES      at most four index edges, which then live in registers
+
+typedef signed char i8;
+typedef short i16;
+typedef int i32;
+typedef unsigned int u32;
+typedef long long i64;
+typedef unsigned long long u64;
+
+#if DRAWN
+typedef i16 code_t;
+#else
+typedef i8 code_t;
+#endif
+
+#ifndef DYNAMIC_SHARED  // the host emulation brings its own
+#define DYNAMIC_SHARED(name) extern __shared__ i64 name[]
+#endif
+
+#define KERNEL extern "C" __global__ void __launch_bounds__(256)
+#define INLINE __device__ __forceinline__
+
+INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+
+// Integer atomics give the same sum in any order.
+INLINE void accumulate(i64* total, u64 part) {
+    if (part) atomicAdd((u64*)total, part);
+}

@@ -1,0 +1,263 @@
+"""A stand-in for the part of CuPy that the back end uses. Kernels run on the host, through host.h.
+
+It is as unforgiving as a device: new memory is dirty and limited, scalars go at the width that CuPy gives
+them, strides are ignored, device arrays do not convert to NumPy's, and a copy that does not block happens
+only when its stream is synchronised. test_cupy.py holds every name here against the real CuPy.
+"""
+
+import hashlib
+import os
+import struct
+import subprocess
+import tempfile
+import threading
+import types
+import weakref
+from pathlib import Path
+
+import numpy as np
+
+HEADER = Path(__file__).with_name("host.h")
+BUILDS = Path(__file__).parents[2] / "build" / "emulator"
+MODES = {
+    "fibres": ["-O2", "-U_FORTIFY_SOURCE", "-fcf-protection=none"],
+    "address": ["-O1", "-DOS_THREADS", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"],
+    "thread": ["-O1", "-DOS_THREADS", "-fsanitize=thread"],
+}
+COMPILER = ["g++", "-std=c++20", "-pthread", "-ffp-contract=off", "-fno-strict-aliasing"]
+
+
+class KernelFault(Exception):
+    """The emulated kernel crashed, or a sanitizer stopped it."""
+
+
+def _built(name, text, command):
+    target = BUILDS / hashlib.sha256(f"{command}{text}{HEADER.read_text()}".encode()).hexdigest()[:20] / name
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = target.with_name(f"{os.getpid()}.tmp")
+        source = scratch.with_suffix(".cpp")
+        source.write_text(text)
+        subprocess.run([*command, source, "-o", scratch], check=True)
+        source.unlink()
+        scratch.replace(target)
+    return target
+
+
+def build(code, name, options, mode):
+    command = [*COMPILER, *MODES[mode]]
+    precompiled = _built("host.h.gch", HEADER.read_text(), [*command, "-x", "c++-header"])
+    defines = [option for option in options if option.startswith("-D")]
+    search = ["-I", str(precompiled.parent), "-I", str(HEADER.parent)]
+    text = f'#include "host.h"\n{code}\nint main() {{ return host::serve({name}); }}\n'
+    return _built(name, text, [*command, *defines, *search, "-x", "c++"])
+
+
+class ndarray:
+    def __init__(self, data, device_id):
+        self._data, self.device = data, types.SimpleNamespace(id=device_id)
+
+    shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
+    size = property(lambda self: self._data.size)
+    nbytes = property(lambda self: self._data.nbytes)
+    flags = property(lambda self: self._data.flags)
+    T = property(lambda self: self._like(self._data.T))
+    __cuda_array_interface__ = property(lambda self: self._data.__array_interface__)
+
+    def _like(self, data):
+        return ndarray(data, self.device.id)
+
+    def __array__(self, dtype=None, copy=None):
+        raise TypeError("a device array does not convert implicitly")
+
+    def __len__(self):
+        return len(self._data)
+
+    def __getitem__(self, key):
+        return self._like(self._data[key._data if isinstance(key, ndarray) else key])
+
+    def __setitem__(self, key, value):
+        if isinstance(value, np.ndarray):
+            raise ValueError("a host array cannot be assigned to a device array")
+        self._data[key] = value._data if isinstance(value, ndarray) else value
+
+    def __add__(self, number):
+        return self._like(self._data + number)
+
+    def copy(self, order="C"):
+        return self._like(self._data.copy(order))
+
+    def cumprod(self, axis=None):
+        return self._like(self._data.cumprod(axis))
+
+    def max(self, axis=None):
+        return self._like(self._data.max(axis))
+
+    def get(self, stream=None, out=None, blocking=True):
+        if blocking:
+            return self._data.copy()
+        assert stream.waits, "the copy does not wait for the kernel that fills the array"
+        assert out.flags.c_contiguous and self.flags.c_contiguous and (out.shape, out.dtype) == (self.shape, self.dtype)
+        stream.waits = False
+        out.view(np.uint8)[...] = 0xA5
+        stream.queue.append(lambda: np.copyto(out, self._data))
+        return out
+
+
+class Event:
+    def synchronize(self):
+        pass
+
+
+class Stream:
+    def __init__(self, non_blocking=False):
+        self.queue, self.waits = [], False
+
+    def record(self):
+        return Event()
+
+    def wait_event(self, event):
+        self.waits = isinstance(event, Event)
+
+    def synchronize(self):
+        while self.queue:
+            self.queue.pop(0)()
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"CUDA error {status}")
+        self.status = status
+
+
+def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1, edit=lambda code: code):
+    """A module to put in place of cupy. `edit` changes the sources, to plant faults."""
+    state = types.SimpleNamespace(used=0, limit=memory, refusals=0, device=0, launches=[], servers={})
+    lock = threading.Lock()
+
+    def give_back(n_bytes):
+        state.used -= n_bytes
+
+    def empty(shape, dtype=float):
+        n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if state.used + n_bytes > state.limit:
+            state.refusals += 1
+            raise MemoryError("out of emulated device memory")
+        owner = np.full(n_bytes, 0xA5, np.uint8)
+        state.used += n_bytes
+        weakref.finalize(owner, give_back, n_bytes)
+        return ndarray(owner.view(dtype).reshape(shape), state.device)
+
+    def zeros(shape, dtype=float):
+        array = empty(shape, dtype)
+        array[...] = 0
+        return array
+
+    def asarray(a):
+        array = empty(a.shape, a.dtype)
+        array._data[...] = a
+        return array
+
+    class Device:
+        compute_capability = "00"
+        attributes = property(lambda self: {"MaxThreadsPerBlock": block_threads, "MultiProcessorCount": 1})
+        mem_info = property(lambda self: (memory - state.used, memory))
+
+        def __init__(self, device=None):
+            self.id = device
+
+        def __enter__(self):
+            self.earlier, state.device = state.device, self.id
+
+        def __exit__(self, *args):
+            state.device = self.earlier
+
+    class RawKernel:
+        def __init__(self, code, name, options=()):
+            assert isinstance(options, tuple)
+            self.code, self.name, self.options = edit(code), name, options
+
+        def compile(self):
+            self.program = build(self.code, self.name, self.options, mode)
+
+        def __call__(self, grid, block, args, *, shared_mem=0):
+            assert all(isinstance(item, tuple) for item in (grid, block, args)) and block[0] <= block_threads
+            state.launches.append((self.name, self.options, [a if np.isscalar(a) else None for a in args]))
+            request, arrays = [struct.pack("4Q", grid[0], block[0], shared_mem, len(args))], []
+            for argument in args:
+                is_array = isinstance(argument, ndarray)
+                if is_array:
+                    assert argument.device.id == state.device
+                    data = np.lib.stride_tricks.as_strided(argument._data, (argument.size,), (argument.dtype.itemsize,))
+                    arrays.append(data)
+                else:
+                    data = np.asarray(argument)  # a Python int or float goes as 64 bits
+                request += [struct.pack("2Q", is_array, data.nbytes), data.tobytes()]
+            with lock:
+                self._exchange(b"".join(request), arrays)
+
+        def _exchange(self, request, arrays):
+            if self.program not in state.servers:
+                log = tempfile.TemporaryFile()  # noqa: SIM115 - it lives as long as the server
+                options = {"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"}
+                # The sanitizers of older compilers cannot start under full address randomisation.
+                prefix = ["setarch", "-R"] if mode != "fibres" and _can_fix_addresses() else []
+                pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
+                state.servers[self.program] = subprocess.Popen([*prefix, self.program], env=os.environ | options, **pipes), log
+            server, log = state.servers[self.program]
+            try:
+                server.stdin.write(request)
+                server.stdin.flush()
+                for data in arrays:
+                    data[...] = np.frombuffer(server.stdout.read(data.nbytes), data.dtype, data.size)
+            except (BrokenPipeError, ValueError):
+                server.wait()
+                log.seek(0)
+                raise KernelFault(f"{self.name} ended with {server.returncode}: {log.read().decode()[:3000]}") from None
+
+    def shut_down():
+        for server, log in state.servers.values():
+            server.kill()
+            server.communicate()
+            log.close()
+
+    namespace = types.SimpleNamespace
+    pool = namespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
+    runtime = namespace(
+        getDeviceCount=lambda: n_devices,
+        getDevice=lambda: state.device,
+        getDeviceProperties=lambda device: {"name": b"host emulation"},
+        driverGetVersion=lambda: 0,
+        CUDARuntimeError=CUDARuntimeError,
+    )
+    cupy = types.ModuleType("cupy")
+    cupy.__dict__.update(
+        __version__="emulated",
+        ndarray=ndarray,
+        empty=empty,
+        zeros=zeros,
+        asarray=asarray,
+        RawKernel=RawKernel,
+        get_default_memory_pool=lambda: pool,
+        cuda=namespace(
+            Device=Device,
+            Stream=Stream,
+            get_current_stream=lambda: Stream(),
+            alloc_pinned_memory=lambda size: bytearray(size + 64),
+            runtime=runtime,
+            driver=namespace(CUDADriverError=type("CUDADriverError", (RuntimeError,), {})),
+            compiler=namespace(CompileException=type("CompileException", (Exception,), {})),
+            nvrtc=namespace(getVersion=lambda: (0, 0)),
+        ),
+        _state=state,
+        _shut_down=shut_down,
+    )
+    return cupy
+
+
+def _can_fix_addresses():
+    try:
+        return subprocess.run(["setarch", "-R", "true"], capture_output=True).returncode == 0
+    except OSError:
+        return False
