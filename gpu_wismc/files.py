@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import secrets
 import shutil
 import zipfile
@@ -60,8 +61,12 @@ def check_folder(folder: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def staged_folder(folder: PathLike) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` only once all of them are written."""
+def staged_folder(folder: PathLike, optional: str = "$^") -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` only once all of them are written.
+
+    `optional` matches the relative paths of outputs that only some runs write. An earlier run's are
+    removed, since they would pass for this one's.
+    """
     folder = Path(folder)
     stage = folder / f".{secrets.token_hex(6)}{PARTIAL}"
     with _writing(folder):
@@ -75,6 +80,10 @@ def staged_folder(folder: PathLike) -> Iterator[Path]:
                     raise InputError(f"{target} is a folder; move it or choose another output folder.")
             for file, target in moves.items():
                 os.replace(file, target)
+            for parent in {target.parent for target in moves.values()}:
+                for file in set(parent.iterdir()) - set(moves.values()):
+                    if re.fullmatch(optional, file.relative_to(folder).as_posix()):
+                        file.unlink()
         finally:
             shutil.rmtree(stage, ignore_errors=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .. import checks, limits
 from ..errors import InputError
 
-STATE_RULES = ("kmeans", "quantile", "sigma", "tick")
+STATE_RULES = ("kmeans", "tails", "quantile", "sigma", "tick")
 INDEX_RULES = ("kmeans", "quantile", "sigma")
 CLIP_QUANTILE = 0.999
 
@@ -29,18 +29,19 @@ def state_edges(returns: np.ndarray, n_states: int, rule: Any, tick: float | Non
     has_centre = n_states % 2 == 1
     n_cuts = (n_states - 1) // 2
     steps = np.arange(n_cuts) + (0.5 if has_centre else 1.0)
-    if rule == "kmeans":
-        moves = sizes[sizes > 0]
-        ceiling = np.quantile(sizes, CLIP_QUANTILE) or moves[-1]
+    moves = sizes[sizes > 0]
+    if rule in ("kmeans", "tails"):
+        ceiling = (rule == "kmeans" and np.quantile(sizes, CLIP_QUANTILE)) or moves[-1]
         cuts = _kmeans_cuts(np.minimum(sizes, ceiling), n_cuts + 1, pin_zero=has_centre)
     elif rule == "quantile":
         cuts = np.quantile(sizes, 2 * steps / n_states)
         if n_cuts and cuts[0] == 0:  # zeros overflow their share: they keep the centre, the rest share equally
-            cuts = np.quantile(sizes[sizes > 0], np.arange(n_cuts) / n_cuts)
+            cuts = np.quantile(moves, np.arange(n_cuts) / n_cuts)
     elif rule == "sigma":
         cuts = steps * returns.std()
     else:
-        wanted = "one price tick as a return (tick size / price), such as 0.0005, with state_edges='tick'"
+        tick = np.median(moves[moves < 1.5 * np.quantile(moves, 0.1)]) if tick is None else tick
+        wanted = "one price tick as a return (tick size / price), such as 0.0005"
         cuts = steps * checks.real("tick", tick, 0, 1, wanted)
     cuts = np.unique(cuts[cuts > 0])
     if not cuts.size:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import checks, limits
-from ..errors import InputError
+from ..errors import DataWarning, InputError, warn
 from ..files import PathLike
 from . import bins, storage
 from .estimate import Estimate
@@ -29,7 +29,7 @@ class Model:
 
     def __init__(self, estimate: Estimate, notes: dict[str, Any]) -> None:
         self._estimate = estimate
-        # JSON-like: n_returns, last_time, last_price, observed, calibration, source.
+        # JSON-like: n_returns, last_time, last_price, observed, calibration, index_rule, grid.
         self._notes = notes
 
     @property
@@ -133,7 +133,7 @@ class Model:
     def calibration(self) -> pd.DataFrame | None:
         """The candidates that `fit` compared, as `calibrate` lists them; None if nothing was 'auto'."""
         table = self._notes.get("calibration")
-        return None if table is None else _frame(table)
+        return None if table is None else _frame(table).fillna({"memory": np.inf})
 
     def baseline(self, kind: str) -> Model:
         """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data."""
@@ -148,11 +148,16 @@ class Model:
         """
         values, notes = checks.simple_returns(returns), copy.copy(self._notes)
         checks.not_prices(values)
+        fitted, given = ((grid or {}).get("freq") for grid in (notes.get("grid"), getattr(returns, "attrs", {}).get("grid")))
+        if fitted and given and fitted != given:
+            raise InputError(f"The model is of {fitted} returns and these are {given}; make them with freq={fitted!r}.")
         times = getattr(returns, "index", None)
         if times is not None and hasattr(times, "tz"):
             if not times.is_monotonic_increasing:
                 raise InputError("The returns are not in time order; sort them with .sort_index().")
             if notes.get("last_time"):
+                if len(times) and _later(times, notes["last_time"], reverse=True).all():
+                    warn(f"These returns end before the model's data ({notes['last_time']}), so nothing changes; give newer ones.", DataWarning)
                 values = values[_later(times, notes["last_time"])]
         if values.size:
             notes.update(end_of(returns))
@@ -204,13 +209,13 @@ def end_of(returns: Any) -> dict[str, Any]:
     return {"last_time": last_time, "last_price": grid.get("last_price") if is_whole else None}
 
 
-def _later(times: pd.DatetimeIndex, last_time: str) -> np.ndarray:
+def _later(times: pd.DatetimeIndex, last_time: str, reverse: bool = False) -> np.ndarray:
     import pandas as pd
 
     last = pd.Timestamp(last_time)
     if (last.tz is None) != (times.tz is None):
         raise InputError("Only one of the model and the new returns has a time zone; read both with the same options.")
-    return np.asarray(times > last)
+    return np.asarray(times < last if reverse else times > last)
 
 
 def _frame(table: dict[str, Any]) -> pd.DataFrame:

@@ -1,0 +1,250 @@
+"""What the commands do, in terms of the library."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import gpu_wismc as wm
+
+from .. import backends, checks, limits
+from ..engine.checkpoint import stored_seed
+from ..engine.job import check_seed, check_threads
+from ..errors import InputError, warn
+from ..files import check_folder
+from ..loading import load_model
+from . import options
+from .options import given
+from .shell import printable, recorded, say, warnings_so_far
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..report.outputs import Provenance
+
+Values = dict[str, Any]
+DEMO_DAYS, DEMO_FILE = 120, "synthetic_prices.csv"
+
+
+def check_first(values: Values) -> None:
+    """Refuse what can be refused before any long work."""
+    if values.get("lam", "auto") != "auto":
+        checks.lam(values["lam"])
+    ranges = {"paths": limits.MAX_PATHS, "steps": limits.MAX_STEPS, "max_lag": limits.MAX_LAG, "horizon": limits.MAX_HORIZON}
+    for name, most in ranges.items():
+        if values.get(name) is not None:
+            values[name] = checks.whole(f"--{name.replace('_', '-')}", values[name], 1, most)
+    for rho in values.get("rho", ()):
+        wm.FPT(rho)
+    check_threads(values.get("threads"))
+    if values.get("backend", "auto") != "auto" and not values.get("scheduler"):
+        backends.select(values["backend"], 1, values.get("device"))
+
+
+def check_output_file(output: Path, inputs: Any) -> None:
+    check_folder(output.absolute().parent)
+    if output.is_dir():
+        raise InputError(f"{output} is a folder; give the name of a file to write.")
+    if output.exists() and any(os.path.exists(path) and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is also the input; choose another output file.")
+
+
+def settle_seed(values: Values) -> int:
+    seed = values["seed"]
+    return check_seed(stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed)
+
+
+def read_source(source: Any, values: Values) -> pd.Series:
+    """Prices, or returns if that is what the file was declared to hold."""
+    reading = {"file_tz": values.get("tz")} | given(values, *options.READING)
+    if reading.pop("no_times", False):
+        reading["times"] = False
+    if not reading.pop("returns", False):
+        return wm.read_prices(source, **reading)
+    if values.get("freq") or values.get("session"):
+        raise InputError("--freq and --session apply to prices; leave them out with --returns.")
+    return wm.read_returns(source, **reading)
+
+
+def read_returns(source: Any, values: Values) -> pd.Series:
+    series = read_source(source, values)
+    returns = series if values.get("returns") else wm.to_returns(series, **given(values, *options.GRID))
+    grid = returns.attrs.get("grid", {})
+    say(f"Read {len(series):,} rows: {len(returns):,} returns" + (f" of {grid['freq']} in {grid['sessions']:,} sessions" if "freq" in grid else ""))
+    return returns
+
+
+def fit_model(returns: pd.Series, values: Values) -> wm.Model:
+    keywords = given(values, *options.INDEX, *options.SHAPE, *options.ENGINE)
+    if keywords.get("memory") == "inf":
+        del keywords["memory"]
+    if values.get("scheduler"):
+        keywords["backend"] = "auto"  # the choice is the workers'
+    say("Fitting" + (" and calibrating" if values["lam"] == "auto" else ""))
+    return wm.fit(returns, **keywords)
+
+
+def updated_model(path: Path, values: Values) -> tuple[wm.Model, pd.Series]:
+    """A saved model brought up to date with PRICES, on the grid that it was fitted on."""
+    model = load_model(path)
+    fitted = {} if values["returns"] or values["no_times"] else model._notes.get("grid") or {}
+    returns = read_returns(list(values["prices"]), values | fitted | given(values, *options.GRID))
+    return model.update(returns), returns
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    from ..engine.cluster import connect
+
+    with connect(address) as client:
+        yield client
+
+
+def provenance(returns: pd.Series, seed: int, name: str | None = None) -> Provenance:
+    from ..report.outputs import Provenance
+
+    reading = returns.attrs["reading"]
+    names = [item["name"] for item in reading["inputs"]]
+    title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+    title = f"{symbol} in {title}" if (symbol := reading["tables"][0].get("symbol")) else title
+    return Provenance(name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None)
+
+
+def run(values: Values, demo: bool = False) -> None:
+    check_first(values)
+    check_folder(values["output"])
+    level, seed = checks.level(values["level"]), settle_seed(values)
+
+    from ..report.outputs import write_study
+    from ..study import Settings, run_study
+    from ..synthetic import synthetic_prices
+
+    files = {DEMO_FILE: synthetic_prices(DEMO_DAYS).to_csv(lineterminator="\n").encode()} if demo else {}
+    with cluster(values["scheduler"]) as client:
+        returns = read_returns(io.BytesIO(files[DEMO_FILE]) if demo else list(values["prices"]), values)
+        if demo:
+            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = DEMO_FILE
+        model = fit_model(returns, values)
+        settings = Settings(
+            seed, values["paths"], values["steps"], tuple(dict.fromkeys(map(float, values["rho"]))), values["max_lag"], level,
+            not values["no_sweep"], values["backend"], values["threads"], values["device"], values["resample"],
+            client, values["checkpoint"],
+        )  # fmt: skip
+        study = run_study(returns, model, settings, say)
+    say("Writing the report")
+    summary = write_study(study, provenance(returns, seed, "synthetic prices" if demo else None), values["output"], files)
+    click.echo(f"\n{model.summary()}\n\n{summary['verdict']['headline']}")
+    click.echo("\n".join(f"- {detail}" for detail in summary["verdict"]["details"]))
+    resumed = f", {study.result.n_resumed:,} paths from the checkpoint" if study.result.n_resumed else ""
+    click.echo(f"\nSeed {seed}, back end {study.result.backend}{resumed}. The report is at")
+    click.echo(printable(str((values["output"] / "report.html").absolute())))
+
+
+def fit(values: Values) -> None:
+    check_first(values)
+    check_output_file(values["output"], values["prices"])
+    model = fit_model(read_returns(list(values["prices"]), values), values)
+    model.save(values["output"])
+    click.echo(f"{model.summary()}\nSaved {printable(str(values['output']))}")
+
+
+def update(values: Values) -> None:
+    check_output_file(values["output"], values["prices"])
+    model, _ = updated_model(values["model"], values)
+    model.save(values["output"])
+    click.echo(f"Saved {printable(str(values['output']))}, whose data now end at {model._notes['last_time'] or 'the last return'}")
+
+
+def simulate(values: Values) -> None:
+    check_first(values)
+    check_output_file(values["output"], [values["model"]])
+    model, start = load_model(values["model"]), values["start"]
+    if "," in start:
+        start = tuple(options.REAL.convert(part, None, None) for part in start.split(","))
+    keywords = {key: values[key] for key in ("values", "first_price", "first_path", "seed", "backend", "threads", "device", "resample")}
+    record = wm.write_paths(model, values["output"], values["paths"], values["steps"] or model.n_returns, start=start, **keywords)
+    click.echo(
+        f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
+        f"{printable(str(values['output']))} (seed {record['seed']}, back end {record['backend']})"
+    )
+
+
+def inspect(values: Values) -> None:
+    from ..files import to_json
+    from ..report.facts import data_rows
+
+    series = read_source(list(values["prices"]), values)
+    attrs = series.attrs
+    try:
+        attrs = attrs if values["returns"] else wm.to_returns(series, **given(values, *options.GRID)).attrs
+    finally:  # what was read helps most when gridding fails
+        ends = [(title, f"{series.iloc[row]:.10g} at {series.index[row]}") for title, row in (("First", 0), ("Last", -1))]
+        rows = [*data_rows(attrs), *ends]
+        if values["json"]:
+            click.echo(to_json({**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()}, indent=2))
+        else:
+            click.echo("\n".join(f"{title:<13} {printable(text)}" for title, text in rows))
+
+
+def calibrate(values: Values) -> None:
+    from ..calibration import LAMS
+    from ..report.outputs import write_calibration
+
+    lams = [checks.lam(lam) for lam in values.pop("lam")] or LAMS
+    memories = [math.inf if memory == "inf" else memory for memory in values["memory"]]
+    check_first(values)
+    if values["output"]:
+        check_folder(values["output"])
+    returns = read_returns(list(values["prices"]), values)
+    keywords = given(values, *options.SHAPE, *options.ENGINE)
+    table = wm.calibrate(returns, lams, memories, n_paths=values["paths"], seed=values["seed"], **keywords)
+    if values["output"]:
+        write_calibration(table, values["output"])
+    click.echo("   lam  memory        mse   MC error  ACF error")
+    for row in table.itertuples():
+        click.echo(f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} {row.acf_error:10.3f}{'  best' * row.best}")
+
+
+def forecast(values: Values) -> None:
+    from ..report.outputs import write_forecast
+
+    check_first(values)
+    check_folder(values["output"])
+    levels, seed = [checks.level(level) for level in values["level"]], settle_seed(values)
+    with cluster(values["scheduler"]) as client:
+        if values["model"] is None:
+            returns = read_returns(list(values["prices"]), values)
+            model = fit_model(returns, values)
+        elif given(values, *options.INDEX, *options.SHAPE) != {"lam": "auto", "emission": "state"}:
+            raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
+        else:
+            model, returns = updated_model(values["model"], values)
+        if model.emission == "state":
+            warn(f"The paper's model emits only {model.n_states} return values, so its tails are thin; fit with --emission empirical for risk figures.", wm.EstimateWarning)
+        keywords = {key: values[key] for key in ("backend", "threads", "device", "checkpoint")}
+        keywords |= {"barriers": values["rho"]} if values["rho"] else {}
+        outlook = wm.forecast(model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords)
+    write_forecast(outlook, model, provenance(returns, seed), values["output"])
+    click.echo(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}. The report is at")
+    click.echo(printable(str((values["output"] / "report.html").absolute())))
+
+
+def doctor(values: Values) -> None:
+    from ..doctor import examine
+
+    failed = False
+    for line, is_failure in examine(None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)):
+        click.echo(line)
+        failed |= is_failure
+    if failed:
+        raise click.ClickException("A self-test failed; do not use that back end, and report the output above.")

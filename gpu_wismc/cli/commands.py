@@ -1,0 +1,165 @@
+"""The commands and their help."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Any
+
+import click
+
+from ..version import __version__
+from . import options
+from .options import COUNT, PATH, REAL, Number, group, opt
+from .shell import Program
+
+
+def _actions() -> ModuleType:
+    from . import actions
+
+    return actions
+
+
+@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="wismc")
+def main() -> None:
+    """Monte Carlo for the weighted-indexed semi-Markov chain (WISMC) model of high-frequency returns.
+
+    Try 'wismc demo -o out', then 'wismc run PRICES -o out' on a price file of your own.
+    """
+
+
+@main.command(short_help="The whole study: read, fit, simulate, bands and a report.")
+@options.prices
+@options.output("Folder for the results.", "DIR")
+@options.grid
+@options.study
+@options.model
+@options.engine
+@options.reading
+def run(**values: Any) -> None:
+    """Fit a model to PRICES, simulate it, and compare its ACF and first passage times with the data's.
+
+    PRICES is one or more files of one instrument (CSV, Parquet, xlsx, gz, zip), or - for standard input.
+    Writes report.html, model.npz, acf.csv, fpt.csv, summary.json and figures.
+
+    \b
+    Example:
+      wismc run AAPL.csv --session 09:30-16:00 --rho 1.005 --rho 0.995 -o out
+    """
+    _actions().run(values)
+
+
+@main.command(short_help="The same study on generated prices.")
+@options.output("Folder for the results.", "DIR")
+@options.study
+@options.model
+@options.engine
+def demo(**values: Any) -> None:
+    """Run the whole study on synthetic one-minute prices, which are written beside the results."""
+    _actions().run(values, demo=True)
+
+
+@main.command(short_help="Show what is read from a price file, and how.")
+@options.prices
+@click.option("--json", is_flag=True, help="Print JSON.")
+@options.grid
+@options.reading
+def inspect(**values: Any) -> None:
+    """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped."""
+    _actions().inspect(values)
+
+
+@main.command(short_help="Fit a model and save it.")
+@options.prices
+@options.output("The model file, such as aapl.npz.", "MODEL")
+@options.grid
+@options.model
+@group("Engine, for calibrating", *options.ENGINE)
+@options.reading
+def fit(**values: Any) -> None:
+    """Fit a model to PRICES, print its summary and save it."""
+    _actions().fit(values)
+
+
+@main.command(short_help="Sweep lambda and memory.")
+@options.prices
+@options.output("Also write calibration.csv and figures to this folder.", "DIR", default=None)
+@options.grid
+@group(
+    "Sweep",
+    opt("--lam", "A lambda to try; repeat for several.  [default: 14 from 0.8 to 0.995]", type=REAL, multiple=True),
+    opt("--memory", "A memory to try; repeat for several.", type=Number("n", "inf"), multiple=True, default=[10, 30, 100, "inf"]),
+    opt("--paths", "Paths per point.  [default: by the length of the data]", type=COUNT),
+    opt("--seed", "Seed that all points share.", type=COUNT, default=0),
+)
+@group("Model", *options.SHAPE)
+@group("Engine", *options.ENGINE)
+@options.reading
+def calibrate(**values: Any) -> None:
+    """List the error between the simulated ACF and that of PRICES, for each lambda and memory."""
+    _actions().calibrate(values)
+
+
+@main.command(short_help="Stream a model's paths to .npy or .parquet.")
+@click.argument("model", type=PATH)
+@options.output("A .npy file (a row per path) or .parquet file (a row per step).", "FILE")
+@group(
+    "Paths",
+    opt("--paths", "Number of paths.", type=COUNT, default=100),
+    opt("--steps", "Steps per path.  [default: as many as the fitted data]", type=COUNT),
+    opt("--values", "What to write.", type=click.Choice(["returns", "states", "prices"]), default="returns"),
+    opt("--first-price", "Price at step 0, for --values prices.", type=REAL, default=100.0),
+    opt("--start", "stationary, last, or STATE,INDEX.", default="stationary", metavar="START"),
+    opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
+    options.RESAMPLE,
+)
+@group("Engine", options.SEED, *options.ENGINE, options.DEVICE)
+def simulate(**values: Any) -> None:
+    """Simulate paths of a saved MODEL and write them as they are made."""
+    _actions().simulate(values)
+
+
+@main.command(short_help="Fan chart, value at risk, barriers and drawdowns from now.")
+@options.prices
+@options.output("Folder for the results.", "DIR", default="forecast")
+@options.grid
+@group(
+    "Forecast",
+    opt("--horizon", "Steps ahead.", type=COUNT, default=390),
+    opt("--paths", "Number of paths.", type=COUNT, default=100_000),
+    opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99]),
+    opt("--rho", "A barrier, as a price ratio; repeat for several.  [default: 0.5%, 1%, 2% and 5% either way]", type=REAL, multiple=True),
+    opt("--model", "Bring this saved model up to date with PRICES, in place of fitting.", type=PATH, metavar="MODEL"),
+)
+@options.model
+@options.engine
+@options.reading
+def forecast(**values: Any) -> None:
+    """Simulate on from the last of PRICES, given its state, its index and the age of its sojourn.
+
+    \b
+    Example:
+      wismc forecast AAPL.csv --emission empirical --horizon 390 --paths 1000000
+    """
+    _actions().forecast(values)
+
+
+@main.command(short_help="Bring a model up to date with newer prices.")
+@click.argument("model", type=PATH)
+@options.prices
+@options.output("The updated model file, which may be MODEL itself.", "MODEL")
+@options.grid
+@options.reading
+def update(**values: Any) -> None:
+    """Move the end of MODEL's data on to the end of PRICES, without a refit.
+
+    Prices that the model has already seen are skipped. The grid options default to those of the fit.
+    """
+    _actions().update(values)
+
+
+@main.command(short_help="Check each back end, and say how to mend a missing one.")
+@group("Options", options.DEVICE)
+def doctor(**values: Any) -> None:
+    """Test each back end against NumPy and measure its speed. The output does as a bug report."""
+    _actions().doctor(values)

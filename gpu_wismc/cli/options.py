@@ -1,0 +1,139 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class Number(click.ParamType):
+    """A number, also as 1e6 or 1_000, or one of some words. The library checks its range."""
+
+    def __init__(self, name: str, *words: str) -> None:
+        self.name, self.words = name, words
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str) or value in self.words:
+            return value
+        for kind in (int, float):
+            try:
+                return kind(value)
+            except ValueError:
+                continue
+        wanted = " or ".join(["a number", *map(repr, self.words)])
+        raise click.ClickException(f"{param.opts[-1] if param else 'The value'} is {value!r}; give {wanted}.")
+
+
+class Edges(click.ParamType):
+    name = "rule|list"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return [float(edge) for edge in value.split(",")] if isinstance(value, str) else value
+        except ValueError:
+            return value  # the name of a rule
+
+
+class Grouped(click.Option):
+    """An option that --help lists under a heading."""
+
+    def __init__(self, *args: Any, heading: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.heading = heading
+
+
+COUNT, REAL = Number("n"), Number("x")
+PATH = click.Path(path_type=Path)
+
+
+def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for flags, settings in reversed(options):
+            command = click.option(*flags.split(), cls=Grouped, heading=heading, show_default=True, **settings)(command)
+        return command
+
+    return decorate
+
+
+def opt(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
+    return flags, {"help": help, **settings}
+
+
+def output(help: str, metavar: str, **settings: Any) -> Decorator:
+    settings = settings or {"required": True}
+    return click.option("-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings)
+
+
+prices = click.argument("prices", nargs=-1, required=True)
+
+GRID = (
+    opt("--freq", "Step of the grid, such as 5min.  [default: the bar size; 1min for ticks]", metavar="STEP"),
+    opt("--session", "Hours to keep, such as 09:30-16:00 or 09:00-11:30,12:30-15:00.", metavar="HOURS"),
+    opt("--tz", "The exchange's time zone, such as America/New_York.", metavar="ZONE"),
+)
+READING = (
+    opt("--symbol", "The instrument, where a file holds several.", metavar="NAME"),
+    opt("--symbol-column", "Column of symbols, by name or by number from 1.", metavar="COLUMN"),
+    opt("--price-column", "Column of prices.", metavar="COLUMN"),
+    opt("--time-column", "Column of times, or date and clock as Date,Time.", metavar="COLUMN"),
+    opt("--date-order", "Order of day, month and year.", type=click.Choice(["dmy", "mdy", "ymd"])),
+    opt("--time-format", "strptime codes, or s, ms, us, ns or excel.", metavar="FORMAT"),
+    opt("--file-tz", "Zone in which times without an offset were written.  [default: --tz]", metavar="ZONE"),
+    opt("--sep", "Field separator: a character, tab or space.", metavar="CHAR"),
+    opt("--decimal", "Decimal mark.", type=click.Choice([".", ","])),
+    opt("--encoding", "Text encoding, such as cp1251.", metavar="NAME"),
+    opt("--skip-rows", "Lines to ignore at the top.", type=COUNT),
+    opt("--sheet", "Sheet of a workbook.", metavar="NAME"),
+    opt("--skip-bad-rows", "Drop any number of unreadable rows, and prices that are not positive.", is_flag=True),
+    opt("--no-times", "The file is a bare column of prices.", is_flag=True),
+    opt("--returns", "The file holds simple returns, not prices.", is_flag=True),
+)
+SHAPE = (
+    opt("--states n_states", "Number of return states.  [default: 5; searched for drawn returns]", type=Number("n", "auto")),
+    opt("--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")),
+    opt("--emission", "Emit state values, as in the paper, or draw real returns.", type=click.Choice(["state", "empirical"]), default="state"),
+    opt("--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()),
+    opt("--index-edges", "kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.", type=Edges()),
+    opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
+)
+INDEX = (
+    opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
+    opt("--memory", "Index only the last N sojourns.  [default: all]", type=Number("n", "inf")),
+)
+ENGINE = (
+    opt("--backend", "auto is the fastest that works.", type=click.Choice(["auto", "cuda", "numba", "numpy"]), default="auto"),
+    opt("--threads", "CPU threads.  [default: all cores]", type=COUNT),
+)
+SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
+DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
+RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
+SCALE = (
+    opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
+    opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
+)
+STUDY = (
+    opt("--paths", "Number of paths.", type=COUNT, default=1000),
+    opt("--steps", "Steps per path.  [default: as many as the data]", type=COUNT),
+    opt("--rho", "Price ratio for first passages; repeat for several.", type=REAL, multiple=True, default=[1.005]),
+    opt("--max-lag", "Longest lag of the ACF.  [default: 100]", type=COUNT),
+    opt("--level", "Level of the bands.", type=REAL, default=0.95),
+    opt("--no-sweep", "Leave out the figures of error against lambda and memory.", is_flag=True),
+    RESAMPLE,
+)
+
+grid = group("Grid", *GRID)
+reading = group("Reading (each overrides a guess)", *READING)
+model = group("Model", *INDEX, *SHAPE)
+study = group("Study", *STUDY)
+engine = group("Engine", SEED, *ENGINE, DEVICE, *SCALE)
+
+
+def given(values: dict[str, Any], *options: tuple[str, dict[str, Any]]) -> dict[str, Any]:
+    """The values of these options that are set, under the names that the library uses."""
+    names = [flags.split()[-1].removeprefix("--").replace("-", "_") for flags, _ in options]
+    return {name: values[name] for name in names if values.get(name) is not None and values[name] is not False}

@@ -1,0 +1,88 @@
+"""How commands meet the terminal: grouped help, one-line errors and warnings, and the record of a run."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import WismcError, WismcWarning
+
+INTERRUPTED = 130
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records, col_max=24)
+
+
+class Program(click.Group):
+    command_class = Command
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        seen: list[str] = ctx.ensure_object(list)
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, ValueError):
+                stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+            if str(message) not in seen:
+                seen.extend([str(message)] * issubclass(category, WismcWarning))
+                say(f"Warning: {message}")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", WismcWarning)
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except WismcError as error:
+                raise click.ClickException(printable(str(error))) from None
+            except MemoryError:
+                raise click.ClickException("Out of memory; use fewer paths or steps, or a coarser --freq.") from None
+            except KeyboardInterrupt:
+                say("\nStopped. Earlier outputs are intact.")
+                ctx.exit(INTERRUPTED)
+
+
+def printable(text: str) -> str:
+    """Text from files and their names must not steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def say(text: str) -> None:
+    """Progress and warnings go to stderr, so that stdout holds results alone."""
+    click.echo("\n".join(map(printable, text.split("\n"))), err=True)
+
+
+def warnings_so_far() -> list[str]:
+    return click.get_current_context().ensure_object(list)
+
+
+def recorded(**settled: Any) -> tuple[str, dict[str, Any]]:
+    """A command line that repeats this run, with values such as a drawn seed filled in; and every option."""
+    ctx = click.get_current_context()
+    words, options = ["wismc", str(ctx.command.name)], {}
+    for parameter in ctx.command.params:
+        name = str(parameter.name)
+        value = settled.get(name, ctx.params[name])
+        options[name] = str(value) if isinstance(value, Path) else value
+        is_default = ctx.get_parameter_source(name) is click.core.ParameterSource.DEFAULT and name not in settled
+        for item in () if is_default else value if isinstance(value, tuple) else [value]:
+            text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
+            flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
+            words += flag if item is True else [*flag, text]
+    return shlex.join(words), options

@@ -1,0 +1,162 @@
+"""Simple returns on a regular grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import checks, limits
+from ..clocks import time_zone
+from ..errors import DataWarning, InputError, warn
+from . import quality
+from .sessions import find_closures, parse_session, session_opens
+from .spacing import DAY, SECOND, bar_size, format_duration, grid_step
+
+MONDAY = 4
+"""Days from 1970-01-01 to a Monday, on which weeks start."""
+
+
+def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: str | None = None) -> pd.Series:
+    """Simple returns of the last price in each step. `attrs["grid"]` says what was found.
+
+    No return spans a closure, and nothing is filled across one: sessions are joined end to end. Within a
+    session, a step without a price repeats the last. Daily bars, and prices without times, are one
+    unbroken series. A return is labelled with the start of the step in which it ends.
+
+    Args:
+        freq: the step, such as '5min'. By default the size of the bars, or '1min' for ticks.
+        session: the hours to keep, such as '09:30-16:00', '09:00-11:30,12:30-15:00' or '18:00-17:00'.
+            The end is excluded. By default all prices count and closures are found from their times.
+        tz: the exchange's zone, in which `session` is meant. Naive times are taken to be in it already.
+
+    >>> to_returns([100.0, 101.0, 99.99]).round(4).tolist()
+    [0.01, -0.01]
+    """
+    if isinstance(prices, pd.DataFrame):
+        raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")
+    timed = isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)
+    record: dict[str, Any] = {"dropped": {}}
+    if timed:
+        usable = prices.notna().to_numpy() & prices.index.notna()
+        if n_missing := int((~usable).sum()):
+            prices, record["dropped"]["missing price or time"] = prices[usable], n_missing
+            warn(f"{n_missing:,} prices or times are missing and were dropped; fill them first if that is wrong.", DataWarning)
+        prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
+    elif freq is not None or session is not None:
+        raise InputError("freq and session need prices with times; leave them out, or give the series a DatetimeIndex.")
+    elif isinstance(prices, pd.Series) and prices.index.dtype.kind not in "iuf":
+        raise InputError("The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy().")
+    values = checks.series(prices, "prices")
+    if values.size < 2:
+        raise InputError(f"There are {values.size} prices, which give no return; use a longer series.")
+    if values.min() <= 0:
+        raise InputError(
+            f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
+            "or if these are returns already, pass them straight to fit."
+        )
+    if timed:
+        returns, findings = _on_grid(prices, values, freq, session, tz, record)
+    else:
+        labels = pd.RangeIndex(values.size)
+        returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
+        findings = quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool))
+        record.update(last_price=float(values[-1]))
+    record.update(returns=len(returns), zero_share=float(np.mean(returns.to_numpy() == 0)), warnings=findings)
+    returns.name = "return"
+    returns.attrs = {**getattr(prices, "attrs", {}), "grid": record}
+    for finding in findings:
+        warn(finding, DataWarning)
+    return returns
+
+
+def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, Any, str]:
+    """Instants, the wall clock at each, the zone of the labels, and a name for the wall clock."""
+    index, zone = prices.index.as_unit("ns"), None if tz is None else time_zone(tz)
+    if index.tz is None:
+        return index.asi8, index.asi8, None, "as in the file"
+    changes = np.array(prices.attrs.get("reading", {}).get("offsets") or [])
+    if zone is None and changes.size and str(index.tz) == "UTC":
+        offsets = changes[np.maximum(np.searchsorted(changes[:, 0], index.asi8, "right") - 1, 0), 1]
+        return index.asi8, index.asi8 + offsets * SECOND, index.tz, "the file's offsets"
+    zone = zone or index.tz
+    return index.asi8, index.tz_convert(zone).tz_localize(None).asi8, zone, str(zone)
+
+
+def _on_grid(
+    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, record: dict[str, Any]
+) -> tuple[pd.Series, list[str]]:
+    nanos, wall, zone, clock = _clocks(prices, tz)
+    findings = quality.stray_warning(nanos, prices.index)
+    bar = bar_size(nanos)
+    step = grid_step(freq, bar)
+    windows, opened = [] if session is None else parse_session(session), None
+    if windows and bar != DAY:
+        inside, opened = session_opens(wall, windows)
+        if tz is None and clock == "UTC" and inside.mean() < 0.9:
+            raise InputError(
+                f"The times are in UTC, where the session {session} holds only {inside.mean():.0%} of them; name the "
+                "exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
+            )
+        if inside.sum() < 2:
+            raise InputError(f"No prices fall in the session {session} (clock: {clock}); check --session and --tz.")
+        record["dropped"]["outside the session"] = int((~inside).sum())
+        nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
+
+    if step >= DAY:
+        # A session that runs over midnight belongs to the day on which it closes.
+        shift = -windows[0][0] % DAY if opened is not None and sum(windows[0]) > DAY else 0
+        period = ((wall + shift) // DAY - MONDAY) // (step // DAY)
+        last = np.append(np.diff(nanos if freq is None else period) != 0, True)
+        times, grid, is_return = nanos[last], values[last], np.ones(last.sum() - 1, dtype=bool)
+        if bar == DAY and (n_extra := int(np.count_nonzero(np.diff(nanos) == 0))) > nanos.size // 10:
+            findings.append(f"{n_extra:,} rows repeat a date, and only each day's last counts; if the file has clock times, name them with --time-column.")
+        record.update(sessions=1, filled_share=0.0)
+    else:
+        closed = find_closures(nanos, wall, bar)
+        if opened is not None:
+            closed |= np.diff(opened) != 0
+        times, grid, filled, is_return, local = _fill(nanos, wall, values, closed, opened, step, bar)
+        findings += quality.filling_warning(filled, local, step)
+        record.update(sessions=int(closed.sum()) + 1, filled_share=float(filled.mean()))
+    if not is_return.any():
+        raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
+
+    labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
+    labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
+    returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
+    record.update(
+        bar=format_duration(bar) if bar else "ticks", freq=format_duration(step), session=session, tz=tz and str(tz), clock=clock,
+        first_time=returns.index[0].isoformat(), last_time=returns.index[-1].isoformat(), last_price=float(grid[-1]),
+    )  # fmt: skip
+    return returns, findings + quality.jump_warnings(grid, labels, is_return)
+
+
+def _fill(
+    nanos: np.ndarray, wall: np.ndarray, values: np.ndarray, closed: np.ndarray, opened: np.ndarray | None, step: int, bar: int | None
+) -> tuple[np.ndarray, ...]:
+    """A grid from each session's first price to its last.
+
+    Returns its instants and prices, which points were filled, which moves are returns, and its wall clock.
+    """
+    firsts = np.append(0, np.flatnonzero(closed) + 1)
+    n_rows = np.diff(firsts, append=nanos.size)
+    # Bars of the grid's own size keep their stamps; anything else is cut from the opening time or midnight.
+    since_origin = wall[firsts] % DAY if opened is None else wall[firsts] - opened[firsts]
+    origins = nanos[firsts] - (0 if step == bar else since_origin % step)
+    slack = min(2 * SECOND, step // 4) if step == bar else 0  # for stamps that are a moment early
+    position = (nanos + slack - np.repeat(origins, n_rows)) // step
+    lengths = position[firsts + n_rows - 1] + 1
+    size = int(lengths.sum())
+    if size > limits.MAX_GRID:
+        raise InputError(f"A grid of {format_duration(step)} would have {size:,} points, over the limit of {limits.MAX_GRID:,}; use a coarser freq.")
+    checks.fits_in_memory(80 * size, f"A grid of {size:,} points", "use a coarser freq")
+    starts = np.cumsum(lengths) - lengths
+    position += np.repeat(starts, n_rows)
+    last = np.append(position[1:] != position[:-1], True)
+    grid = np.repeat(values[last], np.diff(position[last], append=size))
+    filled, is_return = np.ones(size, dtype=bool), np.ones(size - 1, dtype=bool)
+    filled[position[last]], is_return[starts[1:] - 1] = False, False
+    times = np.repeat(origins, lengths) + (np.arange(size) - np.repeat(starts, lengths)) * step
+    return times, grid, filled, is_return, times + np.repeat(wall[firsts] - nanos[firsts], lengths)

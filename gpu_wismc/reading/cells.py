@@ -1,0 +1,48 @@
+"""What a cell of text looks like."""
+
+from __future__ import annotations
+
+import re
+
+_WORD = r"[a-zäéì]{3,10}"
+DATE = (
+    rf"(?:{_WORD}\.?,?\s+)??"  # a weekday
+    rf"(?:\d{{8}}|\d{{6}}|(?:\d{{1,4}}(?:st|nd|rd|th)?|{_WORD})[-./ ] ?(?:\d{{1,2}}(?:st|nd|rd|th)?|{_WORD})[-./, ] ?\d{{1,4}}"
+    rf"|\d{{1,2}}{_WORD}\d{{2,4}})"
+)
+CLOCK = (
+    r"(?P<hour>\d{1,2})[:.]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,: ]?(?P<fraction>\d{1,9}))?)?"
+    r"[\s\u00a0\u202f]*(?P<half>[ap]\.?m\.?(?![a-z]))?"
+)
+ZONE = r"(?P<zone>(?:gmt|utc)?\s?[-+]\d{1,2}(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/]+)"
+STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?)?$")
+LONGEST = 80
+
+MISSING = ("", "na", "n/a", "#n/a", "#nv", "#n/d", "nan", "nat", "null", "none", "<na>", ".", "-", "--", "\u2013", "\\n")
+CURRENCY = r"[$€£¥₽₹]|\b(?:USD|EUR|GBP|CHF|JPY|US)\b"
+SPACES = " \t\u00a0\u202f\u2009"
+
+_clock = re.compile(rf"(?ai)^{CLOCK}\s*{ZONE}?$")
+_number = re.compile(
+    rf"[-+\u2212(]?(?:\d+|\d{{1,3}}(?:[.,'\u2019{SPACES}]\d{{2,3}})*[.,'\u2019{SPACES}]\d{{3}})?(?:[.,]\d*)?(?:[eE][-+]?\d+)?\)?\s?%?",
+    re.ASCII,
+)
+
+
+def clean(cell: str) -> str:
+    return cell.strip(SPACES + "\ufeff\"'")
+
+
+def kind(cell: str) -> str:
+    """'missing', 'number', 'date', 'stamp' (date and clock), 'clock' or 'text'. Plain digits are a number."""
+    cell = clean(cell)
+    if cell.lower() in MISSING:
+        return "missing"
+    if len(cell) > LONGEST:
+        return "text"
+    bare = re.sub(CURRENCY, "", cell).strip(SPACES)
+    if _number.fullmatch(bare) and any(character.isdigit() for character in bare):
+        return "number"
+    if found := STAMP.match(cell):
+        return "stamp" if found["hour"] else "date"
+    return "clock" if _clock.match(cell) else "text"

@@ -1,0 +1,214 @@
+"""Which columns hold the time, the price and the symbol. Names propose, and contents confirm."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import cells, names
+from .numbers import proven_marks
+from .options import Options, listed, option, shown
+from .table import Table, usual_kind
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    time: list[int]
+    """A stamp; a date and a clock; or nothing."""
+    price: list[int]
+    """A price, or a bid and an ask."""
+    symbol: int | None
+
+
+def assign_roles(table: Table, options: Options) -> Roles:
+    chooser = _Chooser(table, options)
+    time = chooser.time()
+    return Roles(time, chooser.price(time), chooser.symbol(time))
+
+
+class _Chooser:
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+        self.columns = range(len(table.names))
+        self.kinds = [usual_kind(column) for column in table.sample]
+        split = [names.split_symbol(name) for name in table.names]
+        self.names = [names.normal(field) for field, _ in split]
+        self.symbols = [stated or symbol for stated, (_, symbol) in zip(table.symbols, split, strict=True)]
+        self.has_header = any(table.names)
+
+    def named(self, choices: Sequence[str], among: Sequence[int]) -> list[int]:
+        """Columns with one of these names, the best name first."""
+        return sorted((n for n in among if self.names[n] in choices), key=lambda n: choices.index(self.names[n]))
+
+    def given(self, choice: Any, what: str) -> int:
+        """A column by its name, or by its number counted from 1."""
+        exact = [n for n in self.columns if self.table.names[n] == choice]
+        loose = [n for n in self.columns if self.names[n] and self.names[n] == names.normal(str(choice))]
+        found = exact or loose
+        found = [n for n in found if self.symbols[n] == self.options.symbol] or found
+        if len(found) == 1:
+            return found[0]
+        if str(choice).isdecimal() and 1 <= int(choice) <= len(self.columns):
+            return int(choice) - 1
+        cause = "several columns are named" if found else "it has no column"
+        raise InputError(f"{cause} {shown(choice)} for the {what}; choose from {self.labels(self.columns)}, by name or by number from 1.")
+
+    def labels(self, columns: Sequence[int]) -> str:
+        return listed(self.table.label(n) for n in columns)
+
+    def time(self) -> list[int]:
+        choice = self.options.time_column
+        if self.options.times is False:
+            return []
+        if choice is not None:
+            parts = [choice] if isinstance(choice, int) or choice in self.table.names else choice
+            parts = parts.split(",") if isinstance(parts, str) else list(parts)
+            if not 1 <= len(parts) <= 2:
+                raise InputError(f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'.")
+            return [self.given(part, "time") for part in parts]
+        known = self.named(names.TIME, self.columns)
+        dated = [n for n in known if self.kinds[n] in ("stamp", "date") or self.is_numeric_date(n, 1e4)]
+        dated = dated or [n for n in self.columns if self.kinds[n] in ("stamp", "date")]
+        dated = dated or [n for n in self.columns[:6] if not names.is_known(self.names[n]) and self.is_numeric_date(n, 1e7)]
+        dated = dated or (known[:1] if self.options.time_format or known and self.kinds[known[0]] == "text" else [])
+        if not dated:
+            if self.options.times is None:
+                return []
+            raise InputError(
+                f"no column of dates was found among {self.labels(self.columns)}; name it with "
+                f"{option('time_column', 'NAME')}, or declare a bare column with --no-times (times=False) or --returns."
+            )
+        dated.sort(key=lambda n: self.names[n] in names.CLOCK and self.kinds[n] == "number" and not self.is_numeric_date(n, 1e9))
+        date = dated[0]
+        if self.has_clock(date):
+            return [date]
+        clocks = [n for n in self.columns if n != date and self.is_clock(n, date)]
+        finer = [n for n in dated if self.has_clock(n)]
+        return [date, (self.named(names.CLOCK, clocks) or clocks)[0]] if clocks else finer[:1] or [date]
+
+    def is_numeric_date(self, column: int, least: float) -> bool:
+        return self.kinds[column] == "number" and np.nanmedian(np.append(self.values(column), least - 1)) >= least - 1e-9
+
+    def has_clock(self, column: int) -> bool:
+        if self.kinds[column] == "number":
+            return any(len(cell) > 8 for cell in self.table.sample[column] if cells.kind(cell) == "number")
+        stamps = [cell for cell in self.table.sample[column] if cells.kind(cell) == "stamp"]
+        return not all(re.search(r"[T ]00:00(:00(\.0+)?)?$", cell) for cell in stamps)
+
+    def is_clock(self, column: int, date: int) -> bool:
+        sample = self.table.sample[column]
+        if self.kinds[column] == "clock" or any(cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]):
+            return True
+        if self.names[column] in names.CLOCK:
+            return self.kinds[column] == "number" and not self.is_numeric_date(column, 3e8)
+        # Without a name, digits are a clock only where they follow a date that repeats.
+        repeats = len(set(self.table.sample[date])) < len(sample) / 2
+        is_digits = all(re.fullmatch(r"[012]?\d[0-5]\d([0-5]\d)?|\d{1,3}", cell) for cell in sample)
+        return not self.has_header and column == date + 1 and is_digits and (repeats or set(sample) == {"000000"})
+
+    def values(self, column: int) -> np.ndarray:
+        """The sample's numbers, roughly: enough to compare columns."""
+        sample = self.table.sample[column]
+        mark = self.options.decimal or ("," if proven_marks(sample) == {","} else ".")
+
+        def number(cell: str) -> float:
+            try:
+                return float(re.sub(rf"[^-\d{mark}eE]", "", cell).replace(mark, ".")) if cells.kind(cell) == "number" else np.nan
+            except ValueError:
+                return np.nan
+
+        return np.array([number(cell) for cell in sample])
+
+    def symbol(self, time: list[int]) -> int | None:
+        if self.options.symbol_column is not None:
+            return self.given(self.options.symbol_column, "symbol")
+        named = self.named(names.SYMBOL, [n for n in self.columns if n not in time and self.kinds[n] != "missing"])
+        leading = [n for n in range(time[0] if time and not self.has_header else 0) if self.kinds[n] == "text"]
+        return next(iter(named + leading), None)
+
+    def price(self, time: list[int]) -> list[int]:
+        if self.options.price_column is not None:
+            return [self.given(self.options.price_column, "price")]
+        free = self.of_symbol([n for n in self.columns if n not in time])
+        numeric = [n for n in free if self.kinds[n] == "number"]
+        if self.options.returns:
+            found = self.named(names.RETURN, numeric)[:1]
+        else:
+            quoted = [n for n in numeric if np.any(self.values(n) != 0, where=~np.isnan(self.values(n)))]
+            found = self.by_name(quoted) or self.by_name(free)
+        unknown = [n for n in numeric if self.names[n] not in (*names.NOT_PRICE, *names.TIME, *names.SYMBOL)]
+        unknown = [n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))]  # row numbers
+        found = found or [n for n in unknown if self.table.names[n] == self.options.symbol]
+        found = found or (unknown if len(unknown) == 1 else [])
+        found = found or (self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else [])
+        if not found:
+            what = "returns" if self.options.returns else "price"
+            raise InputError(
+                f"cannot tell which of {self.labels(numeric or self.columns)} is the {what}; "
+                f"choose with {option('price_column', 'NAME')}, by name or by number from 1."
+            )
+        return found
+
+    def of_symbol(self, columns: list[int]) -> list[int]:
+        """In a table with columns for each instrument, those of the chosen one."""
+        symbols = list(dict.fromkeys(self.symbols[n] for n in columns if self.symbols[n]))
+        if not symbols or (len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])):
+            return columns
+        self.table.log.chosen["symbol"] = chosen = choose_symbol(symbols, self.options)
+        return [n for n in columns if self.symbols[n] == chosen]
+
+    def by_name(self, columns: list[int]) -> list[int]:
+        for choices in (names.ADJUSTED, names.CLOSE, names.TRADE, names.MID):
+            if found := self.named(choices, columns):
+                twins = [n for n in found if self.names[n] == self.names[found[0]]]
+                if any(self.table.sample[n] != self.table.sample[found[0]] for n in twins):
+                    raise InputError(
+                        f"the columns {self.labels(twins)} could each be the price; "
+                        f"choose one by number with {option('price_column', 'N')}."
+                    )
+                return found[:1]
+        quotes = self.named(names.BID, columns)[:1] + self.named(names.ASK, columns)[:1]
+        return quotes if len(quotes) == 2 else []
+
+    def by_content(self, columns: list[int]) -> list[int]:
+        """Without names: the close of a bar, a bid and an ask, or the one column that moves like a price."""
+        values = np.array([self.values(n) for n in columns]).reshape(len(columns), len(self.table.sample[0]))
+        values = values[:, np.isfinite(values).all(axis=0)]
+        if not values.size:
+            return []
+        if len(columns) >= 4:
+            bar = values[:4]
+            high, low = bar.max(axis=0), bar.min(axis=0)
+            if any((bar[a] == high).all() and (bar[b] == low).all() for a, b in ((1, 2), (2, 1), (1, 0))):
+                is_adjusted = len(columns) == 6 and low.min() > 0 and np.ptp(values[4] / bar[3]) < 0.2 * np.mean(values[4] / bar[3])
+                return [] if is_adjusted else [columns[3]]
+        smooth = [n for n, series in enumerate(values) if _moves_like_price(series)]
+        if len(smooth) == 2:
+            spread = values[smooth[1]] / values[smooth[0]] - 1
+            if np.abs(spread).max() > 0.05 or (spread.min() < 0 < spread.max()):
+                return []
+        return [columns[n] for n in smooth] if len(smooth) <= 2 else []
+
+
+def _moves_like_price(series: np.ndarray) -> bool:
+    if series.size < 2 or series.min() <= 0 or np.ptp(series) == 0:
+        return False
+    is_counter = (np.diff(series) >= 0).all() and (series == np.rint(series)).all()
+    return not is_counter and np.abs(np.diff(np.log(series))).mean() < 0.05
+
+
+def choose_symbol(symbols: Sequence[str], options: Options) -> str:
+    if options.symbol is None and len(symbols) == 1:
+        return symbols[0]
+    wanted = str(options.symbol)
+    matches = [symbol for symbol in symbols if symbol == wanted]
+    matches = matches or [symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()]
+    if len(matches) != 1:
+        cause = "it holds several symbols" if options.symbol is None else f"it has no symbol {shown(wanted)}, only"
+        raise InputError(f"{cause}: {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}.")
+    return matches[0]

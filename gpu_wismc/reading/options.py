@@ -1,0 +1,69 @@
+"""The options that override each guess, and the record of what was read."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from typing import Any
+
+from .. import checks
+from ..errors import InputError
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    symbol: str | None = None
+    symbol_column: str | int | None = None
+    price_column: str | int | None = None
+    time_column: Any = None
+    times: bool | None = True
+    """None takes times if there are any."""
+    date_order: str | None = None
+    time_format: str | None = None
+    file_tz: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int = 0
+    sheet: str | None = None
+    skip_bad_rows: bool = False
+    returns: bool = False
+
+    def __post_init__(self) -> None:
+        checks.whole("skip_rows", self.skip_rows, 0, 1_000_000)
+        if self.date_order is not None:
+            checks.choice("date_order", self.date_order, DATE_ORDERS)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal is {self.decimal!r}; give '.' or ','.")
+
+
+@dataclasses.dataclass
+class Log:
+    """What was chosen for one table, and how many rows were dropped for each reason."""
+
+    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
+    dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+
+
+def option(name: str, value: str = "") -> str:
+    """An option as it is spelled on the command line and in Python."""
+    flag = f"--{name.replace('_', '-')} {value}".strip()
+    return f"{flag} ({name}= in Python)"
+
+
+def shown(text: Any) -> str:
+    """A cell or name, quoted and cut short for a one-line message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Any, most: int = 20) -> str:
+    names = list(names)
+    return ", ".join(map(shown, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def tolerable(n_bad: int, n_rows: int, options: Options) -> bool:
+    """A few unreadable rows are dropped and counted. More suggest a wrong guess, which must not pass."""
+    return options.skip_bad_rows or n_bad <= max(min(2, n_rows // 20), n_rows // 1000)

@@ -1,0 +1,120 @@
+"""A table from any container: its header, a sample of its rows, and a way to fetch whole columns."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import pyarrow as pa
+
+from ..errors import InputError
+from . import cells, names
+from .options import Log, option
+
+SAMPLE_ROWS = 400
+Row = Sequence[str]
+TIME_KINDS = ("stamp", "date", "clock")
+
+
+@dataclasses.dataclass
+class Table:
+    names: list[str]
+    """Blank where there is no header."""
+    symbols: list[str]
+    """The instrument of each column, from a second header row; blank if none."""
+    sample: list[list[str]]
+    """Some cells of each column, as text."""
+    fetch: Callable[[list[int]], list[pa.ChunkedArray]]
+    log: Log
+    first_line: int = 1
+
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+
+def usual_kind(column: Sequence[str]) -> str:
+    kinds = collections.Counter(map(cells.kind, column))
+    del kinds["missing"]
+    return kinds.most_common(1)[0][0] if kinds else "missing"
+
+
+def usual_width(rows: Sequence[Row]) -> int:
+    """The most common number of cells among rows that hold some number."""
+    widths = collections.Counter(len(row) for row in rows if any(cells.kind(cell) == "number" for cell in row))
+    return max(widths, key=lambda width: (widths[width], width)) if widths else 0
+
+
+def columns_of(rows: Sequence[Row], width: int) -> list[list[str]]:
+    return [[cells.clean(row[column]) if column < len(row) else "" for row in rows] for column in range(width)]
+
+
+def find_data(rows: Sequence[Row], width: int) -> int:
+    """The first row whose cells are of the kinds usual in their columns. Titles and headers come before."""
+    full = [row for row in rows if len(row) == width and any(cells.kind(cell) == "number" for cell in row)]
+    usual = [usual_kind(column) for column in columns_of(full[len(full) // 2 :], width)]
+    typed = [column for column, kind in enumerate(usual) if kind in ("number", *TIME_KINDS)]
+    timed = [column for column in typed if usual[column] != "number"][:1]
+    for number, row in enumerate(rows):
+        kinds = {column: cells.kind(row[column]) for column in typed if column < len(row)}
+        if _is_column_numbers(row) or not any(kind != "missing" for kind in kinds.values()):
+            continue
+        n_numbers, n_texts = (list(kinds.values()).count(kind) for kind in ("number", "text"))
+        has_time = all(kinds.get(column) in TIME_KINDS for column in timed)
+        if has_time and (n_numbers > n_texts if not timed else n_numbers or (not n_texts and len(row) == width)):
+            return number
+    raise InputError("it has no rows of numbers; give a table with a time and a price on each row.")
+
+
+def _is_column_numbers(row: Row) -> bool:
+    """The header that pandas writes for unnamed columns."""
+    filled = [cell for cell in row if cell]
+    return len(row) > 1 and filled == [str(number) for number in range(len(filled))] and len(filled) > (row[0] != "")
+
+
+def read_header(above: Sequence[Row], sample: list[list[str]]) -> tuple[list[str], list[str]]:
+    """Each column's name and symbol, from the rows above the data."""
+    width = len(sample)
+    above = [[cells.clean(cell) for cell in row] for row in above if any(map(cells.clean, row))]
+    above = [row for row in above if not _is_column_numbers(row)]
+    tickers = [row for row in above if len(row) == width > 1 and names.is_ticker_row(row)]
+    symbols = ["", *tickers[-1][1:]] if tickers else [""] * width
+    candidates = [row for row in above if row not in tickers and 2 * len(row) >= width]
+    if not candidates:
+        return [""] * width, symbols
+    best = max(range(len(candidates)), key=lambda n: (sum(map(names.is_known, candidates[n])), sum(map(bool, candidates[n])), n))
+    header = candidates[best]
+    if not any(map(names.is_known, header)) and sum(map(bool, header)) < min(width - 1, 2):
+        return [""] * width, symbols  # a title
+    header = _fitted(header, sample)
+    for row in candidates[best + 1 :]:  # pandas names the index on a row of its own
+        if row[0] and not any(row[1:]) and names.is_known(row[0]):
+            header[0] = row[0]
+    return header, symbols
+
+
+def _fitted(header: list[str], sample: list[list[str]]) -> list[str]:
+    width = len(sample)
+    while len(header) > width and not header[-1]:
+        header.pop()
+    n_used = max((number + 1 for number, column in enumerate(sample) if any(column)), default=0)
+    kinds = [usual_kind(column) for column in sample]
+    if sum(map(bool, header)) == n_used - 1 and all(header[: n_used - 1]):
+        split = [n for n in range(1, min(width, len(header) + 1)) if kinds[n - 1 : n + 1] == ["date", "clock"]]
+        if split and names.normal(header[split[0]] if split[0] < len(header) else "") not in names.CLOCK:
+            header.insert(split[0], "time")  # one name over a date and a clock
+        elif len(header) < n_used and _are_row_names(sample[0], kinds, header):
+            header.insert(0, "")
+    if len(header) < n_used:
+        raise InputError(
+            f"the header has {len(header)} names but the rows have {n_used} fields, as happens when numbers hold "
+            f"unquoted commas; save it with another separator, or skip the header with {option('skip_rows', 'N')}."
+        )
+    return (header + [""] * width)[:width]
+
+
+def _are_row_names(column: list[str], kinds: list[str], header: list[str]) -> bool:
+    """R writes no name over its row names, which are times or count up from 1."""
+    if kinds[0] in TIME_KINDS:
+        return not any(names.normal(name) in names.TIME for name in header)
+    return column[:3] == ["1", "2", "3"]

@@ -1,0 +1,177 @@
+"""Delimited text: its encoding, its separator, and its columns."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from .. import limits
+from ..errors import InputError, brief
+from . import cells
+from .options import Log, Options, option, shown, tolerable
+from .table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
+
+SEPARATORS = ("\t", ";", "|", ",")
+SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+NO_SEPARATOR = "\x1f"
+HEAD_BYTES = 1 << 20
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+
+
+def text_table(data: bytes, options: Options) -> Table:
+    log = Log()
+    data, log.chosen["encoding"] = _as_utf8(data, options.encoding)
+    lines = data[:HEAD_BYTES].splitlines(keepends=True)
+    lines = lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS]
+    head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
+    separator = _separator(head, options)
+    log.chosen["separator"] = {"\t": "tab", " ": "spaces", NO_SEPARATOR: "none"}.get(separator, separator)
+    rows = _split(head, separator)
+    width = usual_width(rows)
+    start = find_data(rows, width)
+    sample = columns_of([row for row in rows[start:] if len(row) == width][:SAMPLE_ROWS], width)
+    names, symbols = read_header(rows[:start], sample)
+    body = data[sum(map(len, lines[: options.skip_rows + start])) :]
+    if separator == " ":
+        body, separator = _joined(_split(body.decode().splitlines(), " ")), ","
+
+    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
+        return _read_columns(body, separator, sample, wanted, options, log)
+
+    return Table(names, symbols, sample, fetch, log, options.skip_rows + start + 1)
+
+
+def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
+    encoding = encoding or next((name for mark, name in MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) // 3:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    if encoding is None and data.isascii():
+        encoding = "ascii"
+    elif encoding is None:
+        try:
+            data.decode()
+            encoding = "utf-8"
+        except UnicodeDecodeError:  # a wrong code page can garble names, but not digits
+            data, encoding = data.decode("cp1252", "replace").encode(), "cp1252"
+    else:
+        try:
+            data = data.decode(encoding).encode()
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}.") from None
+    data = data.removeprefix(codecs.BOM_UTF8)
+    data = data.rstrip(b"\0\x1a") if data.endswith((b"\0", b"\x1a")) else data
+    if b"\0" in data[:HEAD_BYTES]:
+        raise InputError("it is not text, Parquet, xlsx or an archive of those; save it as CSV.")
+    return data, encoding
+
+
+def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
+    """One row per line, so that a stray quote cannot swallow the lines after it."""
+    rows = []
+    for line in lines:
+        line = re.sub(r"\s+", " ", line.strip()) if separator == " " else line
+        try:
+            rows.append(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
+        except csv.Error:
+            rows.append([line])
+    return rows
+
+
+def _joined(rows: Sequence[Sequence[str]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _separator(lines: list[str], options: Options) -> str:
+    """The separator that cuts the most numbers and times out of the lines."""
+    if options.sep is not None:
+        separator = SEPARATOR_NAMES.get(options.sep, options.sep)
+        if not isinstance(separator, str) or len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
+            raise InputError(f"sep is {options.sep!r}; give one character, 'tab' or 'space'.")
+        return separator
+    filled = [line for line in lines if line.strip()]
+
+    def score(separator: str) -> int:
+        rows = _split(filled[-60:], separator)
+        width = usual_width(rows)
+        kinds = [cells.kind(cell) for row in rows if len(row) == width > 1 for cell in row]
+        return kinds.count("number") + 2 * sum(map(kinds.count, TIME_KINDS))
+
+    best = max(SEPARATORS, key=score)
+    is_bare = all(cells.kind(line) in ("number", "missing") for line in filled[1:])
+    if filled and is_bare and (options.decimal == "," or "," not in filled[0]):
+        return NO_SEPARATOR  # any commas are within the numbers
+    return best if score(best) else " " if score(" ") else NO_SEPARATOR
+
+
+def _read_columns(
+    body: bytes, separator: str, sample: list[list[str]], wanted: list[int], options: Options, log: Log
+) -> list[pa.ChunkedArray]:
+    width, names = len(sample), [str(column) for column in range(len(sample))]
+    misfits: list[str] = []
+
+    def note_misfit(row: arrow_csv.InvalidRow) -> str:
+        misfits.append(row.text)
+        return "skip"
+
+    def parse(data: bytes, separator: str) -> pa.Table:
+        misfits.clear()
+        try:
+            return arrow_csv.read_csv(
+                pa.py_buffer(data),
+                arrow_csv.ReadOptions(column_names=names, block_size=1 << 22, use_threads=False),
+                arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in data, invalid_row_handler=note_misfit),
+                arrow_csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=[names[column] for column in wanted],
+                ),
+            )
+        except pa.ArrowInvalid as error:
+            raise InputError(f"its rows cannot be split ({brief(error)}); check its quotes, or set {option('sep', 'X')}.") from None
+
+    if len(body) > limits.MAX_ROWS and body.count(b"\n") > limits.MAX_ROWS:
+        raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+    if b'"' in body:
+        body = re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body) if b' "' in body else body
+        _check_quotes(body)
+    table = parse(body, separator)
+    # Rows may differ in trailing fields that hold nothing we could mistake for a price.
+    needed = max(*wanted, *(n for n, column in enumerate(sample) if all(column) and usual_kind(column) == "number"), 0) + 1
+
+    def mended(row: list[str]) -> list[str]:
+        return (row + [""] * width)[:width] if len(row) >= needed and not any(map(str.strip, row[width:])) else row
+
+    if any(len(mended(row)) == width for row in _split(misfits, separator)):
+        table = parse(_joined([mended(row) for row in _split(body.decode().splitlines(), separator)]), separator := ",")
+    rows = [row for row in _split(misfits, separator) if any(map(str.strip, row))]
+    broken = [row for row in rows if sum(cells.kind(cell) in ("number", *TIME_KINDS) for cell in row) > 1]
+    if not tolerable(len(broken), table.num_rows, options):
+        raise InputError(
+            f"{len(broken):,} rows do not have {width} fields, such as {shown(separator.join(broken[0]))}; "
+            f"mend them, or drop them with {option('skip_bad_rows')}."
+        )
+    log.dropped.update({"wrong number of fields": len(broken), "not a data row": len(rows) - len(broken)})
+    return table.columns
+
+
+def _check_quotes(body: bytes) -> None:
+    """A quote that is never closed would swallow rows. A short note over a few lines is fine."""
+    raw = np.frombuffer(body, np.uint8)
+    quotes, breaks = np.flatnonzero(raw == ord('"')), np.flatnonzero(raw == ord("\n"))
+    lines = np.searchsorted(breaks, np.append(quotes, [raw.size] * (quotes.size % 2)))
+    runaway = np.flatnonzero(lines[1::2] - lines[::2] > 5)
+    if runaway.size:
+        text = body[quotes[2 * runaway[0]] :][:60].decode(errors="replace").splitlines()[0]
+        raise InputError(f"the quote in {shown(text)} is not closed on its line; remove or close it.")

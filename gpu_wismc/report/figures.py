@@ -1,0 +1,162 @@
+"""The figures of a study and of a forecast. Each function draws on the axes that it is given."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from ..forecasting import Forecast
+from ..model.model import Model
+from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes
+from ..study import BASELINES, Comparison, Study
+
+SIZE, DPI = (5.4, 3.7), 180
+BASIS_POINTS = 1e4
+STYLE: Any = {
+    "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
+    "axes.spines.right": False, "pdf.fonttype": 42,
+}  # fmt: skip
+
+
+class Panel(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[Axes], Any]
+
+
+@contextlib.contextmanager
+def _axes() -> Iterator[tuple[Figure, Axes]]:
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=SIZE, layout="constrained")
+        yield figure, figure.add_subplot()
+
+
+def save_panel(panel: Panel, folder: Path) -> Path:
+    """Write the figure as PDF and PNG, and return the PNG's path."""
+    folder.mkdir(exist_ok=True)
+    with _axes() as (figure, ax):
+        panel.draw(ax)
+        figure.savefig(folder / f"{panel.name}.png", dpi=DPI)
+        figure.set_layout_engine("none")
+        figure.savefig(folder / f"{panel.name}.pdf", metadata={"CreationDate": None})
+    return folder / f"{panel.name}.png"
+
+
+def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float) -> None:
+    table = comparison.table
+    if "simultaneous_lower" in table:
+        draw_band(ax, table.index, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
+    draw_band(ax, table.index, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
+    for kind in BASELINES:
+        draw_curve(ax, table.index, table[kind], kind)
+    draw_curve(ax, table.index, table["mean"], "model")
+    for column, name in (("observed_raw", "raw data"), ("observed", "discretised data")):
+        draw_curve(ax, table.index, table[column], "observed" if column == target else "other_observed", name)
+    label_axes(ax, comparison.label)
+    _legend_above(ax)
+
+
+def _legend_above(ax: Axes, columns: int = 3) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7)
+
+
+def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high: float) -> None:
+    counts, bins = np.histogram(values, 121, (low, high))
+    ax.stairs(counts, bins, fill=True, color=BLUE, alpha=0.45, label="data")
+    for number, edge in enumerate(edges):
+        ax.axvline(edge, color="black", linewidth=0.7, linestyle="--", label=None if number else "edges")
+    ax.set(yscale="log", ylabel="count", ylim=(0.7, None))
+
+
+def draw_states(ax: Axes, study: Study) -> None:
+    model = study.model
+    reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
+    _histogram(ax, BASIS_POINTS * study.returns, BASIS_POINTS * model.state_edges, -reach, reach)
+    counts = np.bincount(model.discretize(study.returns), minlength=model.n_states)
+    ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")
+    ax.set(xlabel="return (basis points)", ylim=(0.7, 2 * counts.max()))
+    _legend_above(ax)
+
+
+def draw_index(ax: Axes, study: Study) -> None:
+    model = study.model
+    at_jumps = model.index(study.returns)[np.flatnonzero(np.diff(model.discretize(study.returns))) + 1]
+    volatility = BASIS_POINTS * np.sqrt(np.maximum(at_jumps, 0))
+    _histogram(ax, volatility, BASIS_POINTS * np.sqrt(model.index_edges), 0, 1.02 * volatility.max())
+    ax.set_xlabel("square root of the index at jumps (basis points)")
+    _legend_above(ax)
+
+
+def _error_line(ax: Axes, x: Any, rows: pd.DataFrame, **style: Any) -> None:
+    ax.errorbar(x, rows["mse"], rows["mse_error"], markersize=4, linewidth=1.2, capsize=2, **style)
+    ax.set(ylabel="mean square error of the ACF", yscale="log" if (rows["mse"] > 0).any() else "linear")
+
+
+def draw_lam_errors(ax: Axes, sweep: pd.DataFrame, chosen: float) -> None:
+    sweep = sweep.sort_values("lam")
+    _error_line(ax, sweep["lam"], sweep, color=BLUE, marker="o")
+    ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"$\\lambda$ = {chosen:g}")
+    ax.set_xlabel(r"$\lambda$")
+    _legend_above(ax)
+
+
+def draw_memory_errors(ax: Axes, sweep: pd.DataFrame) -> None:
+    finite = sorted(sweep["memory"][np.isfinite(sweep["memory"])].unique())
+    infinite_at = 3 * finite[-1]
+    colours = [BLUE, ORANGE, GREEN, PURPLE, GREY]
+    for number, (lam, rows) in enumerate(sweep.sort_values("memory").groupby("lam")):
+        style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
+        _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
+    ticks = finite + [infinite_at] * bool(np.isinf(sweep["memory"]).any())
+    ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=ticks)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    _legend_above(ax, 4)
+
+
+def draw_samples(ax: Axes, study: Study) -> None:
+    prices = study.samples.prices(100)
+    for number, path in enumerate(prices):
+        ax.plot(path, color=BLUE, alpha=0.55, linewidth=0.7, label=None if number else "simulated")
+    data = 100 * np.cumprod(np.append(1, 1 + study.returns[1 - prices.shape[1] :]))
+    draw_curve(ax, np.arange(data.size), data, "observed", "the data's last steps")
+    ax.set(xlabel="step", ylabel="price, from 100")
+    _legend_above(ax)
+
+
+def draw_coverage(ax: Axes, model: Model) -> None:
+    counts, thin = model.cell_counts, model.thin_cells
+    norm = LogNorm(1, max(counts.max(), 10))
+    image = ax.imshow(np.maximum(counts, 1), cmap="Blues", norm=norm, aspect="auto", origin="lower")
+    if max(counts.shape) <= 9:
+        for (state, index_bin), count in np.ndenumerate(counts):
+            text, dark = f"{count:,}{'*' * int(thin[state, index_bin])}", norm(max(count, 1)) > 0.6
+            ax.text(index_bin, state, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
+    else:
+        ax.plot(*np.nonzero(thin)[::-1], "*", color=ORANGE, markersize=3.5)
+        ax.figure.colorbar(image, ax=ax, label="sojourns")
+    ax.set(xlabel="index bin, calm to volatile", ylabel="return state")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def draw_drawdowns(ax: Axes, forecast: Forecast) -> None:
+    sizes = 100 * forecast.drawdowns
+    counts, bins = np.histogram(sizes, 80, (0, np.quantile(sizes, 0.999) or 1))
+    ax.stairs(counts / sizes.size, bins, fill=True, color=BLUE, alpha=0.45)
+    for quantile, style in ((0.5, "-"), (0.95, "--"), (0.99, ":")):
+        size = 100 * forecast.drawdown["drawdown"][quantile]
+        ax.axvline(size, color="black", linewidth=1, linestyle=style, label=f"{quantile:.0%}: {size:.2f}%")
+    ax.set(xlabel="maximum drawdown (%)", ylabel="share of paths")
+    _legend_above(ax)
