@@ -13,11 +13,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import nvidia
 import numpy as np
+import nvidia
+from bench.common import markdown, returns_from_command_line
 
 import gpu_wismc as wm
-from bench.common import markdown, returns_from_command_line
 from gpu_wismc.backends.base import Tables, guide_table
 from gpu_wismc.backends.cuda.backend import pack_tables
 from gpu_wismc.engine.tables import build_tables
@@ -35,15 +35,25 @@ def sass(cubin: bytes, kernel: str) -> list[tuple[int, str]]:
         file.flush()
         command = [tools / "cuobjdump", "-sass", "-fun", kernel, file.name]
         listing = subprocess.check_output(command, text=True, env=os.environ | {"NVDISASM_PATH": str(tools)})
-    return [(int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4})\*/\s+(.*?) ?;", listing)]
+    return [
+        (int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4})\*/\s+(.*?) ?;", listing)
+    ]
 
 
 def per_step(instructions: list[tuple[int, str]]) -> tuple[float, float]:
     """Instructions per step in the main loop of four steps: those that always run, and those of the search."""
-    branches = [(address, int(found[1], 16)) for address, text in instructions if (found := re.search(r"BRA.*0x(\w+)", text))]
-    end, start = max((branch for branch in branches if branch[1] < branch[0]), key=lambda branch: branch[0] - branch[1])
+    branches = [
+        (address, int(found[1], 16))
+        for address, text in instructions
+        if (found := re.search(r"BRA.*0x(\w+)", text))
+    ]
+    end, start = max(
+        (branch for branch in branches if branch[1] < branch[0]), key=lambda branch: branch[0] - branch[1]
+    )
     inner_loops = [source for source, target in branches if start < target < source < end]
-    skips = [(a, b) for a, b in branches if start <= a < b <= end and any(a < loop < b for loop in inner_loops)]
+    skips = [
+        (a, b) for a, b in branches if start <= a < b <= end and any(a < loop < b for loop in inner_loops)
+    ]
     body = [address for address, _ in instructions if start <= address <= end]
     search = sum(any(a < address < b for a, b in skips) for address in body)
     return (len(body) - search) / 4, search / 4
@@ -53,7 +63,11 @@ def occupancy(architecture: int, registers: int, shared_bytes: int) -> float:
     threads, shared_kb = LIMITS[architecture]
     reserved = 1024 if architecture >= 80 else 0
     by_registers = 65536 // (BLOCK * (-(-registers // 8) * 8))
-    return min(threads // BLOCK, by_registers, shared_kb * 1024 // max(1, shared_bytes + reserved)) * BLOCK / threads
+    return (
+        min(threads // BLOCK, by_registers, shared_kb * 1024 // max(1, shared_bytes + reserved))
+        * BLOCK
+        / threads
+    )
 
 
 def warp_searches(model: wm.Model, tables: Tables, bits: int) -> float:
@@ -72,25 +86,72 @@ def main() -> None:
     for architecture in nvrtc.ARCHITECTURES:
         floor = nvrtc.compile_kernel("philox_only", {}, architecture)
         floor_count, registers = per_step(sass(floor.cubin, "philox_only"))[0], floor.usage("philox_only")[0]
-        rows.append([f"sm_{architecture}", "Philox only", registers, 0, f"{occupancy(architecture, registers, 0):.0%}", f"{floor_count:.1f}", "", "1.0"])
+        rows.append(
+            [
+                f"sm_{architecture}",
+                "Philox only",
+                registers,
+                0,
+                f"{occupancy(architecture, registers, 0):.0%}",
+                f"{floor_count:.1f}",
+                "",
+                "1.0",
+            ]
+        )
         for name, model in models.items():
             tables = build_tables(model._estimate, model._estimate.kernel)
             packed, layout, is_shared = pack_tables(tables)
-            flags = {"SHARED_TABLES": is_shared, "FEW_EDGES": tables.edges.size <= 4, "DRAWN": tables.emission.size > 0}
+            flags = {
+                "SHARED_TABLES": is_shared,
+                "FEW_EDGES": tables.edges.size <= 4,
+                "DRAWN": tables.emission.size > 0,
+            }
             compiled = nvrtc.compile_kernel("advance_paths", flags, architecture)
             always, search = per_step(sass(compiled.cubin, "advance_paths"))
             share, shared = warp_searches(model, tables, layout["guide_bits"]), packed.nbytes * is_shared
             registers = compiled.usage("advance_paths")[0]
             rows.append(
                 [
-                    f"sm_{architecture}", name, registers, f"{shared / 1024:.0f}", f"{occupancy(architecture, registers, shared):.0%}",
-                    f"{always:.1f}", f"{search:.1f} x {share:.2f}", f"{(always + search * share) / floor_count:.1f}",
+                    f"sm_{architecture}",
+                    name,
+                    registers,
+                    f"{shared / 1024:.0f}",
+                    f"{occupancy(architecture, registers, shared):.0%}",
+                    f"{always:.1f}",
+                    f"{search:.1f} x {share:.2f}",
+                    f"{(always + search * share) / floor_count:.1f}",
                 ]
             )
-    print(markdown(["target", "kernel", "registers", "shared KB", "occupancy", "instructions per step", "search x share of steps", "against Philox"], rows))
+    print(
+        markdown(
+            [
+                "target",
+                "kernel",
+                "registers",
+                "shared KB",
+                "occupancy",
+                "instructions per step",
+                "search x share of steps",
+                "against Philox",
+            ],
+            rows,
+        )
+    )
     print()
-    others = [("pack_levels", {}), ("count_pairs", {}), ("sum_products", {"DRAWN": True}), ("count_passages", {"SHARED_TABLES": True}), ("track_extremes", {})]
-    rows = [[kernel, *(nvrtc.compile_kernel(kernel, flags, arch).usage(kernel)[0] for arch in nvrtc.ARCHITECTURES)] for kernel, flags in others]
+    others = [
+        ("pack_levels", {}),
+        ("count_pairs", {}),
+        ("sum_products", {"DRAWN": True}),
+        ("count_passages", {"SHARED_TABLES": True}),
+        ("track_extremes", {}),
+    ]
+    rows = [
+        [
+            kernel,
+            *(nvrtc.compile_kernel(kernel, flags, arch).usage(kernel)[0] for arch in nvrtc.ARCHITECTURES),
+        ]
+        for kernel, flags in others
+    ]
     print(markdown(["registers of", *(f"sm_{arch}" for arch in nvrtc.ARCHITECTURES)], rows))
 
 

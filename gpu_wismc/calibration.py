@@ -68,7 +68,14 @@ class Contest:
     """Keywords for `ensemble`."""
     progress: bool | None
 
-    def compare(self, candidates: Sequence[Candidate], seed: int, effort: float = 1, n_paths: int | None = None, n_steps: int | None = None) -> list[dict[str, Any]]:
+    def compare(
+        self,
+        candidates: Sequence[Candidate],
+        seed: int,
+        effort: float = 1,
+        n_paths: int | None = None,
+        n_steps: int | None = None,
+    ) -> list[dict[str, Any]]:
         sample = self.sample_of(candidates[0].n_states)
         series = sample.returns if self.drawn else sample.discretized
         n_steps = min(n_steps or series.size, MAX_PATH_STEPS)
@@ -81,9 +88,15 @@ class Contest:
         with progress_bar(len(candidates), "calibrating", self.progress, "models") as advance:
             for candidate in candidates:
                 model = Model(self.estimate_of(candidate), {})
-                result = ensemble(model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run)
+                result = ensemble(
+                    model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run
+                )
                 row = candidate._replace(memory=candidate.memory or math.inf)._asdict()  # type: ignore[arg-type]
-                rows.append(row | {"n_paths": n_paths} | _scores({name: result[name].curves for name in stats}, observed))
+                rows.append(
+                    row
+                    | {"n_paths": n_paths}
+                    | _scores({name: result[name].curves for name in stats}, observed)
+                )
                 advance(1)
         return rows
 
@@ -96,8 +109,13 @@ class Contest:
             rows, best = self._choose_guarded(candidates)
         table = [row | {"best": number == best} for number, row in enumerate(rows)]
         if best is None:
-            warn(f"The ACF is undefined here, so lam cannot be calibrated and is {FALLBACK_LAM}; use more states or data.", EstimateWarning)
-            return candidates[0]._replace(lam=FALLBACK_LAM if len({c.lam for c in candidates}) > 1 else candidates[0].lam), table
+            warn(
+                f"The ACF is undefined here, so lam cannot be calibrated and is {FALLBACK_LAM}; use more states or data.",
+                EstimateWarning,
+            )
+            return candidates[0]._replace(
+                lam=FALLBACK_LAM if len({c.lam for c in candidates}) > 1 else candidates[0].lam
+            ), table
         warn_at_edge(candidates[best].lam, [candidate.lam for candidate in candidates])
         return candidates[best], table
 
@@ -107,20 +125,32 @@ class Contest:
         Of those within one standard error of the best, the one with the fewest cells is taken.
         """
         rows = self.compare(candidates, SEED, effort=0.25)
-        ranked = [int(n) for n in np.argsort([row["score"] for row in rows]) if not np.isnan(rows[n]["score"])]
+        ranked = [
+            int(n) for n in np.argsort([row["score"] for row in rows]) if not np.isnan(rows[n]["score"])
+        ]
         finalists = ranked[:N_FINALISTS]
         if not finalists:
             return rows, None
-        for number, row in zip(finalists, self.compare([candidates[n] for n in finalists], SEED + 1, effort=2), strict=True):
+        for number, row in zip(
+            finalists, self.compare([candidates[n] for n in finalists], SEED + 1, effort=2), strict=True
+        ):
             rows[number] = row
         leader = rows[min(finalists, key=lambda n: rows[n]["score"])]
-        tied = [n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]] or finalists
-        return rows, min(tied, key=lambda n: (candidates[n].n_states * candidates[n].n_index_bins, rows[n]["score"]))
+        tied = [
+            n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]
+        ] or finalists
+        return rows, min(
+            tied, key=lambda n: (candidates[n].n_states * candidates[n].n_index_bins, rows[n]["score"])
+        )
 
 
 def affordable(sizes: Sequence[tuple[int, int]], sample_of: Callable[[int], Sample]) -> list[tuple[int, int]]:
     """The sizes that the data can fill, and always the smallest."""
-    return [size for size in sizes if size == sizes[0] or sample_of(size[0]).jump_times.size >= MIN_JUMPS_PER_CELL * math.prod(size)]
+    return [
+        size
+        for size in sizes
+        if size == sizes[0] or sample_of(size[0]).jump_times.size >= MIN_JUMPS_PER_CELL * math.prod(size)
+    ]
 
 
 def best_row(rows: Sequence[dict[str, Any]], column: str) -> int | None:
@@ -144,13 +174,20 @@ def _scores(curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> d
     means = {}
     for name, rows in curves.items():  # row 0 is the mean of all, and row p + 1 the mean without path p
         total = rows[valid].sum(axis=0) if n_valid > 1 else np.full(rows.shape[1], np.nan)
-        means[name] = np.vstack([total / max(n_valid, 1), (total - rows[valid]) / max(n_valid - 1, 1), *[total] * (n_valid == 0)])
+        means[name] = np.vstack(
+            [total / max(n_valid, 1), (total - rows[valid]) / max(n_valid - 1, 1), *[total] * (n_valid == 0)]
+        )
 
     def with_error(name: str, values: np.ndarray) -> dict[str, float]:
-        return {name: float(values[0]), f"{name}_error": float(np.sqrt(max(n_valid - 1, 0) * values[1:].var()))}
+        return {
+            name: float(values[0]),
+            f"{name}_error": float(np.sqrt(max(n_valid - 1, 0) * values[1:].var())),
+        }
 
     errors = acf_error(means["acf"], observed["acf"])
-    scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {"acf_error": float(errors[0])}
+    scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {
+        "acf_error": float(errors[0])
+    }
     if "fpt" in curves:
         gaps = fpt_gap(means["fpt"], observed["fpt"])
         scores |= {"fpt_gap": float(gaps[0])} | with_error("score", errors + FPT_WEIGHT * gaps)

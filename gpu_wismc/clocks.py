@@ -15,11 +15,15 @@ def time_zone(name: Any) -> datetime.tzinfo:
     if isinstance(name, datetime.tzinfo):
         return name
     if found := re.fullmatch(r"(?:UTC)?([-+])([01]?\d)(?::?([0-5]\d))?", str(name)):
-        return datetime.timezone(int(f"{found[1]}1") * datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
+        return datetime.timezone(
+            int(f"{found[1]}1") * datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        )
     try:
         return zoneinfo.ZoneInfo(str(name))
     except (KeyError, ValueError, OSError):
         for known in zoneinfo.available_timezones():
             if known.casefold() == str(name).casefold():
                 return zoneinfo.ZoneInfo(known)
-    raise InputError(f"{name!r} is not a time zone; give a name such as America/New_York, Europe/Rome or UTC.")
+    raise InputError(
+        f"{name!r} is not a time zone; give a name such as America/New_York, Europe/Rome or UTC."
+    )

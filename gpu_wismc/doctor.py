@@ -51,7 +51,11 @@ def examine(device: int | None) -> Iterator[tuple[str, bool]]:
             for title, model in models.items():
                 faults = _check_reference(model) if name == "numpy" else _check_against_numpy(model, run)
                 standard = "known answers and direct computation" if name == "numpy" else "NumPy, bit for bit"
-                yield f"  self-test, {title}: " + (f"FAILED on {', '.join(faults)}" if faults else f"passed ({standard})"), bool(faults)
+                yield (
+                    f"  self-test, {title}: "
+                    + (f"FAILED on {', '.join(faults)}" if faults else f"passed ({standard})"),
+                    bool(faults),
+                )
             yield f"  speed with ACF and FPT: {_speed(plain, run) / 1e6:,.0f} million steps per second", False
         except Exception as error:  # the report must go on to the next back end
             yield f"  self-test FAILED with {type(error).__name__}: {brief(error)}", True
@@ -66,7 +70,9 @@ def _outcome(model: Model, run: dict[str, Any]) -> dict[str, np.ndarray]:
     where: dict[str, Any] = {"seed": 2**63 + 1, "first_path": 2**32 - 20, **run}
     paths = simulate(model, TEST_PATHS, TEST_STEPS, **where)
     result = ensemble(model, TEST_PATHS, TEST_STEPS, _statistics(), **where)
-    return {"states": paths.states, "returns": paths.returns} | {name: curves.curves for name, curves in result.items()}
+    return {"states": paths.states, "returns": paths.returns} | {
+        name: curves.curves for name, curves in result.items()
+    }
 
 
 def _check_against_numpy(model: Model, run: dict[str, Any]) -> list[str]:
@@ -79,7 +85,11 @@ def _check_reference(model: Model) -> list[str]:
     words = philox.philox((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), (0xA4093822, 0x299F31D0))
     faults = [] if words.tolist() == KNOWN_WORDS else ["Philox"]
     direct = {name: [stat(path) for path in found["returns"]] for name, stat in _statistics().items()}
-    return faults + [name for name in direct if not np.allclose(found[name], direct[name], rtol=0, atol=1e-9, equal_nan=True)]
+    return faults + [
+        name
+        for name in direct
+        if not np.allclose(found[name], direct[name], rtol=0, atol=1e-9, equal_nan=True)
+    ]
 
 
 def _speed(model: Model, run: dict[str, Any]) -> float:

@@ -10,8 +10,21 @@ import numpy as np
 from ..model.emission import N_SLOTS, slot
 from . import philox
 from .base import (
-    DRAWDOWN, HIGH, INDEX, LEVEL, LIMB_BITS, LOW, OLDEST, ONE_STEP, PENDING, STATE,
-    Address, Appetite, Backend, Lanes, Tables,
+    DRAWDOWN,
+    HIGH,
+    INDEX,
+    LEVEL,
+    LIMB_BITS,
+    LOW,
+    OLDEST,
+    ONE_STEP,
+    PENDING,
+    STATE,
+    Address,
+    Appetite,
+    Backend,
+    Lanes,
+    Tables,
 )
 
 CACHED_VALUES = 1 << 16
@@ -22,7 +35,12 @@ class NumpyBackend(Backend):
 
     def appetite(self) -> Appetite:
         return Appetite(
-            min_paths=1024, max_paths=4096, tile_codes=1 << 22, tile_steps=1 << 13, block_bytes=1 << 27, threads=1
+            min_paths=1024,
+            max_paths=4096,
+            tile_codes=1 << 22,
+            tile_steps=1 << 13,
+            block_bytes=1 << 27,
+            threads=1,
         )
 
     def describe(self) -> str:
@@ -35,13 +53,21 @@ class NumpyBackend(Backend):
         lanes.registers[:], lanes.window[:] = pool.registers[:, column], pool.window[:, column]
 
     def advance(
-        self, tables: Tables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
+        self,
+        tables: Tables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: np.ndarray,
+        drawn: np.ndarray | None,
     ) -> None:
         state, pending = lanes.registers[STATE], lanes.registers[PENDING]
         index = lanes.registers[INDEX].view(np.float32)
         n_bins, windowed = tables.edges.size + 1, len(lanes.window) > 0
         # Putting the cell above the threshold lets one search invert every cell's distribution.
-        keys = np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
+        keys = (
+            np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
+        )
         return_words = _rows(address, philox.RETURN_STREAM, step, states.shape)
 
         for row, word in enumerate(_rows(address, philox.JUMP_STREAM, step, states.shape)):
@@ -54,14 +80,18 @@ class NumpyBackend(Backend):
 
             states[row] = state
             if drawn is not None:
-                drawn[row] = tables.emission[cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))]
+                drawn[row] = tables.emission[
+                    cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))
+                ]
             pending -= ONE_STEP
             if windowed:
                 lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]
             else:
                 index += tables.gain * (tables.squares[state] - index)
 
-    def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
+    def count_pairs(
+        self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray
+    ) -> None:
         level = levels[tile].T
         planes = [_bit_plane(level == number + 1) for number in range(n_levels)]
         fresh = _bit_plane(np.arange(len(tile))[None] >= n_old)
@@ -118,7 +148,9 @@ def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> I
     n_steps, n_paths = shape
     piece = 4 * max(1, CACHED_VALUES // (8 * n_paths))
     for done in range(0, n_steps, piece):
-        yield from philox.words(address.seed, stream, address.first_path, n_paths, step + done, min(piece, n_steps - done))
+        yield from philox.words(
+            address.seed, stream, address.first_path, n_paths, step + done, min(piece, n_steps - done)
+        )
 
 
 def _decay(total: np.ndarray, factor: np.ndarray) -> np.ndarray:

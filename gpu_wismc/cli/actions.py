@@ -37,7 +37,12 @@ def check_first(values: Values) -> None:
     """Refuse what can be refused before any long work."""
     if values.get("lam", "auto") != "auto":
         checks.lam(values["lam"])
-    ranges = {"paths": limits.MAX_PATHS, "steps": limits.MAX_STEPS, "max_lag": limits.MAX_LAG, "horizon": limits.MAX_HORIZON}
+    ranges = {
+        "paths": limits.MAX_PATHS,
+        "steps": limits.MAX_STEPS,
+        "max_lag": limits.MAX_LAG,
+        "horizon": limits.MAX_HORIZON,
+    }
     for name, most in ranges.items():
         if values.get(name) is not None:
             values[name] = checks.whole(f"--{name.replace('_', '-')}", values[name], 1, most)
@@ -58,7 +63,9 @@ def check_output_file(output: Path, inputs: Any) -> None:
 
 def settle_seed(values: Values) -> int:
     seed = values["seed"]
-    return check_seed(stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed)
+    return check_seed(
+        stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed
+    )
 
 
 def read_source(source: Any, values: Values) -> pd.Series:
@@ -77,7 +84,10 @@ def read_returns(source: Any, values: Values) -> pd.Series:
     series = read_source(source, values)
     returns = series if values.get("returns") else wm.to_returns(series, **given(values, *options.GRID))
     grid = returns.attrs.get("grid", {})
-    say(f"Read {len(series):,} rows: {len(returns):,} returns" + (f" of {grid['freq']} in {grid['sessions']:,} sessions" if "freq" in grid else ""))
+    say(
+        f"Read {len(series):,} rows: {len(returns):,} returns"
+        + (f" of {grid['freq']} in {grid['sessions']:,} sessions" if "freq" in grid else "")
+    )
     return returns
 
 
@@ -117,7 +127,9 @@ def provenance(returns: pd.Series, seed: int, name: str | None = None) -> Proven
     names = [item["name"] for item in reading["inputs"]]
     title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
     title = f"{symbol} in {title}" if (symbol := reading["tables"][0].get("symbol")) else title
-    return Provenance(name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None)
+    return Provenance(
+        name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None
+    )
 
 
 def run(values: Values, demo: bool = False) -> None:
@@ -133,7 +145,9 @@ def run(values: Values, demo: bool = False) -> None:
     with cluster(values["scheduler"]) as client:
         returns = read_returns(io.BytesIO(files[DEMO_FILE]) if demo else list(values["prices"]), values)
         if demo:
-            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = DEMO_FILE
+            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = (
+                DEMO_FILE
+            )
         model = fit_model(returns, values)
         settings = Settings(
             seed, values["paths"], values["steps"], tuple(dict.fromkeys(map(float, values["rho"]))), values["max_lag"], level,
@@ -142,7 +156,9 @@ def run(values: Values, demo: bool = False) -> None:
         )  # fmt: skip
         study = run_study(returns, model, settings, say)
     say("Writing the report")
-    summary = write_study(study, provenance(returns, seed, "synthetic prices" if demo else None), values["output"], files)
+    summary = write_study(
+        study, provenance(returns, seed, "synthetic prices" if demo else None), values["output"], files
+    )
     click.echo(f"\n{model.summary()}\n\n{summary['verdict']['headline']}")
     click.echo("\n".join(f"- {detail}" for detail in summary["verdict"]["details"]))
     resumed = f", {study.result.n_resumed:,} paths from the checkpoint" if study.result.n_resumed else ""
@@ -162,7 +178,9 @@ def update(values: Values) -> None:
     check_output_file(values["output"], values["prices"])
     model, _ = updated_model(values["model"], values)
     model.save(values["output"])
-    click.echo(f"Saved {printable(str(values['output']))}, whose data now end at {model._notes['last_time'] or 'the last return'}")
+    click.echo(
+        f"Saved {printable(str(values['output']))}, whose data now end at {model._notes['last_time'] or 'the last return'}"
+    )
 
 
 def simulate(values: Values) -> None:
@@ -171,8 +189,13 @@ def simulate(values: Values) -> None:
     model, start = load_model(values["model"]), values["start"]
     if "," in start:
         start = tuple(options.REAL.convert(part, None, None) for part in start.split(","))
-    keywords = {key: values[key] for key in ("values", "first_price", "first_path", "seed", "backend", "threads", "device", "resample")}
-    record = wm.write_paths(model, values["output"], values["paths"], values["steps"] or model.n_returns, start=start, **keywords)
+    keywords = {
+        key: values[key]
+        for key in ("values", "first_price", "first_path", "seed", "backend", "threads", "device", "resample")
+    }
+    record = wm.write_paths(
+        model, values["output"], values["paths"], values["steps"] or model.n_returns, start=start, **keywords
+    )
     click.echo(
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(values['output']))} (seed {record['seed']}, back end {record['backend']})"
@@ -188,10 +211,18 @@ def inspect(values: Values) -> None:
     try:
         attrs = attrs if values["returns"] else wm.to_returns(series, **given(values, *options.GRID)).attrs
     finally:  # what was read helps most when gridding fails
-        ends = [(title, f"{series.iloc[row]:.10g} at {series.index[row]}") for title, row in (("First", 0), ("Last", -1))]
+        ends = [
+            (title, f"{series.iloc[row]:.10g} at {series.index[row]}")
+            for title, row in (("First", 0), ("Last", -1))
+        ]
         rows = [*data_rows(attrs), *ends]
         if values["json"]:
-            click.echo(to_json({**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()}, indent=2))
+            click.echo(
+                to_json(
+                    {**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()},
+                    indent=2,
+                )
+            )
         else:
             click.echo("\n".join(f"{title:<13} {printable(text)}" for title, text in rows))
 
@@ -212,7 +243,9 @@ def calibrate(values: Values) -> None:
         write_calibration(table, values["output"])
     click.echo("   lam  memory        mse   MC error  ACF error")
     for row in table.itertuples():
-        click.echo(f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} {row.acf_error:10.3f}{'  best' * row.best}")
+        click.echo(
+            f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} {row.acf_error:10.3f}{'  best' * row.best}"
+        )
 
 
 def forecast(values: Values) -> None:
@@ -230,10 +263,15 @@ def forecast(values: Values) -> None:
         else:
             model, returns = updated_model(values["model"], values)
         if model.emission == "state":
-            warn(f"The paper's model emits only {model.n_states} return values, so its tails are thin; fit with --emission empirical for risk figures.", wm.EstimateWarning)
+            warn(
+                f"The paper's model emits only {model.n_states} return values, so its tails are thin; fit with --emission empirical for risk figures.",
+                wm.EstimateWarning,
+            )
         keywords = {key: values[key] for key in ("backend", "threads", "device", "checkpoint")}
         keywords |= {"barriers": values["rho"]} if values["rho"] else {}
-        outlook = wm.forecast(model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords)
+        outlook = wm.forecast(
+            model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords
+        )
     write_forecast(outlook, model, provenance(returns, seed), values["output"])
     click.echo(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}. The report is at")
     click.echo(printable(str((values["output"] / "report.html").absolute())))
@@ -243,8 +281,12 @@ def doctor(values: Values) -> None:
     from ..doctor import examine
 
     failed = False
-    for line, is_failure in examine(None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)):
+    for line, is_failure in examine(
+        None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)
+    ):
         click.echo(line)
         failed |= is_failure
     if failed:
-        raise click.ClickException("A self-test failed; do not use that back end, and report the output above.")
+        raise click.ClickException(
+            "A self-test failed; do not use that back end, and report the output above."
+        )

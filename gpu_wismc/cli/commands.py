@@ -87,8 +87,19 @@ def fit(**values: Any) -> None:
 @options.grid
 @group(
     "Sweep",
-    opt("--lam", "A lambda to try; repeat for several.  [default: 14 from 0.8 to 0.995]", type=REAL, multiple=True),
-    opt("--memory", "A memory to try; repeat for several.", type=Number("n", "inf"), multiple=True, default=[10, 30, 100, "inf"]),
+    opt(
+        "--lam",
+        "A lambda to try; repeat for several.  [default: 14 from 0.8 to 0.995]",
+        type=REAL,
+        multiple=True,
+    ),
+    opt(
+        "--memory",
+        "A memory to try; repeat for several.",
+        type=Number("n", "inf"),
+        multiple=True,
+        default=[10, 30, 100, "inf"],
+    ),
     opt("--paths", "Paths per point.  [default: by the length of the data]", type=COUNT),
     opt("--seed", "Seed that all points share.", type=COUNT, default=0),
 )
@@ -127,9 +138,25 @@ def simulate(**values: Any) -> None:
     "Forecast",
     opt("--horizon", "Steps ahead.", type=COUNT, default=390),
     opt("--paths", "Number of paths.", type=COUNT, default=100_000),
-    opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99]),
-    opt("--rho", "A barrier, as a price ratio; repeat for several.  [default: 0.5%, 1%, 2% and 5% either way]", type=REAL, multiple=True),
-    opt("--model", "Bring this saved model up to date with PRICES, in place of fitting.", type=PATH, metavar="MODEL"),
+    opt(
+        "--level",
+        "Level of value at risk; repeat for several.",
+        type=REAL,
+        multiple=True,
+        default=[0.95, 0.99],
+    ),
+    opt(
+        "--rho",
+        "A barrier, as a price ratio; repeat for several.  [default: 0.5%, 1%, 2% and 5% either way]",
+        type=REAL,
+        multiple=True,
+    ),
+    opt(
+        "--model",
+        "Bring this saved model up to date with PRICES, in place of fitting.",
+        type=PATH,
+        metavar="MODEL",
+    ),
 )
 @options.model
 @options.engine

@@ -54,7 +54,9 @@ PATH = click.Path(path_type=Path)
 def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
     def decorate(command: Any) -> Any:
         for flags, settings in reversed(options):
-            command = click.option(*flags.split(), cls=Grouped, heading=heading, show_default=True, **settings)(command)
+            command = click.option(
+                *flags.split(), cls=Grouped, heading=heading, show_default=True, **settings
+            )(command)
         return command
 
     return decorate
@@ -66,7 +68,9 @@ def opt(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
 
 def output(help: str, metavar: str, **settings: Any) -> Decorator:
     settings = settings or {"required": True}
-    return click.option("-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings)
+    return click.option(
+        "-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings
+    )
 
 
 prices = click.argument("prices", nargs=-1, required=True)
@@ -89,37 +93,74 @@ READING = (
     opt("--encoding", "Text encoding, such as cp1251.", metavar="NAME"),
     opt("--skip-rows", "Lines to ignore at the top.", type=COUNT),
     opt("--sheet", "Sheet of a workbook.", metavar="NAME"),
-    opt("--skip-bad-rows", "Drop any number of unreadable rows, and prices that are not positive.", is_flag=True),
+    opt(
+        "--skip-bad-rows",
+        "Drop any number of unreadable rows, and prices that are not positive.",
+        is_flag=True,
+    ),
     opt("--no-times", "The file is a bare column of prices.", is_flag=True),
     opt("--returns", "The file holds simple returns, not prices.", is_flag=True),
 )
 SHAPE = (
-    opt("--states n_states", "Number of return states.  [default: 5; searched for drawn returns]", type=Number("n", "auto")),
-    opt("--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")),
-    opt("--emission", "Emit state values, as in the paper, or draw real returns.", type=click.Choice(["state", "empirical"]), default="state"),
-    opt("--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()),
+    opt(
+        "--states n_states",
+        "Number of return states.  [default: 5; searched for drawn returns]",
+        type=Number("n", "auto"),
+    ),
+    opt(
+        "--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")
+    ),
+    opt(
+        "--emission",
+        "Emit state values, as in the paper, or draw real returns.",
+        type=click.Choice(["state", "empirical"]),
+        default="state",
+    ),
+    opt(
+        "--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()
+    ),
     opt("--index-edges", "kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.", type=Edges()),
     opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
 )
 INDEX = (
-    opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
+    opt(
+        "--lam",
+        "The index's decay per step, 0 < lam <= 1, or auto.",
+        type=Number("x", "auto"),
+        default="auto",
+    ),
     opt("--memory", "Index only the last N sojourns.  [default: all]", type=Number("n", "inf")),
 )
 ENGINE = (
-    opt("--backend", "auto is the fastest that works.", type=click.Choice(["auto", "cuda", "numba", "numpy"]), default="auto"),
+    opt(
+        "--backend",
+        "auto is the fastest that works.",
+        type=click.Choice(["auto", "cuda", "numba", "numpy"]),
+        default="auto",
+    ),
     opt("--threads", "CPU threads.  [default: all cores]", type=COUNT),
 )
 SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
 DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
-RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
+RESAMPLE = opt(
+    "--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True
+)
 SCALE = (
     opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
-    opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
+    opt(
+        "--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"
+    ),
 )
 STUDY = (
     opt("--paths", "Number of paths.", type=COUNT, default=1000),
     opt("--steps", "Steps per path.  [default: as many as the data]", type=COUNT),
-    opt("--rho", "Price ratio for first passages; repeat for several.", type=REAL, multiple=True, default=[1.005]),
+    opt(
+        "--rho",
+        "Price ratio for first passages; repeat for several.",
+        type=REAL,
+        multiple=True,
+        default=[1.005],
+    ),
     opt("--max-lag", "Longest lag of the ACF.  [default: 100]", type=COUNT),
     opt("--level", "Level of the bands.", type=REAL, default=0.95),
     opt("--no-sweep", "Leave out the figures of error against lambda and memory.", is_flag=True),
@@ -136,4 +177,6 @@ engine = group("Engine", SEED, *ENGINE, DEVICE, *SCALE)
 def given(values: dict[str, Any], *options: tuple[str, dict[str, Any]]) -> dict[str, Any]:
     """The values of these options that are set, under the names that the library uses."""
     names = [flags.split()[-1].removeprefix("--").replace("-", "_") for flags, _ in options]
-    return {name: values[name] for name in names if values.get(name) is not None and values[name] is not False}
+    return {
+        name: values[name] for name in names if values.get(name) is not None and values[name] is not False
+    }

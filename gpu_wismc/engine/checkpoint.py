@@ -27,14 +27,22 @@ MANIFEST = "checkpoint.npz"
 PART_NAME = re.compile(r"paths-(\d+)-(\d+)\.npz")
 MAX_UNSAVED_BYTES = 1 << 26
 STALE_SECONDS = 3600
-DIFFERENCES = {"model": "model or start", "n_steps": "path length", "stats": "set of statistics", "resample": "resampling"}
+DIFFERENCES = {
+    "model": "model or start",
+    "n_steps": "path length",
+    "stats": "set of statistics",
+    "resample": "resampling",
+}
 
 
 def stored_seed(folder: PathLike) -> int | None:
     """The seed of the checkpoint in `folder`, if there is one."""
     if not (Path(folder) / MANIFEST).exists():
         return None
-    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, checks.available_memory()) as (header, _):
+    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, checks.available_memory()) as (
+        header,
+        _,
+    ):
         return int(header["identity"]["seed"])
 
 
@@ -42,11 +50,25 @@ class Checkpoint:
     """Stands before a collector: saves the parts on their way to it, and gives it those saved earlier."""
 
     def __init__(
-        self, folder: PathLike, job: Job, labels: dict[str, Any], probes: dict[str, np.ndarray], collector: Collector
+        self,
+        folder: PathLike,
+        job: Job,
+        labels: dict[str, Any],
+        probes: dict[str, np.ndarray],
+        collector: Collector,
     ) -> None:
         self.folder, self.collector = Path(folder), collector
-        stats = {name: {key: item for key, item in label.items() if not key.endswith("_label")} for name, label in labels.items()}
-        identity = {"seed": job.seed, "n_steps": job.n_steps, "resample": job.resample, "stats": stats, "model": _digest(job)}
+        stats = {
+            name: {key: item for key, item in label.items() if not key.endswith("_label")}
+            for name, label in labels.items()
+        }
+        identity = {
+            "seed": job.seed,
+            "n_steps": job.n_steps,
+            "resample": job.resample,
+            "stats": stats,
+            "model": _digest(job),
+        }
         self.identity = json.loads(to_json(identity))
         self.unsaved: list[Part] = []
         self.began = self.last_save = time.monotonic()
@@ -97,7 +119,10 @@ class Checkpoint:
 
     def _read(self, paths: range, useful: range) -> Part | None:
         try:
-            with read_archive(self._file(paths), "checkpoint part", VERSION, checks.available_memory()) as (header, arrays):
+            with read_archive(self._file(paths), "checkpoint part", VERSION, checks.available_memory()) as (
+                header,
+                arrays,
+            ):
                 if header["identity"] != self.identity or header["paths"] != [paths.start, paths.stop]:
                     raise ValueError("it belongs to another run")
                 kept, used = unpack(header["names"], arrays), frozenset(header["backends"])
@@ -118,7 +143,10 @@ class Checkpoint:
         pause = max(0.25, 20 * self.write_seconds, min(60.0, (now - self.began) / 20))
         if now - self.last_save >= pause:
             self._save()
-        elif sum(getattr(item, "nbytes", 0) for held in self.unsaved for item in held.kept.values()) > MAX_UNSAVED_BYTES:
+        elif (
+            sum(getattr(item, "nbytes", 0) for held in self.unsaved for item in held.kept.values())
+            > MAX_UNSAVED_BYTES
+        ):
             if self.collector.summarise:
                 self.unsaved = [self._take()]
             else:
@@ -152,11 +180,20 @@ def _digest(job: Job) -> str:
     """A hash of every number that shapes a path. Stored checkpoints depend on its exact recipe."""
     estimate = job.estimate
     tables, start = build_tables(estimate, estimate.kernel), build_start(estimate, estimate.kernel, job.start)
-    items = [tables.offsets, tables.thresholds, tables.outcomes, tables.edges, tables.emission, job.alphabet.values]
+    items = [
+        tables.offsets,
+        tables.thresholds,
+        tables.outcomes,
+        tables.edges,
+        tables.emission,
+        job.alphabet.values,
+    ]
     items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
     if job.resample:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
     digest = hashlib.sha256()
     for item in map(np.asarray, items):
-        digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())
+        digest.update(
+            f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes()
+        )
     return digest.hexdigest()

@@ -39,8 +39,14 @@ def connect(address: str) -> Any:
 
 
 def cluster_parts(
-    client: Any, job: Job, ranges: list[range], backend: str, threads: int | None, device: int | None,
-    summarise: bool, advance: Advance,
+    client: Any,
+    job: Job,
+    ranges: list[range],
+    backend: str,
+    threads: int | None,
+    device: int | None,
+    summarise: bool,
+    advance: Advance,
 ) -> Generator[Part, None, None]:
     """Finished ranges, as they arrive. Dask runs a lost worker's ranges again elsewhere."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
@@ -53,7 +59,17 @@ def cluster_parts(
     # The result of a task, unlike scattered data, outlives the worker that holds it.
     shared_job = client.submit(_unwrap, job, pure=False)
     tasks = (
-        client.submit(_run_range, shared_job, paths.start, paths.stop, backend, threads or 1, device, summarise, pure=False)
+        client.submit(
+            _run_range,
+            shared_job,
+            paths.start,
+            paths.stop,
+            backend,
+            threads or 1,
+            device,
+            summarise,
+            pure=False,
+        )
         for paths in _task_ranges(ranges, job.n_steps, engines, slots)
     )
     flying = set(itertools.islice(tasks, TASKS_IN_FLIGHT * slots))
@@ -84,7 +100,9 @@ def _survey(client: Any, backend: str, device: int | None) -> tuple[set[str], in
     try:
         client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
     except TimeoutError:
-        raise BackendError("The Dask scheduler has no workers; start some with: dask worker ADDRESS") from None
+        raise BackendError(
+            "The Dask scheduler has no workers; start some with: dask worker ADDRESS"
+        ) from None
     answers = client.run(_introduce, backend, device, on_error="return")
     engines = set()
     for worker, answer in answers.items():
@@ -94,7 +112,9 @@ def _survey(client: Any, backend: str, device: int | None) -> tuple[set[str], in
             raise BackendError(f"On the worker {worker}: {answer}")
         if isinstance(answer, BaseException) or answer[0] != __version__:
             found = brief(answer) if isinstance(answer, BaseException) else f"it has version {answer[0]}"
-            raise BackendError(f"The worker {worker} cannot run this job ({found}); install gpu-wismc {__version__} on it.")
+            raise BackendError(
+                f"The worker {worker} cannot run this job ({found}); install gpu-wismc {__version__} on it."
+            )
         engines.add(answer[1])
     return engines or {"numba"}, max(1, sum(client.nthreads().values()))
 
@@ -120,6 +140,8 @@ def _unwrap(job: Job) -> Job:
     return job
 
 
-def _run_range(job: Job, start: int, stop: int, backend: str, threads: int, device: int | None, summarise: bool) -> Part:
+def _run_range(
+    job: Job, start: int, stop: int, backend: str, threads: int, device: int | None, summarise: bool
+) -> Part:
     paths = range(start, stop)
     return joined(paths, local_parts(job, [paths], backend, threads, device, None), summarise)

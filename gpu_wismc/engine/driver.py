@@ -37,7 +37,12 @@ class Driver:
     """Runs one job on one back end. Nothing it chooses changes a result."""
 
     def __init__(
-        self, job: Job, backend: Backend, threads: int | None, advance: Advance | None = None, wide: bool = False
+        self,
+        job: Job,
+        backend: Backend,
+        threads: int | None,
+        advance: Advance | None = None,
+        wide: bool = False,
     ) -> None:
         """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array."""
         self.job, self.backend, self.advance, self.wide = job, backend, advance, wide
@@ -82,12 +87,18 @@ class Driver:
 
     def _block_width(self, n_paths: int) -> int:
         appetite, job = self.appetite, self.job
-        width = appetite.max_paths if self.wide else max(appetite.min_paths, appetite.tile_codes // job.n_steps)
+        width = (
+            appetite.max_paths if self.wide else max(appetite.min_paths, appetite.tile_codes // job.n_steps)
+        )
         width = max(1, min(width, appetite.max_paths, -(-n_paths // self.threads)))
         # Two tiles of codes and of states, and a back end's working copy.
         per_path = (self.history + self._tile_steps(width)) * (3 * self.code_type.itemsize + 2)
-        per_path += 16 * (job.estimate.rule.memory or 0) + sum(part.bytes_per_path for part in job.reductions.values())
-        checks.fits_in_memory(per_path * min(n_paths, 2 * self.threads + 1), "Holding whole paths", "use fewer steps")
+        per_path += 16 * (job.estimate.rule.memory or 0) + sum(
+            part.bytes_per_path for part in job.reductions.values()
+        )
+        checks.fits_in_memory(
+            per_path * min(n_paths, 2 * self.threads + 1), "Holding whole paths", "use fewer steps"
+        )
         roomy = appetite.block_bytes // per_path
         if width > roomy:
             return roomy & ~7 if roomy >= 8 else max(1, roomy)
@@ -123,9 +134,13 @@ class Driver:
 
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, backend, width = self.job, self.backend, len(paths)
-        loaded = self.fitted or self._load(replicate_kernel(job.estimate, job.seed, paths.start // job.resample))
+        loaded = self.fitted or self._load(
+            replicate_kernel(job.estimate, job.seed, paths.start // job.resample)
+        )
         address, tile_steps = Address(job.seed, paths.start), self._tile_steps(width)
-        lanes = Lanes(backend.empty((4, width), np.int32), backend.empty((len(loaded.pool.window), width), np.int64))
+        lanes = Lanes(
+            backend.empty((4, width), np.int32), backend.empty((len(loaded.pool.window), width), np.int64)
+        )
         backend.begin(loaded.pool, loaded.thresholds, address, lanes)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.

@@ -41,7 +41,11 @@ class Job:
     @property
     def alphabet(self) -> Alphabet:
         emission = self.estimate.emission
-        return Alphabet(emission.values, emission.quantum) if emission else Alphabet(self.estimate.rule.state_values, None)
+        return (
+            Alphabet(emission.values, emission.quantum)
+            if emission
+            else Alphabet(self.estimate.rule.state_values, None)
+        )
 
     def keeping(self, reductions: dict[str, Reduction]) -> Job:
         return dataclasses.replace(self, reductions=reductions)

@@ -39,7 +39,9 @@ class Collector:
                 self._merge(name, item)
                 continue
             if self.widths.setdefault(name, item.shape[1]) != item.shape[1]:
-                raise InputError(f"The statistic {name!r} gave rows of different lengths; return the same number of points for every batch.")
+                raise InputError(
+                    f"The statistic {name!r} gave rows of different lengths; return the same number of points for every batch."
+                )
             if self.summarise:
                 waiting = self.waiting.setdefault(name, [])
                 waiting.append(item)
@@ -57,7 +59,9 @@ class Collector:
         self.kept[name] = earlier.merged(summary) if isinstance(earlier, Summary) else summary
 
     def _flush(self, name: str) -> None:
-        self._merge(name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T))
+        self._merge(
+            name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T)
+        )
 
     def finish(self) -> Part:
         for name in list(self.waiting):

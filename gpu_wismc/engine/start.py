@@ -57,7 +57,9 @@ def burn_in(estimate: Estimate) -> int:
     return min(MAX_BURN_IN, 64 * (int(steps) // 64 + 1))
 
 
-def _pool(state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob: np.ndarray, burn: int) -> Start:
+def _pool(
+    state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob: np.ndarray, burn: int
+) -> Start:
     registers = np.zeros((4, pending.size), dtype=np.int32)
     registers[STATE], registers[PENDING] = state, pending
     registers[INDEX].view(np.float32)[:] = index
@@ -81,7 +83,10 @@ def _continuation(estimate: Estimate, kernel: Kernel) -> Start:
     """
     now, n_bins = estimate.present, kernel.counts.shape[1]
     cell = kernel.cell
-    own, survives = cell == now.state * n_bins + now.entry_bin, (kernel.sojourn >= now.age) & (kernel.prob > 0)
+    own, survives = (
+        cell == now.state * n_bins + now.entry_bin,
+        (kernel.sojourn >= now.age) & (kernel.prob > 0),
+    )
     kin = cell // n_bins == now.state
     rows = next(rows for rows in (own & survives, kin & survives, own) if rows.any())
     prob = kernel.prob[rows] * np.maximum(kernel.counts.ravel()[cell[rows]], 1)

@@ -27,7 +27,14 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
         hours = "-".join(f"{edge // 2:02d}:{edge % 2 * 30:02d}" for edge in edges)
         remedy = f"the file seems to include extended hours: give the regular ones with --session (trading is continuous over {hours})"
     else:
-        coarser = next((size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0), DAY)
+        coarser = next(
+            (
+                size
+                for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR)
+                if size >= 3 * step and size % step == 0
+            ),
+            DAY,
+        )
         remedy = f"trading is thin: try a coarser grid, such as --freq {format_duration(coarser)}, or a shorter --session"
     return [f"{filled.mean():.0%} of the grid has no price of its own and becomes zero returns; {remedy}."]
 
@@ -41,7 +48,9 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
     limit = max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sizes)))
     large = np.flatnonzero(np.abs(moves) > min(limit, 0.35))
     after = np.append(moves, 0)[large + 1]
-    spikes = large[(np.abs(moves[large] + after) < 0.2 * np.abs(moves[large])) & (np.abs(moves[large]) > limit)]
+    spikes = large[
+        (np.abs(moves[large] + after) < 0.2 * np.abs(moves[large])) & (np.abs(moves[large]) > limit)
+    ]
     lasting = np.setdiff1d(large, np.append(spikes, spikes + 1))
     near_ratio = np.abs(np.abs(moves[lasting, None]) - np.log(SPLIT_RATIOS)).min(axis=1, initial=1) < 0.05
     splits = lasting[near_ratio & (np.abs(moves[lasting]) > min(limit, 0.6))]
@@ -59,11 +68,17 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
     if (inside := splits[is_return[splits]]).size:
         found.append(f"A likely split ({where(inside)}) enters the returns; use adjusted prices.")
     if (between := splits[~is_return[splits]]).size:
-        found.append(f"A likely split ({where(between)}) lies between sessions, so no return includes it; adjusted prices would be safer still.")
+        found.append(
+            f"A likely split ({where(between)}) lies between sessions, so no return includes it; adjusted prices would be safer still."
+        )
     if spikes.size:
-        found.append(f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade.")
+        found.append(
+            f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade."
+        )
     if wild.size:
-        found.append(f"A very large move ({where(wild)}) enters the returns; check it for a split, a contract roll or a bad tick.")
+        found.append(
+            f"A very large move ({where(wild)}) enters the returns; check it for a split, a contract roll or a bad tick."
+        )
     return found
 
 
@@ -75,4 +90,6 @@ def stray_warning(nanos: np.ndarray, labels: pd.Index) -> list[str]:
     if gaps[cut] < 3 * 365 or n_stray > max(1, nanos.size // 100):
         return []
     stray = labels[cut if n_stray == cut + 1 else cut + 1]
-    return [f"The time {stray} lies {gaps[cut] // 365} years from the rest and is probably wrong; mend or remove that row."]
+    return [
+        f"The time {stray} lies {gaps[cut] // 365} years from the rest and is probably wrong; mend or remove that row."
+    ]

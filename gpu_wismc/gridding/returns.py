@@ -35,19 +35,28 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
     [0.01, -0.01]
     """
     if isinstance(prices, pd.DataFrame):
-        raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")
+        raise InputError(
+            "to_returns takes one series; choose a column, or pass the table through read_prices."
+        )
     timed = isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)
     record: dict[str, Any] = {"dropped": {}}
     if timed:
         usable = prices.notna().to_numpy() & prices.index.notna()
         if n_missing := int((~usable).sum()):
             prices, record["dropped"]["missing price or time"] = prices[usable], n_missing
-            warn(f"{n_missing:,} prices or times are missing and were dropped; fill them first if that is wrong.", DataWarning)
+            warn(
+                f"{n_missing:,} prices or times are missing and were dropped; fill them first if that is wrong.",
+                DataWarning,
+            )
         prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
     elif freq is not None or session is not None:
-        raise InputError("freq and session need prices with times; leave them out, or give the series a DatetimeIndex.")
+        raise InputError(
+            "freq and session need prices with times; leave them out, or give the series a DatetimeIndex."
+        )
     elif isinstance(prices, pd.Series) and prices.index.dtype.kind not in "iuf":
-        raise InputError("The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy().")
+        raise InputError(
+            "The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy()."
+        )
     values = checks.series(prices, "prices")
     if values.size < 2:
         raise InputError(f"There are {values.size} prices, which give no return; use a longer series.")
@@ -85,7 +94,12 @@ def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _on_grid(
-    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, record: dict[str, Any]
+    prices: pd.Series,
+    values: np.ndarray,
+    freq: Any,
+    session: str | None,
+    tz: str | None,
+    record: dict[str, Any],
 ) -> tuple[pd.Series, list[str]]:
     nanos, wall, zone, clock = _clocks(prices, tz)
     findings = quality.stray_warning(nanos, prices.index)
@@ -100,7 +114,9 @@ def _on_grid(
                 "exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
             )
         if inside.sum() < 2:
-            raise InputError(f"No prices fall in the session {session} (clock: {clock}); check --session and --tz.")
+            raise InputError(
+                f"No prices fall in the session {session} (clock: {clock}); check --session and --tz."
+            )
         record["dropped"]["outside the session"] = int((~inside).sum())
         nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
 
@@ -111,7 +127,9 @@ def _on_grid(
         last = np.append(np.diff(nanos if freq is None else period) != 0, True)
         times, grid, is_return = nanos[last], values[last], np.ones(last.sum() - 1, dtype=bool)
         if bar == DAY and (n_extra := int(np.count_nonzero(np.diff(nanos) == 0))) > nanos.size // 10:
-            findings.append(f"{n_extra:,} rows repeat a date, and only each day's last counts; if the file has clock times, name them with --time-column.")
+            findings.append(
+                f"{n_extra:,} rows repeat a date, and only each day's last counts; if the file has clock times, name them with --time-column."
+            )
         record.update(sessions=1, filled_share=0.0)
     else:
         closed = find_closures(nanos, wall, bar)
@@ -121,7 +139,9 @@ def _on_grid(
         findings += quality.filling_warning(filled, local, step)
         record.update(sessions=int(closed.sum()) + 1, filled_share=float(filled.mean()))
     if not is_return.any():
-        raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
+        raise InputError(
+            f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series."
+        )
 
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
@@ -134,7 +154,13 @@ def _on_grid(
 
 
 def _fill(
-    nanos: np.ndarray, wall: np.ndarray, values: np.ndarray, closed: np.ndarray, opened: np.ndarray | None, step: int, bar: int | None
+    nanos: np.ndarray,
+    wall: np.ndarray,
+    values: np.ndarray,
+    closed: np.ndarray,
+    opened: np.ndarray | None,
+    step: int,
+    bar: int | None,
 ) -> tuple[np.ndarray, ...]:
     """A grid from each session's first price to its last.
 
@@ -150,7 +176,9 @@ def _fill(
     lengths = position[firsts + n_rows - 1] + 1
     size = int(lengths.sum())
     if size > limits.MAX_GRID:
-        raise InputError(f"A grid of {format_duration(step)} would have {size:,} points, over the limit of {limits.MAX_GRID:,}; use a coarser freq.")
+        raise InputError(
+            f"A grid of {format_duration(step)} would have {size:,} points, over the limit of {limits.MAX_GRID:,}; use a coarser freq."
+        )
     checks.fits_in_memory(80 * size, f"A grid of {size:,} points", "use a coarser freq")
     starts = np.cumsum(lengths) - lengths
     position += np.repeat(starts, n_rows)

@@ -20,14 +20,21 @@ def parse_session(session: Any) -> list[tuple[int, int]]:
     """Each window's opening time and length."""
     windows = []
     for text in str(session).split(","):
-        found = re.fullmatch(r"\s*([01]?\d|2[0-3]):?([0-5]\d)\s*[-\u2013]\s*([01]?\d|2[0-3]|24(?=:?00)):?([0-5]\d)\s*", text)
+        found = re.fullmatch(
+            r"\s*([01]?\d|2[0-3]):?([0-5]\d)\s*[-\u2013]\s*([01]?\d|2[0-3]|24(?=:?00)):?([0-5]\d)\s*", text
+        )
         if not found:
             raise InputError(
                 f"session is {session!r}; give hours such as '09:30-16:00', '09:00-11:30,12:30-15:00' or '18:00-17:00'."
             )
         opens, closes = (int(found[n]) * HOUR + int(found[n + 1]) * MINUTE for n in (1, 3))
         windows.append((opens, (closes - opens) % DAY or DAY))
-    if any((b - a) % DAY < length for n, (a, length) in enumerate(windows) for m, (b, _) in enumerate(windows) if n != m):
+    if any(
+        (b - a) % DAY < length
+        for n, (a, length) in enumerate(windows)
+        for m, (b, _) in enumerate(windows)
+        if n != m
+    ):
         raise InputError(f"The windows of session {session!r} overlap; give each hour once.")
     return windows
 
@@ -55,11 +62,15 @@ def find_closures(nanos: np.ndarray, wall: np.ndarray, bar: int | None) -> np.nd
     if not long.size:
         return closed
     start, end = (wall[long] + (bar or MINUTE)) // MINUTE, wall[long + 1] // MINUTE
-    minutes = np.unique(wall // MINUTE) if bar else (wall // MINUTE)[np.append(True, np.diff(wall // MINUTE) != 0)]
+    minutes = (
+        np.unique(wall // MINUTE) if bar else (wall // MINUTE)[np.append(True, np.diff(wall // MINUTE) != 0)]
+    )
     n_days = np.unique(minutes // MINUTES).size
 
     # The same break on many days. This holds even when daylight saving moves it for half the year.
-    _, which, repeats = np.unique(start % MINUTES * DAY + (end - start), return_inverse=True, return_counts=True)
+    _, which, repeats = np.unique(
+        start % MINUTES * DAY + (end - start), return_inverse=True, return_counts=True
+    )
     recurs = repeats[which] >= max(2, n_days / 5)
 
     # A time of day with no trades on nearly any day, in a market too thin to trade up to its very edges.

@@ -32,7 +32,11 @@ def parse_freq(freq: Any) -> int:
 
 
 def format_duration(nanos: int) -> str:
-    size, name = next(unit for unit in ((DAY, "d"), (HOUR, "h"), (MINUTE, "min"), (SECOND, "s"), (10**6, "ms"), (1, "ns")) if nanos % unit[0] == 0)
+    size, name = next(
+        unit
+        for unit in ((DAY, "d"), (HOUR, "h"), (MINUTE, "min"), (SECOND, "s"), (10**6, "ms"), (1, "ns"))
+        if nanos % unit[0] == 0
+    )
     return f"{nanos // size}{name}"
 
 
@@ -47,7 +51,11 @@ def bar_size(nanos: np.ndarray) -> int | None:
     sample = gaps[:: max(1, gaps.size // 200_000)]
     if np.median(sample) >= 30 * SECOND:  # loggers stamp bars a moment late
         whole = np.rint(sample / MINUTE).astype(np.int64) * MINUTE
-        sample = whole[whole > 0] if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any() else sample
+        sample = (
+            whole[whole > 0]
+            if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any()
+            else sample
+        )
     sizes, counts = np.unique(sample, return_counts=True)
     # The smallest common gap, since in thin trading most bars may be missing.
     bar = int(sizes[np.flatnonzero(counts >= counts.max() / 3)[0]])

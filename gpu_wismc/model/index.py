@@ -122,10 +122,14 @@ class IndexRule:
         if self.windowed:
             ring = window[1:].reshape(-1, 2)
             constants = self.fixed_squares, self.decays, self.weights, self.memory is not None
-            value, window[0], oldest = run(states, last_state, np.float32(past.value), window[0], ring, *constants, index)
+            value, window[0], oldest = run(
+                states, last_state, np.float32(past.value), window[0], ring, *constants, index
+            )
             ring[:] = np.roll(ring, -oldest, axis=0) - [states.size, 0]
         else:
-            value = run(states, np.float32(past.value), self.squares, self._gains(past.n_seen, states.size), index)
+            value = run(
+                states, np.float32(past.value), self.squares, self._gains(past.n_seen, states.size), index
+            )
         return index, IndexMemory(float(value), past.n_seen + states.size, window)
 
     def _gains(self, n_seen: int, count: int) -> np.ndarray:

@@ -53,21 +53,31 @@ def write(path: PathLike, estimate: Estimate, notes: dict[str, Any]) -> None:
         },
         "notes": notes,
     }
-    write_archive(path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()})
+    write_archive(
+        path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()}
+    )
 
 
 def read(path: PathLike) -> tuple[Estimate, dict[str, Any]]:
     with read_archive(path, "model", VERSION, limits.MAX_MODEL_BYTES) as (header, stored):
-        arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
+        arrays = {
+            name: stored[name].astype(dtype, casting="equiv")
+            for name, dtype in DTYPES.items()
+            if name in stored
+        }
         now, quantum, memory = header["present"], header["quantum"], header["memory"]
         index = IndexMemory(float(now["index"]), int(now["n_seen"]), arrays["present_window"])
         estimate = Estimate(
-            rule=IndexRule(arrays["state_values"], float(header["lam"]), None if memory is None else int(memory)),
+            rule=IndexRule(
+                arrays["state_values"], float(header["lam"]), None if memory is None else int(memory)
+            ),
             state_edges=arrays["state_edges"],
             index_edges=arrays["index_edges"],
             kernel=Kernel(*(arrays[f"kernel_{field.name}"] for field in dataclasses.fields(Kernel))),
             jumps=Jumps(*(arrays[f"jumps_{field.name}"] for field in dataclasses.fields(Jumps))),
-            emission=None if quantum is None else Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], float(quantum)),
+            emission=None
+            if quantum is None
+            else Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], float(quantum)),
             snapshot_states=arrays["snapshot_states"],
             snapshot_index=arrays["snapshot_index"],
             present=Present(int(now["state"]), int(now["age"]), int(now["entry_bin"]), index),
@@ -93,30 +103,54 @@ def _validate(estimate: Estimate) -> None:
     rule, kernel, jumps, present = estimate.rule, estimate.kernel, estimate.jumps, estimate.present
     n_states, n_bins = kernel.counts.shape
     _require("size", 2 <= n_states <= limits.MAX_STATES and 1 <= n_bins <= limits.MAX_INDEX_BINS)
-    _require("lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY))
+    _require(
+        "lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY)
+    )
     values = rule.state_values
     _require("state values", values.shape == (n_states,) and values.min() > -1 and 0 < rule.unit < np.inf)
     for edges, size in ((estimate.state_edges, n_states), (estimate.index_edges, n_bins)):
-        _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
+        _require(
+            "edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
+        )
 
     offsets = kernel.offsets
-    _require("cells", offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all())
+    _require(
+        "cells",
+        offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all(),
+    )
     _require("kernel", kernel.next_state.shape == kernel.sojourn.shape == kernel.prob.shape == (offsets[-1],))
-    _require("probabilities", _within(kernel.prob, 0, 1) and np.allclose(np.add.reduceat(kernel.prob, offsets[:-1]), 1))
+    _require(
+        "probabilities",
+        _within(kernel.prob, 0, 1) and np.allclose(np.add.reduceat(kernel.prob, offsets[:-1]), 1),
+    )
     _require("jumps", len({getattr(jumps, field.name).shape for field in dataclasses.fields(jumps)}) == 1)
     _require("jumps", jumps.day.ndim == 1 and jumps.day.size and _within(jumps.day, 0, limits.MAX_GRID))
-    _require("jumps", (jumps.state != jumps.next_state).all() and (kernel.next_state != kernel.cell // n_bins).all())
+    _require(
+        "jumps",
+        (jumps.state != jumps.next_state).all() and (kernel.next_state != kernel.cell // n_bins).all(),
+    )
     for states in (kernel.next_state, jumps.state, jumps.next_state, estimate.snapshot_states, present.state):
         _require("states", _within(states, 0, n_states - 1))
     _require("index bins", _within(jumps.index_bin, 0, n_bins - 1) and 0 <= present.entry_bin < n_bins)
-    _require("sojourns", _within(kernel.sojourn, 1, limits.MAX_SOJOURN) and _within(jumps.sojourn, 1, limits.MAX_SOJOURN))
+    _require(
+        "sojourns",
+        _within(kernel.sojourn, 1, limits.MAX_SOJOURN) and _within(jumps.sojourn, 1, limits.MAX_SOJOURN),
+    )
 
     snapshots, window = estimate.snapshot_index, present.index.window
-    _require("snapshots", snapshots.ndim == 1 and snapshots.size and snapshots.shape == estimate.snapshot_states.shape)
+    _require(
+        "snapshots",
+        snapshots.ndim == 1 and snapshots.size and snapshots.shape == estimate.snapshot_states.shape,
+    )
     _require("index", _within(snapshots, -1, 2) and _within(present.index.value, -1, 2))
     _require("present", present.age >= 1 and present.index.n_seen >= 1)
     _require("window", window.shape == rule.blank().window.shape and _within(window[1::2], -(2**32), -1))
     if emission := estimate.emission:
         for codes, width in ((emission.codes, n_bins), (emission.pooled_codes, 1)):
-            _require("drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE))
-            _require("drawn returns", 0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1)
+            _require(
+                "drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE)
+            )
+            _require(
+                "drawn returns",
+                0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1,
+            )

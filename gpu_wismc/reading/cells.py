@@ -18,7 +18,24 @@ ZONE = r"(?P<zone>(?:gmt|utc)?\s?[-+]\d{1,2}(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/
 STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?)?$")
 LONGEST = 80
 
-MISSING = ("", "na", "n/a", "#n/a", "#nv", "#n/d", "nan", "nat", "null", "none", "<na>", ".", "-", "--", "\u2013", "\\n")
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#n/d",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "<na>",
+    ".",
+    "-",
+    "--",
+    "\u2013",
+    "\\n",
+)
 CURRENCY = r"[$€£¥₽₹]|\b(?:USD|EUR|GBP|CHF|JPY|US)\b"
 SPACES = " \t\u00a0\u202f\u2009"
 

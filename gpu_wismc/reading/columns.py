@@ -43,7 +43,9 @@ class _Chooser:
 
     def named(self, choices: Sequence[str], among: Sequence[int]) -> list[int]:
         """Columns with one of these names, the best name first."""
-        return sorted((n for n in among if self.names[n] in choices), key=lambda n: choices.index(self.names[n]))
+        return sorted(
+            (n for n in among if self.names[n] in choices), key=lambda n: choices.index(self.names[n])
+        )
 
     def given(self, choice: Any, what: str) -> int:
         """A column by its name, or by its number counted from 1."""
@@ -56,7 +58,9 @@ class _Chooser:
         if str(choice).isdecimal() and 1 <= int(choice) <= len(self.columns):
             return int(choice) - 1
         cause = "several columns are named" if found else "it has no column"
-        raise InputError(f"{cause} {shown(choice)} for the {what}; choose from {self.labels(self.columns)}, by name or by number from 1.")
+        raise InputError(
+            f"{cause} {shown(choice)} for the {what}; choose from {self.labels(self.columns)}, by name or by number from 1."
+        )
 
     def labels(self, columns: Sequence[int]) -> str:
         return listed(self.table.label(n) for n in columns)
@@ -69,13 +73,19 @@ class _Chooser:
             parts = [choice] if isinstance(choice, int) or choice in self.table.names else choice
             parts = parts.split(",") if isinstance(parts, str) else list(parts)
             if not 1 <= len(parts) <= 2:
-                raise InputError(f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'.")
+                raise InputError(
+                    f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'."
+                )
             return [self.given(part, "time") for part in parts]
         known = self.named(names.TIME, self.columns)
         dated = [n for n in known if self.kinds[n] in ("stamp", "date") or self.is_numeric_date(n, 1e4)]
         dated = dated or [n for n in self.columns if self.kinds[n] in ("stamp", "date")]
-        dated = dated or [n for n in self.columns[:6] if not names.is_known(self.names[n]) and self.is_numeric_date(n, 1e7)]
-        dated = dated or (known[:1] if self.options.time_format or known and self.kinds[known[0]] == "text" else [])
+        dated = dated or [
+            n for n in self.columns[:6] if not names.is_known(self.names[n]) and self.is_numeric_date(n, 1e7)
+        ]
+        dated = dated or (
+            known[:1] if self.options.time_format or (known and self.kinds[known[0]] == "text") else []
+        )
         if not dated:
             if self.options.times is None:
                 return []
@@ -83,7 +93,13 @@ class _Chooser:
                 f"no column of dates was found among {self.labels(self.columns)}; name it with "
                 f"{option('time_column', 'NAME')}, or declare a bare column with --no-times (times=False) or --returns."
             )
-        dated.sort(key=lambda n: self.names[n] in names.CLOCK and self.kinds[n] == "number" and not self.is_numeric_date(n, 1e9))
+        dated.sort(
+            key=lambda n: (
+                self.names[n] in names.CLOCK
+                and self.kinds[n] == "number"
+                and not self.is_numeric_date(n, 1e9)
+            )
+        )
         date = dated[0]
         if self.has_clock(date):
             return [date]
@@ -92,7 +108,10 @@ class _Chooser:
         return [date, (self.named(names.CLOCK, clocks) or clocks)[0]] if clocks else finer[:1] or [date]
 
     def is_numeric_date(self, column: int, least: float) -> bool:
-        return self.kinds[column] == "number" and np.nanmedian(np.append(self.values(column), least - 1)) >= least - 1e-9
+        return (
+            self.kinds[column] == "number"
+            and np.nanmedian(np.append(self.values(column), least - 1)) >= least - 1e-9
+        )
 
     def has_clock(self, column: int) -> bool:
         if self.kinds[column] == "number":
@@ -102,14 +121,21 @@ class _Chooser:
 
     def is_clock(self, column: int, date: int) -> bool:
         sample = self.table.sample[column]
-        if self.kinds[column] == "clock" or any(cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]):
+        if self.kinds[column] == "clock" or any(
+            cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]
+        ):
             return True
         if self.names[column] in names.CLOCK:
             return self.kinds[column] == "number" and not self.is_numeric_date(column, 3e8)
         # Without a name, digits are a clock only where they follow a date that repeats.
         repeats = len(set(self.table.sample[date])) < len(sample) / 2
         is_digits = all(re.fullmatch(r"[012]?\d[0-5]\d([0-5]\d)?|\d{1,3}", cell) for cell in sample)
-        return not self.has_header and column == date + 1 and is_digits and (repeats or set(sample) == {"000000"})
+        return (
+            not self.has_header
+            and column == date + 1
+            and is_digits
+            and (repeats or set(sample) == {"000000"})
+        )
 
     def values(self, column: int) -> np.ndarray:
         """The sample's numbers, roughly: enough to compare columns."""
@@ -118,7 +144,11 @@ class _Chooser:
 
         def number(cell: str) -> float:
             try:
-                return float(re.sub(rf"[^-\d{mark}eE]", "", cell).replace(mark, ".")) if cells.kind(cell) == "number" else np.nan
+                return (
+                    float(re.sub(rf"[^-\d{mark}eE]", "", cell).replace(mark, "."))
+                    if cells.kind(cell) == "number"
+                    else np.nan
+                )
             except ValueError:
                 return np.nan
 
@@ -127,8 +157,12 @@ class _Chooser:
     def symbol(self, time: list[int]) -> int | None:
         if self.options.symbol_column is not None:
             return self.given(self.options.symbol_column, "symbol")
-        named = self.named(names.SYMBOL, [n for n in self.columns if n not in time and self.kinds[n] != "missing"])
-        leading = [n for n in range(time[0] if time and not self.has_header else 0) if self.kinds[n] == "text"]
+        named = self.named(
+            names.SYMBOL, [n for n in self.columns if n not in time and self.kinds[n] != "missing"]
+        )
+        leading = [
+            n for n in range(time[0] if time and not self.has_header else 0) if self.kinds[n] == "text"
+        ]
         return next(iter(named + leading), None)
 
     def price(self, time: list[int]) -> list[int]:
@@ -142,10 +176,14 @@ class _Chooser:
             quoted = [n for n in numeric if np.any(self.values(n) != 0, where=~np.isnan(self.values(n)))]
             found = self.by_name(quoted) or self.by_name(free)
         unknown = [n for n in numeric if self.names[n] not in (*names.NOT_PRICE, *names.TIME, *names.SYMBOL)]
-        unknown = [n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))]  # row numbers
+        unknown = [
+            n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))
+        ]  # row numbers
         found = found or [n for n in unknown if self.table.names[n] == self.options.symbol]
         found = found or (unknown if len(unknown) == 1 else [])
-        found = found or (self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else [])
+        found = found or (
+            self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else []
+        )
         if not found:
             what = "returns" if self.options.returns else "price"
             raise InputError(
@@ -156,8 +194,14 @@ class _Chooser:
 
     def of_symbol(self, columns: list[int]) -> list[int]:
         """In a table with columns for each instrument, those of the chosen one."""
-        symbols = list(dict.fromkeys(self.symbols[n] for n in columns if self.symbols[n]))
-        if not symbols or (len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])):
+        symbols = list(
+            dict.fromkeys(
+                self.symbols[n] for n in columns if self.symbols[n] and self.kinds[n] in ("number", "missing")
+            )
+        )
+        if not symbols or (
+            len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])
+        ):
             return columns
         self.table.log.chosen["symbol"] = chosen = choose_symbol(symbols, self.options)
         return [n for n in columns if self.symbols[n] == chosen]
@@ -185,7 +229,11 @@ class _Chooser:
             bar = values[:4]
             high, low = bar.max(axis=0), bar.min(axis=0)
             if any((bar[a] == high).all() and (bar[b] == low).all() for a, b in ((1, 2), (2, 1), (1, 0))):
-                is_adjusted = len(columns) == 6 and low.min() > 0 and np.ptp(values[4] / bar[3]) < 0.2 * np.mean(values[4] / bar[3])
+                is_adjusted = (
+                    len(columns) == 6
+                    and low.min() > 0
+                    and np.ptp(values[4] / bar[3]) < 0.2 * np.mean(values[4] / bar[3])
+                )
                 return [] if is_adjusted else [columns[3]]
         smooth = [n for n, series in enumerate(values) if _moves_like_price(series)]
         if len(smooth) == 2:
@@ -207,8 +255,14 @@ def choose_symbol(symbols: Sequence[str], options: Options) -> str:
         return symbols[0]
     wanted = str(options.symbol)
     matches = [symbol for symbol in symbols if symbol == wanted]
-    matches = matches or [symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()]
+    matches = matches or [
+        symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()
+    ]
     if len(matches) != 1:
-        cause = "it holds several symbols" if options.symbol is None else f"it has no symbol {shown(wanted)}, only"
+        cause = (
+            "it holds several symbols"
+            if options.symbol is None
+            else f"it has no symbol {shown(wanted)}, only"
+        )
         raise InputError(f"{cause}: {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}.")
     return matches[0]

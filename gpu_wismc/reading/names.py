@@ -25,7 +25,9 @@ TRADE = _words(
 )
 MID = _words("mid midprice midpoint mittelkurs")
 BID = _words("bidclose closebid bid bidprice bidpx bidpx00 bestbid bestbidprice geld geldkurs denaro")
-ASK = _words("askclose closeask ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera")
+ASK = _words(
+    "askclose closeask ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera"
+)
 RETURN = _words("return returns simplereturn ret r rendite rendimento")
 CLOCK = _words("time timem clock hour zeit uhrzeit ora orario")
 TIME = (
@@ -57,16 +59,24 @@ def is_known(name: str) -> bool:
     return normal(name) in _KNOWN
 
 
+def is_heading(name: str) -> bool:
+    """A known name that cannot be a one- or two-letter code in a row of data."""
+    return len(normal(name)) > 2 and is_known(name)
+
+
 def is_ticker_row(row: Sequence[str]) -> bool:
     """The header row that names each column's instrument, as opposed to a header that starts with 'Ticker'."""
     is_labelled = normal(row[0]) in ("ticker", "tickers", "symbol", "symbols")
-    return is_labelled and all(row[1:]) and not any(len(normal(cell)) > 3 and is_known(cell) for cell in row[1:])
+    return is_labelled and all(row[1:]) and not any(map(is_heading, row[1:]))
 
 
 def split_symbol(name: str) -> tuple[str, str]:
     """('Close', 'AAPL') for 'AAPL.Close' or 'Close_AAPL'; otherwise the name and nothing."""
     if not is_known(name):
-        for pattern in (r"(?P<symbol>[A-Z0-9^=.-]+)[._ :](?P<field>.{3,})", r"(?P<field>.{3,})[._ :](?P<symbol>[A-Z0-9^=.-]+)"):
+        for pattern in (
+            r"(?P<symbol>[A-Z0-9^=.-]+)[._ :](?P<field>.{3,})",
+            r"(?P<field>.{3,})[._ :](?P<symbol>[A-Z0-9^=.-]+)",
+        ):
             if (found := re.fullmatch(pattern, name)) and is_known(found["field"]):
                 return found["field"], found["symbol"]
     return name, ""

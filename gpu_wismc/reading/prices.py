@@ -77,13 +77,19 @@ def _read(source: Any, options: Options) -> pd.Series:
     dropped = sum((log.dropped for log in logs.values()), collections.Counter())
     symbols = {log.chosen["symbol"] for log in logs.values() if "symbol" in log.chosen}
     if len(symbols) > 1:
-        raise InputError(f"The files hold different symbols, {listed(sorted(symbols))}; give those of one instrument.")
+        raise InputError(
+            f"The files hold different symbols, {listed(sorted(symbols))}; give those of one instrument."
+        )
     if len({piece.times and bool(piece.times.zone) for piece in pieces}) > 1:
-        raise InputError(f"Only some of the files state times with a zone; give the others' with {option('file_tz', 'ZONE')}.")
+        raise InputError(
+            f"Only some of the files state times with a zone; give the others' with {option('file_tz', 'ZONE')}."
+        )
 
     rows = _merged(pieces, dropped, options)
     if rows.values.size > limits.MAX_ROWS:
-        raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
+        raise InputError(
+            f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first."
+        )
     series = pd.Series(rows.values, name="return" if options.returns else "price")
     record = {
         "inputs": inputs,
@@ -97,12 +103,18 @@ def _read(source: Any, options: Options) -> pd.Series:
         record["repeated_times"] = int(np.count_nonzero(rows.times.nanos[1:] == rows.times.nanos[:-1]))
         record["offsets"] = _offset_changes(rows.times)
     series.attrs["reading"] = record
-    if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
-        warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
+    if unexpected := [
+        f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS
+    ]:
+        warn(
+            f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning
+        )
     return series
 
 
-def _read_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> tuple[list[Rows], dict[str, Log]]:
+def _read_tables(
+    source: Any, options: Options, inputs: list[dict[str, Any]]
+) -> tuple[list[Rows], dict[str, Log]]:
     pieces: dict[str, Rows | None] = {}
     logs, undecided = {}, []
     for name, table in open_tables(source, options, inputs):
@@ -160,7 +172,10 @@ def _repeats_an_hour(nanos: np.ndarray, steps: np.ndarray) -> bool:
 def _localized(rows: Rows, wall: np.ndarray, name: str, log: Log) -> Rows:
     """In the hour that comes twice, rows are on summer time until the clock is seen to go back."""
     zone, index = time_zone(name), pd.DatetimeIndex(wall.view("datetime64[ns]"))
-    early, late = (index.tz_localize(zone, ambiguous=np.full(wall.size, dst), nonexistent="NaT").asi8 for dst in (True, False))
+    early, late = (
+        index.tz_localize(zone, ambiguous=np.full(wall.size, dst), nonexistent="NaT").asi8
+        for dst in (True, False)
+    )
     nanos, twice = np.minimum(early, late), np.flatnonzero(early != late)
     for _, group in itertools.groupby(twice, key=lambda row: wall[row] // (24 * HOUR)):
         night = np.array(list(group))
@@ -186,7 +201,12 @@ def _check_one_instrument(rows: Rows, unsorted: Rows, options: Options) -> None:
     jagged = np.quantile(moves(rows.values), 0.75)
     repeats = np.mean(rows.times.nanos[1:] == rows.times.nanos[:-1]) > 0.2
     lags = range(2, 13) if repeats else ()
-    smoothest = min([np.quantile(moves(unsorted.values), 0.75), *(np.quantile(moves(rows.values, lag), 0.75) for lag in lags)])
+    smoothest = min(
+        [
+            np.quantile(moves(unsorted.values), 0.75),
+            *(np.quantile(moves(rows.values, lag), 0.75) for lag in lags),
+        ]
+    )
     if (jagged > 0.005 and jagged > 8 * smoothest > 0) or (repeats and jagged > 0.2):
         raise InputError(
             f"the prices jump to and fro by {np.expm1(min(jagged, 20)):.0%}, as if of several instruments; give one "
@@ -196,13 +216,19 @@ def _check_one_instrument(rows: Rows, unsorted: Rows, options: Options) -> None:
 
 def _merged(pieces: list[Rows], dropped: collections.Counter[str], options: Options) -> Rows:
     """Several files as one. Where downloads overlap, rows that the earlier file has are dropped."""
-    timed = sorted(((piece.times, piece.values) for piece in pieces if piece.times), key=lambda piece: piece[0].nanos[0])
+    timed = sorted(
+        ((piece.times, piece.values) for piece in pieces if piece.times), key=lambda piece: piece[0].nanos[0]
+    )
     if len(pieces) == 1 or not timed:
-        return pieces[0] if len(pieces) == 1 else Rows(np.concatenate([piece.values for piece in pieces]), None)
+        return (
+            pieces[0] if len(pieces) == 1 else Rows(np.concatenate([piece.values for piece in pieces]), None)
+        )
     times = copy.copy(timed[0][0])
     times.nanos = np.concatenate([each.nanos for each, _ in timed])
     if any(each.offsets is not None for each, _ in timed):
-        times.offsets = np.concatenate([each.nanos * 0 if each.offsets is None else each.offsets for each, _ in timed])
+        times.offsets = np.concatenate(
+            [each.nanos * 0 if each.offsets is None else each.offsets for each, _ in timed]
+        )
     joined = Rows(np.concatenate([values for _, values in timed]), times)
     if (np.diff(times.nanos) > 0).all():
         return joined
@@ -221,4 +247,8 @@ def _offset_changes(times: Times) -> list[list[int]]:
     if times.offsets is None:
         return []
     changes = np.append(0, np.flatnonzero(np.diff(times.offsets)) + 1)
-    return np.column_stack([times.nanos[changes], times.offsets[changes]]).tolist() if changes.size <= MAX_OFFSET_CHANGES else []
+    return (
+        np.column_stack([times.nanos[changes], times.offsets[changes]]).tolist()
+        if changes.size <= MAX_OFFSET_CHANGES
+        else []
+    )

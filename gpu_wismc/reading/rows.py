@@ -33,10 +33,14 @@ class Rows:
 def read_rows(table: Table, options: Options) -> Rows:
     """The usable rows, in the file's order."""
     roles, log = assign_roles(table, options), table.log
-    wanted = list(dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])]))
+    wanted = list(
+        dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])])
+    )
     columns = dict(zip(wanted, table.fetch(wanted), strict=True))
     log.chosen["time_column"] = " + ".join(map(table.label, roles.time)) or "none"
-    log.chosen["price_column"] = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(map(table.label, roles.price))
+    log.chosen["price_column"] = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(
+        map(table.label, roles.price)
+    )
     columns = _of_symbol(columns, roles, table, options)
     if not len(columns[wanted[0]]):
         raise InputError("it has no usable rows; give a table with a time and a price on each row.")
@@ -65,8 +69,18 @@ def read_rows(table: Table, options: Options) -> Rows:
         clutter |= timeless & priceless
         log.dropped["not a data row"] += int(clutter.sum())
         if roles.time:
-            sift(timeless & ~clutter, roles.time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
-        sift(garbled & ~timeless & ~clutter, roles.price[0], "price", f"check {option('decimal')} and {option('price_column')}")
+            sift(
+                timeless & ~clutter,
+                roles.time[0],
+                "time",
+                f"give the format with {option('time_format', 'FORMAT')}",
+            )
+        sift(
+            garbled & ~timeless & ~clutter,
+            roles.price[0],
+            "price",
+            f"check {option('decimal')} and {option('price_column')}",
+        )
         log.dropped["missing price"] += int((priceless & ~garbled & ~timeless & ~clutter).sum())
     usable = ~timeless & ~priceless
     if not options.returns and (low := usable & (values <= 0)).any():
@@ -79,16 +93,22 @@ def read_rows(table: Table, options: Options) -> Rows:
         log.dropped["price not positive"] += int(low.sum())
         usable &= ~low
     if not usable.any():
-        raise InputError(f"no row has both a time and a price; check {option('price_column')} and {option('time_column')}.")
+        raise InputError(
+            f"no row has both a time and a price; check {option('price_column')} and {option('time_column')}."
+        )
     rows = Rows(values, times)
     return rows if usable.all() else rows[usable]
 
 
-def _of_symbol(columns: dict[int, pa.ChunkedArray], roles: Roles, table: Table, options: Options) -> dict[int, pa.ChunkedArray]:
+def _of_symbol(
+    columns: dict[int, pa.ChunkedArray], roles: Roles, table: Table, options: Options
+) -> dict[int, pa.ChunkedArray]:
     if roles.symbol is None:
         chosen = table.log.chosen
         if options.symbol is not None and "symbol" not in chosen and chosen["price_column"] != options.symbol:
-            raise InputError(f"it has no column of symbols; name one with {option('symbol_column', 'NAME')}, or leave out the symbol.")
+            raise InputError(
+                f"it has no column of symbols; name one with {option('symbol_column', 'NAME')}, or leave out the symbol."
+            )
         return columns
     labels = as_text(columns[roles.symbol])
     # Repeated headers and footers put words in this column too, but no digits in the price column.

@@ -51,7 +51,9 @@ def _unpacking(container: str) -> Iterator[None]:
     except WismcError:
         raise
     except Exception as error:  # every unpacking library fails in its own ways
-        raise InputError(f"it is a damaged or unusual {container} file ({brief(error)}); download or save it again.") from None
+        raise InputError(
+            f"it is a damaged or unusual {container} file ({brief(error)}); download or save it again."
+        ) from None
 
 
 def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> Iterator[tuple[str, Table]]:
@@ -81,7 +83,9 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
     elif isinstance(source, str | os.PathLike):
         name = os.fsencode(Path(source).name).decode(errors="replace") or str(source)
     else:
-        raise InputError(f"Cannot read a {type(source).__name__}; give a path, a list of paths, an open file or a pandas object.")
+        raise InputError(
+            f"Cannot read a {type(source).__name__}; give a path, a list of paths, an open file or a pandas object."
+        )
     with blaming(name if hasattr(source, "read") else os.fsencode(source).decode(errors="replace")):
         try:
             if hasattr(source, "read"):
@@ -99,7 +103,9 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
 
 def _check_size(n_bytes: int) -> None:
     if n_bytes > limits.MAX_INPUT_BYTES:
-        raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
+        raise InputError(
+            f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first."
+        )
     checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
 
 
@@ -118,12 +124,16 @@ def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) ->
         if members is not None and len(wrappers) >= MAX_NESTING:
             raise InputError("it has archives within archives; unpack it first.")
         if members is None:
-            table = {"text": text_table, "Parquet": _parquet_table, "xlsx": _workbook_table}[container](data, options)
+            table = {"text": text_table, "Parquet": _parquet_table, "xlsx": _workbook_table}[container](
+                data, options
+            )
             table.log.chosen["container"] = " in ".join([container, *wrappers])
     if members is None:
         yield name, table
     for member, content in members or []:
-        yield from _tables_in(f"{name}/{member}" if member else name, content, options, [container, *wrappers])
+        yield from _tables_in(
+            f"{name}/{member}" if member else name, content, options, [container, *wrappers]
+        )
 
 
 def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
@@ -145,7 +155,9 @@ def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
     if data[257:262] == b"ustar":
         with _unpacking("tar"), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
             files = {info.name: bundle.extractfile(info) for info in bundle if info.isfile()}
-            return "tar", [(member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])]
+            return "tar", [
+                (member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])
+            ]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or protected Excel file; save it as .xlsx or CSV.")
     return "Parquet" if data.startswith(b"PAR1") else "text", None
@@ -181,7 +193,9 @@ def _frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
         frame = frame.to_frame("price" if frame.name is None else str(frame.name))
     if frame.empty:
         raise InputError("it is empty; give a table with a time and a price on each row.")
-    levels = [[str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)]
+    levels = [
+        [str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)
+    ]
     levels.sort(key=lambda level: -sum(map(names.is_known, level)))
     header = levels[0] if not isinstance(frame.columns, pd.RangeIndex) else [""] * frame.shape[1]
     symbols = levels[1] if len(levels) > 1 else [""] * len(header)
@@ -220,7 +234,10 @@ def _as_text(value: Any) -> str:
 def _workbook_table(data: bytes, options: Options) -> Table:
     import openpyxl
 
-    with _unpacking("xlsx"), contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
+    with (
+        _unpacking("xlsx"),
+        contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
+    ):
         if options.sheet is not None and options.sheet not in book.sheetnames:
             raise InputError(f"it has no sheet {options.sheet!r}; choose from {listed(book.sheetnames)}.")
         sheets = {}

@@ -48,10 +48,15 @@ def split_stamps(column: pa.ChunkedArray) -> Stamps:
 def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -> tuple[np.ndarray, ...]:
     _, offsets, buffer = text.buffers()
     data = (buffer.to_pybytes() if buffer else b"") + b"0"
-    blanked = pa.LargeStringArray.from_buffers(len(text), offsets, pa.py_buffer(data.translate(_BLANK_DIGITS)), offset=text.offset)
+    blanked = pa.LargeStringArray.from_buffers(
+        len(text), offsets, pa.py_buffer(data.translate(_BLANK_DIGITS)), offset=text.offset
+    )
     encoded = blanked.dictionary_encode()
     shape = encoded.indices.to_numpy().astype(np.intp)
-    matches = [cells.STAMP.match(item) if len(item) <= cells.LONGEST else None for item in encoded.dictionary.to_pylist()]
+    matches = [
+        cells.STAMP.match(item) if len(item) <= cells.LONGEST else None
+        for item in encoded.dictionary.to_pylist()
+    ]
     starts = np.frombuffer(offsets, np.int64, len(text), 8 * text.offset)
     digits = np.frombuffer(data, np.uint8) - np.uint8(ord("0"))
 
@@ -77,7 +82,7 @@ def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -
         return np.array([known.setdefault(item, len(known)) for item in found], np.int32)[which]
 
     hour, minute, second = number("hour"), number("minute"), number("second")
-    halves = [(match and match["half"] or " ")[0].lower() for match in matches]
+    halves = [((match and match["half"]) or " ")[0].lower() for match in matches]
     if set(halves) != {" "}:
         half = np.array(halves)[shape]
         hour = np.where((half == " ") | (hour > 12), hour, hour % 12 + 12 * (half == "p"))
@@ -89,6 +94,8 @@ def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -
 def _places(match: re.Match[str] | None, field: str) -> list[int]:
     """The byte at which each of a field's digits lies, or -1 for a digit that is not written."""
     span = range(*match.span(field)) if match else ()
-    places = [len(match.string[:at].encode()) for at in span if match and match.string[at] == "0"][: DIGITS[field]]
+    places = [len(match.string[:at].encode()) for at in span if match and match.string[at] == "0"][
+        : DIGITS[field]
+    ]
     padding = [-1] * (DIGITS[field] - len(places))
     return places + padding if field == "fraction" else padding + places

@@ -41,12 +41,16 @@ def usual_kind(column: Sequence[str]) -> str:
 
 def usual_width(rows: Sequence[Row]) -> int:
     """The most common number of cells among rows that hold some number."""
-    widths = collections.Counter(len(row) for row in rows if any(cells.kind(cell) == "number" for cell in row))
+    widths = collections.Counter(
+        len(row) for row in rows if any(cells.kind(cell) == "number" for cell in row)
+    )
     return max(widths, key=lambda width: (widths[width], width)) if widths else 0
 
 
 def columns_of(rows: Sequence[Row], width: int) -> list[list[str]]:
-    return [[cells.clean(row[column]) if column < len(row) else "" for row in rows] for column in range(width)]
+    return [
+        [cells.clean(row[column]) if column < len(row) else "" for row in rows] for column in range(width)
+    ]
 
 
 def find_data(rows: Sequence[Row], width: int) -> int:
@@ -54,22 +58,43 @@ def find_data(rows: Sequence[Row], width: int) -> int:
     full = [row for row in rows if len(row) == width and any(cells.kind(cell) == "number" for cell in row)]
     usual = [usual_kind(column) for column in columns_of(full[len(full) // 2 :], width)]
     typed = [column for column, kind in enumerate(usual) if kind in ("number", *TIME_KINDS)]
-    timed = [column for column in typed if usual[column] != "number"][:1]
-    for number, row in enumerate(rows):
+
+    def agreement(row: Row) -> list[bool]:
+        """For each typed cell that is filled, whether it is a number or a time as its column is."""
         kinds = {column: cells.kind(row[column]) for column in typed if column < len(row)}
-        if _is_column_numbers(row) or not any(kind != "missing" for kind in kinds.values()):
-            continue
-        n_numbers, n_texts = (list(kinds.values()).count(kind) for kind in ("number", "text"))
-        has_time = all(kinds.get(column) in TIME_KINDS for column in timed)
-        if has_time and (n_numbers > n_texts if not timed else n_numbers or (not n_texts and len(row) == width)):
-            return number
+        filled = [(kind, usual[column]) for column, kind in kinds.items() if kind != "missing"]
+        return (
+            []
+            if _is_column_numbers(row)
+            else [kind == other or {kind, other} <= {*TIME_KINDS} for kind, other in filled]
+        )
+
+    def is_damaged_data(row: Row) -> bool:
+        agrees = agreement(row)
+        return (
+            bool(agrees)
+            and 2 * sum(agrees) >= len(agrees)
+            and 2 * len(row) >= width
+            and not any(map(names.is_heading, row))
+        )
+
+    for start, row in enumerate(rows):
+        agrees = agreement(row)
+        if len(row) == width and all(agrees) and len(agrees) >= max(1, min(2, len(typed))):
+            while start and is_damaged_data(rows[start - 1]):  # to be counted, not taken for a title
+                start -= 1
+            return start
     raise InputError("it has no rows of numbers; give a table with a time and a price on each row.")
 
 
 def _is_column_numbers(row: Row) -> bool:
     """The header that pandas writes for unnamed columns."""
     filled = [cell for cell in row if cell]
-    return len(row) > 1 and filled == [str(number) for number in range(len(filled))] and len(filled) > (row[0] != "")
+    return (
+        len(row) > 1
+        and filled == [str(number) for number in range(len(filled))]
+        and len(filled) > (row[0] != "")
+    )
 
 
 def read_header(above: Sequence[Row], sample: list[list[str]]) -> tuple[list[str], list[str]]:
@@ -82,7 +107,10 @@ def read_header(above: Sequence[Row], sample: list[list[str]]) -> tuple[list[str
     candidates = [row for row in above if row not in tickers and 2 * len(row) >= width]
     if not candidates:
         return [""] * width, symbols
-    best = max(range(len(candidates)), key=lambda n: (sum(map(names.is_known, candidates[n])), sum(map(bool, candidates[n])), n))
+    best = max(
+        range(len(candidates)),
+        key=lambda n: (sum(map(names.is_known, candidates[n])), sum(map(bool, candidates[n])), n),
+    )
     header = candidates[best]
     if not any(map(names.is_known, header)) and sum(map(bool, header)) < min(width - 1, 2):
         return [""] * width, symbols  # a title
@@ -100,7 +128,9 @@ def _fitted(header: list[str], sample: list[list[str]]) -> list[str]:
     n_used = max((number + 1 for number, column in enumerate(sample) if any(column)), default=0)
     kinds = [usual_kind(column) for column in sample]
     if sum(map(bool, header)) == n_used - 1 and all(header[: n_used - 1]):
-        split = [n for n in range(1, min(width, len(header) + 1)) if kinds[n - 1 : n + 1] == ["date", "clock"]]
+        split = [
+            n for n in range(1, min(width, len(header) + 1)) if kinds[n - 1 : n + 1] == ["date", "clock"]
+        ]
         if split and names.normal(header[split[0]] if split[0] < len(header) else "") not in names.CLOCK:
             header.insert(split[0], "time")  # one name over a date and a clock
         elif len(header) < n_used and _are_row_names(sample[0], kinds, header):

@@ -22,6 +22,7 @@ SEPARATORS = ("\t", ";", "|", ",")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 NO_SEPARATOR = "\x1f"
 HEAD_BYTES = 1 << 20
+NOTE_LINES = 5
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -32,7 +33,7 @@ def text_table(data: bytes, options: Options) -> Table:
     log = Log()
     data, log.chosen["encoding"] = _as_utf8(data, options.encoding)
     lines = data[:HEAD_BYTES].splitlines(keepends=True)
-    lines = lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS]
+    lines = _records(lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS])
     head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
     separator = _separator(head, options)
     log.chosen["separator"] = {"\t": "tab", " ": "spaces", NO_SEPARATOR: "none"}.get(separator, separator)
@@ -67,12 +68,25 @@ def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
-            raise InputError(f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}.") from None
+            raise InputError(
+                f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}."
+            ) from None
     data = data.removeprefix(codecs.BOM_UTF8)
     data = data.rstrip(b"\0\x1a") if data.endswith((b"\0", b"\x1a")) else data
     if b"\0" in data[:HEAD_BYTES]:
         raise InputError("it is not text, Parquet, xlsx or an archive of those; save it as CSV.")
     return data, encoding
+
+
+def _records(lines: list[bytes]) -> list[bytes]:
+    """Join the lines that a quoted note runs over."""
+    records, at = [], 0
+    while at < len(lines):
+        ends = range(at + 1, min(at + 1 + NOTE_LINES, len(lines)) + 1)
+        end = next((end for end in ends if b"".join(lines[at:end]).count(b'"') % 2 == 0), at + 1)
+        records.append(b"".join(lines[at:end]))
+        at = end
+    return records
 
 
 def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
@@ -97,7 +111,12 @@ def _separator(lines: list[str], options: Options) -> str:
     """The separator that cuts the most numbers and times out of the lines."""
     if options.sep is not None:
         separator = SEPARATOR_NAMES.get(options.sep, options.sep)
-        if not isinstance(separator, str) or len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
+        if (
+            not isinstance(separator, str)
+            or len(separator) != 1
+            or not separator.isascii()
+            or separator in '"\r\n\0'
+        ):
             raise InputError(f"sep is {options.sep!r}; give one character, 'tab' or 'space'.")
         return separator
     filled = [line for line in lines if line.strip()]
@@ -131,7 +150,9 @@ def _read_columns(
             return arrow_csv.read_csv(
                 pa.py_buffer(data),
                 arrow_csv.ReadOptions(column_names=names, block_size=1 << 22, use_threads=False),
-                arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=b'"' in data, invalid_row_handler=note_misfit),
+                arrow_csv.ParseOptions(
+                    delimiter=separator, newlines_in_values=b'"' in data, invalid_row_handler=note_misfit
+                ),
                 arrow_csv.ConvertOptions(
                     check_utf8=False,
                     column_types=dict.fromkeys(names, pa.string()),
@@ -139,24 +160,49 @@ def _read_columns(
                 ),
             )
         except pa.ArrowInvalid as error:
-            raise InputError(f"its rows cannot be split ({brief(error)}); check its quotes, or set {option('sep', 'X')}.") from None
+            raise InputError(
+                f"its rows cannot be split ({brief(error)}); check its quotes, or set {option('sep', 'X')}."
+            ) from None
 
     if len(body) > limits.MAX_ROWS and body.count(b"\n") > limits.MAX_ROWS:
         raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
     if b'"' in body:
-        body = re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body) if b' "' in body else body
+        body = (
+            re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body)
+            if b' "' in body
+            else body
+        )
         _check_quotes(body)
     table = parse(body, separator)
     # Rows may differ in trailing fields that hold nothing we could mistake for a price.
-    needed = max(*wanted, *(n for n, column in enumerate(sample) if all(column) and usual_kind(column) == "number"), 0) + 1
+    needed = (
+        max(
+            *wanted,
+            *(n for n, column in enumerate(sample) if all(column) and usual_kind(column) == "number"),
+            0,
+        )
+        + 1
+    )
 
     def mended(row: list[str]) -> list[str]:
-        return (row + [""] * width)[:width] if len(row) >= needed and not any(map(str.strip, row[width:])) else row
+        return (
+            (row + [""] * width)[:width]
+            if len(row) >= needed and not any(map(str.strip, row[width:]))
+            else row
+        )
 
     if any(len(mended(row)) == width for row in _split(misfits, separator)):
-        table = parse(_joined([mended(row) for row in _split(body.decode().splitlines(), separator)]), separator := ",")
+        table = parse(
+            _joined(
+                [
+                    mended(row)
+                    for row in _split([line.decode() for line in _records(body.splitlines(True))], separator)
+                ]
+            ),
+            separator := ",",
+        )
     rows = [row for row in _split(misfits, separator) if any(map(str.strip, row))]
-    broken = [row for row in rows if sum(cells.kind(cell) in ("number", *TIME_KINDS) for cell in row) > 1]
+    broken = [row for row in rows if _is_cut_data(row)]
     if not tolerable(len(broken), table.num_rows, options):
         raise InputError(
             f"{len(broken):,} rows do not have {width} fields, such as {shown(separator.join(broken[0]))}; "
@@ -166,12 +212,18 @@ def _read_columns(
     return table.columns
 
 
+def _is_cut_data(row: list[str]) -> bool:
+    """As opposed to a footer."""
+    kinds = [cells.kind(cell) for cell in row]
+    return kinds[0] in ("number", *TIME_KINDS) or sum(map(kinds.count, ("number", *TIME_KINDS))) > 1
+
+
 def _check_quotes(body: bytes) -> None:
     """A quote that is never closed would swallow rows. A short note over a few lines is fine."""
     raw = np.frombuffer(body, np.uint8)
     quotes, breaks = np.flatnonzero(raw == ord('"')), np.flatnonzero(raw == ord("\n"))
     lines = np.searchsorted(breaks, np.append(quotes, [raw.size] * (quotes.size % 2)))
-    runaway = np.flatnonzero(lines[1::2] - lines[::2] > 5)
+    runaway = np.flatnonzero(lines[1::2] - lines[::2] > NOTE_LINES)
     if runaway.size:
         text = body[quotes[2 * runaway[0]] :][:60].decode(errors="replace").splitlines()[0]
         raise InputError(f"the quote in {shown(text)} is not closed on its line; remove or close it.")

@@ -22,7 +22,18 @@ EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d+)?$"
 EXCEL_1970 = 25_569
 # Only abbreviations that mean one thing. With any other, times stay as the clock on the wall showed them.
-ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "jst": 9}
+ZONE_HOURS = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "est": -5,
+    "edt": -4,
+    "cet": 1,
+    "cest": 2,
+    "mez": 1,
+    "mesz": 2,
+    "jst": 9,
+}
 
 
 @dataclasses.dataclass
@@ -45,7 +56,9 @@ def parse_times(columns: list[pa.ChunkedArray], options: Options, log: Log) -> T
         first = pc.replace_substring_regex(first, r"\.0+$", "")
     if len(columns) == 2:
         distinct = as_text(first).combine_chunks().dictionary_encode()
-        dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$", "").take(distinct.indices)
+        dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "").take(
+            distinct.indices
+        )
         clocks = as_text(columns[1]) if options.time_format else _clock_text(as_text(columns[1]))
         return _from_text(pc.binary_join_element_wise(dates, clocks, " "), options, log)
     if options.time_format is None and (times := _from_iso(first)):
@@ -55,7 +68,9 @@ def parse_times(columns: list[pa.ChunkedArray], options: Options, log: Log) -> T
     is_numeric = flags(pc.match_substring_regex(text[:1000], NUMERIC)).mean() > 0.5
     if options.time_format in (*EPOCH_UNITS, "excel") or (options.time_format is None and is_numeric):
         if not pc.all(pc.ascii_is_decimal(text)).as_py():
-            text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
+            text = pc.replace_substring(
+                pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", "."
+            )
         return _from_numbers(text, options, log)
     return _from_text(text, options, log)
 
@@ -68,14 +83,20 @@ def _from_index(index: pd.DatetimeIndex) -> Times:
 
 def _from_iso(text: pa.ChunkedArray) -> Times | None:
     """The quick way, for a column that is ISO 8601 throughout, with no offset or all in UTC."""
-    if not pa.types.is_string(text.type) or not len(text) or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or ""):
+    if (
+        not pa.types.is_string(text.type)
+        or not len(text)
+        or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or "")
+    ):
         return None
     suffix = re.search(r"(Z|\+00:00)?$", text[0].as_py())
     zone = "UTC" if suffix and suffix[0] else None
     if suffix and zone and not pc.all(pc.ends_with(text, suffix[0])).as_py():
         return None
     try:
-        return Times(pc.fill_null(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()), INVALID).to_numpy(), zone)
+        return Times(
+            pc.fill_null(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()), INVALID).to_numpy(), zone
+        )
     except pa.ArrowInvalid:
         return None
 
@@ -84,9 +105,13 @@ def _clock_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
     """Restore the leading zeros that spreadsheets strip from 093000, and the date that they put on a clock."""
     if text[0].as_py().startswith(("1899-", "1900-")):
         text = pc.replace_substring_regex(text, r"^[-\d]{10}[T ]", "")
+    elif re.fullmatch(r"\d+\.0", text[0].as_py()):
+        text = pc.replace_substring_regex(text, r"\.0$", "")
     digits = pc.ascii_is_decimal(text)
     longest = pc.max(pc.utf8_length(text.filter(digits))).as_py() or 0
-    padded = pc.if_else(digits, pc.utf8_lpad(text, 4 if longest <= 4 else 6 if longest <= 6 else 9, "0"), text)
+    padded = pc.if_else(
+        digits, pc.utf8_lpad(text, 4 if longest <= 4 else 6 if longest <= 6 else 9, "0"), text
+    )
     return pc.if_else(pc.equal(padded, ""), "?", padded)  # a date without its clock is not midnight
 
 
@@ -123,7 +148,9 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     for nanos in EPOCH_UNITS.values() if unit is None else ():  # vendors have changed unit in mid-history
         scale[(rough * nanos > 5e17) & (rough * nanos < 5e18)] = nanos
     present &= np.abs(rough * scale) < 7e18
-    if flags(pc.match_substring_regex(text.filter(pc.invert(pc.ascii_is_decimal(text))), "[.eE]")).any():  # float64 holds such times to the microsecond
+    if flags(
+        pc.match_substring_regex(text.filter(pc.invert(pc.ascii_is_decimal(text))), "[.eE]")
+    ).any():  # float64 holds such times to the microsecond
         return Times(_scaled(np.where(present, rough * scale / 1000, np.nan), 1000), "UTC")
     return Times(np.where(present, _integers(pc.if_else(present, text, "")) * scale, INVALID), "UTC")
 
@@ -136,6 +163,7 @@ def _scaled(values: np.ndarray, nanos: int) -> np.ndarray:
 def _compact(text: pa.ChunkedArray, size: float, options: Options, log: Log) -> Times | None:
     """Digits such as 20240102 or 20240102093000, if that is what nearly all of them are."""
     n_digits = len(str(int(size)))
+    text = pc.replace_substring_regex(text, r"\.0$", "") if text[0].as_py().endswith(".0") else text
     if n_digits in (6, 7, 8):
         text = pc.if_else(pc.equal(text, ""), "", pc.utf8_lpad(text, n_digits + n_digits % 2, "0"))
     elif n_digits not in (12, 14, 17) or not 1900 <= int(str(int(size))[:4]) <= 2100:
@@ -161,13 +189,17 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
         return Times(np.where(valid, wall, INVALID))
     if not stated[valid].all():
         lacking = text[int(np.flatnonzero(valid & ~stated)[0])].as_py()
-        raise InputError(f"some times state their offset from UTC and {shown(lacking)} does not; give all or none one.")
+        raise InputError(
+            f"some times state their offset from UTC and {shown(lacking)} does not; give all or none one."
+        )
     offsets = np.nan_to_num(offsets).astype(np.int64)
     return Times(np.where(valid, wall - offsets * SECOND, INVALID), "UTC", offsets if offsets.any() else None)
 
 
 def _offset(zone: str) -> float:
-    if found := re.search(r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"):
+    if found := re.search(
+        r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"
+    ):
         return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
     return ZONE_HOURS.get(zone.lower(), np.nan) * 3600
 
@@ -175,7 +207,9 @@ def _offset(zone: str) -> float:
 def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
     log.chosen["time_format"] = time_format
     try:
-        stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format)
+        stamps = pd.to_datetime(
+            text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format
+        )
     except (ValueError, re.error) as error:
         raise InputError(
             f"the time format {time_format!r} is not usable ({brief(error)}); give strptime codes such as "

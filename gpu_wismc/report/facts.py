@@ -18,7 +18,16 @@ CHOICES = {
 
 def versions() -> dict[str, str]:
     found = {"gpu-wismc": __version__, "python": platform.python_version()}
-    for name in ("numpy", "pandas", "pyarrow", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed"):
+    for name in (
+        "numpy",
+        "pandas",
+        "pyarrow",
+        "numba",
+        "cupy",
+        "cupy-cuda12x",
+        "cupy-cuda13x",
+        "distributed",
+    ):
         try:
             found[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
@@ -34,8 +43,12 @@ def data_rows(attrs: dict[str, Any]) -> Rows:
             rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
     repeated = f" ({reading['repeated_times']:,} repeat a time)" if reading.get("repeated_times") else ""
     rows.append(("Rows read", f"{reading['rows']:,}{repeated}"))
-    dropped = {reason: count for reason, count in (reading["dropped"] | grid.get("dropped", {})).items() if count}
-    rows.append(("Rows dropped", "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none"))
+    dropped = {
+        reason: count for reason, count in (reading["dropped"] | grid.get("dropped", {})).items() if count
+    }
+    rows.append(
+        ("Rows dropped", "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none")
+    )
     if "freq" in grid:
         rows += [
             ("Spacing", grid["bar"] if grid["bar"] == "ticks" else f"{grid['bar']} bars"),
@@ -53,6 +66,9 @@ def run_rows(summary: dict[str, Any]) -> Rows:
         ("Command", summary["command"]),
         ("Seed", str(summary["seed"])),
         ("Back end", f"{summary['backend']}. {summary.get('backend_note', '')}".strip()),
-        *((f"SHA-256 of {item['name']}", item["sha256"]) for item in summary["data"].get("reading", {}).get("inputs", [])),
+        *(
+            (f"SHA-256 of {item['name']}", item["sha256"])
+            for item in summary["data"].get("reading", {}).get("inputs", [])
+        ),
         ("Versions", ", ".join(f"{name} {version}" for name, version in summary["versions"].items())),
     ]

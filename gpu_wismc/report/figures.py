@@ -56,7 +56,14 @@ def save_panel(panel: Panel, folder: Path) -> Path:
 def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float) -> None:
     table = comparison.table
     if "simultaneous_lower" in table:
-        draw_band(ax, table.index, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
+        draw_band(
+            ax,
+            table.index,
+            table["simultaneous_lower"],
+            table["simultaneous_upper"],
+            "simultaneous band",
+            0.14,
+        )
     draw_band(ax, table.index, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
     for kind in BASELINES:
         draw_curve(ax, table.index, table[kind], kind)
@@ -68,7 +75,9 @@ def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float)
 
 
 def _legend_above(ax: Axes, columns: int = 3) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7)
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7
+    )
 
 
 def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high: float) -> None:
@@ -81,7 +90,9 @@ def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high
 
 def draw_states(ax: Axes, study: Study) -> None:
     model = study.model
-    reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
+    reach = (
+        1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
+    )
     _histogram(ax, BASIS_POINTS * study.returns, BASIS_POINTS * model.state_edges, -reach, reach)
     counts = np.bincount(model.discretize(study.returns), minlength=model.n_states)
     ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")
@@ -142,7 +153,15 @@ def draw_coverage(ax: Axes, model: Model) -> None:
     if max(counts.shape) <= 9:
         for (state, index_bin), count in np.ndenumerate(counts):
             text, dark = f"{count:,}{'*' * int(thin[state, index_bin])}", norm(max(count, 1)) > 0.6
-            ax.text(index_bin, state, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
+            ax.text(
+                index_bin,
+                state,
+                text,
+                ha="center",
+                va="center",
+                fontsize=8,
+                color="white" if dark else "black",
+            )
     else:
         ax.plot(*np.nonzero(thin)[::-1], "*", color=ORANGE, markersize=3.5)
         ax.figure.colorbar(image, ax=ax, label="sojourns")

@@ -36,7 +36,17 @@ class Provenance:
     synthetic: bool = False
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
-        fields = ("lam", "memory", "emission", "n_states", "n_index_bins", "n_returns", "state_values", "state_edges", "index_edges")
+        fields = (
+            "lam",
+            "memory",
+            "emission",
+            "n_states",
+            "n_index_bins",
+            "n_returns",
+            "state_values",
+            "state_edges",
+            "index_edges",
+        )
         return {
             "format": f"gpu-wismc {kind}",
             "version": VERSION,
@@ -46,13 +56,19 @@ class Provenance:
             "options": self.options,
             "versions": facts.versions(),
             "data": self.attrs,
-            "model": {field: getattr(model, field) for field in fields} | {"thin_cells": np.argwhere(model.thin_cells)},
+            "model": {field: getattr(model, field) for field in fields}
+            | {"thin_cells": np.argwhere(model.thin_cells)},
             "warnings": self.warnings,
         }
 
     def page(self, summary: dict[str, Any], model: Model) -> dict[str, Any]:
         data = facts.data_rows(self.attrs) if self.attrs else []
-        return {"warnings": self.warnings, "model": model.summary(), "data": data, "run": facts.run_rows(summary)}
+        return {
+            "warnings": self.warnings,
+            "model": model.summary(),
+            "data": data,
+            "run": facts.run_rows(summary),
+        }
 
 
 def _write_csv(table: pd.DataFrame, path: Path, index: bool = True) -> None:
@@ -63,12 +79,17 @@ def _scores(comparison: Comparison) -> dict[str, Any]:
     return {**comparison.scores, "n_nan": comparison.n_nan}
 
 
-def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes]) -> dict[str, Any]:
+def write_study(
+    study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes]
+) -> dict[str, Any]:
     """Returns the summary."""
     result, level = study.result, study.settings.level
     summary = {
         **origin.summary("summary", study.model),
-        **{key: getattr(result, key) for key in ("seed", "backend", "backend_note", "n_paths", "n_steps", "resample", "seconds")},
+        **{
+            key: getattr(result, key)
+            for key in ("seed", "backend", "backend_note", "n_paths", "n_steps", "resample", "seconds")
+        },
         "level": level,
         "verdict": verdict(study),
         "compared_with": study.target,
@@ -77,11 +98,19 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
         "acf_returns": _scores(study.acf_returns),
         "fpt": [{"rho": curve.label["rho"], **_scores(curve)} for curve in study.fpt],
     }
-    columns = {"model": "WISMC", "raw": "WISMC against raw data", "semi_markov": "Semi-Markov", "markov": "Markov"}
+    columns = {
+        "model": "WISMC",
+        "raw": "WISMC against raw data",
+        "semi_markov": "Semi-Markov",
+        "markov": "Markov",
+    }
     if study.target == "observed_raw":
         del columns["raw"]
     scores = [
-        (curve_name(curve), [(score_text(curve, key), is_rejected(curve.scores[key], level)) for key in columns])
+        (
+            curve_name(curve),
+            [(score_text(curve, key), is_rejected(curve.scores[key], level)) for key in columns],
+        )
         for curve in (study.acf, *study.fpt, study.acf_returns)
     ]
     with staged_folder(folder, OPTIONAL) as stage:
@@ -91,9 +120,15 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
         _write_csv(study.acf_returns.table, stage / "acf_returns.csv")
         for name, curves in (("fpt", study.fpt), ("fpt_density", study.fpt_density)):
             if curves:
-                _write_csv(pd.concat([curve.table.assign(rho=curve.label["rho"]) for curve in curves]), stage / f"{name}.csv")
+                _write_csv(
+                    pd.concat([curve.table.assign(rho=curve.label["rho"]) for curve in curves]),
+                    stage / f"{name}.csv",
+                )
         searched = study.model.calibration
-        for name, table in (("calibration", study.lam_sweep if searched is None else searched), ("memory", study.memory_sweep)):
+        for name, table in (
+            ("calibration", study.lam_sweep if searched is None else searched),
+            ("memory", study.memory_sweep),
+        ):
             if table is not None:
                 _write_csv(table, stage / f"{name}.csv", index=False)
         for name, content in extra_files.items():
@@ -110,12 +145,24 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
 
 def _study_panels(study: Study) -> dict[str, list[Panel]]:
     def compared(name: str, title: str, caption: str, comparison: Comparison) -> Panel:
-        draw = partial(figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level)
+        draw = partial(
+            figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level
+        )
         return Panel(name, title, caption, draw)
 
     curves = [
-        compared("acf", "Autocorrelation of squared returns", "The persistence of volatility, which the index is there to capture.", study.acf),
-        compared("acf_returns", "Autocorrelation of returns", "Near zero where returns cannot be predicted; bid-ask bounce pulls the first lag down.", study.acf_returns),
+        compared(
+            "acf",
+            "Autocorrelation of squared returns",
+            "The persistence of volatility, which the index is there to capture.",
+            study.acf,
+        ),
+        compared(
+            "acf_returns",
+            "Autocorrelation of returns",
+            "Near zero where returns cannot be predicted; bid-ask bounce pulls the first lag down.",
+            study.acf_returns,
+        ),
     ]
     for number, curve in enumerate(study.fpt):
         rho = curve.label["rho"]
@@ -123,25 +170,70 @@ def _study_panels(study: Study) -> dict[str, list[Panel]]:
         curves.append(compared(f"fpt_{rho!r}", f"First passage to {rho:g}", caption, curve))
         if study.fpt_density:
             caption = "The same, as probability per step between neighbouring horizons."
-            curves.append(compared(f"fpt_density_{rho!r}", f"Density of first passage to {rho:g}", caption, study.fpt_density[number]))
+            curves.append(
+                compared(
+                    f"fpt_density_{rho!r}",
+                    f"Density of first passage to {rho:g}",
+                    caption,
+                    study.fpt_density[number],
+                )
+            )
     model = study.model
     parts = [
-        Panel("return_states", "Return states", "Each dot is a state's value and its number of returns.", partial(figures.draw_states, study=study)),
-        Panel("index_bins", "Index bins", "The index is a weighted mean of past squared state values.", partial(figures.draw_index, study=study)),
-        Panel("cell_coverage", "Cell coverage", f"Completed sojourns in each cell. A star marks fewer than {MIN_CELL_COUNT}: that cell borrows from neighbouring bins.", partial(figures.draw_coverage, model=model)),
-        Panel("sample_paths", "Sample paths", "The first simulated paths, beside the data in trading time.", partial(figures.draw_samples, study=study)),
+        Panel(
+            "return_states",
+            "Return states",
+            "Each dot is a state's value and its number of returns.",
+            partial(figures.draw_states, study=study),
+        ),
+        Panel(
+            "index_bins",
+            "Index bins",
+            "The index is a weighted mean of past squared state values.",
+            partial(figures.draw_index, study=study),
+        ),
+        Panel(
+            "cell_coverage",
+            "Cell coverage",
+            f"Completed sojourns in each cell. A star marks fewer than {MIN_CELL_COUNT}: that cell borrows from neighbouring bins.",
+            partial(figures.draw_coverage, model=model),
+        ),
+        Panel(
+            "sample_paths",
+            "Sample paths",
+            "The first simulated paths, beside the data in trading time.",
+            partial(figures.draw_samples, study=study),
+        ),
     ]
-    return {"Model against data": curves, "Calibration": _sweep_panels(study.lam_sweep, study.memory_sweep, model.lam), "States and index": parts}
+    return {
+        "Model against data": curves,
+        "Calibration": _sweep_panels(study.lam_sweep, study.memory_sweep, model.lam),
+        "States and index": parts,
+    }
 
 
 def _sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:
     panels = []
     if by_lam is not None:
-        caption = "Bars are one Monte Carlo standard error. The curve is jagged because the index bins are fitted anew for each value."
-        panels.append(Panel("error_vs_lambda", "Error against lambda", caption, partial(figures.draw_lam_errors, sweep=by_lam, chosen=lam)))
+        caption = "Bars are one Monte Carlo standard error. The index bins are fitted anew for each value, which can make the curve jagged."
+        panels.append(
+            Panel(
+                "error_vs_lambda",
+                "Error against lambda",
+                caption,
+                partial(figures.draw_lam_errors, sweep=by_lam, chosen=lam),
+            )
+        )
     if by_memory is not None:
         caption = "The index covers only the last m sojourns. With lambda = 1 it is a plain moving average."
-        panels.append(Panel("error_vs_memory", "Error against memory", caption, partial(figures.draw_memory_errors, sweep=by_memory)))
+        panels.append(
+            Panel(
+                "error_vs_memory",
+                "Error against memory",
+                caption,
+                partial(figures.draw_memory_errors, sweep=by_memory),
+            )
+        )
     return panels
 
 
@@ -157,15 +249,26 @@ def write_calibration(table: pd.DataFrame, folder: Path) -> None:
 
 
 def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder: Path) -> None:
-    tables = {"fan": forecast.fan, **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")}}
+    tables = {
+        "fan": forecast.fan,
+        **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
+    }
     summary = {
         **origin.summary("forecast", model),
-        **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
+        **{
+            key: getattr(forecast, key)
+            for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")
+        },
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
     panels = [
         Panel("fan", "Fan chart", "Quantiles at each step, joined by straight lines.", forecast.plot),
-        Panel("drawdown", "Maximum drawdown", "Each path's largest fall from its running high.", partial(figures.draw_drawdowns, forecast=forecast)),
+        Panel(
+            "drawdown",
+            "Maximum drawdown",
+            "Each path's largest fall from its running high.",
+            partial(figures.draw_drawdowns, forecast=forecast),
+        ),
     ]
     with staged_folder(folder) as stage:
         model.save(stage / "model.npz")

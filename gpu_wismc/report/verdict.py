@@ -31,13 +31,25 @@ def grade(comparison: Comparison, against: str, level: float) -> str:
     if score["p_value"] is not None and not is_rejected(score, level):
         return "consistent"
     close, rough = LIMITS[comparison.label["kind"]]
-    return "poor" if score["error"] is None or score["error"] > rough else "rough" if score["error"] > close else "close"
+    return (
+        "poor"
+        if score["error"] is None or score["error"] > rough
+        else "rough"
+        if score["error"] > close
+        else "close"
+    )
 
 
 def score_text(comparison: Comparison, against: str) -> str:
     error, p_value = comparison.scores[against]["error"], comparison.scores[against]["p_value"]
     measure = "error" if comparison.label.get("transform") == "squared" else "gap"
-    text = "undefined" if error is None else f"{measure} {error:.2f}" if measure == "error" else f"{measure} {error:.3f}"
+    text = (
+        "undefined"
+        if error is None
+        else f"{measure} {error:.2f}"
+        if measure == "error"
+        else f"{measure} {error:.3f}"
+    )
     return text if p_value is None else f"{text}, p = {p_value:.2g}"
 
 
@@ -49,12 +61,22 @@ def verdict(study: Study) -> dict[str, Any]:
         return max((grade(curve, against, level) for curve in curves), key=GRADES.index)
 
     rejected = [curve_name(curve) for curve in curves if is_rejected(curve.scores["model"], level)]
-    rejection = f", {'but' if overall('model') == 'close' else 'and'} is rejected at {100 * (1 - level):.3g}% on: {'; '.join(rejected)}" if rejected else ""
+    rejection = (
+        f", {'but' if overall('model') == 'close' else 'and'} is rejected at {100 * (1 - level):.3g}% on: {'; '.join(rejected)}"
+        if rejected
+        else ""
+    )
     details = []
     if study.target == "observed":
         raw = "; ".join(f"{curve_name(curve)}: {score_text(curve, 'raw')}" for curve in curves)
-        advice = " Drawn returns (--emission empirical) are made for raw data." if overall("raw") in ("rough", "poor") else ""
-        details.append(f"Against the raw returns the fit is {overall('raw').replace('consistent', 'not rejected')} ({raw}).{advice}")
+        advice = (
+            " Drawn returns (--emission empirical) are made for raw data."
+            if overall("raw") in ("rough", "poor")
+            else ""
+        )
+        details.append(
+            f"Against the raw returns the fit is {overall('raw').replace('consistent', 'not rejected')} ({raw}).{advice}"
+        )
     errors = [study.acf.scores[name]["error"] for name in ("model", "semi_markov", "markov")]
     if errors[0] is not None and errors[1] is not None and errors[2] is not None:
         helps = errors[0] < 0.9 * errors[1] and grade(study.acf, "semi_markov", level) != "consistent"
@@ -63,15 +85,23 @@ def verdict(study: Study) -> dict[str, Any]:
             f"{errors[1]:.2f} for the plain semi-Markov chain and {errors[2]:.2f} for the Markov chain."
         )
     if is_rejected(study.acf_returns.scores["model"], level):
-        details.append(f"The ACF of the returns themselves is also rejected ({score_text(study.acf_returns, 'model')}).")
+        details.append(
+            f"The ACF of the returns themselves is also rejected ({score_text(study.acf_returns, 'model')})."
+        )
     details.append(f"The simulated variance is {study.variance_ratio:.2f} times the data's.")
     for curve in study.fpt:
         if not curve.table[study.target].any():
-            details.append(f"The data never reach {curve.label['rho']:g}, so that curve says nothing; choose a --rho nearer 1.")
+            details.append(
+                f"The data never reach {curve.label['rho']:g}, so that curve says nothing; choose a --rho nearer 1."
+            )
     if all(curve.scores["model"]["p_value"] is None for curve in curves):
-        details.append("No test was made: it needs enough paths, as long as the data, and few enough to keep each one's curve.")
+        details.append(
+            "No test was made: it needs enough paths, as long as the data, and few enough to keep each one's curve."
+        )
     elif rejected and study.returns.size >= 20_000:
-        details.append(f"With {study.returns.size:,} returns the test detects small gaps; the errors say whether they matter.")
+        details.append(
+            f"With {study.returns.size:,} returns the test detects small gaps; the errors say whether they matter."
+        )
     return {
         "grade": overall("model"),
         "headline": HEADLINES[overall("model")].format(data=data, rejection=rejection),

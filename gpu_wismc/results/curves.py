@@ -26,7 +26,12 @@ class Curves:
     """
 
     def __init__(
-        self, x: np.ndarray, kept: np.ndarray | Summary, label: dict[str, Any], group: int = 0, first_path: int = 0
+        self,
+        x: np.ndarray,
+        kept: np.ndarray | Summary,
+        label: dict[str, Any],
+        group: int = 0,
+        first_path: int = 0,
     ) -> None:
         self.x = np.array(x)
         self._kept, self._label = kept, label
@@ -57,7 +62,9 @@ class Curves:
     @property
     def n_nan(self) -> int:
         """Paths whose curve is not finite, such as the ACF of a constant path. Everything else leaves them out."""
-        return self.n_paths - (self._kept.n_valid if isinstance(self._kept, Summary) else int(self._finite.sum()))
+        return self.n_paths - (
+            self._kept.n_valid if isinstance(self._kept, Summary) else int(self._finite.sum())
+        )
 
     @functools.cached_property
     def _finite(self) -> np.ndarray:
@@ -95,7 +102,9 @@ class Curves:
     @property
     def quantile_error(self) -> np.ndarray:
         """The most by which a pointwise band can differ from that of all the curves: 0 unless summarised."""
-        return self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
+        return (
+            self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
+        )
 
     def band(self, level: float = 0.95, kind: str = "pointwise", *, observed: Any = None) -> pd.DataFrame:
         """Columns mean, lower and upper, indexed by x.
@@ -109,14 +118,19 @@ class Curves:
         alpha = 1 - checks.level(level)
         pointwise = checks.choice("kind", kind, ("pointwise", "simultaneous")) == "pointwise"
         if self.n_nan:
-            warn(f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.", EstimateWarning)
+            warn(
+                f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.",
+                EstimateWarning,
+            )
         needed = math.ceil((2 if pointwise else 1) / alpha - 1 - 1e-9)
         if not self._n_valid:
             lower = upper = self.mean
         elif pointwise and isinstance(self._kept, Summary):
             lower, upper = self._kept.quantile(alpha / 2), self._kept.quantile(1 - alpha / 2)
         elif pointwise:
-            lower, upper = np.transpose([np.quantile(point, [alpha / 2, 1 - alpha / 2]) for point in self._valid.T])
+            lower, upper = np.transpose(
+                [np.quantile(point, [alpha / 2, 1 - alpha / 2]) for point in self._valid.T]
+            )
         elif observed is not None:
             lower, upper = envelope.test_envelope(self._valid, self._checked(observed), alpha)
         else:
@@ -153,7 +167,9 @@ class Curves:
             )
         return curve
 
-    def plot(self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: str = "pointwise") -> Axes:
+    def plot(
+        self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: str = "pointwise"
+    ) -> Axes:
         """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
         from .plotting import draw_band, draw_curve, label_axes, new_axes
 

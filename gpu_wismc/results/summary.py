@@ -65,7 +65,9 @@ class Summary:
             coarser = min(63, exponents[point] - exponent)
             if coarser:
                 used = np.flatnonzero(self.counts[point])
-                np.add.at(counts[point], ((used + origin) >> coarser) - origins[point], self.counts[point, used])
+                np.add.at(
+                    counts[point], ((used + origin) >> coarser) - origins[point], self.counts[point, used]
+                )
             else:
                 offset = origin - origins[point]
                 counts[point, offset:] += self.counts[point, : N_BINS - offset]
@@ -96,7 +98,10 @@ class Summary:
 
 def _grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exponent of the bin width, and the number of the first bin counted from zero."""
-    largest, half_span = np.maximum(np.maximum(-low, high), 2.0**-900), np.maximum(high / 2 - low / 2, 2.0**-960)
+    largest, half_span = (
+        np.maximum(np.maximum(-low, high), 2.0**-900),
+        np.maximum(high / 2 - low / 2, 2.0**-960),
+    )
     exponent = np.maximum(np.frexp(half_span)[1] - N_BINS.bit_length(), np.frexp(largest)[1] - 52)
     while True:
         origin = np.floor(np.ldexp(low, -exponent))

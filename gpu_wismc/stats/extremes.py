@@ -27,7 +27,12 @@ class Extremes(Statistic):
         return Tracks(self.steps, alphabet, n_steps)
 
     def _describe(self) -> dict[str, Any]:
-        return {"kind": "extremes", "steps": self.steps.tolist(), "x_label": "figure", "y_label": "log return"}
+        return {
+            "kind": "extremes",
+            "steps": self.steps.tolist(),
+            "x_label": "figure",
+            "y_label": "log return",
+        }
 
 
 class Tracks(Reduction):
@@ -52,7 +57,9 @@ class _TrackTally(Tally):
         rows = self.plan.steps - 1 - tile.step
         inside = np.flatnonzero((rows >= 0) & (rows < slots.size))
         slots[rows[inside]] = inside
-        self.backend.track_extremes(tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks)
+        self.backend.track_extremes(
+            tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks
+        )
 
     def finish(self) -> np.ndarray:
         running = self.backend.download(self.running)[[HIGH, LOW, DRAWDOWN]]

@@ -38,8 +38,12 @@ class NumbaBackend(Backend):
     def appetite(self) -> Appetite:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return Appetite(
-            min_paths=lockstep.GROUP, max_paths=31 * lockstep.GROUP, tile_codes=1 << 21, tile_steps=1 << 18,
-            block_bytes=1 << 25, threads=cores,
+            min_paths=lockstep.GROUP,
+            max_paths=31 * lockstep.GROUP,
+            tile_codes=1 << 21,
+            tile_steps=1 << 18,
+            block_bytes=1 << 25,
+            threads=cores,
         )
 
     def describe(self) -> str:
@@ -63,7 +67,13 @@ class NumbaBackend(Backend):
         _copy_columns(pool, thresholds, words[0], lanes)
 
     def advance(
-        self, tables: CpuTables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
+        self,
+        tables: CpuTables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: np.ndarray,
+        drawn: np.ndarray | None,
     ) -> None:
         n_paths, window = states.shape[1], lanes.window if len(lanes.window) else None
         place = random.round_keys(address.seed), address.first_path, step
@@ -72,8 +82,14 @@ class NumbaBackend(Backend):
             return
         arrays = [lanes.registers, window, states, drawn]
         # A ragged block is filled up with copies of its last lane.
-        whole = [a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge") for a in arrays]
-        scratch, words = aligned((lockstep.SCRATCH_SIZE,), np.int32), aligned((2, 4, lockstep.GROUP), np.uint32)
+        whole = [
+            a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge")
+            for a in arrays
+        ]
+        scratch, words = (
+            aligned((lockstep.SCRATCH_SIZE,), np.int32),
+            aligned((2, 4, lockstep.GROUP), np.uint32),
+        )
         lockstep.advance_lockstep(*tables, *place, *whole, scratch, words)
         for array, padded in zip(arrays, whole, strict=True):
             if array is not None and padded is not None and padded is not array:

@@ -71,7 +71,14 @@ def count_pairs(tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int,
 
 @compiled
 def _count_pairs(
-    paths: np.ndarray, n_steps: int, n_old: int, lead: int, levels: np.ndarray, work: np.ndarray, spill: np.ndarray, counts: np.ndarray
+    paths: np.ndarray,
+    n_steps: int,
+    n_old: int,
+    lead: int,
+    levels: np.ndarray,
+    work: np.ndarray,
+    spill: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
     planes, now, then = borrow(work[0]), borrow(work[1]), borrow(work[2])
     paths, spill, counts = borrow(paths), borrow(spill), borrow(counts)
@@ -141,14 +148,18 @@ def sum_products(tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndar
 
 
 @compiled
-def _sum_products(tile: np.ndarray, n_old: int, values: np.ndarray, x: np.ndarray, spill: np.ndarray, sums: np.ndarray) -> None:
+def _sum_products(
+    tile: np.ndarray, n_old: int, values: np.ndarray, x: np.ndarray, spill: np.ndarray, sums: np.ndarray
+) -> None:
     n_steps, n_paths = tile.shape
     n_lags, lead = sums.shape[1] - 1, len(x) - n_steps
     sums, x, spill, zero = borrow(sums), borrow(x), borrow(spill), splat(np.int64(0), 4)
     for first in range(0, n_paths, 4):
         for step in range(max(0, n_old - n_lags), n_steps):
             for lane in range(min(4, n_paths - first)):
-                x[np.uint64(lead + step), lane] = values[np.uint16(tile[np.uint64(step), np.uint64(first + lane)])]
+                x[np.uint64(lead + step), lane] = values[
+                    np.uint16(tile[np.uint64(step), np.uint64(first + lane)])
+                ]
         for start in range(lead + n_old, lead + n_steps, SAFE_TERMS):
             stop = min(start + SAFE_TERMS, lead + n_steps)
             plain = zero

@@ -39,7 +39,12 @@ def _riffle(rows: Any) -> Any:
 @inlined
 def _four_rows(tile: np.ndarray, at: int) -> Any:
     width = tile.shape[1]
-    return load(tile, at, 8), load(tile, at + width, 8), load(tile, at + 2 * width, 8), load(tile, at + 3 * width, 8)
+    return (
+        load(tile, at, 8),
+        load(tile, at + width, 8),
+        load(tile, at + 2 * width, 8),
+        load(tile, at + 3 * width, 8),
+    )
 
 
 @compiled

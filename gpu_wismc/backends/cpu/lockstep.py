@@ -36,7 +36,13 @@ def _decay(total: Any, factor: Any) -> Any:
 
 @inlined
 def _close_sojourn(
-    window: np.ndarray, registers: np.ndarray, path: int, step: int, decays: np.ndarray, weights: np.ndarray, forgets: bool
+    window: np.ndarray,
+    registers: np.ndarray,
+    path: int,
+    step: int,
+    decays: np.ndarray,
+    weights: np.ndarray,
+    forgets: bool,
 ) -> np.float32:
     """The windowed index of a path that jumps at `step`. Its oldest sojourn is then forgotten."""
     lane, oldest = np.uint64(path), registers[OLDEST, np.uint64(path)]
@@ -75,7 +81,12 @@ def advance_lockstep(
     """
     offsets, thresholds, outcomes = borrow(tables.offsets), borrow(tables.thresholds), borrow(tables.outcomes)
     decays, weights, registers = borrow(tables.decays), borrow(tables.weights), borrow(registers)
-    guide, keys, scratch, indices = borrow(guide), borrow(keys), borrow(scratch), borrow(scratch.view(np.float32))
+    guide, keys, scratch, indices = (
+        borrow(guide),
+        borrow(keys),
+        borrow(scratch),
+        borrow(scratch.view(np.float32)),
+    )
     jump_words, return_words = borrow(words[0]), borrow(words[1])
     n_steps, n_paths = states.shape
     n_bins, gain = tables.edges.size + 1, tables.gain

@@ -20,13 +20,17 @@ NEVER = 32767
 """A coarse target that no coarse level reaches."""
 
 
-def count_passages(tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray) -> None:
+def count_passages(
+    tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
+) -> None:
     longest = int(horizons[-1])
     piece = min(max(4096, 4 * longest), 1 << 18, len(tile) + 1 - longest)  # lanes count in 16 bits
     size = (piece + longest + 64) & ~31
     exact, coarse = aligned((size,), np.int64), aligned((3, size), np.int16)
     exact[:], coarse[:] = 0, 0
-    _count_passages(by_path(tile), len(tile), moves, barrier, horizons, _passes(horizons), piece, exact, coarse, counts)
+    _count_passages(
+        by_path(tile), len(tile), moves, barrier, horizons, _passes(horizons), piece, exact, coarse, counts
+    )
 
 
 def _passes(horizons: np.ndarray) -> np.ndarray:
@@ -61,8 +65,14 @@ def _sweep(highest: np.ndarray, targets: np.ndarray, doubts: np.ndarray, n_start
     n0 = n1 = n2 = n3 = splat(np.int16(0), 16)
     for at in range(0, n_starts, 16):
         base, target = load(highest, at, 16), load(targets, at, 16)
-        m0, m1 = maximum(base, load(highest, at + shifts[0], 16)), maximum(base, load(highest, at + shifts[1], 16))
-        m2, m3 = maximum(base, load(highest, at + shifts[2], 16)), maximum(base, load(highest, at + shifts[3], 16))
+        m0, m1 = (
+            maximum(base, load(highest, at + shifts[0], 16)),
+            maximum(base, load(highest, at + shifts[1], 16)),
+        )
+        m2, m3 = (
+            maximum(base, load(highest, at + shifts[2], 16)),
+            maximum(base, load(highest, at + shifts[3], 16)),
+        )
         n0, n1 = n0 - convert(m0 > target, np.int16), n1 - convert(m1 > target, np.int16)
         n2, n3 = n2 - convert(m2 > target, np.int16), n3 - convert(m3 > target, np.int16)
         tied = (m0 == target) | (m1 == target) | (m2 == target) | (m3 == target)
@@ -83,8 +93,16 @@ def _first_reach(exact: np.ndarray, start: int, stop: int, target: int) -> int:
 
 @compiled
 def _count_passages(
-    paths: np.ndarray, n_steps: int, moves: np.ndarray, barrier: int, horizons: np.ndarray, passes: np.ndarray,
-    piece: int, exact: np.ndarray, coarse: np.ndarray, counts: np.ndarray,
+    paths: np.ndarray,
+    n_steps: int,
+    moves: np.ndarray,
+    barrier: int,
+    horizons: np.ndarray,
+    passes: np.ndarray,
+    piece: int,
+    exact: np.ndarray,
+    coarse: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
     highest, targets, doubts = borrow(coarse[0]), borrow(coarse[1]), borrow(coarse[2])
     paths, moves, exact, longest = borrow(paths), borrow(moves), borrow(exact), horizons[-1]
@@ -130,15 +148,27 @@ def _count_passages(
 
 
 @compiled
-def track_extremes(tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray) -> None:
+def track_extremes(
+    tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray
+) -> None:
     n_steps, n_paths = tile.shape
     for first in range(0, n_steps, 256):  # a few rows at a time, since each path reads down a column
         for path in range(n_paths):
-            level, high, low, drawdown = running[LEVEL, path], running[HIGH, path], running[LOW, path], running[DRAWDOWN, path]
+            level, high, low, drawdown = (
+                running[LEVEL, path],
+                running[HIGH, path],
+                running[LOW, path],
+                running[DRAWDOWN, path],
+            )
             for step in range(first, min(first + 256, n_steps)):
                 level += moves[np.uint16(tile[np.uint64(step), path])]
                 high, low = max(high, level), min(low, level)
                 drawdown = max(drawdown, high - level)
                 if slots[np.uint64(step)] >= 0:
                     marks[slots[step], path] = level
-            running[LEVEL, path], running[HIGH, path], running[LOW, path], running[DRAWDOWN, path] = level, high, low, drawdown
+            running[LEVEL, path], running[HIGH, path], running[LOW, path], running[DRAWDOWN, path] = (
+                level,
+                high,
+                low,
+                drawdown,
+            )

@@ -30,7 +30,9 @@ class Vector(types.Type):
 @register_model(Vector)
 class VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width))
+        super().__init__(
+            manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
+        )
 
 
 def _indices(values: Any) -> Any:
@@ -63,7 +65,9 @@ def _suffix(vector: Vector) -> str:
 def splat(_: Any, value: Any, width: Any) -> Any:
     """`width` copies of a scalar."""
     vector = Vector(types.unliteral(value), width.literal_value)
-    return vector(value, width), lambda context, builder, _, args: _spread(context, builder, args[0], value, vector)
+    return vector(value, width), lambda context, builder, _, args: _spread(
+        context, builder, args[0], value, vector
+    )
 
 
 @intrinsic(prefer_literal=True)
@@ -160,7 +164,9 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
 def view(_: Any, vector: Any, dtype: Any) -> Any:
     """The same bits as lanes of another type."""
     result = Vector(dtype.instance_type, vector.width * vector.dtype.bitwidth // dtype.instance_type.bitwidth)
-    return result(vector, dtype), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(result))
+    return result(vector, dtype), lambda context, builder, _, args: builder.bitcast(
+        args[0], context.get_value_type(result)
+    )
 
 
 @intrinsic
@@ -188,7 +194,9 @@ def popcount(_: Any, vector: Any) -> Any:
 def total(_: Any, vector: Any) -> Any:
     """The sum of integer lanes, in the lanes' type."""
     name = f"llvm.vector.reduce.add.{_suffix(vector)}"
-    return vector.dtype(vector), lambda context, builder, _, args: _call(builder, name, args[0].type.element, args[0])
+    return vector.dtype(vector), lambda context, builder, _, args: _call(
+        builder, name, args[0].type.element, args[0]
+    )
 
 
 @intrinsic(prefer_literal=True)
@@ -196,7 +204,9 @@ def interleave(_: Any, first: Any, second: Any, half: Any) -> Any:
     """The lanes of the low (0) or high (1) halves of two vectors, alternating."""
     start = half.literal_value * first.width // 2
     order = [start + lane // 2 + lane % 2 * first.width for lane in range(first.width)]
-    return first(first, second, half), lambda context, builder, _, args: builder.shuffle_vector(*args[:2], _indices(order))
+    return first(first, second, half), lambda context, builder, _, args: builder.shuffle_vector(
+        *args[:2], _indices(order)
+    )
 
 
 @intrinsic
@@ -222,7 +232,9 @@ def _lanewise(function: Any, build: Callable[..., Any], gives_mask: bool = False
             return None
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = (_spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
+            operands = (
+                _spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True)
+            )
             return build(builder, vector.dtype, *operands)
 
         return (Vector(types.boolean, vector.width) if gives_mask else vector)(left, right), emit
@@ -236,7 +248,9 @@ def _lanewise(function: Any, build: Callable[..., Any], gives_mask: bool = False
 
 
 def _arithmetic(for_integers: str, for_floats: str = "") -> Callable[..., Any]:
-    return lambda builder, dtype, a, b: getattr(builder, for_floats if isinstance(dtype, types.Float) else for_integers)(a, b)
+    return lambda builder, dtype, a, b: getattr(
+        builder, for_floats if isinstance(dtype, types.Float) else for_integers
+    )(a, b)
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
@@ -267,7 +281,9 @@ _lanewise(operator.and_, _arithmetic("and_"))
 _lanewise(operator.or_, _arithmetic("or_"))
 _lanewise(operator.xor, _arithmetic("xor"))
 _lanewise(operator.lshift, _arithmetic("shl"))
-_lanewise(operator.rshift, lambda builder, dtype, a, b: (builder.ashr if dtype.signed else builder.lshr)(a, b))
+_lanewise(
+    operator.rshift, lambda builder, dtype, a, b: (builder.ashr if dtype.signed else builder.lshr)(a, b)
+)
 _lanewise(operator.lt, _comparison("<"), gives_mask=True)
 _lanewise(operator.gt, _comparison(">"), gives_mask=True)
 _lanewise(operator.ge, _comparison(">="), gives_mask=True)

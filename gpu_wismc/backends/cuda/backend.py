@@ -75,14 +75,20 @@ class CudaBackend(Backend):
                 yield
                 cuda.get_current_stream().synchronize()  # a kernel's failure is reported here, not later
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
-            raise BackendError(f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba.") from error
+            raise BackendError(
+                f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba."
+            ) from error
 
     def appetite(self) -> Appetite:
         free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
         resident = self.device.attributes["MultiProcessorCount"] * 1024
         return Appetite(
-            min_paths=resident, max_paths=2 * resident, tile_codes=max(1 << 16, min(1 << 28, free // 32)),
-            tile_steps=1 << 16, block_bytes=min(free // 2, 1 << 31), threads=1,
+            min_paths=resident,
+            max_paths=2 * resident,
+            tile_codes=max(1 << 16, min(1 << 28, free // 32)),
+            tile_steps=1 << 16,
+            block_bytes=min(free // 2, 1 << 31),
+            threads=1,
         )
 
     def describe(self) -> str:
@@ -112,7 +118,10 @@ class CudaBackend(Backend):
 
     def pace(self) -> None:
         """Keep one tile queued behind the one that is running, and no more."""
-        earlier, self.local.event = getattr(self.local, "event", None), self.cupy.cuda.get_current_stream().record()
+        earlier, self.local.event = (
+            getattr(self.local, "event", None),
+            self.cupy.cuda.get_current_stream().record(),
+        )
         if earlier is not None:
             earlier.synchronize()
 
@@ -122,7 +131,15 @@ class CudaBackend(Backend):
 
     def philox_only(self, seed: int, first_path: int, n_paths: int, n_blocks: int) -> Array:
         out = self.empty((n_paths,), np.uint32)
-        self.launch("philox_only", n_paths, seed=seed, first_path=first_path, n_paths=n_paths, n_blocks=n_blocks, out=out)
+        self.launch(
+            "philox_only",
+            n_paths,
+            seed=seed,
+            first_path=first_path,
+            n_paths=n_paths,
+            n_blocks=n_blocks,
+            out=out,
+        )
         return out
 
     def prepare(self, tables: Tables) -> DeviceTables:
@@ -145,7 +162,13 @@ class CudaBackend(Backend):
         )  # fmt: skip
 
     def advance(
-        self, tables: DeviceTables, lanes: Lanes, address: Address, step: int, states: Array, drawn: Array | None
+        self,
+        tables: DeviceTables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: Array,
+        drawn: Array | None,
     ) -> None:
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
         n_paths = states.shape[1]
@@ -182,12 +205,18 @@ class CudaBackend(Backend):
                 tile=tile, n_steps=stop, n_paths=n_paths, n_old=first, values=values, n_lags=n_lags, sums=sums,
             )  # fmt: skip
 
-    def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
+    def count_passages(
+        self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array
+    ) -> None:
         (n_steps, n_paths), longest = tile.shape, int(horizons[-1])
-        n_leaves = max(self.launch.block_threads, 1 << (min(max(2 * longest, 2048), n_steps + 1) - 1).bit_length())
+        n_leaves = max(
+            self.launch.block_threads, 1 << (min(max(2 * longest, 2048), n_steps + 1) - 1).bit_length()
+        )
         is_shared = 16 * n_leaves + 4 * horizons.size <= SHARED_BYTES
         n_pieces = n_paths * -(-(n_steps + 1 - longest) // (n_leaves - longest))
-        batch = min(n_pieces, max(1, LAUNCH_WORK // (32 * n_leaves) if is_shared else TREE_BYTES // (16 * n_leaves)))
+        batch = min(
+            n_pieces, max(1, LAUNCH_WORK // (32 * n_leaves) if is_shared else TREE_BYTES // (16 * n_leaves))
+        )
         trees = None if is_shared else self.empty((batch, 2 * n_leaves), np.int64)
         for first in range(0, n_pieces, batch):
             self.launch(

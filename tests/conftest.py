@@ -1,0 +1,109 @@
+import contextlib
+import dataclasses
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import gpu_wismc as wm
+from gpu_wismc import backends
+from gpu_wismc.synthetic import synthetic_returns
+from tests.cuda import emulator
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
+needs_real_data = pytest.mark.skipif(
+    not SHARED_DATA.is_dir(), reason="the real price files are not in ../shared/data"
+)
+has_emulator = sys.platform == "linux" and shutil.which("g++") is not None
+
+MODELS = {
+    "paper": {"lam": 0.95},
+    "one bin": {"lam": 0.95, "n_index_bins": 1},
+    "even states": {"lam": 0.9, "n_states": 4, "n_index_bins": 3},
+    "finite memory": {"lam": 0.95, "memory": 7},
+    "moving average": {"lam": 1, "memory": 3},
+    "running mean": {"lam": 1},
+    "drawn": {"lam": 0.93, "n_states": 9, "n_index_bins": 12, "emission": "empirical"},
+    "drawn, finite memory": {
+        "lam": 0.93,
+        "n_states": 9,
+        "n_index_bins": 12,
+        "emission": "empirical",
+        "memory": 5,
+    },
+    "large": {"lam": 0.9, "n_states": 31, "n_index_bins": 40},
+    "long sojourns": {"lam": 0.98, "state_edges": [-0.004, 0.003]},
+}
+
+
+@pytest.fixture(scope="session")
+def returns():
+    return synthetic_returns(40_000, seed=3)
+
+
+@pytest.fixture(scope="session")
+def models(returns):
+    return {name: wm.fit(returns, **options) for name, options in MODELS.items()}
+
+
+@pytest.fixture(scope="session")
+def model(models):
+    return models["paper"]
+
+
+@contextlib.contextmanager
+def as_cupy(module):
+    """Let the package find `module` when it imports cupy."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", module)
+        backends._try_backend.cache_clear()
+        try:
+            yield module
+        finally:
+            backends._try_backend.cache_clear()
+
+
+@contextlib.contextmanager
+def emulated(**options):
+    if not has_emulator:
+        pytest.skip("the CUDA emulation needs Linux and g++")
+    with as_cupy(emulator.emulated_cupy(**options)) as cupy:
+        try:
+            yield cupy
+        finally:
+            cupy._shut_down()
+
+
+def require_gpu():
+    try:
+        backends.open_backend("cuda")
+    except wm.BackendError as error:
+        pytest.skip(f"no GPU: {str(error).split(';')[0]}")
+
+
+@pytest.fixture(params=["numpy", "numba", "emulated cuda", pytest.param("cuda", marks=pytest.mark.gpu)])
+def backend(request):
+    """The name of each back end in turn: the contract suite runs on all of them."""
+    if request.param == "cuda":
+        require_gpu()
+    with emulated() if request.param == "emulated cuda" else contextlib.nullcontext():
+        yield request.param.split()[-1]
+
+
+@contextlib.contextmanager
+def chunking(backend, **limits):
+    """Make a back end cut its work differently."""
+    engine = backends.open_backend(backend)
+    with engine.active():
+        appetite = dataclasses.replace(engine.appetite(), **limits)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(engine, "appetite", lambda: appetite)
+        yield

@@ -1,0 +1,42 @@
+"""NVRTC compiles every variant for every target, as CuPy would."""
+
+import re
+
+import pytest
+
+from gpu_wismc.backends.cuda import backend, sources
+from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS
+from tests.cuda import nvrtc
+
+pytest.importorskip("cuda.bindings", reason="NVRTC is not installed")
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+def test_every_variant_compiles_without_spills_float64_or_fused_arithmetic(architecture):
+    for kernel, flags in sources.variants():
+        compiled = nvrtc.compile_kernel(kernel, flags, architecture)
+        registers, local_bytes = compiled.usage(kernel)
+        ptx = compiled.entry(kernel)
+        assert local_bytes == 0 and registers * BLOCK_THREADS <= 65536, (kernel, flags)
+        assert not re.search(r"\.f64|fma\.|mad\.\S*f32|div\.(approx|full)", ptx), (kernel, flags)
+        widths = [int(bits) // 8 for bits in re.findall(r"\.param \.[usfb](\d+)", ptx.split(")")[0])]
+        declared = sources.parameters(kernel, flags.get("DRAWN", False))
+        assert widths == [8 if parameter.is_array else parameter.dtype.itemsize for parameter in declared]
+
+
+def test_the_checks_can_fail():
+    code = sources.source("advance_paths")
+    fused = nvrtc.compile_source(code, sources.options({})[1:], 80)
+    assert "fma." in fused.entry("advance_paths")
+    starved = nvrtc.compile_source(
+        sources.source("sum_products").replace("(256)", "(1024, 2)"), sources.options({}), 80
+    )
+    assert starved.usage("sum_products")[1] > 0
+
+
+def test_every_kernel_is_listed_and_the_constants_agree():
+    code = "\n".join(sources.source(kernel) for kernel in sources.KERNELS)
+    assert set(re.findall(r"^KERNEL (\w+)", code, re.MULTILINE)) == set(sources.KERNELS)
+    constants = {name: int(value) for name, value in re.findall(r"\b([A-Z_]+) = (\d+)", code)}
+    assert constants["MAX_STATES"] == constants["MAX_EDGES"] == backend.TABLE_HEAD
+    assert (constants["LAGS"], constants["SEGMENT_STEPS"]) == (backend.LAGS, backend.SEGMENT_STEPS)

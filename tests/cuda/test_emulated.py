@@ -1,0 +1,216 @@
+"""The shipped kernels, launcher and driver on the host emulation. test_contract.py runs there too."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpu_wismc as wm
+from gpu_wismc import backends
+from gpu_wismc.backends.cuda import backend as cuda_backend
+from gpu_wismc.backends.cuda import sources
+from gpu_wismc.backends.cuda.launcher import Launcher
+from tests.conftest import chunking, emulated, require_gpu
+from tests.cuda.emulator import KernelFault
+from tests.test_contract import assert_same, outcome
+
+SMALL_BLOCKS = {"block_threads": 8}
+
+
+def check(model, n_paths=11, n_steps=230):
+    with chunking("cuda", tile_steps=172):
+        found = outcome(model, n_paths, n_steps, backend="cuda", seed=1)
+    assert_same(found, outcome(model, n_paths, n_steps, backend="numpy", seed=1))
+
+
+def check_long_horizon(model):
+    stats = {"fpt": wm.FPT(1.01, [3, 2100])}
+    assert_array_equal(
+        *(wm.ensemble(model, 2, 4300, stats, seed=1, backend=b)["fpt"].curves for b in ("cuda", "numpy"))
+    )
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_clean_under_sanitizers(models, sanitizer):
+    with emulated(mode=sanitizer, **SMALL_BLOCKS) as cupy:
+        for name in ("paper", "drawn, finite memory", "large"):
+            check(models[name])
+        check_long_horizon(models["paper"])
+    launched = {(name, flag) for name, options, _ in cupy._state.launches for flag in options}
+    for kernel, (_, flags) in sources.KERNELS.items():
+        assert {
+            (kernel, "--fmad=false"),
+            *((kernel, f"-D{flag}={on}") for flag in flags for on in (0, 1)),
+        } <= launched
+
+
+FAULTS = {
+    "missing barrier after staging": (
+        "thread",
+        "staged[at] = packed[at];\n    __syncthreads();",
+        "staged[at] = packed[at];",
+        "data race",
+    ),
+    "missing barrier in the tree": (
+        "thread",
+        "width /= 2) {\n        __syncthreads();",
+        "width /= 2) {",
+        "data race",
+    ),
+    "plain add for an atomic": (
+        "thread",
+        "atomicAdd(passages + rank[steps], 1u)",
+        "passages[rank[steps]] += 1",
+        "data race",
+    ),
+    "missing bounds guard": ("address", "if (number >= plane_size) return;", "", "heap-buffer-overflow"),
+    "signed overflow": ("address", "(u64)now * past[", "(i32)now * (i32)past[", "signed integer overflow"),
+    "narrowed scalar": ("fibres", "i64 barrier", "i32 barrier", "wrong width"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_planted_faults_are_caught(model, models, fault):
+    mode, right, wrong, message = FAULTS[fault]
+    with (
+        emulated(mode=mode, edit=lambda code: code.replace(right, wrong), **SMALL_BLOCKS),
+        pytest.raises(KernelFault, match=message),
+    ):
+        check(models["drawn, finite memory"] if fault == "signed overflow" else model)
+
+
+def test_a_missing_barrier_also_breaks_the_contract(model):
+    _, right, wrong, _ = FAULTS["missing barrier in the tree"]
+    with emulated(edit=lambda code: code.replace(right, wrong)), pytest.raises(AssertionError, match="gain"):
+        check(model)
+
+
+def test_a_launcher_that_passes_python_scalars_is_caught(model, monkeypatch):
+    with emulated():
+        backends.open_backend("cuda")
+        checked = Launcher._checked
+        monkeypatch.setattr(
+            Launcher,
+            "_checked",
+            lambda self, k, p, value: checked(self, k, p, value) if p.is_array else value,
+        )
+        with pytest.raises(KernelFault, match="wrong width"):
+            check(model)
+
+
+def test_the_launcher_refuses_wrong_arguments():
+    with emulated(n_devices=2) as cupy:
+        launch, good = (
+            backends.open_backend("cuda").launch,
+            {"seed": 1, "first_path": 0, "n_paths": 4, "n_blocks": 1},
+        )
+        with cupy.cuda.Device(1):
+            elsewhere = cupy.empty((4,), np.uint32)
+        right = cupy.empty((8,), np.uint32)
+        for out in (np.empty(4, np.uint32), cupy.empty((4,), np.int32), right[::2], elsewhere):
+            with pytest.raises(TypeError, match="out must be"):
+                launch("philox_only", 4, **good, out=out)
+        for wrong in ({"n_paths": 2**31}, {"seed": -1}, {"n_blocks": 1.0}, {"extra": 1}):
+            with pytest.raises(TypeError, match=next(iter(wrong))):
+                launch("philox_only", 4, **good | wrong, out=right)
+        with pytest.raises(ValueError, match="0 blocks"):
+            launch("philox_only", 0, **good, out=right)
+
+
+def test_launches_are_bounded_and_cutting_them_changes_nothing(models, monkeypatch):
+    for name, value in (
+        ("LAUNCH_STEPS", 64),
+        ("LAUNCH_WORK", 1 << 16),
+        ("SEGMENT_WORDS", 2),
+        ("TREE_BYTES", 1),
+    ):
+        monkeypatch.setattr(cuda_backend, name, value)
+    with emulated() as cupy:
+        for name in ("paper", "drawn"):
+            assert_same(*(outcome(models[name], 30, 800, backend=b, seed=1) for b in ("cuda", "numpy")))
+        check_long_horizon(models["paper"])
+    position = [parameter.name for parameter in sources.parameters("advance_paths", False)].index("n_steps")
+    assert max(args[position] for name, _, args in cupy._state.launches if name == "advance_paths") == 64
+
+
+def test_blocks_shrink_when_memory_runs_out(model):
+    with emulated() as cupy:
+        backends.open_backend("cuda")
+        cupy._state.limit = 400_000  # far less than the device reports, as if another process took it
+        assert_same(*(outcome(model, 300, 600, backend=b, seed=1) for b in ("cuda", "numpy")))
+        assert cupy._state.refusals > 0
+        with pytest.raises(wm.BackendError, match="more memory than is free"):
+            wm.simulate(model, 1000, 1000, on_device=True)
+        cupy._state.limit = 20_000
+        with pytest.raises(wm.BackendError, match="out of memory"):
+            wm.simulate(model, 10, 10, backend="cuda")
+
+
+def test_tables_go_up_once_and_tiles_never_come_down(model, monkeypatch):
+    with emulated() as cupy, chunking("cuda", min_paths=16, max_paths=16, tile_steps=256):
+        prepared, fetched, get = [], [], cupy.ndarray.get
+        monkeypatch.setattr(
+            cuda_backend,
+            "pack_tables",
+            lambda t, pack=cuda_backend.pack_tables: prepared.append(1) or pack(t),
+        )
+        monkeypatch.setattr(
+            cupy.ndarray, "get", lambda self, **k: fetched.append(self.size) or get(self, **k)
+        )
+        wm.ensemble(
+            model, 48, 3000, {"acf": wm.ACF(10), "fpt": wm.FPT(1.005, [5, 50])}, seed=1, backend="cuda"
+        )
+    assert len(prepared) == 1 and sum(fetched) == 48 * (3 * 11 + 2 * 10 + 2)
+
+
+def test_device_choice_and_auto(model):
+    with emulated(n_devices=2):
+        assert wm.simulate(model, 4, 8, device=1, on_device=True).states.device.id == 1
+        assert wm.simulate(model, 300, 8).backend == "cuda"
+        few = wm.simulate(model, 3, 8)
+        assert few.backend == "numba" and "idle" in few.backend_note
+        with pytest.raises(wm.BackendError, match="no GPU number 2"):
+            wm.simulate(model, 4, 8, device=2)
+
+
+def test_auto_falls_back_when_the_probe_is_wrong(model):
+    with emulated(edit=lambda code: code.replace("round < 10", "round < 9")):
+        paths = wm.simulate(model, 300, 8)
+    assert paths.backend == "numba" and "wrong answer" in paths.backend_note
+
+
+def check_on_device(model):
+    there, here = (
+        wm.simulate(model, 9, 70, seed=1, **where) for where in ({"on_device": True}, {"backend": "numpy"})
+    )
+    assert not isinstance(there.states, np.ndarray)
+    assert_array_equal(there.states.get(), here.states)
+    assert_array_equal(there.returns.get(), here.returns)
+    np.testing.assert_allclose(there.prices(5.0).get(), here.prices(5.0), rtol=1e-13)
+    return there
+
+
+def test_paths_can_stay_on_the_emulated_device(models):
+    with emulated():
+        check_on_device(models["drawn"])
+
+
+@pytest.mark.gpu
+def test_paths_can_stay_on_the_device_for_dlpack(models):
+    require_gpu()
+    import cupy
+
+    paths = check_on_device(models["drawn"])
+    assert cupy.from_dlpack(paths.states).data.ptr == paths.states.data.ptr
+
+
+@pytest.mark.gpu
+def test_offsets_past_two_to_the_31(model):
+    require_gpu()
+    import cupy
+
+    if cupy.cuda.Device().mem_info[0] < 4e9:
+        pytest.skip("needs 4 GB of free device memory")
+    states = wm.simulate(model, 4400, 500_000, seed=1, on_device=True).states
+    assert_array_equal(
+        states[-2:].get(), wm.simulate(model, 2, 500_000, seed=1, first_path=4398, backend="numba").states
+    )

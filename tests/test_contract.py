@@ -1,0 +1,201 @@
+"""What every back end must do. `pytest -m gpu` runs these on a real device."""
+
+import hashlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpu_wismc as wm
+from gpu_wismc import backends
+from gpu_wismc.backends import philox
+from gpu_wismc.backends.base import PENDING, STATE, Address, Lanes
+from gpu_wismc.engine.tables import build_tables
+from gpu_wismc.stats.extremes import Extremes
+from tests import oracles
+from tests.conftest import MODELS, chunking
+
+HORIZONS = [1, 2, 3, 5, 8, 9, 10, 11, 12, 40, 170]
+
+
+def statistics(n_steps):
+    return {
+        "acf": wm.ACF(70),
+        "absolute": wm.ACF(9, "absolute"),
+        "returns": wm.ACF(33, "returns"),
+        "gain": wm.FPT(1.003, HORIZONS),
+        "loss": wm.FPT(0.998, HORIZONS[:5]),
+        "extremes": Extremes(np.array([1, 37, n_steps])),
+    }
+
+
+def outcome(model, n_paths, n_steps, **options):
+    paths = wm.simulate(model, n_paths, n_steps, **options)
+    result = wm.ensemble(model, n_paths, n_steps, statistics(n_steps), **options)
+    assert paths.backend == result.backend == options["backend"]
+    return {"states": paths.states, "values": paths.returns} | {
+        name: item.curves for name, item in result.items()
+    }
+
+
+def assert_same(found, expected, rows=slice(None)):
+    for name, values in expected.items():
+        assert_array_equal(found[name], values[rows], err_msg=name)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_matches_numpy_bit_for_bit_in_ragged_blocks_and_tiles(backend, models, name):
+    where = {"seed": 2**64 - 3, "first_path": 2**32 - 20}
+    expected = outcome(models[name], 45, 603, backend="numpy", **where)
+    with chunking(backend, min_paths=24, max_paths=24, tile_steps=172):
+        assert_same(outcome(models[name], 45, 603, backend=backend, threads=2, **where), expected)
+
+
+@pytest.mark.parametrize("name", ["paper", "drawn", "finite memory"])
+@pytest.mark.parametrize("options", [{"start": "last"}, {"start": (1, 2e-7)}, {"resample": 4}], ids=str)
+def test_starts_and_resampling_match_numpy(backend, models, name, options):
+    expected = outcome(models[name], 13, 200, backend="numpy", seed=4, **options)
+    assert_same(
+        outcome(models[name], 10, 200, backend=backend, seed=4, first_path=3, **options),
+        expected,
+        slice(3, None),
+    )
+
+
+@pytest.mark.parametrize("name", ["paper", "drawn"])
+@pytest.mark.parametrize("n_paths", [1, 3, 4, 65, 257])
+def test_a_path_does_not_depend_on_the_others(backend, models, name, n_paths):
+    expected = outcome(models[name], 262, 270, backend="numpy", seed=5)
+    assert_same(
+        outcome(models[name], n_paths, 270, backend=backend, seed=5, first_path=5),
+        expected,
+        slice(5, 5 + n_paths),
+    )
+
+
+@pytest.mark.parametrize("n_steps", [1, 2, 3, 4, 5, 255, 257])
+def test_a_shorter_run_is_a_prefix(backend, model, n_steps):
+    long = wm.simulate(model, 9, 300, seed=6, backend="numpy").states
+    short = wm.simulate(model, 9, n_steps, seed=6, backend=backend).states
+    assert short.dtype == np.int8
+    assert_array_equal(short, long[:, :n_steps])
+
+
+def test_follows_the_papers_algorithm(backend, model):
+    paths = wm.simulate(model, 5, 400, seed=11, first_path=2**33, start=(3, 4e-7), backend=backend)
+    for row, states in enumerate(paths.states):
+        assert_array_equal(states, oracles.paper_path(model, 3, 4e-7, 400, 11, 2**33 + row))
+
+
+@pytest.mark.parametrize("name", ["paper", "drawn", "large"])
+@pytest.mark.parametrize("tile_steps", [8, 172, 4096])
+def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
+    with chunking(backend, tile_steps=tile_steps):
+        found = outcome(models[name], 4, 701, backend=backend, seed=7)
+        short = wm.ensemble(models[name], 4, 701, {"fpt": wm.FPT(1.001, [1, 2, 5])}, backend=backend, seed=7)
+    tolerance = 1e-6 if name == "large" else 1e-11  # 31 states are rounded to 28 bits
+    for row, series in enumerate(found["values"]):
+        assert_allclose(found["acf"][row], oracles.acf(series**2, 70), rtol=0, atol=tolerance)
+        assert_allclose(found["absolute"][row], oracles.acf(np.abs(series), 9), rtol=0, atol=tolerance)
+        assert_allclose(found["returns"][row], oracles.acf(series, 33), rtol=0, atol=tolerance)
+        assert_array_equal(found["gain"][row], oracles.fpt(series, 1.003, HORIZONS))
+        assert_array_equal(found["loss"][row], oracles.fpt(series, 0.998, HORIZONS[:5]))
+        assert_array_equal(short["fpt"].curves[row], oracles.fpt(series, 1.001, [1, 2, 5]))
+        logs = np.log(np.append(1, np.cumprod(1 + series)))
+        fall = max(logs[: t + 1].max() - logs[t] for t in range(logs.size))
+        assert_allclose(
+            found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12
+        )
+
+
+@pytest.mark.parametrize(
+    "horizons", [None, [1, 3, 2500], [9001]], ids=["default", "beyond shared memory", "one start"]
+)
+def test_long_horizons_and_lags(backend, model, horizons):
+    stats = {"fpt": wm.FPT(1.01, horizons), "acf": wm.ACF(300)}
+    result = wm.ensemble(model, 3, 9001, stats, seed=8, backend=backend)
+    for row, series in enumerate(wm.simulate(model, 3, 9001, seed=8, backend="numpy").returns):
+        assert_array_equal(result["fpt"].curves[row], oracles.fpt(series, 1.01, stats["fpt"].x))
+        assert_allclose(result["acf"].curves[row], oracles.acf(series**2, 300), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("rho", [1.005, 0.995, 1.005**2])
+def test_exact_ties_pass(backend, rho):
+    lattice = wm.fit(np.random.default_rng(0).choice([-0.005, 0, 0.005], 5000), lam=0.9, n_states=3)
+    result = wm.ensemble(lattice, 2, 900, {"fpt": wm.FPT(rho, HORIZONS)}, seed=1, backend=backend)["fpt"]
+    series = wm.simulate(lattice, 2, 900, seed=1, backend="numpy").returns
+    assert result.curves[:, 1].min() > 0.05
+    assert_array_equal(result.curves, [oracles.fpt(path, rho, HORIZONS) for path in series])
+
+
+def test_a_constant_path_gives_nan(backend, models):
+    thin = models["long sojourns"]
+    result = wm.ensemble(thin, 60, 50, {"acf": wm.ACF(3)}, seed=2, backend=backend)["acf"]
+    is_constant = np.ptp(wm.simulate(thin, 60, 50, seed=2, backend="numpy").returns ** 2, axis=1) == 0
+    assert 0 < result.n_nan == is_constant.sum() < 60
+    assert_array_equal(np.isnan(result.curves).all(axis=1), is_constant)
+
+
+def test_a_word_on_a_threshold_picks_that_outcome_and_the_next_word_the_next(backend, model):
+    engine, estimate = backends.open_backend(backend), model._estimate
+    word = philox.words(1, philox.JUMP_STREAM, 0, 1, 0, 1)[0, 0]
+    tables = build_tables(estimate, estimate.kernel)._replace(
+        offsets=np.arange(0, 51, 2, dtype=np.int32),
+        outcomes=np.tile(np.int32([3 << 7 | 1, 900 << 7 | 2]), 25),
+    )
+    for threshold, expected in ((word, 2 << 7 | 1), (word - 1, 899 << 7 | 2)):
+        with engine.active():
+            lanes = Lanes(engine.zeros((4, 8), np.int32), engine.zeros((0, 8), np.int64))
+            prepared = engine.prepare(
+                tables._replace(thresholds=np.tile(np.uint32([threshold, 2**32 - 1]), 25))
+            )
+            engine.advance(prepared, lanes, Address(1, 0), 0, engine.empty((1, 8), np.int8), None)
+            assert engine.download(lanes.registers)[[STATE, PENDING], 0].tolist() == [0, expected]
+
+
+def test_a_long_quiet_spell_leaves_the_index_normal(backend):
+    """Without a floor, the index would turn subnormal here, and a GPU would flush it."""
+    quiet = wm.fit(np.tile(np.r_[np.zeros(4000), 0.01, -0.01, 0.01], 8), lam=0.97, n_states=3, n_index_bins=2)
+    index = quiet.index(np.r_[0.01, np.zeros(4000)])[-1] / quiet.state_values[-1] ** 2
+    assert np.finfo(np.float32).tiny < index < 1e-15
+    assert_array_equal(
+        *(wm.simulate(quiet, 8, 9000, seed=1, backend=name).states for name in (backend, "numpy"))
+    )
+
+
+def test_a_users_statistic(backend, models):
+    stats = {
+        "plain": lambda paths: paths.returns.sum(axis=1),
+        "there": wm.Custom(lambda paths: paths.prices(2.0).max(axis=1), on_device=True),
+    }
+    with chunking(backend, min_paths=8, max_paths=8, tile_steps=64):
+        result = wm.ensemble(models["drawn"], 19, 150, stats, seed=3, backend=backend)
+    paths = wm.simulate(models["drawn"], 19, 150, seed=3, backend="numpy")
+    assert_array_equal(result["plain"].curves[:, 0], np.ascontiguousarray(paths.returns).sum(axis=1))
+    assert_allclose(result["there"].curves[:, 0], paths.prices(2.0).max(axis=1), rtol=1e-13)
+
+
+def test_streaming_to_a_file(backend, models, tmp_path):
+    with chunking(backend, min_paths=8, max_paths=8, tile_steps=64):
+        wm.write_paths(models["drawn"], tmp_path / "paths.npy", 19, 333, seed=3, backend=backend)
+    assert_array_equal(
+        np.load(tmp_path / "paths.npy"),
+        wm.simulate(models["drawn"], 19, 333, seed=3, backend="numpy").returns,
+    )
+
+
+PINNED = {"paper": "e99fadaa075614df", "drawn": "073617c3921648d3", "finite": "866a458b82230362"}
+
+
+@pytest.mark.parametrize("name", ["paper", "drawn", "finite"])
+def test_the_stream_is_pinned(backend, name, request):
+    """Stored models must give these paths in every release."""
+    stored = wm.load(request.path.parent / "data" / "v1" / f"model_{name}.npz")
+    digest = hashlib.sha256()
+    for start in ("stationary", "last", (1, 1e-7)):
+        digest.update(
+            wm.simulate(stored, 9, 500, seed=2026, start=start, backend=backend)
+            .returns.astype("<f8")
+            .tobytes(order="C")
+        )
+    assert digest.hexdigest()[:16] == PINNED[name]

@@ -1,0 +1,124 @@
+import collections
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import gpu_wismc as wm
+from gpu_wismc.forecasting import quantiles
+from tests import oracles
+from tests.test_laws import ALPHA, chi_square_p
+
+HORIZON = 5
+
+
+@pytest.fixture(scope="module")
+def tiny_series():
+    """Three states whose sojourns are far from geometric, so that age matters."""
+    rng = np.random.default_rng(0)
+    states = np.cumsum(rng.integers(1, 3, 600)) % 3
+    return np.repeat((states - 1) * 0.01, rng.choice([1, 2, 5], 600, p=[0.5, 0.2, 0.3]))
+
+
+def enumerate_futures(model, series, use_age=True):
+    """The probability of every sequence of the next states, from Q and the paper's sum for the index."""
+    mass, futures = np.diff(model.kernel(), prepend=0), collections.Counter()
+
+    def grow(runs, age, probability):
+        state, first, _ = runs[-1]
+        index = oracles.index_at_jump(runs, len(runs) - 1, model.state_values, model.lam, model.memory)
+        law = mass[state, np.sum(index >= model.index_edges)].copy()
+        law[:, :age] = 0
+        for following, length in np.argwhere(law):
+            chance = probability * law[following, length] / law.sum()
+            length = length + (0 if use_age or first >= len(series) else len(series) - first)
+            longer = [*runs[:-1], (state, first, length), (following, first + length, 0)]
+            if first + length >= len(series) + HORIZON:
+                futures[tuple(np.repeat(*np.transpose(longer)[[0, 2]])[len(series) :][:HORIZON])] += chance
+            else:
+                grow(longer, 0, chance)
+
+    runs = oracles.sojourns(model.discretize(series))
+    grow(runs, runs[-1][2] * use_age, 1.0)
+    return futures
+
+
+@pytest.mark.parametrize("age", [1, 2, 3, 5])
+@pytest.mark.parametrize("options", [{"lam": 0.6}, {"lam": 0.8, "memory": 2}], ids=str)
+def test_forecasts_agree_with_exact_enumeration(tiny_series, age, options):
+    recent = np.r_[0.0, [0.01] * age]
+    model = wm.fit(tiny_series, n_states=3, n_index_bins=2, **options).update(recent)
+    series = np.r_[tiny_series[-80:], recent]
+    states = wm.simulate(model, 100_000, HORIZON, seed=1, start="last").states
+    counts = np.bincount(np.ravel_multi_index(states.T, [3] * HORIZON), minlength=3**HORIZON)
+
+    def p_value(futures):
+        probs = np.zeros([3] * HORIZON)
+        for future, probability in futures.items():
+            probs[future] = probability
+        return chi_square_p(counts, probs)
+
+    exact = enumerate_futures(model, series)
+    assert sum(exact.values()) == pytest.approx(1)
+    assert p_value(exact) > ALPHA > p_value(enumerate_futures(model, series, use_age=False))
+
+    touch = sum(
+        p for future, p in exact.items() if np.cumprod(1 + model.state_values[list(future)]).max() >= 1.015
+    )
+    found = wm.forecast(model, HORIZON, 100_000, barriers=[1.015], seed=2).barriers.iloc[0]
+    assert abs(found["probability"] - touch) <= stats.norm.isf(ALPHA / 2) * found["mc_error"] + 1e-12
+
+
+def test_a_sojourn_older_than_any_seen_ends_at_once(tiny_series):
+    model = wm.fit(tiny_series, 0.6, 3, 2).update([0.01] * 9)
+    assert set(wm.simulate(model, 500, 1, seed=1, start="last").states.ravel()) == {0, 1}
+
+
+def test_figures_equal_literal_versions(models, backend):
+    model, n = models["drawn"], 2000
+    found = wm.forecast(model, 77, n, levels=[0.95, 0.99], barriers=[0.995, 1.01], seed=3, backend=backend)
+    prices = wm.simulate(model, n, 77, seed=3, start="last", backend="numpy").prices(1.0)
+    drawdowns = (1 - prices / np.maximum.accumulate(prices, axis=1)).max(axis=1)
+    losses = np.sort(1 - prices[:, -1])
+    assert_allclose(found.returns, prices[:, -1] - 1, atol=1e-12)
+    assert_allclose(found.drawdowns, drawdowns, atol=1e-12)
+    assert_allclose(found.risk["value_at_risk"], [losses[1899], losses[1979]])
+    assert_allclose(found.risk["expected_shortfall"], [losses[1900:].mean(), losses[1980:].mean()])
+    assert_array_equal(
+        found.barriers["probability"],
+        [(prices.min(axis=1) <= 0.995).mean(), (prices.max(axis=1) >= 1.01).mean()],
+    )
+    assert_allclose(
+        found.drawdown["drawdown"], np.quantile(drawdowns, found.drawdown.index, method="inverted_cdf")
+    )
+    assert found.fan["step"].max() == 77
+    for step, quantile, value, _ in found.fan.to_numpy():
+        assert value == pytest.approx(
+            np.quantile(prices[:, int(step)] - 1, quantile, method="inverted_cdf"), abs=1e-12
+        )
+
+
+def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
+    runs = [
+        wm.forecast(models["drawn"], 20, 4000, levels=[0.95], barriers=[0.998], seed=seed)
+        for seed in range(80)
+    ]
+    low, high = stats.chi2.ppf([ALPHA / 2, 1 - ALPHA / 2], 79) / 79
+    pairs = [
+        lambda run: run.risk.iloc[0, :2],
+        lambda run: run.risk.iloc[0, 2:],
+        lambda run: run.barriers.iloc[0],
+        lambda run: run.drawdown.loc[0.9],
+        lambda run: run.fan.iloc[-2][["return", "mc_error"]],
+    ]
+    for pair in pairs:
+        values, errors = np.transpose([pair(run) for run in runs])
+        ratio = values.var(ddof=1) / np.mean(errors**2)
+        assert low < ratio < high and not low < ratio / 4 < high
+
+
+def test_quantiles_of_tied_values_and_thin_tails(model):
+    assert [row[1] for row in quantiles(np.array([1.0, 1, 1, 2]), [0.5, 0.75, 0.76])] == [1, 1, 2]
+    with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):
+        wm.forecast(model, 5, 100, seed=1)
