@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import nvidia
-from bench.common import markdown, returns_from_command_line
+from bench.common import markdown, parser, read_returns
 
 import gpu_wismc as wm
 from gpu_wismc.backends.base import Tables, guide_table
@@ -35,24 +35,18 @@ def sass(cubin: bytes, kernel: str) -> list[tuple[int, str]]:
         file.flush()
         command = [tools / "cuobjdump", "-sass", "-fun", kernel, file.name]
         listing = subprocess.check_output(command, text=True, env=os.environ | {"NVDISASM_PATH": str(tools)})
-    return [
-        (int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4})\*/\s+(.*?) ?;", listing)
-    ]
+    return [(int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4})\*/\s+(.*?) ?;", listing)]
 
 
 def per_step(instructions: list[tuple[int, str]]) -> tuple[float, float]:
     """Instructions per step in the main loop of four steps: those that always run, and those of the search."""
     branches = [
-        (address, int(found[1], 16))
-        for address, text in instructions
-        if (found := re.search(r"BRA.*0x(\w+)", text))
+        (address, int(found[1], 16)) for address, text in instructions if (found := re.search(r"BRA.*0x(\w+)", text))
     ]
-    end, start = max(
-        (branch for branch in branches if branch[1] < branch[0]), key=lambda branch: branch[0] - branch[1]
-    )
+    end, start = max((branch for branch in branches if branch[1] < branch[0]), key=lambda branch: branch[0] - branch[1])
     inner_loops = [source for source, target in branches if start < target < source < end]
     skips = [
-        (a, b) for a, b in branches if start <= a < b <= end and any(a < loop < b for loop in inner_loops)
+        min(((a, b) for a, b in branches if a < loop < b), key=lambda skip: skip[1] - skip[0]) for loop in inner_loops
     ]
     body = [address for address, _ in instructions if start <= address <= end]
     search = sum(any(a < address < b for a, b in skips) for address in body)
@@ -63,11 +57,7 @@ def occupancy(architecture: int, registers: int, shared_bytes: int) -> float:
     threads, shared_kb = LIMITS[architecture]
     reserved = 1024 if architecture >= 80 else 0
     by_registers = 65536 // (BLOCK * (-(-registers // 8) * 8))
-    return (
-        min(threads // BLOCK, by_registers, shared_kb * 1024 // max(1, shared_bytes + reserved))
-        * BLOCK
-        / threads
-    )
+    return min(threads // BLOCK, by_registers, shared_kb * 1024 // max(1, shared_bytes + reserved)) * BLOCK / threads
 
 
 def warp_searches(model: wm.Model, tables: Tables, bits: int) -> float:
@@ -77,7 +67,8 @@ def warp_searches(model: wm.Model, tables: Tables, bits: int) -> float:
 
 
 def main() -> None:
-    returns = returns_from_command_line(__doc__)
+    options = parser(__doc__).parse_args()
+    returns = read_returns(options.prices, options.session)
     models = {
         "5 x 5": wm.fit(returns, lam=0.95),
         "9 x 16, drawn": wm.fit(returns, lam=0.95, n_states=9, n_index_bins=16, emission="empirical"),

@@ -88,14 +88,10 @@ class Contest:
         with progress_bar(len(candidates), "calibrating", self.progress, "models") as advance:
             for candidate in candidates:
                 model = Model(self.estimate_of(candidate), {})
-                result = ensemble(
-                    model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run
-                )
+                result = ensemble(model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run)
                 row = candidate._replace(memory=candidate.memory or math.inf)._asdict()  # type: ignore[arg-type]
                 rows.append(
-                    row
-                    | {"n_paths": n_paths}
-                    | _scores({name: result[name].curves for name in stats}, observed)
+                    row | {"n_paths": n_paths} | _scores({name: result[name].curves for name in stats}, observed)
                 )
                 advance(1)
         return rows
@@ -125,9 +121,7 @@ class Contest:
         Of those within one standard error of the best, the one with the fewest cells is taken.
         """
         rows = self.compare(candidates, SEED, effort=0.25)
-        ranked = [
-            int(n) for n in np.argsort([row["score"] for row in rows]) if not np.isnan(rows[n]["score"])
-        ]
+        ranked = [int(n) for n in np.argsort([row["score"] for row in rows]) if not np.isnan(rows[n]["score"])]
         finalists = ranked[:N_FINALISTS]
         if not finalists:
             return rows, None
@@ -136,12 +130,8 @@ class Contest:
         ):
             rows[number] = row
         leader = rows[min(finalists, key=lambda n: rows[n]["score"])]
-        tied = [
-            n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]
-        ] or finalists
-        return rows, min(
-            tied, key=lambda n: (candidates[n].n_states * candidates[n].n_index_bins, rows[n]["score"])
-        )
+        tied = [n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]] or finalists
+        return rows, min(tied, key=lambda n: (candidates[n].n_states * candidates[n].n_index_bins, rows[n]["score"]))
 
 
 def affordable(sizes: Sequence[tuple[int, int]], sample_of: Callable[[int], Sample]) -> list[tuple[int, int]]:
@@ -185,9 +175,7 @@ def _scores(curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> d
         }
 
     errors = acf_error(means["acf"], observed["acf"])
-    scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {
-        "acf_error": float(errors[0])
-    }
+    scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {"acf_error": float(errors[0])}
     if "fpt" in curves:
         gaps = fpt_gap(means["fpt"], observed["fpt"])
         scores |= {"fpt_gap": float(gaps[0])} | with_error("score", errors + FPT_WEIGHT * gaps)

@@ -77,8 +77,7 @@ def simple_returns(values: Any) -> np.ndarray:
 def not_prices(returns: np.ndarray) -> None:
     if returns.size >= 10 and returns.min() > 0:
         raise InputError(
-            "Every value is positive, so these look like prices, not returns; convert them with "
-            "to_returns(prices)."
+            "Every value is positive, so these look like prices, not returns; convert them with to_returns(prices)."
         )
 
 

@@ -24,6 +24,4 @@ def time_zone(name: Any) -> datetime.tzinfo:
         for known in zoneinfo.available_timezones():
             if known.casefold() == str(name).casefold():
                 return zoneinfo.ZoneInfo(known)
-    raise InputError(
-        f"{name!r} is not a time zone; give a name such as America/New_York, Europe/Rome or UTC."
-    )
+    raise InputError(f"{name!r} is not a time zone; give a name such as America/New_York, Europe/Rome or UTC.")

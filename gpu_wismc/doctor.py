@@ -70,9 +70,7 @@ def _outcome(model: Model, run: dict[str, Any]) -> dict[str, np.ndarray]:
     where: dict[str, Any] = {"seed": 2**63 + 1, "first_path": 2**32 - 20, **run}
     paths = simulate(model, TEST_PATHS, TEST_STEPS, **where)
     result = ensemble(model, TEST_PATHS, TEST_STEPS, _statistics(), **where)
-    return {"states": paths.states, "returns": paths.returns} | {
-        name: curves.curves for name, curves in result.items()
-    }
+    return {"states": paths.states, "returns": paths.returns} | {name: curves.curves for name, curves in result.items()}
 
 
 def _check_against_numpy(model: Model, run: dict[str, Any]) -> list[str]:
@@ -86,9 +84,7 @@ def _check_reference(model: Model) -> list[str]:
     faults = [] if words.tolist() == KNOWN_WORDS else ["Philox"]
     direct = {name: [stat(path) for path in found["returns"]] for name, stat in _statistics().items()}
     return faults + [
-        name
-        for name in direct
-        if not np.allclose(found[name], direct[name], rtol=0, atol=1e-9, equal_nan=True)
+        name for name in direct if not np.allclose(found[name], direct[name], rtol=0, atol=1e-9, equal_nan=True)
     ]
 
 

@@ -27,9 +27,7 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path} ({brief(error)}); free some space or choose another place."
-        ) from None
+        raise InputError(f"Cannot write {path} ({brief(error)}); free some space or choose another place.") from None
 
 
 @contextlib.contextmanager

@@ -59,9 +59,7 @@ def fit(
         returns, emission, state_edges, index_edges, tick, {"backend": backend, "threads": threads}, progress
     )
     sizes = fitter.sizes(n_states, n_index_bins)
-    lams: tuple[float, ...] = (
-        calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
-    )
+    lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(n_bins == 1 for _, n_bins in sizes):
         lams = (calibration.FALLBACK_LAM,)  # with one bin the index plays no part
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
@@ -71,9 +69,7 @@ def fit(
     if fitted.kernel.counts.shape != chosen[:2] and not fitter.drawn:
         warn(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
-            "the model has {} x {}. Ask for that many, or use a coarser freq.".format(
-                *fitted.kernel.counts.shape
-            ),
+            "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
             EstimateWarning,
         )
     attrs = getattr(returns, "attrs", {})
@@ -82,9 +78,7 @@ def fit(
         "observed": _observed(sample),
         "index_rule": index_edges if isinstance(index_edges, str) else fitted.index_edges.tolist(),
         "calibration": table and {column: [row[column] for row in table] for column in table[0]},
-        "grid": {key: attrs["grid"].get(key) for key in ("freq", "session", "tz")}
-        if "grid" in attrs
-        else None,
+        "grid": {key: attrs["grid"].get(key) for key in ("freq", "session", "tz")} if "grid" in attrs else None,
         **end_of(returns),
     }
     return Model(fitted, notes)
@@ -125,9 +119,7 @@ def calibrate(
     if not pairs:
         raise InputError("There is nothing to compare; give at least one lam and one memory.")
     n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, 2, 1_000_000)
-    rows = fitter.contest.compare(
-        [Candidate(*size, *pair) for pair in pairs], check_seed(seed), n_paths=n_paths
-    )
+    rows = fitter.contest.compare([Candidate(*size, *pair) for pair in pairs], check_seed(seed), n_paths=n_paths)
     best = calibration.best_row(rows, "mse")
     if best is not None:
         calibration.warn_at_edge(rows[best]["lam"], [value for value, _ in pairs])
@@ -154,9 +146,7 @@ class Fitter:
         if tick is not None and not (isinstance(state_edges, str) and state_edges == "tick"):
             raise InputError("tick is for the 'tick' rule; add state_edges='tick', or leave it out.")
         days = _days(returns, values.size)
-        self.sample = functools.cache(
-            lambda n_states: Sample.cut(values, days, n_states, self.state_edges, tick)
-        )
+        self.sample = functools.cache(lambda n_states: Sample.cut(values, days, n_states, self.state_edges, tick))
         self.contest = Contest(self.sample, self.estimate, self.drawn, run, progress)
 
     def estimate(self, candidate: Candidate) -> Estimate:
@@ -167,9 +157,7 @@ class Fitter:
         states = _count("n_states", n_states, self.state_edges, 2, limits.MAX_STATES)
         bins = _count("n_index_bins", n_index_bins, self.index_edges, 1, limits.MAX_INDEX_BINS)
         options = calibration.SIZES if self.drawn else (PAPER_SIZE,)
-        return calibration.affordable(
-            list(dict.fromkeys((states or s, bins or k) for s, k in options)), self.sample
-        )
+        return calibration.affordable(list(dict.fromkeys((states or s, bins or k) for s, k in options)), self.sample)
 
 
 def _count(name: str, value: Any, edges: Any, fewest: int, most: int) -> int | None:
@@ -182,9 +170,7 @@ def _count(name: str, value: Any, edges: Any, fewest: int, most: int) -> int | N
 
 
 def _check_memory(memory: Any) -> int | None:
-    return (
-        None if memory is None or memory == math.inf else checks.whole("memory", memory, 1, limits.MAX_MEMORY)
-    )
+    return None if memory is None or memory == math.inf else checks.whole("memory", memory, 1, limits.MAX_MEMORY)
 
 
 def _checked_returns(returns: Any) -> np.ndarray:
@@ -195,9 +181,7 @@ def _checked_returns(returns: Any) -> np.ndarray:
             "and many thousands for a good fit."
         )
     if np.ptp(values) < 1e-15:
-        raise InputError(
-            "The returns are constant, so there is nothing to fit; check the price column and the freq."
-        )
+        raise InputError("The returns are constant, so there is nothing to fit; check the price column and the freq.")
     checks.not_prices(values)
     if values.max() > 1e6:
         raise InputError(f"The returns include {values.max():g}; remove the bad price behind it.")

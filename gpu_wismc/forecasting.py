@@ -81,9 +81,7 @@ class Forecast:
         from .results.plotting import draw_band, draw_curve, new_axes
 
         ax = new_axes() if ax is None else ax
-        fan = self.fan.pivot(
-            index="step", columns="quantile", values="price" if self.last_price else "return"
-        )
+        fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
         for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):
             draw_band(ax, fan.index, fan[low], fan[high], f"{low:.0%} to {high:.0%}", alpha)
         draw_curve(ax, fan.index, fan[0.5], "model", "median")
@@ -137,9 +135,7 @@ def forecast(
     )  # fmt: skip
     *marks, high, low, fall = result["extremes"].curves.T
     returns, drawdowns = np.expm1(marks[-1]), -np.expm1(-fall)
-    last_time, last_price = (
-        model._notes.get(key) if start == "last" else None for key in ("last_time", "last_price")
-    )
+    last_time, last_price = (model._notes.get(key) if start == "last" else None for key in ("last_time", "last_price"))
 
     rows = [(0, q, 0.0, 0.0) for q in FAN_QUANTILES]
     for step, mark in zip(steps.tolist(), marks, strict=True):
@@ -147,9 +143,7 @@ def forecast(
     fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
     if last_price:
         fan["price"] = last_price * (1 + fan["return"])
-    touches = [
-        np.mean(high >= math.log(rho) - TIE if rho > 1 else low <= math.log(rho) + TIE) for rho in barriers
-    ]
+    touches = [np.mean(high >= math.log(rho) - TIE if rho > 1 else low <= math.log(rho) + TIE) for rho in barriers]
     touching = pd.DataFrame({"probability": touches}, pd.Index(barriers, name="rho"), dtype=float)
     touching["mc_error"] = np.sqrt(touching["probability"] * (1 - touching["probability"]) / n_paths)
     risk = pd.DataFrame(
@@ -162,9 +156,7 @@ def forecast(
             "expected_shortfall_error",
         ],
     )
-    drawdown = pd.DataFrame(
-        quantiles(drawdowns, DRAWDOWN_QUANTILES), columns=["quantile", "drawdown", "mc_error"]
-    )
+    drawdown = pd.DataFrame(quantiles(drawdowns, DRAWDOWN_QUANTILES), columns=["quantile", "drawdown", "mc_error"])
     return Forecast(
         horizon, n_paths, result.seed, result.backend, last_time, last_price,
         fan, risk.set_index("level"), touching, drawdown.set_index("quantile"), returns, drawdowns,
@@ -182,10 +174,7 @@ def quantiles(values: np.ndarray, probabilities: Iterable[float]) -> list[tuple[
         return float(ordered[min(max(math.ceil(rank - 1e-9), 1), size) - 1])
 
     spreads = {p: 2 * math.sqrt(size * p * (1 - p)) for p in probabilities}
-    return [
-        (p, at(size * p), (at(size * p + spread) - at(size * p - spread)) / 4)
-        for p, spread in spreads.items()
-    ]
+    return [(p, at(size * p), (at(size * p + spread) - at(size * p - spread)) / 4) for p, spread in spreads.items()]
 
 
 def _shortfall(losses: np.ndarray, level: float, value_at_risk: float) -> tuple[float, float]:

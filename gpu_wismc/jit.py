@@ -33,9 +33,7 @@ def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into its callers, so that vectors stay in registers."""
     import numba
 
-    return numba.njit(
-        function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )
+    return numba.njit(function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @functools.cache

@@ -83,22 +83,15 @@ class Study:
         return "observed" if self.model.emission == "state" else "observed_raw"
 
 
-def run_study(
-    series: Any, model: Model, settings: Settings, say: Callable[[str], None] = lambda text: None
-) -> Study:
+def run_study(series: Any, model: Model, settings: Settings, say: Callable[[str], None] = lambda text: None) -> Study:
     returns = np.asarray(series, dtype=np.float64)
     n_steps = settings.n_steps or returns.size
     shortest = min(n_steps, returns.size)
     acf = ACF(settings.max_lag) if settings.max_lag else standard_acf(shortest)
-    fpts = {
-        "fpt" if n == 0 else f"fpt_{rho!r}": standard_fpt(shortest, rho)
-        for n, rho in enumerate(settings.rhos)
-    }
+    fpts = {"fpt" if n == 0 else f"fpt_{rho!r}": standard_fpt(shortest, rho) for n, rho in enumerate(settings.rhos)}
     stats: dict[str, ACF | FPT] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **fpts}
     discretized = model.state_values[model.discretize(returns)]
-    observed = {
-        name: {"observed": stat(discretized), "observed_raw": stat(returns)} for name, stat in stats.items()
-    }
+    observed = {name: {"observed": stat(discretized), "observed_raw": stat(returns)} for name, stat in stats.items()}
     engine: dict[str, Any] = {
         "seed": settings.seed,
         "backend": settings.backend,
@@ -116,20 +109,15 @@ def run_study(
     say("Simulating the semi-Markov and Markov baselines")
     n_baseline = min(settings.n_paths, BASELINE_PATHS)
     baselines = {
-        name: ensemble(model.baseline(kind), n_baseline, n_steps, stats, **engine)
-        for name, kind in BASELINES.items()
+        name: ensemble(model.baseline(kind), n_baseline, n_steps, stats, **engine) for name, kind in BASELINES.items()
     }
-    judge = _Judge(
-        "observed" if model.emission == "state" else "observed_raw", settings.level, n_steps == returns.size
-    )
+    judge = _Judge("observed" if model.emission == "state" else "observed_raw", settings.level, n_steps == returns.size)
 
     def compare(
         name: str, view: Callable[[Curves], Curves] = lambda curves: curves, curve: Any = np.asarray
     ) -> Comparison:
         others = {kind: view(other[name]) for kind, other in baselines.items()}
-        return judge.compare(
-            view(result[name]), others, {key: curve(values) for key, values in observed[name].items()}
-        )
+        return judge.compare(view(result[name]), others, {key: curve(values) for key, values in observed[name].items()})
 
     densities = [
         compare(name, _density, lambda shares, x=fpt.x: as_density(x, shares))
@@ -141,9 +129,7 @@ def run_study(
         say("Sweeping lambda and memory")
         lam_sweep, memory_sweep = _sweeps(series, model, shortest, engine)
     # Many short paths: they start in the stationary regime, and suit every back end.
-    spread = ensemble(model, 4096, min(n_steps, SAMPLE_STEPS), {"variance": _mean_square}, **engine)[
-        "variance"
-    ]
+    spread = ensemble(model, 4096, min(n_steps, SAMPLE_STEPS), {"variance": _mean_square}, **engine)["variance"]
     return Study(
         returns, model, settings, result, compare("acf"), compare("acf_returns"), [compare(name) for name in fpts],
         densities, lam_sweep, memory_sweep, simulate(model, SAMPLE_PATHS, min(shortest, SAMPLE_STEPS), **engine),
@@ -167,15 +153,11 @@ class _Judge:
     same_length: bool
     """A curve's spread depends on its series' length, so only paths as long as the data can test it."""
 
-    def compare(
-        self, curves: Curves, baselines: dict[str, Curves], observed: dict[str, np.ndarray]
-    ) -> Comparison:
+    def compare(self, curves: Curves, baselines: dict[str, Curves], observed: dict[str, np.ndarray]) -> Comparison:
         target, band = observed[self.target], curves.band(self.level)
         table = pd.DataFrame(observed, band.index).join(band).assign(mc_error=curves.mc_error)
         if not curves.summarised:
-            whole = curves.band(
-                self.level, "simultaneous", observed=target if self._can_test(curves, target) else None
-            )
+            whole = curves.band(self.level, "simultaneous", observed=target if self._can_test(curves, target) else None)
             table = table.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
         table = table.assign(**{kind: other.mean for kind, other in baselines.items()})
         scores = {"model": self._score(curves, target), "raw": self._score(curves, observed["observed_raw"])}
@@ -193,16 +175,12 @@ class _Judge:
         return {"error": error if math.isfinite(error) else None, "p_value": p_value}
 
 
-def _sweeps(
-    series: Any, model: Model, n_steps: int, engine: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _sweeps(series: Any, model: Model, n_steps: int, engine: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The ACF's error against lam, from the model's own calibration if it had one, and against memory."""
     run = {key: engine[key] for key in ("backend", "threads", "device")}
     if backends.select(run["backend"], 1, run["device"])[0].name == "numpy":
         n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-    contest = Fitter(
-        series, model.emission, model.state_edges, model._notes["index_rule"], None, run, None
-    ).contest
+    contest = Fitter(series, model.emission, model.state_edges, model._notes["index_rule"], None, run, None).contest
     size, searched = (model.n_states, model.n_index_bins), model.calibration
     if searched is not None and searched["lam"].nunique() > 1:
         chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
@@ -212,9 +190,6 @@ def _sweeps(
         by_lam = pd.DataFrame(contest.compare(candidates, calibration.SEED, 0.5, n_steps=n_steps))
     lams = sorted({*SWEEP_LAMS, model.lam})
     candidates = [
-        Candidate(*size, lam, memory)
-        for lam in lams
-        for memory in SWEEP_MEMORIES
-        if lam == 1 or lam <= 0.99999
+        Candidate(*size, lam, memory) for lam in lams for memory in SWEEP_MEMORIES if lam == 1 or lam <= 0.99999
     ]
     return by_lam, pd.DataFrame(contest.compare(candidates, calibration.SEED, 0.25, n_steps=n_steps))

@@ -152,7 +152,9 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, i32 offsets_a
 #endif
         const i32 cell = state * n_bins + bin_of(index);
         // One funnel shift gives cell << guide_bits | the word's top bits.
-        if (jumps) pending = tables.guide[__funnelshift_l(word, cell, guide_bits)];
+        // Every lane looks up: some lane of a warp always jumps, and a branch would only add work.
+        const i32 entry = tables.guide[__funnelshift_l(word, cell, guide_bits)];
+        pending = jumps ? entry : pending;
         if (pending < 0) pending = tables.search(cell, ~pending, word);
         pending -= ONE_STEP;
 #if !WINDOWED

@@ -27,7 +27,8 @@ typedef i8 code_t;
 #define DYNAMIC_SHARED(name) extern __shared__ i64 name[]
 #endif
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(256)
+// Left to itself, the compiler spills a few registers to gain one more resident block.
+#define KERNEL extern "C" __global__ void __launch_bounds__(256, 2)
 #define INLINE __device__ __forceinline__
 
 INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }

@@ -19,9 +19,7 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
-needs_real_data = pytest.mark.skipif(
-    not SHARED_DATA.is_dir(), reason="the real price files are not in ../shared/data"
-)
+needs_real_data = pytest.mark.skipif(not SHARED_DATA.is_dir(), reason="the real price files are not in ../shared/data")
 has_emulator = sys.platform == "linux" and shutil.which("g++") is not None
 
 MODELS = {

@@ -30,9 +30,7 @@ def index_at_jump(runs, n, values, lam, memory=None):
 
 def acf(x, max_lag):
     m = x.mean()
-    return np.array([np.sum((x[:-k] - m) * (x[k:] - m)) for k in range(1, max_lag + 1)]) / np.sum(
-        (x - m) ** 2
-    )
+    return np.array([np.sum((x[:-k] - m) * (x[k:] - m)) for k in range(1, max_lag + 1)]) / np.sum((x - m) ** 2)
 
 
 def fpt(returns, rho, horizons):

@@ -63,18 +63,13 @@ def test_bands_cover_at_their_level(model, name):
     assert is_nominal(whole) and is_nominal(tested) and is_nominal(accepted)
     assert all(is_nominal(hits, stat.x.size) for hits in np.transpose(by_point))
     assert np.all(tested, where=accepted)
-    assert not is_nominal(
-        np.all(by_point, axis=1)
-    )  # the control: a pointwise band does not hold whole curves
+    assert not is_nominal(np.all(by_point, axis=1))  # the control: a pointwise band does not hold whole curves
 
 
 def test_a_plain_semi_markov_model_is_rejected_on_wismc_data(model):
     series = wm.simulate(model, 1, 30_000, seed=3).returns[0]
     stat, plain = wm.ACF(), wm.fit(series, 0.95, n_index_bins=1, state_edges=model.state_edges)
-    p_values = [
-        wm.ensemble(m, 199, 30_000, {"acf": stat}, seed=4)["acf"].p_value(stat(series))
-        for m in (plain, model)
-    ]
+    p_values = [wm.ensemble(m, 199, 30_000, {"acf": stat}, seed=4)["acf"].p_value(stat(series)) for m in (plain, model)]
     assert p_values[0] == 1 / 200 and p_values[1] > 0.05
 
 
@@ -131,8 +126,7 @@ def test_summaries_merge_to_the_same_bits_in_any_order(values, cuts, random):
         )
         for probability in (0, 0.025, 0.5, 1):
             assert (
-                np.abs(merged.quantile(probability) - np.quantile(finite, probability, axis=0))
-                <= merged.width
+                np.abs(merged.quantile(probability) - np.quantile(finite, probability, axis=0)) <= merged.width
             ).all()
 
 

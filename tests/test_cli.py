@@ -51,7 +51,7 @@ def test_the_tables_are_what_the_library_gives(study, price_file):
         ("loss", "fpt", "horizon"),
         ("density", "fpt_density", "horizon"),
     ):
-        table = pd.read_csv(study / f"{file}.csv", float_precision="round_trip")
+        table = pd.read_csv(study / f"{file}.csv", engine="pyarrow")
         table = table[table["rho"] == 0.995] if "rho" in table else table
         assert list(table)[:6] == [x, "observed", "observed_raw", "mean", "lower", "upper"]
         assert_array_equal(
@@ -102,9 +102,7 @@ def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_fil
         tmp_path,
     )
     first, summary = (tmp_path / "acf.csv").read_text(), json.loads((tmp_path / "summary.json").read_text())
-    assert (
-        summary["acf"]["model"]["p_value"] is None and "No test was made" in summary["verdict"]["details"][-1]
-    )
+    assert summary["acf"]["model"]["p_value"] is None and "No test was made" in summary["verdict"]["details"][-1]
     for name in ("acf.csv", "notes.txt", "figures/fpt_1.02.png"):
         (tmp_path / name).write_text("earlier")
     wismc(*shlex.split(summary["command"])[1:])
@@ -166,9 +164,7 @@ def test_fit_simulate_update_and_forecast(price_file, tmp_path):
         "-o",
         tmp_path / "paths.npy",
     )
-    assert_array_equal(
-        np.load(tmp_path / "paths.npy"), wm.simulate(model, 10, 20, seed=3, start=(2, 1e-7)).returns
-    )
+    assert_array_equal(np.load(tmp_path / "paths.npy"), wm.simulate(model, 10, 20, seed=3, start=(2, 1e-7)).returns)
 
     prices = wm.read_prices(price_file)
     expected = wm.forecast(model.update(wm.to_returns(prices, "5min")), 30, 5000, seed=4)
@@ -189,9 +185,7 @@ def test_fit_simulate_update_and_forecast(price_file, tmp_path):
     assert_allclose(pd.read_csv(tmp_path / "out" / "risk.csv", index_col=0), expected.risk)
     assert pd.read_csv(tmp_path / "out" / "fan.csv")["price"][0] == prices.iloc[-1]
     assert (tmp_path / "out" / "report.html").read_text().count("<img") == 2
-    assert (
-        "not refitted" in wismc("forecast", price_file, "--model", model_file, "--lam", 0.9, status=1).stderr
-    )
+    assert "not refitted" in wismc("forecast", price_file, "--model", model_file, "--lam", 0.9, status=1).stderr
 
     wismc("update", model_file, price_file, "-o", model_file)
     assert wm.forecast(wm.load(model_file), 30, 5000, seed=4).risk.equals(expected.risk)

@@ -33,9 +33,7 @@ def outcome(model, n_paths, n_steps, **options):
     paths = wm.simulate(model, n_paths, n_steps, **options)
     result = wm.ensemble(model, n_paths, n_steps, statistics(n_steps), **options)
     assert paths.backend == result.backend == options["backend"]
-    return {"states": paths.states, "values": paths.returns} | {
-        name: item.curves for name, item in result.items()
-    }
+    return {"states": paths.states, "values": paths.returns} | {name: item.curves for name, item in result.items()}
 
 
 def assert_same(found, expected, rows=slice(None)):
@@ -103,14 +101,10 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
         assert_array_equal(short["fpt"].curves[row], oracles.fpt(series, 1.001, [1, 2, 5]))
         logs = np.log(np.append(1, np.cumprod(1 + series)))
         fall = max(logs[: t + 1].max() - logs[t] for t in range(logs.size))
-        assert_allclose(
-            found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12
-        )
+        assert_allclose(found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "horizons", [None, [1, 3, 2500], [9001]], ids=["default", "beyond shared memory", "one start"]
-)
+@pytest.mark.parametrize("horizons", [None, [1, 3, 2500], [9001]], ids=["default", "beyond shared memory", "one start"])
 def test_long_horizons_and_lags(backend, model, horizons):
     stats = {"fpt": wm.FPT(1.01, horizons), "acf": wm.ACF(300)}
     result = wm.ensemble(model, 3, 9001, stats, seed=8, backend=backend)
@@ -146,9 +140,7 @@ def test_a_word_on_a_threshold_picks_that_outcome_and_the_next_word_the_next(bac
     for threshold, expected in ((word, 2 << 7 | 1), (word - 1, 899 << 7 | 2)):
         with engine.active():
             lanes = Lanes(engine.zeros((4, 8), np.int32), engine.zeros((0, 8), np.int64))
-            prepared = engine.prepare(
-                tables._replace(thresholds=np.tile(np.uint32([threshold, 2**32 - 1]), 25))
-            )
+            prepared = engine.prepare(tables._replace(thresholds=np.tile(np.uint32([threshold, 2**32 - 1]), 25)))
             engine.advance(prepared, lanes, Address(1, 0), 0, engine.empty((1, 8), np.int8), None)
             assert engine.download(lanes.registers)[[STATE, PENDING], 0].tolist() == [0, expected]
 
@@ -158,9 +150,7 @@ def test_a_long_quiet_spell_leaves_the_index_normal(backend):
     quiet = wm.fit(np.tile(np.r_[np.zeros(4000), 0.01, -0.01, 0.01], 8), lam=0.97, n_states=3, n_index_bins=2)
     index = quiet.index(np.r_[0.01, np.zeros(4000)])[-1] / quiet.state_values[-1] ** 2
     assert np.finfo(np.float32).tiny < index < 1e-15
-    assert_array_equal(
-        *(wm.simulate(quiet, 8, 9000, seed=1, backend=name).states for name in (backend, "numpy"))
-    )
+    assert_array_equal(*(wm.simulate(quiet, 8, 9000, seed=1, backend=name).states for name in (backend, "numpy")))
 
 
 def test_a_users_statistic(backend, models):

@@ -63,9 +63,7 @@ def test_forecasts_agree_with_exact_enumeration(tiny_series, age, options):
     assert sum(exact.values()) == pytest.approx(1)
     assert p_value(exact) > ALPHA > p_value(enumerate_futures(model, series, use_age=False))
 
-    touch = sum(
-        p for future, p in exact.items() if np.cumprod(1 + model.state_values[list(future)]).max() >= 1.015
-    )
+    touch = sum(p for future, p in exact.items() if np.cumprod(1 + model.state_values[list(future)]).max() >= 1.015)
     found = wm.forecast(model, HORIZON, 100_000, barriers=[1.015], seed=2).barriers.iloc[0]
     assert abs(found["probability"] - touch) <= stats.norm.isf(ALPHA / 2) * found["mc_error"] + 1e-12
 
@@ -89,21 +87,14 @@ def test_figures_equal_literal_versions(models, backend):
         found.barriers["probability"],
         [(prices.min(axis=1) <= 0.995).mean(), (prices.max(axis=1) >= 1.01).mean()],
     )
-    assert_allclose(
-        found.drawdown["drawdown"], np.quantile(drawdowns, found.drawdown.index, method="inverted_cdf")
-    )
+    assert_allclose(found.drawdown["drawdown"], np.quantile(drawdowns, found.drawdown.index, method="inverted_cdf"))
     assert found.fan["step"].max() == 77
     for step, quantile, value, _ in found.fan.to_numpy():
-        assert value == pytest.approx(
-            np.quantile(prices[:, int(step)] - 1, quantile, method="inverted_cdf"), abs=1e-12
-        )
+        assert value == pytest.approx(np.quantile(prices[:, int(step)] - 1, quantile, method="inverted_cdf"), abs=1e-12)
 
 
 def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
-    runs = [
-        wm.forecast(models["drawn"], 20, 4000, levels=[0.95], barriers=[0.998], seed=seed)
-        for seed in range(80)
-    ]
+    runs = [wm.forecast(models["drawn"], 20, 4000, levels=[0.95], barriers=[0.998], seed=seed) for seed in range(80)]
     low, high = stats.chi2.ppf([ALPHA / 2, 1 - ALPHA / 2], 79) / 79
     pairs = [
         lambda run: run.risk.iloc[0, :2],

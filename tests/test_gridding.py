@@ -7,9 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
 
-pytestmark = pytest.mark.filterwarnings("error::gpu_wismc.DataWarning")
 DAYS = pd.bdate_range("2024-03-04", periods=10)
-thin_is_expected = pytest.mark.filterwarnings("ignore:.*of the grid has no price")
 
 
 def sessions(windows, days=DAYS, freq="1min", tz=None):
@@ -73,11 +71,12 @@ def test_sessions_are_found_and_nothing_spans_or_fills_a_closure(name, keep):
     assert_literal(wm.to_returns(prices), prices, MARKETS[name])
 
 
-@thin_is_expected
 @pytest.mark.parametrize("name", ["regular hours", "lunch"])
 def test_thin_trading_is_filled_and_not_taken_for_closures(name):
     prices = walk(MARKETS[name], keep=0.15)
-    assert_literal(wm.to_returns(prices), prices, MARKETS[name])
+    with pytest.warns(wm.DataWarning, match="thin"):
+        returns = wm.to_returns(prices)
+    assert_literal(returns, prices, MARKETS[name])
 
 
 @pytest.mark.parametrize("freq", ["5min", "15min", "1h"])
@@ -154,9 +153,7 @@ def test_warnings_name_their_remedy():
     for message, series in cases.items():
         with pytest.warns(wm.DataWarning) as caught:
             wm.to_returns(series)
-        assert any(pd.Series(str(warning.message)).str.contains(message).item() for warning in caught), (
-            message
-        )
+        assert any(pd.Series(str(warning.message)).str.contains(message).item() for warning in caught), message
 
 
 def test_a_stray_1970_stamp_allocates_nothing():

@@ -59,9 +59,7 @@ def test_refitting_a_long_path_recovers_the_kernel(model):
         again = wm.fit(path, lam, state_edges=model.state_edges, index_edges=model.index_edges)
         assert_allclose(again.state_values, model.state_values)
         # Dvoretzky-Kiefer-Wolfowitz, for the joint distribution function of each cell.
-        gaps = np.abs(
-            np.cumsum(np.diff(again.kernel(200) - model.kernel(200)).reshape(5, 5, -1), axis=-1)
-        ).max(axis=-1)
+        gaps = np.abs(np.cumsum(np.diff(again.kernel(200) - model.kernel(200)).reshape(5, 5, -1), axis=-1)).max(axis=-1)
         return (gaps / np.sqrt(np.log(2 * 25 / ALPHA) / (2 * again.cell_counts))).max()
 
     assert largest_z(model.lam) < 1 < largest_z(0.7)
@@ -76,9 +74,7 @@ def test_drawn_returns_follow_their_cells_table(models):
 
     def p_value(state, index_bin, table_bin):
         drawn = np.bincount(codes[(states[1000:] == state) & (bins == index_bin)], minlength=1 << 15)
-        return chi_square_p(
-            drawn, np.bincount(emission.codes[state, table_bin], np.diff(slot_bounds()), 1 << 15)
-        )
+        return chi_square_p(drawn, np.bincount(emission.codes[state, table_bin], np.diff(slot_bounds()), 1 << 15))
 
     assert min(p_value(state, k, k) for state in range(9) for k in range(12)) > ALPHA / (9 * 12)
     assert p_value(4, 2, 3) < ALPHA
@@ -134,10 +130,7 @@ def test_drawn_returns_choose_a_size_that_the_data_can_fill(returns):
     chosen, finalists = table[table["best"]].iloc[0], table[table["n_paths"] == table["n_paths"].max()]
     leader = finalists.loc[finalists["score"].idxmin()]
     assert (chosen["n_states"], chosen["lam"]) == (model.n_states, model.lam)
-    assert (
-        chosen["score"] <= leader["score"] + leader["score_error"]
-        and chosen["n_states"] <= leader["n_states"]
-    )
+    assert chosen["score"] <= leader["score"] + leader["score_error"] and chosen["n_states"] <= leader["n_states"]
 
 
 def test_resampling_days_adds_the_estimation_error(returns):

@@ -49,9 +49,7 @@ def literal_counts(model, series):
     runs, index = oracles.sojourns(model.discretize(series)), model.index(series)
     counts = np.zeros_like(model.kernel())
     for (state, first, length), (following, _, _) in itertools.pairwise(runs[1:]):
-        counts[
-            state, np.sum(index[first].astype("f4") >= model.index_edges.astype("f4")), following, length
-        ] += 1
+        counts[state, np.sum(index[first].astype("f4") >= model.index_edges.astype("f4")), following, length] += 1
     return counts
 
 
@@ -62,9 +60,7 @@ def test_the_kernel_is_the_relative_frequencies(models, returns, name):
     totals, full = counts.sum(axis=(2, 3)), ~model.thin_cells
     assert_array_equal(model.cell_counts, totals)
     assert full.any()
-    assert_allclose(
-        model.kernel()[full], np.cumsum(counts, axis=-1)[full] / totals[full][:, None, None], atol=1e-12
-    )
+    assert_allclose(model.kernel()[full], np.cumsum(counts, axis=-1)[full] / totals[full][:, None, None], atol=1e-12)
 
 
 def test_a_thin_cell_makes_up_its_shortfall_from_the_nearest_bins(returns):
@@ -110,14 +106,8 @@ def test_no_path_stalls_or_leaves_the_table(runs, lam, n_states, n_bins, memory,
         return
     assert_allclose(model.transition_probs.sum(axis=2), 1)
     for start in ("last", *((state, 0.0) for state in (0, model.n_states - 1))):
-        paths = wm.simulate(
-            model, 2, series.size + 1 if start == "last" else 50, seed=0, start=start, backend="numpy"
-        )
-        assert (
-            paths.states.min() >= 0
-            and paths.states.max() < model.n_states
-            and np.isfinite(paths.returns).all()
-        )
+        paths = wm.simulate(model, 2, series.size + 1 if start == "last" else 50, seed=0, start=start, backend="numpy")
+        assert paths.states.min() >= 0 and paths.states.max() < model.n_states and np.isfinite(paths.returns).all()
         assert start != "last" or np.ptp(paths.states, axis=1).all()
 
 
@@ -128,9 +118,7 @@ def test_default_states_are_mirrored_k_means_that_keep_the_variance(model, retur
     clipped = np.minimum(np.abs(returns), np.quantile(np.abs(returns), 0.999))
     centres = [0, *(clipped[np.abs(states - 2) == level].mean() for level in (1, 2))]
     assert_allclose(edges[2:], np.convolve(centres, [0.5, 0.5], "valid"))
-    assert_allclose(
-        values[3:], [np.sqrt(np.mean(returns[np.abs(states - 2) == level] ** 2)) for level in (1, 2)]
-    )
+    assert_allclose(values[3:], [np.sqrt(np.mean(returns[np.abs(states - 2) == level] ** 2)) for level in (1, 2)])
 
 
 def test_default_index_bins_are_k_means_of_the_root_at_jumps(model, returns):
@@ -146,14 +134,10 @@ def test_other_rules(returns):
     equal = wm.fit(returns, 0.95, state_edges="quantile", index_edges="quantile")
     assert_allclose(np.bincount(equal.discretize(returns)) / returns.size, 0.2, atol=0.01)
     assert_allclose(equal.cell_counts.sum(axis=0) / equal.cell_counts.sum(), 0.2, atol=0.001)
-    assert_allclose(
-        wm.fit(returns, 0.95, state_edges="sigma").state_edges / returns.std(), [-1.5, -0.5, 0.5, 1.5]
-    )
+    assert_allclose(wm.fit(returns, 0.95, state_edges="sigma").state_edges / returns.std(), [-1.5, -0.5, 0.5, 1.5])
     ticks = np.rint(returns / 5e-4) * 5e-4
     for tick in (5e-4, None):
-        assert_allclose(
-            wm.fit(ticks, 0.95, state_edges="tick", tick=tick).state_edges / 5e-4, [-1.5, -0.5, 0.5, 1.5]
-        )
+        assert_allclose(wm.fit(ticks, 0.95, state_edges="tick", tick=tick).state_edges / 5e-4, [-1.5, -0.5, 0.5, 1.5])
     given_edges = wm.fit(returns, 0.95, state_edges=[-1e-3, 2e-4, 1e-3], index_edges=[3e-7])
     assert given_edges.transition_probs.shape == (4, 2, 4) and given_edges.index_edges.tolist() == [3e-7]
 
@@ -178,9 +162,7 @@ def test_drawn_tables_keep_each_cells_variance_and_extremes(models, returns):
         model.discretize(returns),
         np.searchsorted(model.index_edges, np.nan_to_num(model.index(returns)), "right"),
     )
-    cells = [
-        cell for cell, count in collections.Counter(zip(states, bins, strict=True)).items() if count > 100
-    ]
+    cells = [cell for cell, count in collections.Counter(zip(states, bins, strict=True)).items() if count > 100]
     assert len(cells) > 30
     for state, index_bin in cells:
         real, table = (
@@ -230,9 +212,7 @@ def test_updating_skips_times_already_seen(returns):
 def test_the_model_holds_the_observed_curves(model, returns):
     acf, fpt = model.observed["acf"], model.observed["fpt"]
     assert_allclose(acf["observed_raw"], oracles.acf(returns**2, 100), atol=1e-12)
-    assert_allclose(
-        acf["observed"], oracles.acf(model.state_values[model.discretize(returns)] ** 2, 100), atol=1e-12
-    )
+    assert_allclose(acf["observed"], oracles.acf(model.state_values[model.discretize(returns)] ** 2, 100), atol=1e-12)
     assert_array_equal(fpt["observed_raw"], oracles.fpt(returns, 1.005, fpt.index))
     assert len(fpt) == 40 and fpt.index[[0, -1]].tolist() == [1, 1000]
 

@@ -28,9 +28,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    code = (
-        "from gpu_wismc.backends.cuda import sources as s; print(s.__file__, all(map(s.source, s.KERNELS)))"
-    )
+    code = "from gpu_wismc.backends.cuda import sources as s; print(s.__file__, all(map(s.source, s.KERNELS)))"
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "text": True}
     assert re.fullmatch(
         rf"{re.escape(str(tmp_path))}\S+ True\n",
@@ -65,9 +63,7 @@ def public_surface():
         for member, value in vars(item).items() if inspect.isclass(item) else ():
             if not member.startswith("_"):
                 yield f"{name}.{member}" + (
-                    f"({', '.join(list(inspect.signature(value).parameters)[1:])})"
-                    if inspect.isfunction(value)
-                    else ""
+                    f"({', '.join(list(inspect.signature(value).parameters)[1:])})" if inspect.isfunction(value) else ""
                 )
     for name, command in main.commands.items():
         yield f"wismc {name}({', '.join(flag for parameter in command.params for flag in parameter.opts)})"
@@ -98,9 +94,7 @@ def test_docstring_examples():
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_links_and_python_examples_of_the_manual(page, tmp_path, monkeypatch):
     text = page.read_text()
-    assert [
-        link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()
-    ] == []
+    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     synthetic_prices(6).to_csv("prices.csv")

@@ -97,16 +97,14 @@ CONTAINERS = {
     "UTF-16 without a mark": lambda: CSV.decode().encode("utf-16-le"),
     "old Mac lines": lambda: CSV.replace(b"\n", b"\r"),
     "trailing separators": lambda: CSV.replace(b"\n", b",\n").replace(b"close,", b"close"),
-    "ragged notes": lambda: CSV.replace(b"close", b"close,note").replace(
-        b"\n2023-01-12", b",late\n2023-01-12"
-    ),
+    "ragged notes": lambda: CSV.replace(b"close", b"close,note").replace(b"\n2023-01-12", b",late\n2023-01-12"),
     "Excel day numbers": lambda: CLEAN.assign(time=TIMES.to_julian_date() - 2415018.5).to_csv(
         index=False, float_format="%.6f"
     ),
     "currency": lambda: CLEAN.assign(close=[f"${price:,.2f}" for price in PRICES]).to_csv(index=False),
-    "a note over two lines": lambda: CLEAN.assign(note=["one\ntwo", *"x" * 59])[
-        ["time", "note", "close"]
-    ].to_csv(index=False),
+    "a note over two lines": lambda: CLEAN.assign(note=["one\ntwo", *"x" * 59])[["time", "note", "close"]].to_csv(
+        index=False
+    ),
     "dates saved as floats": lambda: CLEAN.assign(
         date=TIMES.strftime("%Y%m%d.0"), time=TIMES.strftime("%H%M00").astype(float)
     ).to_csv(index=False),
@@ -143,8 +141,7 @@ def test_pandas_objects_paths_and_patterns(tmp_path):
     CLEAN[20:].to_csv(tmp_path / "b.csv", index=False, date_format="%d/%m/%Y %H:%M")
     assert_clean(wm.read_prices(str(tmp_path / "*.csv")))
     assert [
-        item["name"]
-        for item in wm.read_prices([tmp_path / "b.csv", tmp_path / "a.csv"]).attrs["reading"]["inputs"]
+        item["name"] for item in wm.read_prices([tmp_path / "b.csv", tmp_path / "a.csv"]).attrs["reading"]["inputs"]
     ] == ["b.csv", "a.csv"]
 
 
@@ -190,9 +187,7 @@ def survives(data):
 
 
 @settings(max_examples=200)
-@given(
-    st.sampled_from([b"", b"PK\x03\x04", b"PAR1", b"\x1f\x8b", b"\xff\xfe", b"BZh"]), st.binary(max_size=200)
-)
+@given(st.sampled_from([b"", b"PK\x03\x04", b"PAR1", b"\x1f\x8b", b"\xff\xfe", b"BZh"]), st.binary(max_size=200))
 @pytest.mark.filterwarnings("ignore::gpu_wismc.DataWarning")
 def test_arbitrary_bytes_raise_only_input_errors(magic, data):
     survives(magic + data)
@@ -221,9 +216,7 @@ TOKENS = [
 @settings(max_examples=600)
 @given(
     st.sampled_from(LAYOUTS),
-    st.lists(
-        st.tuples(st.integers(0, 600), st.integers(0, 12), st.sampled_from(TOKENS)), min_size=1, max_size=6
-    ),
+    st.lists(st.tuples(st.integers(0, 600), st.integers(0, 12), st.sampled_from(TOKENS)), min_size=1, max_size=6),
 )
 @pytest.mark.filterwarnings("ignore::gpu_wismc.DataWarning")
 def test_damaged_files_raise_only_input_errors(path, edits):
@@ -369,10 +362,7 @@ def test_repeated_stamps_keep_their_order_even_newest_first():
 def test_the_price_is_chosen_in_the_stated_order():
     names = ["bid", "ask", "last", "close", "adj close"]
     for count, expected in ((2, 1.5), (3, 3), (4, 4), (5, 5)):
-        assert (
-            read(f"date,{','.join(names[:count])}\n2024-01-02,{','.join('12345'[:count])}\n").item()
-            == expected
-        )
+        assert read(f"date,{','.join(names[:count])}\n2024-01-02,{','.join('12345'[:count])}\n").item() == expected
     assert read("time,bid,ask,last\n2024-01-02 10:00,1,3,\n2024-01-02 10:01,,5,\n").tolist() == [2, 3]
 
 

@@ -19,17 +19,13 @@ def test_vendor_files_read_as_expected():
             pd.Timestamp(row.first_time),
             pd.Timestamp(row.last_time),
         ), row.file
-        assert prices.iloc[[0, -1]].tolist() == pytest.approx([row.first_price, row.last_price], rel=1e-9), (
-            row.file
-        )
+        assert prices.iloc[[0, -1]].tolist() == pytest.approx([row.first_price, row.last_price], rel=1e-9), row.file
 
 
 @needs_real_data
 @pytest.mark.parametrize("name", ["AAPL", "GS", "JNJ"])
 def test_the_model_matches_real_stocks(name):
-    returns = wm.to_returns(
-        wm.read_prices(SHARED_DATA / "long" / f"{name}_1min.csv.gz"), session="09:30-16:00"
-    )
+    returns = wm.to_returns(wm.read_prices(SHARED_DATA / "long" / f"{name}_1min.csv.gz"), session="09:30-16:00")
     table = wm.calibrate(returns, [0.94, 0.95, 0.96, 0.97], n_paths=64)
     model = wm.fit(returns, table["lam"][table["best"]].item())
     stats = {"acf": wm.ACF(), "fpt": wm.FPT(), "variance": lambda paths: paths.returns.var(axis=1)}

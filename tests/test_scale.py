@@ -100,9 +100,7 @@ wm.ensemble(model, 10**5, 20_000, stats, seed=1, checkpoint="checkpoint")
 
 def started_child(model, folder):
     model.save(folder / "model.npz")
-    child = subprocess.Popen(
-        [sys.executable, "-c", CHILD], cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    )
+    child = subprocess.Popen([sys.executable, "-c", CHILD], cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     assert child.stdout.readline().strip() == b"ready"
     n_files = len(list(folder.glob("checkpoint/paths-*")))
     while len(list(folder.glob("checkpoint/paths-*"))) == n_files:
@@ -119,9 +117,7 @@ def test_a_run_killed_at_random_moments_resumes_identically(model, tmp_path):
         time.sleep(moments.uniform(0, 0.1))
         child.kill()
         child.communicate()
-    n_saved = max(
-        int(checkpoint.PART_NAME.fullmatch(file.name)[2]) for file in tmp_path.glob("checkpoint/paths-*")
-    )
+    n_saved = max(int(checkpoint.PART_NAME.fullmatch(file.name)[2]) for file in tmp_path.glob("checkpoint/paths-*"))
     result = wm.ensemble(model, n_saved + 100, 20_000, STATS, checkpoint=tmp_path / "checkpoint")
     assert result.n_resumed == n_saved
     assert_identical(result, wm.ensemble(model, n_saved + 100, 20_000, STATS, seed=1))
@@ -132,9 +128,7 @@ def test_ctrl_c_stops_the_threads(model, tmp_path):
     child = started_child(model, tmp_path)
     child.send_signal(signal.SIGINT)
     assert b"KeyboardInterrupt" in child.communicate()[1]
-    assert not list(tmp_path.glob("checkpoint/paths-*-000000100000.npz")) and not list(
-        tmp_path.glob("checkpoint/.*")
-    )
+    assert not list(tmp_path.glob("checkpoint/paths-*-000000100000.npz")) and not list(tmp_path.glob("checkpoint/.*"))
 
 
 def test_a_failing_statistic_stops_the_run_and_its_threads(model):
@@ -194,10 +188,7 @@ def test_a_cluster_gives_the_same_bits(models, client, keep, tmp_path, monkeypat
         submitted.append(
             (
                 function,
-                sum(
-                    future.status != "cancelled" and future.key in client.futures
-                    for _, _, future in submitted
-                ),
+                sum(future.status != "cancelled" and future.key in client.futures for _, _, future in submitted),
                 submit(function, *args, **options),
             )
         )

@@ -61,9 +61,7 @@ def test_files_of_format_1_still_open(tmp_path):
     fresh = wm.ensemble(model, 48, 60, STATS, seed=7)
     assert_array_equal(wm.load(V1 / "result_curves.npz")["acf"].curves, fresh["acf"].curves)
     assert_allclose(wm.load(V1 / "result_summary.npz")["<gain>/1"].mean, fresh["<gain>/1"].mean)
-    resumed = wm.ensemble(
-        model, 48, 60, STATS, checkpoint=shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")
-    )
+    resumed = wm.ensemble(model, 48, 60, STATS, checkpoint=shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint"))
     assert resumed.n_resumed == 40
     assert_array_equal(resumed["acf"].curves, fresh["acf"].curves)
 
@@ -106,9 +104,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path, where, flip):
         loaded = wm.load(tmp_path / "model.npz")
     except wm.InputError:
         return
-    assert_array_equal(
-        *(wm.simulate(m, 4, 50, seed=1).returns for m in (loaded, wm.load(V1 / "model_drawn.npz")))
-    )
+    assert_array_equal(*(wm.simulate(m, 4, 50, seed=1).returns for m in (loaded, wm.load(V1 / "model_drawn.npz"))))
 
 
 def test_the_unpacked_size_is_limited(monkeypatch):
@@ -140,9 +136,7 @@ def test_streamed_files_equal_paths_in_memory(models, values, piece, tmp_path, m
     for name in ("paths.npy", "paths.parquet"):
         wm.write_paths(models["drawn"], tmp_path / name, 11, 30, values=values, seed=1, first_path=5)
     assert_array_equal(np.load(tmp_path / "paths.npy"), expected, strict=True)
-    table = pd.read_parquet(tmp_path / "paths.parquet").pivot(
-        index="path", columns="step", values=values[:-1]
-    )
+    table = pd.read_parquet(tmp_path / "paths.parquet").pivot(index="path", columns="step", values=values[:-1])
     assert_array_equal(table, expected)
     assert (
         table.index[0] == 5

@@ -72,6 +72,4 @@ def _report_fallback(name: str, reason: str) -> None:
         expected = name == "cuda" and importlib.util.find_spec("cupy") is None
     except ValueError:
         expected = False
-    logging.getLogger("gpu_wismc").log(
-        logging.INFO if expected else logging.WARNING, "Falling back. %s", reason
-    )
+    logging.getLogger("gpu_wismc").log(logging.INFO if expected else logging.WARNING, "Falling back. %s", reason)

@@ -165,9 +165,7 @@ class Backend(abc.ABC):
         """
 
     @abc.abstractmethod
-    def count_passages(
-        self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array
-    ) -> None:
+    def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
         """counts[h, path] += starts from which the level rises by `barrier` > 0 within horizons[h] steps.
 
         The level adds up the int64 moves[code]. The starts are those whose longest horizon is in the

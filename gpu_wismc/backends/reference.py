@@ -65,9 +65,7 @@ class NumpyBackend(Backend):
         index = lanes.registers[INDEX].view(np.float32)
         n_bins, windowed = tables.edges.size + 1, len(lanes.window) > 0
         # Putting the cell above the threshold lets one search invert every cell's distribution.
-        keys = (
-            np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
-        )
+        keys = np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
         return_words = _rows(address, philox.RETURN_STREAM, step, states.shape)
 
         for row, word in enumerate(_rows(address, philox.JUMP_STREAM, step, states.shape)):
@@ -80,18 +78,14 @@ class NumpyBackend(Backend):
 
             states[row] = state
             if drawn is not None:
-                drawn[row] = tables.emission[
-                    cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))
-                ]
+                drawn[row] = tables.emission[cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))]
             pending -= ONE_STEP
             if windowed:
                 lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]
             else:
                 index += tables.gain * (tables.squares[state] - index)
 
-    def count_pairs(
-        self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray
-    ) -> None:
+    def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         level = levels[tile].T
         planes = [_bit_plane(level == number + 1) for number in range(n_levels)]
         fresh = _bit_plane(np.arange(len(tile))[None] >= n_old)

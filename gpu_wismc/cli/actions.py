@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -63,14 +62,12 @@ def check_output_file(output: Path, inputs: Any) -> None:
 
 def settle_seed(values: Values) -> int:
     seed = values["seed"]
-    return check_seed(
-        stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed
-    )
+    return check_seed(stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed)
 
 
 def read_source(source: Any, values: Values) -> pd.Series:
     """Prices, or returns if that is what the file was declared to hold."""
-    reading = {"file_tz": values.get("tz")} | given(values, *options.READING)
+    reading: Values = {"file_tz": values.get("tz")} | given(values, *options.READING)
     if reading.pop("no_times", False):
         reading["times"] = False
     if not reading.pop("returns", False):
@@ -127,9 +124,7 @@ def provenance(returns: pd.Series, seed: int, name: str | None = None) -> Proven
     names = [item["name"] for item in reading["inputs"]]
     title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
     title = f"{symbol} in {title}" if (symbol := reading["tables"][0].get("symbol")) else title
-    return Provenance(
-        name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None
-    )
+    return Provenance(name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None)
 
 
 def run(values: Values, demo: bool = False) -> None:
@@ -145,9 +140,7 @@ def run(values: Values, demo: bool = False) -> None:
     with cluster(values["scheduler"]) as client:
         returns = read_returns(io.BytesIO(files[DEMO_FILE]) if demo else list(values["prices"]), values)
         if demo:
-            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = (
-                DEMO_FILE
-            )
+            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = DEMO_FILE
         model = fit_model(returns, values)
         settings = Settings(
             seed, values["paths"], values["steps"], tuple(dict.fromkeys(map(float, values["rho"]))), values["max_lag"], level,
@@ -212,8 +205,7 @@ def inspect(values: Values) -> None:
         attrs = attrs if values["returns"] else wm.to_returns(series, **given(values, *options.GRID)).attrs
     finally:  # what was read helps most when gridding fails
         ends = [
-            (title, f"{series.iloc[row]:.10g} at {series.index[row]}")
-            for title, row in (("First", 0), ("Last", -1))
+            (title, f"{series.iloc[row]:.10g} at {series.index[row]}") for title, row in (("First", 0), ("Last", -1))
         ]
         rows = [*data_rows(attrs), *ends]
         if values["json"]:
@@ -232,7 +224,7 @@ def calibrate(values: Values) -> None:
     from ..report.outputs import write_calibration
 
     lams = [checks.lam(lam) for lam in values.pop("lam")] or LAMS
-    memories = [math.inf if memory == "inf" else memory for memory in values["memory"]]
+    memories = [None if memory == "inf" else memory for memory in values["memory"]]
     check_first(values)
     if values["output"]:
         check_folder(values["output"])
@@ -287,6 +279,4 @@ def doctor(values: Values) -> None:
         click.echo(line)
         failed |= is_failure
     if failed:
-        raise click.ClickException(
-            "A self-test failed; do not use that back end, and report the output above."
-        )
+        raise click.ClickException("A self-test failed; do not use that back end, and report the output above.")

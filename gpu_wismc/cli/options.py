@@ -54,9 +54,7 @@ PATH = click.Path(path_type=Path)
 def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
     def decorate(command: Any) -> Any:
         for flags, settings in reversed(options):
-            command = click.option(
-                *flags.split(), cls=Grouped, heading=heading, show_default=True, **settings
-            )(command)
+            command = click.option(*flags.split(), cls=Grouped, heading=heading, show_default=True, **settings)(command)
         return command
 
     return decorate
@@ -68,9 +66,7 @@ def opt(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
 
 def output(help: str, metavar: str, **settings: Any) -> Decorator:
     settings = settings or {"required": True}
-    return click.option(
-        "-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings
-    )
+    return click.option("-o", "--output", type=PATH, metavar=metavar, help=help, show_default=True, **settings)
 
 
 prices = click.argument("prices", nargs=-1, required=True)
@@ -107,18 +103,14 @@ SHAPE = (
         "Number of return states.  [default: 5; searched for drawn returns]",
         type=Number("n", "auto"),
     ),
-    opt(
-        "--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")
-    ),
+    opt("--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")),
     opt(
         "--emission",
         "Emit state values, as in the paper, or draw real returns.",
         type=click.Choice(["state", "empirical"]),
         default="state",
     ),
-    opt(
-        "--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()
-    ),
+    opt("--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()),
     opt("--index-edges", "kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.", type=Edges()),
     opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
 )
@@ -142,14 +134,10 @@ ENGINE = (
 )
 SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
 DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
-RESAMPLE = opt(
-    "--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True
-)
+RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
 SCALE = (
     opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
-    opt(
-        "--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"
-    ),
+    opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
 )
 STUDY = (
     opt("--paths", "Number of paths.", type=COUNT, default=1000),
@@ -177,6 +165,4 @@ engine = group("Engine", SEED, *ENGINE, DEVICE, *SCALE)
 def given(values: dict[str, Any], *options: tuple[str, dict[str, Any]]) -> dict[str, Any]:
     """The values of these options that are set, under the names that the library uses."""
     names = [flags.split()[-1].removeprefix("--").replace("-", "_") for flags, _ in options]
-    return {
-        name: values[name] for name in names if values.get(name) is not None and values[name] is not False
-    }
+    return {name: values[name] for name in names if values.get(name) is not None and values[name] is not False}

@@ -52,9 +52,7 @@ class Program(click.Group):
             except WismcError as error:
                 raise click.ClickException(printable(str(error))) from None
             except MemoryError:
-                raise click.ClickException(
-                    "Out of memory; use fewer paths or steps, or a coarser --freq."
-                ) from None
+                raise click.ClickException("Out of memory; use fewer paths or steps, or a coarser --freq.") from None
             except KeyboardInterrupt:
                 say("\nStopped. Earlier outputs are intact.")
                 ctx.exit(INTERRUPTED)
@@ -82,9 +80,7 @@ def recorded(**settled: Any) -> tuple[str, dict[str, Any]]:
         name = str(parameter.name)
         value = settled.get(name, ctx.params[name])
         options[name] = str(value) if isinstance(value, Path) else value
-        is_default = (
-            ctx.get_parameter_source(name) is click.core.ParameterSource.DEFAULT and name not in settled
-        )
+        is_default = ctx.get_parameter_source(name) is click.core.ParameterSource.DEFAULT and name not in settled
         for item in () if is_default else value if isinstance(value, tuple) else [value]:
             text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]

@@ -144,8 +144,7 @@ class Checkpoint:
         if now - self.last_save >= pause:
             self._save()
         elif (
-            sum(getattr(item, "nbytes", 0) for held in self.unsaved for item in held.kept.values())
-            > MAX_UNSAVED_BYTES
+            sum(getattr(item, "nbytes", 0) for held in self.unsaved for item in held.kept.values()) > MAX_UNSAVED_BYTES
         ):
             if self.collector.summarise:
                 self.unsaved = [self._take()]
@@ -193,7 +192,5 @@ def _digest(job: Job) -> str:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
     digest = hashlib.sha256()
     for item in map(np.asarray, items):
-        digest.update(
-            f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes()
-        )
+        digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())
     return digest.hexdigest()

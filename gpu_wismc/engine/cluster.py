@@ -100,9 +100,7 @@ def _survey(client: Any, backend: str, device: int | None) -> tuple[set[str], in
     try:
         client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
     except TimeoutError:
-        raise BackendError(
-            "The Dask scheduler has no workers; start some with: dask worker ADDRESS"
-        ) from None
+        raise BackendError("The Dask scheduler has no workers; start some with: dask worker ADDRESS") from None
     answers = client.run(_introduce, backend, device, on_error="return")
     engines = set()
     for worker, answer in answers.items():

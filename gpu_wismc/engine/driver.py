@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import concurrent.futures
 import threading
+import weakref
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -22,6 +23,10 @@ from .tables import build_tables, replicate_kernel
 
 Block = tuple[range, dict[str, Any]]
 """Some paths, and the result of each reduction for them."""
+
+
+_prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakKeyDictionary()
+"""Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
 
 
 class Loaded(NamedTuple):
@@ -59,8 +64,11 @@ class Driver:
         """Finished blocks, in order. Closing the generator stops the threads at their next tile."""
         ranges = list(ranges)
         if not self.job.resample:
-            with self.backend.active():
-                self.fitted = self._load(self.job.estimate.kernel)
+            try:
+                with self.backend.active():
+                    self.fitted = self._load(self.job.estimate.kernel)
+            except MemoryError:
+                raise self._out_of_memory() from None
         width = self._block_width(sum(map(len, ranges)))
         blocks = (block for paths in ranges for block in self._cut(paths, width))
         if self.threads == 1:
@@ -87,18 +95,14 @@ class Driver:
 
     def _block_width(self, n_paths: int) -> int:
         appetite, job = self.appetite, self.job
-        width = (
-            appetite.max_paths if self.wide else max(appetite.min_paths, appetite.tile_codes // job.n_steps)
-        )
+        kept = sum(part.bytes_per_path for part in job.reductions.values())
+        n_groups = max(1, appetite.tile_codes // (job.n_steps + kept // 2) // appetite.min_paths)
+        width = appetite.max_paths if self.wide else n_groups * appetite.min_paths
         width = max(1, min(width, appetite.max_paths, -(-n_paths // self.threads)))
         # Two tiles of codes and of states, and a back end's working copy.
         per_path = (self.history + self._tile_steps(width)) * (3 * self.code_type.itemsize + 2)
-        per_path += 16 * (job.estimate.rule.memory or 0) + sum(
-            part.bytes_per_path for part in job.reductions.values()
-        )
-        checks.fits_in_memory(
-            per_path * min(n_paths, 2 * self.threads + 1), "Holding whole paths", "use fewer steps"
-        )
+        per_path += 16 * (job.estimate.rule.memory or 0) + kept
+        checks.fits_in_memory(per_path * min(n_paths, 2 * self.threads + 1), "Holding whole paths", "use fewer steps")
         roomy = appetite.block_bytes // per_path
         if width > roomy:
             return roomy & ~7 if roomy >= 8 else max(1, roomy)
@@ -115,8 +119,10 @@ class Driver:
     def _load(self, kernel: Kernel) -> Loaded:
         estimate, upload = self.job.estimate, self.backend.upload
         start = build_start(estimate, kernel, self.job.start)
-        tables = self.backend.prepare(build_tables(estimate, kernel))
-        return Loaded(tables, Lanes(*map(upload, start.pool)), upload(start.thresholds), start.burn_in)
+        prepared = _prepared.setdefault(kernel, {})
+        if self.backend not in prepared:
+            prepared[self.backend] = self.backend.prepare(build_tables(estimate, kernel))
+        return Loaded(prepared[self.backend], Lanes(*map(upload, start.pool)), upload(start.thresholds), start.burn_in)
 
     def _run_or_split(self, paths: range) -> list[Block]:
         with self.backend.active():
@@ -125,22 +131,19 @@ class Driver:
             except MemoryError:
                 pass  # the handler must end first, to let go of the failed block's arrays
             if not self.backend.release() or len(paths) == 1:
-                raise BackendError(
-                    f"The {self.backend.name} back end ran out of memory on a block of {len(paths):,} paths; "
-                    "free some memory, or use fewer steps, lags or horizons."
-                )
+                raise self._out_of_memory()
         self.widest = min(self.widest, (len(paths) + 1) // 2)
         return [block for half in self._cut(paths, self.widest) for block in self._run_or_split(half)]
 
+    def _out_of_memory(self) -> BackendError:
+        cure = "free some, or use fewer steps, lags or horizons"
+        return BackendError(f"The {self.backend.name} back end ran out of memory; {cure}.")
+
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, backend, width = self.job, self.backend, len(paths)
-        loaded = self.fitted or self._load(
-            replicate_kernel(job.estimate, job.seed, paths.start // job.resample)
-        )
+        loaded = self.fitted or self._load(replicate_kernel(job.estimate, job.seed, paths.start // job.resample))
         address, tile_steps = Address(job.seed, paths.start), self._tile_steps(width)
-        lanes = Lanes(
-            backend.empty((4, width), np.int32), backend.empty((len(loaded.pool.window), width), np.int64)
-        )
+        lanes = Lanes(backend.empty((4, width), np.int32), backend.empty((len(loaded.pool.window), width), np.int64))
         backend.begin(loaded.pool, loaded.thresholds, address, lanes)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.

@@ -72,10 +72,7 @@ def ensemble(
     note = "" if client is not None else backends.select(backend, len(paths), device)[1]
 
     probes = _probe(job, statistics, backend if client is None else "auto", device)
-    axes = {
-        name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x
-        for name, stat in statistics.items()
-    }
+    axes = {name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x for name, stat in statistics.items()}
     summarise = _summarises(keep, len(paths), sum(x.size for x in axes.values()))
     collector, todo = Collector(paths, summarise), [paths]
     labels = {name: stat._describe() for name, stat in statistics.items()}
@@ -99,8 +96,7 @@ def ensemble(
 
     whole = collector.finish()
     curves = {
-        name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start)
-        for name in statistics
+        name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics
     }
     record = {
         "seed": job.seed, "n_paths": len(paths), "n_steps": job.n_steps, "first_path": paths.start,
@@ -129,14 +125,12 @@ def local_parts(
 def _statistics(stats: Any) -> dict[str, Statistic]:
     if not isinstance(stats, Mapping) or not stats or not all(isinstance(name, str) for name in stats):
         raise InputError(
-            "stats must name at least one statistic, as in {'acf': ACF(100), 'fpt': FPT(1.005)}."
+            "stats must name at least one statistic; pass a dict such as {'acf': ACF(100), 'fpt': FPT(1.005)}."
         )
     return {name: stat if isinstance(stat, Statistic) else Custom(stat) for name, stat in stats.items()}
 
 
-def _probe(
-    job: Job, statistics: dict[str, Statistic], backend: str, device: int | None
-) -> dict[str, np.ndarray]:
+def _probe(job: Job, statistics: dict[str, Statistic], backend: str, device: int | None) -> dict[str, np.ndarray]:
     """Users' functions on the first few paths: this finds their width, and identifies them to a checkpoint."""
     custom = {name: job.reductions[name] for name, stat in statistics.items() if isinstance(stat, Custom)}
     if not custom:

@@ -42,9 +42,7 @@ class Job:
     def alphabet(self) -> Alphabet:
         emission = self.estimate.emission
         return (
-            Alphabet(emission.values, emission.quantum)
-            if emission
-            else Alphabet(self.estimate.rule.state_values, None)
+            Alphabet(emission.values, emission.quantum) if emission else Alphabet(self.estimate.rule.state_values, None)
         )
 
     def keeping(self, reductions: dict[str, Reduction]) -> Job:

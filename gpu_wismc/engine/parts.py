@@ -59,9 +59,7 @@ class Collector:
         self.kept[name] = earlier.merged(summary) if isinstance(earlier, Summary) else summary
 
     def _flush(self, name: str) -> None:
-        self._merge(
-            name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T)
-        )
+        self._merge(name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T))
 
     def finish(self) -> Part:
         for name in list(self.waiting):

@@ -19,9 +19,7 @@ def progress_bar(total: int, label: str, wanted: bool | None, unit: str = "steps
     from tqdm import tqdm
 
     lock = threading.Lock()
-    with tqdm(
-        total=total, desc=label, unit=f" {unit}", unit_scale=total > 1000, leave=False, delay=0.3
-    ) as bar:
+    with tqdm(total=total, desc=label, unit=f" {unit}", unit_scale=total > 1000, leave=False, delay=0.3) as bar:
 
         def advance(count: int) -> None:
             with lock:

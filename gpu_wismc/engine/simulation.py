@@ -57,18 +57,12 @@ def simulate(
     engine, note = backends.select("cuda" if on_device else backend, len(numbers), device)
     with engine.active():
         try:
-            shelf = Shelf(
-                job.alphabet, numbers.start, len(numbers), job.n_steps, engine if on_device else None
-            )
+            shelf = Shelf(job.alphabet, numbers.start, len(numbers), job.n_steps, engine if on_device else None)
         except MemoryError:
-            raise BackendError(
-                f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}."
-            ) from None
+            raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
     job = job.keeping({"paths": Keep(job.alphabet, job.n_steps, shelf=shelf)})
     with progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance:
-        collections.deque(
-            Driver(job, engine, check_threads(threads), advance, wide=True).run([numbers]), maxlen=0
-        )
+        collections.deque(Driver(job, engine, check_threads(threads), advance, wide=True).run([numbers]), maxlen=0)
     with engine.active():
         paths = shelf.paths()
     paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note

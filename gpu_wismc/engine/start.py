@@ -57,9 +57,7 @@ def burn_in(estimate: Estimate) -> int:
     return min(MAX_BURN_IN, 64 * (int(steps) // 64 + 1))
 
 
-def _pool(
-    state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob: np.ndarray, burn: int
-) -> Start:
+def _pool(state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob: np.ndarray, burn: int) -> Start:
     registers = np.zeros((4, pending.size), dtype=np.int32)
     registers[STATE], registers[PENDING] = state, pending
     registers[INDEX].view(np.float32)[:] = index

@@ -43,5 +43,6 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
 def replicate_kernel(estimate: Estimate, seed: int, replicate: int) -> Kernel:
     """The kernel of bootstrap sample number `replicate`, which depends on the seed and that number alone."""
     words = philox.words(seed, philox.RESAMPLE_STREAM, replicate, 1, 0, int(estimate.jumps.day.max()) + 1)
-    kernel = resampled_kernel(estimate.jumps, *estimate.kernel.counts.shape, words[:, 0])
+    n_states, n_bins = estimate.kernel.counts.shape
+    kernel = resampled_kernel(estimate.jumps, n_states, n_bins, words[:, 0])
     return markov_kernel(kernel) if estimate.geometric else kernel

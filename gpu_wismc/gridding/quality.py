@@ -28,14 +28,12 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
         remedy = f"the file seems to include extended hours: give the regular ones with --session (trading is continuous over {hours})"
     else:
         coarser = next(
-            (
-                size
-                for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR)
-                if size >= 3 * step and size % step == 0
-            ),
+            (size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0),
             DAY,
         )
-        remedy = f"trading is thin: try a coarser grid, such as --freq {format_duration(coarser)}, or a shorter --session"
+        remedy = (
+            f"trading is thin: try a coarser grid, such as --freq {format_duration(coarser)}, or a shorter --session"
+        )
     return [f"{filled.mean():.0%} of the grid has no price of its own and becomes zero returns; {remedy}."]
 
 
@@ -48,9 +46,7 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
     limit = max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sizes)))
     large = np.flatnonzero(np.abs(moves) > min(limit, 0.35))
     after = np.append(moves, 0)[large + 1]
-    spikes = large[
-        (np.abs(moves[large] + after) < 0.2 * np.abs(moves[large])) & (np.abs(moves[large]) > limit)
-    ]
+    spikes = large[(np.abs(moves[large] + after) < 0.2 * np.abs(moves[large])) & (np.abs(moves[large]) > limit)]
     lasting = np.setdiff1d(large, np.append(spikes, spikes + 1))
     near_ratio = np.abs(np.abs(moves[lasting, None]) - np.log(SPLIT_RATIOS)).min(axis=1, initial=1) < 0.05
     splits = lasting[near_ratio & (np.abs(moves[lasting]) > min(limit, 0.6))]
@@ -72,9 +68,7 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
             f"A likely split ({where(between)}) lies between sessions, so no return includes it; adjusted prices would be safer still."
         )
     if spikes.size:
-        found.append(
-            f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade."
-        )
+        found.append(f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade.")
     if wild.size:
         found.append(
             f"A very large move ({where(wild)}) enters the returns; check it for a split, a contract roll or a bad tick."

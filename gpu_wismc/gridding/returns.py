@@ -35,9 +35,7 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
     [0.01, -0.01]
     """
     if isinstance(prices, pd.DataFrame):
-        raise InputError(
-            "to_returns takes one series; choose a column, or pass the table through read_prices."
-        )
+        raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")
     timed = isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)
     record: dict[str, Any] = {"dropped": {}}
     if timed:
@@ -50,9 +48,7 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
             )
         prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
     elif freq is not None or session is not None:
-        raise InputError(
-            "freq and session need prices with times; leave them out, or give the series a DatetimeIndex."
-        )
+        raise InputError("freq and session need prices with times; leave them out, or give the series a DatetimeIndex.")
     elif isinstance(prices, pd.Series) and prices.index.dtype.kind not in "iuf":
         raise InputError(
             "The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy()."
@@ -114,9 +110,7 @@ def _on_grid(
                 "exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
             )
         if inside.sum() < 2:
-            raise InputError(
-                f"No prices fall in the session {session} (clock: {clock}); check --session and --tz."
-            )
+            raise InputError(f"No prices fall in the session {session} (clock: {clock}); check --session and --tz.")
         record["dropped"]["outside the session"] = int((~inside).sum())
         nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
 
@@ -139,9 +133,7 @@ def _on_grid(
         findings += quality.filling_warning(filled, local, step)
         record.update(sessions=int(closed.sum()) + 1, filled_share=float(filled.mean()))
     if not is_return.any():
-        raise InputError(
-            f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series."
-        )
+        raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
 
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels

@@ -11,9 +11,13 @@ from ..errors import InputError
 from .spacing import DAY, HOUR, MINUTE
 
 ALWAYS_CLOSED = 4 * HOUR
-SHORTEST_BREAK = 10 * MINUTE
-LONE_BREAK, LONE_BREAK_RATIO = 45 * MINUTE, 20
-MINUTES = 1440
+LONE_BREAK = 45 * MINUTE
+HALT_SURPRISE, LONE_SURPRISE = 7, 20
+"""How many times longer than the gaps around it a closure is."""
+WINDOW, MINUTES = 9, 1440
+"""Whole minutes in the shortest break, of ten minutes between ticks, and in a day."""
+MIN_EVIDENCE = 12
+"""Trades in a usual window, over all days, for an empty window to be no accident."""
 
 
 def parse_session(session: Any) -> list[tuple[int, int]]:
@@ -30,10 +34,7 @@ def parse_session(session: Any) -> list[tuple[int, int]]:
         opens, closes = (int(found[n]) * HOUR + int(found[n + 1]) * MINUTE for n in (1, 3))
         windows.append((opens, (closes - opens) % DAY or DAY))
     if any(
-        (b - a) % DAY < length
-        for n, (a, length) in enumerate(windows)
-        for m, (b, _) in enumerate(windows)
-        if n != m
+        (b - a) % DAY < length for n, (a, length) in enumerate(windows) for m, (b, _) in enumerate(windows) if n != m
     ):
         raise InputError(f"The windows of session {session!r} overlap; give each hour once.")
     return windows
@@ -58,35 +59,38 @@ def find_closures(nanos: np.ndarray, wall: np.ndarray, bar: int | None) -> np.nd
     gaps = np.diff(nanos)
     idle = gaps - (bar or 0)
     closed = idle >= ALWAYS_CLOSED
-    long = np.flatnonzero(idle >= SHORTEST_BREAK - (0 if bar else MINUTE))
+    long = np.flatnonzero(idle >= (WINDOW + 1) * MINUTE)
     if not long.size:
         return closed
     start, end = (wall[long] + (bar or MINUTE)) // MINUTE, wall[long + 1] // MINUTE
-    minutes = (
-        np.unique(wall // MINUTE) if bar else (wall // MINUTE)[np.append(True, np.diff(wall // MINUTE) != 0)]
-    )
+    start, end = start % MINUTES, np.clip(end - start, 0, MINUTES) + start % MINUTES
+    neighbours = gaps[np.clip(long[:, None] + np.r_[-10:0, 1:11], 0, gaps.size - 1)]
+    surprise = idle[long] / np.maximum(np.quantile(neighbours, 0.75, axis=1), MINUTE)
+    minutes = wall // MINUTE
+    minutes = minutes[np.append(True, np.diff(minutes) != 0)]
     n_days = np.unique(minutes // MINUTES).size
 
-    # The same break on many days. This holds even when daylight saving moves it for half the year.
-    _, which, repeats = np.unique(
-        start % MINUTES * DAY + (end - start), return_inverse=True, return_counts=True
-    )
-    recurs = repeats[which] >= max(2, n_days / 5)
-
-    # A time of day with no trades on nearly any day, in a market too thin to trade up to its very edges.
+    lone = (idle[long] >= LONE_BREAK) & (surprise >= LONE_SURPRISE)
+    # A halt in busy trading at the same time on many days. A fifth will do, as daylight saving may move it.
+    halts = (surprise >= HALT_SURPRISE) & ~closed[long]
+    recurs = halts & _cover(start, end, _times_covered(start[halts], end[halts]) >= max(min(n_days, 3), 2, n_days / 5))
+    # A time of day with hardly a trade on any day, in a market too thin to trade up to its very edges.
     traded = np.bincount(minutes % MINUTES, minlength=MINUTES)
-    span = max(1, (bar or 0) // MINUTE)
-    covered = sum(np.roll(traded, shift) for shift in range(span))
-    width = SHORTEST_BREAK // MINUTE
-    nearby = sum(np.roll(covered, -shift) for shift in range(width))
+    nearby = np.sum([np.roll(traded, -shift) for shift in range(1 - max(1, (bar or 0) // MINUTE), WINDOW)], axis=0)
     usual = np.median(nearby[nearby > 0])
-    dead = np.cumsum(np.tile(nearby <= usual / 100, 3)) * (n_days >= 3 and usual >= 20)
-    first = start % MINUTES + MINUTES
-    spans_dead = dead[first + np.clip(end - start - width, -1, MINUTES - 1)] > dead[first - 1]
-
-    recurs &= usual >= 0.5 * n_days * width  # in thin trading, equal gaps recur by chance
-    neighbours = gaps[np.clip(long[:, None] + np.r_[-10:0, 1:11], 0, gaps.size - 1)]
-    busy = np.maximum(np.quantile(neighbours, 0.75, axis=1), MINUTE)
-    lone = (idle[long] >= LONE_BREAK) & (idle[long] >= LONE_BREAK_RATIO * busy)
-    closed[long] |= recurs | spans_dead | lone
+    dead = _cover(start, end, (nearby <= usual / 100) & (n_days >= 3 and usual >= MIN_EVIDENCE))
+    closed[long] |= lone | recurs | dead
     return closed
+
+
+def _times_covered(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """For each minute of the day, how many gaps cover the WINDOW minutes from it."""
+    stop = np.maximum(end - WINDOW + 1, start)
+    changes = np.bincount(start, minlength=2 * MINUTES) - np.bincount(stop, minlength=2 * MINUTES)
+    return np.cumsum(changes).reshape(2, MINUTES).sum(axis=0)
+
+
+def _cover(start: np.ndarray, end: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Which gaps cover the WINDOW minutes from some marked minute of the day."""
+    before = np.append(0, np.cumsum(np.tile(marked, 2)))
+    return before[np.maximum(end - WINDOW + 1, start)] > before[start]

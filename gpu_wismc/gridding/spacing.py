@@ -51,11 +51,7 @@ def bar_size(nanos: np.ndarray) -> int | None:
     sample = gaps[:: max(1, gaps.size // 200_000)]
     if np.median(sample) >= 30 * SECOND:  # loggers stamp bars a moment late
         whole = np.rint(sample / MINUTE).astype(np.int64) * MINUTE
-        sample = (
-            whole[whole > 0]
-            if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any()
-            else sample
-        )
+        sample = whole[whole > 0] if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any() else sample
     sizes, counts = np.unique(sample, return_counts=True)
     # The smallest common gap, since in thin trading most bars may be missing.
     bar = int(sizes[np.flatnonzero(counts >= counts.max() / 3)[0]])

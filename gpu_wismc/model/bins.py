@@ -35,9 +35,7 @@ def state_edges(returns: np.ndarray, n_states: int, rule: Any, tick: float | Non
         cuts = _kmeans_cuts(np.minimum(sizes, ceiling), n_cuts + 1, pin_zero=has_centre)
     elif rule == "quantile":
         cuts = np.quantile(sizes, 2 * steps / n_states)
-        if (
-            n_cuts and cuts[0] == 0
-        ):  # zeros overflow their share: they keep the centre, the rest share equally
+        if n_cuts and cuts[0] == 0:  # zeros overflow their share: they keep the centre, the rest share equally
             cuts = np.quantile(moves, np.arange(n_cuts) / n_cuts)
     elif rule == "sigma":
         cuts = steps * returns.std()

@@ -31,9 +31,7 @@ class Sample:
     state_values: np.ndarray
 
     @classmethod
-    def cut(
-        cls, returns: np.ndarray, days: np.ndarray, n_states: int, rule: Any, tick: float | None
-    ) -> Sample:
+    def cut(cls, returns: np.ndarray, days: np.ndarray, n_states: int, rule: Any, tick: float | None) -> Sample:
         edges = bins.state_edges(returns, n_states, rule, tick)
         states = bins.discretize(returns, edges)
         sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges))
@@ -118,9 +116,7 @@ class Estimate:
         )
 
 
-def estimate(
-    sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool
-) -> Estimate:
+def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool) -> Estimate:
     """Count sojourns by cell. The first has no past to index and the last is censored: neither counts."""
     states, times = sample.states, sample.jump_times
     rule = IndexRule(sample.state_values, lam, memory)
@@ -148,7 +144,5 @@ def estimate(
         emission=emission,
         snapshot_states=states[snapshots],
         snapshot_index=index[snapshots],
-        present=Present(
-            int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), index_memory
-        ),
+        present=Present(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), index_memory),
     )

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -117,7 +118,7 @@ class IndexRule:
         """
         index = np.empty(states.size, dtype=np.float32)
         loop = _trace_windowed if self.windowed else _trace_ewma
-        run = compiled_if_possible(loop) if states.size > LOOP_WITHOUT_COMPILER else loop
+        run: Any = compiled_if_possible(loop) if states.size > LOOP_WITHOUT_COMPILER else loop
         window = past.window.copy()
         if self.windowed:
             ring = window[1:].reshape(-1, 2)
@@ -127,9 +128,7 @@ class IndexRule:
             )
             ring[:] = np.roll(ring, -oldest, axis=0) - [states.size, 0]
         else:
-            value = run(
-                states, np.float32(past.value), self.squares, self._gains(past.n_seen, states.size), index
-            )
+            value = run(states, np.float32(past.value), self.squares, self._gains(past.n_seen, states.size), index)
         return index, IndexMemory(float(value), past.n_seen + states.size, window)
 
     def _gains(self, n_seen: int, count: int) -> np.ndarray:

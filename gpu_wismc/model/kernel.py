@@ -59,9 +59,7 @@ class Kernel:
 def lenders(counts: np.ndarray, index_bin: int) -> np.ndarray:
     """The bins that a cell draws on: the narrowest span about it that holds MIN_CELL_COUNT observations."""
     distance = np.abs(np.arange(counts.size) - index_bin)
-    reach = next(
-        (r for r in range(counts.size) if counts[distance <= r].sum() >= MIN_CELL_COUNT), counts.size
-    )
+    reach = next((r for r in range(counts.size) if counts[distance <= r].sum() >= MIN_CELL_COUNT), counts.size)
     return distance <= reach
 
 
@@ -76,9 +74,7 @@ def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarra
     keys, seen = keys[seen > 0], seen[seen > 0]
     state, index_bin, outcome = keys >> 48, keys >> 40 & 0xFF, keys & (1 << 40) - 1
     counts = np.bincount(state * n_bins + index_bin, seen, n_states * n_bins).reshape(n_states, n_bins)
-    popularity = np.bincount(jumps.next_state, minlength=n_states) + np.bincount(
-        jumps.state, minlength=n_states
-    )
+    popularity = np.bincount(jumps.next_state, minlength=n_states) + np.bincount(jumps.state, minlength=n_states)
     laws = []
     for i in range(n_states):
         rows = slice(*np.searchsorted(state, [i, i + 1]))

@@ -95,9 +95,7 @@ class Model:
         kernel = self._estimate.kernel
         longest = int(kernel.sojourn.max()) if max_sojourn is None else max_sojourn
         longest = checks.whole("max_sojourn", longest, 0, limits.MAX_SOJOURN)
-        checks.fits_in_memory(
-            24 * kernel.counts.size * self.n_states * longest, "The kernel", "lower max_sojourn"
-        )
+        checks.fits_in_memory(24 * kernel.counts.size * self.n_states * longest, "The kernel", "lower max_sojourn")
         return np.cumsum(kernel.mass(longest)[..., :-1], axis=-1)
 
     def sojourn_cdf(self, max_sojourn: int | None = None) -> np.ndarray:
@@ -129,10 +127,7 @@ class Model:
     @property
     def observed(self) -> dict[str, pd.DataFrame]:
         """The fitted series' default 'acf' and 'fpt' curves: columns observed (discretised), observed_raw."""
-        return {
-            name: _frame(table).set_index(next(iter(table)))
-            for name, table in self._notes["observed"].items()
-        }
+        return {name: _frame(table).set_index(next(iter(table))) for name, table in self._notes["observed"].items()}
 
     @property
     def calibration(self) -> pd.DataFrame | None:
@@ -154,13 +149,10 @@ class Model:
         values, notes = checks.simple_returns(returns), copy.copy(self._notes)
         checks.not_prices(values)
         fitted, given = (
-            (grid or {}).get("freq")
-            for grid in (notes.get("grid"), getattr(returns, "attrs", {}).get("grid"))
+            (grid or {}).get("freq") for grid in (notes.get("grid"), getattr(returns, "attrs", {}).get("grid"))
         )
         if fitted and given and fitted != given:
-            raise InputError(
-                f"The model is of {fitted} returns and these are {given}; make them with freq={fitted!r}."
-            )
+            raise InputError(f"The model is of {fitted} returns and these are {given}; make them with freq={fitted!r}.")
         times = getattr(returns, "index", None)
         if times is not None and hasattr(times, "tz"):
             if not times.is_monotonic_increasing:
@@ -194,9 +186,7 @@ class Model:
             "state      value  sojourns by index bin, calm to volatile",
         ]
         for state, value in enumerate(self.state_values):
-            cells = "".join(
-                f"{n:>8,}{'*' if few else ' '}" for n, few in zip(counts[state], thin[state], strict=True)
-            )
+            cells = "".join(f"{n:>8,}{'*' if few else ' '}" for n, few in zip(counts[state], thin[state], strict=True))
             lines.append(f"{state:>5} {value:>+10.4%} {cells}".rstrip())
         if thin.any():
             lines.append(
@@ -213,9 +203,7 @@ class Model:
 
 def estimate_of(model: Any) -> Estimate:
     if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a model, not {type(model).__name__}; make one with fit(returns) or load(path)."
-        )
+        raise InputError(f"Expected a model, not {type(model).__name__}; make one with fit(returns) or load(path).")
     return model._estimate
 
 
@@ -233,15 +221,11 @@ def _later(times: pd.DatetimeIndex, last_time: str, reverse: bool = False) -> np
 
     last = pd.Timestamp(last_time)
     if (last.tz is None) != (times.tz is None):
-        raise InputError(
-            "Only one of the model and the new returns has a time zone; read both with the same options."
-        )
+        raise InputError("Only one of the model and the new returns has a time zone; read both with the same options.")
     return np.asarray(times < last if reverse else times > last)
 
 
 def _frame(table: dict[str, Any]) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.DataFrame(
-        {name: [np.nan if item is None else item for item in column] for name, column in table.items()}
-    )
+    return pd.DataFrame({name: [np.nan if item is None else item for item in column] for name, column in table.items()})

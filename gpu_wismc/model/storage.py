@@ -53,24 +53,16 @@ def write(path: PathLike, estimate: Estimate, notes: dict[str, Any]) -> None:
         },
         "notes": notes,
     }
-    write_archive(
-        path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()}
-    )
+    write_archive(path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()})
 
 
 def read(path: PathLike) -> tuple[Estimate, dict[str, Any]]:
     with read_archive(path, "model", VERSION, limits.MAX_MODEL_BYTES) as (header, stored):
-        arrays = {
-            name: stored[name].astype(dtype, casting="equiv")
-            for name, dtype in DTYPES.items()
-            if name in stored
-        }
+        arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
         now, quantum, memory = header["present"], header["quantum"], header["memory"]
         index = IndexMemory(float(now["index"]), int(now["n_seen"]), arrays["present_window"])
         estimate = Estimate(
-            rule=IndexRule(
-                arrays["state_values"], float(header["lam"]), None if memory is None else int(memory)
-            ),
+            rule=IndexRule(arrays["state_values"], float(header["lam"]), None if memory is None else int(memory)),
             state_edges=arrays["state_edges"],
             index_edges=arrays["index_edges"],
             kernel=Kernel(*(arrays[f"kernel_{field.name}"] for field in dataclasses.fields(Kernel))),
@@ -103,15 +95,11 @@ def _validate(estimate: Estimate) -> None:
     rule, kernel, jumps, present = estimate.rule, estimate.kernel, estimate.jumps, estimate.present
     n_states, n_bins = kernel.counts.shape
     _require("size", 2 <= n_states <= limits.MAX_STATES and 1 <= n_bins <= limits.MAX_INDEX_BINS)
-    _require(
-        "lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY)
-    )
+    _require("lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY))
     values = rule.state_values
     _require("state values", values.shape == (n_states,) and values.min() > -1 and 0 < rule.unit < np.inf)
     for edges, size in ((estimate.state_edges, n_states), (estimate.index_edges, n_bins)):
-        _require(
-            "edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
-        )
+        _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
 
     offsets = kernel.offsets
     _require(
@@ -147,9 +135,7 @@ def _validate(estimate: Estimate) -> None:
     _require("window", window.shape == rule.blank().window.shape and _within(window[1::2], -(2**32), -1))
     if emission := estimate.emission:
         for codes, width in ((emission.codes, n_bins), (emission.pooled_codes, 1)):
-            _require(
-                "drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE)
-            )
+            _require("drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE))
             _require(
                 "drawn returns",
                 0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1,

@@ -43,9 +43,7 @@ class _Chooser:
 
     def named(self, choices: Sequence[str], among: Sequence[int]) -> list[int]:
         """Columns with one of these names, the best name first."""
-        return sorted(
-            (n for n in among if self.names[n] in choices), key=lambda n: choices.index(self.names[n])
-        )
+        return sorted((n for n in among if self.names[n] in choices), key=lambda n: choices.index(self.names[n]))
 
     def given(self, choice: Any, what: str) -> int:
         """A column by its name, or by its number counted from 1."""
@@ -73,9 +71,7 @@ class _Chooser:
             parts = [choice] if isinstance(choice, int) or choice in self.table.names else choice
             parts = parts.split(",") if isinstance(parts, str) else list(parts)
             if not 1 <= len(parts) <= 2:
-                raise InputError(
-                    f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'."
-                )
+                raise InputError(f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'.")
             return [self.given(part, "time") for part in parts]
         known = self.named(names.TIME, self.columns)
         dated = [n for n in known if self.kinds[n] in ("stamp", "date") or self.is_numeric_date(n, 1e4)]
@@ -83,9 +79,7 @@ class _Chooser:
         dated = dated or [
             n for n in self.columns[:6] if not names.is_known(self.names[n]) and self.is_numeric_date(n, 1e7)
         ]
-        dated = dated or (
-            known[:1] if self.options.time_format or (known and self.kinds[known[0]] == "text") else []
-        )
+        dated = dated or (known[:1] if self.options.time_format or (known and self.kinds[known[0]] == "text") else [])
         if not dated:
             if self.options.times is None:
                 return []
@@ -95,9 +89,7 @@ class _Chooser:
             )
         dated.sort(
             key=lambda n: (
-                self.names[n] in names.CLOCK
-                and self.kinds[n] == "number"
-                and not self.is_numeric_date(n, 1e9)
+                self.names[n] in names.CLOCK and self.kinds[n] == "number" and not self.is_numeric_date(n, 1e9)
             )
         )
         date = dated[0]
@@ -109,33 +101,26 @@ class _Chooser:
 
     def is_numeric_date(self, column: int, least: float) -> bool:
         return (
-            self.kinds[column] == "number"
-            and np.nanmedian(np.append(self.values(column), least - 1)) >= least - 1e-9
+            self.kinds[column] == "number" and np.nanmedian(np.append(self.values(column), least - 1)) >= least - 1e-9
         )
 
     def has_clock(self, column: int) -> bool:
         if self.kinds[column] == "number":
-            return any(len(cell) > 8 for cell in self.table.sample[column] if cells.kind(cell) == "number")
+            values = self.values(column)
+            return bool(np.any((values >= 1e8) | (values % 1 > 0)))
         stamps = [cell for cell in self.table.sample[column] if cells.kind(cell) == "stamp"]
         return not all(re.search(r"[T ]00:00(:00(\.0+)?)?$", cell) for cell in stamps)
 
     def is_clock(self, column: int, date: int) -> bool:
         sample = self.table.sample[column]
-        if self.kinds[column] == "clock" or any(
-            cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]
-        ):
+        if self.kinds[column] == "clock" or any(cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]):
             return True
         if self.names[column] in names.CLOCK:
             return self.kinds[column] == "number" and not self.is_numeric_date(column, 3e8)
         # Without a name, digits are a clock only where they follow a date that repeats.
         repeats = len(set(self.table.sample[date])) < len(sample) / 2
         is_digits = all(re.fullmatch(r"[012]?\d[0-5]\d([0-5]\d)?|\d{1,3}", cell) for cell in sample)
-        return (
-            not self.has_header
-            and column == date + 1
-            and is_digits
-            and (repeats or set(sample) == {"000000"})
-        )
+        return not self.has_header and column == date + 1 and is_digits and (repeats or set(sample) == {"000000"})
 
     def values(self, column: int) -> np.ndarray:
         """The sample's numbers, roughly: enough to compare columns."""
@@ -152,17 +137,14 @@ class _Chooser:
             except ValueError:
                 return np.nan
 
-        return np.array([number(cell) for cell in sample])
+        values = np.array([number(cell) for cell in sample])
+        return np.where(np.abs(values) < 1e100, values, np.nan)
 
     def symbol(self, time: list[int]) -> int | None:
         if self.options.symbol_column is not None:
             return self.given(self.options.symbol_column, "symbol")
-        named = self.named(
-            names.SYMBOL, [n for n in self.columns if n not in time and self.kinds[n] != "missing"]
-        )
-        leading = [
-            n for n in range(time[0] if time and not self.has_header else 0) if self.kinds[n] == "text"
-        ]
+        named = self.named(names.SYMBOL, [n for n in self.columns if n not in time and self.kinds[n] != "missing"])
+        leading = [n for n in range(time[0] if time and not self.has_header else 0) if self.kinds[n] == "text"]
         return next(iter(named + leading), None)
 
     def price(self, time: list[int]) -> list[int]:
@@ -176,14 +158,10 @@ class _Chooser:
             quoted = [n for n in numeric if np.any(self.values(n) != 0, where=~np.isnan(self.values(n)))]
             found = self.by_name(quoted) or self.by_name(free)
         unknown = [n for n in numeric if self.names[n] not in (*names.NOT_PRICE, *names.TIME, *names.SYMBOL)]
-        unknown = [
-            n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))
-        ]  # row numbers
+        unknown = [n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))]  # row numbers
         found = found or [n for n in unknown if self.table.names[n] == self.options.symbol]
         found = found or (unknown if len(unknown) == 1 else [])
-        found = found or (
-            self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else []
-        )
+        found = found or (self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else [])
         if not found:
             what = "returns" if self.options.returns else "price"
             raise InputError(
@@ -199,9 +177,7 @@ class _Chooser:
                 self.symbols[n] for n in columns if self.symbols[n] and self.kinds[n] in ("number", "missing")
             )
         )
-        if not symbols or (
-            len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])
-        ):
+        if not symbols or (len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])):
             return columns
         self.table.log.chosen["symbol"] = chosen = choose_symbol(symbols, self.options)
         return [n for n in columns if self.symbols[n] == chosen]
@@ -255,14 +231,8 @@ def choose_symbol(symbols: Sequence[str], options: Options) -> str:
         return symbols[0]
     wanted = str(options.symbol)
     matches = [symbol for symbol in symbols if symbol == wanted]
-    matches = matches or [
-        symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()
-    ]
+    matches = matches or [symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()]
     if len(matches) != 1:
-        cause = (
-            "it holds several symbols"
-            if options.symbol is None
-            else f"it has no symbol {shown(wanted)}, only"
-        )
+        cause = "it holds several symbols" if options.symbol is None else f"it has no symbol {shown(wanted)}, only"
         raise InputError(f"{cause}: {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}.")
     return matches[0]

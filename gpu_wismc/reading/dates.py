@@ -40,9 +40,7 @@ def parse_dates(texts: Sequence[str], order: str | None) -> tuple[np.ndarray, st
     in_sequence = [name for name in fitting if len(set(np.sign(np.diff(days[name]))) - {0}) <= 1]
     fitting = in_sequence or fitting
     example = next(
-        text
-        for n, text in enumerate(texts)
-        if len({reading[n] for reading in readings.values()} - {INVALID}) > 1
+        text for n, text in enumerate(texts) if len({reading[n] for reading in readings.values()} - {INVALID}) > 1
     )
     if (
         "ymd" in fitting
@@ -65,11 +63,7 @@ def _day(parts: list[str], order: str) -> int:
         digits, year = parts[-1], len(parts[-1]) - 4
         first = year if order == "ymd" else 2
         parts = [digits[:first], digits[first : first + 2], digits[first + 2 :]]
-        if (
-            year == 4
-            and _day([digits[:4], digits[4:6], digits[6:]], "ymd") != INVALID
-            and digits[:2] in ("19", "20")
-        ):
+        if year == 4 and _day([digits[:4], digits[4:6], digits[6:]], "ymd") != INVALID and digits[:2] in ("19", "20"):
             parts = [digits[:4], digits[4:6], digits[6:]]
     if len(parts) != 3:
         return INVALID

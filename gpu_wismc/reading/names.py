@@ -25,9 +25,7 @@ TRADE = _words(
 )
 MID = _words("mid midprice midpoint mittelkurs")
 BID = _words("bidclose closebid bid bidprice bidpx bidpx00 bestbid bestbidprice geld geldkurs denaro")
-ASK = _words(
-    "askclose closeask ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera"
-)
+ASK = _words("askclose closeask ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera")
 RETURN = _words("return returns simplereturn ret r rendite rendimento")
 CLOCK = _words("time timem clock hour zeit uhrzeit ora orario")
 TIME = (

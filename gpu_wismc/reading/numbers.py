@@ -51,17 +51,13 @@ def parse_numbers(
     none_bad = np.zeros(len(column), dtype=bool)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(), none_bad
-    if options.decimal == "." or (
-        options.decimal is None and proven_marks(table.sample[number][:100]) == {"."}
-    ):
+    if options.decimal == "." or (options.decimal is None and proven_marks(table.sample[number][:100]) == {"."}):
         try:
             table.log.chosen["decimal"] = "."
             return column.cast(pa.float64()).to_numpy(), none_bad
         except pa.ArrowInvalid:
             pass
-    encoded = (
-        as_text(column).combine_chunks().dictionary_encode()
-    )  # prices repeat, so this saves most of the work
+    encoded = as_text(column).combine_chunks().dictionary_encode()  # prices repeat, so this saves most of the work
     text, which = encoded.dictionary, encoded.indices.to_numpy()
     missing, percent = is_missing(text), flags(pc.ends_with(text, "%"))
     text = pc.replace_substring_regex(text, f"{cells.CURRENCY}|[{cells.SPACES}'\u2019%]", "")

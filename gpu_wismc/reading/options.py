@@ -61,9 +61,7 @@ def shown(text: Any) -> str:
 
 def listed(names: Any, most: int = 20) -> str:
     names = list(names)
-    return ", ".join(map(shown, names[:most])) + (
-        f" and {len(names) - most:,} more" if len(names) > most else ""
-    )
+    return ", ".join(map(shown, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def tolerable(n_bad: int, n_rows: int, options: Options) -> bool:

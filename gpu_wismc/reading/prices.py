@@ -68,7 +68,8 @@ def read_prices(
 
 def read_returns(source: Any, **options: Any) -> pd.Series:
     """Simple returns that were computed elsewhere, with or without times. Options are those of `read_prices`."""
-    return _read(source, Options(**{"times": None, **options}, returns=True))
+    options.setdefault("times", None)
+    return _read(source, Options(**options, returns=True))
 
 
 def _read(source: Any, options: Options) -> pd.Series:
@@ -77,9 +78,7 @@ def _read(source: Any, options: Options) -> pd.Series:
     dropped = sum((log.dropped for log in logs.values()), collections.Counter())
     symbols = {log.chosen["symbol"] for log in logs.values() if "symbol" in log.chosen}
     if len(symbols) > 1:
-        raise InputError(
-            f"The files hold different symbols, {listed(sorted(symbols))}; give those of one instrument."
-        )
+        raise InputError(f"The files hold different symbols, {listed(sorted(symbols))}; give those of one instrument.")
     if len({piece.times and bool(piece.times.zone) for piece in pieces}) > 1:
         raise InputError(
             f"Only some of the files state times with a zone; give the others' with {option('file_tz', 'ZONE')}."
@@ -87,9 +86,7 @@ def _read(source: Any, options: Options) -> pd.Series:
 
     rows = _merged(pieces, dropped, options)
     if rows.values.size > limits.MAX_ROWS:
-        raise InputError(
-            f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first."
-        )
+        raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
     series = pd.Series(rows.values, name="return" if options.returns else "price")
     record = {
         "inputs": inputs,
@@ -103,18 +100,12 @@ def _read(source: Any, options: Options) -> pd.Series:
         record["repeated_times"] = int(np.count_nonzero(rows.times.nanos[1:] == rows.times.nanos[:-1]))
         record["offsets"] = _offset_changes(rows.times)
     series.attrs["reading"] = record
-    if unexpected := [
-        f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS
-    ]:
-        warn(
-            f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning
-        )
+    if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
+        warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
     return series
 
 
-def _read_tables(
-    source: Any, options: Options, inputs: list[dict[str, Any]]
-) -> tuple[list[Rows], dict[str, Log]]:
+def _read_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> tuple[list[Rows], dict[str, Log]]:
     pieces: dict[str, Rows | None] = {}
     logs, undecided = {}, []
     for name, table in open_tables(source, options, inputs):
@@ -139,23 +130,21 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
     """Oldest first. Rows that share a time keep the order in which they happened."""
     if rows.times is None:
         return rows
-    steps = np.diff(rows.times.nanos)
+    steps, is_naive = np.diff(rows.nanos), rows.times.zone is None
     log.chosen["order"] = "oldest first"
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         rows, steps, log.chosen["order"] = rows[::-1], -steps[::-1], "newest first"
-    assert rows.times is not None
-    if rows.times.zone is None and options.file_tz is not None:
-        rows = _localized(rows, rows.times.nanos, options.file_tz, log)
-    elif rows.times.zone is None and _repeats_an_hour(rows.times.nanos, steps):
+    if is_naive and options.file_tz is not None:
+        rows = _localized(rows, options.file_tz, log)
+    elif is_naive and _repeats_an_hour(rows.nanos, steps):
         warn(
             "The clock goes back an hour in the night, as when daylight saving ends, so two hours of prices "
             f"are mixed; name the file's zone with {option('file_tz', 'ZONE')}.",
             DataWarning,
         )
-    assert rows.times is not None
-    if (np.diff(rows.times.nanos) < 0).any():
+    if (np.diff(rows.nanos) < 0).any():
         log.chosen["order"] = "sorted"
-        unsorted, rows = rows, rows[np.argsort(rows.times.nanos, kind="stable")]
+        unsorted, rows = rows, rows[np.argsort(rows.nanos, kind="stable")]
         _check_one_instrument(rows, unsorted, options)
     else:
         _check_one_instrument(rows, rows, options)
@@ -165,16 +154,16 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
 def _repeats_an_hour(nanos: np.ndarray, steps: np.ndarray) -> bool:
     back = np.flatnonzero(steps < 0)
     stamps = pd.DatetimeIndex(nanos[back].view("datetime64[ns]"))
-    is_night = (stamps.hour < 4) & (stamps.dayofweek == 6)
+    is_night = (stamps.hour < 4) & (stamps.day_of_week == 6)
     return bool(back.size < nanos.size / 20 and (is_night & (steps[back] >= -HOUR)).any())
 
 
-def _localized(rows: Rows, wall: np.ndarray, name: str, log: Log) -> Rows:
+def _localized(rows: Rows, name: str, log: Log) -> Rows:
     """In the hour that comes twice, rows are on summer time until the clock is seen to go back."""
+    wall = rows.nanos
     zone, index = time_zone(name), pd.DatetimeIndex(wall.view("datetime64[ns]"))
     early, late = (
-        index.tz_localize(zone, ambiguous=np.full(wall.size, dst), nonexistent="NaT").asi8
-        for dst in (True, False)
+        index.tz_localize(zone, ambiguous=np.full(wall.size, dst), nonexistent="NaT").asi8 for dst in (True, False)
     )
     nanos, twice = np.minimum(early, late), np.flatnonzero(early != late)
     for _, group in itertools.groupby(twice, key=lambda row: wall[row] // (24 * HOUR)):
@@ -220,15 +209,11 @@ def _merged(pieces: list[Rows], dropped: collections.Counter[str], options: Opti
         ((piece.times, piece.values) for piece in pieces if piece.times), key=lambda piece: piece[0].nanos[0]
     )
     if len(pieces) == 1 or not timed:
-        return (
-            pieces[0] if len(pieces) == 1 else Rows(np.concatenate([piece.values for piece in pieces]), None)
-        )
+        return pieces[0] if len(pieces) == 1 else Rows(np.concatenate([piece.values for piece in pieces]), None)
     times = copy.copy(timed[0][0])
     times.nanos = np.concatenate([each.nanos for each, _ in timed])
     if any(each.offsets is not None for each, _ in timed):
-        times.offsets = np.concatenate(
-            [each.nanos * 0 if each.offsets is None else each.offsets for each, _ in timed]
-        )
+        times.offsets = np.concatenate([each.nanos * 0 if each.offsets is None else each.offsets for each, _ in timed])
     joined = Rows(np.concatenate([values for _, values in timed]), times)
     if (np.diff(times.nanos) > 0).all():
         return joined

@@ -23,6 +23,11 @@ class Rows:
     values: np.ndarray
     times: Times | None
 
+    @property
+    def nanos(self) -> np.ndarray:
+        assert self.times is not None
+        return self.times.nanos
+
     def __getitem__(self, rows: np.ndarray | slice) -> Rows:
         if self.times is None:
             return Rows(self.values[rows], None)
@@ -33,9 +38,7 @@ class Rows:
 def read_rows(table: Table, options: Options) -> Rows:
     """The usable rows, in the file's order."""
     roles, log = assign_roles(table, options), table.log
-    wanted = list(
-        dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])])
-    )
+    wanted = list(dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])]))
     columns = dict(zip(wanted, table.fetch(wanted), strict=True))
     log.chosen["time_column"] = " + ".join(map(table.label, roles.time)) or "none"
     log.chosen["price_column"] = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(

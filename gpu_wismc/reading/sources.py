@@ -103,9 +103,7 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
 
 def _check_size(n_bytes: int) -> None:
     if n_bytes > limits.MAX_INPUT_BYTES:
-        raise InputError(
-            f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first."
-        )
+        raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
     checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
 
 
@@ -124,16 +122,12 @@ def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) ->
         if members is not None and len(wrappers) >= MAX_NESTING:
             raise InputError("it has archives within archives; unpack it first.")
         if members is None:
-            table = {"text": text_table, "Parquet": _parquet_table, "xlsx": _workbook_table}[container](
-                data, options
-            )
+            table = {"text": text_table, "Parquet": _parquet_table, "xlsx": _workbook_table}[container](data, options)
             table.log.chosen["container"] = " in ".join([container, *wrappers])
     if members is None:
         yield name, table
     for member, content in members or []:
-        yield from _tables_in(
-            f"{name}/{member}" if member else name, content, options, [container, *wrappers]
-        )
+        yield from _tables_in(f"{name}/{member}" if member else name, content, options, [container, *wrappers])
 
 
 def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
@@ -155,9 +149,7 @@ def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
     if data[257:262] == b"ustar":
         with _unpacking("tar"), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
             files = {info.name: bundle.extractfile(info) for info in bundle if info.isfile()}
-            return "tar", [
-                (member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])
-            ]
+            return "tar", [(member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old or protected Excel file; save it as .xlsx or CSV.")
     return "Parquet" if data.startswith(b"PAR1") else "text", None
@@ -193,9 +185,7 @@ def _frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
         frame = frame.to_frame("price" if frame.name is None else str(frame.name))
     if frame.empty:
         raise InputError("it is empty; give a table with a time and a price on each row.")
-    levels = [
-        [str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)
-    ]
+    levels = [[str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)]
     levels.sort(key=lambda level: -sum(map(names.is_known, level)))
     header = levels[0] if not isinstance(frame.columns, pd.RangeIndex) else [""] * frame.shape[1]
     symbols = levels[1] if len(levels) > 1 else [""] * len(header)

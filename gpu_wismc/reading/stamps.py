@@ -54,8 +54,7 @@ def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -
     encoded = blanked.dictionary_encode()
     shape = encoded.indices.to_numpy().astype(np.intp)
     matches = [
-        cells.STAMP.match(item) if len(item) <= cells.LONGEST else None
-        for item in encoded.dictionary.to_pylist()
+        cells.STAMP.match(item) if len(item) <= cells.LONGEST else None for item in encoded.dictionary.to_pylist()
     ]
     starts = np.frombuffer(offsets, np.int64, len(text), 8 * text.offset)
     digits = np.frombuffer(data, np.uint8) - np.uint8(ord("0"))
@@ -94,8 +93,6 @@ def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -
 def _places(match: re.Match[str] | None, field: str) -> list[int]:
     """The byte at which each of a field's digits lies, or -1 for a digit that is not written."""
     span = range(*match.span(field)) if match else ()
-    places = [len(match.string[:at].encode()) for at in span if match and match.string[at] == "0"][
-        : DIGITS[field]
-    ]
+    places = [len(match.string[:at].encode()) for at in span if match and match.string[at] == "0"][: DIGITS[field]]
     padding = [-1] * (DIGITS[field] - len(places))
     return places + padding if field == "fraction" else padding + places

@@ -41,16 +41,12 @@ def usual_kind(column: Sequence[str]) -> str:
 
 def usual_width(rows: Sequence[Row]) -> int:
     """The most common number of cells among rows that hold some number."""
-    widths = collections.Counter(
-        len(row) for row in rows if any(cells.kind(cell) == "number" for cell in row)
-    )
+    widths = collections.Counter(len(row) for row in rows if any(cells.kind(cell) == "number" for cell in row))
     return max(widths, key=lambda width: (widths[width], width)) if widths else 0
 
 
 def columns_of(rows: Sequence[Row], width: int) -> list[list[str]]:
-    return [
-        [cells.clean(row[column]) if column < len(row) else "" for row in rows] for column in range(width)
-    ]
+    return [[cells.clean(row[column]) if column < len(row) else "" for row in rows] for column in range(width)]
 
 
 def find_data(rows: Sequence[Row], width: int) -> int:
@@ -90,11 +86,7 @@ def find_data(rows: Sequence[Row], width: int) -> int:
 def _is_column_numbers(row: Row) -> bool:
     """The header that pandas writes for unnamed columns."""
     filled = [cell for cell in row if cell]
-    return (
-        len(row) > 1
-        and filled == [str(number) for number in range(len(filled))]
-        and len(filled) > (row[0] != "")
-    )
+    return len(row) > 1 and filled == [str(number) for number in range(len(filled))] and len(filled) > (row[0] != "")
 
 
 def read_header(above: Sequence[Row], sample: list[list[str]]) -> tuple[list[str], list[str]]:
@@ -128,9 +120,7 @@ def _fitted(header: list[str], sample: list[list[str]]) -> list[str]:
     n_used = max((number + 1 for number, column in enumerate(sample) if any(column)), default=0)
     kinds = [usual_kind(column) for column in sample]
     if sum(map(bool, header)) == n_used - 1 and all(header[: n_used - 1]):
-        split = [
-            n for n in range(1, min(width, len(header) + 1)) if kinds[n - 1 : n + 1] == ["date", "clock"]
-        ]
+        split = [n for n in range(1, min(width, len(header) + 1)) if kinds[n - 1 : n + 1] == ["date", "clock"]]
         if split and names.normal(header[split[0]] if split[0] < len(header) else "") not in names.CLOCK:
             header.insert(split[0], "time")  # one name over a date and a clock
         elif len(header) < n_used and _are_row_names(sample[0], kinds, header):

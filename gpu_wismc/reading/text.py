@@ -40,7 +40,10 @@ def text_table(data: bytes, options: Options) -> Table:
     rows = _split(head, separator)
     width = usual_width(rows)
     start = find_data(rows, width)
-    sample = columns_of([row for row in rows[start:] if len(row) == width][:SAMPLE_ROWS], width)
+    full = [row for row in rows[start:] if len(row) == width][:SAMPLE_ROWS]
+    if start and len(rows[start - 1]) > width and all(rows[start - 1]):
+        width = len(rows[start - 1])  # most rows leave out a last field that is empty
+    sample = columns_of(full, width)
     names, symbols = read_header(rows[:start], sample)
     body = data[sum(map(len, lines[: options.skip_rows + start])) :]
     if separator == " ":
@@ -68,9 +71,7 @@ def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
-            raise InputError(
-                f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}."
-            ) from None
+            raise InputError(f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}.") from None
     data = data.removeprefix(codecs.BOM_UTF8)
     data = data.rstrip(b"\0\x1a") if data.endswith((b"\0", b"\x1a")) else data
     if b"\0" in data[:HEAD_BYTES]:
@@ -111,12 +112,7 @@ def _separator(lines: list[str], options: Options) -> str:
     """The separator that cuts the most numbers and times out of the lines."""
     if options.sep is not None:
         separator = SEPARATOR_NAMES.get(options.sep, options.sep)
-        if (
-            not isinstance(separator, str)
-            or len(separator) != 1
-            or not separator.isascii()
-            or separator in '"\r\n\0'
-        ):
+        if not isinstance(separator, str) or len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
             raise InputError(f"sep is {options.sep!r}; give one character, 'tab' or 'space'.")
         return separator
     filled = [line for line in lines if line.strip()]
@@ -168,9 +164,7 @@ def _read_columns(
         raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
     if b'"' in body:
         body = (
-            re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body)
-            if b' "' in body
-            else body
+            re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body) if b' "' in body else body
         )
         _check_quotes(body)
     table = parse(body, separator)
@@ -185,19 +179,12 @@ def _read_columns(
     )
 
     def mended(row: list[str]) -> list[str]:
-        return (
-            (row + [""] * width)[:width]
-            if len(row) >= needed and not any(map(str.strip, row[width:]))
-            else row
-        )
+        return (row + [""] * width)[:width] if len(row) >= needed and not any(map(str.strip, row[width:])) else row
 
     if any(len(mended(row)) == width for row in _split(misfits, separator)):
         table = parse(
             _joined(
-                [
-                    mended(row)
-                    for row in _split([line.decode() for line in _records(body.splitlines(True))], separator)
-                ]
+                [mended(row) for row in _split([line.decode() for line in _records(body.splitlines(True))], separator)]
             ),
             separator := ",",
         )

@@ -68,9 +68,7 @@ def parse_times(columns: list[pa.ChunkedArray], options: Options, log: Log) -> T
     is_numeric = flags(pc.match_substring_regex(text[:1000], NUMERIC)).mean() > 0.5
     if options.time_format in (*EPOCH_UNITS, "excel") or (options.time_format is None and is_numeric):
         if not pc.all(pc.ascii_is_decimal(text)).as_py():
-            text = pc.replace_substring(
-                pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", "."
-            )
+            text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
         return _from_numbers(text, options, log)
     return _from_text(text, options, log)
 
@@ -83,20 +81,14 @@ def _from_index(index: pd.DatetimeIndex) -> Times:
 
 def _from_iso(text: pa.ChunkedArray) -> Times | None:
     """The quick way, for a column that is ISO 8601 throughout, with no offset or all in UTC."""
-    if (
-        not pa.types.is_string(text.type)
-        or not len(text)
-        or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or "")
-    ):
+    if not pa.types.is_string(text.type) or not len(text) or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or ""):
         return None
     suffix = re.search(r"(Z|\+00:00)?$", text[0].as_py())
     zone = "UTC" if suffix and suffix[0] else None
     if suffix and zone and not pc.all(pc.ends_with(text, suffix[0])).as_py():
         return None
     try:
-        return Times(
-            pc.fill_null(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()), INVALID).to_numpy(), zone
-        )
+        return Times(pc.fill_null(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()), INVALID).to_numpy(), zone)
     except pa.ArrowInvalid:
         return None
 
@@ -109,9 +101,7 @@ def _clock_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
         text = pc.replace_substring_regex(text, r"\.0$", "")
     digits = pc.ascii_is_decimal(text)
     longest = pc.max(pc.utf8_length(text.filter(digits))).as_py() or 0
-    padded = pc.if_else(
-        digits, pc.utf8_lpad(text, 4 if longest <= 4 else 6 if longest <= 6 else 9, "0"), text
-    )
+    padded = pc.if_else(digits, pc.utf8_lpad(text, 4 if longest <= 4 else 6 if longest <= 6 else 9, "0"), text)
     return pc.if_else(pc.equal(padded, ""), "?", padded)  # a date without its clock is not midnight
 
 
@@ -189,17 +179,13 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
         return Times(np.where(valid, wall, INVALID))
     if not stated[valid].all():
         lacking = text[int(np.flatnonzero(valid & ~stated)[0])].as_py()
-        raise InputError(
-            f"some times state their offset from UTC and {shown(lacking)} does not; give all or none one."
-        )
+        raise InputError(f"some times state their offset from UTC and {shown(lacking)} does not; give all or none one.")
     offsets = np.nan_to_num(offsets).astype(np.int64)
     return Times(np.where(valid, wall - offsets * SECOND, INVALID), "UTC", offsets if offsets.any() else None)
 
 
 def _offset(zone: str) -> float:
-    if found := re.search(
-        r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"
-    ):
+    if found := re.search(r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"):
         return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
     return ZONE_HOURS.get(zone.lower(), np.nan) * 3600
 
@@ -207,9 +193,7 @@ def _offset(zone: str) -> float:
 def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
     log.chosen["time_format"] = time_format
     try:
-        stamps = pd.to_datetime(
-            text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format
-        )
+        stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format)
     except (ValueError, re.error) as error:
         raise InputError(
             f"the time format {time_format!r} is not usable ({brief(error)}); give strptime codes such as "

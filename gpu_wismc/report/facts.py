@@ -43,12 +43,8 @@ def data_rows(attrs: dict[str, Any]) -> Rows:
             rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
     repeated = f" ({reading['repeated_times']:,} repeat a time)" if reading.get("repeated_times") else ""
     rows.append(("Rows read", f"{reading['rows']:,}{repeated}"))
-    dropped = {
-        reason: count for reason, count in (reading["dropped"] | grid.get("dropped", {})).items() if count
-    }
-    rows.append(
-        ("Rows dropped", "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none")
-    )
+    dropped = {reason: count for reason, count in (reading["dropped"] | grid.get("dropped", {})).items() if count}
+    rows.append(("Rows dropped", "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none"))
     if "freq" in grid:
         rows += [
             ("Spacing", grid["bar"] if grid["bar"] == "ticks" else f"{grid['bar']} bars"),

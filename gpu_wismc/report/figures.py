@@ -75,9 +75,7 @@ def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float)
 
 
 def _legend_above(ax: Axes, columns: int = 3) -> None:
-    ax.legend(
-        loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7
-    )
+    ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7)
 
 
 def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high: float) -> None:
@@ -90,9 +88,7 @@ def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high
 
 def draw_states(ax: Axes, study: Study) -> None:
     model = study.model
-    reach = (
-        1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
-    )
+    reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
     _histogram(ax, BASIS_POINTS * study.returns, BASIS_POINTS * model.state_edges, -reach, reach)
     counts = np.bincount(model.discretize(study.returns), minlength=model.n_states)
     ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")

@@ -22,7 +22,9 @@ from .page import write_page
 from .verdict import curve_name, is_rejected, score_text, verdict
 
 VERSION = 1
-OPTIONAL = r"(calibration|memory|fpt_density)\.csv|figures/(error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
+OPTIONAL = (
+    r"(calibration|memory|fpt_density)\.csv|figures/(error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,8 +58,7 @@ class Provenance:
             "options": self.options,
             "versions": facts.versions(),
             "data": self.attrs,
-            "model": {field: getattr(model, field) for field in fields}
-            | {"thin_cells": np.argwhere(model.thin_cells)},
+            "model": {field: getattr(model, field) for field in fields} | {"thin_cells": np.argwhere(model.thin_cells)},
             "warnings": self.warnings,
         }
 
@@ -79,9 +80,7 @@ def _scores(comparison: Comparison) -> dict[str, Any]:
     return {**comparison.scores, "n_nan": comparison.n_nan}
 
 
-def write_study(
-    study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes]
-) -> dict[str, Any]:
+def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes]) -> dict[str, Any]:
     """Returns the summary."""
     result, level = study.result, study.settings.level
     summary = {
@@ -145,9 +144,7 @@ def write_study(
 
 def _study_panels(study: Study) -> dict[str, list[Panel]]:
     def compared(name: str, title: str, caption: str, comparison: Comparison) -> Panel:
-        draw = partial(
-            figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level
-        )
+        draw = partial(figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level)
         return Panel(name, title, caption, draw)
 
     curves = [
@@ -255,10 +252,7 @@ def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder:
     }
     summary = {
         **origin.summary("forecast", model),
-        **{
-            key: getattr(forecast, key)
-            for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")
-        },
+        **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
     panels = [

@@ -32,11 +32,7 @@ def grade(comparison: Comparison, against: str, level: float) -> str:
         return "consistent"
     close, rough = LIMITS[comparison.label["kind"]]
     return (
-        "poor"
-        if score["error"] is None or score["error"] > rough
-        else "rough"
-        if score["error"] > close
-        else "close"
+        "poor" if score["error"] is None or score["error"] > rough else "rough" if score["error"] > close else "close"
     )
 
 
@@ -44,11 +40,7 @@ def score_text(comparison: Comparison, against: str) -> str:
     error, p_value = comparison.scores[against]["error"], comparison.scores[against]["p_value"]
     measure = "error" if comparison.label.get("transform") == "squared" else "gap"
     text = (
-        "undefined"
-        if error is None
-        else f"{measure} {error:.2f}"
-        if measure == "error"
-        else f"{measure} {error:.3f}"
+        "undefined" if error is None else f"{measure} {error:.2f}" if measure == "error" else f"{measure} {error:.3f}"
     )
     return text if p_value is None else f"{text}, p = {p_value:.2g}"
 

@@ -62,9 +62,7 @@ class Curves:
     @property
     def n_nan(self) -> int:
         """Paths whose curve is not finite, such as the ACF of a constant path. Everything else leaves them out."""
-        return self.n_paths - (
-            self._kept.n_valid if isinstance(self._kept, Summary) else int(self._finite.sum())
-        )
+        return self.n_paths - (self._kept.n_valid if isinstance(self._kept, Summary) else int(self._finite.sum()))
 
     @functools.cached_property
     def _finite(self) -> np.ndarray:
@@ -102,9 +100,7 @@ class Curves:
     @property
     def quantile_error(self) -> np.ndarray:
         """The most by which a pointwise band can differ from that of all the curves: 0 unless summarised."""
-        return (
-            self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
-        )
+        return self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
 
     def band(self, level: float = 0.95, kind: str = "pointwise", *, observed: Any = None) -> pd.DataFrame:
         """Columns mean, lower and upper, indexed by x.
@@ -128,9 +124,7 @@ class Curves:
         elif pointwise and isinstance(self._kept, Summary):
             lower, upper = self._kept.quantile(alpha / 2), self._kept.quantile(1 - alpha / 2)
         elif pointwise:
-            lower, upper = np.transpose(
-                [np.quantile(point, [alpha / 2, 1 - alpha / 2]) for point in self._valid.T]
-            )
+            lower, upper = np.transpose([np.quantile(point, [alpha / 2, 1 - alpha / 2]) for point in self._valid.T])
         elif observed is not None:
             lower, upper = envelope.test_envelope(self._valid, self._checked(observed), alpha)
         else:

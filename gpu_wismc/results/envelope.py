@@ -21,9 +21,7 @@ def extremeness(curves: np.ndarray) -> np.ndarray:
         doubled = 2 * np.cumsum(ties) - ties + 1  # twice the mid-rank from below
         ranks[:, point] = np.minimum(doubled, 2 * n_curves + 2 - doubled)[which]
     ranks.sort(axis=1)
-    _, which, ties = np.unique(
-        ranks.view(f"V{ranks.strides[0]}").ravel(), return_inverse=True, return_counts=True
-    )
+    _, which, ties = np.unique(ranks.view(f"V{ranks.strides[0]}").ravel(), return_inverse=True, return_counts=True)
     return np.cumsum(ties)[which]
 
 
@@ -52,9 +50,7 @@ def predictive_envelope(curves: np.ndarray, alpha: float) -> tuple[np.ndarray, n
         corner = np.zeros(len(kept), dtype=bool)
         for touches in (kept == low, kept == high):
             corner |= (touches & (touches.sum(axis=0) == 1)).any(axis=1)
-        return float(corner.sum() + ((dropped < low) | (dropped > high)).any(axis=1).sum()) / (
-            len(curves) + 1
-        )
+        return float(corner.sum() + ((dropped < low) | (dropped > high)).any(axis=1).sum()) / (len(curves) + 1)
 
     n_dropped = max(0, bisect.bisect_right(range(int(alpha * len(curves)) + 1), alpha, key=leave_one_out) - 1)
     return ordered[n_dropped:].min(axis=0), ordered[n_dropped:].max(axis=0), leave_one_out(n_dropped)

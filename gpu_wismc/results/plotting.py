@@ -23,7 +23,7 @@ def new_axes() -> Axes:
 
 
 def draw_curve(ax: Axes, x: Any, y: Any, role: str, label: str | None = None) -> None:
-    style = LINES[role] | ({"label": label} if label else {})
+    style: dict[str, Any] = LINES[role] | ({"label": label} if label else {})
     ax.plot(x, y, marker="o" if len(x) == 1 else None, **style)
 
 

@@ -60,9 +60,7 @@ def read_result(path: PathLike) -> Result:
     with read_archive(path, "result", VERSION, checks.available_memory()) as (header, arrays):
         record, curves = header["record"], {}
         for number, (name, kept) in enumerate(unpack(list(header["stats"]), arrays).items()):
-            item = Curves(
-                arrays[f"{number}_x"], kept, header["stats"][name], record["resample"], record["first_path"]
-            )
+            item = Curves(arrays[f"{number}_x"], kept, header["stats"][name], record["resample"], record["first_path"])
             width = kept.low.size if isinstance(kept, Summary) else kept.shape[1]
             if (item.n_paths, width) != (record["n_paths"], item.x.size):
                 raise ValueError(f"{name} has the wrong shape")
@@ -94,7 +92,5 @@ def unpack(names: list[str], arrays: Mapping[str, np.ndarray]) -> dict[str, np.n
         )
         if counts.shape != (low.size, N_BINS) or not low.shape == high.shape == sums.shape:
             raise ValueError(f"{name} has the wrong shape")
-        kept[name] = Summary(
-            int(n_paths), low, high, counts, tuple(int(total, 16) for total in sums.tolist())
-        )
+        kept[name] = Summary(int(n_paths), low, high, counts, tuple(int(total, 16) for total in sums.tolist()))
     return kept

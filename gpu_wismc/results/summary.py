@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Summary:
         counts = np.zeros((len(columns), N_BINS), dtype=np.int64)
         if finite.any():
             for point, (exponent, origin) in enumerate(zip(*_grid(low, high), strict=True)):
-                cells = np.floor(columns[point] * 2.0 ** -int(exponent)).astype(np.int64)
+                cells = _cells(columns[point], int(exponent))
                 counts[point] = np.bincount(cells - origin, minlength=N_BINS)
         return cls(len(curves), low, high, counts, tuple(map(_exact_sum, columns)))
 
@@ -65,9 +66,7 @@ class Summary:
             coarser = min(63, exponents[point] - exponent)
             if coarser:
                 used = np.flatnonzero(self.counts[point])
-                np.add.at(
-                    counts[point], ((used + origin) >> coarser) - origins[point], self.counts[point, used]
-                )
+                np.add.at(counts[point], ((used + origin) >> coarser) - origins[point], self.counts[point, used])
             else:
                 offset = origin - origins[point]
                 counts[point, offset:] += self.counts[point, : N_BINS - offset]
@@ -96,6 +95,12 @@ class Summary:
         return np.clip(np.ldexp(origins + cell + inside, exponents), self.low, self.high)
 
 
+def _cells(values: np.ndarray, exponent: Any) -> np.ndarray:
+    """floor(values / 2**exponent), also where the quotient underflows."""
+    cells = np.floor(values * np.ldexp(1.0, -exponent)).astype(np.int64)
+    return cells - ((cells == 0) & (values < 0)) if np.any(exponent > 0) else cells
+
+
 def _grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exponent of the bin width, and the number of the first bin counted from zero."""
     largest, half_span = (
@@ -104,10 +109,10 @@ def _grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
     exponent = np.maximum(np.frexp(half_span)[1] - N_BINS.bit_length(), np.frexp(largest)[1] - 52)
     while True:
-        origin = np.floor(np.ldexp(low, -exponent))
-        overflows = np.floor(np.ldexp(high, -exponent)) - origin >= N_BINS
+        origin = _cells(low, exponent)
+        overflows = _cells(high, exponent) - origin >= N_BINS
         if not overflows.any():
-            return exponent, origin.astype(np.int64)
+            return exponent, origin
         exponent = exponent + overflows
 
 

@@ -98,9 +98,7 @@ class LagSums(Reduction):
         """Centre the sums. Element by element, so that a path's curve does not depend on its block."""
         if self.counts_pairs:
             products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
-            for counts, (a, b) in zip(
-                sums, itertools.combinations_with_replacement(self.heights, 2), strict=True
-            ):
+            for counts, (a, b) in zip(sums, itertools.combinations_with_replacement(self.heights, 2), strict=True):
                 products += counts * (a * b)
                 total += counts[0] * a  # at lag 0 only equal levels pair up
         else:

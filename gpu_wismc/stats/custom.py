@@ -29,9 +29,7 @@ class Custom(Statistic):
 
     def __init__(self, function: Callable[[Paths], Any], x: Any = None, *, on_device: bool = False) -> None:
         if not callable(function) or isinstance(function, type):
-            raise InputError(
-                f"{function!r} is not a statistic; pass ACF(...), FPT(...) or a function of paths."
-            )
+            raise InputError(f"{function!r} is not a statistic; pass ACF(...), FPT(...) or a function of paths.")
         self.function, self.on_device = function, on_device
         self.x = None if x is None else checks.series(x, "x values")
 

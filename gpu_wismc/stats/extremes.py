@@ -57,9 +57,7 @@ class _TrackTally(Tally):
         rows = self.plan.steps - 1 - tile.step
         inside = np.flatnonzero((rows >= 0) & (rows < slots.size))
         slots[rows[inside]] = inside
-        self.backend.track_extremes(
-            tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks
-        )
+        self.backend.track_extremes(tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks)
 
     def finish(self) -> np.ndarray:
         running = self.backend.download(self.running)[[HIGH, LOW, DRAWDOWN]]

@@ -57,9 +57,7 @@ class FPT(Statistic):
         self._check_length(logs.size)
         moves, scale = fixed_point(logs, 2 * np.abs(np.cumsum(logs)).max(), 60)
         counts = np.zeros((self.x.size, 1), dtype=np.int64)
-        NumpyBackend().count_passages(
-            np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts
-        )
+        NumpyBackend().count_passages(np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts)
         return self._curves(counts, logs.size)[0]
 
     def _logs(self, returns: np.ndarray) -> np.ndarray:
@@ -121,9 +119,7 @@ class _PassageTally(Tally):
 
     def feed(self, tile: Tile) -> None:
         if len(tile.codes) > self.plan.history:
-            self.backend.count_passages(
-                tile.codes, self.moves, self.plan.barrier, self.plan.fpt.x, self.counts
-            )
+            self.backend.count_passages(tile.codes, self.moves, self.plan.barrier, self.plan.fpt.x, self.counts)
 
     def finish(self) -> np.ndarray:
         return self.plan.fpt._curves(self.backend.download(self.counts), self.plan.n_steps)

@@ -20,9 +20,7 @@ class Paths:
     `backend`, and `backend_note`, which says why 'auto' passed over a faster one.
     """
 
-    def __init__(
-        self, states: Array, codes: Array, values: Array, first_path: int, backend: Backend | None
-    ) -> None:
+    def __init__(self, states: Array, codes: Array, values: Array, first_path: int, backend: Backend | None) -> None:
         self.states, self.first_path = states, first_path
         self.seed: int | None = None
         self.backend = self.backend_note = ""
@@ -73,18 +71,14 @@ class Paths:
         size = max(1, n_values // self._codes.shape[1])
         for first in range(0, len(self), size):
             states = self.states[first : first + size].copy(order="C")
-            codes = (
-                states if self._codes is self.states else self._codes[first : first + size].copy(order="C")
-            )
+            codes = states if self._codes is self.states else self._codes[first : first + size].copy(order="C")
             yield Paths(states, codes, self._values, self.first_path + first, self._home)
 
 
 class Shelf:
     """Room for some whole paths, time first so that tiles are copied row by row."""
 
-    def __init__(
-        self, alphabet: Alphabet, first_path: int, n_paths: int, n_steps: int, device: Backend | None
-    ) -> None:
+    def __init__(self, alphabet: Alphabet, first_path: int, n_paths: int, n_steps: int, device: Backend | None) -> None:
         empty = np.empty if device is None else device.empty
         self.alphabet, self.first_path, self.device = alphabet, first_path, device
         self.states = empty((n_steps, n_paths), np.int8)
@@ -93,17 +87,13 @@ class Shelf:
     def paths(self) -> Paths:
         states, values = self.states.T, self.alphabet.values
         codes = states if self.drawn is None else self.drawn.T
-        return Paths(
-            states, codes, self.device.upload(values) if self.device else values, self.first_path, self.device
-        )
+        return Paths(states, codes, self.device.upload(values) if self.device else values, self.first_path, self.device)
 
 
 class Keep(Reduction):
     """Keeps every step: on the given shelf, or on a new one for each block, which is then its result."""
 
-    def __init__(
-        self, alphabet: Alphabet, n_steps: int, on_device: bool = False, shelf: Shelf | None = None
-    ) -> None:
+    def __init__(self, alphabet: Alphabet, n_steps: int, on_device: bool = False, shelf: Shelf | None = None) -> None:
         self.alphabet, self.n_steps, self.on_device, self.shelf = alphabet, n_steps, on_device, shelf
         self.bytes_per_path = 0 if shelf else n_steps * bytes_per_step(alphabet)
 
@@ -111,9 +101,7 @@ class Keep(Reduction):
         shelf = self.shelf or Shelf(
             self.alphabet, first_path, n_paths, self.n_steps, backend if self.on_device else None
         )
-        return _KeepTally(
-            self, shelf, first_path - shelf.first_path, Outlet if shelf.device else backend.outlet
-        )
+        return _KeepTally(self, shelf, first_path - shelf.first_path, Outlet if shelf.device else backend.outlet)
 
     def result(self, shelf: Shelf) -> Any:
         return None if self.shelf else shelf.paths()

@@ -98,11 +98,7 @@ class ndarray:
         if blocking:
             return self._data.copy()
         assert stream.waits, "the copy does not wait for the kernel that fills the array"
-        assert (
-            out.flags.c_contiguous
-            and self.flags.c_contiguous
-            and (out.shape, out.dtype) == (self.shape, self.dtype)
-        )
+        assert out.flags.c_contiguous and self.flags.c_contiguous and (out.shape, out.dtype) == (self.shape, self.dtype)
         stream.waits = False
         out.view(np.uint8)[...] = 0xA5
         stream.queue.append(lambda: np.copyto(out, self._data))
@@ -193,9 +189,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
                 is_array = isinstance(argument, ndarray)
                 if is_array:
                     assert argument.device.id == state.device
-                    data = np.lib.stride_tricks.as_strided(
-                        argument._data, (argument.size,), (argument.dtype.itemsize,)
-                    )
+                    data = np.lib.stride_tricks.as_strided(argument._data, (argument.size,), (argument.dtype.itemsize,))
                     arrays.append(data)
                 else:
                     data = np.asarray(argument)  # a Python int or float goes as 64 bits
@@ -223,9 +217,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
             except (BrokenPipeError, ValueError):
                 server.wait()
                 log.seek(0)
-                raise KernelFault(
-                    f"{self.name} ended with {server.returncode}: {log.read().decode()[:3000]}"
-                ) from None
+                raise KernelFault(f"{self.name} ended with {server.returncode}: {log.read().decode()[:3000]}") from None
 
     def shut_down():
         for server, log in state.servers.values():

@@ -29,7 +29,7 @@ def test_the_checks_can_fail():
     fused = nvrtc.compile_source(code, sources.options({})[1:], 80)
     assert "fma." in fused.entry("advance_paths")
     starved = nvrtc.compile_source(
-        sources.source("sum_products").replace("(256)", "(1024, 2)"), sources.options({}), 80
+        sources.source("sum_products").replace("(256, 2)", "(1024, 2)"), sources.options({}), 80
     )
     assert starved.usage("sum_products")[1] > 0
 

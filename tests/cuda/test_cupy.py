@@ -32,13 +32,13 @@ PROTOCOL = {
 
 def real_parameters(function, owner=None):
     """From the signature, or from the line that Cython puts first in a docstring."""
+    if function is cupy.RawKernel.__call__:  # it takes **kwargs, and documents them
+        return re.findall(r"^ +(\w+) \(", function.__doc__, re.MULTILINE)
     try:
         found = inspect.signature(function).parameters.values()
         names = [p.name for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         if names not in ([], ["self"]) or len(names) == len(found):
-            return [name for name in names if name != "self"] + re.findall(
-                r"(shared_mem)=", function.__doc__ or ""
-            )[:1]
+            return [name for name in names if name != "self"]
     except ValueError:
         pass
     line = re.match(r"\s*[\w.]+\((.*?)\)( ->.*)?\n", f"{(owner or function).__doc__}\n")
@@ -77,11 +77,7 @@ def test_every_name_and_signature_exists_in_cupy():
         *differences(fake.get_default_memory_pool(), cupy.get_default_memory_pool(), "pool"),
         *differences(emulator.Event, cupy.cuda.Event, "Event"),
     ]
-    assert (
-        hasattr(cupy.cuda.Device, "id")
-        and hasattr(cupy.ndarray, "device")
-        and hasattr(cupy.ndarray, "__dlpack__")
-    )
+    assert hasattr(cupy.cuda.Device, "id") and hasattr(cupy.ndarray, "device") and hasattr(cupy.ndarray, "__dlpack__")
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
 
 
@@ -108,13 +104,8 @@ def test_without_a_driver_auto_falls_back_and_cuda_explains(model, tmp_path):
         wm.simulate(model, 300, 10, backend="cuda")
     model.save(tmp_path / "model.npz")
     code = "import gpu_wismc as wm; p = wm.simulate(wm.load('model.npz'), 300, 10); print(p.backend, p.backend_note)"
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
-    assert (
-        done.stdout.startswith("numba The cuda back end cannot run")
-        and done.stderr.count("no NVIDIA driver") == 1
-    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stdout.startswith("numba The cuda back end cannot run") and done.stderr.count("no NVIDIA driver") == 1
 
 
 @pytest.mark.parametrize(

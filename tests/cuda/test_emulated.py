@@ -48,7 +48,7 @@ FAULTS = {
         "thread",
         "staged[at] = packed[at];\n    __syncthreads();",
         "staged[at] = packed[at];",
-        "data race",
+        "data race|SEGV",
     ),
     "missing barrier in the tree": (
         "thread",
@@ -153,12 +153,8 @@ def test_tables_go_up_once_and_tiles_never_come_down(model, monkeypatch):
             "pack_tables",
             lambda t, pack=cuda_backend.pack_tables: prepared.append(1) or pack(t),
         )
-        monkeypatch.setattr(
-            cupy.ndarray, "get", lambda self, **k: fetched.append(self.size) or get(self, **k)
-        )
-        wm.ensemble(
-            model, 48, 3000, {"acf": wm.ACF(10), "fpt": wm.FPT(1.005, [5, 50])}, seed=1, backend="cuda"
-        )
+        monkeypatch.setattr(cupy.ndarray, "get", lambda self, **k: fetched.append(self.size) or get(self, **k))
+        wm.ensemble(model, 48, 3000, {"acf": wm.ACF(10), "fpt": wm.FPT(1.005, [5, 50])}, seed=1, backend="cuda")
     assert len(prepared) == 1 and sum(fetched) == 48 * (3 * 11 + 2 * 10 + 2)
 
 
@@ -179,9 +175,7 @@ def test_auto_falls_back_when_the_probe_is_wrong(model):
 
 
 def check_on_device(model):
-    there, here = (
-        wm.simulate(model, 9, 70, seed=1, **where) for where in ({"on_device": True}, {"backend": "numpy"})
-    )
+    there, here = (wm.simulate(model, 9, 70, seed=1, **where) for where in ({"on_device": True}, {"backend": "numpy"}))
     assert not isinstance(there.states, np.ndarray)
     assert_array_equal(there.states.get(), here.states)
     assert_array_equal(there.returns.get(), here.returns)

@@ -82,10 +82,7 @@ class NumbaBackend(Backend):
             return
         arrays = [lanes.registers, window, states, drawn]
         # A ragged block is filled up with copies of its last lane.
-        whole = [
-            a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge")
-            for a in arrays
-        ]
+        whole = [a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge") for a in arrays]
         scratch, words = (
             aligned((lockstep.SCRATCH_SIZE,), np.int32),
             aligned((2, 4, lockstep.GROUP), np.uint32),

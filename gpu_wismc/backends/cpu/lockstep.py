@@ -88,6 +88,11 @@ def advance_lockstep(
         borrow(scratch.view(np.float32)),
     )
     jump_words, return_words = borrow(words[0]), borrow(words[1])
+    many_squares, fixed_squares, emission = (
+        borrow(tables.squares),
+        borrow(tables.fixed_squares),
+        borrow(tables.emission),
+    )
     n_steps, n_paths = states.shape
     n_bins, gain = tables.edges.size + 1, tables.gain
     squares = splat(gain, 8) if few_squares is None else load(few_squares, 0, 8)
@@ -125,11 +130,11 @@ def advance_lockstep(
                 bucket = view(load(jump_words, word_row + lane, 8) >> 32 - guide_bits, np.int32)
                 store(scratch, new + lane, state)
                 if window is None:
-                    square = gather(tables.squares, state) if few_squares is None else pick(squares, state)
+                    square = gather(many_squares, state) if few_squares is None else pick(squares, state)
                     store(indices, INDEX * GROUP + lane, index + (square - index) * gain)
                 if window is not None:
                     faded = _decay(load(window, first + lane, 8), decays[1])
-                    store(window, first + lane, faded + gather(tables.fixed_squares, state))
+                    store(window, first + lane, faded + gather(fixed_squares, state))
                 store(scratch, CELL + lane, cell)
                 store(scratch, PLACE + lane, cell << guide_bits | bucket)
                 store(states, out + lane, convert(state, np.int8))
@@ -154,7 +159,7 @@ def advance_lockstep(
                     draw = view(load(return_words, word_row + lane, 8) >> 16, np.int32)
                     slot = maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
                     place = load(scratch, CELL + lane, 8) * N_SLOTS + slot
-                    store(drawn, out + lane, gather(tables.emission, place))
+                    store(drawn, out + lane, gather(emission, place))
         for register, source in ((STATE, old), (PENDING, PENDING * GROUP), (INDEX, INDEX * GROUP)):
             for lane in range(0, width, 8):
                 store(registers, register * n_paths + first + lane, load(scratch, source + lane, 8))

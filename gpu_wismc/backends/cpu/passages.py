@@ -7,6 +7,7 @@ are scanned again on the exact levels, and the counts are exact.
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,44 +15,68 @@ import numpy as np
 from ...jit import compiled, inlined
 from ..base import DRAWDOWN, HIGH, LEVEL, LOW
 from .layout import aligned, by_path
-from .simd import bits, borrow, convert, load, lowest_bit, maximum, minimum, splat, store, total, view
+from .simd import bits, borrow, convert, lane, load, lowest_bit, maximum, minimum, splat, store, total, view
 
+PIECE = 8192
 NEVER = 32767
 """A coarse target that no coarse level reaches."""
 
 
-def count_passages(
-    tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
-) -> None:
+def count_passages(tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray) -> None:
     longest = int(horizons[-1])
-    piece = min(max(4096, 4 * longest), 1 << 18, len(tile) + 1 - longest)  # lanes count in 16 bits
+    piece = min(max(PIECE, 4 * longest), 1 << 18, len(tile) + 1 - longest)  # lanes count in 16 bits
     size = (piece + longest + 64) & ~31
     exact, coarse = aligned((size,), np.int64), aligned((3, size), np.int16)
     exact[:], coarse[:] = 0, 0
     _count_passages(
-        by_path(tile), len(tile), moves, barrier, horizons, _passes(horizons), piece, exact, coarse, counts
+        by_path(tile),
+        len(tile),
+        moves,
+        barrier,
+        horizons,
+        _passes(tuple(horizons.tolist())),
+        piece,
+        exact,
+        coarse,
+        counts,
     )
 
 
-def _passes(horizons: np.ndarray) -> np.ndarray:
-    """Rows of (four shifts, number of horizons served). A pass can at most double the span of the maxima."""
-    rows, span, left = [], 1, horizons.tolist()
-    while left:
-        served = [horizon for horizon in left[:4] if horizon <= 2 * span]
-        reach = served or [2 * span]
-        rows.append([horizon - span for horizon in (reach + reach[-1:] * 3)[:4]] + [len(served)])
-        span, left = reach[-1], left[len(served) :]
-    return np.array(rows)
+@functools.lru_cache(maxsize=32)
+def _passes(horizons: tuple[int, ...]) -> np.ndarray:
+    """For each pass, four shifts of the maxima and the row of `counts` that each serves, or -1.
+
+    Maxima over `span` steps, shifted, extend a horizon by up to `span` steps. Longer leaps take several.
+    """
+    passes, span, reach, row = [], 1, 0, 0
+    while row < len(horizons):
+        shifts, rows = [], []
+        for _ in range(4):
+            reach = min(reach + span, horizons[min(row, len(horizons) - 1)])
+            shifts.append(reach - span)
+            rows.append(row if horizons[row : row + 1] == (reach,) else -1)
+            row += rows[-1] >= 0
+        passes.append([shifts, rows])
+        span = reach
+    return np.array(passes)
 
 
 @inlined
 def _add_up(codes: np.ndarray, moves: np.ndarray, exact: np.ndarray) -> tuple[int, int]:
-    level = low = high = 0
+    """Fill in the levels, and return bounds on them, from their upper halves."""
+    level = 0
     for step in range(codes.size):
         level += moves[np.uint16(codes[step])]
         exact[np.uint64(step + 1)] = level
-        low, high = min(low, level), max(high, level)
-    return low, high
+    store(exact, codes.size + 1, splat(level, 8))
+    low = high = splat(np.int32(0), 16)
+    for at in range(1, codes.size + 1, 8):
+        halves = view(load(exact, at, 8), np.int32)
+        low, high = minimum(low, halves), maximum(high, halves)
+    lowest, highest = 0, 0
+    for at in range(8):
+        lowest, highest = min(lowest, lane(view(low, np.int64), at)), max(highest, lane(view(high, np.int64), at))
+    return lowest >> 32 << 32, highest | 0xFFFFFFFF
 
 
 @inlined
@@ -60,19 +85,19 @@ def _coarse(exact: np.ndarray, at: int, origin: int, shift: int) -> Any:
 
 
 @inlined
+def _extended(highest: np.ndarray, at: int, shifts: Any) -> Any:
+    m0 = maximum(load(highest, at, 16), load(highest, at + shifts[0], 16))
+    m1 = maximum(m0, load(highest, at + shifts[1], 16))
+    m2 = maximum(m1, load(highest, at + shifts[2], 16))
+    return m0, m1, m2, maximum(m2, load(highest, at + shifts[3], 16))
+
+
+@inlined
 def _sweep(highest: np.ndarray, targets: np.ndarray, doubts: np.ndarray, n_starts: int, shifts: Any) -> Any:
     """Count sure passages at four horizons, and extend the maxima to the last of them."""
     n0 = n1 = n2 = n3 = splat(np.int16(0), 16)
     for at in range(0, n_starts, 16):
-        base, target = load(highest, at, 16), load(targets, at, 16)
-        m0, m1 = (
-            maximum(base, load(highest, at + shifts[0], 16)),
-            maximum(base, load(highest, at + shifts[1], 16)),
-        )
-        m2, m3 = (
-            maximum(base, load(highest, at + shifts[2], 16)),
-            maximum(base, load(highest, at + shifts[3], 16)),
-        )
+        (m0, m1, m2, m3), target = _extended(highest, at, shifts), load(targets, at, 16)
         n0, n1 = n0 - convert(m0 > target, np.int16), n1 - convert(m1 > target, np.int16)
         n2, n3 = n2 - convert(m2 > target, np.int16), n3 - convert(m3 > target, np.int16)
         tied = (m0 == target) | (m1 == target) | (m2 == target) | (m3 == target)
@@ -105,7 +130,8 @@ def _count_passages(
     counts: np.ndarray,
 ) -> None:
     highest, targets, doubts = borrow(coarse[0]), borrow(coarse[1]), borrow(coarse[2])
-    paths, moves, exact, longest = borrow(paths), borrow(moves), borrow(exact), horizons[-1]
+    paths, moves, exact, horizons = borrow(paths), borrow(moves), borrow(exact), borrow(horizons)
+    longest = horizons[-1]
     for path in range(len(paths)):
         for first in range(0, n_steps + 1 - longest, piece):
             n_starts = min(piece, n_steps + 1 - longest - first)
@@ -124,16 +150,16 @@ def _count_passages(
                 store(doubts, at, splat(np.int16(0), 16))
             store(targets, n_starts, splat(np.int16(NEVER), 16))
 
-            row, span = 0, 1
+            span = 1
             for number in range(len(passes)):
-                shifts = passes[number, 0], passes[number, 1], passes[number, 2], passes[number, 3]
+                shifts = passes[number, 0, 0], passes[number, 0, 1], passes[number, 0, 2], passes[number, 0, 3]
                 sure = _sweep(highest, targets, doubts, n_starts, shifts)
                 span += shifts[3]
                 for at in range((n_starts + 15) & ~15, n_levels + 1 - span, 16):
-                    store(highest, at, maximum(load(highest, at, 16), load(highest, at + shifts[3], 16)))
-                for served in range(passes[number, 4]):
-                    counts[row, path] += total(convert(sure[served], np.int32))
-                    row += 1
+                    store(highest, at, _extended(highest, at, shifts)[3])
+                for slot in range(4):
+                    if passes[number, 1, slot] >= 0:
+                        counts[passes[number, 1, slot], path] += total(convert(sure[slot], np.int32))
 
             for at in range(0, n_starts, 16):
                 doubtful = bits(load(doubts, at, 16) < 0) & (1 << min(16, n_starts - at)) - 1
@@ -143,8 +169,10 @@ def _count_passages(
                     goal, stop = exact[start] + barrier, start + longest + 1
                     passed = _first_reach(exact, start + 1, stop, goal)
                     counted = _first_reach(exact, passed, stop, low + (((goal - low) >> shift) + 1 << shift))
-                    for row in range(horizons.size):
-                        counts[row, path] += passed <= start + horizons[row] < counted
+                    row = np.searchsorted(horizons, passed - start)
+                    while row < horizons.size and start + horizons[row] < counted:
+                        counts[row, path] += 1
+                        row += 1
 
 
 @compiled

@@ -20,9 +20,7 @@ EVEN_LANES = np.arange(0, 8, 2, dtype=np.uint64)
 def round_keys(seed: int) -> np.ndarray:
     """uint64 (ROUNDS, 2, 4): each round's two keys, spread over a vector."""
     keys = aligned((ROUNDS, 2, 4), np.uint64)
-    keys[...] = (np.array([seed & LOW, seed >> 32]) + np.outer(np.arange(ROUNDS), KEY_STEPS) & LOW)[
-        :, :, None
-    ]
+    keys[...] = (np.array([seed & LOW, seed >> 32]) + np.outer(np.arange(ROUNDS), KEY_STEPS) & LOW)[:, :, None]
     return keys
 
 
@@ -60,9 +58,7 @@ def _eight_blocks(even: Any, odd: Any, keys: np.ndarray) -> Any:
 
 
 @inlined
-def across_paths(
-    keys: np.ndarray, stream: int, first_path: int, n_paths: int, step: int, out: np.ndarray
-) -> None:
+def across_paths(keys: np.ndarray, stream: int, first_path: int, n_paths: int, step: int, out: np.ndarray) -> None:
     """out[s, p] = the word of step + s and first_path + p, for four steps and p < n_paths rounded up to 8."""
     block, streams = splat(np.uint64(step >> 2), 4), splat(np.uint64(stream), 4)
     for lane in range(0, n_paths, 8):
@@ -79,9 +75,7 @@ def along_time(keys: np.ndarray, stream: int, path: int, step: int, out: np.ndar
     paths, streams = splat(np.uint64(path), 4), splat(np.uint64(stream), 4)
     for block in range(0, out.shape[1], 8):
         even = load(EVEN_LANES, 0, 4) + ((step >> 2) + block)
-        words = _eight_blocks(
-            (even, streams, paths, paths >> 32), (even + 1, streams, paths, paths >> 32), keys
-        )
+        words = _eight_blocks((even, streams, paths, paths >> 32), (even + 1, streams, paths, paths >> 32), keys)
         for row in range(4):
             store(out, row * out.shape[1] + block, words[row])
 

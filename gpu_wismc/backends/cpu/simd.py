@@ -30,9 +30,7 @@ class Vector(types.Type):
 @register_model(Vector)
 class VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(
-            manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
-        )
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width))
 
 
 def _indices(values: Any) -> Any:
@@ -65,9 +63,7 @@ def _suffix(vector: Vector) -> str:
 def splat(_: Any, value: Any, width: Any) -> Any:
     """`width` copies of a scalar."""
     vector = Vector(types.unliteral(value), width.literal_value)
-    return vector(value, width), lambda context, builder, _, args: _spread(
-        context, builder, args[0], value, vector
-    )
+    return vector(value, width), lambda context, builder, _, args: _spread(context, builder, args[0], value, vector)
 
 
 @intrinsic(prefer_literal=True)
@@ -98,10 +94,10 @@ def gather(_: Any, array: Any, offsets: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         # Scalar loads: gather instructions are slower on AMD, and on Intel with current microcode.
         result = ir.Constant(context.get_value_type(vector), ir.Undefined)
-        for lane in range(vector.width):
-            offset = builder.zext(builder.extract_element(args[1], INT32(lane)), cgutils.intp_t)
+        for n in range(vector.width):
+            offset = builder.zext(builder.extract_element(args[1], INT32(n)), cgutils.intp_t)
             item = builder.load(_address(context, builder, array, args[0], offset))
-            result = builder.insert_element(result, item, INT32(lane))
+            result = builder.insert_element(result, item, INT32(n))
         return result
 
     return vector(array, offsets), emit
@@ -115,9 +111,9 @@ def pick(_: Any, table: Any, lanes: Any) -> Any:
         if "+avx2" in context.codegen().magic_tuple()[2].split(","):
             return _call(builder, "llvm.x86.avx2.permps", args[0].type, *args)
         result = ir.Constant(args[0].type, ir.Undefined)
-        for lane in range(table.width):
-            item = builder.extract_element(args[0], builder.extract_element(args[1], INT32(lane)))
-            result = builder.insert_element(result, item, INT32(lane))
+        for n in range(table.width):
+            item = builder.extract_element(args[0], builder.extract_element(args[1], INT32(n)))
+            result = builder.insert_element(result, item, INT32(n))
         return result
 
     return table(table, lanes), emit
@@ -180,6 +176,11 @@ def bits(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def lane(_: Any, vector: Any, number: Any) -> Any:
+    return vector.dtype(vector, types.intp), lambda context, builder, _, args: builder.extract_element(*args)
+
+
+@intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, args: builder.cttz(args[0], cgutils.true_bit)
 
@@ -194,16 +195,14 @@ def popcount(_: Any, vector: Any) -> Any:
 def total(_: Any, vector: Any) -> Any:
     """The sum of integer lanes, in the lanes' type."""
     name = f"llvm.vector.reduce.add.{_suffix(vector)}"
-    return vector.dtype(vector), lambda context, builder, _, args: _call(
-        builder, name, args[0].type.element, args[0]
-    )
+    return vector.dtype(vector), lambda context, builder, _, args: _call(builder, name, args[0].type.element, args[0])
 
 
 @intrinsic(prefer_literal=True)
 def interleave(_: Any, first: Any, second: Any, half: Any) -> Any:
     """The lanes of the low (0) or high (1) halves of two vectors, alternating."""
     start = half.literal_value * first.width // 2
-    order = [start + lane // 2 + lane % 2 * first.width for lane in range(first.width)]
+    order = [start + n // 2 + n % 2 * first.width for n in range(first.width)]
     return first(first, second, half), lambda context, builder, _, args: builder.shuffle_vector(
         *args[:2], _indices(order)
     )
@@ -232,9 +231,7 @@ def _lanewise(function: Any, build: Callable[..., Any], gives_mask: bool = False
             return None
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = (
-                _spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True)
-            )
+            operands = (_spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
             return build(builder, vector.dtype, *operands)
 
         return (Vector(types.boolean, vector.width) if gives_mask else vector)(left, right), emit
@@ -281,9 +278,7 @@ _lanewise(operator.and_, _arithmetic("and_"))
 _lanewise(operator.or_, _arithmetic("or_"))
 _lanewise(operator.xor, _arithmetic("xor"))
 _lanewise(operator.lshift, _arithmetic("shl"))
-_lanewise(
-    operator.rshift, lambda builder, dtype, a, b: (builder.ashr if dtype.signed else builder.lshr)(a, b)
-)
+_lanewise(operator.rshift, lambda builder, dtype, a, b: (builder.ashr if dtype.signed else builder.lshr)(a, b))
 _lanewise(operator.lt, _comparison("<"), gives_mask=True)
 _lanewise(operator.gt, _comparison(">"), gives_mask=True)
 _lanewise(operator.ge, _comparison(">="), gives_mask=True)

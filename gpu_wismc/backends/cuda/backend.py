@@ -75,9 +75,7 @@ class CudaBackend(Backend):
                 yield
                 cuda.get_current_stream().synchronize()  # a kernel's failure is reported here, not later
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
-            raise BackendError(
-                f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba."
-            ) from error
+            raise BackendError(f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba.") from error
 
     def appetite(self) -> Appetite:
         free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
@@ -205,18 +203,12 @@ class CudaBackend(Backend):
                 tile=tile, n_steps=stop, n_paths=n_paths, n_old=first, values=values, n_lags=n_lags, sums=sums,
             )  # fmt: skip
 
-    def count_passages(
-        self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array
-    ) -> None:
+    def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
         (n_steps, n_paths), longest = tile.shape, int(horizons[-1])
-        n_leaves = max(
-            self.launch.block_threads, 1 << (min(max(2 * longest, 2048), n_steps + 1) - 1).bit_length()
-        )
+        n_leaves = max(self.launch.block_threads, 1 << (min(max(2 * longest, 2048), n_steps + 1) - 1).bit_length())
         is_shared = 16 * n_leaves + 4 * horizons.size <= SHARED_BYTES
         n_pieces = n_paths * -(-(n_steps + 1 - longest) // (n_leaves - longest))
-        batch = min(
-            n_pieces, max(1, LAUNCH_WORK // (32 * n_leaves) if is_shared else TREE_BYTES // (16 * n_leaves))
-        )
+        batch = min(n_pieces, max(1, LAUNCH_WORK // (32 * n_leaves) if is_shared else TREE_BYTES // (16 * n_leaves)))
         trees = None if is_shared else self.empty((batch, 2 * n_leaves), np.int64)
         for first in range(0, n_pieces, batch):
             self.launch(

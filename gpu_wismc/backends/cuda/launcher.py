@@ -36,9 +36,7 @@ class Launcher:
         flags = flags or {}
         n_blocks = -(-n_threads // self.block_threads)
         if not 1 <= n_blocks <= MAX_BLOCKS or not 0 <= shared_bytes <= SHARED_BYTES:
-            raise ValueError(
-                f"{kernel} cannot run on {n_blocks} blocks with {shared_bytes} bytes of shared memory"
-            )
+            raise ValueError(f"{kernel} cannot run on {n_blocks} blocks with {shared_bytes} bytes of shared memory")
         declared = sources.parameters(kernel, flags.get("DRAWN", False))
         if mismatch := set(arguments) ^ {parameter.name for parameter in declared}:
             raise TypeError(f"{kernel} has missing or unknown arguments: {sorted(mismatch)}")
@@ -59,10 +57,7 @@ class Launcher:
             if not isinstance(value, np.float32):
                 raise TypeError(f"{where} must be a float32")
             return value
-        if (
-            not isinstance(value, numbers.Integral)
-            or not np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max
-        ):
+        if not isinstance(value, numbers.Integral) or not np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max:
             raise TypeError(f"{where} must be an integer that fits {dtype}, not {value!r}")
         return dtype.type(value)
 
@@ -73,8 +68,6 @@ class Launcher:
             try:
                 raw.compile()
             except self.cupy.cuda.compiler.CompileException as error:
-                raise BackendError(
-                    f"NVRTC could not compile {kernel} ({brief(error)}); run 'wismc doctor'."
-                ) from None
+                raise BackendError(f"NVRTC could not compile {kernel} ({brief(error)}); run 'wismc doctor'.") from None
             self.kernels[key] = raw
         return self.kernels[key]

@@ -12,9 +12,7 @@ from ..philox import JUMP_STREAM, words
 
 CUDA12 = "pip install cupy-cuda12x nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12"
 CUDA13 = "pip install cupy-cuda13x 'cuda-toolkit[nvrtc,cudart]==13.*'"
-INSTALL = (
-    f"install the cuda13 extra ({CUDA13}) or, for drivers before 580 and for V100 or P100, cuda12 ({CUDA12})"
-)
+INSTALL = f"install the cuda13 extra ({CUDA13}) or, for drivers before 580 and for V100 or P100, cuda12 ({CUDA12})"
 INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
 
 
@@ -24,9 +22,7 @@ def open_cuda(device: int | None) -> Backend | str:
         import cupy
     except Exception as error:  # a broken install fails in many ways
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
-        return _reason(
-            "CuPy is not installed" if missing else f"CuPy does not import: {brief(error)}", INSTALL
-        )
+        return _reason("CuPy is not installed" if missing else f"CuPy does not import: {brief(error)}", INSTALL)
     from .backend import CudaBackend
 
     try:
@@ -58,17 +54,11 @@ def _diagnosis(cupy: Any, error: Exception) -> str:
                 "install one (580 or later for CUDA 13, 525 for CUDA 12), or use backend numba",
             )
         swap = f"update the driver, or run: pip uninstall cupy-cuda13x && {CUDA12}"
-        return _reason(
-            f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy", swap
-        )
+        return _reason(f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy", swap)
     if status == NO_DEVICE:
-        return _reason(
-            "the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba"
-        )
+        return _reason("the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba")
     if isinstance(cause, MemoryError) or "out of memory" in text:
-        return _reason(
-            "the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device"
-        )
+        return _reason("the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device")
     if any(sign in str(cause) for sign in ("gpu-architecture", "no kernel image")):
         return _reason(
             f"NVRTC refuses this GPU: {text}",

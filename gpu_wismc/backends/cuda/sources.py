@@ -36,9 +36,7 @@ class Parameter(NamedTuple):
 @functools.cache
 def source(kernel: str) -> str:
     package = Path(__file__).parents[2]
-    folder = (
-        package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
-    )  # a checkout
+    folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"  # a checkout
     names = dict.fromkeys(("common.cu", "philox.cu", KERNELS[kernel][0]))
     return "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
 
@@ -59,8 +57,6 @@ def parameters(kernel: str, drawn: bool) -> tuple[Parameter, ...]:
     types = TYPES | {"code_t": "i2" if drawn else "i1"}
     found = []
     for declaration in re.findall(rf"KERNEL {kernel}\(([^)]*)\)", source(kernel))[0].split(","):
-        kind, name = (
-            word for word in re.findall(r"\w+", declaration) if word not in ("const", "__restrict__")
-        )
+        kind, name = (word for word in re.findall(r"\w+", declaration) if word not in ("const", "__restrict__"))
         found.append(Parameter(name, np.dtype(types[kind]), "*" in declaration))
     return tuple(found)
