@@ -40,7 +40,10 @@ def machine() -> str:
         if info.exists()
         else []
     )
-    return f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {backends.open_backend('numba').describe()}"
+    return (
+        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, "
+        f"{backends.open_backend('numba').describe()}"
+    )
 
 
 class Race:

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import nvidia
-from bench.common import markdown, parser, read_returns
 
 import gpu_wismc as wm
+from bench.common import markdown, parser, read_returns
 from gpu_wismc.backends.base import Tables, guide_table
 from gpu_wismc.backends.cuda.backend import pack_tables
 from gpu_wismc.engine.tables import build_tables

@@ -76,7 +76,8 @@ def cluster(model: wm.Model) -> None:
             2,
         )
     print(
-        f"{n_paths:,} paths of {LONG:,} steps: {race.ns('threads'):.0f} s on two threads, {race.ns('cluster'):.0f} s on "
+        f"{n_paths:,} paths of {LONG:,} steps: "
+        f"{race.ns('threads'):.0f} s on two threads, {race.ns('cluster'):.0f} s on "
         f"two workers; ratio {race.ratio('cluster', 'threads')}"
     )
 

@@ -99,7 +99,8 @@ def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
     ours = lambda: wm.forecast(drawn, 390, 50_000, **ONE_THREAD), 50_000 * 390
     race = Race({"arch": peers.arch_forecast(np.asarray(returns), 20_000, 390), "forecast": ours}, rounds)
     print(
-        f"forecast with drawn returns: {race.ns('forecast'):.1f} ns; arch: {race.ns('arch'):.1f} ns; {race.ratio('arch', 'forecast')} times faster"
+        f"forecast with drawn returns: {race.ns('forecast'):.1f} ns; arch: {race.ns('arch'):.1f} ns; "
+        f"{race.ratio('arch', 'forecast')} times faster"
     )
 
 

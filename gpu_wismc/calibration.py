@@ -106,7 +106,8 @@ class Contest:
         table = [row | {"best": number == best} for number, row in enumerate(rows)]
         if best is None:
             warn(
-                f"The ACF is undefined here, so lam cannot be calibrated and is {FALLBACK_LAM}; use more states or data.",
+                f"The ACF is undefined here, so lam cannot be calibrated and is {FALLBACK_LAM}; "
+                "use more states or data.",
                 EstimateWarning,
             )
             return candidates[0]._replace(

@@ -175,11 +175,13 @@ def _check_memory(memory: Any) -> int | None:
 
 def _checked_returns(returns: Any) -> np.ndarray:
     values = checks.simple_returns(returns)
-    if not limits.MIN_RETURNS <= values.size <= limits.MAX_GRID:
+    if values.size < limits.MIN_RETURNS:
         raise InputError(
-            f"There are {values.size:,} returns; use a series of {limits.MIN_RETURNS} to {limits.MAX_GRID:,}, "
-            "and many thousands for a good fit."
+            f"There are only {values.size} returns, and a fit needs at least {limits.MIN_RETURNS} (a good one, many "
+            "thousands); use a longer series or a finer freq."
         )
+    if values.size > limits.MAX_GRID:
+        raise InputError(f"There are over {limits.MAX_GRID:,} returns; use a shorter series or a coarser freq.")
     if np.ptp(values) < 1e-15:
         raise InputError("The returns are constant, so there is nothing to fit; check the price column and the freq.")
     checks.not_prices(values)

@@ -48,24 +48,23 @@ struct Tables {
     }
 };
 
+// -1 where the index is below the edge, else 0. A sign bit takes two instructions to count, and no branch.
+INLINE i32 below(float index, float edge) { return __float_as_int(index - edge) >> 31; }
+
 // Counts the edges at or below the index.
 struct Binner {
 #if FEW_EDGES
     float edge[4];
-    INLINE Binner(const float* edges, i32) : edge{edges[0], edges[1], edges[2], edges[3]} {}
+    INLINE Binner(const float* edges) : edge{edges[0], edges[1], edges[2], edges[3]} {}
     INLINE i32 operator()(float index) const {
-        i32 bin = 4;  // sign bits take two instructions an edge, and no branch
-#pragma unroll
-        for (i32 n = 0; n < 4; ++n) bin += __float_as_int(index - edge[n]) >> 31;
-        return bin;
+        return 4 + below(index, edge[0]) + below(index, edge[1]) + below(index, edge[2]) + below(index, edge[3]);
     }
 #else
     const float* edges;
-    bool many;
-    INLINE Binner(const float* edges, i32 n_bins) : edges(edges), many(n_bins > 16) {}
+    float quarter[3];
+    INLINE Binner(const float* edges) : edges(edges), quarter{edges[15], edges[31], edges[47]} {}
     INLINE i32 operator()(float index) const {
-        i32 bin = 0;
-        if (many) bin = 16 * ((index >= edges[15]) + (index >= edges[31]) + (index >= edges[47]));
+        i32 bin = 16 * (3 + below(index, quarter[0]) + below(index, quarter[1]) + below(index, quarter[2]));
 #pragma unroll
         for (i32 half = 8; half > 0; half /= 2) bin += index >= edges[bin + half - 1] ? half : 0;
         return bin;
@@ -129,7 +128,7 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, i32 offsets_a
     const i64 lane = thread_number(), stride = n_paths;
     if (lane >= n_paths) return;
 
-    const Binner bin_of(tables.edges, n_bins);
+    const Binner bin_of(tables.edges);
     i32 state = registers[STATE * stride + lane], pending = registers[PENDING * stride + lane];
     float index = __int_as_float(registers[INDEX * stride + lane]);
 #if WINDOWED

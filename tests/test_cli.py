@@ -232,7 +232,10 @@ def python(code):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from gpu_wismc.cli import main; main(['run', '--help'], standalone_mode=False); print(*sys.modules)"
+    code = (
+        "import sys; from gpu_wismc.cli import main; main(['run', '--help'], standalone_mode=False); "
+        "print(*sys.modules)"
+    )
     assert not {"numpy", "pandas", "numba", "matplotlib"} & set(python(code).split())
 
 
@@ -242,6 +245,7 @@ import sys; sys.modules["numba"] = None
 import gpu_wismc as wm
 from gpu_wismc.synthetic import synthetic_returns
 paths = wm.simulate(wm.fit(synthetic_returns(40_000, seed=3), 0.95), 3, 50, seed=1)
-print(paths.backend, "pip install --upgrade numba" in paths.backend_note, "pandas" in sys.modules, paths.states.tolist())
+names_cure = "pip install --upgrade numba" in paths.backend_note
+print(paths.backend, names_cure, "pandas" in sys.modules, paths.states.tolist())
 """
     assert python(code).strip() == f"numpy True False {wm.simulate(model, 3, 50, seed=1).states.tolist()}"

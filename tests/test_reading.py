@@ -146,10 +146,29 @@ def test_pandas_objects_paths_and_patterns(tmp_path):
 
 
 TIME_STYLES = [
-    "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y/%m/%d %H:%M", "%Y%m%d %H%M%S", "%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y.%m.%d|%H:%M",
-    "%d.%m.%Y %H:%M:%S", "%d.%m.%y|%H:%M", "%d/%m/%Y %H.%M.%S", "%m/%d/%Y %I:%M %p", "%m/%d/%y|%I:%M:%S %p", "%d-%b-%Y %H:%M",
-    "%b %d, %Y %H:%M", "%a, %d %B %Y %H:%M:%S GMT", "%Y%m%d|%H%M%S", "%d%b%Y:%H:%M:%S", "%Y-%m-%d %H:%M:%S+0000", "s", "ms", "us", "ns",
-]  # fmt: skip
+    "%Y-%m-%d %H:%M:%S",
+    "%Y-%m-%dT%H:%M:%S.%fZ",
+    "%Y/%m/%d %H:%M",
+    "%Y%m%d %H%M%S",
+    "%Y%m%d%H%M%S",
+    "%Y%m%d%H%M",
+    "%Y.%m.%d|%H:%M",
+    "%d.%m.%Y %H:%M:%S",
+    "%d.%m.%y|%H:%M",
+    "%d/%m/%Y %H.%M.%S",
+    "%m/%d/%Y %I:%M %p",
+    "%m/%d/%y|%I:%M:%S %p",
+    "%d-%b-%Y %H:%M",
+    "%b %d, %Y %H:%M",
+    "%a, %d %B %Y %H:%M:%S GMT",
+    "%Y%m%d|%H%M%S",
+    "%d%b%Y:%H:%M:%S",
+    "%Y-%m-%d %H:%M:%S+0000",
+    "s",
+    "ms",
+    "us",
+    "ns",
+]
 
 
 @settings(max_examples=250)
@@ -325,7 +344,8 @@ def test_what_cannot_be_read_rightly_is_refused(name):
 
 
 def test_every_dropped_row_is_counted():
-    extra = b"2023-02-01 10:00:00,\n2023-02-01 10:01:00,null\ntime,close\n2023-02-01 10:02:00,abc\n2023-02-31 10:00:00,5\n2023-02-01 10:03:00,5,6\n"
+    extra = b"2023-02-01 10:00:00,\n2023-02-01 10:01:00,null\ntime,close\n"
+    extra += b"2023-02-01 10:02:00,abc\n2023-02-31 10:00:00,5\n2023-02-01 10:03:00,5,6\n"
     with pytest.warns(wm.DataWarning, match="Rows were dropped"):
         prices = read(CSV + extra)
     assert_clean(prices)

@@ -57,10 +57,15 @@ def test_a_checkpoint_of_another_run_is_refused(models, tmp_path):
     }
     wm.ensemble(**same)
     changes = [
-        ("model", {"model": models["finite memory"]}), ("start", {"start": "last"}), ("seed", {"seed": 2}),
-        ("length", {"n_steps": 61}), ("resampling", {"resample": 4}), ("statistics", {"stats": STATS}),
-        ("statistics", {"stats": same["stats"] | {"fpt": wm.FPT(1.004, [5, 50])}}), ("statistics", {"stats": STATS | {"own": power(4)}}),
-    ]  # fmt: skip
+        ("model", {"model": models["finite memory"]}),
+        ("start", {"start": "last"}),
+        ("seed", {"seed": 2}),
+        ("length", {"n_steps": 61}),
+        ("resampling", {"resample": 4}),
+        ("statistics", {"stats": STATS}),
+        ("statistics", {"stats": same["stats"] | {"fpt": wm.FPT(1.004, [5, 50])}}),
+        ("statistics", {"stats": STATS | {"own": power(4)}}),
+    ]
     for message, change in changes:
         with pytest.raises(wm.InputError, match=f"another.*{message}"):
             wm.ensemble(**same | change)

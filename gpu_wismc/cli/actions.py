@@ -2,129 +2,33 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
-import os
-from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
 
 import gpu_wismc as wm
 
-from .. import backends, checks, limits
-from ..engine.checkpoint import stored_seed
-from ..engine.job import check_seed, check_threads
+from .. import checks
 from ..errors import InputError, warn
 from ..files import check_folder
 from ..loading import load_model
 from . import options
 from .options import given
-from .shell import printable, recorded, say, warnings_so_far
+from .shell import printable, say, warnings_so_far
+from .steps import (
+    Values,
+    check_first,
+    check_output_file,
+    cluster,
+    fit_model,
+    provenance,
+    read_returns,
+    read_source,
+    settle_seed,
+    updated_model,
+)
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from ..report.outputs import Provenance
-
-Values = dict[str, Any]
 DEMO_DAYS, DEMO_FILE = 120, "synthetic_prices.csv"
-
-
-def check_first(values: Values) -> None:
-    """Refuse what can be refused before any long work."""
-    if values.get("lam", "auto") != "auto":
-        checks.lam(values["lam"])
-    ranges = {
-        "paths": limits.MAX_PATHS,
-        "steps": limits.MAX_STEPS,
-        "max_lag": limits.MAX_LAG,
-        "horizon": limits.MAX_HORIZON,
-    }
-    for name, most in ranges.items():
-        if values.get(name) is not None:
-            values[name] = checks.whole(f"--{name.replace('_', '-')}", values[name], 1, most)
-    for rho in values.get("rho", ()):
-        wm.FPT(rho)
-    check_threads(values.get("threads"))
-    if values.get("backend", "auto") != "auto" and not values.get("scheduler"):
-        backends.select(values["backend"], 1, values.get("device"))
-
-
-def check_output_file(output: Path, inputs: Any) -> None:
-    check_folder(output.absolute().parent)
-    if output.is_dir():
-        raise InputError(f"{output} is a folder; give the name of a file to write.")
-    if output.exists() and any(os.path.exists(path) and output.samefile(path) for path in inputs):
-        raise InputError(f"{output} is also the input; choose another output file.")
-
-
-def settle_seed(values: Values) -> int:
-    seed = values["seed"]
-    return check_seed(stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed)
-
-
-def read_source(source: Any, values: Values) -> pd.Series:
-    """Prices, or returns if that is what the file was declared to hold."""
-    reading: Values = {"file_tz": values.get("tz")} | given(values, *options.READING)
-    if reading.pop("no_times", False):
-        reading["times"] = False
-    if not reading.pop("returns", False):
-        return wm.read_prices(source, **reading)
-    if values.get("freq") or values.get("session"):
-        raise InputError("--freq and --session apply to prices; leave them out with --returns.")
-    return wm.read_returns(source, **reading)
-
-
-def read_returns(source: Any, values: Values) -> pd.Series:
-    series = read_source(source, values)
-    returns = series if values.get("returns") else wm.to_returns(series, **given(values, *options.GRID))
-    grid = returns.attrs.get("grid", {})
-    say(
-        f"Read {len(series):,} rows: {len(returns):,} returns"
-        + (f" of {grid['freq']} in {grid['sessions']:,} sessions" if "freq" in grid else "")
-    )
-    return returns
-
-
-def fit_model(returns: pd.Series, values: Values) -> wm.Model:
-    keywords = given(values, *options.INDEX, *options.SHAPE, *options.ENGINE)
-    if keywords.get("memory") == "inf":
-        del keywords["memory"]
-    if values.get("scheduler"):
-        keywords["backend"] = "auto"  # the choice is the workers'
-    say("Fitting" + (" and calibrating" if values["lam"] == "auto" else ""))
-    return wm.fit(returns, **keywords)
-
-
-def updated_model(path: Path, values: Values) -> tuple[wm.Model, pd.Series]:
-    """A saved model brought up to date with PRICES, on the grid that it was fitted on."""
-    model = load_model(path)
-    fitted = {} if values["returns"] or values["no_times"] else model._notes.get("grid") or {}
-    returns = read_returns(list(values["prices"]), values | fitted | given(values, *options.GRID))
-    return model.update(returns), returns
-
-
-@contextlib.contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    from ..engine.cluster import connect
-
-    with connect(address) as client:
-        yield client
-
-
-def provenance(returns: pd.Series, seed: int, name: str | None = None) -> Provenance:
-    from ..report.outputs import Provenance
-
-    reading = returns.attrs["reading"]
-    names = [item["name"] for item in reading["inputs"]]
-    title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
-    title = f"{symbol} in {title}" if (symbol := reading["tables"][0].get("symbol")) else title
-    return Provenance(name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None)
 
 
 def run(values: Values, demo: bool = False) -> None:
@@ -143,10 +47,15 @@ def run(values: Values, demo: bool = False) -> None:
             returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = DEMO_FILE
         model = fit_model(returns, values)
         settings = Settings(
-            seed, values["paths"], values["steps"], tuple(dict.fromkeys(map(float, values["rho"]))), values["max_lag"], level,
-            not values["no_sweep"], values["backend"], values["threads"], values["device"], values["resample"],
-            client, values["checkpoint"],
-        )  # fmt: skip
+            seed=seed,
+            n_paths=values["paths"],
+            n_steps=values["steps"],
+            rhos=tuple(dict.fromkeys(map(float, values["rho"]))),
+            level=level,
+            sweep=not values["no_sweep"],
+            client=client,
+            **{key: values[key] for key in ("max_lag", "backend", "threads", "device", "resample", "checkpoint")},
+        )
         study = run_study(returns, model, settings, say)
     say("Writing the report")
     summary = write_study(
@@ -172,7 +81,8 @@ def update(values: Values) -> None:
     model, _ = updated_model(values["model"], values)
     model.save(values["output"])
     click.echo(
-        f"Saved {printable(str(values['output']))}, whose data now end at {model._notes['last_time'] or 'the last return'}"
+        f"Saved {printable(str(values['output']))}, whose data now end at "
+        f"{model._notes['last_time'] or 'the last return'}"
     )
 
 
@@ -236,7 +146,8 @@ def calibrate(values: Values) -> None:
     click.echo("   lam  memory        mse   MC error  ACF error")
     for row in table.itertuples():
         click.echo(
-            f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} {row.acf_error:10.3f}{'  best' * row.best}"
+            f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} "
+            f"{row.acf_error:10.3f}{'  best' * row.best}"
         )
 
 
@@ -256,7 +167,8 @@ def forecast(values: Values) -> None:
             model, returns = updated_model(values["model"], values)
         if model.emission == "state":
             warn(
-                f"The paper's model emits only {model.n_states} return values, so its tails are thin; fit with --emission empirical for risk figures.",
+                f"The paper's model emits only {model.n_states} return values, so its tails are thin; "
+                "fit with --emission empirical for risk figures.",
                 wm.EstimateWarning,
             )
         keywords = {key: values[key] for key in ("backend", "threads", "device", "checkpoint")}

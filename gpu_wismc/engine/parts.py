@@ -40,7 +40,8 @@ class Collector:
                 continue
             if self.widths.setdefault(name, item.shape[1]) != item.shape[1]:
                 raise InputError(
-                    f"The statistic {name!r} gave rows of different lengths; return the same number of points for every batch."
+                    f"The statistic {name!r} gave rows of different lengths; "
+                    "return the same number of points for every batch."
                 )
             if self.summarise:
                 waiting = self.waiting.setdefault(name, [])

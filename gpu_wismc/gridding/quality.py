@@ -25,7 +25,10 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
         closes = int(np.argmax(np.diff(busy, append=busy[0] + 48)))  # the busy hours may span midnight
         edges = busy[(closes + 1) % busy.size], busy[closes] + 1
         hours = "-".join(f"{edge // 2:02d}:{edge % 2 * 30:02d}" for edge in edges)
-        remedy = f"the file seems to include extended hours: give the regular ones with --session (trading is continuous over {hours})"
+        remedy = (
+            "the file seems to include extended hours: "
+            f"give the regular ones with --session (trading is continuous over {hours})"
+        )
     else:
         coarser = next(
             (size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0),
@@ -65,13 +68,15 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
         found.append(f"A likely split ({where(inside)}) enters the returns; use adjusted prices.")
     if (between := splits[~is_return[splits]]).size:
         found.append(
-            f"A likely split ({where(between)}) lies between sessions, so no return includes it; adjusted prices would be safer still."
+            f"A likely split ({where(between)}) lies between sessions, so no return includes it; "
+            "adjusted prices would be safer still."
         )
     if spikes.size:
         found.append(f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade.")
     if wild.size:
         found.append(
-            f"A very large move ({where(wild)}) enters the returns; check it for a split, a contract roll or a bad tick."
+            f"A very large move ({where(wild)}) enters the returns; "
+            "check it for a split, a contract roll or a bad tick."
         )
     return found
 

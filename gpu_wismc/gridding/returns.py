@@ -122,7 +122,8 @@ def _on_grid(
         times, grid, is_return = nanos[last], values[last], np.ones(last.sum() - 1, dtype=bool)
         if bar == DAY and (n_extra := int(np.count_nonzero(np.diff(nanos) == 0))) > nanos.size // 10:
             findings.append(
-                f"{n_extra:,} rows repeat a date, and only each day's last counts; if the file has clock times, name them with --time-column."
+                f"{n_extra:,} rows repeat a date, and only each day's last counts; "
+                "if the file has clock times, name them with --time-column."
             )
         record.update(sessions=1, filled_share=0.0)
     else:
@@ -139,9 +140,15 @@ def _on_grid(
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
     returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
     record.update(
-        bar=format_duration(bar) if bar else "ticks", freq=format_duration(step), session=session, tz=tz and str(tz), clock=clock,
-        first_time=returns.index[0].isoformat(), last_time=returns.index[-1].isoformat(), last_price=float(grid[-1]),
-    )  # fmt: skip
+        bar=format_duration(bar) if bar else "ticks",
+        freq=format_duration(step),
+        session=session,
+        tz=tz and str(tz),
+        clock=clock,
+        first_time=returns.index[0].isoformat(),
+        last_time=returns.index[-1].isoformat(),
+        last_price=float(grid[-1]),
+    )
     return returns, findings + quality.jump_warnings(grid, labels, is_return)
 
 
@@ -169,7 +176,8 @@ def _fill(
     size = int(lengths.sum())
     if size > limits.MAX_GRID:
         raise InputError(
-            f"A grid of {format_duration(step)} would have {size:,} points, over the limit of {limits.MAX_GRID:,}; use a coarser freq."
+            f"A grid of {format_duration(step)} would have {size:,} points, over the limit of {limits.MAX_GRID:,}; "
+            "use a coarser freq."
         )
     checks.fits_in_memory(80 * size, f"A grid of {size:,} points", "use a coarser freq")
     starts = np.cumsum(lengths) - lengths

@@ -160,7 +160,8 @@ class Model:
             if notes.get("last_time"):
                 if len(times) and _later(times, notes["last_time"], reverse=True).all():
                     warn(
-                        f"These returns end before the model's data ({notes['last_time']}), so nothing changes; give newer ones.",
+                        f"These returns end before the model's data ({notes['last_time']}), so nothing changes; "
+                        "give newer ones.",
                         DataWarning,
                     )
                 values = values[_later(times, notes["last_time"])]
@@ -180,7 +181,8 @@ class Model:
         lines = [
             f"WISMC model: {self.n_states} states x {self.n_index_bins} index bins, lam {self.lam:g}, memory {memory}",
             f"Fitted to {self.n_returns:,} returns with {counts.sum():,} completed sojourns of "
-            f"{self._estimate.jumps.sojourn.mean():.2f} steps on average (longest {self._estimate.jumps.sojourn.max():,})",
+            f"{self._estimate.jumps.sojourn.mean():.2f} steps on average (longest "
+            f"{self._estimate.jumps.sojourn.max():,})",
             f"Returns are {'state values' if self.emission == 'state' else 'drawn from those of each cell'}",
             f"Index edges, as volatility per step: {edges}",
             "state      value  sojourns by index bin, calm to volatile",

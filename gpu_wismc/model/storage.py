@@ -17,12 +17,25 @@ from .kernel import Jumps, Kernel
 VERSION = 1
 
 DTYPES = {
-    "state_values": "f8", "state_edges": "f8", "index_edges": "f8",
-    "snapshot_states": "i1", "snapshot_index": "f4", "present_window": "i8",
-    "kernel_offsets": "i8", "kernel_next_state": "i1", "kernel_sojourn": "i4", "kernel_prob": "f8", "kernel_counts": "i8",
-    "jumps_state": "i1", "jumps_index_bin": "i1", "jumps_next_state": "i1", "jumps_sojourn": "i4", "jumps_day": "i4",
-    "emission_codes": "i2", "emission_pooled_codes": "i2",
-}  # fmt: skip
+    "state_values": "f8",
+    "state_edges": "f8",
+    "index_edges": "f8",
+    "snapshot_states": "i1",
+    "snapshot_index": "f4",
+    "present_window": "i8",
+    "kernel_offsets": "i8",
+    "kernel_next_state": "i1",
+    "kernel_sojourn": "i4",
+    "kernel_prob": "f8",
+    "kernel_counts": "i8",
+    "jumps_state": "i1",
+    "jumps_index_bin": "i1",
+    "jumps_next_state": "i1",
+    "jumps_sojourn": "i4",
+    "jumps_day": "i4",
+    "emission_codes": "i2",
+    "emission_pooled_codes": "i2",
+}
 
 
 def write(path: PathLike, estimate: Estimate, notes: dict[str, Any]) -> None:

@@ -7,7 +7,8 @@ import re
 _WORD = r"[a-zäéì]{3,10}"
 DATE = (
     rf"(?:{_WORD}\.?,?\s+)??"  # a weekday
-    rf"(?:\d{{8}}|\d{{6}}|(?:\d{{1,4}}(?:st|nd|rd|th)?|{_WORD})[-./ ] ?(?:\d{{1,2}}(?:st|nd|rd|th)?|{_WORD})[-./, ] ?\d{{1,4}}"
+    rf"(?:\d{{8}}|\d{{6}}|(?:\d{{1,4}}(?:st|nd|rd|th)?|{_WORD})[-./ ] ?"
+    rf"(?:\d{{1,2}}(?:st|nd|rd|th)?|{_WORD})[-./, ] ?\d{{1,4}}"
     rf"|\d{{1,2}}{_WORD}\d{{2,4}})"
 )
 CLOCK = (

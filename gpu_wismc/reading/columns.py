@@ -57,7 +57,8 @@ class _Chooser:
             return int(choice) - 1
         cause = "several columns are named" if found else "it has no column"
         raise InputError(
-            f"{cause} {shown(choice)} for the {what}; choose from {self.labels(self.columns)}, by name or by number from 1."
+            f"{cause} {shown(choice)} for the {what}; "
+            f"choose from {self.labels(self.columns)}, by name or by number from 1."
         )
 
     def labels(self, columns: Sequence[int]) -> str:

@@ -13,14 +13,16 @@ def _words(text: str) -> tuple[str, ...]:
 
 ADJUSTED = _words(
     "adjclose adjustedclose closeadj closeadjusted adjusted adjustedcloseprice adjclosingprice adjprice "
-    "bereinigterschlusskurs adjschluss adjschlusskurs schlusskursbereinigt chiusuraaggiustata chiusuraadj chiusurarettificata"
+    "bereinigterschlusskurs adjschluss adjschlusskurs schlusskursbereinigt chiusuraaggiustata chiusuraadj "
+    "chiusurarettificata"
 )
 CLOSE = _words(
     "close closelast closeprice closingprice priceclose closing pxlast midclose c schluss schlusskurs schlusspreis "
     "chiusura prezzodichiusura prezzochiusura"
 )
 TRADE = _words(
-    "price tradeprice lastprice last latest trade px prc p settle settlement kurs preis letzter letzterkurs letzterpreis "
+    "price tradeprice lastprice last latest trade px prc p settle settlement kurs preis letzter letzterkurs "
+    "letzterpreis "
     "zuletzt prezzo ultimo ultimoprezzo quotazione"
 )
 MID = _words("mid midprice midpoint mittelkurs")
@@ -30,8 +32,10 @@ RETURN = _words("return returns simplereturn ret r rendite rendimento")
 CLOCK = _words("time timem clock hour zeit uhrzeit ora orario")
 TIME = (
     *_words(
-        "datetime timestamp tsevent dt dateandtime datumzeit datumuhrzeit datumunduhrzeit zeitstempel zeitpunkt dataora "
-        "dataeora opentime starttime windowstart localtime gmttime timeutc utc date tradedate dtyyyymmdd day datum tag data "
+        "datetime timestamp tsevent dt dateandtime datumzeit datumuhrzeit datumunduhrzeit zeitstempel zeitpunkt "
+        "dataora "
+        "dataeora opentime starttime windowstart localtime gmttime timeutc utc date tradedate dtyyyymmdd day datum "
+        "tag data "
         "giorno tradetime transacttime unix unixtime unixtimestamp epoch ts t tsrecv closetime"
     ),
     *CLOCK,
@@ -42,7 +46,8 @@ SYMBOL = _words(
 )
 NOT_PRICE = _words(
     "open high low o h l v volume vol size qty quantity amount count trades openinterest oi openint tickvol spread "
-    "change id index per turnover eroffnung eroeffnung erster hoch tief volumen umsatz stuck apertura massimo minimo volumi"
+    "change id index per turnover eroffnung eroeffnung erster hoch tief volumen umsatz stuck apertura massimo "
+    "minimo volumi"
 )
 _KNOWN = {*ADJUSTED, *CLOSE, *TRADE, *MID, *BID, *ASK, *RETURN, *TIME, *SYMBOL, *NOT_PRICE}
 

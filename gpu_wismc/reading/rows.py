@@ -59,7 +59,8 @@ def read_rows(table: Table, options: Options) -> Rows:
         if not tolerable(int(bad.sum()), values.size, options):
             first = int(np.flatnonzero(bad)[0])
             raise InputError(
-                f"{bad.sum():,} of {values.size:,} rows have an unreadable {what}, such as {shown(columns[column][first].as_py())} "
+                f"{bad.sum():,} of {values.size:,} rows have an unreadable {what}, such as "
+                f"{shown(columns[column][first].as_py())} "
                 f"near line {table.first_line + first:,}; {cure}, or drop them with {option('skip_bad_rows')}."
             )
         log.dropped[f"unreadable {what}"] += int(bad.sum())
@@ -90,7 +91,8 @@ def read_rows(table: Table, options: Options) -> Rows:
         if not options.skip_bad_rows:
             first = int(np.flatnonzero(low)[0])
             raise InputError(
-                f"{low.sum():,} prices are not positive, such as {values[first]:g} near line {table.first_line + first:,}; "
+                f"{low.sum():,} prices are not positive, such as {values[first]:g} near line "
+                f"{table.first_line + first:,}; "
                 f"drop them with {option('skip_bad_rows')}, or use --returns (read_returns) if they are returns."
             )
         log.dropped["price not positive"] += int(low.sum())
@@ -110,7 +112,8 @@ def _of_symbol(
         chosen = table.log.chosen
         if options.symbol is not None and "symbol" not in chosen and chosen["price_column"] != options.symbol:
             raise InputError(
-                f"it has no column of symbols; name one with {option('symbol_column', 'NAME')}, or leave out the symbol."
+                "it has no column of symbols; "
+                f"name one with {option('symbol_column', 'NAME')}, or leave out the symbol."
             )
         return columns
     labels = as_text(columns[roles.symbol])

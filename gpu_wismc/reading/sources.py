@@ -1,10 +1,9 @@
-"""Containers: files, streams, archives, Parquet, workbooks and pandas objects, each opened as tables."""
+"""Files, streams and archives, opened as tables. A container is known by its first bytes, not its name."""
 
 from __future__ import annotations
 
 import bz2
 import contextlib
-import datetime
 import glob
 import gzip
 import hashlib
@@ -19,13 +18,12 @@ from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
-import pyarrow as pa
 
-from .. import checks, limits
-from ..errors import InputError, WismcError, brief
-from . import cells, names
-from .options import Log, Options, listed, option
-from .table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
+from ..errors import InputError, brief
+from .frames import frame_table, parquet_table, workbook_table
+from .guards import check_size, unpacking
+from .options import Options
+from .table import Table
 from .text import text_table
 
 COMPRESSED: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -44,18 +42,6 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {error}") from None
 
 
-@contextlib.contextmanager
-def _unpacking(container: str) -> Iterator[None]:
-    try:
-        yield
-    except WismcError:
-        raise
-    except Exception as error:  # every unpacking library fails in its own ways
-        raise InputError(
-            f"it is a damaged or unusual {container} file ({brief(error)}); download or save it again."
-        ) from None
-
-
 def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> Iterator[tuple[str, Table]]:
     """Each table with its name. The name, size and checksum of every file are added to `inputs`."""
     if isinstance(source, list | tuple):
@@ -65,7 +51,7 @@ def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> 
             yield from open_tables(item, options, inputs)
     elif isinstance(source, pd.Series | pd.DataFrame):
         with blaming("the pandas object"):
-            table = _frame_table(source, "pandas")
+            table = frame_table(source, "pandas")
         yield "the pandas object", table
     elif isinstance(source, str) and not os.path.exists(source) and (matches := sorted(glob.glob(source))):
         yield from open_tables(matches, options, inputs)
@@ -90,7 +76,7 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
         try:
             if hasattr(source, "read"):
                 return name, _bounded(source)
-            _check_size(os.path.getsize(source))
+            check_size(os.path.getsize(source))
             with open(source, "rb") as file:
                 return name, _bounded(file)
         except InputError:
@@ -101,18 +87,12 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
             raise InputError(f"{brief(error)}; check the path.") from None
 
 
-def _check_size(n_bytes: int) -> None:
-    if n_bytes > limits.MAX_INPUT_BYTES:
-        raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
-    checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
-
-
 def _bounded(file: IO[Any]) -> bytes:
     pieces, size = [], 0
     while piece := file.read(1 << 26):
         pieces.append(piece.encode() if isinstance(piece, str) else piece)
         size += len(piece)
-        _check_size(size)
+        check_size(size)
     return b"".join(pieces)
 
 
@@ -122,7 +102,7 @@ def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) ->
         if members is not None and len(wrappers) >= MAX_NESTING:
             raise InputError("it has archives within archives; unpack it first.")
         if members is None:
-            table = {"text": text_table, "Parquet": _parquet_table, "xlsx": _workbook_table}[container](data, options)
+            table = {"text": text_table, "Parquet": parquet_table, "xlsx": workbook_table}[container](data, options)
             table.log.chosen["container"] = " in ".join([container, *wrappers])
     if members is None:
         yield name, table
@@ -136,18 +116,18 @@ def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
         raise InputError("it is empty; give a table with a time and a price on each row.")
     for magic, (container, opener) in COMPRESSED.items():
         if data.startswith(magic):
-            with _unpacking(container), opener(io.BytesIO(data)) as file:
+            with unpacking(container), opener(io.BytesIO(data)) as file:
                 return container, [("", _bounded(file))]
     if data.startswith(b"PK\x03\x04"):
-        with _unpacking("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_size(sum(info.file_size for info in archive.infolist()))
+        with unpacking("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_size(sum(info.file_size for info in archive.infolist()))
             if "xl/workbook.xml" in archive.namelist():
                 return "xlsx", None
             if "mimetype" in archive.namelist():
                 raise InputError("it is an OpenDocument file; save it as .xlsx or CSV.")
             return "zip", [(member, archive.read(member)) for member in _data_members(archive.namelist())]
     if data[257:262] == b"ustar":
-        with _unpacking("tar"), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
+        with unpacking("tar"), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
             files = {info.name: bundle.extractfile(info) for info in bundle if info.isfile()}
             return "tar", [(member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -166,93 +146,3 @@ def _data_members(members: list[str]) -> list[str]:
     if not chosen:
         raise InputError("the archive holds no table; give one with a CSV, Parquet or xlsx file in it.")
     return chosen
-
-
-def _parquet_table(data: bytes, options: Options) -> Table:
-    import pyarrow.parquet as pq
-
-    with _unpacking("Parquet"):
-        file = pq.ParquetFile(pa.BufferReader(data))
-        if file.metadata.num_rows > limits.MAX_ROWS:
-            raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
-        _check_size(4 * file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read().to_pandas()
-    return _frame_table(frame, "Parquet")
-
-
-def _frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("price" if frame.name is None else str(frame.name))
-    if frame.empty:
-        raise InputError("it is empty; give a table with a time and a price on each row.")
-    levels = [[str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)]
-    levels.sort(key=lambda level: -sum(map(names.is_known, level)))
-    header = levels[0] if not isinstance(frame.columns, pd.RangeIndex) else [""] * frame.shape[1]
-    symbols = levels[1] if len(levels) > 1 else [""] * len(header)
-    columns = [frame.iloc[:, column] for column in range(frame.shape[1])]
-    for level in reversed(range(frame.index.nlevels)):
-        index = frame.index.get_level_values(level)
-        if index.name is not None or index.dtype.kind not in "iu" or index[0] > 10**7:  # not mere row numbers
-            columns.insert(0, pd.Series(index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index))
-            header, symbols = [str(index.name or ""), *header], ["", *symbols]
-    sample = [[_as_text(value) for value in column.iloc[:SAMPLE_ROWS]] for column in columns]
-
-    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
-        return [pa.chunked_array([_as_arrow(columns[column])]) for column in wanted]
-
-    return Table(header, symbols, sample, fetch, Log({"container": container}))
-
-
-def _as_arrow(column: pd.Series) -> pa.Array:
-    if column.dtype.kind in "fiuM" or isinstance(column.dtype, pd.StringDtype):
-        array = pa.array(column, from_pandas=True)
-        return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
-    return pa.array([_as_text(value) for value in distinct], pa.string()).take(codes)
-
-
-def _as_text(value: Any) -> str:
-    if value is None or value is pd.NaT or value is pd.NA:
-        return ""
-    if isinstance(value, datetime.timedelta):
-        value = (datetime.datetime.min + datetime.timedelta(seconds=value.total_seconds() % 86400)).time()
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def _workbook_table(data: bytes, options: Options) -> Table:
-    import openpyxl
-
-    with (
-        _unpacking("xlsx"),
-        contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
-    ):
-        if options.sheet is not None and options.sheet not in book.sheetnames:
-            raise InputError(f"it has no sheet {options.sheet!r}; choose from {listed(book.sheetnames)}.")
-        sheets = {}
-        for sheet in book.worksheets:
-            if options.sheet == sheet.title or (options.sheet is None and sheet.sheet_state == "visible"):
-                sheet.reset_dimensions()  # writers often state a wrong size
-                rows = sheet.iter_rows(min_row=options.skip_rows + 1, values_only=True)
-                sheets[sheet.title] = [[_as_text(value) for value in row] for row in rows]
-    filled = {title: rows for title, rows in sheets.items() if _looks_like_prices(rows)} or sheets
-    if len(filled) != 1:
-        raise InputError(f"it has the sheets {listed(filled)}; choose one with {option('sheet', 'NAME')}.")
-    ((title, rows),) = filled.items()
-    width = max(map(len, rows[: 2 * SAMPLE_ROWS]), default=0)
-    head = [row + [""] * (width - len(row)) for row in rows[: 2 * SAMPLE_ROWS]]
-    start = find_data(head, usual_width(head))
-    columns = columns_of([row for row in rows[start:] if any(row)], width)
-    sample = [column[:SAMPLE_ROWS] for column in columns]
-
-    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
-        return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
-
-    log = Log({"sheet": title})
-    return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1)
-
-
-def _looks_like_prices(rows: list[list[str]]) -> bool:
-    """As opposed to a cover sheet or notes."""
-    return sum(any(cells.kind(cell) == "number" for cell in row) for row in rows[:SAMPLE_ROWS]) >= 5

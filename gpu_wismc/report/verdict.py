@@ -9,6 +9,7 @@ from ..study import Comparison, Study
 GRADES = ("consistent", "close", "rough", "poor")
 LIMITS = {"acf": (0.15, 0.35), "fpt": (0.04, 0.10)}
 """The largest ACF error and FPT gap that count as close, and as rough."""
+AMPLE_RETURNS = 10_000
 HEADLINES = {
     "consistent": "The model is consistent with the {data}: the tests reject neither its ACF nor its passage times.",
     "close": "The model follows the {data} closely{rejection}.",
@@ -54,7 +55,8 @@ def verdict(study: Study) -> dict[str, Any]:
 
     rejected = [curve_name(curve) for curve in curves if is_rejected(curve.scores["model"], level)]
     rejection = (
-        f", {'but' if overall('model') == 'close' else 'and'} is rejected at {100 * (1 - level):.3g}% on: {'; '.join(rejected)}"
+        f", {'but' if overall('model') == 'close' else 'and'} is rejected at {100 * (1 - level):.3g}% on: "
+        f"{'; '.join(rejected)}"
         if rejected
         else ""
     )
@@ -67,7 +69,8 @@ def verdict(study: Study) -> dict[str, Any]:
             else ""
         )
         details.append(
-            f"Against the raw returns the fit is {overall('raw').replace('consistent', 'not rejected')} ({raw}).{advice}"
+            f"Against the raw returns the fit is {overall('raw').replace('consistent', 'not rejected')} "
+            f"({raw}).{advice}"
         )
     errors = [study.acf.scores[name]["error"] for name in ("model", "semi_markov", "markov")]
     if errors[0] is not None and errors[1] is not None and errors[2] is not None:
@@ -90,7 +93,9 @@ def verdict(study: Study) -> dict[str, Any]:
         details.append(
             "No test was made: it needs enough paths, as long as the data, and few enough to keep each one's curve."
         )
-    elif rejected and study.returns.size >= 20_000:
+    elif study.returns.size < AMPLE_RETURNS:
+        details.append(f"With only {study.returns.size:,} returns the tests are weak, and passing them says little.")
+    elif rejected:
         details.append(
             f"With {study.returns.size:,} returns the test detects small gaps; the errors say whether they matter."
         )

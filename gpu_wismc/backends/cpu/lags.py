@@ -98,7 +98,7 @@ def _count(planes: np.ndarray, a: int, b: int, back: int, n_rows: int, mixed: bo
 def _pack(
     tile: np.ndarray, first: int, n_old: int, lead: int, levels: np.ndarray, planes: np.ndarray, rows: np.ndarray
 ) -> None:
-    """The fresh steps are cut into eight stretches, one for each bit of a byte, so that a lag is a step back in rows."""
+    """Each bit of a byte holds one eighth of the fresh steps, so that a lag is a number of rows."""
     stretch, stride = planes.shape[1] - lead, planes.shape[1] * 32
     for row in range(planes.shape[1]):
         for bit in range(8):

@@ -1,0 +1,108 @@
+"""Tables whose cells have types: pandas objects, Parquet files and workbooks."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import io
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from .. import limits
+from ..errors import InputError
+from . import cells, names
+from .guards import check_size, unpacking
+from .options import Log, Options, listed, option
+from .table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
+
+
+def parquet_table(data: bytes, options: Options) -> Table:
+    import pyarrow.parquet as pq
+
+    with unpacking("Parquet"):
+        file = pq.ParquetFile(pa.BufferReader(data))
+        if file.metadata.num_rows > limits.MAX_ROWS:
+            raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+        check_size(4 * file.metadata.num_rows * file.metadata.num_columns)
+        frame = file.read().to_pandas()
+    return frame_table(frame, "Parquet")
+
+
+def frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("price" if frame.name is None else str(frame.name))
+    if frame.empty:
+        raise InputError("it is empty; give a table with a time and a price on each row.")
+    levels = [[str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)]
+    levels.sort(key=lambda level: -sum(map(names.is_known, level)))
+    header = levels[0] if not isinstance(frame.columns, pd.RangeIndex) else [""] * frame.shape[1]
+    symbols = levels[1] if len(levels) > 1 else [""] * len(header)
+    columns = [frame.iloc[:, column] for column in range(frame.shape[1])]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if index.name is not None or index.dtype.kind not in "iu" or index[0] > 10**7:  # not mere row numbers
+            columns.insert(0, pd.Series(index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index))
+            header, symbols = [str(index.name or ""), *header], ["", *symbols]
+    sample = [[_as_text(value) for value in column.iloc[:SAMPLE_ROWS]] for column in columns]
+
+    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
+        return [pa.chunked_array([_as_arrow(columns[column])]) for column in wanted]
+
+    return Table(header, symbols, sample, fetch, Log({"container": container}))
+
+
+def _as_arrow(column: pd.Series) -> pa.Array:
+    if column.dtype.kind in "fiuM" or isinstance(column.dtype, pd.StringDtype):
+        array = pa.array(column, from_pandas=True)
+        return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    return pa.array([_as_text(value) for value in distinct], pa.string()).take(codes)
+
+
+def _as_text(value: Any) -> str:
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
+    if isinstance(value, datetime.timedelta):
+        value = (datetime.datetime.min + datetime.timedelta(seconds=value.total_seconds() % 86400)).time()
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def workbook_table(data: bytes, options: Options) -> Table:
+    import openpyxl
+
+    with (
+        unpacking("xlsx"),
+        contextlib.closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book,
+    ):
+        if options.sheet is not None and options.sheet not in book.sheetnames:
+            raise InputError(f"it has no sheet {options.sheet!r}; choose from {listed(book.sheetnames)}.")
+        sheets = {}
+        for sheet in book.worksheets:
+            if options.sheet == sheet.title or (options.sheet is None and sheet.sheet_state == "visible"):
+                sheet.reset_dimensions()  # writers often state a wrong size
+                rows = sheet.iter_rows(min_row=options.skip_rows + 1, values_only=True)
+                sheets[sheet.title] = [[_as_text(value) for value in row] for row in rows]
+    filled = {title: rows for title, rows in sheets.items() if _looks_like_prices(rows)} or sheets
+    if len(filled) != 1:
+        raise InputError(f"it has the sheets {listed(filled)}; choose one with {option('sheet', 'NAME')}.")
+    ((title, rows),) = filled.items()
+    width = max(map(len, rows[: 2 * SAMPLE_ROWS]), default=0)
+    head = [row + [""] * (width - len(row)) for row in rows[: 2 * SAMPLE_ROWS]]
+    start = find_data(head, usual_width(head))
+    columns = columns_of([row for row in rows[start:] if any(row)], width)
+    sample = [column[:SAMPLE_ROWS] for column in columns]
+
+    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
+        return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
+
+    log = Log({"sheet": title})
+    return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1)
+
+
+def _looks_like_prices(rows: list[list[str]]) -> bool:
+    """As opposed to a cover sheet or notes."""
+    return sum(any(cells.kind(cell) == "number" for cell in row) for row in rows[:SAMPLE_ROWS]) >= 5

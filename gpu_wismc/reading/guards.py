@@ -1,0 +1,27 @@
+"""Guards on unpacking: a limit on size, and one kind of error for damage."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from .. import checks, limits
+from ..errors import InputError, WismcError, brief
+
+
+@contextlib.contextmanager
+def unpacking(container: str) -> Iterator[None]:
+    try:
+        yield
+    except WismcError:
+        raise
+    except Exception as error:  # every unpacking library fails in its own ways
+        raise InputError(
+            f"it is a damaged or unusual {container} file ({brief(error)}); download or save it again."
+        ) from None
+
+
+def check_size(n_bytes: int) -> None:
+    if n_bytes > limits.MAX_INPUT_BYTES:
+        raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
+    checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
