@@ -108,6 +108,16 @@ CONTAINERS = {
     "dates saved as floats": lambda: CLEAN.assign(
         date=TIMES.strftime("%Y%m%d.0"), time=TIMES.strftime("%H%M00").astype(float)
     ).to_csv(index=False),
+    "dotted clock": lambda: SPLIT.assign(Uhrzeit=TIMES.strftime("%H.%M.%S")).to_csv(index=False),
+    "seconds of the day": lambda: SPLIT.assign(Uhrzeit=(TIMES - TIMES.normalize()).seconds).to_csv(index=False),
+    "fractions of the day": lambda: SPLIT.assign(Uhrzeit=(TIMES - TIMES.normalize()).seconds / 86400).to_csv(
+        index=False
+    ),
+    "hour and minute": lambda: CLEAN.assign(time=TIMES.date, hour=TIMES.hour, minute=TIMES.minute).to_csv(index=False),
+    "every part": lambda: pd.DataFrame(
+        {part: getattr(TIMES, part) for part in ("year", "month", "day", "hour", "minute")} | {"value": PRICES}
+    ).to_csv(index=False),
+    "volumes in two currencies": lambda: CLEAN.assign(**{"Volume BTC": 1, "Volume USD": 2}).to_csv(index=False),
     "footer": lambda: CSV + b"\nSource: a broker\nRows,60,in,all\n",
 }
 
@@ -377,6 +387,20 @@ def test_repeated_stamps_keep_their_order_even_newest_first():
     ]
     for lines in (rows, rows[::-1]):
         assert read("\n".join(["time,price", *lines])).tolist() == [1, 2, 3, 4]
+
+
+def test_a_trade_number_price_size_and_value_are_not_a_bar():
+    rows = [f"{1001 + n},{4000.5 - n},0.{n + 1},{400 * (n + 1)}.5,170406720000{n}" for n in range(4)]
+    assert read("\n".join(rows)).tolist() == [4000.5, 3999.5, 3998.5, 3997.5]
+
+
+def test_a_blank_row_does_not_hide_an_unnamed_clock():
+    rows = [f"{time:%Y%m%d,%H%M%S},{price}" for time, price in zip(TIMES, PRICES, strict=True)]
+    assert_clean(read("\n".join([*rows[:9], ",,", *rows[9:]])))
+
+
+def test_an_hour_column_is_hours():
+    assert read("date,hour,close\n2024-01-02,9,5\n2024-01-02,10,6\n").index.hour.tolist() == [9, 10]
 
 
 def test_the_price_is_chosen_in_the_stated_order():

@@ -16,7 +16,7 @@ CLOCK = (
     r"[\s\u00a0\u202f]*(?P<half>[ap]\.?m\.?(?![a-z]))?"
 )
 ZONE = r"(?P<zone>(?:gmt|utc)?\s?[-+]\d{1,2}(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/]+)"
-STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?)?$")
+STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?(?: \([^)]*\))?)?$")
 LONGEST = 80
 
 MISSING = (
@@ -40,7 +40,7 @@ MISSING = (
 CURRENCY = r"[$€£¥₽₹]|\b(?:USD|EUR|GBP|CHF|JPY|US)\b"
 SPACES = " \t\u00a0\u202f\u2009"
 
-_clock = re.compile(rf"(?ai)^{CLOCK}\s*{ZONE}?$")
+CLOCK_ALONE = re.compile(rf"(?ai)^{CLOCK}\s*{ZONE}?$")
 _number = re.compile(
     rf"[-+\u2212(]?(?:\d+|\d{{1,3}}(?:[.,'\u2019{SPACES}]\d{{2,3}})*[.,'\u2019{SPACES}]\d{{3}})?(?:[.,]\d*)?(?:[eE][-+]?\d+)?\)?\s?%?",
     re.ASCII,
@@ -63,4 +63,4 @@ def kind(cell: str) -> str:
         return "number"
     if found := STAMP.match(cell):
         return "stamp" if found["hour"] else "date"
-    return "clock" if _clock.match(cell) else "text"
+    return "clock" if CLOCK_ALONE.match(cell) else "text"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -18,17 +19,23 @@ from .table import Table, usual_kind
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    time: list[int]
-    """A stamp; a date and a clock; or nothing."""
+    date: list[int]
+    """A date or a whole stamp; or year, month and day; or nothing."""
+    clock: list[int]
+    """A clock; or hour, minute and second; or nothing."""
     price: list[int]
     """A price, or a bid and an ask."""
     symbol: int | None
 
+    @property
+    def time(self) -> tuple[list[int], list[int]]:
+        return self.date + self.clock
+
 
 def assign_roles(table: Table, options: Options) -> Roles:
     chooser = _Chooser(table, options)
-    time = chooser.time()
-    return Roles(time, chooser.price(time), chooser.symbol(time))
+    date, clock = chooser.time()
+    return Roles(date, clock, chooser.price(date + clock), chooser.symbol(date + clock))
 
 
 class _Chooser:
@@ -64,16 +71,18 @@ class _Chooser:
     def labels(self, columns: Sequence[int]) -> str:
         return listed(self.table.label(n) for n in columns)
 
-    def time(self) -> list[int]:
+    def time(self) -> tuple[list[int], list[int]]:
         choice = self.options.time_column
         if self.options.times is False:
-            return []
+            return [], []
         if choice is not None:
             parts = [choice] if isinstance(choice, int) or choice in self.table.names else choice
             parts = parts.split(",") if isinstance(parts, str) else list(parts)
             if not 1 <= len(parts) <= 2:
                 raise InputError(f"time_column is {choice!r}; give one column, or a date and a clock as 'Date,Time'.")
-            return [self.given(part, "time") for part in parts]
+            return [self.given(parts[0], "time")], [self.given(part, "time") for part in parts[1:]]
+        if len(calendar := self.in_parts(names.DATE_PARTS)) == 3:
+            return calendar, self.clock(calendar[-1])
         known = self.named(names.TIME, self.columns)
         dated = [n for n in known if self.kinds[n] in ("stamp", "date") or self.is_numeric_date(n, 1e4)]
         dated = dated or [n for n in self.columns if self.kinds[n] in ("stamp", "date")]
@@ -83,7 +92,7 @@ class _Chooser:
         dated = dated or (known[:1] if self.options.time_format or (known and self.kinds[known[0]] == "text") else [])
         if not dated:
             if self.options.times is None:
-                return []
+                return [], []
             raise InputError(
                 f"no column of dates was found among {self.labels(self.columns)}; name it with "
                 f"{option('time_column', 'NAME')}, or declare a bare column with --no-times (times=False) or --returns."
@@ -95,10 +104,20 @@ class _Chooser:
         )
         date = dated[0]
         if self.has_clock(date):
-            return [date]
+            return [date], []
+        clock, finer = self.clock(date), [n for n in dated if self.has_clock(n)]
+        return [date] if clock or not finer else finer[:1], clock
+
+    def in_parts(self, parts: Sequence[Sequence[str]]) -> list[int]:
+        """The columns of these parts, as far as the first that is missing."""
+        numeric = [n for n in self.columns if self.kinds[n] == "number"]
+        return [found[0] for found in itertools.takewhile(bool, (self.named(part, numeric) for part in parts))]
+
+    def clock(self, date: int) -> list[int]:
+        if len(parts := self.in_parts(names.CLOCK_PARTS)) > 1:
+            return parts
         clocks = [n for n in self.columns if n != date and self.is_clock(n, date)]
-        finer = [n for n in dated if self.has_clock(n)]
-        return [date, (self.named(names.CLOCK, clocks) or clocks)[0]] if clocks else finer[:1] or [date]
+        return (self.named(names.CLOCK, clocks) or clocks)[:1]
 
     def is_numeric_date(self, column: int, least: float) -> bool:
         return (
@@ -114,14 +133,21 @@ class _Chooser:
 
     def is_clock(self, column: int, date: int) -> bool:
         sample = self.table.sample[column]
-        if self.kinds[column] == "clock" or any(cell.startswith(("1899-12-3", "1900-01-01")) for cell in sample[:1]):
+        if self.kinds[column] == "clock" or _mostly(re.compile("1899-12-3|1900-01-01"), sample):
             return True
+        if self.kinds[column] == "date" and column == date + 1 and _mostly(cells.CLOCK_ALONE, sample):
+            return self.names[column] in ("", *names.CLOCK)  # 09.30.00 passes for a date
         if self.names[column] in names.CLOCK:
             return self.kinds[column] == "number" and not self.is_numeric_date(column, 3e8)
         # Without a name, digits are a clock only where they follow a date that repeats.
         repeats = len(set(self.table.sample[date])) < len(sample) / 2
-        is_digits = all(re.fullmatch(r"[012]?\d[0-5]\d([0-5]\d)?|\d{1,3}", cell) for cell in sample)
-        return not self.has_header and column == date + 1 and is_digits and (repeats or set(sample) == {"000000"})
+        is_digits = _mostly(re.compile(r"[012]?\d[0-5]\d([0-5]\d)?$|\d{1,3}$"), sample)
+        return (
+            not self.has_header
+            and column == date + 1
+            and is_digits
+            and (repeats or _mostly(re.compile("0{6}$"), sample))
+        )
 
     def values(self, column: int) -> np.ndarray:
         """The sample's numbers, roughly: enough to compare columns."""
@@ -162,7 +188,7 @@ class _Chooser:
         unknown = [n for n in unknown if self.table.sample[n][:4] not in (list("0123"), list("1234"))]  # row numbers
         found = found or [n for n in unknown if self.table.names[n] == self.options.symbol]
         found = found or (unknown if len(unknown) == 1 else [])
-        found = found or (self.by_content([n for n in unknown if n > time[-1]]) if time and not self.has_header else [])
+        found = found or (self.by_content(unknown) if time and not self.has_header else [])
         if not found:
             what = "returns" if self.options.returns else "price"
             raise InputError(
@@ -173,12 +199,9 @@ class _Chooser:
 
     def of_symbol(self, columns: list[int]) -> list[int]:
         """In a table with columns for each instrument, those of the chosen one."""
-        symbols = list(
-            dict.fromkeys(
-                self.symbols[n] for n in columns if self.symbols[n] and self.kinds[n] in ("number", "missing")
-            )
-        )
-        if not symbols or (len(symbols) == 1 and any(self.by_name([n]) for n in columns if not self.symbols[n])):
+        priced = self.named((*names.PRICES, *names.RETURN), columns)
+        symbols = list(dict.fromkeys(self.symbols[n] for n in priced))
+        if not symbols or "" in symbols:
             return columns
         self.table.log.chosen["symbol"] = chosen = choose_symbol(symbols, self.options)
         return [n for n in columns if self.symbols[n] == chosen]
@@ -205,7 +228,8 @@ class _Chooser:
         if len(columns) >= 4:
             bar = values[:4]
             high, low = bar.max(axis=0), bar.min(axis=0)
-            if any((bar[a] == high).all() and (bar[b] == low).all() for a, b in ((1, 2), (2, 1), (1, 0))):
+            is_framed = any((bar[a] == high).all() and (bar[b] == low).all() for a, b in ((1, 2), (2, 1), (1, 0)))
+            if is_framed and np.median(high - 1.3 * low) < 0:
                 is_adjusted = (
                     len(columns) == 6
                     and low.min() > 0
@@ -218,6 +242,12 @@ class _Chooser:
             if np.abs(spread).max() > 0.05 or (spread.min() < 0 < spread.max()):
                 return []
         return [columns[n] for n in smooth] if len(smooth) <= 2 else []
+
+
+def _mostly(pattern: re.Pattern[str], sample: list[str]) -> bool:
+    """Blank and damaged rows must not change what a column is taken for."""
+    filled = [cell for cell in sample if cell]
+    return sum(bool(pattern.match(cell)) for cell in filled) > 0.8 * len(filled)
 
 
 def _moves_like_price(series: np.ndarray) -> bool:

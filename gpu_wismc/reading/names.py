@@ -17,7 +17,8 @@ ADJUSTED = _words(
     "chiusurarettificata"
 )
 CLOSE = _words(
-    "close closelast closeprice closingprice priceclose closing pxlast midclose c schluss schlusskurs schlusspreis "
+    "close closelast closeprice closingprice priceclose endprice closing pxlast midclose c schluss schlusskurs "
+    "schlusspreis "
     "chiusura prezzodichiusura prezzochiusura"
 )
 TRADE = _words(
@@ -26,10 +27,13 @@ TRADE = _words(
     "zuletzt prezzo ultimo ultimoprezzo quotazione"
 )
 MID = _words("mid midprice midpoint mittelkurs")
-BID = _words("bidclose closebid bid bidprice bidpx bidpx00 bestbid bestbidprice geld geldkurs denaro")
-ASK = _words("askclose closeask ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera")
+BID = _words("bidclose closebid bidc bid bidprice bidpx bidpx00 bestbid bestbidprice geld geldkurs denaro")
+ASK = _words("askclose closeask askc ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera")
+PRICES = (*ADJUSTED, *CLOSE, *TRADE, *MID, *BID, *ASK)
+DATE_PARTS = _words("year jahr anno"), _words("month monat mese"), _words("day tag giorno")
+CLOCK_PARTS = _words("hour stunde ora"), _words("minute min minuto"), _words("second sec sekunde secondo")
 RETURN = _words("return returns simplereturn ret r rendite rendimento")
-CLOCK = _words("time timem clock hour zeit uhrzeit ora orario")
+CLOCK = _words("time timem clock hour stunde zeit uhrzeit ora orario")
 TIME = (
     *_words(
         "datetime timestamp tsevent dt dateandtime datumzeit datumuhrzeit datumunduhrzeit zeitstempel zeitpunkt "
@@ -49,7 +53,7 @@ NOT_PRICE = _words(
     "change id index per turnover eroffnung eroeffnung erster hoch tief volumen umsatz stuck apertura massimo "
     "minimo volumi"
 )
-_KNOWN = {*ADJUSTED, *CLOSE, *TRADE, *MID, *BID, *ASK, *RETURN, *TIME, *SYMBOL, *NOT_PRICE}
+_KNOWN = {*PRICES, *RETURN, *TIME, *SYMBOL, *NOT_PRICE}
 
 
 def normal(name: str) -> str:

@@ -48,7 +48,8 @@ def read_rows(table: Table, options: Options) -> Rows:
     if not len(columns[wanted[0]]):
         raise InputError("it has no usable rows; give a table with a time and a price on each row.")
 
-    times = parse_times([columns[n] for n in roles.time], options, log) if roles.time else None
+    date, clock = ([columns[n] for n in part] for part in (roles.date, roles.clock))
+    times = parse_times(date, clock, options, log) if date else None
     parsed = [parse_numbers(columns[n], n, table, options) for n in roles.price]
     values = parsed[0][0] if len(parsed) == 1 else _midpoint(parsed[0][0], parsed[1][0])
     garbled = np.logical_or.reduce([bad for _, bad in parsed]) | np.isinf(values)

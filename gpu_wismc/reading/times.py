@@ -32,6 +32,7 @@ ZONE_HOURS = {
     "cest": 2,
     "mez": 1,
     "mesz": 2,
+    "bst": 1,
     "jst": 9,
 }
 
@@ -45,21 +46,22 @@ class Times:
     """Seconds east of UTC that each cell stated, if any stated some."""
 
 
-def parse_times(columns: list[pa.ChunkedArray], options: Options, log: Log) -> Times:
-    """One column of stamps, or a date column and a clock column."""
-    first = columns[0]
-    if pa.types.is_timestamp(first.type) and len(columns) == 1:
+def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: Options, log: Log) -> Times:
+    """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp."""
+    first = _assembled(date, "-")
+    if pa.types.is_timestamp(first.type) and not clock:
         log.chosen["time_format"] = "typed"
         return _from_index(pd.DatetimeIndex(first.to_pandas()))
     if pa.types.is_floating(first.type):
         first = pa.chunked_array([pa.array(np.char.mod("%.9f", first.to_numpy()))])
         first = pc.replace_substring_regex(first, r"\.0+$", "")
-    if len(columns) == 2:
+    if clock:
         distinct = as_text(first).combine_chunks().dictionary_encode()
         dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "").take(
             distinct.indices
         )
-        clocks = as_text(columns[1]) if options.time_format else _clock_text(as_text(columns[1]))
+        clocks = as_text(_assembled(clock, ":"))
+        clocks = clocks if options.time_format else _clock_text(clocks)
         return _from_text(pc.binary_join_element_wise(dates, clocks, " "), options, log)
     if options.time_format is None and (times := _from_iso(first)):
         log.chosen["time_format"] = "ISO"
@@ -71,6 +73,12 @@ def parse_times(columns: list[pa.ChunkedArray], options: Options, log: Log) -> T
             text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
         return _from_numbers(text, options, log)
     return _from_text(text, options, log)
+
+
+def _assembled(parts: list[pa.ChunkedArray], separator: str) -> pa.ChunkedArray:
+    if len(parts) == 1:
+        return parts[0]
+    return pc.binary_join_element_wise(*(pc.utf8_lpad(as_text(part), 2, "0") for part in parts), separator)
 
 
 def _from_index(index: pd.DatetimeIndex) -> Times:
@@ -94,15 +102,36 @@ def _from_iso(text: pa.ChunkedArray) -> Times | None:
 
 
 def _clock_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Restore the leading zeros that spreadsheets strip from 093000, and the date that they put on a clock."""
+    """Clocks with colons. Spreadsheets put a date on a clock, and strip the leading zeros from 093000."""
     if text[0].as_py().startswith(("1899-", "1900-")):
         text = pc.replace_substring_regex(text, r"^[-\d]{10}[T ]", "")
-    elif re.fullmatch(r"\d+\.0", text[0].as_py()):
-        text = pc.replace_substring_regex(text, r"\.0$", "")
-    digits = pc.ascii_is_decimal(text)
-    longest = pc.max(pc.utf8_length(text.filter(digits))).as_py() or 0
-    padded = pc.if_else(digits, pc.utf8_lpad(text, 4 if longest <= 4 else 6 if longest <= 6 else 9, "0"), text)
-    return pc.if_else(pc.equal(padded, ""), "?", padded)  # a date without its clock is not midnight
+    numeric = pc.match_substring_regex(text, r"^\d{1,9}(\.\d+)?$")
+    if flags(numeric).mean() > 0.5:
+        values = pc.if_else(numeric, text, "0").cast(pa.float64()).to_numpy()
+        if (seconds := _seconds_of_day(values)) is not None:
+            clocks = pa.array(np.rint(seconds * 1e6).astype(np.int64), pa.time64("us")).cast(pa.string())
+            text = pc.if_else(numeric, clocks, text)
+    return pc.if_else(pc.equal(text, ""), "?", text)  # a date without its clock is not midnight
+
+
+def _seconds_of_day(values: np.ndarray) -> np.ndarray | None:
+    """Numbers that are days, hours, HHMM, HHMMSS or HHMMSSmmm; or else a count of seconds or milliseconds."""
+    largest, is_whole = values.max(), (values % 1 == 0).all()
+    if largest < 1 or (largest < 24 and is_whole):
+        return np.rint(values * (86_400_000 if largest < 1 else 3_600_000)) / 1000
+    if largest < 24:
+        return None  # such as 09.30
+    digits = values * 100 if largest < 2400 else values if largest < 240_000 else values / 1000
+    hour, minute, second = digits // 10_000, digits // 100 % 100, digits % 100
+    is_clock = (hour < 24) & (minute < 60) & (second < 60)
+    if is_clock.all():
+        return hour * 3600 + minute * 60 + second
+    if is_clock.mean() < 0.9 and 2400 <= largest < 86_400_000:
+        return values if largest < 86_400 else values / 1000
+    raise InputError(
+        f"the clock column holds {values[~is_clock][0]:.12g}, which is no time of day; mend that row, "
+        f"or give the format with {option('time_format', 'FORMAT')}."
+    )
 
 
 def _integers(text: pa.ChunkedArray) -> np.ndarray:
