@@ -17,6 +17,20 @@ from gpu_wismc.backends.cpu.simd import borrow
 Contender = tuple[Callable[[], Any], float]
 
 
+def repeated(contender: Contender, times: int) -> Contender:
+    """Several small calls, whose memory stays warm.
+
+    One large call can spend half its time on the first touch of its pages, on virtual machines above all.
+    That would flatter us, since quantecon needs 16 bytes a step.
+    """
+
+    def run() -> None:
+        for _ in range(times):
+            contender[0]()
+
+    return run, contender[1] * times
+
+
 def quantecon_chain(states: np.ndarray, n_paths: int, n_steps: int) -> Contender:
     """The Markov chain of the same states: a simpler model, with no sojourns and no index."""
     import quantecon

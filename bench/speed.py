@@ -37,8 +37,8 @@ def reducing(model: wm.Model, n_paths: int, n_steps: int, **options: Any) -> pee
 def targets(model: wm.Model, states: np.ndarray, rounds: int) -> None:
     race = Race(
         {
-            "quantecon": peers.quantecon_chain(states, 20, LONG),
-            "simulate": simulating(model, 1024, 100_000),
+            "quantecon": peers.repeated(peers.quantecon_chain(states, 2, LONG), 15),
+            "simulate": peers.repeated(simulating(model, 1024, 25_000), 5),
             "Philox": peers.philox_alone(4_000_000),
             "paper's loop": peers.paper_loop(model, 3, LONG, 1000),
             "ensemble": reducing(model, 256, LONG),
@@ -78,9 +78,9 @@ def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
     rows = []
     for name, (fitted, n_paths, n_steps, options) in cases.items():
         keep = {"keep": "summary"} if n_steps < 1000 else {}  # as ten million such paths would
-        peer_paths = min(n_paths, max(1, 10_000_000 // n_steps))
+        peer_steps = min(n_steps, 2 * LONG)
         contenders = {
-            "quantecon": peers.quantecon_chain(states, peer_paths, min(n_steps, 10_000_000)),
+            "quantecon": peers.repeated(peers.quantecon_chain(states, 2 * LONG // peer_steps, peer_steps), 10),
             "simulate": simulating(fitted, n_paths, n_steps, **options),
             "ensemble": reducing(fitted, n_paths, n_steps, **options, **keep),
         }
@@ -97,7 +97,9 @@ def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
         )
     print(markdown(["shape", "`simulate`, ns", "times quantecon", "`ensemble`, ns", "times quantecon"], rows))
     ours = lambda: wm.forecast(drawn, 390, 50_000, **ONE_THREAD), 50_000 * 390
-    race = Race({"arch": peers.arch_forecast(np.asarray(returns), 20_000, 390), "forecast": ours}, rounds)
+    race = Race(
+        {"arch": peers.repeated(peers.arch_forecast(np.asarray(returns), 2000, 390), 5), "forecast": ours}, rounds
+    )
     print(
         f"forecast with drawn returns: {race.ns('forecast'):.1f} ns; arch: {race.ns('arch'):.1f} ns; "
         f"{race.ratio('arch', 'forecast')} times faster"

@@ -83,6 +83,8 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
 
 def stray_warning(nanos: np.ndarray, labels: pd.Index) -> list[str]:
     """A handful of times that lie years from all the others."""
+    if int(nanos[-1]) - int(nanos[0]) < 3 * 365 * DAY:
+        return []
     gaps = np.diff(nanos // DAY)
     cut = int(np.argmax(gaps))
     n_stray = min(cut + 1, nanos.size - cut - 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..clocks import time_zone
 from ..errors import DataWarning, InputError, warn
 from . import quality
 from .sessions import find_closures, parse_session, session_opens
-from .spacing import DAY, SECOND, bar_size, format_duration, grid_step
+from .spacing import DAY, MINUTE, SECOND, bar_size, format_duration, grid_step
 
 MONDAY = 4
 """Days from 1970-01-01 to a Monday, on which weeks start."""
@@ -78,7 +79,8 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
 
 def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, Any, str]:
     """Instants, the wall clock at each, the zone of the labels, and a name for the wall clock."""
-    index, zone = prices.index.as_unit("ns"), None if tz is None else time_zone(tz)
+    index = prices.index if prices.index.unit == "ns" else prices.index.as_unit("ns")
+    zone = None if tz is None else time_zone(tz)
     if index.tz is None:
         return index.asi8, index.asi8, None, "as in the file"
     changes = np.array(prices.attrs.get("reading", {}).get("offsets") or [])
@@ -127,6 +129,16 @@ def _on_grid(
             )
         record.update(sessions=1, filled_share=0.0)
     else:
+        if bar is None:  # of the ticks in a minute, or a shorter step, only the first and the last matter
+            slots = nanos // math.gcd(step, MINUTE)
+            turns = np.flatnonzero(slots[1:] != slots[:-1])
+            rows = np.unique(np.concatenate([[0, nanos.size - 1], turns, turns + 1]))
+            nanos, wall, values, opened = (
+                nanos[rows],
+                wall[rows],
+                values[rows],
+                None if opened is None else opened[rows],
+            )
         closed = find_closures(nanos, wall, bar)
         if opened is not None:
             closed |= np.diff(opened) != 0

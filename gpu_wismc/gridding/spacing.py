@@ -42,13 +42,13 @@ def format_duration(nanos: int) -> str:
 
 def bar_size(nanos: np.ndarray) -> int | None:
     """The size of the bars, or None for ticks. Daily and longer bars give one day."""
-    steps = np.diff(nanos)
-    gaps = steps[steps > 0]
+    stride = nanos.size // 200_000 | 1
+    steps = nanos[1::stride] - nanos[:-1:stride]
+    sample = gaps = steps[steps > 0]
     if not gaps.size:
         return None
-    if np.quantile(gaps[:: max(1, gaps.size // 1_000_000)], 0.1) >= 20 * HOUR:
+    if np.quantile(gaps, 0.1) >= 20 * HOUR:
         return DAY
-    sample = gaps[:: max(1, gaps.size // 200_000)]
     if np.median(sample) >= 30 * SECOND:  # loggers stamp bars a moment late
         whole = np.rint(sample / MINUTE).astype(np.int64) * MINUTE
         sample = whole[whole > 0] if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any() else sample

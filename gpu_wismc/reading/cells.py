@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 
 _WORD = r"[a-zäéì]{3,10}"
@@ -51,6 +52,7 @@ def clean(cell: str) -> str:
     return cell.strip(SPACES + "\ufeff\"'")
 
 
+@functools.lru_cache(maxsize=1 << 14)
 def kind(cell: str) -> str:
     """'missing', 'number', 'date', 'stamp' (date and clock), 'clock' or 'text'. Plain digits are a number."""
     cell = clean(cell)

@@ -47,7 +47,7 @@ def frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
             header, symbols = [str(index.name or ""), *header], ["", *symbols]
     sample = [[_as_text(value) for value in column.iloc[:SAMPLE_ROWS]] for column in columns]
 
-    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
+    def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([_as_arrow(columns[column])]) for column in wanted]
 
     return Table(header, symbols, sample, fetch, Log({"container": container}))
@@ -96,7 +96,7 @@ def workbook_table(data: bytes, options: Options) -> Table:
     columns = columns_of([row for row in rows[start:] if any(row)], width)
     sample = [column[:SAMPLE_ROWS] for column in columns]
 
-    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
+    def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
 
     log = Log({"sheet": title})

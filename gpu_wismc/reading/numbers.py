@@ -32,6 +32,11 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
     return {mark for mark, proof in PROOF.items() if any(re.search(proof, number) for number in numbers)}
 
 
+def is_plain(sample: list[str], options: Options) -> bool:
+    """Whether the decimal mark is surely a point, so that a quick parser may be tried."""
+    return options.decimal == "." or (options.decimal is None and proven_marks(sample[:100]) == {"."})
+
+
 def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_trim(pc.fill_null(column.cast(pa.string()), ""), cells.SPACES + "\ufeff\"'")
 
@@ -51,7 +56,7 @@ def parse_numbers(
     none_bad = np.zeros(len(column), dtype=bool)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(), none_bad
-    if options.decimal == "." or (options.decimal is None and proven_marks(table.sample[number][:100]) == {"."}):
+    if is_plain(table.sample[number], options):
         try:
             table.log.chosen["decimal"] = "."
             return column.cast(pa.float64()).to_numpy(), none_bad

@@ -87,7 +87,7 @@ def _read(source: Any, options: Options) -> pd.Series:
     rows = _merged(pieces, dropped, options)
     if rows.values.size > limits.MAX_ROWS:
         raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
-    series = pd.Series(rows.values, name="return" if options.returns else "price")
+    series = pd.Series(rows.values, name="return" if options.returns else "price", copy=not rows.values.flags.writeable)
     record = {
         "inputs": inputs,
         "tables": [{"name": name, **log.chosen} for name, log in logs.items()],
@@ -95,7 +95,7 @@ def _read(source: Any, options: Options) -> pd.Series:
         "dropped": dict(+dropped),
     }
     if rows.times is not None:
-        index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time")
+        index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time", copy=False)
         series.index = index.tz_localize("UTC").tz_convert(rows.times.zone) if rows.times.zone else index
         record["repeated_times"] = int(np.count_nonzero(rows.times.nanos[1:] == rows.times.nanos[:-1]))
         record["offsets"] = _offset_changes(rows.times)
@@ -130,19 +130,19 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
     """Oldest first. Rows that share a time keep the order in which they happened."""
     if rows.times is None:
         return rows
-    steps, is_naive = np.diff(rows.nanos), rows.times.zone is None
+    is_naive, later, earlier = rows.times.zone is None, rows.nanos[1:], rows.nanos[:-1]
     log.chosen["order"] = "oldest first"
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
-        rows, steps, log.chosen["order"] = rows[::-1], -steps[::-1], "newest first"
+    if np.count_nonzero(later < earlier) > np.count_nonzero(later > earlier):
+        rows, log.chosen["order"] = rows[::-1], "newest first"
     if is_naive and options.file_tz is not None:
         rows = _localized(rows, options.file_tz, log)
-    elif is_naive and _repeats_an_hour(rows.nanos, steps):
+    elif is_naive and _repeats_an_hour(rows.nanos):
         warn(
             "The clock goes back an hour in the night, as when daylight saving ends, so two hours of prices "
             f"are mixed; name the file's zone with {option('file_tz', 'ZONE')}.",
             DataWarning,
         )
-    if (np.diff(rows.nanos) < 0).any():
+    if (rows.nanos[1:] < rows.nanos[:-1]).any():
         log.chosen["order"] = "sorted"
         unsorted, rows = rows, rows[np.argsort(rows.nanos, kind="stable")]
         _check_one_instrument(rows, unsorted, options)
@@ -151,11 +151,11 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
     return rows
 
 
-def _repeats_an_hour(nanos: np.ndarray, steps: np.ndarray) -> bool:
-    back = np.flatnonzero(steps < 0)
+def _repeats_an_hour(nanos: np.ndarray) -> bool:
+    back = np.flatnonzero(nanos[1:] < nanos[:-1])
     stamps = pd.DatetimeIndex(nanos[back].view("datetime64[ns]"))
     is_night = (stamps.hour < 4) & (stamps.day_of_week == 6)
-    return bool(back.size < nanos.size / 20 and (is_night & (steps[back] >= -HOUR)).any())
+    return bool(back.size < nanos.size / 20 and (is_night & (nanos[back] - nanos[back + 1] <= HOUR)).any())
 
 
 def _localized(rows: Rows, name: str, log: Log) -> Rows:

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from .columns import Roles, assign_roles, choose_symbol
 from .dates import INVALID
-from .numbers import as_text, flags, is_missing, parse_numbers
+from .numbers import as_text, flags, is_missing, is_plain, parse_numbers
 from .options import Options, option, shown, tolerable
 from .table import Table
-from .times import Times, parse_times
+from .times import Times, likely_type, parse_times
 
 
 @dataclasses.dataclass
@@ -38,14 +38,17 @@ class Rows:
 def read_rows(table: Table, options: Options) -> Rows:
     """The usable rows, in the file's order."""
     roles, log = assign_roles(table, options), table.log
-    wanted = list(dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])]))
+    wanted = dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])], pa.string())
+    wanted |= {n: pa.float64() for n in roles.price if is_plain(table.sample[n], options)}
+    if len(roles.time) == 1 and options.time_format is None:
+        wanted[roles.time[0]] = likely_type(table.sample[roles.time[0]])
     columns = dict(zip(wanted, table.fetch(wanted), strict=True))
     log.chosen["time_column"] = " + ".join(map(table.label, roles.time)) or "none"
     log.chosen["price_column"] = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(
         map(table.label, roles.price)
     )
     columns = _of_symbol(columns, roles, table, options)
-    if not len(columns[wanted[0]]):
+    if not len(columns[roles.price[0]]):
         raise InputError("it has no usable rows; give a table with a time and a price on each row.")
 
     date, clock = ([columns[n] for n in part] for part in (roles.date, roles.clock))
@@ -118,9 +121,12 @@ def _of_symbol(
             )
         return columns
     labels = as_text(columns[roles.symbol])
-    # Repeated headers and footers put words in this column too, but no digits in the price column.
-    priced = labels.filter(pc.match_substring_regex(as_text(columns[roles.price[0]]), r"\d"))
-    symbols = [symbol for symbol in pc.unique(priced).to_pylist() if symbol]
+    prices = columns[roles.price[0]]
+    # Repeated headers and footers put words in this column too, but no number in the price column.
+    is_priced = (
+        pc.is_valid(prices) if pa.types.is_floating(prices.type) else pc.match_substring_regex(as_text(prices), r"\d")
+    )
+    symbols = [symbol for symbol in pc.unique(labels.filter(is_priced)).to_pylist() if symbol]
     if not symbols:
         return columns
     table.log.chosen["symbol"] = symbol = choose_symbol(symbols, options)

@@ -14,6 +14,7 @@ import sys
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,8 +58,10 @@ def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> 
         yield from open_tables(matches, options, inputs)
     else:
         name, data = _bytes_of(source)
-        inputs.append({"name": name, "bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()})
-        yield from _tables_in(name, data, options, [])
+        with ThreadPoolExecutor(1) as pool:
+            digest = pool.submit(hashlib.sha256, data)
+            yield from _tables_in(name, data, options, [])
+        inputs.append({"name": name, "bytes": len(data), "sha256": digest.result().hexdigest()})
 
 
 def _bytes_of(source: Any) -> tuple[str, bytes]:
@@ -76,9 +79,9 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
         try:
             if hasattr(source, "read"):
                 return name, _bounded(source)
-            check_size(os.path.getsize(source))
+            check_size(size := os.path.getsize(source))
             with open(source, "rb") as file:
-                return name, _bounded(file)
+                return name, file.read() if size else _bounded(file)  # a pipe has no size
         except InputError:
             raise
         except IsADirectoryError:

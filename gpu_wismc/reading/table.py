@@ -25,7 +25,8 @@ class Table:
     """The instrument of each column, from a second header row; blank if none."""
     sample: list[list[str]]
     """Some cells of each column, as text."""
-    fetch: Callable[[list[int]], list[pa.ChunkedArray]]
+    fetch: Callable[[dict[int, pa.DataType]], list[pa.ChunkedArray]]
+    """Takes the type that each column seems to have. The columns come as those, as text, or as they are stored."""
     log: Log
     first_line: int = 1
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,12 +47,17 @@ def text_table(data: bytes, options: Options) -> Table:
         width = len(rows[start - 1])  # most rows leave out a last field that is empty
     sample = columns_of(full, width)
     names, symbols = read_header(rows[:start], sample)
-    body = data[sum(map(len, lines[: options.skip_rows + start])) :]
+    first_byte = sum(map(len, lines[: options.skip_rows + start]))
     if separator == " ":
-        body, separator = _joined(_split(body.decode().splitlines(), " ")), ","
+        data, first_byte, separator = _joined(_split(data[first_byte:].decode().splitlines(), " ")), 0, ","
 
-    def fetch(wanted: list[int]) -> list[pa.ChunkedArray]:
-        return _read_columns(body, separator, sample, wanted, options, log)
+    def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
+        if len(data) > limits.MAX_ROWS and data.count(b"\n") > limits.MAX_ROWS:
+            raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+        if data.find(b'"', first_byte) < 0:
+            with contextlib.suppress(pa.ArrowInvalid):  # a spotless file needs no more, and this is much quicker
+                return _parse(pa.py_buffer(data)[first_byte:], width, wanted, delimiter=separator).columns
+        return _read_columns(data[first_byte:], separator, sample, list(wanted), options, log)
 
     return Table(names, symbols, sample, fetch, log, options.skip_rows + start + 1)
 
@@ -130,10 +137,21 @@ def _separator(lines: list[str], options: Options) -> str:
     return best if score(best) else " " if score(" ") else NO_SEPARATOR
 
 
+def _parse(data: pa.Buffer, width: int, types: dict[int, pa.DataType], **habits: Any) -> pa.Table:
+    wanted = {str(column): kind for column, kind in types.items()}
+    is_quick = "invalid_row_handler" not in habits  # threads would report odd rows out of order
+    return arrow_csv.read_csv(
+        data,
+        arrow_csv.ReadOptions(column_names=list(map(str, range(width))), block_size=1 << 22, use_threads=is_quick),
+        arrow_csv.ParseOptions(**habits),
+        arrow_csv.ConvertOptions(check_utf8=False, column_types=wanted, include_columns=list(wanted)),
+    )
+
+
 def _read_columns(
     body: bytes, separator: str, sample: list[list[str]], wanted: list[int], options: Options, log: Log
 ) -> list[pa.ChunkedArray]:
-    width, names = len(sample), [str(column) for column in range(len(sample))]
+    width = len(sample)
     misfits: list[str] = []
 
     def note_misfit(row: arrow_csv.InvalidRow) -> str:
@@ -143,25 +161,13 @@ def _read_columns(
     def parse(data: bytes, separator: str) -> pa.Table:
         misfits.clear()
         try:
-            return arrow_csv.read_csv(
-                pa.py_buffer(data),
-                arrow_csv.ReadOptions(column_names=names, block_size=1 << 22, use_threads=False),
-                arrow_csv.ParseOptions(
-                    delimiter=separator, newlines_in_values=b'"' in data, invalid_row_handler=note_misfit
-                ),
-                arrow_csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=dict.fromkeys(names, pa.string()),
-                    include_columns=[names[column] for column in wanted],
-                ),
-            )
+            habits = {"newlines_in_values": b'"' in data, "invalid_row_handler": note_misfit}
+            return _parse(pa.py_buffer(data), width, dict.fromkeys(wanted, pa.string()), delimiter=separator, **habits)
         except pa.ArrowInvalid as error:
             raise InputError(
                 f"its rows cannot be split ({brief(error)}); check its quotes, or set {option('sep', 'X')}."
             ) from None
 
-    if len(body) > limits.MAX_ROWS and body.count(b"\n") > limits.MAX_ROWS:
-        raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
     if b'"' in body:
         body = (
             re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body) if b' "' in body else body

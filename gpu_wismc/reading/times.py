@@ -19,7 +19,9 @@ from .stamps import split_stamps
 SECOND = 10**9
 DAY = 86_400 * SECOND
 EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
-NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d+)?$"
+NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d\d?)?$"
+RECENT = 5e17, 5e18
+"""From 1985 to 2128 in nanoseconds, a span in which an epoch's size tells its unit."""
 EXCEL_1970 = 25_569
 # Only abbreviations that mean one thing. With any other, times stay as the clock on the wall showed them.
 ZONE_HOURS = {
@@ -46,12 +48,23 @@ class Times:
     """Seconds east of UTC that each cell stated, if any stated some."""
 
 
+def likely_type(sample: list[str]) -> pa.DataType:
+    """What a quick parser may take a column of stamps for."""
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", cell) for cell in sample):
+        return pa.timestamp("ns")
+    return pa.int64() if all(re.fullmatch("[1-9][0-9]{9,18}", cell) for cell in sample) else pa.string()
+
+
 def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: Options, log: Log) -> Times:
     """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp."""
     first = _assembled(date, "-")
     if pa.types.is_timestamp(first.type) and not clock:
-        log.chosen["time_format"] = "typed"
-        return _from_index(pd.DatetimeIndex(first.to_pandas()))
+        log.chosen["time_format"] = "timestamps"
+        if first.type.unit != "ns":
+            return _from_index(pd.DatetimeIndex(first.to_pandas()))
+        return Times(pc.fill_null(first.cast(pa.int64()), INVALID).to_numpy(), first[:1].to_pandas().dt.tz)
+    if not clock and options.time_format is None and (times := _from_epochs(first, log)):
+        return times
     if pa.types.is_floating(first.type):
         first = pa.chunked_array([pa.array(np.char.mod("%.9f", first.to_numpy()))])
         first = pc.replace_substring_regex(first, r"\.0+$", "")
@@ -64,7 +77,7 @@ def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], optio
         clocks = clocks if options.time_format else _clock_text(clocks)
         return _from_text(pc.binary_join_element_wise(dates, clocks, " "), options, log)
     if options.time_format is None and (times := _from_iso(first)):
-        log.chosen["time_format"] = "ISO"
+        log.chosen["time_format"] = "timestamps"
         return times
     text = as_text(first)
     is_numeric = flags(pc.match_substring_regex(text[:1000], NUMERIC)).mean() > 0.5
@@ -85,6 +98,18 @@ def _from_index(index: pd.DatetimeIndex) -> Times:
     wall = index.tz_convert(None) if index.tz else index
     inside = (wall > pd.Timestamp("1700")) & (wall < pd.Timestamp("2201"))
     return Times(wall.where(inside).as_unit("ns").asi8, index.tz)
+
+
+def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
+    """The quick way, for integers that are all epochs of recent decades in one unit."""
+    if column.type != pa.int64() or column.null_count:
+        return None
+    low, high = (bound.as_py() for bound in pc.min_max(column).values())
+    for unit, nanos in EPOCH_UNITS.items():
+        if RECENT[0] < low * nanos and high * nanos < RECENT[1]:
+            log.chosen["time_format"] = f"epoch {unit}"
+            return Times(column.to_numpy() * nanos, "UTC")
+    return None
 
 
 def _from_iso(text: pa.ChunkedArray) -> Times | None:
@@ -165,7 +190,7 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     log.chosen["time_format"] = f"epoch {usual}"
     scale = np.full(rough.size, EPOCH_UNITS[usual])
     for nanos in EPOCH_UNITS.values() if unit is None else ():  # vendors have changed unit in mid-history
-        scale[(rough * nanos > 5e17) & (rough * nanos < 5e18)] = nanos
+        scale[(rough * nanos > RECENT[0]) & (rough * nanos < RECENT[1])] = nanos
     present &= np.abs(rough * scale) < 7e18
     if flags(
         pc.match_substring_regex(text.filter(pc.invert(pc.ascii_is_decimal(text))), "[.eE]")
