@@ -92,11 +92,7 @@ def main() -> None:
         for name, model in models.items():
             tables = build_tables(model._estimate, model._estimate.kernel)
             packed, layout, is_shared = pack_tables(tables)
-            flags = {
-                "SHARED_TABLES": is_shared,
-                "FEW_EDGES": tables.edges.size <= 4,
-                "DRAWN": tables.emission.size > 0,
-            }
+            flags = {"SHARED_TABLES": is_shared, "FEW_EDGES": tables.edges.size <= 4, "DRAWN": tables.emission.size > 0}
             compiled = nvrtc.compile_kernel("advance_paths", flags, architecture)
             always, search = per_step(sass(compiled.cubin, "advance_paths"))
             share, shared = warp_searches(model, tables, layout["guide_bits"]), packed.nbytes * is_shared
@@ -137,10 +133,7 @@ def main() -> None:
         ("track_extremes", {}),
     ]
     rows = [
-        [
-            kernel,
-            *(nvrtc.compile_kernel(kernel, flags, arch).usage(kernel)[0] for arch in nvrtc.ARCHITECTURES),
-        ]
+        [kernel, *(nvrtc.compile_kernel(kernel, flags, arch).usage(kernel)[0] for arch in nvrtc.ARCHITECTURES)]
         for kernel, flags in others
     ]
     print(markdown(["registers of", *(f"sm_{arch}" for arch in nvrtc.ARCHITECTURES)], rows))

@@ -89,9 +89,9 @@ class Contest:
             for candidate in candidates:
                 model = Model(self.estimate_of(candidate), {})
                 result = ensemble(model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run)
-                row = candidate._replace(memory=candidate.memory or math.inf)._asdict()  # type: ignore[arg-type]
+                scores = _scores({name: result[name].curves for name in stats}, observed)
                 rows.append(
-                    row | {"n_paths": n_paths} | _scores({name: result[name].curves for name in stats}, observed)
+                    {**candidate._asdict(), "memory": candidate.memory or math.inf, "n_paths": n_paths, **scores}
                 )
                 advance(1)
         return rows
@@ -105,14 +105,8 @@ class Contest:
             rows, best = self._choose_guarded(candidates)
         table = [row | {"best": number == best} for number, row in enumerate(rows)]
         if best is None:
-            warn(
-                f"The ACF is undefined here, so lam cannot be calibrated and is {FALLBACK_LAM}; "
-                "use more states or data.",
-                EstimateWarning,
-            )
-            return candidates[0]._replace(
-                lam=FALLBACK_LAM if len({c.lam for c in candidates}) > 1 else candidates[0].lam
-            ), table
+            warn("The ACF is undefined here, so nothing can be calibrated; use more states or data.", EstimateWarning)
+            return min(candidates, key=lambda candidate: abs(candidate.lam - FALLBACK_LAM)), table
         warn_at_edge(candidates[best].lam, [candidate.lam for candidate in candidates])
         return candidates[best], table
 
@@ -126,9 +120,8 @@ class Contest:
         finalists = ranked[:N_FINALISTS]
         if not finalists:
             return rows, None
-        for number, row in zip(
-            finalists, self.compare([candidates[n] for n in finalists], SEED + 1, effort=2), strict=True
-        ):
+        finals = self.compare([candidates[n] for n in finalists], SEED + 1, effort=2)
+        for number, row in zip(finalists, finals, strict=True):
             rows[number] = row
         leader = rows[min(finalists, key=lambda n: rows[n]["score"])]
         tied = [n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]] or finalists
@@ -164,16 +157,14 @@ def _scores(curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> d
     n_valid = int(valid.sum())
     means = {}
     for name, rows in curves.items():  # row 0 is the mean of all, and row p + 1 the mean without path p
-        total = rows[valid].sum(axis=0) if n_valid > 1 else np.full(rows.shape[1], np.nan)
-        means[name] = np.vstack(
-            [total / max(n_valid, 1), (total - rows[valid]) / max(n_valid - 1, 1), *[total] * (n_valid == 0)]
-        )
+        total = rows[valid].sum(axis=0)
+        if n_valid > 1:
+            means[name] = np.vstack([total / n_valid, (total - rows[valid]) / (n_valid - 1)])
+        else:
+            means[name] = np.full((2, total.size), np.nan)
 
     def with_error(name: str, values: np.ndarray) -> dict[str, float]:
-        return {
-            name: float(values[0]),
-            f"{name}_error": float(np.sqrt(max(n_valid - 1, 0) * values[1:].var())),
-        }
+        return {name: float(values[0]), f"{name}_error": float(np.sqrt(max(n_valid - 1, 0) * values[1:].var()))}
 
     errors = acf_error(means["acf"], observed["acf"])
     scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {"acf_error": float(errors[0])}

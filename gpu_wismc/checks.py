@@ -75,7 +75,8 @@ def simple_returns(values: Any) -> np.ndarray:
 
 
 def not_prices(returns: np.ndarray) -> None:
-    if returns.size >= 10 and returns.min() > 0:
+    """A short run of gains is possible; a long one, or one of huge gains, is not."""
+    if returns.size and returns.min() > (0 if returns.size >= 50 else 0.5):
         raise InputError(
             "Every value is positive, so these look like prices, not returns; convert them with to_returns(prices)."
         )

@@ -109,10 +109,7 @@ def write_archive(
     """Write an .npz file: a JSON header that names the format and its version, and plain arrays."""
     stamp = {"format": f"gpu-wismc {kind}", "version": version, "written_by": __version__}
     members = {"header": np.array(to_json({**stamp, **header})), **arrays}
-    with (
-        atomic_file(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    with atomic_file(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in members.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)

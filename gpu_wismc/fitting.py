@@ -204,10 +204,7 @@ def _days(returns: Any, size: int) -> np.ndarray:
 
 def _observed(sample: Sample) -> dict[str, dict[str, list[float]]]:
     curves = {}
-    for name, stat in (
-        ("acf", standard_acf(sample.returns.size)),
-        ("fpt", standard_fpt(sample.returns.size)),
-    ):
+    for name, stat in (("acf", standard_acf(sample.returns.size)), ("fpt", standard_fpt(sample.returns.size))):
         curves[name] = {
             stat._describe()["x_label"]: stat.x.tolist(),
             "observed": stat(sample.discretized).tolist(),

@@ -148,13 +148,7 @@ def forecast(
     touching["mc_error"] = np.sqrt(touching["probability"] * (1 - touching["probability"]) / n_paths)
     risk = pd.DataFrame(
         [(*row, *_shortfall(-returns, *row[:2])) for row in quantiles(0.0 - returns, levels)],
-        columns=[
-            "level",
-            "value_at_risk",
-            "value_at_risk_error",
-            "expected_shortfall",
-            "expected_shortfall_error",
-        ],
+        columns=["level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"],
     )
     drawdown = pd.DataFrame(quantiles(drawdowns, DRAWDOWN_QUANTILES), columns=["quantile", "drawdown", "mc_error"])
     return Forecast(

@@ -30,13 +30,7 @@ MODELS = {
     "moving average": {"lam": 1, "memory": 3},
     "running mean": {"lam": 1},
     "drawn": {"lam": 0.93, "n_states": 9, "n_index_bins": 12, "emission": "empirical"},
-    "drawn, finite memory": {
-        "lam": 0.93,
-        "n_states": 9,
-        "n_index_bins": 12,
-        "emission": "empirical",
-        "memory": 5,
-    },
+    "drawn, finite memory": {"lam": 0.93, "n_states": 9, "n_index_bins": 12, "emission": "empirical", "memory": 5},
     "large": {"lam": 0.9, "n_states": 31, "n_index_bins": 40},
     "long sojourns": {"lam": 0.98, "state_edges": [-0.004, 0.003]},
 }

@@ -46,22 +46,13 @@ def test_the_tables_are_what_the_library_gives(study, price_file):
     stats = {"acf": wm.ACF(), "loss": wm.FPT(0.995), "density": wm.FPT(0.995, density=True)}
     result = wm.ensemble(model, 99, len(returns), stats, seed=summary["seed"])
     discretized = model.state_values[model.discretize(returns)]
-    for name, file, x in (
-        ("acf", "acf", "lag"),
-        ("loss", "fpt", "horizon"),
-        ("density", "fpt_density", "horizon"),
-    ):
+    for name, file, x in (("acf", "acf", "lag"), ("loss", "fpt", "horizon"), ("density", "fpt_density", "horizon")):
         table = pd.read_csv(study / f"{file}.csv", engine="pyarrow")
         table = table[table["rho"] == 0.995] if "rho" in table else table
         assert list(table)[:6] == [x, "observed", "observed_raw", "mean", "lower", "upper"]
         assert_array_equal(
             table.iloc[:, :6].T,
-            [
-                stats[name].x,
-                stats[name](discretized),
-                stats[name](returns),
-                *result[name].band().T.to_numpy(),
-            ],
+            [stats[name].x, stats[name](discretized), stats[name](returns), *result[name].band().T.to_numpy()],
         )
     assert summary["acf"]["model"]["p_value"] == result["acf"].p_value(stats["acf"](discretized))
     assert summary["acf"]["model"]["error"] < summary["acf"]["semi_markov"]["error"]
@@ -89,18 +80,7 @@ def test_the_page_is_self_contained_verdict_first_and_escaped(study):
 
 
 def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_file, tmp_path):
-    wismc(
-        "run",
-        price_file,
-        *QUICK,
-        "--steps",
-        500,
-        "--state-edges",
-        "-0.001,0.001",
-        "--resample",
-        "-o",
-        tmp_path,
-    )
+    wismc("run", price_file, *QUICK, "--steps", 500, "--state-edges", "-0.001,0.001", "--resample", "-o", tmp_path)
     first, summary = (tmp_path / "acf.csv").read_text(), json.loads((tmp_path / "summary.json").read_text())
     assert summary["acf"]["model"]["p_value"] is None and "No test was made" in summary["verdict"]["details"][-1]
     for name in ("acf.csv", "notes.txt", "figures/fpt_1.02.png"):

@@ -54,9 +54,7 @@ def test_matches_numpy_bit_for_bit_in_ragged_blocks_and_tiles(backend, models, n
 def test_starts_and_resampling_match_numpy(backend, models, name, options):
     expected = outcome(models[name], 13, 200, backend="numpy", seed=4, **options)
     assert_same(
-        outcome(models[name], 10, 200, backend=backend, seed=4, first_path=3, **options),
-        expected,
-        slice(3, None),
+        outcome(models[name], 10, 200, backend=backend, seed=4, first_path=3, **options), expected, slice(3, None)
     )
 
 
@@ -65,9 +63,7 @@ def test_starts_and_resampling_match_numpy(backend, models, name, options):
 def test_a_path_does_not_depend_on_the_others(backend, models, name, n_paths):
     expected = outcome(models[name], 262, 270, backend="numpy", seed=5)
     assert_same(
-        outcome(models[name], n_paths, 270, backend=backend, seed=5, first_path=5),
-        expected,
-        slice(5, 5 + n_paths),
+        outcome(models[name], n_paths, 270, backend=backend, seed=5, first_path=5), expected, slice(5, 5 + n_paths)
     )
 
 
@@ -134,8 +130,7 @@ def test_a_word_on_a_threshold_picks_that_outcome_and_the_next_word_the_next(bac
     engine, estimate = backends.open_backend(backend), model._estimate
     word = philox.words(1, philox.JUMP_STREAM, 0, 1, 0, 1)[0, 0]
     tables = build_tables(estimate, estimate.kernel)._replace(
-        offsets=np.arange(0, 51, 2, dtype=np.int32),
-        outcomes=np.tile(np.int32([3 << 7 | 1, 900 << 7 | 2]), 25),
+        offsets=np.arange(0, 51, 2, dtype=np.int32), outcomes=np.tile(np.int32([3 << 7 | 1, 900 << 7 | 2]), 25)
     )
     for threshold, expected in ((word, 2 << 7 | 1), (word - 1, 899 << 7 | 2)):
         with engine.active():
@@ -169,8 +164,7 @@ def test_streaming_to_a_file(backend, models, tmp_path):
     with chunking(backend, min_paths=8, max_paths=8, tile_steps=64):
         wm.write_paths(models["drawn"], tmp_path / "paths.npy", 19, 333, seed=3, backend=backend)
     assert_array_equal(
-        np.load(tmp_path / "paths.npy"),
-        wm.simulate(models["drawn"], 19, 333, seed=3, backend="numpy").returns,
+        np.load(tmp_path / "paths.npy"), wm.simulate(models["drawn"], 19, 333, seed=3, backend="numpy").returns
     )
 
 

@@ -84,8 +84,7 @@ def test_figures_equal_literal_versions(models, backend):
     assert_allclose(found.risk["value_at_risk"], [losses[1899], losses[1979]])
     assert_allclose(found.risk["expected_shortfall"], [losses[1900:].mean(), losses[1980:].mean()])
     assert_array_equal(
-        found.barriers["probability"],
-        [(prices.min(axis=1) <= 0.995).mean(), (prices.max(axis=1) >= 1.01).mean()],
+        found.barriers["probability"], [(prices.min(axis=1) <= 0.995).mean(), (prices.max(axis=1) >= 1.01).mean()]
     )
     assert_allclose(found.drawdown["drawdown"], np.quantile(drawdowns, found.drawdown.index, method="inverted_cdf"))
     assert found.fan["step"].max() == 77

@@ -128,10 +128,7 @@ def test_session_hours_are_in_the_exchanges_zone():
 
 @pytest.mark.parametrize(
     ("session", "windows"),
-    [
-        ("09:00-11:30, 11:35-15:00", [("9h", "150min"), ("11h35min", "205min")]),
-        ("00:00-24:00", [("0h", "24h")]),
-    ],
+    [("09:00-11:30, 11:35-15:00", [("9h", "150min"), ("11h35min", "205min")]), ("00:00-24:00", [("0h", "24h")])],
 )
 def test_given_windows_cut_continuous_trading(session, windows):
     days = pd.date_range("2024-03-04", periods=3)

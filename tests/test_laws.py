@@ -19,10 +19,7 @@ def chi_square_p(counts, probs):
     if counts[expected == 0].any():
         return 0.0
     rare = expected < 10
-    counts, expected = (
-        np.append(counts[~rare], counts[rare].sum()),
-        np.append(expected[~rare], expected[rare].sum()),
-    )
+    counts, expected = (np.append(counts[~rare], counts[rare].sum()), np.append(expected[~rare], expected[rare].sum()))
     return stats.chi2.sf(np.sum((counts - expected) ** 2 / np.maximum(expected, 10)), max(1, counts.size - 1))
 
 

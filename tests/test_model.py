@@ -28,10 +28,7 @@ def test_the_index_equals_the_papers_double_sum(returns, lam, memory, compiled, 
     index = model.index(series)
     assert np.isnan(index[0])
     assert_allclose(
-        index[[first for _, first, _ in runs[1:]]],
-        literal,
-        rtol=5e-6,
-        atol=2e-7 * model.state_values[-1] ** 2,
+        index[[first for _, first, _ in runs[1:]]], literal, rtol=5e-6, atol=2e-7 * model.state_values[-1] ** 2
     )
 
 
@@ -125,8 +122,7 @@ def test_default_index_bins_are_k_means_of_the_root_at_jumps(model, returns):
     roots = np.sqrt(model.index(returns)[np.flatnonzero(np.diff(model.discretize(returns))) + 1])
     bins = np.searchsorted(np.sqrt(model.index_edges), roots, "right")
     assert_allclose(
-        np.sqrt(model.index_edges),
-        np.convolve([roots[bins == k].mean() for k in range(5)], [0.5, 0.5], "valid"),
+        np.sqrt(model.index_edges), np.convolve([roots[bins == k].mean() for k in range(5)], [0.5, 0.5], "valid")
     )
 
 
@@ -207,6 +203,12 @@ def test_updating_skips_times_already_seen(returns):
         model.update(series[:100])
     with pytest.raises(wm.InputError, match="time zone"):
         model.update(series.tz_localize("UTC"))
+
+
+def test_a_rally_can_update_a_model_but_prices_cannot(model):
+    assert model.update([0.01] * 30)._estimate.present.age >= 30
+    with pytest.raises(wm.InputError, match="look like prices"):
+        model.update([101.0, 102.0])
 
 
 def test_the_model_holds_the_observed_curves(model, returns):

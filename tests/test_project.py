@@ -31,23 +31,9 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     code = "from gpu_wismc.backends.cuda import sources as s; print(s.__file__, all(map(s.source, s.KERNELS)))"
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "text": True}
     assert re.fullmatch(
-        rf"{re.escape(str(tmp_path))}\S+ True\n",
-        subprocess.check_output([sys.executable, "-c", code], **options),
+        rf"{re.escape(str(tmp_path))}\S+ True\n", subprocess.check_output([sys.executable, "-c", code], **options)
     )
-    demo = [
-        "demo",
-        "-o",
-        "out",
-        "--backend",
-        "numpy",
-        "--lam",
-        "0.97",
-        "--paths",
-        "40",
-        "--steps",
-        "400",
-        "--no-sweep",
-    ]
+    demo = ["demo", "-o", "out", "--backend", "numpy", "--lam", "0.97", "--paths", "40", "--steps", "400", "--no-sweep"]
     subprocess.run([sys.executable, "-m", "gpu_wismc", *demo], check=True, capture_output=True, **options)
     assert "These prices are synthetic" in (tmp_path / "out" / "report.html").read_text()
 

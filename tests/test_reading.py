@@ -118,6 +118,9 @@ CONTAINERS = {
         {part: getattr(TIMES, part) for part in ("year", "month", "day", "hour", "minute")} | {"value": PRICES}
     ).to_csv(index=False),
     "volumes in two currencies": lambda: CLEAN.assign(**{"Volume BTC": 1, "Volume USD": 2}).to_csv(index=False),
+    "two names over one stamp": lambda: (
+        "date,time,close,volume\n" + CLEAN.assign(v=7).to_csv(index=False, header=False)
+    ),
     "footer": lambda: CSV + b"\nSource: a broker\nRows,60,in,all\n",
 }
 
@@ -131,13 +134,7 @@ def test_pandas_objects_paths_and_patterns(tmp_path):
     wide = pd.concat(
         {"Close": pd.DataFrame({"AAA": PRICES, "BBB": 2 * PRICES}, TIMES)}, axis=1, names=["Price", "Ticker"]
     )
-    for source in (
-        CLEAN,
-        CLEAN.set_index("time")["close"],
-        CLEAN[::-1].astype(str),
-        SPLIT,
-        pd.Series(PRICES, TIMES),
-    ):
+    for source in (CLEAN, CLEAN.set_index("time")["close"], CLEAN[::-1].astype(str), SPLIT, pd.Series(PRICES, TIMES)):
         assert_clean(wm.read_prices(source))
     for source in (
         wide,
@@ -258,11 +255,7 @@ def test_damaged_files_raise_only_input_errors(path, edits):
 
 AMBIGUOUS = {
     "day or month": ("date,close\n01/02/2024,5\n02/02/2024,6\n", "--date-order", {"date_order": "mdy"}),
-    "decimal or thousands": (
-        'date,close\n2024-01-02,"5,000"\n2024-02-02,"6,000"\n',
-        "--decimal",
-        {"decimal": ","},
-    ),
+    "decimal or thousands": ('date,close\n2024-01-02,"5,000"\n2024-02-02,"6,000"\n', "--decimal", {"decimal": ","}),
     "several symbols": (
         "date,ticker,close\n2024-01-02,A,5\n2024-01-02,B,9\n2024-02-02,A,6\n",
         "'A', 'B'.*--symbol",
@@ -273,16 +266,8 @@ AMBIGUOUS = {
         "'foo', 'bar'.*--price-column",
         {"price_column": "bar"},
     ),
-    "two closes": (
-        "date,close,close\n2024-01-02,9,5\n2024-02-02,8,6\n",
-        "--price-column",
-        {"price_column": 3},
-    ),
-    "only an open": (
-        "date,open,volume\n2024-01-02,5,1\n2024-02-02,6,1\n",
-        "--price-column",
-        {"price_column": "OPEN"},
-    ),
+    "two closes": ("date,close,close\n2024-01-02,9,5\n2024-02-02,8,6\n", "--price-column", {"price_column": 3}),
+    "only an open": ("date,open,volume\n2024-01-02,5,1\n2024-02-02,6,1\n", "--price-column", {"price_column": "OPEN"}),
     "odd times": ("date,close\n2024_002,5\n2024_033,6\n", "--time-format", {"time_format": "%Y_%j"}),
     "zero price": (
         "date,close\n2024-01-02,5\n2024-01-03,0\n2024-02-02,6\n",
@@ -323,6 +308,7 @@ REFUSED = {
         CLEAN.assign(close=[f"{p:,.2f}" for p in PRICES]).to_csv(index=False).replace('"', ""),
         "fields",
     ),
+    "a name too many": ("date,open,close,volume\n2024-01-02,5,100\n2024-01-03,6,200\n", "4 names but the rows have 3"),
     "rounded epochs": ("time,close\n1.73837E+12,5\n1.73837E+12,6\n", "rounded by a spreadsheet"),
     "some offsets": ("time,close\n2024-01-02 10:00+01:00,5\n2024-01-02 10:01,6\n", "offset"),
     "no times": ("close\n5\n6\n", "--no-times"),
@@ -365,13 +351,7 @@ def test_every_dropped_row_is_counted():
 
 @pytest.mark.parametrize("header", [b"time,close\n", b""])
 @pytest.mark.parametrize(
-    "row",
-    [
-        b"2023-01-10 10:00:00,",
-        b"2023-01-10 10:00:00,about 5",
-        b"2023-01-10 1o:00:00,5",
-        b"2023-01-10 10:00:00",
-    ],
+    "row", [b"2023-01-10 10:00:00,", b"2023-01-10 10:00:00,about 5", b"2023-01-10 1o:00:00,5", b"2023-01-10 10:00:00"]
 )
 def test_a_damaged_first_row_is_counted_and_not_taken_for_a_header(header, row):
     with pytest.warns(wm.DataWarning, match="Rows were dropped: 1 "):
@@ -379,12 +359,7 @@ def test_a_damaged_first_row_is_counted_and_not_taken_for_a_header(header, row):
 
 
 def test_repeated_stamps_keep_their_order_even_newest_first():
-    rows = [
-        "2024-01-02 10:00:00,1",
-        "2024-01-02 10:00:01,2",
-        "2024-01-02 10:00:01,3",
-        "2024-01-02 10:00:02,4",
-    ]
+    rows = ["2024-01-02 10:00:00,1", "2024-01-02 10:00:01,2", "2024-01-02 10:00:01,3", "2024-01-02 10:00:02,4"]
     for lines in (rows, rows[::-1]):
         assert read("\n".join(["time,price", *lines])).tolist() == [1, 2, 3, 4]
 

@@ -201,14 +201,7 @@ def test_a_cluster_gives_the_same_bits(models, client, keep, tmp_path, monkeypat
         return submitted[-1][2]
 
     monkeypatch.setattr(client, "submit", spy)
-    job = {
-        "model": models["drawn"],
-        "n_paths": 1500,
-        "n_steps": 300,
-        "seed": 1,
-        "first_path": 7,
-        "keep": keep,
-    }
+    job = {"model": models["drawn"], "n_paths": 1500, "n_steps": 300, "seed": 1, "first_path": 7, "keep": keep}
     job["stats"] = STATS | {"own": lambda paths: paths.returns.min(axis=1)}
     assert_identical(wm.ensemble(**job, client=client, checkpoint=tmp_path), wm.ensemble(**job))
     assert [function for function, _, _ in submitted].count(cluster._unwrap) == 1 and len(submitted) > 12
@@ -225,12 +218,6 @@ def test_a_worker_killed_mid_run_changes_nothing(model, client, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return paths.returns[:, 0]
 
-    job = {
-        "model": model,
-        "n_paths": 1500,
-        "n_steps": 300,
-        "stats": STATS | {"own": kills_its_worker_once},
-        "seed": 1,
-    }
+    job = {"model": model, "n_paths": 1500, "n_steps": 300, "stats": STATS | {"own": kills_its_worker_once}, "seed": 1}
     assert_identical(wm.ensemble(**job, client=client), wm.ensemble(**job))
     assert os.path.exists(marker)

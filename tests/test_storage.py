@@ -40,13 +40,7 @@ def test_calibration_tables_are_stored(returns, tmp_path):
 @pytest.mark.parametrize("keep", ["curves", "summary"])
 def test_a_result_comes_back_whole(model, keep, tmp_path):
     result = wm.ensemble(
-        model,
-        64,
-        50,
-        STATS | {"own": lambda paths: paths.returns[:, :2]},
-        keep=keep,
-        start=(1, 0.0),
-        resample=8,
+        model, 64, 50, STATS | {"own": lambda paths: paths.returns[:, :2]}, keep=keep, start=(1, 0.0), resample=8
     )
     result.save(tmp_path / "result.npz")
     again = wm.load(tmp_path / "result.npz")

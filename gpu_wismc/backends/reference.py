@@ -35,12 +35,7 @@ class NumpyBackend(Backend):
 
     def appetite(self) -> Appetite:
         return Appetite(
-            min_paths=1024,
-            max_paths=4096,
-            tile_codes=1 << 22,
-            tile_steps=1 << 13,
-            block_bytes=1 << 27,
-            threads=1,
+            min_paths=1024, max_paths=4096, tile_codes=1 << 22, tile_steps=1 << 13, block_bytes=1 << 27, threads=1
         )
 
     def describe(self) -> str:
@@ -53,13 +48,7 @@ class NumpyBackend(Backend):
         lanes.registers[:], lanes.window[:] = pool.registers[:, column], pool.window[:, column]
 
     def advance(
-        self,
-        tables: Tables,
-        lanes: Lanes,
-        address: Address,
-        step: int,
-        states: np.ndarray,
-        drawn: np.ndarray | None,
+        self, tables: Tables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
     ) -> None:
         state, pending = lanes.registers[STATE], lanes.registers[PENDING]
         index = lanes.registers[INDEX].view(np.float32)

@@ -121,8 +121,7 @@ def inspect(values: Values) -> None:
         if values["json"]:
             click.echo(
                 to_json(
-                    {**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()},
-                    indent=2,
+                    {**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()}, indent=2
                 )
             )
         else:

@@ -87,12 +87,7 @@ def fit(**values: Any) -> None:
 @options.grid
 @group(
     "Sweep",
-    opt(
-        "--lam",
-        "A lambda to try; repeat for several.  [default: 14 from 0.8 to 0.995]",
-        type=REAL,
-        multiple=True,
-    ),
+    opt("--lam", "A lambda to try; repeat for several.  [default: 14 from 0.8 to 0.995]", type=REAL, multiple=True),
     opt(
         "--memory",
         "A memory to try; repeat for several.",
@@ -138,25 +133,14 @@ def simulate(**values: Any) -> None:
     "Forecast",
     opt("--horizon", "Steps ahead.", type=COUNT, default=390),
     opt("--paths", "Number of paths.", type=COUNT, default=100_000),
-    opt(
-        "--level",
-        "Level of value at risk; repeat for several.",
-        type=REAL,
-        multiple=True,
-        default=[0.95, 0.99],
-    ),
+    opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99]),
     opt(
         "--rho",
         "A barrier, as a price ratio; repeat for several.  [default: 0.5%, 1%, 2% and 5% either way]",
         type=REAL,
         multiple=True,
     ),
-    opt(
-        "--model",
-        "Bring this saved model up to date with PRICES, in place of fitting.",
-        type=PATH,
-        metavar="MODEL",
-    ),
+    opt("--model", "Bring this saved model up to date with PRICES, in place of fitting.", type=PATH, metavar="MODEL"),
 )
 @options.model
 @options.engine

@@ -89,11 +89,7 @@ READING = (
     opt("--encoding", "Text encoding, such as cp1251.", metavar="NAME"),
     opt("--skip-rows", "Lines to ignore at the top.", type=COUNT),
     opt("--sheet", "Sheet of a workbook.", metavar="NAME"),
-    opt(
-        "--skip-bad-rows",
-        "Drop any number of unreadable rows, and prices that are not positive.",
-        is_flag=True,
-    ),
+    opt("--skip-bad-rows", "Drop any number of unreadable rows, and prices that are not positive.", is_flag=True),
     opt("--no-times", "The file is a bare column of prices.", is_flag=True),
     opt("--returns", "The file holds simple returns, not prices.", is_flag=True),
 )
@@ -115,12 +111,7 @@ SHAPE = (
     opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
 )
 INDEX = (
-    opt(
-        "--lam",
-        "The index's decay per step, 0 < lam <= 1, or auto.",
-        type=Number("x", "auto"),
-        default="auto",
-    ),
+    opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
     opt("--memory", "Index only the last N sojourns.  [default: all]", type=Number("n", "inf")),
 )
 ENGINE = (
@@ -142,13 +133,7 @@ SCALE = (
 STUDY = (
     opt("--paths", "Number of paths.", type=COUNT, default=1000),
     opt("--steps", "Steps per path.  [default: as many as the data]", type=COUNT),
-    opt(
-        "--rho",
-        "Price ratio for first passages; repeat for several.",
-        type=REAL,
-        multiple=True,
-        default=[1.005],
-    ),
+    opt("--rho", "Price ratio for first passages; repeat for several.", type=REAL, multiple=True, default=[1.005]),
     opt("--max-lag", "Longest lag of the ACF.  [default: 100]", type=COUNT),
     opt("--level", "Level of the bands.", type=REAL, default=0.95),
     opt("--no-sweep", "Leave out the figures of error against lambda and memory.", is_flag=True),

@@ -39,10 +39,7 @@ def stored_seed(folder: PathLike) -> int | None:
     """The seed of the checkpoint in `folder`, if there is one."""
     if not (Path(folder) / MANIFEST).exists():
         return None
-    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, checks.available_memory()) as (
-        header,
-        _,
-    ):
+    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, checks.available_memory()) as (header, _):
         return int(header["identity"]["seed"])
 
 
@@ -50,12 +47,7 @@ class Checkpoint:
     """Stands before a collector: saves the parts on their way to it, and gives it those saved earlier."""
 
     def __init__(
-        self,
-        folder: PathLike,
-        job: Job,
-        labels: dict[str, Any],
-        probes: dict[str, np.ndarray],
-        collector: Collector,
+        self, folder: PathLike, job: Job, labels: dict[str, Any], probes: dict[str, np.ndarray], collector: Collector
     ) -> None:
         self.folder, self.collector = Path(folder), collector
         stats = {
@@ -179,14 +171,7 @@ def _digest(job: Job) -> str:
     """A hash of every number that shapes a path. Stored checkpoints depend on its exact recipe."""
     estimate = job.estimate
     tables, start = build_tables(estimate, estimate.kernel), build_start(estimate, estimate.kernel, job.start)
-    items = [
-        tables.offsets,
-        tables.thresholds,
-        tables.outcomes,
-        tables.edges,
-        tables.emission,
-        job.alphabet.values,
-    ]
+    items = [tables.offsets, tables.thresholds, tables.outcomes, tables.edges, tables.emission, job.alphabet.values]
     items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
     if job.resample:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]

@@ -60,15 +60,7 @@ def cluster_parts(
     shared_job = client.submit(_unwrap, job, pure=False)
     tasks = (
         client.submit(
-            _run_range,
-            shared_job,
-            paths.start,
-            paths.stop,
-            backend,
-            threads or 1,
-            device,
-            summarise,
-            pure=False,
+            _run_range, shared_job, paths.start, paths.stop, backend, threads or 1, device, summarise, pure=False
         )
         for paths in _task_ranges(ranges, job.n_steps, engines, slots)
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
+import dataclasses
 import threading
 import weakref
 from collections.abc import Generator, Iterable, Iterator
@@ -42,12 +43,7 @@ class Driver:
     """Runs one job on one back end. Nothing it chooses changes a result."""
 
     def __init__(
-        self,
-        job: Job,
-        backend: Backend,
-        threads: int | None,
-        advance: Advance | None = None,
-        wide: bool = False,
+        self, job: Job, backend: Backend, threads: int | None, advance: Advance | None = None, wide: bool = False
     ) -> None:
         """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array."""
         self.job, self.backend, self.advance, self.wide = job, backend, advance, wide
@@ -133,6 +129,7 @@ class Driver:
             if not self.backend.release() or len(paths) == 1:
                 raise self._out_of_memory()
         self.widest = min(self.widest, (len(paths) + 1) // 2)
+        self.appetite = dataclasses.replace(self.appetite, tile_codes=self.appetite.tile_codes // 2)
         return [block for half in self._cut(paths, self.widest) for block in self._run_or_split(half)]
 
     def _out_of_memory(self) -> BackendError:

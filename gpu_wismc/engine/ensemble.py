@@ -107,12 +107,7 @@ def ensemble(
 
 
 def local_parts(
-    job: Job,
-    ranges: list[range],
-    backend: str,
-    threads: int | None,
-    device: int | None,
-    advance: Advance | None,
+    job: Job, ranges: list[range], backend: str, threads: int | None, device: int | None, advance: Advance | None
 ) -> Generator[Part, None, None]:
     if not ranges:
         return

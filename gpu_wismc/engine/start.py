@@ -81,10 +81,7 @@ def _continuation(estimate: Estimate, kernel: Kernel) -> Start:
     """
     now, n_bins = estimate.present, kernel.counts.shape[1]
     cell = kernel.cell
-    own, survives = (
-        cell == now.state * n_bins + now.entry_bin,
-        (kernel.sojourn >= now.age) & (kernel.prob > 0),
-    )
+    own, survives = (cell == now.state * n_bins + now.entry_bin, (kernel.sojourn >= now.age) & (kernel.prob > 0))
     kin = cell // n_bins == now.state
     rows = next(rows for rows in (own & survives, kin & survives, own) if rows.any())
     prob = kernel.prob[rows] * np.maximum(kernel.counts.ravel()[cell[rows]], 1)

@@ -31,8 +31,7 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
         )
     else:
         coarser = next(
-            (size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0),
-            DAY,
+            (size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0), DAY
         )
         remedy = (
             f"trading is thin: try a coarser grid, such as --freq {format_duration(coarser)}, or a shorter --session"

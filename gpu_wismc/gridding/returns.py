@@ -92,12 +92,7 @@ def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _on_grid(
-    prices: pd.Series,
-    values: np.ndarray,
-    freq: Any,
-    session: str | None,
-    tz: str | None,
-    record: dict[str, Any],
+    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, record: dict[str, Any]
 ) -> tuple[pd.Series, list[str]]:
     nanos, wall, zone, clock = _clocks(prices, tz)
     findings = quality.stray_warning(nanos, prices.index)
@@ -133,12 +128,8 @@ def _on_grid(
             slots = nanos // math.gcd(step, MINUTE)
             turns = np.flatnonzero(slots[1:] != slots[:-1])
             rows = np.unique(np.concatenate([[0, nanos.size - 1], turns, turns + 1]))
-            nanos, wall, values, opened = (
-                nanos[rows],
-                wall[rows],
-                values[rows],
-                None if opened is None else opened[rows],
-            )
+            nanos, wall, values = nanos[rows], wall[rows], values[rows]
+            opened = None if opened is None else opened[rows]
         closed = find_closures(nanos, wall, bar)
         if opened is not None:
             closed |= np.diff(opened) != 0

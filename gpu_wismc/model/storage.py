@@ -115,34 +115,21 @@ def _validate(estimate: Estimate) -> None:
         _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
 
     offsets = kernel.offsets
-    _require(
-        "cells",
-        offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all(),
-    )
+    _require("cells", offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all())
     _require("kernel", kernel.next_state.shape == kernel.sojourn.shape == kernel.prob.shape == (offsets[-1],))
-    _require(
-        "probabilities",
-        _within(kernel.prob, 0, 1) and np.allclose(np.add.reduceat(kernel.prob, offsets[:-1]), 1),
-    )
+    _require("probabilities", _within(kernel.prob, 0, 1) and np.allclose(np.add.reduceat(kernel.prob, offsets[:-1]), 1))
     _require("jumps", len({getattr(jumps, field.name).shape for field in dataclasses.fields(jumps)}) == 1)
     _require("jumps", jumps.day.ndim == 1 and jumps.day.size and _within(jumps.day, 0, limits.MAX_GRID))
-    _require(
-        "jumps",
-        (jumps.state != jumps.next_state).all() and (kernel.next_state != kernel.cell // n_bins).all(),
-    )
+    _require("jumps", (jumps.state != jumps.next_state).all() and (kernel.next_state != kernel.cell // n_bins).all())
     for states in (kernel.next_state, jumps.state, jumps.next_state, estimate.snapshot_states, present.state):
         _require("states", _within(states, 0, n_states - 1))
     _require("index bins", _within(jumps.index_bin, 0, n_bins - 1) and 0 <= present.entry_bin < n_bins)
     _require(
-        "sojourns",
-        _within(kernel.sojourn, 1, limits.MAX_SOJOURN) and _within(jumps.sojourn, 1, limits.MAX_SOJOURN),
+        "sojourns", _within(kernel.sojourn, 1, limits.MAX_SOJOURN) and _within(jumps.sojourn, 1, limits.MAX_SOJOURN)
     )
 
     snapshots, window = estimate.snapshot_index, present.index.window
-    _require(
-        "snapshots",
-        snapshots.ndim == 1 and snapshots.size and snapshots.shape == estimate.snapshot_states.shape,
-    )
+    _require("snapshots", snapshots.ndim == 1 and snapshots.size and snapshots.shape == estimate.snapshot_states.shape)
     _require("index", _within(snapshots, -1, 2) and _within(present.index.value, -1, 2))
     _require("present", present.age >= 1 and present.index.n_seen >= 1)
     _require("window", window.shape == rule.blank().window.shape and _within(window[1::2], -(2**32), -1))
@@ -150,6 +137,5 @@ def _validate(estimate: Estimate) -> None:
         for codes, width in ((emission.codes, n_bins), (emission.pooled_codes, 1)):
             _require("drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE))
             _require(
-                "drawn returns",
-                0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1,
+                "drawn returns", 0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1
             )

@@ -191,10 +191,7 @@ def _check_one_instrument(rows: Rows, unsorted: Rows, options: Options) -> None:
     repeats = np.mean(rows.times.nanos[1:] == rows.times.nanos[:-1]) > 0.2
     lags = range(2, 13) if repeats else ()
     smoothest = min(
-        [
-            np.quantile(moves(unsorted.values), 0.75),
-            *(np.quantile(moves(rows.values, lag), 0.75) for lag in lags),
-        ]
+        [np.quantile(moves(unsorted.values), 0.75), *(np.quantile(moves(rows.values, lag), 0.75) for lag in lags)]
     )
     if (jagged > 0.005 and jagged > 8 * smoothest > 0) or (repeats and jagged > 0.2):
         raise InputError(

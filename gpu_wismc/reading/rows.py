@@ -77,12 +77,7 @@ def read_rows(table: Table, options: Options) -> Rows:
         clutter |= timeless & priceless
         log.dropped["not a data row"] += int(clutter.sum())
         if roles.time:
-            sift(
-                timeless & ~clutter,
-                roles.time[0],
-                "time",
-                f"give the format with {option('time_format', 'FORMAT')}",
-            )
+            sift(timeless & ~clutter, roles.time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
         sift(
             garbled & ~timeless & ~clutter,
             roles.price[0],

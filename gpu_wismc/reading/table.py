@@ -126,6 +126,13 @@ def _fitted(header: list[str], sample: list[list[str]]) -> list[str]:
             header.insert(split[0], "time")  # one name over a date and a clock
         elif len(header) < n_used and _are_row_names(sample[0], kinds, header):
             header.insert(0, "")
+    if len(header) == width + 1 and kinds[0] == "stamp" and names.normal(header[1]) in names.CLOCK:
+        del header[1]  # two names over one stamp
+    if len(header) > width:
+        raise InputError(
+            f"the header has {len(header)} names but the rows have {width} fields, so the names may be out of "
+            f"place; mend the header, or skip it with {option('skip_rows', 'N')}."
+        )
     if len(header) < n_used:
         raise InputError(
             f"the header has {len(header)} names but the rows have {n_used} fields, as happens when numbers hold "

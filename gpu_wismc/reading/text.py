@@ -43,7 +43,7 @@ def text_table(data: bytes, options: Options) -> Table:
     width = usual_width(rows)
     start = find_data(rows, width)
     full = [row for row in rows[start:] if len(row) == width][:SAMPLE_ROWS]
-    if start and len(rows[start - 1]) > width and all(rows[start - 1]):
+    if start and len(rows[start - 1]) > width and any(len(row) == len(rows[start - 1]) for row in rows[start:]):
         width = len(rows[start - 1])  # most rows leave out a last field that is empty
     sample = columns_of(full, width)
     names, symbols = read_header(rows[:start], sample)
@@ -169,31 +169,22 @@ def _read_columns(
             ) from None
 
     if b'"' in body:
-        body = (
-            re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body) if b' "' in body else body
-        )
+        if b' "' in body:
+            body = re.sub(re.escape(separator).encode() + b' +"', separator.encode() + b'"', body)
         _check_quotes(body)
     table = parse(body, separator)
-    # Rows may differ in trailing fields that hold nothing we could mistake for a price.
-    needed = (
-        max(
-            *wanted,
-            *(n for n, column in enumerate(sample) if all(column) and usual_kind(column) == "number"),
-            0,
-        )
-        + 1
-    )
+
+    # Rows may differ in trailing fields, if those hold nothing that we could mistake for a price.
+    numeric = [number for number, column in enumerate(sample) if all(column) and usual_kind(column) == "number"]
+    needed = max(wanted + numeric) + 1
 
     def mended(row: list[str]) -> list[str]:
         return (row + [""] * width)[:width] if len(row) >= needed and not any(map(str.strip, row[width:])) else row
 
     if any(len(mended(row)) == width for row in _split(misfits, separator)):
-        table = parse(
-            _joined(
-                [mended(row) for row in _split([line.decode() for line in _records(body.splitlines(True))], separator)]
-            ),
-            separator := ",",
-        )
+        lines = [line.decode() for line in _records(body.splitlines(keepends=True))]
+        body, separator = _joined([mended(row) for row in _split(lines, separator)]), ","
+        table = parse(body, separator)
     rows = [row for row in _split(misfits, separator) if any(map(str.strip, row))]
     broken = [row for row in rows if _is_cut_data(row)]
     if not tolerable(len(broken), table.num_rows, options):

@@ -18,16 +18,7 @@ CHOICES = {
 
 def versions() -> dict[str, str]:
     found = {"gpu-wismc": __version__, "python": platform.python_version()}
-    for name in (
-        "numpy",
-        "pandas",
-        "pyarrow",
-        "numba",
-        "cupy",
-        "cupy-cuda12x",
-        "cupy-cuda13x",
-        "distributed",
-    ):
+    for name in ("numpy", "pandas", "pyarrow", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed"):
         try:
             found[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:

@@ -56,14 +56,7 @@ def save_panel(panel: Panel, folder: Path) -> Path:
 def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float) -> None:
     table = comparison.table
     if "simultaneous_lower" in table:
-        draw_band(
-            ax,
-            table.index,
-            table["simultaneous_lower"],
-            table["simultaneous_upper"],
-            "simultaneous band",
-            0.14,
-        )
+        draw_band(ax, table.index, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
     draw_band(ax, table.index, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
     for kind in BASELINES:
         draw_curve(ax, table.index, table[kind], kind)
@@ -149,15 +142,7 @@ def draw_coverage(ax: Axes, model: Model) -> None:
     if max(counts.shape) <= 9:
         for (state, index_bin), count in np.ndenumerate(counts):
             text, dark = f"{count:,}{'*' * int(thin[state, index_bin])}", norm(max(count, 1)) > 0.6
-            ax.text(
-                index_bin,
-                state,
-                text,
-                ha="center",
-                va="center",
-                fontsize=8,
-                color="white" if dark else "black",
-            )
+            ax.text(index_bin, state, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
     else:
         ax.plot(*np.nonzero(thin)[::-1], "*", color=ORANGE, markersize=3.5)
         ax.figure.colorbar(image, ax=ax, label="sojourns")

@@ -48,19 +48,11 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
         "acf_returns": _scores(study.acf_returns),
         "fpt": [{"rho": curve.label["rho"], **_scores(curve)} for curve in study.fpt],
     }
-    columns = {
-        "model": "WISMC",
-        "raw": "WISMC against raw data",
-        "semi_markov": "Semi-Markov",
-        "markov": "Markov",
-    }
+    columns = {"model": "WISMC", "raw": "WISMC against raw data", "semi_markov": "Semi-Markov", "markov": "Markov"}
     if study.target == "observed_raw":
         del columns["raw"]
     scores = [
-        (
-            curve_name(curve),
-            [(score_text(curve, key), is_rejected(curve.scores[key], level)) for key in columns],
-        )
+        (curve_name(curve), [(score_text(curve, key), is_rejected(curve.scores[key], level)) for key in columns])
         for curve in (study.acf, *study.fpt, study.acf_returns)
     ]
     with staged_folder(folder, OPTIONAL) as stage:
@@ -71,8 +63,7 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
         for name, curves in (("fpt", study.fpt), ("fpt_density", study.fpt_density)):
             if curves:
                 _write_csv(
-                    pd.concat([curve.table.assign(rho=curve.label["rho"]) for curve in curves]),
-                    stage / f"{name}.csv",
+                    pd.concat([curve.table.assign(rho=curve.label["rho"]) for curve in curves]), stage / f"{name}.csv"
                 )
         searched = study.model.calibration
         for name, table in (

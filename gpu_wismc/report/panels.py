@@ -43,10 +43,7 @@ def study_panels(study: Study) -> dict[str, list[Panel]]:
             caption = "The same, as probability per step between neighbouring horizons."
             curves.append(
                 compared(
-                    f"fpt_density_{rho!r}",
-                    f"Density of first passage to {rho:g}",
-                    caption,
-                    study.fpt_density[number],
+                    f"fpt_density_{rho!r}", f"Density of first passage to {rho:g}", caption, study.fpt_density[number]
                 )
             )
     model = study.model
@@ -103,10 +100,7 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
         caption = "The index covers only the last m sojourns. With lambda = 1 it is a plain moving average."
         panels.append(
             Panel(
-                "error_vs_memory",
-                "Error against memory",
-                caption,
-                partial(figures.draw_memory_errors, sweep=by_memory),
+                "error_vs_memory", "Error against memory", caption, partial(figures.draw_memory_errors, sweep=by_memory)
             )
         )
     return panels

@@ -51,9 +51,4 @@ class Provenance:
 
     def page(self, summary: dict[str, Any], model: Model) -> dict[str, Any]:
         data = facts.data_rows(self.attrs) if self.attrs else []
-        return {
-            "warnings": self.warnings,
-            "model": model.summary(),
-            "data": data,
-            "run": facts.run_rows(summary),
-        }
+        return {"warnings": self.warnings, "model": model.summary(), "data": data, "run": facts.run_rows(summary)}

@@ -32,17 +32,16 @@ def grade(comparison: Comparison, against: str, level: float) -> str:
     if score["p_value"] is not None and not is_rejected(score, level):
         return "consistent"
     close, rough = LIMITS[comparison.label["kind"]]
-    return (
-        "poor" if score["error"] is None or score["error"] > rough else "rough" if score["error"] > close else "close"
-    )
+    if score["error"] is None or score["error"] > rough:
+        return "poor"
+    return "rough" if score["error"] > close else "close"
 
 
 def score_text(comparison: Comparison, against: str) -> str:
     error, p_value = comparison.scores[against]["error"], comparison.scores[against]["p_value"]
-    measure = "error" if comparison.label.get("transform") == "squared" else "gap"
-    text = (
-        "undefined" if error is None else f"{measure} {error:.2f}" if measure == "error" else f"{measure} {error:.3f}"
-    )
+    if error is None:
+        return "undefined"
+    text = f"error {error:.2f}" if comparison.label.get("transform") == "squared" else f"gap {error:.3f}"
     return text if p_value is None else f"{text}, p = {p_value:.2g}"
 
 
@@ -54,24 +53,15 @@ def verdict(study: Study) -> dict[str, Any]:
         return max((grade(curve, against, level) for curve in curves), key=GRADES.index)
 
     rejected = [curve_name(curve) for curve in curves if is_rejected(curve.scores["model"], level)]
-    rejection = (
-        f", {'but' if overall('model') == 'close' else 'and'} is rejected at {100 * (1 - level):.3g}% on: "
-        f"{'; '.join(rejected)}"
-        if rejected
-        else ""
-    )
-    details = []
+    rejection, details = "", []
+    if rejected:
+        conjunction = "but" if overall("model") == "close" else "and"
+        rejection = f", {conjunction} is rejected at {100 * (1 - level):.3g}% on: {'; '.join(rejected)}"
     if study.target == "observed":
-        raw = "; ".join(f"{curve_name(curve)}: {score_text(curve, 'raw')}" for curve in curves)
-        advice = (
-            " Drawn returns (--emission empirical) are made for raw data."
-            if overall("raw") in ("rough", "poor")
-            else ""
-        )
-        details.append(
-            f"Against the raw returns the fit is {overall('raw').replace('consistent', 'not rejected')} "
-            f"({raw}).{advice}"
-        )
+        fit = overall("raw").replace("consistent", "not rejected")
+        scores = "; ".join(f"{curve_name(curve)}: {score_text(curve, 'raw')}" for curve in curves)
+        advice = " Drawn returns (--emission empirical) are made for raw data." * (fit in ("rough", "poor"))
+        details.append(f"Against the raw returns the fit is {fit} ({scores}).{advice}")
     errors = [study.acf.scores[name]["error"] for name in ("model", "semi_markov", "markov")]
     if errors[0] is not None and errors[1] is not None and errors[2] is not None:
         helps = errors[0] < 0.9 * errors[1] and grade(study.acf, "semi_markov", level) != "consistent"
@@ -80,9 +70,7 @@ def verdict(study: Study) -> dict[str, Any]:
             f"{errors[1]:.2f} for the plain semi-Markov chain and {errors[2]:.2f} for the Markov chain."
         )
     if is_rejected(study.acf_returns.scores["model"], level):
-        details.append(
-            f"The ACF of the returns themselves is also rejected ({score_text(study.acf_returns, 'model')})."
-        )
+        details.append(f"The ACF of the returns themselves is rejected ({score_text(study.acf_returns, 'model')}).")
     details.append(f"The simulated variance is {study.variance_ratio:.2f} times the data's.")
     for curve in study.fpt:
         if not curve.table[study.target].any():

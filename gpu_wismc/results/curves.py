@@ -26,12 +26,7 @@ class Curves:
     """
 
     def __init__(
-        self,
-        x: np.ndarray,
-        kept: np.ndarray | Summary,
-        label: dict[str, Any],
-        group: int = 0,
-        first_path: int = 0,
+        self, x: np.ndarray, kept: np.ndarray | Summary, label: dict[str, Any], group: int = 0, first_path: int = 0
     ) -> None:
         self.x = np.array(x)
         self._kept, self._label = kept, label
@@ -114,10 +109,7 @@ class Curves:
         alpha = 1 - checks.level(level)
         pointwise = checks.choice("kind", kind, ("pointwise", "simultaneous")) == "pointwise"
         if self.n_nan:
-            warn(
-                f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.",
-                EstimateWarning,
-            )
+            warn(f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.", EstimateWarning)
         needed = math.ceil((2 if pointwise else 1) / alpha - 1 - 1e-9)
         if not self._n_valid:
             lower = upper = self.mean

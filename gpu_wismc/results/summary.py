@@ -103,10 +103,7 @@ def _cells(values: np.ndarray, exponent: Any) -> np.ndarray:
 
 def _grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exponent of the bin width, and the number of the first bin counted from zero."""
-    largest, half_span = (
-        np.maximum(np.maximum(-low, high), 2.0**-900),
-        np.maximum(high / 2 - low / 2, 2.0**-960),
-    )
+    largest, half_span = (np.maximum(np.maximum(-low, high), 2.0**-900), np.maximum(high / 2 - low / 2, 2.0**-960))
     exponent = np.maximum(np.frexp(half_span)[1] - N_BINS.bit_length(), np.frexp(largest)[1] - 52)
     while True:
         origin = _cells(low, exponent)

@@ -27,12 +27,7 @@ class Extremes(Statistic):
         return Tracks(self.steps, alphabet, n_steps)
 
     def _describe(self) -> dict[str, Any]:
-        return {
-            "kind": "extremes",
-            "steps": self.steps.tolist(),
-            "x_label": "figure",
-            "y_label": "log return",
-        }
+        return {"kind": "extremes", "steps": self.steps.tolist(), "x_label": "figure", "y_label": "log return"}
 
 
 class Tracks(Reduction):

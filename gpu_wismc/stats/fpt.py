@@ -86,13 +86,7 @@ class FPT(Statistic):
     def _describe(self) -> dict[str, Any]:
         measure = "density of passage" if self.density else "probability of passage"
         labels = {"x_label": "horizon", "y_label": f"{measure} to {self.rho:g}"}
-        return {
-            "kind": "fpt",
-            "rho": self.rho,
-            "horizons": self.x.tolist(),
-            "density": self.density,
-            **labels,
-        }
+        return {"kind": "fpt", "rho": self.rho, "horizons": self.x.tolist(), "density": self.density, **labels}
 
 
 def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -46,9 +46,6 @@ def compile_source(code, options, architecture):
     log = fetch(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).decode()
     if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
         raise RuntimeError(log)
-    cubin, ptx = (
-        fetch(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN),
-        fetch(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX),
-    )
+    cubin, ptx = (fetch(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN), fetch(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX))
     nvrtc.nvrtcDestroyProgram(program)
     return Compiled(cubin, ptx.decode(), log)

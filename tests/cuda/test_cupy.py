@@ -109,8 +109,7 @@ def test_without_a_driver_auto_falls_back_and_cuda_explains(model, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("status", "driver", "cure"),
-    [(35, 12040, "CUDA 12.4.*cupy-cuda12x"), (100, 13000, "CUDA_VISIBLE_DEVICES")],
+    ("status", "driver", "cure"), [(35, 12040, "CUDA 12.4.*cupy-cuda12x"), (100, 13000, "CUDA_VISIBLE_DEVICES")]
 )
 def test_other_failures_name_their_cure(status, driver, cure):
     def fail():

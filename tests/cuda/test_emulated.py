@@ -37,10 +37,7 @@ def test_clean_under_sanitizers(models, sanitizer):
         check_long_horizon(models["paper"])
     launched = {(name, flag) for name, options, _ in cupy._state.launches for flag in options}
     for kernel, (_, flags) in sources.KERNELS.items():
-        assert {
-            (kernel, "--fmad=false"),
-            *((kernel, f"-D{flag}={on}") for flag in flags for on in (0, 1)),
-        } <= launched
+        assert {(kernel, "--fmad=false"), *((kernel, f"-D{flag}={on}") for flag in flags for on in (0, 1))} <= launched
 
 
 FAULTS = {
@@ -50,12 +47,7 @@ FAULTS = {
         "staged[at] = packed[at];",
         "data race|SEGV",
     ),
-    "missing barrier in the tree": (
-        "thread",
-        "width /= 2) {\n        __syncthreads();",
-        "width /= 2) {",
-        "data race",
-    ),
+    "missing barrier in the tree": ("thread", "width /= 2) {\n        __syncthreads();", "width /= 2) {", "data race"),
     "plain add for an atomic": (
         "thread",
         "atomicAdd(passages + rank[steps], 1u)",
@@ -89,9 +81,7 @@ def test_a_launcher_that_passes_python_scalars_is_caught(model, monkeypatch):
         backends.open_backend("cuda")
         checked = Launcher._checked
         monkeypatch.setattr(
-            Launcher,
-            "_checked",
-            lambda self, k, p, value: checked(self, k, p, value) if p.is_array else value,
+            Launcher, "_checked", lambda self, k, p, value: checked(self, k, p, value) if p.is_array else value
         )
         with pytest.raises(KernelFault, match="wrong width"):
             check(model)
@@ -99,10 +89,7 @@ def test_a_launcher_that_passes_python_scalars_is_caught(model, monkeypatch):
 
 def test_the_launcher_refuses_wrong_arguments():
     with emulated(n_devices=2) as cupy:
-        launch, good = (
-            backends.open_backend("cuda").launch,
-            {"seed": 1, "first_path": 0, "n_paths": 4, "n_blocks": 1},
-        )
+        launch, good = (backends.open_backend("cuda").launch, {"seed": 1, "first_path": 0, "n_paths": 4, "n_blocks": 1})
         with cupy.cuda.Device(1):
             elsewhere = cupy.empty((4,), np.uint32)
         right = cupy.empty((8,), np.uint32)
@@ -117,12 +104,7 @@ def test_the_launcher_refuses_wrong_arguments():
 
 
 def test_launches_are_bounded_and_cutting_them_changes_nothing(models, monkeypatch):
-    for name, value in (
-        ("LAUNCH_STEPS", 64),
-        ("LAUNCH_WORK", 1 << 16),
-        ("SEGMENT_WORDS", 2),
-        ("TREE_BYTES", 1),
-    ):
+    for name, value in (("LAUNCH_STEPS", 64), ("LAUNCH_WORK", 1 << 16), ("SEGMENT_WORDS", 2), ("TREE_BYTES", 1)):
         monkeypatch.setattr(cuda_backend, name, value)
     with emulated() as cupy:
         for name in ("paper", "drawn"):
@@ -149,9 +131,7 @@ def test_tables_go_up_once_and_tiles_never_come_down(model, monkeypatch):
     with emulated() as cupy, chunking("cuda", min_paths=16, max_paths=16, tile_steps=256):
         prepared, fetched, get = [], [], cupy.ndarray.get
         monkeypatch.setattr(
-            cuda_backend,
-            "pack_tables",
-            lambda t, pack=cuda_backend.pack_tables: prepared.append(1) or pack(t),
+            cuda_backend, "pack_tables", lambda t, pack=cuda_backend.pack_tables: prepared.append(1) or pack(t)
         )
         monkeypatch.setattr(cupy.ndarray, "get", lambda self, **k: fetched.append(self.size) or get(self, **k))
         wm.ensemble(model, 48, 3000, {"acf": wm.ACF(10), "fpt": wm.FPT(1.005, [5, 50])}, seed=1, backend="cuda")

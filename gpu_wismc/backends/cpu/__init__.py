@@ -67,13 +67,7 @@ class NumbaBackend(Backend):
         _copy_columns(pool, thresholds, words[0], lanes)
 
     def advance(
-        self,
-        tables: CpuTables,
-        lanes: Lanes,
-        address: Address,
-        step: int,
-        states: np.ndarray,
-        drawn: np.ndarray | None,
+        self, tables: CpuTables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
     ) -> None:
         n_paths, window = states.shape[1], lanes.window if len(lanes.window) else None
         place = random.round_keys(address.seed), address.first_path, step
@@ -83,10 +77,7 @@ class NumbaBackend(Backend):
         arrays = [lanes.registers, window, states, drawn]
         # A ragged block is filled up with copies of its last lane.
         whole = [a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge") for a in arrays]
-        scratch, words = (
-            aligned((lockstep.SCRATCH_SIZE,), np.int32),
-            aligned((2, 4, lockstep.GROUP), np.uint32),
-        )
+        scratch, words = (aligned((lockstep.SCRATCH_SIZE,), np.int32), aligned((2, 4, lockstep.GROUP), np.uint32))
         lockstep.advance_lockstep(*tables, *place, *whole, scratch, words)
         for array, padded in zip(arrays, whole, strict=True):
             if array is not None and padded is not None and padded is not array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...jit import compiled, inlined
 from ..base import LIMB_BITS
-from .layout import aligned
+from .layout import scratch
 from .simd import borrow, convert, gather, load, popcount, splat, store, where
 
 PAIR_LANES, PRODUCT_LANES = 32, 4
@@ -23,15 +23,15 @@ SAFE_TERMS = 128
 def count_pairs(tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
     def run(tile: np.ndarray, n_old: int, counts: np.ndarray) -> None:
         stretch = -(-(len(tile) - n_old) // 64) * 8
-        planes = aligned((n_levels, counts.shape[1] + stretch, PAIR_LANES), np.uint8)
-        _count_pairs(tile, n_old, levels, planes, aligned((8, PAIR_LANES), np.int8), counts)
+        planes = scratch("planes", (n_levels, counts.shape[1] + stretch, PAIR_LANES), np.uint8)
+        _count_pairs(tile, n_old, levels, planes, scratch("rows", (8, PAIR_LANES), np.int8), counts)
 
     _in_whole_vectors(run, tile, n_old, counts, PAIR_LANES, levels)
 
 
 def sum_products(tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
     def run(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
-        x = aligned((len(tile) + sums.shape[1] + 8, PRODUCT_LANES), np.int64)
+        x = scratch("values", (len(tile) + sums.shape[1] + 8, PRODUCT_LANES), np.int64)
         x[: -len(tile)] = 0
         _sum_products(tile, n_old, values, x, sums)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ...jit import compiled, inlined
 from .simd import interleave, load, store
 
 CACHE_LINE = 64
+MAX_KEPT_BYTES = 1 << 24
+_scratch = threading.local()
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -21,9 +24,21 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[-raw.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
+def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Aligned working memory that this thread reuses, valid until it asks for `name` again.
+
+    Fresh memory for each tile would cost page faults wherever the allocator trims eagerly, as under Dask.
+    """
+    size, kept = math.prod(shape) * np.dtype(dtype).itemsize, vars(_scratch)
+    raw = kept[name] if name in kept and kept[name].size >= size else aligned((size,), np.uint8)
+    if size <= MAX_KEPT_BYTES:
+        kept[name] = raw
+    return raw[:size].view(dtype).reshape(shape)
+
+
 def by_path(tile: np.ndarray) -> np.ndarray:
     """The tile as (paths, steps). Rows are padded with arbitrary codes to an odd number of cache lines."""
-    out = aligned((tile.shape[1], (len(tile) // CACHE_LINE + 1 | 1) * CACHE_LINE), tile.dtype)
+    out = scratch("by path", (tile.shape[1], (len(tile) // CACHE_LINE + 1 | 1) * CACHE_LINE), tile.dtype)
     _transpose(tile, out)
     return out
 
@@ -39,12 +54,7 @@ def _riffle(rows: Any) -> Any:
 @inlined
 def _four_rows(tile: np.ndarray, at: int) -> Any:
     width = tile.shape[1]
-    return (
-        load(tile, at, 8),
-        load(tile, at + width, 8),
-        load(tile, at + 2 * width, 8),
-        load(tile, at + 3 * width, 8),
-    )
+    return (load(tile, at, 8), load(tile, at + width, 8), load(tile, at + 2 * width, 8), load(tile, at + 3 * width, 8))
 
 
 @compiled

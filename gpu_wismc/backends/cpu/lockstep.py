@@ -81,12 +81,7 @@ def advance_lockstep(
     """
     offsets, thresholds, outcomes = borrow(tables.offsets), borrow(tables.thresholds), borrow(tables.outcomes)
     decays, weights, registers = borrow(tables.decays), borrow(tables.weights), borrow(registers)
-    guide, keys, scratch, indices = (
-        borrow(guide),
-        borrow(keys),
-        borrow(scratch),
-        borrow(scratch.view(np.float32)),
-    )
+    guide, keys, scratch, indices = (borrow(guide), borrow(keys), borrow(scratch), borrow(scratch.view(np.float32)))
     jump_words, return_words = borrow(words[0]), borrow(words[1])
     many_squares, fixed_squares, emission = (
         borrow(tables.squares),

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...jit import compiled, inlined
 from ..base import DRAWDOWN, HIGH, LEVEL, LOW
-from .layout import aligned, by_path
+from .layout import by_path, scratch
 from .simd import bits, borrow, convert, lane, load, lowest_bit, maximum, minimum, splat, store, total, view
 
 PIECE = 8192
@@ -26,7 +26,7 @@ def count_passages(tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: 
     longest = int(horizons[-1])
     piece = min(max(PIECE, 4 * longest), 1 << 18, len(tile) + 1 - longest)  # lanes count in 16 bits
     size = (piece + longest + 64) & ~31
-    exact, coarse = aligned((size,), np.int64), aligned((3, size), np.int16)
+    exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (3, size), np.int16)
     exact[:], coarse[:] = 0, 0
     _count_passages(
         by_path(tile),

@@ -33,11 +33,7 @@ def advance_serial(
     jump_words, return_words = np.empty((4, PIECE // 4), np.uint32), np.empty((4, PIECE // 4), np.uint32)
     indices, n_bins = registers[INDEX].view(np.float32), tables.edges.size + 1
     for path in range(states.shape[1]):
-        state, pending, index = (
-            np.int64(registers[STATE, path]),
-            np.int64(registers[PENDING, path]),
-            indices[path],
-        )
+        state, pending, index = (np.int64(registers[STATE, path]), np.int64(registers[PENDING, path]), indices[path])
         for start in range(0, len(states), PIECE):
             along_time(keys, JUMP_STREAM, first_path + path, step + start, jump_words)
             if drawn is not None:

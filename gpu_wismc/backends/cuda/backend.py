@@ -116,10 +116,7 @@ class CudaBackend(Backend):
 
     def pace(self) -> None:
         """Keep one tile queued behind the one that is running, and no more."""
-        earlier, self.local.event = (
-            getattr(self.local, "event", None),
-            self.cupy.cuda.get_current_stream().record(),
-        )
+        earlier, self.local.event = (getattr(self.local, "event", None), self.cupy.cuda.get_current_stream().record())
         if earlier is not None:
             earlier.synchronize()
 
@@ -130,13 +127,7 @@ class CudaBackend(Backend):
     def philox_only(self, seed: int, first_path: int, n_paths: int, n_blocks: int) -> Array:
         out = self.empty((n_paths,), np.uint32)
         self.launch(
-            "philox_only",
-            n_paths,
-            seed=seed,
-            first_path=first_path,
-            n_paths=n_paths,
-            n_blocks=n_blocks,
-            out=out,
+            "philox_only", n_paths, seed=seed, first_path=first_path, n_paths=n_paths, n_blocks=n_blocks, out=out
         )
         return out
 
@@ -160,13 +151,7 @@ class CudaBackend(Backend):
         )  # fmt: skip
 
     def advance(
-        self,
-        tables: DeviceTables,
-        lanes: Lanes,
-        address: Address,
-        step: int,
-        states: Array,
-        drawn: Array | None,
+        self, tables: DeviceTables, lanes: Lanes, address: Address, step: int, states: Array, drawn: Array | None
     ) -> None:
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
         n_paths = states.shape[1]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+import importlib.util
+import sys
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,17 @@ from ..philox import JUMP_STREAM, words
 CUDA12 = "pip install cupy-cuda12x nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12"
 CUDA13 = "pip install cupy-cuda13x 'cuda-toolkit[nvrtc,cudart]==13.*'"
 INSTALL = f"install the cuda13 extra ({CUDA13}) or, for drivers before 580 and for V100 or P100, cuda12 ({CUDA12})"
+NO_DRIVER = (
+    "no NVIDIA driver was found",
+    "install one (580 or later for CUDA 13, 525 for CUDA 12), or use backend numba",
+)
 INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
 
 
 def open_cuda(device: int | None) -> Backend | str:
     """The back end, or why there is none."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") and not _has_driver():
+        return _reason(*NO_DRIVER)  # without the second that importing CuPy takes
     try:
         import cupy
     except Exception as error:  # a broken install fails in many ways
@@ -40,6 +49,14 @@ def open_cuda(device: int | None) -> Backend | str:
     return backend
 
 
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 def _diagnosis(cupy: Any, error: Exception) -> str:
     cause = error.__context__ or error
     status, text = getattr(cause, "status", None), brief(cause)
@@ -49,10 +66,7 @@ def _diagnosis(cupy: Any, error: Exception) -> str:
         except RuntimeError:
             driver = 0
         if not driver:
-            return _reason(
-                "no NVIDIA driver was found",
-                "install one (580 or later for CUDA 13, 525 for CUDA 12), or use backend numba",
-            )
+            return _reason(*NO_DRIVER)
         swap = f"update the driver, or run: pip uninstall cupy-cuda13x && {CUDA12}"
         return _reason(f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy", swap)
     if status == NO_DEVICE:
@@ -61,8 +75,7 @@ def _diagnosis(cupy: Any, error: Exception) -> str:
         return _reason("the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device")
     if any(sign in str(cause) for sign in ("gpu-architecture", "no kernel image")):
         return _reason(
-            f"NVRTC refuses this GPU: {text}",
-            f"for GPUs before sm_75 run: pip uninstall cupy-cuda13x && {CUDA12}",
+            f"NVRTC refuses this GPU: {text}", f"for GPUs before sm_75 run: pip uninstall cupy-cuda13x && {CUDA12}"
         )
     return _reason(f"a test kernel failed: {text}", INSTALL)
 
