@@ -28,7 +28,7 @@ class Roles:
     symbol: int | None
 
     @property
-    def time(self) -> tuple[list[int], list[int]]:
+    def time(self) -> list[int]:
         return self.date + self.clock
 
 
