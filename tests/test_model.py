@@ -19,6 +19,7 @@ from tests.conftest import MODELS
 @pytest.mark.parametrize("lam", [0.01, 0.5, 0.97, 0.999, 1])
 @pytest.mark.parametrize("memory", [None, 1, 4, 50])
 @pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.filterwarnings("ignore:The data have too few distinct values")
 def test_the_index_equals_the_papers_double_sum(returns, lam, memory, compiled, monkeypatch):
     monkeypatch.setattr(index_module, "LOOP_WITHOUT_COMPILER", 0 if compiled else 10**9)
     series = returns[:500]

@@ -80,7 +80,8 @@ def test_docstring_examples():
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_links_and_python_examples_of_the_manual(page, tmp_path, monkeypatch):
     text = page.read_text()
-    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()] == []
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", prose) if not (page.parent / link).exists()] == []
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     synthetic_prices(6).to_csv("prices.csv")

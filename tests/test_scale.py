@@ -161,7 +161,7 @@ def test_no_array_grows_with_the_steps(model):
         finally:
             tracemalloc.stop()
 
-    peak(100)
+    peak(100_000)  # compiles, and sizes the working memory that later runs reuse
     assert peak(1_000_000) < 1.1 * peak(100_000)
 
 
