@@ -374,6 +374,11 @@ def test_a_blank_row_does_not_hide_an_unnamed_clock():
     assert_clean(read("\n".join([*rows[:9], ",,", *rows[9:]])))
 
 
+def test_ten_digits_are_a_date_and_hour_or_else_an_epoch():
+    assert str(read("time,close\n2024010209,5.5\n2024010210,6.5\n").index[0]) == "2024-01-02 09:00:00"
+    assert str(read("time,close\n2000000000,5.5\n2000000060,6.5\n").index[0]) == "2033-05-18 03:33:20+00:00"
+
+
 def test_an_hour_column_is_hours():
     assert read("date,hour,close\n2024-01-02,9,5\n2024-01-02,10,6\n").index.hour.tolist() == [9, 10]
 

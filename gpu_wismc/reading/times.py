@@ -22,6 +22,8 @@ EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d\d?)?$"
 RECENT = 5e17, 5e18
 """From 1985 to 2128 in nanoseconds, a span in which an epoch's size tells its unit."""
+DATE_HOURS = range(1970_00_00_00, 2100_00_00_00)
+"""Numbers that may be YYYYMMDDHH, or epoch seconds of the 2030s."""
 EXCEL_1970 = 25_569
 # Only abbreviations that mean one thing. With any other, times stay as the clock on the wall showed them.
 ZONE_HOURS = {
@@ -105,6 +107,8 @@ def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
     if column.type != pa.int64() or column.null_count:
         return None
     low, high = (bound.as_py() for bound in pc.min_max(column).values())
+    if low in DATE_HOURS:
+        return None
     for unit, nanos in EPOCH_UNITS.items():
         if RECENT[0] < low * nanos and high * nanos < RECENT[1]:
             log.chosen["time_format"] = f"epoch {unit}"
@@ -210,6 +214,8 @@ def _compact(text: pa.ChunkedArray, size: float, options: Options, log: Log) -> 
     text = pc.replace_substring_regex(text, r"\.0$", "") if text[0].as_py().endswith(".0") else text
     if n_digits in (6, 7, 8):
         text = pc.if_else(pc.equal(text, ""), "", pc.utf8_lpad(text, n_digits + n_digits % 2, "0"))
+    elif int(size) in DATE_HOURS:
+        text = pc.binary_join_element_wise(text, "00", "")
     elif n_digits not in (12, 14, 17) or not 1900 <= int(str(int(size))[:4]) <= 2100:
         return None
     times = _from_text(text, options, log)
