@@ -1,4 +1,4 @@
-"""Time zones."""
+"""Time zones, and units of time in nanoseconds."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import zoneinfo
 from typing import Any
 
 from .errors import InputError
+
+SECOND = 10**9
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 
 
 def time_zone(name: Any) -> datetime.tzinfo:

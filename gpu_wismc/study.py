@@ -79,8 +79,12 @@ class Study:
 
     @property
     def target(self) -> str:
-        """The column of the data that the model is meant to match."""
-        return "observed" if self.model.emission == "state" else "observed_raw"
+        return _target(self.model)
+
+
+def _target(model: Model) -> str:
+    """The column of the data that the model is meant to match."""
+    return "observed" if model.emission == "state" else "observed_raw"
 
 
 def run_study(series: Any, model: Model, settings: Settings, say: Callable[[str], None] = lambda text: None) -> Study:
@@ -111,7 +115,7 @@ def run_study(series: Any, model: Model, settings: Settings, say: Callable[[str]
     baselines = {
         name: ensemble(model.baseline(kind), n_baseline, n_steps, stats, **engine) for name, kind in BASELINES.items()
     }
-    judge = _Judge("observed" if model.emission == "state" else "observed_raw", settings.level, n_steps == returns.size)
+    judge = _Judge(_target(model), settings.level, n_steps == returns.size)
 
     def compare(
         name: str, view: Callable[[Curves], Curves] = lambda curves: curves, curve: Any = np.asarray

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .spacing import DAY, HOUR, MINUTE, format_duration
+from ..clocks import DAY, HOUR, MINUTE
+from .spacing import format_duration
 
 MUCH_FILLED = 0.2
 SPLIT_RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100, 1000])

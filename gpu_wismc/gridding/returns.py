@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .. import checks, limits
-from ..clocks import time_zone
+from ..clocks import DAY, MINUTE, SECOND, time_zone
 from ..errors import DataWarning, InputError, warn
 from . import quality
 from .sessions import find_closures, parse_session, session_opens
-from .spacing import DAY, MINUTE, SECOND, bar_size, format_duration, grid_step
+from .spacing import bar_size, format_duration, grid_step
 
 MONDAY = 4
 """Days from 1970-01-01 to a Monday, on which weeks start."""

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..clocks import DAY, HOUR, MINUTE, SECOND
 from ..errors import InputError
 
-SECOND = 10**9
-MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 UNITS = {
     "ms millisecond": SECOND // 1000, "s sec second": SECOND, "min m t minute": MINUTE, "h hr hour": HOUR,
     "d b day": DAY, "w week": 7 * DAY,

@@ -10,10 +10,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from .. import limits
 from ..errors import InputError
 from . import cells, names
-from .guards import check_size, unpacking
+from .guards import check_rows, check_size, unpacking
 from .options import Log, Options, listed, option
 from .table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
 
@@ -23,8 +22,7 @@ def parquet_table(data: bytes, options: Options) -> Table:
 
     with unpacking("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
-        if file.metadata.num_rows > limits.MAX_ROWS:
-            raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+        check_rows(file.metadata.num_rows)
         check_size(4 * file.metadata.num_rows * file.metadata.num_columns)
         frame = file.read().to_pandas()
     return frame_table(frame, "Parquet")

@@ -1,4 +1,4 @@
-"""Guards on unpacking: a limit on size, and one kind of error for damage."""
+"""Guards on unpacking: limits on size, and one kind of error for damage."""
 
 from __future__ import annotations
 
@@ -25,3 +25,8 @@ def check_size(n_bytes: int) -> None:
     if n_bytes > limits.MAX_INPUT_BYTES:
         raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
     checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
+
+
+def check_rows(n_rows: int) -> None:
+    if n_rows > limits.MAX_ROWS:
+        raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")

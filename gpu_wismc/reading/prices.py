@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..clocks import time_zone
+from ..clocks import HOUR, time_zone
 from ..errors import DataWarning, InputError, warn
 from .dates import INVALID, AmbiguousDates
 from .options import Log, Options, listed, option
 from .rows import Rows, read_rows
 from .sources import blaming, open_tables
-from .times import SECOND, Times
+from .times import Times
 
-HOUR = 3600 * SECOND
 EXPECTED_DROPS = ("other symbol", "not a data row", "repeated in another file")
 MAX_OFFSET_CHANGES = 500
 

@@ -17,6 +17,7 @@ from pyarrow import csv as arrow_csv
 from .. import limits
 from ..errors import InputError, brief
 from . import cells
+from .guards import check_rows
 from .options import Log, Options, option, shown, tolerable
 from .table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
 
@@ -52,8 +53,8 @@ def text_table(data: bytes, options: Options) -> Table:
         data, first_byte, separator = _joined(_split(data[first_byte:].decode().splitlines(), " ")), 0, ","
 
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
-        if len(data) > limits.MAX_ROWS and data.count(b"\n") > limits.MAX_ROWS:
-            raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+        if len(data) > limits.MAX_ROWS:  # fewer bytes cannot hold too many rows
+            check_rows(data.count(b"\n"))
         if data.find(b'"', first_byte) < 0:
             with contextlib.suppress(pa.ArrowInvalid):  # a spotless file needs no more, and this is much quicker
                 return _parse(pa.py_buffer(data)[first_byte:], width, wanted, delimiter=separator).columns

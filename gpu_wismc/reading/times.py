@@ -10,14 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..clocks import DAY, SECOND
 from ..errors import InputError, brief
 from .dates import INVALID, parse_dates
 from .numbers import as_text, flags
 from .options import Log, Options, option, shown
 from .stamps import split_stamps
 
-SECOND = 10**9
-DAY = 86_400 * SECOND
 EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d\d?)?$"
 RECENT = 5e17, 5e18
@@ -25,7 +24,7 @@ RECENT = 5e17, 5e18
 DATE_HOURS = range(1970_00_00_00, 2100_00_00_00)
 """Numbers that may be YYYYMMDDHH, or epoch seconds of the 2030s."""
 EXCEL_1970 = 25_569
-# Only abbreviations that mean one thing. With any other, times stay as the clock on the wall showed them.
+# Only abbreviations with one usual meaning. With any other, times stay as the clock on the wall showed them.
 ZONE_HOURS = {
     "z": 0,
     "utc": 0,
@@ -196,9 +195,8 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     for nanos in EPOCH_UNITS.values() if unit is None else ():  # vendors have changed unit in mid-history
         scale[(rough * nanos > RECENT[0]) & (rough * nanos < RECENT[1])] = nanos
     present &= np.abs(rough * scale) < 7e18
-    if flags(
-        pc.match_substring_regex(text.filter(pc.invert(pc.ascii_is_decimal(text))), "[.eE]")
-    ).any():  # float64 holds such times to the microsecond
+    not_digits = text.filter(pc.invert(pc.ascii_is_decimal(text)))
+    if flags(pc.match_substring_regex(not_digits, "[.eE]")).any():  # float64 holds such times to the microsecond
         return Times(_scaled(np.where(present, rough * scale / 1000, np.nan), 1000), "UTC")
     return Times(np.where(present, _integers(pc.if_else(present, text, "")) * scale, INVALID), "UTC")
 
