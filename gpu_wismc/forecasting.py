@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import checks, limits
+from . import checks, limits, portable
 from .engine.ensemble import ensemble
 from .engine.start import StartChoice
 from .errors import EstimateWarning, InputError, warn
@@ -134,16 +134,18 @@ def forecast(
         start=start, device=device, keep="curves", client=client, checkpoint=checkpoint, progress=progress,
     )  # fmt: skip
     *marks, high, low, fall = result["extremes"].curves.T
-    returns, drawdowns = np.expm1(marks[-1]), -np.expm1(-fall)
+    returns, drawdowns = portable.expm1(marks[-1]), 0.0 - portable.expm1(-fall)
     last_time, last_price = (model._notes.get(key) if start == "last" else None for key in ("last_time", "last_price"))
 
     rows = [(0, q, 0.0, 0.0) for q in FAN_QUANTILES]
     for step, mark in zip(steps.tolist(), marks, strict=True):
-        rows += [(step, *row) for row in quantiles(np.expm1(mark), FAN_QUANTILES)]
+        rows += [(step, *row) for row in quantiles(portable.expm1(mark), FAN_QUANTILES)]
     fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
     if last_price:
         fan["price"] = last_price * (1 + fan["return"])
-    touches = [np.mean(high >= math.log(rho) - TIE if rho > 1 else low <= math.log(rho) + TIE) for rho in barriers]
+    touches = [
+        np.mean(high >= portable.log(rho) - TIE if rho > 1 else low <= portable.log(rho) + TIE) for rho in barriers
+    ]
     touching = pd.DataFrame({"probability": touches}, pd.Index(barriers, name="rho"), dtype=float)
     touching["mc_error"] = np.sqrt(touching["probability"] * (1 - touching["probability"]) / n_paths)
     risk = pd.DataFrame(

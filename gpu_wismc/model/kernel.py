@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -120,7 +121,8 @@ def markov_kernel(kernel: Kernel) -> Kernel:
     next_states, sojourns, probs = [], [], []
     for state in range(n_states):
         rows = kernel.of_cell(state, 0)
-        stay = max(0.0, 1 - 1 / float(kernel.prob[rows] @ kernel.sojourn[rows]))
+        mean_sojourn = math.fsum(kernel.prob[rows] * kernel.sojourn[rows])  # BLAS would round by processor
+        stay = max(0.0, 1 - 1 / mean_sojourn)
         # The tail is cut where a 32-bit word can no longer reach it.
         longest = min(int(23 / (1 - stay)), 1 << 20) if stay > 1e-12 else 1
         geometric = np.cumprod(np.append(1 - stay, np.full(longest - 1, stay)))

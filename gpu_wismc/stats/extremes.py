@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, portable
 from ..backends.base import DRAWDOWN, HIGH, LOW, Backend
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
 
@@ -19,7 +19,7 @@ class Extremes(Statistic):
         self.x = np.arange(steps.size + 3)
 
     def __call__(self, returns: Any) -> np.ndarray:
-        level = np.append(0.0, np.cumsum(np.log1p(checks.simple_returns(returns))))
+        level = np.append(0.0, np.cumsum(portable.log1p(checks.simple_returns(returns))))
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
@@ -32,7 +32,7 @@ class Extremes(Statistic):
 
 class Tracks(Reduction):
     def __init__(self, steps: np.ndarray, alphabet: Alphabet, n_steps: int) -> None:
-        logs = np.log1p(alphabet.values)
+        logs = portable.log1p(alphabet.values)
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, limits
+from .. import checks, limits, portable
 from ..backends.base import Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
@@ -62,11 +62,11 @@ class FPT(Statistic):
 
     def _logs(self, returns: np.ndarray) -> np.ndarray:
         """Log returns, signed so that the barrier is always above."""
-        return np.log1p(returns) * (1 if self.rho > 1 else -1)
+        return portable.log1p(returns) * (1 if self.rho > 1 else -1)
 
     def _barrier(self, scale: float) -> int:
         rounding = int(self.x[-1]) // 2 + 1
-        return max(1, min(int((abs(math.log(self.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
+        return max(1, min(int((abs(portable.log(self.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
 
     def _curves(self, counts: np.ndarray, n_steps: int) -> np.ndarray:
         shares = counts.T / (n_steps + 1 - self.x[-1])
