@@ -19,7 +19,7 @@ import nvidia
 import gpu_wismc as wm
 from bench.common import markdown, parser, read_returns
 from gpu_wismc.backends.base import Tables, guide_table
-from gpu_wismc.backends.cuda.backend import pack_tables
+from gpu_wismc.backends.cuda.tables import pack_tables
 from gpu_wismc.engine.tables import build_tables
 from tests.cuda import nvrtc
 

@@ -1,4 +1,4 @@
-// First passages and extremes of the log price, held as 64-bit fixed-point levels.
+// First passages of the log price, held as 64-bit fixed-point levels.
 
 // Replaces each thread's value by the sum of those before it. `scratch` has a slot per thread.
 INLINE i64 sum_before(i64 value, i64* scratch) {
@@ -75,27 +75,4 @@ KERNEL count_passages(const code_t* __restrict__ tile, i32 n_steps, i32 n_paths,
         for (i32 n = 0; n <= horizon; ++n) within += passages[n];
         accumulate(counts + (i64)horizon * n_paths + path, within);
     }
-}
-
-constexpr i32 LEVEL = 0, HIGH = 1, LOW = 2, DRAWDOWN = 3;
-
-// A thread per path: forecasts have many paths and few steps.
-KERNEL track_extremes(const code_t* __restrict__ tile, i32 n_steps, i32 n_paths, const i64* __restrict__ moves,
-                      const i32* __restrict__ slots, i64* __restrict__ running, i64* __restrict__ marks) {
-    const i64 path = thread_number(), stride = n_paths;
-    if (path >= n_paths) return;
-    running += path;
-    i64 level = running[LEVEL * stride], high = running[HIGH * stride];
-    i64 low = running[LOW * stride], drawdown = running[DRAWDOWN * stride];
-    for (i32 step = 0; step < n_steps; ++step) {
-        level += moves[tile[step * stride + path]];
-        high = max(high, level);
-        low = min(low, level);
-        drawdown = max(drawdown, high - level);
-        if (slots[step] >= 0) marks[slots[step] * stride + path] = level;
-    }
-    running[LEVEL * stride] = level;
-    running[HIGH * stride] = high;
-    running[LOW * stride] = low;
-    running[DRAWDOWN * stride] = drawdown;
 }

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from gpu_wismc.backends.cuda import backend, sources
+from gpu_wismc.backends.cuda import backend, sources, tables
 from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS
 from tests.cuda import nvrtc
 
@@ -38,5 +38,5 @@ def test_every_kernel_is_listed_and_the_constants_agree():
     code = "\n".join(sources.source(kernel) for kernel in sources.KERNELS)
     assert set(re.findall(r"^KERNEL (\w+)", code, re.MULTILINE)) == set(sources.KERNELS)
     constants = {name: int(value) for name, value in re.findall(r"\b([A-Z_]+) = (\d+)", code)}
-    assert constants["MAX_STATES"] == constants["MAX_EDGES"] == backend.TABLE_HEAD
+    assert constants["MAX_STATES"] == constants["MAX_EDGES"] == tables.TABLE_HEAD
     assert (constants["LAGS"], constants["SEGMENT_STEPS"]) == (backend.LAGS, backend.SEGMENT_STEPS)

@@ -21,7 +21,7 @@ KERNELS = {
     "count_pairs": ("lags.cu", ()),
     "sum_products": ("lags.cu", ("DRAWN",)),
     "count_passages": ("passages.cu", ("DRAWN", "SHARED_TABLES")),
-    "track_extremes": ("passages.cu", ("DRAWN",)),
+    "track_extremes": ("extremes.cu", ("DRAWN",)),
 }
 """Each kernel's file, and the flags that change it."""
 TYPES = {"i8": "i1", "i16": "i2", "i32": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "float": "f4"}
