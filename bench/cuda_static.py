@@ -129,7 +129,7 @@ def main() -> None:
         ("pack_levels", {}),
         ("count_pairs", {}),
         ("sum_products", {"DRAWN": True}),
-        ("count_passages", {"SHARED_TABLES": True}),
+        ("count_passages", {}),
         ("track_extremes", {}),
     ]
     rows = [

@@ -1,106 +1,144 @@
-// Lagged sums for the ACF. A thread owns one path, LAGS consecutive lags and one segment of time, so
-// that loads are coalesced and each serves several lags.
+// Lagged sums for the ACF. A first kernel decodes each step once, with blank rows on both sides, so that the
+// second needs no bounds checks. There a thread owns one path, several consecutive lags and one segment of
+// time: loads are coalesced, and each serves all of the thread's lags.
 
-constexpr i32 LAGS = 8;
-constexpr i32 MAX_LEVELS = 4;
-constexpr i32 LIMB_BITS = 28;
+constexpr i32 PAIR_LAGS = N_LEVELS < 4 ? 8 : 4, PRODUCT_LAGS = 16;  // whose sums fit in registers
+constexpr i32 SEGMENT_STEPS = 256;  // products of 28-bit values that fit in 64 bits
+constexpr i32 N_PAIRS = N_LEVELS * (N_LEVELS + 1) / 2;
+constexpr i32 N_PLANES = N_LEVELS == 3 ? 4 : N_LEVELS;
 
 // A thread's share of the work. Paths vary fastest.
 struct Share {
-    i64 path;
+    u32 path;
     i32 first_lag, segment;
 
-    INLINE Share(i64 number, i32 n_paths, i32 n_lags) {
-        const i32 n_groups = (n_lags + LAGS - 1) / LAGS, rest = (i32)(number / n_paths);
-        path = number - (i64)rest * n_paths;
-        first_lag = rest % n_groups * LAGS;
+    INLINE Share(u32 n_paths, i32 n_lags, u32 lags_each) {
+        const u32 n_groups = (n_lags + lags_each - 1) / lags_each, rest = thread_number() / n_paths;
+        path = thread_number() - rest * n_paths;
+        first_lag = rest % n_groups * lags_each;
         segment = rest / n_groups;
     }
 };
 
-// planes[level - 1][word][path] gets a bit for each of 32 steps at that level.
-KERNEL pack_levels(const i8* __restrict__ tile, i32 n_steps, i32 n_paths, const i8* __restrict__ levels,
-                   i32 n_levels, u32* __restrict__ planes) {
-    const i64 number = thread_number(), plane_size = (i64)((n_steps + 31) / 32) * n_paths;
-    if (number >= plane_size) return;
-    const i32 first = (i32)(number / n_paths) * 32;
-    const i8* code = tile + (i64)first * n_paths + number % n_paths;
-    u32 bits[MAX_LEVELS] = {};
-    for (i32 bit = 0; bit < min(32, n_steps - first); ++bit) {
-        const i32 level = levels[code[(i64)bit * n_paths]];
+// For each level, a bit for each of 32 steps of one path. One load fetches all the levels.
+struct alignas(4 * N_PLANES) Word {
+    u32 plane[N_PLANES];
+};
+
+// words[w][path] covers the steps from first_step + 32 w. Bit c of members_n says that code c has level n.
+KERNEL pack_levels(const i8* __restrict__ tile, i32 n_steps, i32 n_paths, i32 first_step, i32 n_words,
+                   u64 members_1, u64 members_2, u64 members_3, u64 members_4, u32* __restrict__ words) {
+    const u32 row = thread_number() / (u32)n_paths, path = thread_number() - row * n_paths;
+    if (row >= (u32)n_words) return;
+    const i32 first = first_step + 32 * (i32)row;
+    const u64 members[] = {members_1, members_2, members_3, members_4};
+    Word word = {};
+    const auto shift_in = [&](u32 code) {
 #pragma unroll
-        for (i32 n = 0; n < MAX_LEVELS; ++n) bits[n] |= (u32)(level == n + 1) << bit;
+        for (i32 n = 0; n < N_LEVELS; ++n) word.plane[n] = __funnelshift_r(word.plane[n], members[n] >> code, 1);
+    };
+    if (first >= 0 && first + 32 <= n_steps) {
+        const u8* code = (const u8*)tile + (i64)first * n_paths + path;
+#pragma unroll
+        for (i32 bit = 0; bit < 32; ++bit) shift_in(code[(i64)bit * n_paths]);
+    } else if (first > -32) {
+#pragma unroll 1
+        for (i32 step = first; step < first + 32; ++step)
+            shift_in((u32)step < (u32)n_steps ? tile[(i64)step * n_paths + path] : NO_STATE);
     }
-#pragma unroll
-    for (i32 n = 0; n < MAX_LEVELS; ++n)
-        if (n < n_levels) planes[n * plane_size + number] = bits[n];
+    ((Word*)words)[thread_number()] = word;
 }
 
-// counts[lag][path] += the fresh steps that pair a level with the other, `lag` steps earlier.
-KERNEL count_pairs(const u32* __restrict__ plane_a, const u32* __restrict__ plane_b, i32 n_words, i32 n_paths,
-                   i32 n_old, i32 n_lags, i32 segment_words, i64* counts) {
-    const Share share(thread_number(), n_paths, n_lags);
-    const i32 begin = n_old / 32 + share.segment * segment_words, end = min(begin + segment_words, n_words);
+// counts[pair][lag][path] += the steps of words first_word .. n_words - 1 that make that pair of levels with
+// the step `lag` earlier.
+KERNEL count_pairs(const u32* __restrict__ words, i32 first_word, i32 n_words, i32 n_paths, i32 n_lags,
+                   i32 segment_words, i64* counts) {
+    const Share share(n_paths, n_lags, PAIR_LAGS);
+    const i32 begin = first_word + share.segment * segment_words, end = min(begin + segment_words, n_words);
     if (begin >= end) return;
-    const auto word_of = [&](const u32* plane, i32 word) {
-        return word < 0 ? 0u : plane[(i64)word * n_paths + share.path];
-    };
 
-    const i32 words_back = share.first_lag / 32, bits_back = share.first_lag % 32;
-    u32 earlier_a = word_of(plane_a, begin - words_back - 1), earlier_b = word_of(plane_b, begin - words_back - 1);
-    u32 fresh = share.segment == 0 ? ~0u << n_old % 32 : ~0u;
-    u32 found[LAGS] = {};
-    for (i32 word = begin; word < end; ++word) {
-        const u32 now_a = word_of(plane_a, word) & fresh, now_b = word_of(plane_b, word) & fresh;
-        const u32 then_a = word_of(plane_a, word - words_back), then_b = word_of(plane_b, word - words_back);
+    const Word* present = (const Word*)words + (i64)begin * n_paths + share.path;
+    const Word* past = present - (i64)(share.first_lag / 32) * n_paths;
+    const u32 bits_back = share.first_lag % 32;
+    Word earlier = past[-(i64)n_paths];
+    u32 found[PAIR_LAGS][N_PAIRS] = {};
+#pragma unroll(N_LEVELS < 3 ? 2 : 1)
+    for (i32 at = begin; at < end; ++at, present += n_paths, past += n_paths) {
+        const Word now = *present, later = *past;
 #pragma unroll
-        for (i32 n = 0; n < LAGS; ++n)
-            found[n] += __popc((now_a & __funnelshift_l(earlier_b, then_b, bits_back + n)) |
-                               (now_b & __funnelshift_l(earlier_a, then_a, bits_back + n)));
-        earlier_a = then_a;
-        earlier_b = then_b;
-        fresh = ~0u;
+        for (i32 lag = 0; lag < PAIR_LAGS; ++lag) {
+            u32 then[N_LEVELS];
+#pragma unroll
+            for (i32 n = 0; n < N_LEVELS; ++n)
+                then[n] = __funnelshift_l(earlier.plane[n], later.plane[n], bits_back + lag);
+            i32 pair = 0;
+#pragma unroll
+            for (i32 a = 0; a < N_LEVELS; ++a)
+#pragma unroll
+                for (i32 b = a; b < N_LEVELS; ++b)
+                    found[lag][pair++] += __popc((now.plane[a] & then[b]) | (now.plane[b] & then[a]));
+        }
+        earlier = later;
     }
+    i64* row = counts + (i64)share.first_lag * n_paths + share.path;
+    const i64 pair_stride = (i64)n_lags * n_paths;
 #pragma unroll
-    for (i32 n = 0; n < LAGS; ++n)
-        if (share.first_lag + n < n_lags)
-            accumulate(counts + (i64)(share.first_lag + n) * n_paths + share.path, found[n]);
+    for (i32 lag = 0; lag < PAIR_LAGS; ++lag, row += n_paths) {
+        if (share.first_lag + lag >= n_lags) break;
+#pragma unroll
+        for (i32 pair = 0; pair < N_PAIRS; ++pair) accumulate(row + pair * pair_stride, found[lag][pair]);
+    }
 }
 
-// Products of 28-bit values that fit in 64 bits.
-constexpr i32 SEGMENT_STEPS = 256;
+// x[row][path] = the value of the code at first_step + row, or 0 outside the first n_steps.
+KERNEL look_up_values(const code_t* __restrict__ tile, i32 n_steps, i32 n_paths, i32 first_step, i32 n_rows,
+                      const i32* __restrict__ values, u32* __restrict__ x) {
+    const u32 group = thread_number() / (u32)n_paths, path = thread_number() - group * n_paths;
+    if (group >= (u32)n_rows / PRODUCT_LAGS) return;
+    const i32 first_row = group * PRODUCT_LAGS;
+    const i64 from = (i64)(first_step + first_row) * n_paths + path;
+    x += (i64)first_row * n_paths + path;
+#pragma unroll
+    for (i32 n = 0; n < PRODUCT_LAGS; ++n) {
+        const bool is_there = (u32)(first_step + first_row + n) < (u32)n_steps;
+        x[(i64)n * n_paths] = is_there ? values[tile[from + (i64)n * n_paths]] : 0;
+    }
+}
 
-// sums[limb][lag][path] += x[t] * x[t - lag]; the row after the last lag sums x[t].
-KERNEL sum_products(const code_t* __restrict__ tile, i32 n_steps, i32 n_paths, i32 n_old,
-                    const i32* __restrict__ values, i32 n_lags, i64* sums) {
-    const Share share(thread_number(), n_paths, n_lags);
-    const i32 begin = n_old + share.segment * SEGMENT_STEPS, end = min(begin + SEGMENT_STEPS, n_steps);
+// sums[limb][lag][path] += x[t] * x[t - lag] over first_row <= t < n_rows, both multiples of PRODUCT_LAGS.
+// The row after the last lag sums x[t].
+KERNEL sum_products(const u32* __restrict__ x, i32 first_row, i32 n_rows, i32 n_paths, i32 n_lags, i64* sums) {
+    const Share share(n_paths, n_lags, PRODUCT_LAGS);
+    const i32 begin = first_row + share.segment * SEGMENT_STEPS, end = min(begin + SEGMENT_STEPS, n_rows);
     if (begin >= end) return;
-    const auto x = [&](i32 step) -> u32 {
-        return step < 0 || step >= end ? 0 : values[tile[(i64)step * n_paths + share.path]];
-    };
     const auto add = [&](i64 row, u64 part) {
         accumulate(sums + row * n_paths + share.path, part & ((1 << LIMB_BITS) - 1));
         accumulate(sums + (row + n_lags + 1) * n_paths + share.path, part >> LIMB_BITS);
     };
 
+    const u32* present = x + (i64)begin * n_paths + share.path;
+    const u32* past = present - (i64)(share.first_lag + PRODUCT_LAGS - 1) * n_paths;
     // A ring of the lagged values. Unrolling by its length keeps it in registers.
-    u32 past[LAGS];
+    u32 ring[PRODUCT_LAGS];
 #pragma unroll
-    for (i32 n = 1; n < LAGS; ++n) past[LAGS - n] = x(begin - share.first_lag - n);
-    u64 products[LAGS] = {}, plain = 0;
-    for (i32 step = begin; step < end; step += LAGS) {
+    for (i32 n = 1; n < PRODUCT_LAGS; ++n, past += n_paths) ring[n] = *past;
+    u64 products[PRODUCT_LAGS] = {}, plain = 0;
+#pragma unroll 1
+    for (i32 row = begin; row < end; row += PRODUCT_LAGS) {
+        u32 partial = 0;
 #pragma unroll
-        for (i32 turn = 0; turn < LAGS; ++turn) {
-            const u32 now = x(step + turn);
-            past[turn] = x(step + turn - share.first_lag);
-            plain += now;
+        for (i32 turn = 0; turn < PRODUCT_LAGS; ++turn, present += n_paths, past += n_paths) {
+            const u32 now = *present;
+            ring[turn] = *past;
+            partial += now;
 #pragma unroll
-            for (i32 n = 0; n < LAGS; ++n) products[n] += (u64)now * past[(turn - n + LAGS) % LAGS];
+            for (i32 n = 0; n < PRODUCT_LAGS; ++n)
+                products[n] += (u64)now * ring[(turn - n + PRODUCT_LAGS) % PRODUCT_LAGS];
         }
+        plain += partial;
     }
     if (share.first_lag == 0) add(n_lags, plain);
 #pragma unroll
-    for (i32 n = 0; n < LAGS; ++n)
+    for (i32 n = 0; n < PRODUCT_LAGS; ++n)
         if (share.first_lag + n < n_lags) add(share.first_lag + n, products[n]);
 }

@@ -100,7 +100,9 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
         assert_allclose(found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("horizons", [None, [1, 3, 2500], [9001]], ids=["default", "beyond shared memory", "one start"])
+@pytest.mark.parametrize(
+    "horizons", [None, [1, 3, 3072], [1, 3, 3500], [9001]], ids=["default", "longest near", "far", "one start"]
+)
 def test_long_horizons_and_lags(backend, model, horizons):
     stats = {"fpt": wm.FPT(1.01, horizons), "acf": wm.ACF(300)}
     result = wm.ensemble(model, 3, 9001, stats, seed=8, backend=backend)
@@ -183,3 +185,21 @@ def test_the_stream_is_pinned(backend, name, request):
             .tobytes(order="C")
         )
     assert digest.hexdigest()[:16] == PINNED[name]
+
+
+@pytest.mark.parametrize("longest", [1, 15, 16, 17, 33, 500])
+@pytest.mark.parametrize("n_moves", [3, 400], ids=["states", "drawn"])
+def test_passages_that_only_the_last_bits_decide(backend, longest, n_moves):
+    """Levels lie within a few units of a lattice whose step is 2**38, so every coarse comparison is a tie."""
+    rng, engine = np.random.default_rng(longest), backends.open_backend(backend)
+    moves = ((np.arange(n_moves) % 3 - 1) << 38) + rng.integers(-3, 4, n_moves)
+    tile = rng.integers(0, n_moves, (4500, 3)).astype(np.int8 if n_moves < 64 else np.int16)
+    horizons = np.unique([1, longest // 2 + 1, longest])
+    levels = np.vstack([[0] * 3, np.cumsum(moves[tile], axis=0)])
+    rises = np.lib.stride_tricks.sliding_window_view(levels[1:], longest, axis=0) - levels[:-longest, :, None]
+    for barrier in (1, 1 << 38, 3 << 38, 1 << 61):
+        with engine.active():
+            counts = engine.zeros((horizons.size, 3), np.int64)
+            engine.count_passages(engine.upload(tile), engine.upload(moves), barrier, horizons, counts)
+            found = engine.download(counts)
+        assert_array_equal(found, [(rises[..., :h].max(axis=2) >= barrier).sum(axis=0) for h in horizons])

@@ -29,6 +29,8 @@ STATE, PENDING, INDEX, OLDEST = range(4)
 LEVEL, HIGH, LOW, DRAWDOWN = range(4)
 # Sums of products are kept as two limbs, low + (high << LIMB_BITS), since they pass 64 bits.
 LIMB_BITS = 28
+MOVE_BITS = 40
+"""No move of `count_passages` is larger than 2**MOVE_BITS, which leaves room to add up the longest tile."""
 
 
 class Tables(NamedTuple):
@@ -150,11 +152,11 @@ class Backend(abc.ABC):
         """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given."""
 
     @abc.abstractmethod
-    def count_pairs(self, tile: Array, n_old: int, levels: Array, n_levels: int, counts: Array) -> None:
+    def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:
         """counts[pair, lag, path] += how often rows t - lag and t >= n_old hold that pair of levels.
 
-        levels[code] is int8 in 0..n_levels. Pairs are unordered, exclude level 0 and run (1, 1),
-        (1, 2), ..., (2, 2), .... Lags start at 0.
+        levels[code] is int8 in 0..n_levels, and stays on the host. Pairs are unordered, exclude level 0 and
+        run (1, 1), (1, 2), ..., (2, 2), .... Lags start at 0.
         """
 
     @abc.abstractmethod

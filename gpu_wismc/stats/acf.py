@@ -121,7 +121,7 @@ class LagSums(Reduction):
 class _LagTally(Tally):
     def __init__(self, plan: LagSums, backend: Backend, n_paths: int) -> None:
         self.plan, self.backend = plan, backend
-        self.table = backend.upload(plan.table)
+        self.table = plan.table if plan.counts_pairs else backend.upload(plan.table)
         self.sums = backend.zeros((*plan.shape, n_paths), np.int64)
         self.ends: list[np.ndarray] = []
 

@@ -29,6 +29,15 @@ inline Dim blockDim;
 using std::max;
 using std::min;
 template <class T> T atomicAdd(T* address, T value) { return __atomic_fetch_add(address, value, __ATOMIC_RELAXED); }
+inline unsigned atomicMax(unsigned* address, unsigned value) {
+    unsigned old = __atomic_load_n(address, __ATOMIC_RELAXED);
+    while (old < value && !__atomic_compare_exchange_n(address, &old, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+    return old;
+}
+inline int __clz(int bits) { return std::countl_zero((unsigned)bits); }
+inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned shift) {
+    return ((uint64_t)high << 32 | low) >> (shift & 31);
+}
 inline int __popc(unsigned bits) { return std::popcount(bits); }
 inline unsigned __umulhi(unsigned a, unsigned b) { return (uint64_t)a * b >> 32; }
 inline int __ffs(int bits) { return __builtin_ffs(bits); }

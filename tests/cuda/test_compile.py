@@ -4,8 +4,11 @@ import re
 
 import pytest
 
-from gpu_wismc.backends.cuda import backend, sources, tables
+from gpu_wismc import limits
+from gpu_wismc.backends.base import MOVE_BITS
+from gpu_wismc.backends.cuda import lags, passages, sources, tables
 from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS
+from tests.conftest import ROOT
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.bindings", reason="NVRTC is not installed")
@@ -36,7 +39,10 @@ def test_the_checks_can_fail():
 
 def test_every_kernel_is_listed_and_the_constants_agree():
     code = "\n".join(sources.source(kernel) for kernel in sources.KERNELS)
-    assert set(re.findall(r"^KERNEL (\w+)", code, re.MULTILINE)) == set(sources.KERNELS)
+    files = "\n".join(path.read_text() for path in (ROOT / "kernels").iterdir())
+    assert set(re.findall(r"^KERNEL (\w+)", files, re.MULTILINE)) == set(sources.KERNELS)
     constants = {name: int(value) for name, value in re.findall(r"\b([A-Z_]+) = (\d+)", code)}
     assert constants["MAX_STATES"] == constants["MAX_EDGES"] == tables.TABLE_HEAD
-    assert (constants["LAGS"], constants["SEGMENT_STEPS"]) == (backend.LAGS, backend.SEGMENT_STEPS)
+    assert (constants["PRODUCT_LAGS"], constants["SEGMENT_STEPS"]) == (lags.PRODUCT_LAGS, lags.SEGMENT_STEPS)
+    assert (constants["CHUNK"], constants["MOVE_BITS"]) == (passages.CHUNK, MOVE_BITS)
+    assert constants["NO_STATE"] >= limits.MAX_STATES

@@ -23,9 +23,9 @@ def check(model, n_paths=11, n_steps=230):
 
 
 def check_long_horizon(model):
-    stats = {"fpt": wm.FPT(1.01, [3, 2100])}
+    stats = {"fpt": wm.FPT(1.01, [3, 3100])}
     assert_array_equal(
-        *(wm.ensemble(model, 2, 4300, stats, seed=1, backend=b)["fpt"].curves for b in ("cuda", "numpy"))
+        *(wm.ensemble(model, 2, 9300, stats, seed=1, backend=b)["fpt"].curves for b in ("cuda", "numpy"))
     )
 
 
@@ -37,7 +37,10 @@ def test_clean_under_sanitizers(models, sanitizer):
         check_long_horizon(models["paper"])
     launched = {(name, flag) for name, options, _ in cupy._state.launches for flag in options}
     for kernel, (_, flags) in sources.KERNELS.items():
-        assert {(kernel, "--fmad=false"), *((kernel, f"-D{flag}={on}") for flag in flags for on in (0, 1))} <= launched
+        assert {
+            (kernel, "--fmad=false"),
+            *((kernel, f"-D{flag}={on}") for flag in flags if flag != "N_LEVELS" for on in (0, 1)),
+        } <= launched
 
 
 FAULTS = {
@@ -47,16 +50,21 @@ FAULTS = {
         "staged[at] = packed[at];",
         "data race|SEGV",
     ),
-    "missing barrier in the tree": ("thread", "width /= 2) {\n        __syncthreads();", "width /= 2) {", "data race"),
-    "plain add for an atomic": (
+    "missing barrier among the peaks": (
         "thread",
-        "atomicAdd(passages + rank[steps], 1u)",
-        "passages[rank[steps]] += 1",
+        "thread] = peak;\n        __syncthreads();",
+        "thread] = peak;",
         "data race",
     ),
-    "missing bounds guard": ("address", "if (number >= plane_size) return;", "", "heap-buffer-overflow"),
-    "signed overflow": ("address", "(u64)now * past[", "(i32)now * (i32)past[", "signed integer overflow"),
-    "narrowed scalar": ("fibres", "i64 barrier", "i32 barrier", "wrong width"),
+    "plain add for an atomic": (
+        "thread",
+        "atomicAdd(passages + ranks[steps], 1u)",
+        "passages[ranks[steps]] += 1",
+        "data race",
+    ),
+    "missing bounds guard": ("address", "if (row >= (u32)n_words) return;", "", "heap-buffer-overflow"),
+    "signed overflow": ("address", "(u64)now * ring[", "(i32)now * (i32)ring[", "signed integer overflow"),
+    "narrowed scalar": ("fibres", "float gain", "double gain", "wrong width"),
 }
 
 
@@ -71,7 +79,7 @@ def test_planted_faults_are_caught(model, models, fault):
 
 
 def test_a_missing_barrier_also_breaks_the_contract(model):
-    _, right, wrong, _ = FAULTS["missing barrier in the tree"]
+    _, right, wrong, _ = FAULTS["missing barrier among the peaks"]
     with emulated(edit=lambda code: code.replace(right, wrong)), pytest.raises(AssertionError, match="gain"):
         check(model)
 
@@ -104,8 +112,14 @@ def test_the_launcher_refuses_wrong_arguments():
 
 
 def test_launches_are_bounded_and_cutting_them_changes_nothing(models, monkeypatch):
-    for name, value in (("LAUNCH_STEPS", 64), ("LAUNCH_WORK", 1 << 16), ("SEGMENT_WORDS", 2), ("TREE_BYTES", 1)):
-        monkeypatch.setattr(cuda_backend, name, value)
+    limits = {
+        "launcher.LAUNCH_STEPS": 64,
+        "launcher.LAUNCH_WORK": 1 << 16,
+        "lags.SEGMENT_WORDS": 2,
+        "passages.TREE_BYTES": 1,
+    }
+    for name, value in limits.items():
+        monkeypatch.setattr(f"gpu_wismc.backends.cuda.{name}", value)
     with emulated() as cupy:
         for name in ("paper", "drawn"):
             assert_same(*(outcome(models[name], 30, 800, backend=b, seed=1) for b in ("cuda", "numpy")))

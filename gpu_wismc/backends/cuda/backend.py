@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,19 +12,10 @@ from numpy.typing import DTypeLike
 
 from ...errors import BackendError, brief
 from ..base import Address, Appetite, Array, Backend, Lanes, Outlet, Tables
-from .launcher import SHARED_BYTES, Launcher
+from . import lags, passages
+from .launcher import Launcher, code_flag
 from .outlet import PinnedOutlet
 from .tables import DeviceTables, pack_tables
-
-# These repeat constants of the kernels.
-LAGS, SEGMENT_STEPS = 8, 256
-
-SEGMENT_WORDS = 64
-LAUNCH_STEPS = 1 << 14
-"""Steps that one thread takes in a launch, and with LAUNCH_WORK far below a display watchdog's 2 s."""
-LAUNCH_WORK = 1 << 32
-"""Roughly the inner-loop iterations of one launch, over all threads."""
-TREE_BYTES = 1 << 26
 
 
 class CudaBackend(Backend):
@@ -125,8 +114,8 @@ class CudaBackend(Backend):
     ) -> None:
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
         n_paths = states.shape[1]
-        for first in range(0, len(states), LAUNCH_STEPS):
-            rows = slice(first, first + LAUNCH_STEPS)
+        for first in range(0, len(states), self.launch.max_steps):
+            rows = slice(first, first + self.launch.max_steps)
             self.launch(
                 "advance_paths", n_paths, flags, tables.shared_bytes, **tables.arguments,
                 memory=len(lanes.window) // 2 * tables.forgets, seed=address.seed, first_path=address.first_path,
@@ -134,66 +123,20 @@ class CudaBackend(Backend):
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],
             )  # fmt: skip
 
-    def count_pairs(self, tile: Array, n_old: int, levels: Array, n_levels: int, counts: Array) -> None:
-        (n_steps, n_paths), n_lags = tile.shape, counts.shape[1]
-        n_words = -(-n_steps // 32)
-        planes = self.empty((n_levels, n_words, n_paths), np.uint32)
-        self.launch(
-            "pack_levels", n_words * n_paths, tile=tile, n_steps=n_steps, n_paths=n_paths, levels=levels,
-            n_levels=n_levels, planes=planes,
-        )  # fmt: skip
-        for pair, (a, b) in enumerate(itertools.combinations_with_replacement(range(n_levels), 2)):
-            for first, stop in _stretches(n_old // 32, n_words, SEGMENT_WORDS, n_paths * n_lags):
-                self.launch(
-                    "count_pairs", n_paths * -(-n_lags // LAGS) * -(-(stop - first) // SEGMENT_WORDS),
-                    plane_a=planes[a], plane_b=planes[b], n_words=stop, n_paths=n_paths, n_old=max(n_old, 32 * first),
-                    n_lags=n_lags, segment_words=SEGMENT_WORDS, counts=counts[pair],
-                )  # fmt: skip
+    def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:
+        lags.count_pairs(self.launch, tile, n_old, levels, n_levels, counts)
 
     def sum_products(self, tile: Array, n_old: int, values: Array, sums: Array) -> None:
-        n_paths, n_lags = tile.shape[1], sums.shape[1] - 1
-        for first, stop in _stretches(n_old, len(tile), SEGMENT_STEPS, n_paths * n_lags):
-            self.launch(
-                "sum_products", n_paths * -(-n_lags // LAGS) * -(-(stop - first) // SEGMENT_STEPS), _code_flag(tile),
-                tile=tile, n_steps=stop, n_paths=n_paths, n_old=first, values=values, n_lags=n_lags, sums=sums,
-            )  # fmt: skip
+        lags.sum_products(self.launch, tile, n_old, values, sums)
 
     def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
-        (n_steps, n_paths), longest = tile.shape, int(horizons[-1])
-        n_leaves = max(self.launch.block_threads, 1 << (min(max(2 * longest, 2048), n_steps + 1) - 1).bit_length())
-        is_shared = 16 * n_leaves + 4 * horizons.size <= SHARED_BYTES
-        n_pieces = n_paths * -(-(n_steps + 1 - longest) // (n_leaves - longest))
-        batch = min(n_pieces, max(1, LAUNCH_WORK // (32 * n_leaves) if is_shared else TREE_BYTES // (16 * n_leaves)))
-        trees = None if is_shared else self.empty((batch, 2 * n_leaves), np.int64)
-        for first in range(0, n_pieces, batch):
-            self.launch(
-                "count_passages", min(batch, n_pieces - first) * self.launch.block_threads,
-                _code_flag(tile) | {"SHARED_TABLES": is_shared}, 16 * n_leaves * is_shared + 4 * horizons.size,
-                tile=tile, n_steps=n_steps, n_paths=n_paths, moves=moves, barrier=barrier,
-                rank=_ranks(self, tuple(horizons.tolist())), longest=longest, n_horizons=horizons.size,
-                n_leaves=n_leaves, first_piece=first, trees=trees, counts=counts,
-            )  # fmt: skip
+        passages.count_passages(self.launch, tile, moves, barrier, horizons, counts)
 
     def track_extremes(self, tile: Array, moves: Array, slots: Array, running: Array, marks: Array) -> None:
         n_paths = tile.shape[1]
-        for first in range(0, len(tile), LAUNCH_STEPS):
-            rows = slice(first, first + LAUNCH_STEPS)
+        for first in range(0, len(tile), self.launch.max_steps):
+            rows = slice(first, first + self.launch.max_steps)
             self.launch(
-                "track_extremes", n_paths, _code_flag(tile), tile=tile[rows], n_steps=len(tile[rows]), n_paths=n_paths,
+                "track_extremes", n_paths, code_flag(tile), tile=tile[rows], n_steps=len(tile[rows]), n_paths=n_paths,
                 moves=moves, slots=slots[rows], running=running, marks=marks,
             )  # fmt: skip
-
-
-def _code_flag(tile: Array) -> dict[str, bool]:
-    return {"DRAWN": tile.dtype == np.int16}
-
-
-def _stretches(start: int, stop: int, segment: int, work_per_row: int) -> Iterator[tuple[int, int]]:
-    """Cut rows into launches of whole segments."""
-    size = max(1, LAUNCH_WORK // (work_per_row * segment)) * segment
-    return ((first, min(first + size, stop)) for first in range(start, stop, size))
-
-
-@functools.lru_cache(maxsize=8)
-def _ranks(backend: CudaBackend, horizons: tuple[int, ...]) -> Array:
-    return backend.upload(np.searchsorted(horizons, np.arange(horizons[-1] + 1)).astype(np.int16))

@@ -4,44 +4,66 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import BackendError, brief
 from . import sources
 
+WARP = 32
 BLOCK_THREADS = 256
 SHARED_BYTES = 48 * 1024
 """What every device gives a block without opting in. Taking more would also cost occupancy."""
-MAX_BLOCKS = 2**31 - 1
+MAX_THREADS = 2**31
+LAUNCH_STEPS = 1 << 14
+"""Steps that one thread takes in a launch, and with LAUNCH_WORK far below a display watchdog's 2 s."""
+LAUNCH_WORK = 1 << 32
+"""Roughly the inner-loop iterations of one launch, over all threads."""
+
+
+class Grid(NamedTuple):
+    n_blocks: int
+    block_threads: int
 
 
 class Launcher:
     def __init__(self, cupy: Any, device: Any) -> None:
         self.cupy, self.device = cupy, device
-        self.block_threads = min(BLOCK_THREADS, device.attributes["MaxThreadsPerBlock"])
+        attributes = device.attributes
+        self.block_threads = min(BLOCK_THREADS, attributes["MaxThreadsPerBlock"])
+        self.n_multiprocessors = attributes["MultiProcessorCount"]
         self.kernels: dict[tuple[str, tuple[str, ...]], Any] = {}
+        self.max_steps, self.max_work = LAUNCH_STEPS, LAUNCH_WORK
+
+    def whole_warps(self, n_threads: int) -> int:
+        """The smallest block of at least `n_threads`, or else the largest."""
+        return min(self.block_threads, round_up(n_threads, WARP))
+
+    def spread(self, n_threads: int) -> Grid:
+        """Blocks that are small enough for a small launch to reach every multiprocessor."""
+        block_threads = self.whole_warps(max(1, pieces(n_threads, self.n_multiprocessors)))
+        return Grid(pieces(n_threads, block_threads), block_threads)
 
     def __call__(
         self,
         kernel: str,
-        n_threads: int,
+        threads: int | Grid,
         /,
-        flags: Mapping[str, bool] | None = None,
+        flags: Mapping[str, int] | None = None,
         shared_bytes: int = 0,
         **arguments: Any,
     ) -> None:
-        """Run `kernel` on at least `n_threads` threads. An array that a variant does not use may be None."""
+        """Run `kernel` on a grid, or on at least so many threads. An array that a variant does not use may be None."""
         flags = flags or {}
-        n_blocks = -(-n_threads // self.block_threads)
-        if not 1 <= n_blocks <= MAX_BLOCKS or not 0 <= shared_bytes <= SHARED_BYTES:
+        n_blocks, block_threads = threads if isinstance(threads, Grid) else self.spread(threads)
+        if not 1 <= n_blocks * block_threads <= MAX_THREADS or not 0 <= shared_bytes <= SHARED_BYTES:
             raise ValueError(f"{kernel} cannot run on {n_blocks} blocks with {shared_bytes} bytes of shared memory")
-        declared = sources.parameters(kernel, flags.get("DRAWN", False))
+        declared = sources.parameters(kernel, bool(flags.get("DRAWN")))
         if mismatch := set(arguments) ^ {parameter.name for parameter in declared}:
             raise TypeError(f"{kernel} has missing or unknown arguments: {sorted(mismatch)}")
         packed = tuple(self._checked(kernel, parameter, arguments[parameter.name]) for parameter in declared)
-        self._compiled(kernel, flags)((n_blocks,), (self.block_threads,), packed, shared_mem=shared_bytes)
+        self._compiled(kernel, flags)((n_blocks,), (block_threads,), packed, shared_mem=shared_bytes)
 
     def _checked(self, kernel: str, parameter: sources.Parameter, value: Any) -> Any:
         where, dtype = f"{kernel}: {parameter.name}", parameter.dtype
@@ -61,7 +83,7 @@ class Launcher:
             raise TypeError(f"{where} must be an integer that fits {dtype}, not {value!r}")
         return dtype.type(value)
 
-    def _compiled(self, kernel: str, flags: Mapping[str, bool]) -> Any:
+    def _compiled(self, kernel: str, flags: Mapping[str, int]) -> Any:
         key = kernel, sources.options(flags)
         if key not in self.kernels:
             raw = self.cupy.RawKernel(sources.source(kernel), kernel, options=key[1])
@@ -71,3 +93,15 @@ class Launcher:
                 raise BackendError(f"NVRTC could not compile {kernel} ({brief(error)}); run 'wismc doctor'.") from None
             self.kernels[key] = raw
         return self.kernels[key]
+
+
+def pieces(total: int, size: int) -> int:
+    return -(-total // size)
+
+
+def round_up(number: int, multiple: int) -> int:
+    return pieces(number, multiple) * multiple
+
+
+def code_flag(tile: Any) -> dict[str, int]:
+    return {"DRAWN": tile.dtype == np.int16}

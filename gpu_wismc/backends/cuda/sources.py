@@ -12,15 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 OPTIONS = ("--fmad=false",)
-FLAGS = ("DRAWN", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")
+SWITCH = (0, 1)
+FLAGS = {"DRAWN": SWITCH, "WINDOWED": SWITCH, "SHARED_TABLES": SWITCH, "FEW_EDGES": SWITCH, "N_LEVELS": (1, 2, 3, 4)}
+"""The values of each flag, the default first. common.cu says what they mean."""
 KERNELS = {
     "philox_only": ("philox.cu", ()),
     "begin_paths": ("advance.cu", ()),
-    "advance_paths": ("advance.cu", FLAGS),
-    "pack_levels": ("lags.cu", ()),
-    "count_pairs": ("lags.cu", ()),
-    "sum_products": ("lags.cu", ("DRAWN",)),
-    "count_passages": ("passages.cu", ("DRAWN", "SHARED_TABLES")),
+    "advance_paths": ("advance.cu", ("DRAWN", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
+    "pack_levels": ("lags.cu", ("N_LEVELS",)),
+    "count_pairs": ("lags.cu", ("N_LEVELS",)),
+    "look_up_values": ("lags.cu", ("DRAWN",)),
+    "sum_products": ("lags.cu", ()),
+    "turn_tile": ("passages.cu", ("DRAWN",)),
+    "count_passages": ("passages.cu", ("DRAWN",)),
+    "count_far_passages": ("passages.cu", ("DRAWN",)),
     "track_extremes": ("extremes.cu", ("DRAWN",)),
 }
 """Each kernel's file, and the flags that change it."""
@@ -38,16 +43,18 @@ def source(kernel: str) -> str:
     package = Path(__file__).parents[2]
     folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"  # a checkout
     names = dict.fromkeys(("common.cu", "philox.cu", KERNELS[kernel][0]))
-    return "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
+    text = "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
+    # The files' other kernels become unused functions, which cost no time to compile.
+    return re.sub(rf"^KERNEL (?!{kernel}\()", "INLINE void ", text, flags=re.MULTILINE)
 
 
-def options(flags: Mapping[str, bool]) -> tuple[str, ...]:
-    return (*OPTIONS, *(f"-D{flag}={int(flags.get(flag, False))}" for flag in FLAGS))
+def options(flags: Mapping[str, int]) -> tuple[str, ...]:
+    return (*OPTIONS, *(f"-D{flag}={int(flags.get(flag, values[0]))}" for flag, values in FLAGS.items()))
 
 
-def variants() -> Iterator[tuple[str, dict[str, bool]]]:
+def variants() -> Iterator[tuple[str, dict[str, int]]]:
     for kernel, (_, flags) in KERNELS.items():
-        for values in itertools.product((False, True), repeat=len(flags)):
+        for values in itertools.product(*(FLAGS[flag] for flag in flags)):
             yield kernel, dict(zip(flags, values, strict=True))
 
 
