@@ -109,7 +109,9 @@ INLINE i32 return_slot(u32 word) {
 
 // Take n_steps from `step`, a multiple of 4. Compile with --fmad=false: a fused multiply-add in the
 // index would round differently from the CPU, and one different bin forks a path.
-KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, i32 offsets_at, i32 outcomes_at,
+// In global memory `packed` has a row of n_packed words for each kernel, which changes at each multiple of
+// paths_each.
+KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_each, i32 offsets_at, i32 outcomes_at,
                      i32 guide_bits, i32 n_bins, float gain,
                      const i64* __restrict__ fixed_squares, const i64* __restrict__ decays, i32 n_decays,
                      const float* __restrict__ weights, i32 n_weights, i32 memory,
@@ -121,12 +123,14 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, i32 offsets_a
     u32* staged = (u32*)shared;
     for (i32 at = threadIdx.x; at < n_packed; at += blockDim.x) staged[at] = packed[at];
     __syncthreads();
-    const Tables tables(staged, offsets_at, outcomes_at);
-#else
-    const Tables tables(packed, offsets_at, outcomes_at);
 #endif
     const i64 lane = thread_number(), stride = n_paths;
     if (lane >= n_paths) return;
+#if SHARED_TABLES
+    const Tables tables(staged, offsets_at, outcomes_at);
+#else
+    const Tables tables(packed + (first_path % paths_each + lane) / paths_each * n_packed, offsets_at, outcomes_at);
+#endif
 
     const Binner bin_of(tables.edges);
     i32 state = registers[STATE * stride + lane], pending = registers[PENDING * stride + lane];

@@ -1,7 +1,8 @@
 """The back-end seam: advance a block of paths over a stretch of time, and reduce the tile where it lies.
 
 A *tile* is a C-ordered (steps, paths) array of *codes*: int8 states, or int16 drawn returns. Every
-operation is defined on integers or on float32 in a fixed order, so all back ends agree bit for bit.
+operation is defined on integers or on floats in a fixed order, so all back ends agree bit for bit.
+Finished *curves* are float64 (points, paths), and also stay where they were made.
 `reference.NumpyBackend` is the readable definition of each.
 """
 
@@ -9,7 +10,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -31,6 +32,13 @@ LEVEL, HIGH, LOW, DRAWDOWN = range(4)
 LIMB_BITS = 28
 MOVE_BITS = 40
 """No move of `count_passages` is larger than 2**MOVE_BITS, which leaves room to add up the longest tile."""
+CONSTANT = 1e-14
+"""A variance this small beside the mean square is rounding error."""
+N_BINS = 4096
+UNIT_BITS = 1074
+"""Every float64 is a whole multiple of 2**-1074."""
+SUM_LIMBS = 66
+"""An exact sum of floats is the sum of limb[n] * 2**(32 n - UNIT_BITS)."""
 
 
 class Tables(NamedTuple):
@@ -72,6 +80,18 @@ class Address(NamedTuple):
     first_path: int
 
 
+class Centring(NamedTuple):
+    """What turns lagged sums into an ACF. The arrays are float64."""
+
+    values: Array
+    """x of each code."""
+    pair_products: Array
+    """For each pair of levels, the product of their x. Empty where the sums are limbs."""
+    pair_heights: Array
+    """For each pair, the first level's x."""
+    n_steps: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Appetite:
     """How a back end likes its work cut up. Results never depend on it."""
@@ -84,6 +104,12 @@ class Appetite:
     tile_steps: int
     block_bytes: int
     threads: int
+    batch_steps: int
+    """Path-steps to summarise before a summary is handed over: a fraction of a second's work."""
+    max_kernels: int = 1
+    """Resampled kernels that one block may hold."""
+    queues: bool = False
+    """Whether calls only queue the work, so that one host thread can keep ahead of it."""
 
 
 class Outlet:
@@ -133,6 +159,10 @@ class Backend(abc.ABC):
         """Called between tiles. A back end that queues work waits here, so that Ctrl-C is never far off."""
         return
 
+    def wait(self) -> None:
+        """Return once all queued work is done."""
+        return
+
     def release(self) -> bool:
         """Give back cached memory after running out. True if a smaller block is worth a try."""
         return False
@@ -140,6 +170,11 @@ class Backend(abc.ABC):
     def prepare(self, tables: Tables) -> Any:
         """The tables in the form that `advance` takes."""
         return tables
+
+    def prepare_several(self, tables: Iterable[Tables], paths_each: int) -> Any:
+        """The same for a block whose kernel changes at each multiple of `paths_each`, if `max_kernels` allows."""
+        (only,) = tables
+        return self.prepare(only)
 
     @abc.abstractmethod
     def begin(self, pool: Lanes, thresholds: Array, address: Address, lanes: Lanes) -> None:
@@ -180,6 +215,37 @@ class Backend(abc.ABC):
 
         After row t, marks[slots[t]] takes the level, unless that slot is negative.
         """
+
+    @abc.abstractmethod
+    def finish_acf(self, sums: Array, head: Array, tail: Array, centring: Centring, curves: Array) -> None:
+        """Fill `curves` from the sums of `count_pairs` or `sum_products`, and the first and last max_lag codes."""
+
+    @abc.abstractmethod
+    def finish_ratios(self, counts: Array, divisor: float, spans: Array, curves: Array) -> None:
+        """curves = counts / divisor; or, unless `spans` is empty, its rise from the point before over spans[point]."""
+
+    @abc.abstractmethod
+    def bound_curves(self, curves: Array, finite: Array) -> Array:
+        """Set the int8 finite[path] where a curve is finite throughout, and bound those curves.
+
+        Returns float64 (2, parts, points): the least and the greatest values in each of some parts of the paths.
+        """
+
+    @abc.abstractmethod
+    def bin_curves(
+        self, curves: Array, finite: Array, exponents: Array, ceilings: Array, rings: Array, sums: Array
+    ) -> None:
+        """Add the finite curves to each point's histogram and exact sum.
+
+        The uint32 rings[point, floor(value / 2**exponents[point]) % N_BINS] count them, and the int64
+        sums[point] are SUM_LIMBS limbs. Values are below 2**ceilings[point], and bins are wider than their last bit.
+        """
+
+    def sorted(self, values: Array) -> Array:
+        """A sorted copy of one row of curves. NumPy and CuPy both bring a compiled sort."""
+        ordered = values.copy()
+        ordered.sort()
+        return ordered
 
 
 def guide_table(tables: Tables, bits: int) -> np.ndarray:

@@ -10,19 +10,23 @@ import numpy as np
 from ..model.emission import N_SLOTS, slot
 from . import philox
 from .base import (
+    CONSTANT,
     DRAWDOWN,
     HIGH,
     INDEX,
     LEVEL,
     LIMB_BITS,
     LOW,
+    N_BINS,
     OLDEST,
     ONE_STEP,
     PENDING,
     STATE,
+    UNIT_BITS,
     Address,
     Appetite,
     Backend,
+    Centring,
     Lanes,
     Tables,
 )
@@ -35,7 +39,13 @@ class NumpyBackend(Backend):
 
     def appetite(self) -> Appetite:
         return Appetite(
-            min_paths=1024, max_paths=4096, tile_codes=1 << 22, tile_steps=1 << 13, block_bytes=1 << 27, threads=1
+            min_paths=1024,
+            max_paths=4096,
+            tile_codes=1 << 22,
+            tile_steps=1 << 13,
+            block_bytes=1 << 27,
+            threads=1,
+            batch_steps=1 << 22,
         )
 
     def describe(self) -> str:
@@ -124,6 +134,55 @@ class NumpyBackend(Backend):
         running[LEVEL], running[HIGH] = level[-1], high[-1]
         running[LOW] = np.minimum(running[LOW], level.min(axis=0))
         running[DRAWDOWN] = np.maximum(running[DRAWDOWN], (high - level).max(axis=0))
+
+    def finish_acf(
+        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, centring: Centring, curves: np.ndarray
+    ) -> None:
+        if centring.pair_products.size:
+            products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
+            for counts, product, height in zip(sums, centring.pair_products, centring.pair_heights, strict=True):
+                products += counts * product
+                total += counts[0] * height  # at lag 0 only equal levels pair up
+        else:
+            carried = sums[1] + (sums[0] >> LIMB_BITS)
+            exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
+            products, total = exact[:-1], exact[-1]
+        mean = total / centring.n_steps
+        variation = products[0] - mean * total
+        variation[variation <= CONSTANT * products[0]] = np.nan
+        # The first and last `lag` steps have no partner: their deviations from the mean are put back.
+        ends = np.cumsum(centring.values[head] + centring.values[tail[::-1]] - mean, axis=0)
+        curves[:] = ((ends - total) * mean + products[1:]) / variation
+
+    def finish_ratios(self, counts: np.ndarray, divisor: float, spans: np.ndarray, curves: np.ndarray) -> None:
+        np.divide(counts, divisor, out=curves)
+        if spans.size:
+            curves[:] = np.diff(curves, axis=0, prepend=0) / spans[:, None]
+
+    def bound_curves(self, curves: np.ndarray, finite: np.ndarray) -> np.ndarray:
+        finite[:] = np.isfinite(curves).all(axis=0)
+        valid = curves[:, finite > 0]
+        return np.array([[valid.min(axis=1, initial=np.inf)], [valid.max(axis=1, initial=-np.inf)]])
+
+    def bin_curves(
+        self,
+        curves: np.ndarray,
+        finite: np.ndarray,
+        exponents: np.ndarray,
+        ceilings: np.ndarray,
+        rings: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        for values, exponent, ring, limbs in zip(curves[:, finite > 0], exponents, rings, sums, strict=True):
+            # value = digits * 2**(place - UNIT_BITS)
+            place = np.maximum(np.abs(values).view(np.int64) >> 52, 1) - 1
+            digits = np.ldexp(values, (UNIT_BITS - place).astype(np.int32)).astype(np.int64)
+            cells = digits >> np.minimum(exponent + UNIT_BITS - place, 63)
+            ring += np.bincount(cells % N_BINS, minlength=N_BINS).astype(np.uint32)
+            limb, shift = np.divmod(place, 32)
+            upper = digits >> 32 - shift
+            for offset, part in enumerate((digits << shift & 0xFFFFFFFF, upper & 0xFFFFFFFF, upper >> 32)):
+                np.add.at(limbs, limb + offset, part)
 
 
 def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:

@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-N_BINS = 4096
-UNIT_BITS = 1074
-"""Every float64 is a whole multiple of 2**-1074."""
+from ..backends.base import N_BINS, UNIT_BITS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +32,7 @@ class Summary:
         low, high = columns.min(axis=1, initial=np.inf) + 0.0, columns.max(axis=1, initial=-np.inf) + 0.0
         counts = np.zeros((len(columns), N_BINS), dtype=np.int64)
         if finite.any():
-            for point, (exponent, origin) in enumerate(zip(*_grid(low, high), strict=True)):
+            for point, (exponent, origin) in enumerate(zip(*grid(low, high), strict=True)):
                 cells = _cells(columns[point], int(exponent))
                 counts[point] = np.bincount(cells - origin, minlength=N_BINS)
         return cls(len(curves), low, high, counts, tuple(map(_exact_sum, columns)))
@@ -50,19 +48,19 @@ class Summary:
     @property
     def width(self) -> np.ndarray:
         """The bin width at each point: the most by which a quantile can be off."""
-        return np.ldexp(1.0, _grid(self.low, self.high)[0])
+        return np.ldexp(1.0, grid(self.low, self.high)[0])
 
     def merged(self, other: Summary) -> Summary:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         counts = np.zeros_like(self.counts)
         for part in (self, other):
             if part.n_valid:
-                part._add_to(counts, *_grid(low, high))
+                part._add_to(counts, *grid(low, high))
         sums = tuple(a + b for a, b in zip(self.sums, other.sums, strict=True))
         return Summary(self.n_paths + other.n_paths, low, high, counts, sums)
 
     def _add_to(self, counts: np.ndarray, exponents: np.ndarray, origins: np.ndarray) -> None:
-        for point, (exponent, origin) in enumerate(zip(*_grid(self.low, self.high), strict=True)):
+        for point, (exponent, origin) in enumerate(zip(*grid(self.low, self.high), strict=True)):
             coarser = min(63, exponents[point] - exponent)
             if coarser:
                 used = np.flatnonzero(self.counts[point])
@@ -88,7 +86,7 @@ class Summary:
         return lower + (position - below) * (upper - lower)
 
     def _order_statistic(self, rank: int) -> np.ndarray:
-        exponents, origins = _grid(self.low, self.high)
+        exponents, origins = grid(self.low, self.high)
         cumulative, points = np.cumsum(self.counts, axis=1), np.arange(len(self.counts))
         cell = (cumulative <= rank).sum(axis=1)
         inside = 1 - (cumulative[points, cell] - rank - 0.5) / self.counts[points, cell]
@@ -101,7 +99,7 @@ def _cells(values: np.ndarray, exponent: Any) -> np.ndarray:
     return cells - ((cells == 0) & (values < 0)) if np.any(exponent > 0) else cells
 
 
-def _grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exponent of the bin width, and the number of the first bin counted from zero."""
     largest, half_span = (np.maximum(np.maximum(-low, high), 2.0**-900), np.maximum(high / 2 - low / 2, 2.0**-960))
     exponent = np.maximum(np.frexp(half_span)[1] - N_BINS.bit_length(), np.frexp(largest)[1] - 52)

@@ -34,6 +34,7 @@ inline unsigned atomicMax(unsigned* address, unsigned value) {
     while (old < value && !__atomic_compare_exchange_n(address, &old, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
     return old;
 }
+inline double __longlong_as_double(long long bits) { return std::bit_cast<double>(bits); }
 inline int __clz(int bits) { return std::countl_zero((unsigned)bits); }
 inline unsigned __funnelshift_r(unsigned low, unsigned high, unsigned shift) {
     return ((uint64_t)high << 32 | low) >> (shift & 31);

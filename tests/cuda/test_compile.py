@@ -5,7 +5,7 @@ import re
 import pytest
 
 from gpu_wismc import limits
-from gpu_wismc.backends.base import MOVE_BITS
+from gpu_wismc.backends import base
 from gpu_wismc.backends.cuda import lags, passages, sources, tables
 from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS
 from tests.conftest import ROOT
@@ -15,13 +15,15 @@ pytest.importorskip("cuda.bindings", reason="NVRTC is not installed")
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-def test_every_variant_compiles_without_spills_float64_or_fused_arithmetic(architecture):
+def test_every_variant_compiles_without_spills_or_fused_arithmetic(architecture):
     for kernel, flags in sources.variants():
         compiled = nvrtc.compile_kernel(kernel, flags, architecture)
         registers, local_bytes = compiled.usage(kernel)
         ptx = compiled.entry(kernel)
         assert local_bytes == 0 and registers * BLOCK_THREADS <= 65536, (kernel, flags)
-        assert not re.search(r"\.f64|fma\.|mad\.\S*f32|div\.(approx|full)", ptx), (kernel, flags)
+        assert not re.search(r"fma\.|mad\.\S*f(32|64)|(div|rcp)\.(approx|full)", ptx), (kernel, flags)
+        assert not re.search(r"(add|sub|mul)\.f64", ptx), "without .rn, the assembler may fuse these"
+        assert kernel.startswith("finish_") or ".f64" not in ptx, kernel  # most GPUs are slow at it
         widths = [int(bits) // 8 for bits in re.findall(r"\.param \.[usfb](\d+)", ptx.split(")")[0])]
         declared = sources.parameters(kernel, flags.get("DRAWN", False))
         assert widths == [8 if parameter.is_array else parameter.dtype.itemsize for parameter in declared]
@@ -44,5 +46,7 @@ def test_every_kernel_is_listed_and_the_constants_agree():
     constants = {name: int(value) for name, value in re.findall(r"\b([A-Z_]+) = (\d+)", code)}
     assert constants["MAX_STATES"] == constants["MAX_EDGES"] == tables.TABLE_HEAD
     assert (constants["PRODUCT_LAGS"], constants["SEGMENT_STEPS"]) == (lags.PRODUCT_LAGS, lags.SEGMENT_STEPS)
-    assert (constants["CHUNK"], constants["MOVE_BITS"]) == (passages.CHUNK, MOVE_BITS)
+    assert (constants["CHUNK"], constants["MOVE_BITS"]) == (passages.CHUNK, base.MOVE_BITS)
+    for name in ("N_BINS", "SUM_LIMBS", "UNIT_BITS", "LIMB_BITS"):
+        assert constants[name] == getattr(base, name)
     assert constants["NO_STATE"] >= limits.MAX_STATES

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ...checks import usable_cores
 from ...jit import compiled
 from ..base import Address, Appetite, Backend, Lanes, Tables, guide_table
 from ..philox import START_STREAM
+from ..reference import NumpyBackend
+from . import curves as finishing
 from . import lags, lockstep, passages, random, serial
 from .layout import aligned
 
@@ -36,14 +38,14 @@ class NumbaBackend(Backend):
             raise ImportError("NUMBA_DISABLE_JIT is set")
 
     def appetite(self) -> Appetite:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return Appetite(
             min_paths=lockstep.GROUP,
             max_paths=31 * lockstep.GROUP,
             tile_codes=1 << 21,
             tile_steps=1 << 18,
             block_bytes=1 << 25,
-            threads=cores,
+            threads=usable_cores(),
+            batch_steps=1 << 26,
         )
 
     def describe(self) -> str:
@@ -87,6 +89,24 @@ class NumbaBackend(Backend):
     sum_products = staticmethod(lags.sum_products)
     count_passages = staticmethod(passages.count_passages)
     track_extremes = staticmethod(passages.track_extremes)
+    finish_acf = staticmethod(finishing.finish_acf)
+    finish_ratios = staticmethod(NumpyBackend().finish_ratios)  # one division, which NumPy does as fast
+
+    def bound_curves(self, curves: np.ndarray, finite: np.ndarray) -> np.ndarray:
+        bounds = np.empty((2, 1, len(curves)))
+        finishing.bound_curves(curves.view(np.int64), finite, bounds.view(np.int64))
+        return bounds
+
+    def bin_curves(
+        self,
+        curves: np.ndarray,
+        finite: np.ndarray,
+        exponents: np.ndarray,
+        ceilings: np.ndarray,
+        rings: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        finishing.bin_curves(curves.view(np.int64), finite, exponents, rings, sums)
 
 
 @compiled

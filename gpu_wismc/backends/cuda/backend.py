@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...errors import BackendError, brief
-from ..base import Address, Appetite, Array, Backend, Lanes, Outlet, Tables
+from ..base import Address, Appetite, Array, Backend, Centring, Lanes, Outlet, Tables
+from . import curves as finishing
 from . import lags, passages
 from .launcher import Launcher, code_flag
 from .outlet import PinnedOutlet
-from .tables import DeviceTables, pack_tables
+from .tables import DeviceTables, upload_several, upload_tables
 
 
 class CudaBackend(Backend):
@@ -32,7 +33,6 @@ class CudaBackend(Backend):
         try:
             with cuda.Device(self.device.id):
                 yield
-                cuda.get_current_stream().synchronize()  # a kernel's failure is reported here, not later
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
             raise BackendError(f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba.") from error
 
@@ -41,11 +41,14 @@ class CudaBackend(Backend):
         resident = self.device.attributes["MultiProcessorCount"] * 1024
         return Appetite(
             min_paths=resident,
-            max_paths=2 * resident,
+            max_paths=1 << 20,
             tile_codes=max(1 << 16, min(1 << 28, free // 32)),
             tile_steps=1 << 16,
             block_bytes=min(free // 2, 1 << 31),
             threads=1,
+            batch_steps=1 << 34,
+            max_kernels=4096,
+            queues=True,
         )
 
     def describe(self) -> str:
@@ -79,6 +82,9 @@ class CudaBackend(Backend):
         if earlier is not None:
             earlier.synchronize()
 
+    def wait(self) -> None:
+        self.cupy.cuda.get_current_stream().synchronize()
+
     def release(self) -> bool:
         self.cupy.get_default_memory_pool().free_all_blocks()
         return True
@@ -91,15 +97,10 @@ class CudaBackend(Backend):
         return out
 
     def prepare(self, tables: Tables) -> DeviceTables:
-        packed, layout, is_shared = pack_tables(tables)
-        arguments = {
-            "packed": self.upload(packed), **layout, "n_bins": tables.edges.size + 1, "gain": tables.gain,
-            "fixed_squares": self.upload(tables.fixed_squares), "emission": self.upload(tables.emission),
-            "decays": self.upload(tables.decays), "n_decays": tables.decays.size,
-            "weights": self.upload(tables.weights), "n_weights": tables.weights.size,
-        }  # fmt: skip
-        flags = {"SHARED_TABLES": is_shared, "FEW_EDGES": tables.edges.size <= 4}
-        return DeviceTables(arguments, tables.forgets, flags, packed.nbytes * is_shared)
+        return upload_tables(tables, self.upload)
+
+    def prepare_several(self, tables: Iterable[Tables], paths_each: int) -> DeviceTables:
+        return upload_several(tables, paths_each, self.upload)
 
     def begin(self, pool: Lanes, thresholds: Array, address: Address, lanes: Lanes) -> None:
         n_paths = lanes.registers.shape[1]
@@ -140,3 +141,17 @@ class CudaBackend(Backend):
                 "track_extremes", n_paths, code_flag(tile), tile=tile[rows], n_steps=len(tile[rows]), n_paths=n_paths,
                 moves=moves, slots=slots[rows], running=running, marks=marks,
             )  # fmt: skip
+
+    def finish_acf(self, sums: Array, head: Array, tail: Array, centring: Centring, curves: Array) -> None:
+        finishing.finish_acf(self.launch, sums, head, tail, centring, curves)
+
+    def finish_ratios(self, counts: Array, divisor: float, spans: Array, curves: Array) -> None:
+        finishing.finish_ratios(self.launch, counts, divisor, spans, curves)
+
+    def bound_curves(self, curves: Array, finite: Array) -> Array:
+        return finishing.bound_curves(self.launch, curves, finite)
+
+    def bin_curves(
+        self, curves: Array, finite: Array, exponents: Array, ceilings: Array, rings: Array, sums: Array
+    ) -> None:
+        finishing.bin_curves(self.launch, curves, finite, exponents, ceilings, rings, sums)

@@ -76,8 +76,8 @@ class Launcher:
                 raise TypeError(f"{where} must be a contiguous array of {dtype}")
             return value
         if dtype.kind == "f":
-            if not isinstance(value, np.float32):
-                raise TypeError(f"{where} must be a float32")
+            if not isinstance(value, dtype.type):
+                raise TypeError(f"{where} must be a {dtype}")
             return value
         if not isinstance(value, numbers.Integral) or not np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max:
             raise TypeError(f"{where} must be an integer that fits {dtype}, not {value!r}")

@@ -6,10 +6,11 @@ import functools
 import itertools
 import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from ... import release
 
 OPTIONS = ("--fmad=false",)
 SWITCH = (0, 1)
@@ -27,9 +28,14 @@ KERNELS = {
     "count_passages": ("passages.cu", ("DRAWN",)),
     "count_far_passages": ("passages.cu", ("DRAWN",)),
     "track_extremes": ("extremes.cu", ("DRAWN",)),
+    "finish_acf": ("finish.cu", ("DRAWN",)),
+    "finish_ratios": ("finish.cu", ()),
+    "mark_finite": ("summary.cu", ()),
+    "bound_curves": ("summary.cu", ()),
+    "bin_curves": ("summary.cu", ()),
 }
 """Each kernel's file, and the flags that change it."""
-TYPES = {"i8": "i1", "i16": "i2", "i32": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "float": "f4"}
+TYPES = {"i8": "i1", "i16": "i2", "i32": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "float": "f4", "double": "f8"}
 
 
 class Parameter(NamedTuple):
@@ -40,10 +46,8 @@ class Parameter(NamedTuple):
 
 @functools.cache
 def source(kernel: str) -> str:
-    package = Path(__file__).parents[2]
-    folder = package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"  # a checkout
     names = dict.fromkeys(("common.cu", "philox.cu", KERNELS[kernel][0]))
-    text = "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
+    text = "\n".join((release.KERNELS / name).read_text(encoding="utf-8") for name in names)
     # The files' other kernels become unused functions, which cost no time to compile.
     return re.sub(rf"^KERNEL (?!{kernel}\()", "INLINE void ", text, flags=re.MULTILINE)
 
