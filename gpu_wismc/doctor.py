@@ -11,6 +11,7 @@ import numpy as np
 
 from . import backends
 from .backends import philox
+from .engine.choice import EngineOptions, choose
 from .engine.ensemble import ensemble
 from .engine.simulation import simulate
 from .errors import BackendError, brief
@@ -59,7 +60,7 @@ def examine(device: int | None) -> Iterator[tuple[str, bool]]:
             yield f"  speed with ACF and FPT: {_speed(plain, run) / 1e6:,.0f} million steps per second", False
         except Exception as error:  # the report must go on to the next back end
             yield f"  self-test FAILED with {type(error).__name__}: {brief(error)}", True
-    yield f"\nauto chooses {backends.select('auto', 10_000)[0].name}", False
+    yield f"\nauto chooses {choose(EngineOptions(), 10_000).backend.name}", False
 
 
 def _statistics() -> dict[str, Any]:

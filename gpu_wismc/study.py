@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import backends, calibration
+from . import calibration
 from .calibration import Candidate, acf_error, fpt_gap, standard_acf, standard_fpt
+from .engine.choice import EngineOptions, choose
 from .engine.ensemble import ensemble
 from .engine.simulation import simulate
 from .fitting import Fitter
@@ -182,7 +183,7 @@ class _Judge:
 def _sweeps(series: Any, model: Model, n_steps: int, engine: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The ACF's error against lam, from the model's own calibration if it had one, and against memory."""
     run = {key: engine[key] for key in ("backend", "threads", "device")}
-    if backends.select(run["backend"], 1, run["device"])[0].name == "numpy":
+    if choose(EngineOptions.checked(**run), 1).backend.name == "numpy":
         n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
     contest = Fitter(series, model.emission, model.state_edges, model._notes["index_rule"], None, run, None).contest
     size, searched = (model.n_states, model.n_index_bins), model.calibration

@@ -56,11 +56,11 @@ def as_cupy(module):
     """Let the package find `module` when it imports cupy."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", module)
-        backends._try_backend.cache_clear()
+        backends._opened.clear()
         try:
             yield module
         finally:
-            backends._try_backend.cache_clear()
+            backends._opened.clear()
 
 
 @contextlib.contextmanager

@@ -10,7 +10,9 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends import philox
 from gpu_wismc.backends.base import PENDING, STATE, Address, Lanes
+from gpu_wismc.engine.keepers import SummaryKeeper
 from gpu_wismc.engine.tables import build_tables
+from gpu_wismc.results.summary import Summary
 from gpu_wismc.stats.extremes import Extremes
 from tests import oracles
 from tests.conftest import MODELS, chunking
@@ -25,6 +27,7 @@ def statistics(n_steps):
         "returns": wm.ACF(33, "returns"),
         "gain": wm.FPT(1.003, HORIZONS),
         "loss": wm.FPT(0.998, HORIZONS[:5]),
+        "density": wm.FPT(1.002, HORIZONS[:7], density=True),
         "extremes": Extremes(np.array([1, 37, n_steps])),
     }
 
@@ -95,6 +98,8 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
         assert_array_equal(found["gain"][row], oracles.fpt(series, 1.003, HORIZONS))
         assert_array_equal(found["loss"][row], oracles.fpt(series, 0.998, HORIZONS[:5]))
         assert_array_equal(short["fpt"].curves[row], oracles.fpt(series, 1.001, [1, 2, 5]))
+        shares = oracles.fpt(series, 1.002, HORIZONS[:7])
+        assert_array_equal(found["density"][row], np.diff(shares, prepend=0) / np.diff(HORIZONS[:7], prepend=0))
         logs = np.log(np.append(1, np.cumprod(1 + series)))
         fall = max(logs[: t + 1].max() - logs[t] for t in range(logs.size))
         assert_allclose(found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12)
@@ -203,3 +208,63 @@ def test_passages_that_only_the_last_bits_decide(backend, longest, n_moves):
             engine.count_passages(engine.upload(tile), engine.upload(moves), barrier, horizons, counts)
             found = engine.download(counts)
         assert_array_equal(found, [(rises[..., :h].max(axis=2) >= barrier).sum(axis=0) for h in horizons])
+
+
+def hard_values(n_paths, seed):
+    """A column of each kind that could trouble a histogram or an exact sum."""
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_normal(n_paths)
+    columns = [
+        noise,
+        noise * np.geomspace(1e-9, 1e9, n_paths),  # the range grows with every block
+        noise * 10.0 ** rng.integers(-320, 300, n_paths),
+        np.sign(noise) * np.finfo(float).max,
+        rng.integers(-9, 9, n_paths) * 5e-324,
+        1 + rng.integers(0, 3, n_paths) * 2.0**-52,
+        -np.abs(noise) - 1e6,
+        np.where(noise > 0, 0.0, -0.0),
+    ]
+    values = np.column_stack(columns)
+    values[:9, 0], values[20, 3], values[21, 7] = np.nan, np.inf, -np.inf
+    return values
+
+
+def assert_same_summary(found, expected):
+    assert (found.n_paths, found.sums) == (expected.n_paths, expected.sums)
+    for name in ("low", "high", "counts"):
+        assert getattr(found, name).tobytes() == getattr(expected, name).tobytes(), name
+
+
+def check_summaries(backend, values, cuts):
+    engine = backends.open_backend(backend)
+    with engine.active():
+        keeper = SummaryKeeper(engine)
+        for block in np.split(values, cuts):
+            keeper.add(engine.upload(np.ascontiguousarray(block.T)))
+        assert_same_summary(keeper.collect(), Summary.of(values))
+
+
+@pytest.mark.parametrize(("n_paths", "cuts"), [(300, [9, 10, 22, 100]), (40_000, [33_001])])
+def test_summaries_of_hard_values_equal_the_hosts(backend, n_paths, cuts):
+    check_summaries(backend, hard_values(n_paths, 1), cuts)
+    check_summaries(backend, hard_values(n_paths, 1)[:9], [4])  # no curve is finite
+
+
+@pytest.mark.parametrize("resample", [0, 17])
+def test_a_summary_is_that_of_the_curves(backend, models, resample):
+    job = {"model": models["long sojourns"], "n_paths": 150, "n_steps": 180, "seed": 2, "resample": resample}
+    job["start"] = (1, 1e-7)  # this model's burn-in is long
+    job["stats"] = statistics(180) | {"own": lambda paths: paths.returns[:, :2]}
+    curves = wm.ensemble(**job, backend="numpy", keep="curves")
+    with chunking(backend, min_paths=24, max_paths=24, batch_steps=72 * 180):
+        summaries = wm.ensemble(**job, backend=backend, keep="summary", threads=2)
+    assert curves["acf"].n_nan > 0
+    for name in curves:
+        assert_same_summary(summaries[name]._kept, Summary.of(curves[name].curves))
+
+
+def test_rows_of_changing_length_are_refused(backend, model):
+    stats = {"own": lambda paths: paths.returns[:, : 1 + (paths.first_path > 0)]}
+    for keep in ("curves", "summary"):
+        with chunking(backend, min_paths=8, max_paths=8), pytest.raises(wm.InputError, match="different lengths"):
+            wm.ensemble(model, 20, 5, stats, backend=backend, keep=keep)

@@ -1,4 +1,4 @@
-"""Checkpoints, clusters on loopback, interruption and memory."""
+"""Checkpoints, interruption and memory."""
 
 import os
 import random
@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc.engine import checkpoint, cluster
+from gpu_wismc.engine import checkpoint
 
 STATS = {"acf": wm.ACF(10), "fpt": wm.FPT(1.003, [5, 50])}
 
@@ -169,55 +169,3 @@ def test_an_omitted_seed_is_drawn_and_recorded(model):
     first, second = wm.simulate(model, 4, 99), wm.simulate(model, 4, 99)
     assert first.seed != second.seed
     assert_array_equal(first.states, wm.simulate(model, 4, 99, seed=first.seed).states)
-
-
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-    }
-    with distributed.LocalCluster(**options) as local, distributed.Client(local) as connected:
-        yield connected
-
-
-@pytest.mark.parametrize("keep", ["curves", "summary"])
-def test_a_cluster_gives_the_same_bits(models, client, keep, tmp_path, monkeypatch):
-    submitted, submit = [], client.submit
-
-    def spy(function, *args, **options):
-        submitted.append(
-            (
-                function,
-                sum(future.status != "cancelled" and future.key in client.futures for _, _, future in submitted),
-                submit(function, *args, **options),
-            )
-        )
-        assert (function is cluster._unwrap) == any(isinstance(arg, cluster.Job) for arg in args)
-        return submitted[-1][2]
-
-    monkeypatch.setattr(client, "submit", spy)
-    job = {"model": models["drawn"], "n_paths": 1500, "n_steps": 300, "seed": 1, "first_path": 7, "keep": keep}
-    job["stats"] = STATS | {"own": lambda paths: paths.returns.min(axis=1)}
-    assert_identical(wm.ensemble(**job, client=client, checkpoint=tmp_path), wm.ensemble(**job))
-    assert [function for function, _, _ in submitted].count(cluster._unwrap) == 1 and len(submitted) > 12
-    assert max(held for _, held, _ in submitted) <= 2 * cluster.TASKS_IN_FLIGHT + 1
-    assert wm.ensemble(**job, checkpoint=tmp_path).n_resumed == 1500
-
-
-def test_a_worker_killed_mid_run_changes_nothing(model, client, tmp_path):
-    marker, parent = str(tmp_path / "killed"), os.getpid()
-
-    def kills_its_worker_once(paths):
-        if os.getpid() != parent and paths.first_path > 700 and not os.path.exists(marker):
-            open(marker, "w").close()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return paths.returns[:, 0]
-
-    job = {"model": model, "n_paths": 1500, "n_steps": 300, "stats": STATS | {"own": kills_its_worker_once}, "seed": 1}
-    assert_identical(wm.ensemble(**job, client=client), wm.ensemble(**job))
-    assert os.path.exists(marker)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import gpu_wismc as wm
 
-from .. import backends, checks, limits
+from .. import checks, limits
 from ..engine.checkpoint import stored_seed
-from ..engine.job import check_seed, check_threads
+from ..engine.choice import EngineOptions, choose
+from ..engine.job import check_seed
 from ..errors import InputError
 from ..files import check_folder
 from ..loading import load_model
@@ -44,9 +45,9 @@ def check_first(values: Values) -> None:
             values[name] = checks.whole(f"--{name.replace('_', '-')}", values[name], 1, most)
     for rho in values.get("rho", ()):
         wm.FPT(rho)
-    check_threads(values.get("threads"))
-    if values.get("backend", "auto") != "auto" and not values.get("scheduler"):
-        backends.select(values["backend"], 1, values.get("device"))
+    engine = EngineOptions.checked(values.get("backend", "auto"), values.get("threads"), values.get("device"))
+    if engine.backend != "auto" and not values.get("scheduler"):
+        choose(engine, 1)
 
 
 def check_output_file(output: Path, inputs: Any) -> None:
@@ -108,7 +109,7 @@ def cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
-    from ..engine.cluster import connect
+    from ..engine.remote import connect
 
     with connect(address) as client:
         yield client

@@ -2,136 +2,153 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
-import itertools
+import dataclasses
+import pickle
+import queue
 from collections.abc import Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from .. import backends
-from ..errors import BackendError, InputError, brief
-from ..version import __version__
-from .ensemble import local_parts
+import numpy as np
+
+from ..errors import InputError
+from ..release import fingerprint
+from .choice import EngineOptions
 from .job import Job
-from .parts import Part, joined
+from .parts import Part
 from .progress import Advance
+from .remote import doorway, explained, workers_awake
+from .shares import Member, largest_task, task_size
+from .worker import Assignment, Demand, Introduction
 
 TASKS_IN_FLIGHT = 2
-"""Per worker thread: one running and one ready."""
-MAX_TASK_STEPS = {"cuda": 1 << 36, "numba": 1 << 29, "numpy": 1 << 25}
-"""A few seconds of work, which is the most that a lost worker costs."""
-TASK_PATHS = {"cuda": 4096, "numba": 64, "numpy": 256}
-"""Tasks are multiples of this many paths, to fill the lanes."""
-WAIT_FOR_WORKERS = 60
+"""For each slot of a worker: one running and one ready."""
+ROLL_CALL_SECONDS = 1.0
 
 
-def connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler needs Dask; install it with: pip install 'dask[distributed]'") from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({brief(error)}); start one with 'dask scheduler' "
-            "and give its address, such as tcp://127.0.0.1:8786."
-        ) from None
+class Task(NamedTuple):
+    worker: str
+    paths: range
 
 
-def cluster_parts(
-    client: Any,
-    job: Job,
-    ranges: list[range],
-    backend: str,
-    threads: int | None,
-    device: int | None,
-    summarise: bool,
-    advance: Advance,
-) -> Generator[Part, None, None]:
-    """Finished ranges, as they arrive. Dask runs a lost worker's ranges again elsewhere."""
-    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
-        raise InputError(f"client is {client!r}; pass a dask.distributed.Client.")
-    if not ranges:
-        return
-    from distributed import KilledWorker, as_completed
+class Cluster:
+    """One job's use of a client. Each worker resolves the back end for itself, and gets tasks to suit it."""
 
-    engines, slots = _survey(client, backend, device)
-    # The result of a task, unlike scattered data, outlives the worker that holds it.
-    shared_job = client.submit(_unwrap, job, pure=False)
-    tasks = (
-        client.submit(
-            _run_range, shared_job, paths.start, paths.stop, backend, threads or 1, device, summarise, pure=False
-        )
-        for paths in _task_ranges(ranges, job.n_steps, engines, slots)
-    )
-    flying = set(itertools.islice(tasks, TASKS_IN_FLIGHT * slots))
-    arrivals = as_completed(flying, loop=client.loop)
-    try:
-        for future in arrivals:
-            flying.remove(future)
-            # Workers may have joined or left.
-            room = TASKS_IN_FLIGHT * max(1, sum(client.nthreads().values())) - len(flying)
-            for task in itertools.islice(tasks, max(0, room)):
-                flying.add(task)
-                arrivals.add(task)
-            part = future.result()
-            future.release()
-            advance(len(part.paths) * job.n_steps)
-            yield part
-    except (KilledWorker, OSError) as error:
-        raise BackendError(
-            f"The cluster failed ({brief(error)}); check the workers' logs, and use a checkpoint to keep finished work."
-        ) from None
-    finally:
-        with contextlib.suppress(Exception):  # the cluster may be gone
-            client.cancel([*flying, shared_job])
+    def __init__(self, client: Any, options: EngineOptions, n_paths: int, prefers_gpu: bool) -> None:
+        if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
+            raise InputError(f"client is {client!r}; pass a dask.distributed.Client.")
+        self.client, self.release = client, fingerprint()
+        self.call = doorway(self.release)
+        self.demand = Demand(dataclasses.replace(options, threads=options.threads or 1), n_paths, prefers_gpu)
+        self.members: dict[str, Member] = {}
+        self.notes: dict[str, None] = {}
 
+    @property
+    def note(self) -> str:
+        return " ".join(self.notes)
 
-def _survey(client: Any, backend: str, device: int | None) -> tuple[set[str], int]:
-    """The back ends that the workers will use, and their threads in all."""
-    try:
-        client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS)
-    except TimeoutError:
-        raise BackendError("The Dask scheduler has no workers; start some with: dask worker ADDRESS") from None
-    answers = client.run(_introduce, backend, device, on_error="return")
-    engines = set()
-    for worker, answer in answers.items():
-        if isinstance(answer, OSError):
-            continue  # it has just died, and Dask will drop it
-        if isinstance(answer, BackendError):
-            raise BackendError(f"On the worker {worker}: {answer}")
-        if isinstance(answer, BaseException) or answer[0] != __version__:
-            found = brief(answer) if isinstance(answer, BaseException) else f"it has version {answer[0]}"
-            raise BackendError(
-                f"The worker {worker} cannot run this job ({found}); install gpu-wismc {__version__} on it."
-            )
-        engines.add(answer[1])
-    return engines or {"numba"}, max(1, sum(client.nthreads().values()))
+    def probe(self, job: Job) -> dict[str, np.ndarray]:
+        """The curves of the first few paths, from a worker: a function may need a GPU, which the client lacks."""
+        with explained(self.release):
+            self._roll_call(wait=True)
+            packed = self._packed(job, summarise=False)
+            return self._submit(list(self._crew()), "probe", packed).result()
 
+    def parts(self, job: Job, ranges: list[range], summarise: bool, advance: Advance) -> Generator[Part, None, None]:
+        """Finished ranges, as they arrive. Dask runs a lost worker's ranges again elsewhere."""
+        todo, n_paths = collections.deque(ranges), sum(map(len, ranges))
+        flying: dict[Any, Task] = {}
+        arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        held: list[Any] = []
+        try:
+            while todo or flying:
+                with explained(self.release):
+                    # The result of a task, unlike scattered data, outlives the worker that holds it.
+                    held = held or [self.client.submit(bytes, self._packed(job, summarise), pure=False)]
+                    self._roll_call(wait=not flying)
+                    for task in self._new_tasks(job, summarise, n_paths, todo, list(flying.values())):
+                        arguments = held[0], task.paths.start, task.paths.stop, self._needs_gpus()
+                        future = self._submit([task.worker], "run_task", *arguments)
+                        flying[future] = task
+                        future.add_done_callback(arrivals.put)
+                    try:
+                        future = arrivals.get(timeout=ROLL_CALL_SECONDS)
+                    except queue.Empty:
+                        continue
+                    worker, introduction, part = future.result()
+                future.release()
+                if worker in self.members:
+                    self._admit(worker, introduction, self.members[worker].n_threads)
+                if rest := flying.pop(future).paths[len(part.paths) :]:
+                    todo.appendleft(rest)
+                if part.paths:
+                    advance(len(part.paths) * job.n_steps)
+                    yield part
+        finally:
+            with contextlib.suppress(Exception):  # the cluster may be gone
+                self.client.cancel([*flying, *held])
 
-def _task_ranges(ranges: list[range], n_steps: int, engines: set[str], slots: int) -> Iterator[range]:
-    """Ranges that shrink towards the end, so that the workers finish together."""
-    unit = max(TASK_PATHS[name] for name in engines)
-    largest = min(min(MAX_TASK_STEPS[name] for name in engines) // n_steps, 1 << 18)
-    left = sum(map(len, ranges))
-    for paths in ranges:
-        while paths:
-            size = max(1, min(largest, left // (4 * slots)) // unit) * unit
-            task, paths = paths[:size], paths[size:]
-            left -= len(task)
-            yield task
+    def _packed(self, job: Job, summarise: bool) -> bytes:
+        from distributed.protocol.pickle import dumps  # it also takes lambdas, and functions of a notebook
 
+        try:
+            return dumps(Assignment(job, self.demand, summarise))
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"A statistic of yours cannot be sent to the workers ({error}); let it open files and the like itself."
+            ) from None
 
-def _introduce(backend: str, device: int | None) -> tuple[str, str]:
-    return __version__, backends.select(backend, backends.MIN_CUDA_PATHS, device)[0].name
+    def _submit(self, workers: list[str], *arguments: Any) -> Any:
+        return self.client.submit(self.call, *arguments, workers=workers, allow_other_workers=True, pure=False)
 
+    def _roll_call(self, wait: bool) -> None:
+        """Drop the workers that have left, and learn the back ends of those that have joined."""
+        while True:
+            with workers_awake(self.client) if wait else contextlib.nullcontext():
+                present = self.client.nthreads()
+                self.members = {worker: member for worker, member in self.members.items() if worker in present}
+                if newcomers := [worker for worker in present if worker not in self.members]:
+                    self._introduce(newcomers, present)
+            if self.members or not wait:
+                return
 
-def _unwrap(job: Job) -> Job:
-    return job
+    def _introduce(self, workers: list[str], n_threads: dict[str, int]) -> None:
+        answers = self.client.run(self.call, "introduce", pickle.dumps(self.demand), workers=workers, on_error="return")
+        for worker, answer in answers.items():
+            if isinstance(answer, OSError):
+                continue  # it has just died, and Dask will drop it
+            if isinstance(answer, BaseException):
+                with explained(self.release, f"The worker {worker}"):
+                    raise answer
+            self._admit(worker, answer, n_threads[worker])
 
+    def _admit(self, worker: str, introduction: Introduction, n_threads: int) -> None:
+        self.members[worker] = Member(introduction.backend, n_threads)
+        if introduction.note:
+            self.notes[introduction.note] = None
 
-def _run_range(
-    job: Job, start: int, stop: int, backend: str, threads: int, device: int | None, summarise: bool
-) -> Part:
-    paths = range(start, stop)
-    return joined(paths, local_parts(job, [paths], backend, threads, device, None), summarise)
+    def _needs_gpus(self) -> bool:
+        """A function that expects CuPy's arrays stays on the GPUs, if there are any."""
+        return self.demand.prefers_gpu and any(member.backend == "cuda" for member in self.members.values())
+
+    def _crew(self) -> dict[str, Member]:
+        """The members that take part, GPUs first."""
+        gpus = {worker: member for worker, member in self.members.items() if member.backend == "cuda"}
+        return gpus if self._needs_gpus() else gpus | self.members
+
+    def _new_tasks(
+        self, job: Job, summarise: bool, n_paths: int, todo: collections.deque[range], flying: list[Task]
+    ) -> Iterator[Task]:
+        """Take tasks from `todo` until every slot has its fill. No slot gets a second before all have a first."""
+        crew, load = self._crew(), collections.Counter(task.worker for task in flying)
+        for depth in range(1, TASKS_IN_FLIGHT + 1):
+            for worker, member in crew.items():
+                while todo and load[worker] < depth * member.slots:
+                    largest = largest_task(member.backend, job.n_steps, summarise)
+                    size = task_size(member, crew.values(), n_paths, sum(map(len, todo)), largest)
+                    paths = todo.popleft()
+                    if len(paths) > size:
+                        todo.appendleft(paths[size:])
+                    load[worker] += 1
+                    yield Task(worker, paths[:size])

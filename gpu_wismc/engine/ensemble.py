@@ -4,30 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .. import backends, checks
+from .. import checks
 from ..errors import InputError
 from ..files import PathLike
 from ..model.model import Model
 from ..results.curves import Curves
 from ..results.result import Result
 from ..stats.base import Statistic
-from ..stats.custom import Custom
+from ..stats.custom import Applied, Custom
 from ..stats.paths import Paths
 from .checkpoint import Checkpoint, stored_seed
-from .driver import Driver
-from .job import Job, check_paths, check_threads
-from .parts import Collector, Part
-from .progress import Advance, progress_bar
+from .choice import EngineOptions, choose
+from .cluster import Cluster
+from .job import Job, check_paths
+from .local import Local
+from .parts import Collector
+from .progress import progress_bar
 from .start import StartChoice
 
 MAX_CURVE_BYTES = 400_000_000
 """Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
-PROBE_PATHS = range(3)
 
 
 def ensemble(
@@ -65,13 +66,14 @@ def ensemble(
     if seed is None and checkpoint is not None:
         seed = stored_seed(checkpoint)
     job, paths = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
-    threads = check_threads(threads)
+    options = EngineOptions.checked(backend, threads, device)
     statistics = _statistics(stats)
     job = job.keeping({name: stat._reduction(job.alphabet, job.n_steps) for name, stat in statistics.items()})
-    checks.choice("backend", backend, ("auto", *backends.NAMES))
-    note = "" if client is not None else backends.select(backend, len(paths), device)[1]
+    runner = Local(options) if client is None else Cluster(client, options, len(paths), job.prefers_gpu)
+    if client is None and options.backend != "auto":
+        choose(options, len(paths))  # refused before a checkpoint is begun
 
-    probes = _probe(job, statistics, backend if client is None else "auto", device)
+    probes = _probe(job, runner)
     axes = {name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x for name, stat in statistics.items()}
     summarise = _summarises(keep, len(paths), sum(x.size for x in axes.values()))
     collector, todo = Collector(paths, summarise), [paths]
@@ -85,13 +87,7 @@ def ensemble(
             todo = sink.resume()
         n_resumed = len(paths) - sum(map(len, todo))
         advance(n_resumed * job.n_steps)
-        if client is None:
-            parts = local_parts(job, todo, backend, threads, device, advance)
-        else:
-            from .cluster import cluster_parts
-
-            parts = cluster_parts(client, job, todo, backend, threads, device, summarise, advance)
-        for part in stack.enter_context(contextlib.closing(parts)):
+        for part in stack.enter_context(contextlib.closing(runner.parts(job, todo, summarise, advance))):
             sink.add(part)
 
     whole = collector.finish()
@@ -101,20 +97,9 @@ def ensemble(
     record = {
         "seed": job.seed, "n_paths": len(paths), "n_steps": job.n_steps, "first_path": paths.start,
         "start": job.start, "resample": job.resample, "backend": "+".join(sorted(whole.backends)),
-        "backend_note": note, "n_resumed": n_resumed, "seconds": time.perf_counter() - began,
+        "backend_note": runner.note, "n_resumed": n_resumed, "seconds": time.perf_counter() - began,
     }  # fmt: skip
     return Result(curves, record)
-
-
-def local_parts(
-    job: Job, ranges: list[range], backend: str, threads: int | None, device: int | None, advance: Advance | None
-) -> Generator[Part, None, None]:
-    if not ranges:
-        return
-    engine, _ = backends.select(backend, sum(map(len, ranges)), device)
-    with contextlib.closing(Driver(job, engine, threads, advance).run(ranges)) as blocks:
-        for paths, kept in blocks:
-            yield Part(paths, kept, frozenset([engine.name]))
 
 
 def _statistics(stats: Any) -> dict[str, Statistic]:
@@ -125,15 +110,13 @@ def _statistics(stats: Any) -> dict[str, Statistic]:
     return {name: stat if isinstance(stat, Statistic) else Custom(stat) for name, stat in stats.items()}
 
 
-def _probe(job: Job, statistics: dict[str, Statistic], backend: str, device: int | None) -> dict[str, np.ndarray]:
+def _probe(job: Job, runner: Local | Cluster) -> dict[str, np.ndarray]:
     """Users' functions on the first few paths: this finds their width, and identifies them to a checkpoint."""
-    custom = {name: job.reductions[name] for name, stat in statistics.items() if isinstance(stat, Custom)}
-    if not custom:
-        return {}
-    collector = Collector(PROBE_PATHS, summarise=False)
-    for part in local_parts(job.keeping(custom), [PROBE_PATHS], backend, 1, device, None):
-        collector.add(part)
-    return {name: np.asarray(curves) for name, curves in collector.finish().kept.items()}
+    custom = {name: reduction for name, reduction in job.reductions.items() if isinstance(reduction, Applied)}
+    probes = runner.probe(job.keeping(dict(custom))) if custom else {}
+    for name, reduction in custom.items():
+        reduction.n_points = probes[name].shape[1]
+    return probes
 
 
 def _summarises(keep: str, n_paths: int, n_points: int) -> bool:

@@ -45,6 +45,10 @@ class Job:
             Alphabet(emission.values, emission.quantum) if emission else Alphabet(self.estimate.rule.state_values, None)
         )
 
+    @property
+    def prefers_gpu(self) -> bool:
+        return any(reduction.on_device for reduction in self.reductions.values())
+
     def keeping(self, reductions: dict[str, Reduction]) -> Job:
         return dataclasses.replace(self, reductions=reductions)
 
@@ -58,7 +62,3 @@ def check_paths(n_paths: Any, first_path: Any) -> range:
     n_paths = checks.whole("n_paths", n_paths, 1, limits.MAX_PATHS)
     first_path = checks.whole("first_path", first_path, 0, 2**62)
     return range(first_path, first_path + n_paths)
-
-
-def check_threads(threads: Any) -> int | None:
-    return None if threads is None else checks.whole("threads", threads, 1, limits.MAX_THREADS)

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import InputError
 from ..results.summary import Summary
 
 BATCH_VALUES = 1 << 21
@@ -29,7 +28,6 @@ class Collector:
         self.paths, self.summarise = paths, summarise
         self.kept: dict[str, np.ndarray | Summary] = {}
         self.waiting: dict[str, list[np.ndarray]] = {}
-        self.widths: dict[str, int] = {}
         self.backends: frozenset[str] = frozenset()
 
     def add(self, part: Part) -> None:
@@ -38,16 +36,13 @@ class Collector:
             if isinstance(item, Summary):
                 self._merge(name, item)
                 continue
-            if self.widths.setdefault(name, item.shape[1]) != item.shape[1]:
-                raise InputError(
-                    f"The statistic {name!r} gave rows of different lengths; "
-                    "return the same number of points for every batch."
-                )
             if self.summarise:
                 waiting = self.waiting.setdefault(name, [])
                 waiting.append(item)
                 if sum(curves.size for curves in waiting) >= BATCH_VALUES:
                     self._flush(name)
+            elif part.paths == self.paths:
+                self.kept[name] = item
             else:
                 if name not in self.kept:
                     self.kept[name] = np.empty((len(self.paths), item.shape[1]))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 
-from .. import backends, checks
+from .. import checks
 from ..errors import BackendError, InputError
 from ..model.model import Model
 from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
+from .choice import EngineOptions, choose, plan_job
 from .driver import Driver
-from .job import Job, check_paths, check_threads
+from .job import Job, check_paths
 from .progress import progress_bar
 from .start import StartChoice
 
@@ -54,16 +56,20 @@ def simulate(
     cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
     if not on_device:
         checks.fits_in_memory(size, what, cure)
-    engine, note = backends.select("cuda" if on_device else backend, len(numbers), device)
-    with engine.active():
+    options = EngineOptions.checked("cuda" if on_device else backend, threads, device)
+    home = choose(options, len(numbers)).backend if on_device else None
+    with home.active() if home else contextlib.nullcontext():
         try:
-            shelf = Shelf(job.alphabet, numbers.start, len(numbers), job.n_steps, engine if on_device else None)
+            shelf = Shelf(job.alphabet, numbers.start, len(numbers), job.n_steps, home)
         except MemoryError:
             raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
     job = job.keeping({"paths": Keep(job.alphabet, job.n_steps, shelf=shelf)})
+    plan, note = plan_job(job, options, len(numbers), wide=True)
+    engine = plan.backend
     with progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance:
-        collections.deque(Driver(job, engine, check_threads(threads), advance, wide=True).run([numbers]), maxlen=0)
+        collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
     with engine.active():
         paths = shelf.paths()
+        engine.wait()  # a kernel's failure is reported here, not later
     paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note
     return paths

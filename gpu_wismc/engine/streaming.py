@@ -11,14 +11,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import backends, checks
+from .. import checks
 from ..errors import InputError
 from ..files import PathLike, atomic_file, to_json
 from ..model.model import Model
 from ..stats.paths import Keep, Paths
 from ..version import __version__
+from .choice import EngineOptions, plan_job
 from .driver import Driver
-from .job import Job, check_paths, check_threads
+from .job import Job, check_paths
 from .progress import progress_bar
 from .start import StartChoice
 
@@ -58,19 +59,19 @@ def write_paths(
     suffix = Path(path).suffix.lower()
     if suffix not in (".npy", ".parquet"):
         raise InputError(f"Cannot tell the format of {path}; end the name in .npy or .parquet.")
-    engine, note = backends.select(backend, len(numbers), device)
+    job = job.keeping({"paths": Keep(job.alphabet, job.n_steps)})
+    plan, note = plan_job(job, EngineOptions.checked(backend, threads, device), len(numbers))
     record = {
         "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,
         "seed": job.seed, "start": job.start, "resample": job.resample, "first_path": numbers.start,
-        "n_paths": len(numbers), "n_steps": job.n_steps, "backend": engine.name, "backend_note": note,
+        "n_paths": len(numbers), "n_steps": job.n_steps, "backend": plan.backend.name, "backend_note": note,
     }  # fmt: skip
     shape = (len(numbers), job.n_steps + (values == "prices"))
     dtype = np.dtype(np.int8 if values == "states" else np.float64)
-    job = job.keeping({"paths": Keep(job.alphabet, job.n_steps)})
     with (
         atomic_file(path) as file,
         progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance,
-        contextlib.closing(Driver(job, engine, check_threads(threads), advance).run([numbers])) as blocks,
+        contextlib.closing(Driver(plan, advance).run([numbers])) as blocks,
     ):
         size, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(Path(file.name).parent).free
         if (size if suffix == ".npy" else math.prod(shape) // 16) > free:

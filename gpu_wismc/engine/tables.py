@@ -36,7 +36,7 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
         decays=rule.decays,
         weights=rule.weights,
         forgets=rule.memory is not None,
-        emission=emission.codes.flatten() if emission else np.empty(0, np.int16),
+        emission=emission.codes.ravel() if emission else np.empty(0, np.int16),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, limits
-from ..backends.base import LIMB_BITS, Backend
+from ..backends.base import LIMB_BITS, Array, Backend, Centring
 from ..errors import InputError
 from .base import Alphabet, Reduction, Statistic, Tally, Tile
 
@@ -20,8 +20,6 @@ TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 MAX_LEVELS = 4
 """Counting pairs of levels is exact and quickest, but its work grows with the square of their number."""
-CONSTANT = 1e-14
-"""A variance this small beside the mean square is rounding error."""
 
 
 class ACF(Statistic):
@@ -81,41 +79,20 @@ class LagSums(Reduction):
         heights, levels = np.unique(x, return_inverse=True)
         self.counts_pairs = alphabet.quantum is None and heights.size <= MAX_LEVELS + 1
         if self.counts_pairs:
-            self.heights = heights[1:] if heights.size > 1 else np.ones(1)
-            self.table = levels.astype(np.int8)
-            self.shape = (self.heights.size * (self.heights.size + 1) // 2, acf.max_lag + 1)
+            heights = heights[1:] if heights.size > 1 else np.ones(1)
+            first, second = np.transpose(list(itertools.combinations_with_replacement(heights, 2)))
+            self.n_levels, self.table = heights.size, levels.astype(np.int8)
+            self.shape = (first.size, acf.max_lag + 1)
+            self.centring = Centring(x, first * second, first.copy(), n_steps)
         else:
             x = x if alphabet.quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
             self.table = x.astype(np.int32)
             self.shape = (2, acf.max_lag + 2)
-        self.x_of_code = x
+            self.centring = Centring(x, np.empty(0), np.empty(0), n_steps)
         self.bytes_per_path = 8 * (self.shape[0] + 4) * self.shape[1]
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
         return _LagTally(self, backend, n_paths)
-
-    def curves(self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray) -> np.ndarray:
-        """Centre the sums. Element by element, so that a path's curve does not depend on its block."""
-        if self.counts_pairs:
-            products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
-            for counts, (a, b) in zip(sums, itertools.combinations_with_replacement(self.heights, 2), strict=True):
-                products += counts * (a * b)
-                total += counts[0] * a  # at lag 0 only equal levels pair up
-        else:
-            carried = sums[1] + (sums[0] >> LIMB_BITS)
-            exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
-            products, total = exact[:-1], exact[-1]
-        mean = total / self.n_steps
-        variation = products[0] - mean * total
-        variation[variation <= CONSTANT * products[0]] = np.nan
-        # The first and last `lag` steps have no partner: their deviations from the mean are put back.
-        ends = self.x_of_code.take(head) + self.x_of_code.take(tail[::-1]) - mean
-        np.cumsum(ends, axis=0, out=ends)
-        ends -= total
-        ends *= mean
-        ends += products[1:]
-        ends /= variation
-        return ends.T
 
 
 class _LagTally(Tally):
@@ -123,24 +100,24 @@ class _LagTally(Tally):
         self.plan, self.backend = plan, backend
         self.table = plan.table if plan.counts_pairs else backend.upload(plan.table)
         self.sums = backend.zeros((*plan.shape, n_paths), np.int64)
-        self.ends: list[np.ndarray] = []
+        self.ends: list[Array] = []
 
     def feed(self, tile: Tile) -> None:
         plan, backend, max_lag = self.plan, self.backend, self.plan.history
         if plan.counts_pairs:
-            backend.count_pairs(tile.codes, tile.n_old, self.table, plan.heights.size, self.sums)
+            backend.count_pairs(tile.codes, tile.n_old, self.table, plan.n_levels, self.sums)
         else:
             backend.sum_products(tile.codes, tile.n_old, self.table, self.sums)
         seen = tile.step + len(tile.states)
         if tile.step < max_lag <= seen:
-            self.ends.append(backend.download(tile.codes[:max_lag]).copy())
+            self.ends.append(tile.codes[:max_lag].copy())
         if seen == plan.n_steps:
-            self.ends.append(backend.download(tile.codes[-max_lag:]).copy())
+            self.ends.append(tile.codes[-max_lag:].copy())
 
-    def finish(self) -> np.ndarray:
-        sums, (head, tail) = self.backend.download(self.sums), self.ends
-        curves = np.empty((self.plan.history, sums.shape[2])).T
-        for first in range(0, len(curves), 256):  # pieces that stay in cache
-            paths = slice(first, first + 256)
-            curves[paths] = self.plan.curves(sums[..., paths], head[:, paths], tail[:, paths])
+    def finish(self) -> Array:
+        backend, (head, tail) = self.backend, self.ends
+        values, products, heights, n_steps = self.plan.centring
+        centring = Centring(backend.upload(values), backend.upload(products), backend.upload(heights), n_steps)
+        curves = backend.empty(head.shape, np.float64)
+        backend.finish_acf(self.sums, head, tail, centring, curves)
         return curves

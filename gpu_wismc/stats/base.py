@@ -40,7 +40,7 @@ class Tally(abc.ABC):
 
     @abc.abstractmethod
     def finish(self) -> Any:
-        """For a statistic, a float64 (paths, points) array on the host."""
+        """For a statistic, its curves: float64 (points, paths), where the back end keeps them."""
 
 
 class Reduction(abc.ABC):
@@ -49,6 +49,8 @@ class Reduction(abc.ABC):
     history = 0
     """How many earlier steps each tile must repeat."""
     bytes_per_path = 0
+    on_device = False
+    """Whether a user's code expects to be given a GPU's arrays."""
 
     @abc.abstractmethod
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally: ...

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
+from .. import backends, checks
+from ..backends.base import Array, Backend
+from ..errors import BackendError, InputError, brief
 from .base import Alphabet, Reduction, Statistic
 from .paths import Keep, Paths, Shelf
 
@@ -16,12 +17,16 @@ BATCH_VALUES = 1 << 21
 DEVICE_BATCH_VALUES = 1 << 25
 
 
+class NeedsDevice(BackendError):
+    """A function that was written for CuPy was given NumPy's arrays."""
+
+
 class Custom(Statistic):
     """A function of a batch of whole `Paths` that returns a number, or a row of numbers, for each path.
 
     `ensemble` wraps plain functions in this class. Use it directly to label the points with `x`, or with
-    `on_device=True` to be given CuPy arrays on the cuda back end. The function may be called from several
-    threads at once, and a path's row must not depend on the other paths in its batch.
+    `on_device=True` to be given CuPy arrays on the cuda back end, which 'auto' then prefers. The function may be
+    called from several threads at once, and a path's row must not depend on the other paths in its batch.
 
     >>> Custom(lambda paths: paths.returns.max(axis=1))([0.01, 0.03, -0.02]).tolist()
     [0.03]
@@ -36,19 +41,37 @@ class Custom(Statistic):
     def __call__(self, returns: Any) -> np.ndarray:
         """The function of one observed series, whose `states` are None."""
         values = checks.series(returns)
-        return self._rows(Paths(None, np.arange(values.size)[None], values, 0, None))[0]
+        codes = np.arange(values.size)[None]
+        try:
+            return self._rows(Paths(None, codes, values, 0, None))[0]
+        except NeedsDevice:
+            gpu = backends.open_backend("cuda")
+        with gpu.active():
+            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu))
+            return (rows if isinstance(rows, np.ndarray) else gpu.download(rows))[0]
 
-    def _rows(self, paths: Paths) -> np.ndarray:
-        answer = self.function(paths)
-        if hasattr(answer, "__cuda_array_interface__"):
+    def _rows(self, paths: Paths) -> Array:
+        """float64 (paths, points). They stay on the device if the paths and the answer are both there."""
+        name, on_host = self._describe()["y_label"], isinstance(paths._codes, np.ndarray)
+        try:
+            answer = self.function(paths)
+        except Exception as error:
+            if self.on_device and on_host and _wanted_cupy(error):
+                raise NeedsDevice(
+                    f"{name} needs CuPy arrays, and ran on the CPU ({brief(error)}); use backend='cuda', which says "
+                    "why if there is no GPU, or let cupy.get_array_module choose between NumPy and CuPy."
+                ) from None
+            raise
+        if not hasattr(answer, "__cuda_array_interface__"):
+            answer = np.asarray(answer)
+        elif on_host:
             answer = answer.get()
-        rows = np.asarray(answer)
-        rows = rows[:, None] if rows.ndim == 1 else rows
+        rows = answer[:, None] if answer.ndim == 1 else answer
         is_table = rows.ndim == 2 and rows.dtype.kind in "biuf" and len(rows) == len(paths) and rows.size > 0
         if not is_table or (self.x is not None and rows.shape[1] != self.x.size):
             points = "n_points" if self.x is None else self.x.size
             raise InputError(
-                f"{self._describe()['y_label']} returned {rows.dtype} of shape {np.shape(answer)} for {len(paths)} "
+                f"{name} returned {rows.dtype} of shape {answer.shape} for {len(paths)} "
                 f"paths; return numbers of shape (n_paths,) or (n_paths, {points}), for example with axis=1."
             )
         return rows.astype(np.float64)
@@ -61,11 +84,31 @@ class Custom(Statistic):
         return {"kind": "custom", "x_label": "x", "y_label": name}
 
 
+def _wanted_cupy(error: Exception) -> bool:
+    """CuPy refuses NumPy's arrays by name, and NumPy's lack some of CuPy's methods."""
+    is_refusal = isinstance(error, TypeError | AttributeError) and "numpy.ndarray" in str(error)
+    return is_refusal or type(error).__module__.startswith("cupy")
+
+
 class Applied(Keep):
     def __init__(self, custom: Custom, alphabet: Alphabet, n_steps: int) -> None:
         super().__init__(alphabet, n_steps, custom.on_device)
         self.custom = custom
+        self.n_points: int | None = None
+        """Set by the first batch, or from a probe."""
 
-    def result(self, shelf: Shelf) -> np.ndarray:
-        size = DEVICE_BATCH_VALUES if shelf.device and shelf.device.name == "cuda" else BATCH_VALUES
-        return np.concatenate([self.custom._rows(batch) for batch in shelf.paths()._batches(size)])
+    def result(self, backend: Backend, shelf: Shelf) -> Array:
+        paths, curves = shelf.paths(), None
+        for batch in paths._batches(BATCH_VALUES if isinstance(paths.states, np.ndarray) else DEVICE_BATCH_VALUES):
+            rows = self.custom._rows(batch)
+            self.n_points = self.n_points or rows.shape[1]
+            if rows.shape[1] != self.n_points:
+                raise InputError(
+                    f"{self.custom._describe()['y_label']} gave rows of different lengths; "
+                    "return the same number of points for every batch."
+                )
+            if curves is None:
+                curves = backend.empty((rows.shape[1], len(paths)), np.float64)
+            first = batch.first_path - paths.first_path
+            curves[:, first : first + len(batch)] = backend.upload(rows.T) if isinstance(rows, np.ndarray) else rows.T
+        return curves

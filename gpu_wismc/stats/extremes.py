@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, portable
-from ..backends.base import DRAWDOWN, HIGH, LOW, Backend
+from ..backends.base import HIGH, Array, Backend
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
 
 
@@ -54,6 +54,9 @@ class _TrackTally(Tally):
         slots[rows[inside]] = inside
         self.backend.track_extremes(tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks)
 
-    def finish(self) -> np.ndarray:
-        running = self.backend.download(self.running)[[HIGH, LOW, DRAWDOWN]]
-        return np.concatenate([self.backend.download(self.marks), running]).T / self.plan.scale
+    def finish(self) -> Array:
+        backend, (n_marks, n_paths) = self.backend, self.marks.shape
+        curves, no_spans = backend.empty((n_marks + 3, n_paths), np.float64), backend.empty((0,), np.float64)
+        backend.finish_ratios(self.marks, self.plan.scale, no_spans, curves[:n_marks])
+        backend.finish_ratios(self.running[HIGH:], self.plan.scale, no_spans, curves[n_marks:])
+        return curves

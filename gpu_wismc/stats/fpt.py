@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, limits, portable
-from ..backends.base import MOVE_BITS, Backend
+from ..backends.base import MOVE_BITS, Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
@@ -55,8 +55,9 @@ class FPT(Statistic):
         self._check_length(logs.size)
         moves, scale = fixed_point(logs, 2 * np.abs(np.cumsum(logs)).max(), 60)
         counts = np.zeros((self.x.size, 1), dtype=np.int64)
-        NumpyBackend().count_passages(np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts)
-        return self._curves(counts, logs.size)[0]
+        backend = NumpyBackend()
+        backend.count_passages(np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts)
+        return self._curves(backend, counts, logs.size)[:, 0]
 
     def _logs(self, returns: np.ndarray) -> np.ndarray:
         """Log returns, signed so that the barrier is always above."""
@@ -66,9 +67,11 @@ class FPT(Statistic):
         rounding = int(self.x[-1]) // 2 + 1
         return max(1, min(int((abs(portable.log(self.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
 
-    def _curves(self, counts: np.ndarray, n_steps: int) -> np.ndarray:
-        shares = counts.T / (n_steps + 1 - self.x[-1])
-        return as_density(self.x, shares) if self.density else shares
+    def _curves(self, backend: Backend, counts: Array, n_steps: int) -> Array:
+        spans = np.diff(self.x, prepend=0.0) if self.density else np.empty(0)
+        curves = backend.empty(counts.shape, np.float64)
+        backend.finish_ratios(counts, float(n_steps + 1 - self.x[-1]), backend.upload(spans), curves)
+        return curves
 
     def _check_length(self, n_steps: int) -> None:
         if n_steps < self.x[-1]:
@@ -97,7 +100,7 @@ class Passages(Reduction):
         logs = fpt._logs(alphabet.values)
         self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
         self.barrier = fpt._barrier(scale)
-        self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 16 * fpt.x.size
+        self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 24 * fpt.x.size
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
         return _PassageTally(self, backend, n_paths)
@@ -113,5 +116,5 @@ class _PassageTally(Tally):
         if len(tile.codes) > self.plan.history:
             self.backend.count_passages(tile.codes, self.moves, self.plan.barrier, self.plan.fpt.x, self.counts)
 
-    def finish(self) -> np.ndarray:
-        return self.plan.fpt._curves(self.backend.download(self.counts), self.plan.n_steps)
+    def finish(self) -> Array:
+        return self.plan.fpt._curves(self.backend, self.counts, self.plan.n_steps)

@@ -101,9 +101,9 @@ class Keep(Reduction):
         shelf = self.shelf or Shelf(
             self.alphabet, first_path, n_paths, self.n_steps, backend if self.on_device else None
         )
-        return _KeepTally(self, shelf, first_path - shelf.first_path, Outlet if shelf.device else backend.outlet)
+        return _KeepTally(self, backend, shelf, first_path - shelf.first_path)
 
-    def result(self, shelf: Shelf) -> Any:
+    def result(self, backend: Backend, shelf: Shelf) -> Any:
         return None if self.shelf else shelf.paths()
 
 
@@ -112,9 +112,9 @@ def bytes_per_step(alphabet: Alphabet) -> int:
 
 
 class _KeepTally(Tally):
-    def __init__(self, plan: Keep, shelf: Shelf, column: int, new_outlet: Any) -> None:
-        self.plan, self.shelf, self.column = plan, shelf, column
-        self.outlets: list[Outlet] = [new_outlet(), new_outlet()]
+    def __init__(self, plan: Keep, backend: Backend, shelf: Shelf, column: int) -> None:
+        self.plan, self.backend, self.shelf, self.column = plan, backend, shelf, column
+        self.outlets = [Outlet() if shelf.device else backend.outlet() for _ in range(2)]
 
     def feed(self, tile: Tile) -> None:
         n_steps, n_paths = tile.states.shape
@@ -126,4 +126,4 @@ class _KeepTally(Tally):
     def finish(self) -> Any:
         for outlet in self.outlets:
             outlet.close()
-        return self.plan.result(self.shelf)
+        return self.plan.result(self.backend, self.shelf)

@@ -14,6 +14,7 @@ import threading
 import types
 import weakref
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ MODES = {
     "thread": ["-O1", "-DOS_THREADS", "-fsanitize=thread"],
 }
 COMPILER = ["g++", "-std=c++20", "-pthread", "-ffp-contract=off", "-fno-strict-aliasing"]
+
+
+class Launch(NamedTuple):
+    kernel: str
+    options: tuple
+    scalars: list
+    n_blocks: int
+    block_threads: int
 
 
 class KernelFault(Exception):
@@ -59,6 +68,7 @@ class ndarray:
 
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
+    ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
     nbytes = property(lambda self: self._data.nbytes)
     flags = property(lambda self: self._data.flags)
@@ -94,6 +104,18 @@ class ndarray:
     def max(self, axis=None):
         return self._like(self._data.max(axis))
 
+    def sum(self, axis=None):
+        return self._like(self._data.sum(axis))
+
+    def astype(self, dtype):
+        return self._like(self._data.astype(dtype))
+
+    def sort(self, axis=-1):
+        self._data.sort(axis)
+
+    def searchsorted(self, v, side="left"):
+        return self._like(self._data.searchsorted(on_device(v), side))
+
     def get(self, stream=None, out=None, blocking=True):
         if blocking:
             return self._data.copy()
@@ -103,6 +125,22 @@ class ndarray:
         out.view(np.uint8)[...] = 0xA5
         stream.queue.append(lambda: np.copyto(out, self._data))
         return out
+
+
+def on_device(array):
+    """CuPy's functions refuse a host array, in these words."""
+    if not isinstance(array, ndarray):
+        raise TypeError(f"Unsupported type {type(array)}")
+    return array._data
+
+
+class Ufunc:
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, array):
+        data = on_device(array)
+        return array._like(self.function(data))
 
 
 class Event:
@@ -131,7 +169,7 @@ class CUDARuntimeError(RuntimeError):
         self.status = status
 
 
-def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1, edit=lambda code: code):
+def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1, n_sms=1, edit=lambda code: code):
     """A module to put in place of cupy. `edit` changes the sources, to plant faults."""
     state = types.SimpleNamespace(used=0, limit=memory, refusals=0, device=0, launches=[], servers={})
     lock = threading.Lock()
@@ -161,7 +199,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
 
     class Device:
         compute_capability = "00"
-        attributes = property(lambda self: {"MaxThreadsPerBlock": block_threads, "MultiProcessorCount": 1})
+        attributes = property(lambda self: {"MaxThreadsPerBlock": block_threads, "MultiProcessorCount": n_sms})
         mem_info = property(lambda self: (memory - state.used, memory))
 
         def __init__(self, device=None):
@@ -183,7 +221,8 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
 
         def __call__(self, grid, block, args, *, shared_mem=0):
             assert all(isinstance(item, tuple) for item in (grid, block, args)) and block[0] <= block_threads
-            state.launches.append((self.name, self.options, [a if np.isscalar(a) else None for a in args]))
+            scalars = [a if np.isscalar(a) else None for a in args]
+            state.launches.append(Launch(self.name, self.options, scalars, grid[0], block[0]))
             request, arrays = [struct.pack("4Q", grid[0], block[0], shared_mem, len(args))], []
             for argument in args:
                 is_array = isinstance(argument, ndarray)
@@ -241,6 +280,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
         empty=empty,
         zeros=zeros,
         asarray=asarray,
+        square=Ufunc(np.square),
         RawKernel=RawKernel,
         get_default_memory_pool=lambda: pool,
         cuda=namespace(

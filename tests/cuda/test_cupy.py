@@ -124,3 +124,9 @@ def test_other_failures_name_their_cure(status, driver, cure):
 def test_without_cupy_the_cure_is_the_install_command():
     with as_cupy(None), pytest.raises(wm.BackendError, match=r"not installed.*pip install cupy-cuda13x"):
         backends.open_backend("cuda")
+
+
+def test_a_function_for_the_real_cupy_is_refused_clearly_on_the_cpu(model):
+    own = wm.Custom(lambda paths: cupy.square(paths.returns).sum(axis=1), on_device=True)
+    with pytest.raises(wm.BackendError, match="needs CuPy arrays"):
+        wm.ensemble(model, 5, 5, {"own": own}, backend="numpy")

@@ -6,12 +6,11 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.backends.cuda import backend as cuda_backend
 from gpu_wismc.backends.cuda import sources
 from gpu_wismc.backends.cuda.launcher import Launcher
 from tests.conftest import chunking, emulated, require_gpu
 from tests.cuda.emulator import KernelFault
-from tests.test_contract import assert_same, outcome
+from tests.test_contract import assert_same, check_summaries, hard_values, outcome
 
 SMALL_BLOCKS = {"block_threads": 8}
 
@@ -35,7 +34,9 @@ def test_clean_under_sanitizers(models, sanitizer):
         for name in ("paper", "drawn, finite memory", "large"):
             check(models[name])
         check_long_horizon(models["paper"])
-    launched = {(name, flag) for name, options, _ in cupy._state.launches for flag in options}
+        check_long_horizon(models["drawn"])
+        check_summaries("cuda", hard_values(40, 3), [9, 30])
+    launched = {(launch.kernel, flag) for launch in cupy._state.launches for flag in launch.options}
     for kernel, (_, flags) in sources.KERNELS.items():
         assert {
             (kernel, "--fmad=false"),
@@ -125,7 +126,7 @@ def test_launches_are_bounded_and_cutting_them_changes_nothing(models, monkeypat
             assert_same(*(outcome(models[name], 30, 800, backend=b, seed=1) for b in ("cuda", "numpy")))
         check_long_horizon(models["paper"])
     position = [parameter.name for parameter in sources.parameters("advance_paths", False)].index("n_steps")
-    assert max(args[position] for name, _, args in cupy._state.launches if name == "advance_paths") == 64
+    assert max(launch.scalars[position] for launch in cupy._state.launches if launch.kernel == "advance_paths") == 64
 
 
 def test_blocks_shrink_when_memory_runs_out(model):
@@ -134,38 +135,14 @@ def test_blocks_shrink_when_memory_runs_out(model):
         cupy._state.limit = 400_000  # far less than the device reports, as if another process took it
         assert_same(*(outcome(model, 300, 600, backend=b, seed=1) for b in ("cuda", "numpy")))
         assert cupy._state.refusals > 0
+        cupy._state.refusals, job = 0, (model, 900, 300, {"acf": wm.ACF(4), "fpt": wm.FPT(1.002, [9])})
+        found, expected = (wm.ensemble(*job, seed=1, backend=b, keep="summary") for b in ("cuda", "numpy"))
+        assert cupy._state.refusals > 0 and all(found[name].band().equals(expected[name].band()) for name in found)
         with pytest.raises(wm.BackendError, match="more memory than is free"):
             wm.simulate(model, 1000, 1000, on_device=True)
         cupy._state.limit = 20_000
         with pytest.raises(wm.BackendError, match="out of memory"):
             wm.simulate(model, 10, 10, backend="cuda")
-
-
-def test_tables_go_up_once_and_tiles_never_come_down(model, monkeypatch):
-    with emulated() as cupy, chunking("cuda", min_paths=16, max_paths=16, tile_steps=256):
-        prepared, fetched, get = [], [], cupy.ndarray.get
-        monkeypatch.setattr(
-            cuda_backend, "pack_tables", lambda t, pack=cuda_backend.pack_tables: prepared.append(1) or pack(t)
-        )
-        monkeypatch.setattr(cupy.ndarray, "get", lambda self, **k: fetched.append(self.size) or get(self, **k))
-        wm.ensemble(model, 48, 3000, {"acf": wm.ACF(10), "fpt": wm.FPT(1.005, [5, 50])}, seed=1, backend="cuda")
-    assert len(prepared) == 1 and sum(fetched) == 48 * (3 * 11 + 2 * 10 + 2)
-
-
-def test_device_choice_and_auto(model):
-    with emulated(n_devices=2):
-        assert wm.simulate(model, 4, 8, device=1, on_device=True).states.device.id == 1
-        assert wm.simulate(model, 300, 8).backend == "cuda"
-        few = wm.simulate(model, 3, 8)
-        assert few.backend == "numba" and "idle" in few.backend_note
-        with pytest.raises(wm.BackendError, match="no GPU number 2"):
-            wm.simulate(model, 4, 8, device=2)
-
-
-def test_auto_falls_back_when_the_probe_is_wrong(model):
-    with emulated(edit=lambda code: code.replace("round < 10", "round < 9")):
-        paths = wm.simulate(model, 300, 8)
-    assert paths.backend == "numba" and "wrong answer" in paths.backend_note
 
 
 def check_on_device(model):

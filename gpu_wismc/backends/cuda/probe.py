@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import brief
+from ...errors import BackendError, brief
 from ..base import Backend
 from ..philox import JUMP_STREAM, words
 
@@ -23,29 +23,31 @@ NO_DRIVER = (
 INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
 
 
-def open_cuda(device: int | None) -> Backend | str:
-    """The back end, or why there is none."""
+def open_cuda(device: int | None) -> Backend:
+    """The back end, or an error that says why there is none."""
     if "cupy" not in sys.modules and importlib.util.find_spec("cupy") and not _has_driver():
-        return _reason(*NO_DRIVER)  # without the second that importing CuPy takes
+        raise _unavailable(*NO_DRIVER)  # without the second that importing CuPy takes
     try:
         import cupy
     except Exception as error:  # a broken install fails in many ways
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
-        return _reason("CuPy is not installed" if missing else f"CuPy does not import: {brief(error)}", INSTALL)
+        raise _unavailable(
+            "CuPy is not installed" if missing else f"CuPy does not import: {brief(error)}", INSTALL
+        ) from None
     from .backend import CudaBackend
 
     try:
         n_devices = cupy.cuda.runtime.getDeviceCount()
         if (device or 0) >= n_devices:
-            return _reason(f"there is no GPU number {device or 0} among {n_devices}", "choose a lower device")
+            raise _unavailable(f"there is no GPU number {device or 0} among {n_devices}", "choose a lower device")
         backend = CudaBackend(cupy, cupy.cuda.runtime.getDevice() if device is None else device)
         seed, path = 0x0123456789ABCDEF, (1 << 32) - 1
         with backend.active():
             answer = backend.download(backend.philox_only(seed, path, 3, 2))
     except Exception as error:  # and so do drivers, NVRTC and the loader
-        return _diagnosis(cupy, error)
+        raise _diagnosis(cupy, error) from None
     if not np.array_equal(answer, np.bitwise_xor.reduce(words(seed, JUMP_STREAM, path, 3, 0, 8))):
-        return _reason("a test kernel gave a wrong answer", "report this, with the output of 'wismc doctor'")
+        raise _unavailable("a test kernel gave a wrong answer", "report this, with the output of 'wismc doctor'")
     return backend
 
 
@@ -57,7 +59,7 @@ def _has_driver() -> bool:
     return True
 
 
-def _diagnosis(cupy: Any, error: Exception) -> str:
+def _diagnosis(cupy: Any, error: Exception) -> BackendError:
     cause = error.__context__ or error
     status, text = getattr(cause, "status", None), brief(cause)
     if status == INSUFFICIENT_DRIVER:
@@ -66,19 +68,23 @@ def _diagnosis(cupy: Any, error: Exception) -> str:
         except RuntimeError:
             driver = 0
         if not driver:
-            return _reason(*NO_DRIVER)
+            return _unavailable(*NO_DRIVER)
         swap = f"update the driver, or run: pip uninstall cupy-cuda13x && {CUDA12}"
-        return _reason(f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy", swap)
+        return _unavailable(
+            f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy", swap
+        )
     if status == NO_DEVICE:
-        return _reason("the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba")
+        return _unavailable("the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba")
     if isinstance(cause, MemoryError) or "out of memory" in text:
-        return _reason("the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device")
+        return _unavailable(
+            "the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device"
+        )
     if any(sign in str(cause) for sign in ("gpu-architecture", "no kernel image")):
-        return _reason(
+        return _unavailable(
             f"NVRTC refuses this GPU: {text}", f"for GPUs before sm_75 run: pip uninstall cupy-cuda13x && {CUDA12}"
         )
-    return _reason(f"a test kernel failed: {text}", INSTALL)
+    return _unavailable(f"a test kernel failed: {text}", INSTALL)
 
 
-def _reason(cause: str, cure: str) -> str:
-    return f"The cuda back end cannot run: {cause}; {cure}."
+def _unavailable(cause: str, cure: str) -> BackendError:
+    return BackendError(f"The cuda back end cannot run: {cause}; {cure}.")

@@ -1,0 +1,120 @@
+"""What becomes of one reduction's results over a batch of consecutive blocks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.base import N_BINS, SUM_LIMBS, Array, Backend
+from ..results.summary import Summary, grid
+
+
+class Keeper:
+    """Hands on the result of one block as it is. `add` only queues work; `collect` waits for it."""
+
+    spans_blocks = False
+    """Whether a batch may hold more than one block."""
+    copies_back = True
+    """Whether something of each path goes to the host."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+
+    def add(self, result: Any) -> None:
+        self.result = result
+
+    def collect(self) -> Any:
+        return self.result
+
+
+class ResidentKeeper(Keeper):
+    """Leaves a block's curves where they were made."""
+
+    copies_back = False
+
+
+class CurveKeeper(Keeper):
+    """Brings a block's curves to the host, a row to a path."""
+
+    def add(self, curves: Array) -> None:
+        by_path = curves.T.copy(order="C")
+        self.outlet = self.backend.outlet()
+        if isinstance(by_path, np.ndarray):
+            self.result = by_path
+        else:
+            self.result = np.empty(by_path.shape)
+            self.outlet.put(by_path, self.result)
+
+    def collect(self) -> np.ndarray:
+        self.outlet.close()
+        return self.result
+
+
+class SummaryKeeper(Keeper):
+    """Summarises curves where they lie. Of each block only the bounds come back, and they set the bins' width.
+
+    A histogram is a ring, cell c in bin c % N_BINS, so it need not move when its lowest value falls. A block is
+    binned when the next is added, by which time its bounds have arrived without a wait.
+    """
+
+    spans_blocks = True
+    copies_back = False
+
+    def __init__(self, backend: Backend) -> None:
+        super().__init__(backend)
+        self.outlet, self.n_paths = backend.outlet(), 0
+        self.waiting: tuple[Array, Array, np.ndarray] | None = None
+
+    def add(self, curves: Array) -> None:
+        backend, (n_points, n_paths) = self.backend, curves.shape
+        if not self.n_paths:
+            self.low, self.high = np.full(n_points, np.inf), np.full(n_points, -np.inf)
+            self.rings = backend.zeros((n_points, N_BINS), np.uint32)
+            self.sums = backend.zeros((n_points, SUM_LIMBS), np.int64)
+        self._bin_waiting()
+        finite = backend.empty((n_paths,), np.int8)
+        found = backend.bound_curves(curves, finite)
+        bounds = np.empty(found.shape)
+        self.outlet.put(found, bounds)
+        self.waiting = curves, finite, bounds
+        self.n_paths += n_paths
+
+    def _bin_waiting(self) -> None:
+        if self.waiting is None:
+            return
+        self.outlet.close()
+        (curves, finite, bounds), self.waiting = self.waiting, None
+        # Adding 0.0 makes a negative zero positive.
+        low, high = (
+            np.minimum(self.low, bounds[0].min(axis=0)) + 0.0,
+            np.maximum(self.high, bounds[1].max(axis=0)) + 0.0,
+        )
+        if low[0] > high[0]:  # no curve so far is finite
+            return
+        exponents = grid(low, high)[0]
+        if self.low[0] <= self.high[0]:
+            self._widen_bins(exponents)
+        self.low, self.high = low, high
+        ceilings = np.frexp(np.maximum(-low, high))[1]
+        scales = (self.backend.upload(scale.astype(np.int32)) for scale in (exponents, ceilings))
+        self.backend.bin_curves(curves, finite, next(scales), next(scales), self.rings, self.sums)
+
+    def _widen_bins(self, exponents: np.ndarray) -> None:
+        """This is rare, since each time doubles a point's range."""
+        earlier, origins = grid(self.low, self.high)
+        for point in np.flatnonzero(exponents != earlier).tolist():
+            counts = np.roll(self.backend.download(self.rings[point]), -origins[point] % N_BINS)
+            cells = (origins[point] + np.arange(N_BINS)) >> min(63, exponents[point] - earlier[point])
+            self.rings[point] = self.backend.upload(np.bincount(cells % N_BINS, counts, N_BINS).astype(np.uint32))
+
+    def collect(self) -> Summary:
+        self._bin_waiting()
+        counts = np.zeros(self.rings.shape, np.int64)
+        if self.low[0] <= self.high[0]:
+            starts = grid(self.low, self.high)[1] % N_BINS
+            for row, ring, start in zip(counts, self.backend.download(self.rings), starts.tolist(), strict=True):
+                row[: N_BINS - start], row[N_BINS - start :] = ring[start:], ring[:start]
+        limbs = self.backend.download(self.sums).tolist()
+        sums = tuple(sum(limb << 32 * place for place, limb in enumerate(row) if limb) for row in limbs)
+        return Summary(self.n_paths, self.low, self.high, counts, sums)

@@ -1,0 +1,65 @@
+"""Put a job's kernels where a back end can use them, and start a block's paths."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.base import Address, Backend, Lanes, Tables
+from ..backends.reference import NumpyBackend
+from ..model.kernel import Kernel
+from .job import Job
+from .start import Start, build_start
+from .tables import build_tables, replicate_kernel
+
+_prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakKeyDictionary()
+"""Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
+
+
+class Begun(NamedTuple):
+    """A block of paths before its burn-in."""
+
+    tables: Any
+    lanes: Lanes
+
+
+class Loader:
+    def __init__(self, job: Job, backend: Backend) -> None:
+        self.job, self.backend = job, backend
+        kernel = job.estimate.kernel
+        start = build_start(job.estimate, kernel, job.start)
+        self.burn_in, self.window_rows = start.burn_in, len(start.pool.window)
+        if job.resample:
+            return
+        prepared = _prepared.setdefault(kernel, {})
+        if backend not in prepared:
+            prepared[backend] = backend.prepare(build_tables(job.estimate, kernel))
+        self.tables = prepared[backend]
+        self.start = Start(Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds), start.burn_in)
+
+    def begin(self, paths: range) -> Begun:
+        backend = self.backend
+        if self.job.resample:
+            lanes = self._lanes(NumpyBackend(), len(paths))
+            tables = backend.prepare_several(self._replicates(paths, lanes), self.job.resample)
+            return Begun(tables, Lanes(*map(backend.upload, lanes)))
+        lanes = self._lanes(backend, len(paths))
+        backend.begin(self.start.pool, self.start.thresholds, Address(self.job.seed, paths.start), lanes)
+        return Begun(self.tables, lanes)
+
+    def _lanes(self, backend: Backend, n_paths: int) -> Lanes:
+        return Lanes(backend.empty((4, n_paths), np.int32), backend.empty((self.window_rows, n_paths), np.int64))
+
+    def _replicates(self, paths: range, lanes: Lanes) -> Iterator[Tables]:
+        """Each resampled kernel of the block. Its paths are begun on the host, which is little beside refitting it."""
+        job, size = self.job, self.job.resample
+        for replicate in range(paths.start // size, (paths.stop - 1) // size + 1):
+            kernel = replicate_kernel(job.estimate, job.seed, replicate)
+            start, first = build_start(job.estimate, kernel, job.start), max(paths.start, replicate * size)
+            columns = np.s_[:, first - paths.start : (replicate + 1) * size - paths.start]
+            own = Lanes(lanes.registers[columns], lanes.window[columns])
+            NumpyBackend().begin(start.pool, start.thresholds, Address(job.seed, first), own)
+            yield build_tables(job.estimate, kernel)

@@ -1,0 +1,99 @@
+"""How a job is cut up for a back end. Nothing here changes a result.
+
+A *tile* is some steps of a *block* of paths that run side by side. A *batch* is the consecutive blocks whose
+results are handed over together.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backends.base import Backend
+from .job import Job
+from .keepers import Keeper
+
+MAX_BATCH_PATHS = 1 << 30
+"""A batch's histograms count in 32 bits."""
+
+
+class Plan:
+    def __init__(
+        self, job: Job, backend: Backend, n_paths: int, threads: int | None, keeper: type[Keeper], wide: bool = False
+    ) -> None:
+        """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array."""
+        self.job, self.backend, self.n_paths, self.keeper, self.wide = job, backend, n_paths, keeper, wide
+        with backend.active():
+            self.appetite = appetite = backend.appetite()
+        self.threads = 1 if appetite.queues else threads or appetite.threads
+        self.history = min(max(reduction.history for reduction in job.reductions.values()), job.n_steps)
+        self.code_type = np.dtype(np.int16 if job.estimate.emission else np.int8)
+        self.kept_bytes = sum(reduction.bytes_per_path for reduction in job.reductions.values())
+        wanted = self._wanted_width()
+        self.bytes_per_path = self._bytes_per_path(wanted)
+        self.width = self._whole_vectors(wanted, appetite.block_bytes // self.bytes_per_path)
+
+    def for_paths(self, n_paths: int) -> Plan:
+        return Plan(self.job, self.backend, n_paths, self.threads, self.keeper, self.wide)
+
+    def _wanted_width(self) -> int:
+        appetite, job = self.appetite, self.job
+        widest = appetite.max_paths
+        if appetite.queues and self.keeper.copies_back:
+            widest = min(widest, 2 * appetite.min_paths)  # so that one block's copy overlaps the next block
+        if job.resample:
+            widest = min(widest, appetite.max_kernels * job.resample)
+        # A CPU also needs what is kept of each path to stay in its cache.
+        codes_per_path = job.n_steps + (0 if appetite.queues else self.kept_bytes // 2)
+        one_tile = max(1, appetite.tile_codes // codes_per_path // appetite.min_paths) * appetite.min_paths
+        return max(1, min(widest if self.wide else one_tile, widest, -(-self.n_paths // self.threads)))
+
+    def _bytes_per_path(self, width: int) -> int:
+        job, kernel = self.job, self.job.estimate.kernel
+        # Two tiles of codes and of states, and a back end's working copy.
+        tiles = (self.history + self.tile_steps(width)) * (3 * self.code_type.itemsize + 2)
+        windows = 16 * (job.estimate.rule.memory or 0)
+        shares_blocks = job.resample and self.appetite.max_kernels > 1
+        tables = (8 * kernel.prob.size + 512 * kernel.counts.size) // job.resample if shares_blocks else 0
+        return tiles + windows + tables + self.kept_bytes
+
+    def _whole_vectors(self, wanted: int, most: int) -> int:
+        """A GPU reads a tile's rows 32 bytes at a time, and a CPU steps eight paths at a time."""
+        unit = 32 if self.appetite.queues and wanted > 256 else 8
+        if wanted > most:
+            return most - most % unit if most >= unit else max(1, most)
+        return wanted + -wanted % unit if wanted > unit else wanted
+
+    def tile_steps(self, width: int) -> int:
+        """A multiple of 4, and at least the history, since each tile goes over its history again."""
+        steps = max(min(self.appetite.tile_codes // width, self.appetite.tile_steps), self.history, 4)
+        return (min(steps, max(self.job.n_steps, 256)) + 3) & ~3
+
+    def blocks(self, paths: range) -> Iterator[range]:
+        start, group = paths.start, self.job.resample
+        while start < paths.stop:
+            stop = min(paths.stop, start + self.width)
+            if group:
+                stop = min(stop, (start // group + self.appetite.max_kernels) * group)
+            yield range(start, stop)
+            start = stop
+
+    def batches(self, paths: range) -> Iterator[range]:
+        if not self.keeper.spans_blocks:
+            return self.blocks(paths)
+        # One thread merges the summaries, so the more threads make them, the larger they must be.
+        steps = self.appetite.batch_steps * max(1, self.threads // 8)
+        largest = min(max(steps // self.job.n_steps, self.width), MAX_BATCH_PATHS)
+        n_rounds = -(-len(paths) // (largest * self.threads))
+        size = -(-len(paths) // (n_rounds * self.threads))
+        size += -size % min(self.width, self.appetite.min_paths)
+        return (paths[first : first + size] for first in range(0, len(paths), size))
+
+    def narrow(self, n_failed: int) -> bool:
+        """After running out of memory on so many paths, halve the blocks and tiles. False if that is no use."""
+        width = min(self.width, n_failed)
+        self.width = (width + 1) // 2
+        self.appetite = dataclasses.replace(self.appetite, tile_codes=self.appetite.tile_codes // 2)
+        return width > 1
