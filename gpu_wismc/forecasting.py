@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import checks, limits, portable
+from .engine.choice import EngineOptions
 from .engine.ensemble import ensemble
+from .engine.job import Job
+from .engine.samples import Ordered, Samples, take_samples
 from .engine.start import StartChoice
 from .errors import EstimateWarning, InputError, warn
 from .files import PathLike
@@ -129,48 +132,73 @@ def forecast(
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(horizon * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
-    result = ensemble(
-        model, n_paths, horizon, {"extremes": Extremes(steps)}, seed=seed, backend=backend, threads=threads,
-        start=start, device=device, keep="curves", client=client, checkpoint=checkpoint, progress=progress,
-    )  # fmt: skip
-    *marks, high, low, fall = result["extremes"].curves.T
-    returns, drawdowns = portable.expm1(marks[-1]), 0.0 - portable.expm1(-fall)
+    statistic = Extremes(steps)
+    if client is None and checkpoint is None:
+        job = Job.checked(model, horizon, seed, start, resample=False)
+        job = job.keeping({"extremes": statistic._reduction(job.alphabet, horizon)})
+        samples = take_samples(job, steps.size + 3, n_paths, EngineOptions.checked(backend, threads, device), progress)
+    else:
+        result = ensemble(
+            model, n_paths, horizon, {"extremes": statistic}, seed=seed, backend=backend, threads=threads,
+            start=start, device=device, keep="curves", client=client, checkpoint=checkpoint, progress=progress,
+        )  # fmt: skip
+        samples = Samples.of(result)
+    end, high, low, fall = range(steps.size - 1, steps.size + 3)
+    returns, drawdowns = portable.expm1(samples.values(end)), _drawdown(samples.values(fall))
     last_time, last_price = (model._notes.get(key) if start == "last" else None for key in ("last_time", "last_price"))
 
     rows = [(0, q, 0.0, 0.0) for q in FAN_QUANTILES]
-    for step, mark in zip(steps.tolist(), marks, strict=True):
-        rows += [(step, *row) for row in quantiles(portable.expm1(mark), FAN_QUANTILES)]
+    for point, step in enumerate(steps.tolist()):
+        marks = samples.ordered(point)
+        rows += [(step, *row) for row in quantiles(marks, FAN_QUANTILES, portable.expm1)]
+    losses = quantiles(marks, levels, _loss, falling=True)  # the last marks are the horizon's
     fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
     if last_price:
         fan["price"] = last_price * (1 + fan["return"])
-    touches = [
-        np.mean(high >= portable.log(rho) - TIE if rho > 1 else low <= portable.log(rho) + TIE) for rho in barriers
-    ]
+    touches = _touches(samples.ordered(high), samples.ordered(low), barriers)
     touching = pd.DataFrame({"probability": touches}, pd.Index(barriers, name="rho"), dtype=float)
     touching["mc_error"] = np.sqrt(touching["probability"] * (1 - touching["probability"]) / n_paths)
     risk = pd.DataFrame(
-        [(*row, *_shortfall(-returns, *row[:2])) for row in quantiles(0.0 - returns, levels)],
+        [(*row, *_shortfall(-returns, *row[:2])) for row in losses],
         columns=["level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"],
     )
-    drawdown = pd.DataFrame(quantiles(drawdowns, DRAWDOWN_QUANTILES), columns=["quantile", "drawdown", "mc_error"])
+    falls = quantiles(samples.ordered(fall), DRAWDOWN_QUANTILES, _drawdown)
+    drawdown = pd.DataFrame(falls, columns=["quantile", "drawdown", "mc_error"])
     return Forecast(
-        horizon, n_paths, result.seed, result.backend, last_time, last_price,
+        horizon, n_paths, samples.seed, samples.backend, last_time, last_price,
         fan, risk.set_index("level"), touching, drawdown.set_index("quantile"), returns, drawdowns,
     )  # fmt: skip
 
 
-def quantiles(values: np.ndarray, probabilities: Iterable[float]) -> list[tuple[float, float, float]]:
-    """(p, the smallest value with a share p at or below it, its standard error) for each p.
+def quantiles(
+    ordered: Ordered, probabilities: Iterable[float], figure: Callable[[np.ndarray], np.ndarray], falling: bool = False
+) -> list[tuple[float, float, float]]:
+    """(p, the smallest figure with a share p at or below it, its standard error) for each p.
 
-    The error is a quarter of the distance between the order statistics two binomial deviations either side.
+    `figure` is a rising function of the ordered values, or a `falling` one. The error is a quarter of the distance
+    between the order statistics two binomial deviations either side.
     """
-    ordered, size = np.sort(values), values.size
+    shares, size = np.array(list(dict.fromkeys(probabilities))), len(ordered)
+    spread = 2 * np.sqrt(size * shares * (1 - shares))
+    ranks = np.clip(np.ceil(size * shares + np.outer([-1, 0, 1], spread) - 1e-9), 1, size)
+    below, middle, above = figure(ordered.at(size - ranks if falling else ranks - 1))
+    return list(zip(shares.tolist(), middle.tolist(), ((above - below) / 4).tolist(), strict=True))
 
-    def at(rank: float) -> float:
-        return float(ordered[min(max(math.ceil(rank - 1e-9), 1), size) - 1])
 
-    spreads = {p: 2 * math.sqrt(size * p * (1 - p)) for p in probabilities}
-    return [(p, at(size * p), (at(size * p + spread) - at(size * p - spread)) / 4) for p, spread in spreads.items()]
+def _loss(log_returns: np.ndarray) -> np.ndarray:
+    return 0.0 - portable.expm1(log_returns)
+
+
+def _drawdown(falls: np.ndarray) -> np.ndarray:
+    return _loss(-falls)
+
+
+def _touches(highs: Ordered, lows: Ordered, barriers: list[float]) -> np.ndarray:
+    """The share of paths that touch each barrier."""
+    logs = np.array([portable.log(rho) for rho in barriers])
+    above = len(highs) - highs.count_below(logs - TIE)
+    below = lows.count_below(np.nextafter(logs + TIE, np.inf))
+    return np.where(logs > 0, above, below) / len(highs)
 
 
 def _shortfall(losses: np.ndarray, level: float, value_at_risk: float) -> tuple[float, float]:

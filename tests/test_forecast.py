@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gpu_wismc as wm
+from gpu_wismc.backends.reference import NumpyBackend
+from gpu_wismc.engine.samples import Ordered
 from gpu_wismc.forecasting import quantiles
 from tests import oracles
 from tests.test_laws import ALPHA, chi_square_p
@@ -109,6 +111,8 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
 
 
 def test_quantiles_of_tied_values_and_thin_tails(model):
-    assert [row[1] for row in quantiles(np.array([1.0, 1, 1, 2]), [0.5, 0.75, 0.76])] == [1, 1, 2]
+    ordered = Ordered(NumpyBackend(), np.array([1.0, 1, 1, 2]))
+    assert [row[1] for row in quantiles(ordered, [0.5, 0.75, 0.76], np.positive)] == [1, 1, 2]
+    assert [row[1] for row in quantiles(ordered, [0.25, 0.26], np.negative, falling=True)] == [-2, -1]
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):
         wm.forecast(model, 5, 100, seed=1)

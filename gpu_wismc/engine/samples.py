@@ -1,0 +1,89 @@
+"""A statistic's value on every path, left where it was computed, for its order statistics."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backends.base import Array, Backend
+from ..backends.reference import NumpyBackend
+from ..results.result import Result
+from .choice import EngineOptions, plan_job
+from .driver import Driver
+from .job import Job
+from .keepers import ResidentKeeper
+from .progress import progress_bar
+
+
+@dataclasses.dataclass(frozen=True)
+class Ordered:
+    """One point's values in increasing order. Only what is asked for comes to the host."""
+
+    home: Backend
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, places: ArrayLike) -> np.ndarray:
+        """The values at some places, counted from 0."""
+        with self.home.active():
+            return self.home.download(self.values[self.home.upload(np.asarray(places, np.int64))])
+
+    def count_below(self, limits: ArrayLike) -> np.ndarray:
+        with self.home.active():
+            return self.home.download(self.values.searchsorted(self.home.upload(np.asarray(limits, np.float64))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    home: Backend
+    table: Array
+    """float64 (points, paths)."""
+    seed: int
+    backend: str
+
+    @classmethod
+    def of(cls, result: Result) -> Samples:
+        """From the curves of a result's one statistic, which a cluster or a checkpoint has brought to the host."""
+        (curves,) = result.values()
+        return cls(NumpyBackend(), curves.curves.T, result.seed, result.backend)
+
+    def values(self, point: int) -> np.ndarray:
+        with self.home.active():
+            return self.home.download(self.table[point])
+
+    def ordered(self, point: int) -> Ordered:
+        try:
+            with self.home.active():
+                return Ordered(self.home, self.home.sorted(self.table[point]))
+        except MemoryError:  # of the device
+            return Ordered(NumpyBackend(), np.sort(self.values(point)))
+
+
+def take_samples(job: Job, n_points: int, n_paths: int, options: EngineOptions, progress: bool | None) -> Samples:
+    """Run a job of one statistic in this process."""
+    plan, _ = plan_job(job, options, n_paths, ResidentKeeper)
+    backend = plan.backend
+    with backend.active():
+        home, table = _room(backend, (n_points, n_paths), plan.appetite.block_bytes)
+    with (
+        progress_bar(n_paths * job.n_steps, "simulating", progress) as advance,
+        contextlib.closing(Driver(plan, advance).run([range(n_paths)])) as batches,
+    ):
+        for paths, kept in batches:
+            (curves,) = kept.values()
+            with backend.active():
+                table[:, paths.start : paths.stop] = curves if home is backend else backend.download(curves)
+    return Samples(home, table, job.seed, backend.name)
+
+
+def _room(backend: Backend, shape: tuple[int, int], most_bytes: int) -> tuple[Backend, Array]:
+    """On the back end, unless that would crowd out its blocks."""
+    if 8 * shape[0] * shape[1] <= most_bytes:
+        with contextlib.suppress(MemoryError):
+            return backend, backend.empty(shape, np.float64)
+    return NumpyBackend(), np.empty(shape)
