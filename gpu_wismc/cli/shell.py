@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shlex
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -85,4 +86,4 @@ def recorded(**settled: Any) -> tuple[str, dict[str, Any]]:
             text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
             words += flag if item is True else [*flag, text]
-    return shlex.join(words), options
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words), options

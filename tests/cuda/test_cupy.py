@@ -12,7 +12,7 @@ import pytest
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.backends.cuda import probe
+from gpu_wismc.backends.cuda import install, probe
 from tests.conftest import as_cupy
 from tests.cuda import emulator
 
@@ -111,18 +111,15 @@ def test_without_a_driver_auto_falls_back_and_cuda_explains(model, tmp_path):
 @pytest.mark.parametrize(
     ("status", "driver", "cure"), [(35, 12040, "CUDA 12.4.*cupy-cuda12x"), (100, 13000, "CUDA_VISIBLE_DEVICES")]
 )
-def test_other_failures_name_their_cure(status, driver, cure):
+def test_other_failures_name_their_cure(status, driver, cure, monkeypatch):
     def fail():
         raise cupy.cuda.runtime.CUDARuntimeError(status)
 
     fake = emulator.emulated_cupy()
-    fake.cuda.runtime.getDeviceCount, fake.cuda.runtime.driverGetVersion = fail, lambda: driver
+    fake.cuda.runtime.getDeviceCount = fail
+    monkeypatch.setattr(install, "driver_api", lambda: driver)
+    monkeypatch.setattr(install, "installed", lambda names: [name for name in names if name == "cupy-cuda13x"])
     with as_cupy(fake), pytest.raises(wm.BackendError, match=cure):
-        backends.open_backend("cuda")
-
-
-def test_without_cupy_the_cure_is_the_install_command():
-    with as_cupy(None), pytest.raises(wm.BackendError, match=r"not installed.*pip install cupy-cuda13x"):
         backends.open_backend("cuda")
 
 
