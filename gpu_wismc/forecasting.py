@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import checks, limits, portable
-from .engine.choice import EngineOptions
+from .engine.choice import EngineOptions, plan_job
 from .engine.ensemble import ensemble
 from .engine.job import Job
+from .engine.keepers import ResidentKeeper
 from .engine.samples import Ordered, Samples, take_samples
 from .engine.start import StartChoice
 from .errors import EstimateWarning, InputError, warn
@@ -136,7 +137,8 @@ def forecast(
     if client is None and checkpoint is None:
         job = Job.checked(model, horizon, seed, start, resample=False)
         job = job.keeping({"extremes": statistic._reduction(job.alphabet, horizon)})
-        samples = take_samples(job, steps.size + 3, n_paths, EngineOptions.checked(backend, threads, device), progress)
+        plan, _ = plan_job(job, EngineOptions.checked(backend, threads, device), n_paths, ResidentKeeper)
+        samples = take_samples(plan, steps.size + 3, progress)
     else:
         result = ensemble(
             model, n_paths, horizon, {"extremes": statistic}, seed=seed, backend=backend, threads=threads,

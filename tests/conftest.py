@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import gpu_wismc as wm
 from gpu_wismc import backends
+from gpu_wismc.engine import trust
 from gpu_wismc.synthetic import synthetic_returns
 from tests.cuda import emulator
 
@@ -36,6 +37,22 @@ MODELS = {
 }
 
 
+def pytest_sessionstart(session):
+    """Someone who asks for the GPU's tests must not be told that all is well because none ran."""
+    if session.config.option.markexpr == "gpu":
+        try:
+            backends.open_backend("cuda")
+        except wm.BackendError as error:
+            pytest.exit(str(error), returncode=1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("WISMC_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def returns():
     return synthetic_returns(40_000, seed=3)
@@ -52,10 +69,12 @@ def model(models):
 
 
 @contextlib.contextmanager
-def as_cupy(module):
-    """Let the package find `module` when it imports cupy."""
+def as_cupy(module, trusted=True):
+    """Let the package find `module` when it imports cupy. If `trusted`, it is as if it had passed its first check."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", module)
+        if trusted:
+            patch.setattr(trust, "_has_passed", lambda gpu: True)
         backends._opened.clear()
         try:
             yield module
@@ -64,10 +83,10 @@ def as_cupy(module):
 
 
 @contextlib.contextmanager
-def emulated(**options):
+def emulated(trusted=True, **options):
     if not has_emulator:
         pytest.skip("the CUDA emulation needs Linux and g++")
-    with as_cupy(emulator.emulated_cupy(**options)) as cupy:
+    with as_cupy(emulator.emulated_cupy(**options), trusted) as cupy:
         try:
             yield cupy
         finally:
@@ -76,9 +95,10 @@ def emulated(**options):
 
 def require_gpu():
     try:
-        backends.open_backend("cuda")
+        gpu = backends.open_backend("cuda")
     except wm.BackendError as error:
         pytest.skip(f"no GPU: {str(error).split(';')[0]}")
+    trust._faults[gpu] = ""  # a faulty GPU should fail its own tests, not all of them at the first check
 
 
 @pytest.fixture(params=["numpy", "numba", "emulated cuda", pytest.param("cuda", marks=pytest.mark.gpu)])

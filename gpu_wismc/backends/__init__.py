@@ -18,7 +18,8 @@ def open_backend(name: str, device: int | None = None) -> Backend:
     """Raises BackendError, with the cure, where the back end cannot run."""
     with _opening:
         if (name, device) not in _opened:
-            _opened[name, device] = _new_backend(name, device)
+            backend = _new_backend(name, device)
+            _opened[name, device] = _opened.setdefault((name, backend.device_number), backend)  # one for each GPU
         return _opened[name, device]
 
 

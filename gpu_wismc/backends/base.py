@@ -126,6 +126,7 @@ class Backend(abc.ABC):
     """What the driver needs of a machine. Reductions add to the accumulators that they are given."""
 
     name: str
+    device_number: int | None = None
 
     @abc.abstractmethod
     def appetite(self) -> Appetite: ...
@@ -133,6 +134,10 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def describe(self) -> str:
         """The hardware and library in use, in one line."""
+
+    def identity(self) -> dict[str, str]:
+        """Whatever could change a result if it were faulty."""
+        return {"description": self.describe()}
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -181,13 +181,12 @@ def forecast(values: Values) -> None:
 
 
 def doctor(values: Values) -> None:
-    from ..doctor import examine
+    from ..doctor.examination import examine
 
+    device = None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)
     failed = False
-    for line, is_failure in examine(
-        None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)
-    ):
-        click.echo(line)
-        failed |= is_failure
+    for line in examine(device, values["full"]):
+        click.echo(line.text)
+        failed |= line.is_failure
     if failed:
         raise click.ClickException("A self-test failed; do not use that back end, and report the output above.")

@@ -170,7 +170,11 @@ def update(**values: Any) -> None:
 
 
 @main.command(short_help="Check each back end, and say how to mend a missing one.")
-@group("Options", options.DEVICE)
+@group(
+    "Options",
+    options.DEVICE,
+    opt("--full", "Also test a busy GPU, and time the usual jobs. Takes a few minutes.", is_flag=True),
+)
 def doctor(**values: Any) -> None:
     """Test each back end against NumPy and measure its speed. The output does as a bug report."""
     _actions().doctor(values)

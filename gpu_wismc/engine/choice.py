@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 from .. import backends, checks, limits
 from ..backends.base import Backend
-from ..errors import BackendError, InputError
+from ..errors import BackendError, InputError, warn
 from .job import Job
 from .keepers import Keeper
 from .plan import Plan
+from .trust import Mismatch, require_trust
 
 MIN_CUDA_PATHS = 256
 CUDA_PATHS_PER_THREAD = 32
@@ -79,13 +80,19 @@ def choose(
     for name in candidates:
         try:
             return Choice(_open(name), " ".join(reasons))
+        except Mismatch as error:
+            warn(str(error))
+            reasons.append(str(error))
         except BackendError as error:
             reasons.append(_fell_back(name, str(error)))
     return Choice(_open("numpy"), " ".join(reasons))
 
 
 def _open(name: str, device: int | None = None) -> Backend:
-    return backends.open_backend(name, device)
+    backend = backends.open_backend(name, device)
+    if name == "cuda":
+        require_trust(backend)
+    return backend
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..release import fingerprint
 from .choice import EngineOptions
 from .job import Job
@@ -20,6 +20,7 @@ from .parts import Part
 from .progress import Advance
 from .remote import doorway, explained, workers_awake
 from .shares import Member, largest_task, task_size
+from .trust import MISMATCH
 from .worker import Assignment, Demand, Introduction
 
 TASKS_IN_FLIGHT = 2
@@ -125,6 +126,8 @@ class Cluster:
 
     def _admit(self, worker: str, introduction: Introduction, n_threads: int) -> None:
         self.members[worker] = Member(introduction.backend, n_threads)
+        if MISMATCH in introduction.note and introduction.note not in self.notes:
+            warn(f"On the worker {worker}: {introduction.note}")
         if introduction.note:
             self.notes[introduction.note] = None
 

@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 from ..backends.base import Array, Backend
 from ..backends.reference import NumpyBackend
 from ..results.result import Result
-from .choice import EngineOptions, plan_job
 from .driver import Driver
-from .job import Job
-from .keepers import ResidentKeeper
+from .plan import Plan
 from .progress import progress_bar
 
 
@@ -64,10 +62,9 @@ class Samples:
             return Ordered(NumpyBackend(), np.sort(self.values(point)))
 
 
-def take_samples(job: Job, n_points: int, n_paths: int, options: EngineOptions, progress: bool | None) -> Samples:
-    """Run a job of one statistic in this process."""
-    plan, _ = plan_job(job, options, n_paths, ResidentKeeper)
-    backend = plan.backend
+def take_samples(plan: Plan, n_points: int, progress: bool | None) -> Samples:
+    """Run a plan of one statistic, whose keeper is the `ResidentKeeper`."""
+    job, backend, n_paths = plan.job, plan.backend, plan.n_paths
     with backend.active():
         home, table = _room(backend, (n_points, n_paths), plan.appetite.block_bytes)
     with (

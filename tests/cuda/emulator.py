@@ -144,8 +144,23 @@ class Ufunc:
 
 
 class Event:
+    """The device's clock moves a millisecond with each launch, and not otherwise."""
+
+    _clock = 0
+
+    def __init__(self, block=False, disable_timing=False):
+        self._time, self._is_timed = None, not disable_timing
+
+    def record(self, stream=None):
+        self._time = Event._clock
+
     def synchronize(self):
         pass
+
+
+def get_elapsed_time(start_event, end_event):
+    assert start_event._is_timed and end_event._is_timed, "Stream.record() makes events that cannot be timed"
+    return float(end_event._time - start_event._time)
 
 
 class Stream:
@@ -153,7 +168,7 @@ class Stream:
         self.queue, self.waits = [], False
 
     def record(self):
-        return Event()
+        return Event(disable_timing=True)
 
     def wait_event(self, event):
         self.waits = isinstance(event, Event)
@@ -234,6 +249,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
                     data = np.asarray(argument)  # a Python int or float goes as 64 bits
                 request += [struct.pack("2Q", is_array, data.nbytes), data.tobytes()]
             with lock:
+                Event._clock += 1
                 self._exchange(b"".join(request), arrays)
 
         def _exchange(self, request, arrays):
@@ -286,6 +302,8 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
         cuda=namespace(
             Device=Device,
             Stream=Stream,
+            Event=Event,
+            get_elapsed_time=get_elapsed_time,
             get_current_stream=lambda: Stream(),
             alloc_pinned_memory=lambda size: bytearray(size + 64),
             runtime=runtime,

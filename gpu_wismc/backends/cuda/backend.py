@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from ...errors import BackendError, brief
 from ..base import Address, Appetite, Array, Backend, Centring, Lanes, Outlet, Tables
 from . import curves as finishing
-from . import lags, passages
+from . import install, lags, passages
 from .launcher import Launcher, code_flag
 from .outlet import PinnedOutlet
 from .tables import DeviceTables, upload_several, upload_tables
@@ -24,6 +24,7 @@ class CudaBackend(Backend):
 
     def __init__(self, cupy: Any, device: int) -> None:
         self.cupy, self.device = cupy, cupy.cuda.Device(device)
+        self.device_number = device
         self.launch = Launcher(cupy, self.device)
         self.local = threading.local()
 
@@ -52,14 +53,25 @@ class CudaBackend(Backend):
         )
 
     def describe(self) -> str:
-        runtime, (free, total) = self.cupy.cuda.runtime, self.device.mem_info
-        name = runtime.getDeviceProperties(self.device.id)["name"].decode()
-        nvrtc = ".".join(map(str, self.cupy.cuda.nvrtc.getVersion()))
+        facts, (free, total) = self.identity(), self.device.mem_info
         return (
-            f"{name} (device {self.device.id}, sm_{self.device.compute_capability}, {free / 1e9:.1f} of "
-            f"{total / 1e9:.1f} GB free), CuPy {self.cupy.__version__}, NVRTC {nvrtc}, "
-            f"driver API {runtime.driverGetVersion()}"
+            f"{facts['name']} (device {self.device.id}, sm_{facts['architecture']}, {self.launch.n_multiprocessors} "
+            f"multiprocessors, {free / 1e9:.1f} of {total / 1e9:.1f} GB free), CuPy {facts['CuPy']}, "
+            f"NVRTC {facts['NVRTC']}, driver {facts['driver']}"
         )
+
+    def identity(self) -> dict[str, str]:
+        runtime = self.cupy.cuda.runtime
+        properties = runtime.getDeviceProperties(self.device.id)
+        build = "".join(card.driver for card in install.cards()[:1])
+        return {
+            "name": properties["name"].decode(),
+            "uuid": bytes(properties.get("uuid", b"")).hex(),
+            "architecture": self.device.compute_capability,
+            "CuPy": self.cupy.__version__,
+            "NVRTC": ".".join(map(str, self.cupy.cuda.nvrtc.getVersion())),
+            "driver": f"{build} (API {runtime.driverGetVersion()})".strip(),
+        }
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return self.cupy.zeros(shape, dtype)

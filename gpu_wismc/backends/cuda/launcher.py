@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import BackendError, brief
 from . import sources
+from .timing import Stopwatch
 
 WARP = 32
 BLOCK_THREADS = 256
@@ -35,6 +37,7 @@ class Launcher:
         self.n_multiprocessors = attributes["MultiProcessorCount"]
         self.kernels: dict[tuple[str, tuple[str, ...]], Any] = {}
         self.max_steps, self.max_work = LAUNCH_STEPS, LAUNCH_WORK
+        self.stopwatch: Stopwatch | None = None
 
     def whole_warps(self, n_threads: int) -> int:
         """The smallest block of at least `n_threads`, or else the largest."""
@@ -63,7 +66,17 @@ class Launcher:
         if mismatch := set(arguments) ^ {parameter.name for parameter in declared}:
             raise TypeError(f"{kernel} has missing or unknown arguments: {sorted(mismatch)}")
         packed = tuple(self._checked(kernel, parameter, arguments[parameter.name]) for parameter in declared)
-        self._compiled(kernel, flags)((n_blocks,), (block_threads,), packed, shared_mem=shared_bytes)
+        compiled = self._compiled(kernel, flags)
+        with self.stopwatch.lap(kernel) if self.stopwatch else contextlib.nullcontext():
+            compiled((n_blocks,), (block_threads,), packed, shared_mem=shared_bytes)
+
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[Stopwatch]:
+        self.stopwatch = Stopwatch(self.cupy)
+        try:
+            yield self.stopwatch
+        finally:
+            self.stopwatch = None
 
     def _checked(self, kernel: str, parameter: sources.Parameter, value: Any) -> Any:
         where, dtype = f"{kernel}: {parameter.name}", parameter.dtype

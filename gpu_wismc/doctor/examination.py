@@ -1,0 +1,101 @@
+"""The report, line by line."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import backends
+from ..backends import philox
+from ..backends.base import Backend
+from ..backends.cuda import install, sources
+from ..backends.reference import NumpyBackend
+from ..engine import selftest, trust
+from ..engine.choice import EngineOptions, choose
+from ..engine.selftest import Case
+from ..errors import BackendError, brief
+from ..release import fingerprint
+from ..report.facts import versions
+from . import speed
+
+KNOWN_WORDS = [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1]
+CPU_CASES = [Case(5, 5, None, False, False, n_steps=1201), Case(9, 16, 10, True, False, n_steps=1201)]
+BUSY_CASES = [
+    Case(5, 5, None, False, False, 150_001, 390, None),
+    Case(5, 5, None, False, False, 600, 70_001, None),
+    Case(9, 16, 10, True, True, 3001, 9001, None),
+]
+"""These keep many blocks on every multiprocessor, where a race between them would show."""
+
+
+class Line(NamedTuple):
+    text: str
+    is_failure: bool = False
+
+
+def examine(device: int | None, full: bool = False) -> Iterator[Line]:
+    """A missing back end is not a failure."""
+    yield Line(f"{platform.platform()}, {platform.machine()}")
+    found = versions() | {"gpu-wismc": fingerprint()}
+    yield Line(", ".join(f"{name} {version}" for name, version in found.items()))
+    if len(wheels := install.installed(install.WHEELS)) > 1:
+        yield Line(f"{' and '.join(wheels)} overwrite each other's files; {install.cure(is_damaged=True)}.")
+    working: dict[str, Backend] = {}
+    for name in reversed(backends.NAMES):
+        try:
+            backend = backends.open_backend(name, device if name == "cuda" else None)
+        except BackendError as error:
+            yield Line(f"\n{name}: unavailable\n  {error}")
+            continue
+        try:
+            with backend.active():
+                description = backend.describe()
+            yield Line(f"\n{name}: {description}")
+            if (yield from _self_test(backend, working, full)):
+                working[name] = backend
+                yield Line(f"  {speed.one_line(backend)}")
+        except Exception as error:  # the report must go on to the next back end
+            yield Line(f"  self-test FAILED with {type(error).__name__}: {brief(error)}", is_failure=True)
+    if full:
+        yield from map(Line, speed.table(working.get("cuda"), working.get("numba")))
+    yield Line(f"\nauto chooses {choose(EngineOptions(), 10_000).backend.name}")
+
+
+def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generator[Line, None, bool]:
+    """Gives a line for each case, and returns whether all passed."""
+    is_gpu = backend.name == "cuda"
+    trials: list[tuple[Case, Backend]] = [(case, NumpyBackend()) for case in CPU_CASES]
+    if is_gpu:
+        trials = [(case, NumpyBackend()) for case in selftest.every_variant()]
+        trials += [(case, working["numba"]) for case in BUSY_CASES if full and "numba" in working]
+    first_fault = ""
+    for case, standard in trials:
+        if backend.name == "numpy":
+            wrong, against = _check_reference(case), "known answers and direct computation"
+        else:
+            wrong, against = selftest.differences(backend, standard, case), f"{standard.name}, bit for bit"
+        verdict = f"FAILED on {', '.join(wrong)}" if wrong else f"passed ({against})"
+        if wrong and not first_fault:
+            first_fault = f"{', '.join(wrong)}, on {case}"
+            if is_gpu:
+                trust.record(backend, first_fault)  # at once, since a later case may end in an error
+        yield Line(f"  self-test, {case}: {verdict}", bool(wrong))
+    if is_gpu and not first_fault:
+        trust.record(backend, "")
+        wanted = {(kernel, sources.options(flags)) for kernel, flags in sources.variants()}
+        yield Line(f"  {len(wanted & set(backend.launch.kernels))} of {len(wanted)} kernel variants ran")
+    return not first_fault
+
+
+def _check_reference(case: Case) -> list[str]:
+    found = selftest.outcome(NumpyBackend(), case)
+    words = philox.philox((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), (0xA4093822, 0x299F31D0))
+    wrong = [] if words.tolist() == KNOWN_WORDS else ["Philox"]
+    for name, statistic in selftest.statistics(case).items():
+        direct = [statistic(path) for path in found["returns"]]
+        if not np.allclose(found[name], direct, rtol=0, atol=1e-9, equal_nan=True):
+            wrong.append(name)
+    return wrong

@@ -1,0 +1,135 @@
+"""Hold one back end against another, bit for bit. Together the cases launch every variant of every kernel."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.base import Backend
+from ..model.estimate import Sample, estimate
+from ..results.summary import Summary
+from ..stats.acf import ACF
+from ..stats.base import Statistic
+from ..stats.extremes import Extremes
+from ..stats.fpt import FPT
+from ..stats.paths import Keep
+from ..synthetic import synthetic_returns
+from .driver import Driver
+from .job import Job
+from .keepers import CurveKeeper, Keeper, SummaryKeeper
+from .parts import Part, joined
+from .plan import Plan
+from .samples import Samples
+
+SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
+FAR_HORIZON = 3100
+
+
+class Case(NamedTuple):
+    n_states: int
+    n_bins: int
+    memory: int | None
+    drawn: bool
+    resampled: bool
+    n_paths: int = 43
+    n_steps: int = 401
+    tile_steps: int | None = 172
+    """None for the back end's own tiles."""
+
+    def __str__(self) -> str:
+        traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
+        shape = f"{self.n_states} x {self.n_bins}"
+        return ", ".join(
+            [shape, *(name for name, has in traits.items() if has), f"{self.n_paths:,} x {self.n_steps:,}"]
+        )
+
+
+def every_variant() -> list[Case]:
+    """The numbers of states give the ACF each number of levels, and too many for pairs."""
+    switches = itertools.product((False, True), (False, True), (None, 6), (5, 9))
+    cases = [
+        Case(n_states, n_bins, memory, drawn, resampled)
+        for n_states, (drawn, resampled, memory, n_bins) in zip(itertools.cycle((5, 3, 7, 5)), switches)
+    ]
+    far = [Case(5, 5, None, drawn, False, n_paths=5, n_steps=FAR_HORIZON + 1203) for drawn in (False, True)]
+    return cases + far
+
+
+def statistics(case: Case) -> dict[str, Statistic]:
+    n_steps, lowest = case.n_steps, float(_job(case).estimate.rule.state_values[0])
+    chosen: dict[str, Statistic] = {
+        "ACF": ACF(40),
+        "ACF of returns": ACF(9, "returns"),
+        "FPT": FPT(1.003, [1, 2, 7, 16, 17, 60, 130]),
+        "FPT within a step": FPT(1.0005, [1, 2, 15]),
+        "FPT density": FPT(1 + lowest, [1, 3, 20], density=True),  # exact ties, which take another way
+        "extremes": Extremes(np.array([1, n_steps])),
+    }
+    if n_steps > FAR_HORIZON:
+        chosen |= {"long FPT": FPT(1.005), "far FPT": FPT(1.01, [5, FAR_HORIZON])}
+    return chosen
+
+
+def differences(backend: Backend, standard: Backend, case: Case) -> list[str]:
+    """The names of whatever `backend` computes otherwise than `standard`."""
+    expected, found = outcome(standard, case), outcome(backend, case)
+    wrong = [name for name in expected if not _same(found[name], expected[name])]
+    if wrong:
+        return wrong  # which would spoil the summaries too
+    for name, summary in _curves(backend, case, SummaryKeeper).items():
+        parts = zip(dataclasses.astuple(summary), dataclasses.astuple(Summary.of(expected[name])), strict=True)
+        if not all(_same(*pair) for pair in parts):
+            wrong.append(f"summary of {name}")
+    if not _same(*(_order_statistics(home, expected["extremes"]) for home in (backend, standard))):
+        wrong.append("quantiles")
+    return wrong
+
+
+def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
+    """The states, the returns and each statistic's curves."""
+    job = _job(case)
+    batches = Driver(_plan(job.keeping({"paths": Keep(job.alphabet, job.n_steps)}), backend, case, Keeper))
+    blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
+    paths = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")}
+    return paths | _curves(backend, case, CurveKeeper)
+
+
+def _curves(backend: Backend, case: Case, keeper: type[Keeper]) -> dict[str, Any]:
+    job = _job(case)
+    job = job.keeping({name: stat._reduction(job.alphabet, job.n_steps) for name, stat in statistics(case).items()})
+    batches = Driver(_plan(job, backend, case, keeper)).run([_paths(case)])
+    return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), keeper is SummaryKeeper).kept
+
+
+def _order_statistics(backend: Backend, curves: np.ndarray) -> np.ndarray:
+    with backend.active():
+        ordered = Samples(backend, backend.upload(curves.T), SEED, backend.name).ordered(1)
+    return np.append(ordered.at(np.arange(len(curves))), ordered.count_below(curves[:9, 1]))
+
+
+def _paths(case: Case) -> range:
+    return range(FIRST_PATH, FIRST_PATH + case.n_paths)
+
+
+def _plan(job: Job, backend: Backend, case: Case, keeper: type[Keeper]) -> Plan:
+    plan = Plan(job, backend, case.n_paths, None if case.tile_steps is None else 1, keeper)
+    if case.tile_steps:
+        plan.appetite = dataclasses.replace(plan.appetite, tile_steps=max(case.tile_steps, case.n_steps // 3))
+    return plan
+
+
+@functools.lru_cache(maxsize=1)
+def _job(case: Case) -> Job:
+    returns = synthetic_returns(4000)
+    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None)
+    fitted = estimate(sample, 0.9, case.memory, case.n_bins, "kmeans", case.drawn)
+    return Job(fitted, case.n_steps, SEED, "stationary", max(32, case.n_paths // 20) * case.resampled)
+
+
+def _same(found: Any, expected: Any) -> bool:
+    found, expected = np.asarray(found), np.asarray(expected)
+    return np.array_equal(found, expected, equal_nan=found.dtype.kind == "f")
