@@ -1,8 +1,8 @@
 // First passages of the log price, held as a 64-bit fixed-point level. The tile is first turned, so that each
 // path's codes lie together. A block then takes one piece of one path.
 
-constexpr i32 CHUNK = 16;      // steps that one thread of count_passages holds in registers
-constexpr i32 MOVE_BITS = 40;  // no move is larger than 2^MOVE_BITS
+constexpr i32 CHUNK = 16;     // steps that one thread of count_passages holds in registers
+constexpr i32 MAX_DEPTH = 8;  // a block has at most 2^MAX_DEPTH chunks
 constexpr i32 CODES_PER_WORD = 4 / sizeof(code_t), CODE_BITS = 8 * sizeof(code_t);
 constexpr i32 HIGHEST_KEY = 0x7FFFFFFF, NO_KEY = -HIGHEST_KEY - 1;
 
@@ -65,25 +65,31 @@ INLINE i32 exact_passage(const code_t* codes, const i64* moves, i64 barrier, i32
     return steps;
 }
 
+// What a thread of count_passages shares of its chunk. An odd length keeps neighbours on different memory banks.
+struct Row {
+    i32 record[CHUNK];        // the running maxima of the keys
+    i32 peak[MAX_DEPTH - 1];  // the maxima over 2, 4, 8 ... chunks from this one
+
+    INLINE i32& over(i32 depth) { return depth ? peak[depth - 1] : record[CHUNK - 1]; }
+};
+
 // A thread holds a chunk of levels, so a block holds the longest horizon after each of `piece_starts` starts.
 // It searches 32-bit *keys*: a level, coarsened to fit the piece's range, times CHUNK, plus its place in its
 // chunk. The first key to reach a target is found in three moves:
-//   1. the chunk, by halving, in `peaks`: row d holds the maxima of 2^d chunks, for d < depth;
-//   2. the place, by halving, in `records`: each chunk's running maxima;
+//   1. the chunk, by halving, among the peaks of up to 2^(depth - 1) chunks;
+//   2. the place, by halving, among that chunk's records;
 //   3. unless it is later in the start's own chunk, which is in registers.
 // A key that passes by less than the coarsening could hide is in doubt, and that start is redone exactly.
-// rank[u] is the first horizon of at least u steps.
+// rank[u] is the first horizon of at least u steps, and rank[0] is n_horizons: a bin for starts that do not count.
 KERNEL count_passages(const code_t* __restrict__ paths, i32 pitch, i32 n_starts, i32 n_paths,
                       const i64* __restrict__ moves, i64 barrier, const i16* __restrict__ rank, i32 longest,
                       i32 n_horizons, i32 piece_starts, i32 depth, u32 first_piece, i64* counts) {
-    constexpr i32 ROW = CHUNK + 1;  // an odd row keeps neighbouring threads on different memory banks
     const i32 thread = threadIdx.x, n_threads = blockDim.x, last = n_threads - 1;
     DYNAMIC_SHARED(shared);
-    i32* records = (i32*)shared;
-    i32* peaks = records + ROW * n_threads;
-    u32* range = (u32*)(peaks + depth * n_threads);
+    Row* rows = (Row*)shared;
+    u32* range = (u32*)(rows + n_threads);
     u32* passages = range + 1;
-    i16* ranks = (i16*)(passages + n_horizons);
+    i16* ranks = (i16*)(passages + n_horizons + 1);
 
     const u32 piece = (first_piece + blockIdx.x) / (u32)n_paths, path = first_piece + blockIdx.x - piece * n_paths;
     const i32 first = piece * piece_starts + thread * CHUNK;
@@ -92,7 +98,7 @@ KERNEL count_passages(const code_t* __restrict__ paths, i32 pitch, i32 n_starts,
 #pragma unroll 1
     for (i32 n = thread; n <= n_horizons; n += n_threads) range[n] = 0;  // and the passages
 #pragma unroll 1
-    for (i32 n = thread; n <= longest; n += n_threads) ranks[n] = rank[n];
+    for (i32 n = thread; n <= longest / 2; n += n_threads) ((u32*)ranks)[n] = ((const u32*)rank)[n];
 
     Codes<CHUNK> codes = {};
     if (first < pitch) codes = *(const Codes<CHUNK>*)own_codes;
@@ -103,61 +109,66 @@ KERNEL count_passages(const code_t* __restrict__ paths, i32 pitch, i32 n_starts,
         sum += moves[codes.get(n)];
     }
     const i64 before = sum_before(sum, shared);
-    atomicMax(range, (u32)(max(before, -before) >> MOVE_BITS) + CHUNK);
+    u32 reach = 0;  // of the levels' upper halves
+#pragma unroll
+    for (i32 n = 0; n < CHUNK; ++n) {
+        level[n] += before;
+        reach |= (u32)(level[n] >> 32) ^ (u32)(level[n] >> 63);
+    }
+    atomicMax(range, reach);
     __syncthreads();
 
     // Keys lie within 2^29 of zero, so that a target cannot overflow.
-    const i32 shift = MOVE_BITS + 32 - __clz(*range) - 29;
+    const i32 shift = 64 - __clz(*range) - 29;
     const i32 rise = (i32)min(barrier >> shift, (i64)1 << 30) & -CHUNK;
     i32 key[CHUNK], peak = NO_KEY;
 #pragma unroll
     for (i32 n = 0; n < CHUNK; ++n) {
-        key[n] = ((i32)((before + level[n]) >> shift) & -CHUNK) | n;
+        key[n] = ((i32)(level[n] >> shift) & -CHUNK) | n;
         if (n == CHUNK - 1 && thread == last) key[n] = HIGHEST_KEY;  // stops every search
-        records[ROW * thread + n] = peak = max(peak, key[n]);
+        rows[thread].record[n] = peak = max(peak, key[n]);
     }
-#pragma unroll 1
-    for (i32 d = 0; d < depth; ++d) {
-        peaks[d * n_threads + thread] = peak;
+    __syncthreads();
+#pragma unroll
+    for (i32 d = 1; d < MAX_DEPTH; ++d) {
+        if (d >= depth) break;
+        rows[thread].over(d) = peak = max(peak, rows[min(thread + (1 << (d - 1)), last)].over(d - 1));
         __syncthreads();
-        peak = max(peak, peaks[d * n_threads + min(thread + (1 << d), last)]);
     }
 
     if (own_starts > 0) {
-        i32 target[CHUNK], chunk[CHUNK];
+        // A search is a byte offset, so that each of its steps is a load, a comparison and an addition.
+        const auto row_at = [&](u32 offset) { return (Row*)((char*)rows + offset); };
+        i32 target[CHUNK];
+        u32 at[CHUNK];
 #pragma unroll
         for (i32 n = 0; n < CHUNK; ++n) {
             target[n] = key[n] - n + rise;
-            chunk[n] = min(thread + 1, last);
+            at[n] = min(thread + 1, last) * sizeof(Row);
         }
-#pragma unroll 1
-        for (i32 d = depth - 1; d >= 0; --d) {
-            const i32* row = peaks + d * n_threads;
+#pragma unroll
+        for (i32 d = MAX_DEPTH - 1; d >= 0; --d) {
+            if (d >= depth) continue;
 #pragma unroll
             for (i32 n = 0; n < CHUNK; ++n)
-                if (row[chunk[n]] < target[n]) chunk[n] += 1 << d;
+                if (row_at(at[n])->over(d) < target[n]) at[n] += sizeof(Row) << d;
         }
-        i32 rest_peak[CHUNK];  // of the own chunk, after each start
-        rest_peak[CHUNK - 1] = NO_KEY;
-#pragma unroll
-        for (i32 n = CHUNK - 1; n > 0; --n) rest_peak[n - 1] = max(rest_peak[n], key[n]);
         u32 doubts = 0;
+        i32 rest_peak = NO_KEY;  // of the own chunk, after the start
 #pragma unroll
-        for (i32 n = 0; n < CHUNK; ++n) {
-            u32 at = 4 * ROW * chunk[n];  // in bytes, which saves a shift for each load
-            const auto record = [&](i32 place) { return ((const i32*)((const char*)records + at))[place]; };
+        for (i32 n = CHUNK - 1; n >= 0; rest_peak = max(rest_peak, key[n--])) {
+            const i32 chunks_on = rest_peak >= target[n] ? 0 : at[n] / (u32)sizeof(Row) - thread;
 #pragma unroll
             for (i32 half = CHUNK / 2; half > 0; half /= 2)
-                if (record(half - 1) < target[n]) at += 4 * half;
-            i32 found = record(0);
+                if (row_at(at[n])->record[half - 1] < target[n]) at[n] += half * sizeof(i32);
+            i32 found = row_at(at[n])->record[0];
 #pragma unroll
             for (i32 later = CHUNK - 1; later > n; --later)
                 if (key[later] >= target[n]) found = key[later];
-            const i32 chunks_on = rest_peak[n] >= target[n] ? 0 : chunk[n] - thread;
             const i32 steps = CHUNK * chunks_on + (found & (CHUNK - 1)) - n;
             const bool counts_here = (n < own_starts) & (found >= target[n]) & (steps <= longest);
             const bool is_sure = found >= target[n] + 2 * CHUNK;
-            if (counts_here & is_sure) atomicAdd(passages + ranks[steps], 1u);
+            atomicAdd(passages + ranks[counts_here & is_sure ? steps : 0], 1u);
             doubts |= (u32)(counts_here & !is_sure) << n;
         }
         for (; doubts; doubts &= doubts - 1) {

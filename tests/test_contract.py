@@ -27,7 +27,7 @@ def statistics(n_steps):
         "returns": wm.ACF(33, "returns"),
         "gain": wm.FPT(1.003, HORIZONS),
         "loss": wm.FPT(0.998, HORIZONS[:5]),
-        "density": wm.FPT(1.002, HORIZONS[:7], density=True),
+        "density": wm.FPT(1.002, HORIZONS[:10], density=True),
         "extremes": Extremes(np.array([1, 37, n_steps])),
     }
 
@@ -98,8 +98,8 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
         assert_array_equal(found["gain"][row], oracles.fpt(series, 1.003, HORIZONS))
         assert_array_equal(found["loss"][row], oracles.fpt(series, 0.998, HORIZONS[:5]))
         assert_array_equal(short["fpt"].curves[row], oracles.fpt(series, 1.001, [1, 2, 5]))
-        shares = oracles.fpt(series, 1.002, HORIZONS[:7])
-        assert_array_equal(found["density"][row], np.diff(shares, prepend=0) / np.diff(HORIZONS[:7], prepend=0))
+        shares = oracles.fpt(series, 1.002, HORIZONS[:10])
+        assert_array_equal(found["density"][row], np.diff(shares, prepend=0) / np.diff(HORIZONS[:10], prepend=0))
         logs = np.log(np.append(1, np.cumprod(1 + series)))
         fall = max(logs[: t + 1].max() - logs[t] for t in range(logs.size))
         assert_allclose(found["extremes"][row], [*logs[[1, 37, 701]], logs.max(), logs.min(), fall], rtol=0, atol=1e-12)

@@ -30,8 +30,6 @@ STATE, PENDING, INDEX, OLDEST = range(4)
 LEVEL, HIGH, LOW, DRAWDOWN = range(4)
 # Sums of products are kept as two limbs, low + (high << LIMB_BITS), since they pass 64 bits.
 LIMB_BITS = 28
-MOVE_BITS = 40
-"""No move of `count_passages` is larger than 2**MOVE_BITS, which leaves room to add up the longest tile."""
 CONSTANT = 1e-14
 """A variance this small beside the mean square is rounding error."""
 N_BINS = 4096

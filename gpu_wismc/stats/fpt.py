@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .. import checks, limits, portable
-from ..backends.base import MOVE_BITS, Array, Backend
+from ..backends.base import Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
 
 TIE = 1e-12
 """A price ratio this close to rho has reached it: 201/200 must pass 1.005 however it was rounded."""
+MOVE_BITS = 40
+"""Leaves room to add up the longest tile in 63 bits."""
 NO_PASSAGE = 1 << 61
 
 

@@ -46,7 +46,8 @@ def test_every_kernel_is_listed_and_the_constants_agree():
     constants = {name: int(value) for name, value in re.findall(r"\b([A-Z_]+) = (\d+)", code)}
     assert constants["MAX_STATES"] == constants["MAX_EDGES"] == tables.TABLE_HEAD
     assert (constants["PRODUCT_LAGS"], constants["SEGMENT_STEPS"]) == (lags.PRODUCT_LAGS, lags.SEGMENT_STEPS)
-    assert (constants["CHUNK"], constants["MOVE_BITS"]) == (passages.CHUNK, base.MOVE_BITS)
+    assert (constants["CHUNK"], constants["MAX_DEPTH"]) == (passages.CHUNK, passages.MAX_DEPTH)
+    assert BLOCK_THREADS <= 1 << passages.MAX_DEPTH
     for name in ("N_BINS", "SUM_LIMBS", "UNIT_BITS", "LIMB_BITS"):
         assert constants[name] == getattr(base, name)
     assert constants["NO_STATE"] >= limits.MAX_STATES

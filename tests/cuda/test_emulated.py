@@ -53,14 +53,14 @@ FAULTS = {
     ),
     "missing barrier among the peaks": (
         "thread",
-        "thread] = peak;\n        __syncthreads();",
-        "thread] = peak;",
+        ".over(d - 1));\n        __syncthreads();",
+        ".over(d - 1));",
         "data race",
     ),
     "plain add for an atomic": (
         "thread",
-        "atomicAdd(passages + ranks[steps], 1u)",
-        "passages[ranks[steps]] += 1",
+        "atomicAdd(passages + ranks[counts_here & is_sure ? steps : 0], 1u)",
+        "passages[ranks[counts_here & is_sure ? steps : 0]] += 1",
         "data race",
     ),
     "missing bounds guard": ("address", "if (row >= (u32)n_words) return;", "", "heap-buffer-overflow"),

@@ -10,7 +10,7 @@ import numpy as np
 from ..base import Array
 from .launcher import WARP, Grid, Launcher, code_flag, pieces, round_up
 
-CHUNK = 16
+CHUNK, MAX_DEPTH = 16, 8
 """As in the kernels."""
 TREE_BYTES = 1 << 26
 
@@ -41,7 +41,7 @@ def _count_near(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_h
     if searching * CHUNK < n_starts and searching >= 4 * WARP:
         searching -= searching % WARP  # a warp costs the same however few of its threads search
     depth = max(1, (pieces(longest, CHUNK) - 1).bit_length())
-    shared_bytes = 4 * (n_threads * (CHUNK + 1 + depth) + 1 + n_horizons) + 2 * (longest + 1)
+    shared_bytes = 4 * (n_threads * (CHUNK + MAX_DEPTH - 1) + n_horizons + 2 + longest // 2 + 1)
     n_pieces = n_paths * pieces(n_starts, searching * CHUNK)
     batch = max(1, launch.max_work // (8 * CHUNK * n_threads))
     for first in range(0, n_pieces, batch):
@@ -68,4 +68,6 @@ def _count_far(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_ho
 
 @functools.lru_cache(maxsize=8)
 def _ranks(launch: Launcher, horizons: tuple[int, ...]) -> Array:
-    return launch.cupy.asarray(np.searchsorted(horizons, np.arange(horizons[-1] + 1)).astype(np.int16))
+    ranks = np.searchsorted(horizons, np.arange(horizons[-1] + 2))  # one to spare, since they are copied in pairs
+    ranks[0] = len(horizons)
+    return launch.cupy.asarray(ranks.astype(np.int16))
