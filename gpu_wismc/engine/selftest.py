@@ -66,7 +66,7 @@ def statistics(case: Case) -> dict[str, Statistic]:
         "ACF of returns": ACF(9, "returns"),
         "FPT": FPT(1.003, [1, 2, 7, 16, 17, 60, 130]),
         "FPT within a step": FPT(1.0005, [1, 2, 15]),
-        "FPT density": FPT(1 + lowest, [1, 3, 20], density=True),  # exact ties, which take another way
+        "FPT density": FPT(1 + lowest * (1 + 3e-8), [1, 3, 20], density=True),  # near misses take another way
         "extremes": Extremes(np.array([1, n_steps])),
     }
     if n_steps > FAR_HORIZON:
