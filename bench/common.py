@@ -5,20 +5,28 @@ from __future__ import annotations
 import argparse
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import pandas as pd
 
 import gpu_wismc as wm
 from gpu_wismc import backends
+from gpu_wismc.results.result import pack
+from gpu_wismc.stats.fpt import default_horizons
 from gpu_wismc.synthetic import synthetic_prices
+
+LONG = 500_000
+
+
+def statistics(n_steps: int) -> dict[str, Any]:
+    return {"acf": wm.ACF(100), "fpt": wm.FPT(1.005, default_horizons(1000 if n_steps > 1000 else 100))}
 
 
 def parser(doc: str | None) -> argparse.ArgumentParser:
@@ -60,13 +68,13 @@ class Race:
 
     def ns(self, name: str) -> float:
         """The median time per unit of work."""
-        return 1e9 * statistics.median(self.seconds[name])
+        return 1e9 * median(self.seconds[name])
 
     def ratio(self, slower: str, faster: str) -> str:
         """The median over the rounds, with the range."""
         ratios = [a / b for a, b in zip(self.seconds[slower], self.seconds[faster], strict=True)]
-        digits = 0 if statistics.median(ratios) >= 20 else 1 if statistics.median(ratios) >= 5 else 2
-        return f"{statistics.median(ratios):.{digits}f} ({min(ratios):.{digits}f}-{max(ratios):.{digits}f})"
+        digits = 0 if median(ratios) >= 20 else 1 if median(ratios) >= 5 else 2
+        return f"{median(ratios):.{digits}f} ({min(ratios):.{digits}f}-{max(ratios):.{digits}f})"
 
 
 def in_child(*arguments: Any) -> tuple[float, float, str]:
@@ -83,6 +91,12 @@ def in_child(*arguments: Any) -> tuple[float, float, str]:
         raise RuntimeError(done.stderr)
     *output, seconds, peak = done.stdout.split()
     return float(seconds), int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024), " ".join(output)
+
+
+def same_results(found: wm.Result, expected: wm.Result) -> bool:
+    """Bit for bit, whether curves or summaries."""
+    arrays = (pack({name: curves._kept for name, curves in result.items()}) for result in (found, expected))
+    return all(a.tobytes() == b.tobytes() for a, b in zip(next(arrays).values(), next(arrays).values(), strict=True))
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

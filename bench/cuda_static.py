@@ -1,142 +1,113 @@
-"""Static figures of the CUDA kernels: registers, shared memory, occupancy and SASS instructions per step.
+"""Estimates of the kernels' work on sm_75: instruction slots and memory sectors per path-step, and occupancy.
 
-These come from the compiler's output. They need no GPU, and they are not measurements of speed.
+A job is run through the real driver and launcher, with each launch interpreted from its machine code, so loop
+counts and divergence are those of real paths. The results must equal the CPU's bit for bit. It needs no GPU,
+takes some minutes, and measures no speed.
 
-    python -m bench.cuda_static PRICES [--session 09:30-16:00]
+    python -m bench.cuda_static PRICES [--session 09:30-16:00] [--jobs long short drawn]
 """
 
 from __future__ import annotations
 
-import os
-import re
-import subprocess
-import tempfile
-from pathlib import Path
-
-import numpy as np
-import nvidia
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
 import gpu_wismc as wm
-from bench.common import markdown, parser, read_returns
-from gpu_wismc.backends.base import Tables, guide_table
-from gpu_wismc.backends.cuda.tables import pack_tables
-from gpu_wismc.engine.tables import build_tables
-from tests.cuda import nvrtc
+from bench.common import LONG, markdown, parser, read_returns, same_results, statistics
+from bench.sass.machine import Program, Work
+from bench.sass.threads import SECTOR_BYTES
+from gpu_wismc import backends
+from tests.conftest import as_cupy, chunking
+from tests.cuda import emulator, nvrtc
 
-# Per multiprocessor: resident threads, and shared memory in KB. Each has 65,536 registers.
-LIMITS = {75: (1024, 64), 80: (2048, 164), 89: (1536, 100), 90: (2048, 228), 120: (1536, 100)}
-BLOCK = 256
-
-
-def sass(cubin: bytes, kernel: str) -> list[tuple[int, str]]:
-    tools = next(path for root in nvidia.__path__ for path in Path(root).glob("*/bin/cuobjdump")).parent
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        command = [tools / "cuobjdump", "-sass", "-fun", kernel, file.name]
-        listing = subprocess.check_output(command, text=True, env=os.environ | {"NVDISASM_PATH": str(tools)})
-    return [(int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4})\*/\s+(.*?) ?;", listing)]
+ARCHITECTURE = 75
+RESIDENT_THREADS, RESIDENT_BLOCKS, SHARED_BYTES, REGISTERS = 1024, 16, 65536, 65536
+"""What one multiprocessor of that architecture holds."""
+HEADLINE_PATHS = 10_000
+SAMPLE_PATHS = 496
+"""A twentieth of the headline job, on a twentieth of a T4. Its rows straddle sectors as those of 10,000 paths do."""
 
 
-def per_step(instructions: list[tuple[int, str]]) -> tuple[float, float]:
-    """Instructions per step in the main loop of four steps: those that always run, and those of the search."""
-    branches = [
-        (address, int(found[1], 16)) for address, text in instructions if (found := re.search(r"BRA.*0x(\w+)", text))
+@dataclasses.dataclass
+class Row(Work):
+    registers: int = 0
+    shared_bytes: int = 0
+    occupancy: float = 1.0
+
+
+def occupancy(registers: int, shared_bytes: int, block_threads: int) -> float:
+    by_registers = REGISTERS // (block_threads * (registers + -registers % 8))
+    by_memory = SHARED_BYTES // max(1, shared_bytes + -shared_bytes % 256)
+    n_blocks = min(RESIDENT_THREADS // block_threads, RESIDENT_BLOCKS, by_registers, by_memory)
+    return n_blocks * block_threads / RESIDENT_THREADS
+
+
+@contextlib.contextmanager
+def interpreted() -> Iterator[dict[str, Row]]:
+    """Put a device in place whose kernels are interpreted, and give the work of each."""
+    rows: dict[str, Row] = collections.defaultdict(Row)
+
+    class RawKernel:
+        def __init__(self, code: str, name: str, options: tuple[str, ...]) -> None:
+            self.name, self.compiled = name, nvrtc.compile_source(code, options, ARCHITECTURE)
+
+        def compile(self) -> None:
+            self.program = Program(self.compiled.cubin, self.name)
+
+        def __call__(self, grid: tuple[int], block: tuple[int], args: tuple[Any, ...], shared_mem: int) -> None:
+            row = rows[self.name]
+            row.registers = max(row.registers, self.compiled.usage(self.name)[0])
+            row.shared_bytes = max(row.shared_bytes, shared_mem)
+            row.occupancy = min(row.occupancy, occupancy(row.registers, shared_mem, block[0]))
+            self.program.launch(grid[0], block[0], shared_mem, [getattr(arg, "_data", arg) for arg in args], row)
+
+    cupy = emulator.emulated_cupy(memory=15 << 30, n_sms=2)
+    cupy.RawKernel = RawKernel
+    with as_cupy(cupy):
+        backends.open_backend("cuda")
+        rows.clear()  # of the probe
+        yield rows
+
+
+def estimate(model: wm.Model, n_paths: int, n_steps: int, keep: str) -> str:
+    """A long job is sampled by two of its tiles."""
+    with interpreted() as rows:
+        tile_steps = backends.open_backend("cuda").appetite().tile_codes // HEADLINE_PATHS & ~3
+        job = model, n_paths, min(n_steps, 2 * tile_steps), statistics(n_steps)
+        with chunking("cuda", tile_steps=tile_steps):
+            found = wm.ensemble(*job, seed=1, keep=keep, backend="cuda")
+    if not same_results(found, wm.ensemble(*job, seed=1, keep=keep, backend="numba")):
+        raise SystemExit("The interpreted machine code does not give the CPU's results.")
+
+    def per_step(*works: Work) -> list[str]:
+        totals = sum(32 * work.warp_instructions for work in works), sum(SECTOR_BYTES * work.sectors for work in works)
+        return [f"{total / (found.n_paths * found.n_steps):.1f}" for total in totals]
+
+    table = [
+        [f"`{name}`", *per_step(row), row.registers, f"{row.shared_bytes / 1024:.0f}", f"{row.occupancy:.0%}"]
+        for name, row in rows.items()
     ]
-    end, start = max((branch for branch in branches if branch[1] < branch[0]), key=lambda branch: branch[0] - branch[1])
-    inner_loops = [source for source, target in branches if start < target < source < end]
-    skips = [
-        min(((a, b) for a, b in branches if a < loop < b), key=lambda skip: skip[1] - skip[0]) for loop in inner_loops
-    ]
-    body = [address for address, _ in instructions if start <= address <= end]
-    search = sum(any(a < address < b for a, b in skips) for address in body)
-    return (len(body) - search) / 4, search / 4
-
-
-def occupancy(architecture: int, registers: int, shared_bytes: int) -> float:
-    threads, shared_kb = LIMITS[architecture]
-    reserved = 1024 if architecture >= 80 else 0
-    by_registers = 65536 // (BLOCK * (-(-registers // 8) * 8))
-    return min(threads // BLOCK, by_registers, shared_kb * 1024 // max(1, shared_bytes + reserved)) * BLOCK / threads
-
-
-def warp_searches(model: wm.Model, tables: Tables, bits: int) -> float:
-    """The share of steps on which some lane of a warp needs the search, from the model's own frequencies."""
-    open_share = (guide_table(tables, bits).reshape(-1, 1 << bits) < 0).mean(axis=1)
-    return float(1 - (1 - open_share @ np.ravel(model.cell_counts) / model.n_returns) ** 32)
+    header = ["kernel", "slots", "bytes", "registers", "shared KB", "occupancy"]
+    return markdown(header, [*table, ["in all", *per_step(*rows.values()), "", "", ""]])
 
 
 def main() -> None:
-    options = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument("--jobs", nargs="+", choices=["long", "short", "drawn"], default=["long", "short", "drawn"])
+    options = arguments.parse_args()
     returns = read_returns(options.prices, options.session)
-    models = {
-        "5 x 5": wm.fit(returns, lam=0.95),
-        "9 x 16, drawn": wm.fit(returns, lam=0.95, n_states=9, n_index_bins=16, emission="empirical"),
+    model, drawn = wm.fit(returns, 0.95), wm.fit(returns, 0.93, 9, 16, emission="empirical")
+    jobs = {
+        "long": ("Long paths", model, SAMPLE_PATHS, LONG, "curves"),
+        "short": ("Paths of 390 steps, as a summary", model, 32_768, 390, "summary"),
+        "drawn": ("Long paths with drawn returns, 9 x 16", drawn, SAMPLE_PATHS, LONG, "curves"),
     }
-    rows = []
-    for architecture in nvrtc.ARCHITECTURES:
-        floor = nvrtc.compile_kernel("philox_only", {}, architecture)
-        floor_count, registers = per_step(sass(floor.cubin, "philox_only"))[0], floor.usage("philox_only")[0]
-        rows.append(
-            [
-                f"sm_{architecture}",
-                "Philox only",
-                registers,
-                0,
-                f"{occupancy(architecture, registers, 0):.0%}",
-                f"{floor_count:.1f}",
-                "",
-                "1.0",
-            ]
-        )
-        for name, model in models.items():
-            tables = build_tables(model._estimate, model._estimate.kernel)
-            packed, layout, is_shared = pack_tables(tables)
-            flags = {"SHARED_TABLES": is_shared, "FEW_EDGES": tables.edges.size <= 4, "DRAWN": tables.emission.size > 0}
-            compiled = nvrtc.compile_kernel("advance_paths", flags, architecture)
-            always, search = per_step(sass(compiled.cubin, "advance_paths"))
-            share, shared = warp_searches(model, tables, layout["guide_bits"]), packed.nbytes * is_shared
-            registers = compiled.usage("advance_paths")[0]
-            rows.append(
-                [
-                    f"sm_{architecture}",
-                    name,
-                    registers,
-                    f"{shared / 1024:.0f}",
-                    f"{occupancy(architecture, registers, shared):.0%}",
-                    f"{always:.1f}",
-                    f"{search:.1f} x {share:.2f}",
-                    f"{(always + search * share) / floor_count:.1f}",
-                ]
-            )
-    print(
-        markdown(
-            [
-                "target",
-                "kernel",
-                "registers",
-                "shared KB",
-                "occupancy",
-                "instructions per step",
-                "search x share of steps",
-                "against Philox",
-            ],
-            rows,
-        )
-    )
-    print()
-    others = [
-        ("pack_levels", {}),
-        ("count_pairs", {}),
-        ("sum_products", {"DRAWN": True}),
-        ("count_passages", {}),
-        ("track_extremes", {}),
-    ]
-    rows = [
-        [kernel, *(nvrtc.compile_kernel(kernel, flags, arch).usage(kernel)[0] for arch in nvrtc.ARCHITECTURES)]
-        for kernel, flags in others
-    ]
-    print(markdown(["registers of", *(f"sm_{arch}" for arch in nvrtc.ARCHITECTURES)], rows))
+    for name in options.jobs:
+        title, *job = jobs[name]
+        print(f"{title}: estimates per path-step\n\n{estimate(*job)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -48,8 +48,9 @@ def main() -> None:
     n_paths, n_steps = options.paths, options.steps
 
     def finished(function: Any, *values: Any) -> None:
-        with cuda.active():  # which waits for the device at its end
+        with cuda.active():
             function(*values)
+            cuda.wait()
 
     race = Race(
         {
@@ -70,9 +71,7 @@ def main() -> None:
     with cuda.active():
         print(f"{cuda.describe()}\n{machine()}\n")
     rows = [(name, f"{1e3 / race.ns(name):,.0f}", race.ratio("Philox-only kernel", name)) for name in race.seconds]
-    print(
-        markdown(["work", "million steps per second", "share of the Philox-only rate (target for simulate: 0.5)"], rows)
-    )
+    print(markdown(["work", "million steps per second", "share of the Philox-only rate"], rows))
 
 
 if __name__ == "__main__":

@@ -10,9 +10,8 @@ import tempfile
 from pathlib import Path
 
 import gpu_wismc as wm
-from bench.common import Race, in_child, machine, markdown, parser, read_returns
-from bench.speed import LONG
-from bench.speed import statistics as standard_statistics
+from bench.common import LONG, Race, in_child, machine, markdown, parser, read_returns
+from bench.common import statistics as standard_statistics
 from gpu_wismc.synthetic import synthetic_prices
 
 ENSEMBLE = """

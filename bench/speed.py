@@ -14,15 +14,9 @@ from threadpoolctl import threadpool_limits
 
 import gpu_wismc as wm
 from bench import peers
-from bench.common import Race, machine, markdown, parser, read_returns
-from gpu_wismc.stats.fpt import default_horizons
+from bench.common import LONG, Race, machine, markdown, parser, read_returns, statistics
 
 ONE_THREAD: dict[str, Any] = {"seed": 1, "backend": "numba", "threads": 1, "progress": False}
-LONG = 500_000
-
-
-def statistics(n_steps: int) -> dict[str, Any]:
-    return {"acf": wm.ACF(100), "fpt": wm.FPT(1.005, default_horizons(1000 if n_steps > 1000 else 100))}
 
 
 def simulating(model: wm.Model, n_paths: int, n_steps: int, **options: Any) -> peers.Contender:

@@ -1,0 +1,166 @@
+"""The host's share of a job on a GPU: its time with every launch stubbed, beside one Numba thread doing it all.
+
+The real driver and launcher run against a stand-in for a T4 that does nothing. Where the host's work depends on
+what comes back, the stand-in gives back what a CPU run of the same blocks recorded. CuPy's own time for each
+launch, the bus and the device are left out, so this is the cap that the host puts on a GPU, not a GPU's speed.
+
+    python -m bench.cuda_host PRICES [--session 09:30-16:00]
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+
+import gpu_wismc as wm
+from bench.common import LONG, Race, machine, markdown, parser, read_returns, same_results, statistics
+from gpu_wismc import backends
+from gpu_wismc.backends.base import Outlet
+from gpu_wismc.backends.cuda.backend import CudaBackend
+from tests.conftest import as_cupy, chunking
+from tests.cuda import emulator
+
+CPU_STEPS = 400_000_000
+
+
+class Stub:
+    """The state of the stand-in."""
+
+    def __init__(self) -> None:
+        self.answers: collections.deque[np.ndarray] = collections.deque()
+        self.n_launches = self.n_bytes = 0
+
+
+class Job(NamedTuple):
+    title: str
+    run: Callable[..., Any]
+    """Of the number of paths, and the engine's keywords."""
+    n_paths: int
+    n_steps: int
+    is_replayed: bool = False
+
+
+@contextlib.contextmanager
+def stubbed() -> Iterator[Stub]:
+    stub, pinned = Stub(), functools.cache(bytearray)  # CuPy pools pinned memory too
+
+    class Untouched(emulator.ndarray):
+        """Its memory is never written or read, since a device would do that."""
+
+        def _like(self, data: np.ndarray) -> Untouched:
+            return Untouched(data, 0)
+
+        def __getitem__(self, key: Any) -> Untouched:
+            return empty(key.shape, self.dtype) if isinstance(key, Untouched) else self._like(self._data[key])
+
+        def __setitem__(self, key: Any, value: Any) -> None:
+            pass
+
+        def copy(self, order: str = "C") -> Untouched:
+            return empty(self.shape, self.dtype)
+
+        def sort(self) -> None:
+            pass
+
+        def searchsorted(self, values: Untouched) -> Untouched:
+            return empty(values.shape, np.int64)
+
+        def get(self, stream: Any = None, out: Any = None, blocking: bool = True) -> np.ndarray:
+            stub.n_bytes += self.nbytes
+            out = np.empty(self.shape, self.dtype) if out is None else out
+            if stub.answers:
+                out[...] = stub.answers.popleft()
+            return out
+
+    def empty(shape: tuple[int, ...], dtype: Any) -> Untouched:
+        return Untouched(np.empty(shape, dtype), 0)
+
+    class RawKernel:
+        def __init__(self, *_: Any, **__: Any) -> None:
+            pass
+
+        def compile(self) -> None:
+            pass
+
+        def __call__(self, *_: Any, **__: Any) -> None:
+            stub.n_launches += 1
+
+    cupy = emulator.emulated_cupy(memory=15 << 30, n_sms=40)
+    cupy.RawKernel, cupy.empty, cupy.zeros = RawKernel, empty, empty
+    cupy.asarray = lambda array: Untouched(array.copy(), 0)
+    cupy.cuda.alloc_pinned_memory = pinned
+    with as_cupy(cupy):
+        backends._opened["cuda", None] = CudaBackend(cupy, 0)  # it could not pass the probe
+        yield stub
+
+
+def recorded(job: Job) -> tuple[Any, list[np.ndarray]]:
+    """The result, and all that comes to the host, when Numba runs the blocks of a GPU."""
+    answers, cpu = [], backends.open_backend("numba")
+    with pytest.MonkeyPatch.context() as patch, chunking("numba", **vars(backends.open_backend("cuda").appetite())):
+        patch.setattr(cpu, "download", lambda array: answers.append(array.copy()) or array)
+        patch.setattr(Outlet, "put", lambda _, array, destination: np.copyto(destination, cpu.download(array)))
+        return job.run(job.n_paths, backend="numba"), answers
+
+
+def measure(job: Job, stub: Stub, rounds: int) -> list[Any]:
+    expected, answers = recorded(job) if job.is_replayed else (None, [])
+
+    def on_stub() -> Any:
+        stub.answers.extend(answers)
+        stub.n_launches = stub.n_bytes = 0
+        return job.run(job.n_paths, backend="cuda")
+
+    found = on_stub()
+    if isinstance(expected, wm.Result):
+        assert same_results(found, expected)
+    elif expected is not None:
+        assert found.summary() == expected.summary()
+    n_cpu = min(job.n_paths, CPU_STEPS // job.n_steps // 64 * 64)
+    numba = functools.partial(job.run, n_cpu, backend="numba", threads=1)
+    race = Race({"host": (on_stub, job.n_paths), "numba": (numba, n_cpu)}, rounds)
+    return [
+        f"{job.title}, {job.n_paths:,} x {job.n_steps:,}",
+        f"{race.ns('host') * job.n_paths / 1e6:,.0f}",
+        stub.n_launches,
+        f"{stub.n_bytes / job.n_paths:,.1f}",
+        race.ratio("numba", "host"),
+    ]
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--rounds", type=int, default=3)
+    options = arguments.parse_args()
+    returns = read_returns(options.prices, options.session)
+    model, drawn = wm.fit(returns, 0.95), wm.fit(returns, 0.93, 9, 16, emission="empirical")
+
+    def ensemble(title: str, fitted: wm.Model, n_paths: int, n_steps: int, **keywords: Any) -> Job:
+        run = functools.partial(wm.ensemble, fitted, n_steps=n_steps, stats=statistics(n_steps), seed=1, **keywords)
+        return Job(title, run, n_paths, n_steps, is_replayed=keywords.get("keep") == "summary")
+
+    jobs = [
+        ensemble("summary", model, 10_000_000, 390, keep="summary"),
+        ensemble("summary", model, 1_000_000, 390, keep="summary"),
+        ensemble("curves", model, 300_000, 390, keep="curves"),
+        ensemble("curves", model, 10_000, LONG),
+        ensemble("curves", model, 1000, 300_000),
+        ensemble("curves, resampled", model, 1000, 300_000, resample=True),
+        ensemble("curves, drawn 9 x 16", drawn, 10_000, LONG),
+        Job("`simulate` to the host", functools.partial(wm.simulate, model, n_steps=390, seed=1), 1_000_000, 390),
+        Job("`forecast`, drawn", functools.partial(wm.forecast, drawn, 390, seed=1), 1_000_000, 390, True),
+    ]
+    with stubbed() as stub:
+        rows = [measure(job, stub, options.rounds) for job in jobs]
+    header = ["job, paths x steps", "host ms", "launches", "bytes back per path", "one Numba thread, times the host"]
+    print(f"{machine()}\n\n{markdown(header, rows)}")
+
+
+if __name__ == "__main__":
+    main()
