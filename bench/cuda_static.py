@@ -2,7 +2,7 @@
 
 A job is run through the real driver and launcher, with each launch interpreted from its machine code, so loop
 counts and divergence are those of real paths. The results must equal the CPU's bit for bit. It needs no GPU,
-takes some minutes, and measures no speed.
+takes about four minutes a job, and measures no speed.
 
     python -m bench.cuda_static PRICES [--session 09:30-16:00] [--jobs long short drawn]
 """
