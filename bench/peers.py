@@ -10,9 +10,10 @@ import numba
 import numpy as np
 
 import gpu_wismc as wm
-from gpu_wismc.backends.cpu import random
 from gpu_wismc.backends.cpu.layout import aligned
-from gpu_wismc.backends.cpu.simd import borrow
+from gpu_wismc.backends.cpu.lockstep import GROUP
+from gpu_wismc.backends.cpu.random import AcrossPaths, round_keys
+from gpu_wismc.backends.cpu.staging import Array, Value, constant, host_target, kernel, loop
 
 Contender = tuple[Callable[[], Any], float]
 
@@ -43,17 +44,17 @@ def quantecon_chain(states: np.ndarray, n_paths: int, n_steps: int) -> Contender
     ), n_paths * n_steps
 
 
-@numba.njit(nogil=True)
-def _words(keys: np.ndarray, n_steps: int, out: np.ndarray) -> None:
-    keys, out = borrow(keys), borrow(out)
-    for step in range(0, n_steps, 4):
-        random.across_paths(keys, 0, 0, out.shape[1], step, out)
+@kernel
+def _words(keys: Array, n_steps: Value, out: Array) -> None:
+    generator = AcrossPaths(keys, 0, constant(0), out.shape[1], GROUP)
+    for step in loop(0, n_steps, 4):
+        generator.fill(out, GROUP, out.shape[1], step)
 
 
 def philox_alone(n_steps: int) -> Contender:
     """Our own generator, making the words of 64 paths in the first-level cache and doing nothing with them."""
-    out = aligned((4, 64), np.uint32)
-    return lambda: _words(random.round_keys(1), n_steps, out), 64 * n_steps
+    out, words = aligned((4, GROUP), np.uint32), _words(host_target().vector_bytes)
+    return lambda: words(round_keys(1), n_steps, out), GROUP * n_steps
 
 
 def on_two_threads(first: Contender, second: Contender) -> Contender:

@@ -12,7 +12,11 @@ from typing import Any
 @functools.cache
 def _source_digest() -> str:
     root = Path(__file__).parent
-    sources = [*sorted((root / "backends" / "cpu").glob("*.py")), root / "model" / "index.py"]
+    sources = [
+        *sorted((root / "backends" / "cpu").rglob("*.py")),
+        root / "model" / "index.py",
+        root / "model" / "emission.py",
+    ]
     sources += [root / "backends" / "base.py", root / "backends" / "philox.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:10]
 
@@ -27,13 +31,6 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # no writable cache folder
         return numba.njit(function, nogil=True, error_model="numpy")
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper into its callers, so that vectors stay in registers."""
-    import numba
-
-    return numba.njit(function, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @functools.cache

@@ -72,7 +72,7 @@ class Lanes(NamedTuple):
 
 
 class Address(NamedTuple):
-    """Where a block of paths lies in the random stream."""
+    """Where a block of paths lies in the random stream. Their numbers must all have the same upper 32 bits."""
 
     seed: int
     first_path: int

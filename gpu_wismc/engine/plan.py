@@ -45,9 +45,7 @@ class Plan:
             widest = min(widest, 2 * appetite.min_paths)  # so that one block's copy overlaps the next block
         if job.resample:
             widest = min(widest, appetite.max_kernels * job.resample)
-        # A CPU also needs what is kept of each path to stay in its cache.
-        codes_per_path = job.n_steps + (0 if appetite.queues else self.kept_bytes // 2)
-        one_tile = max(1, appetite.tile_codes // codes_per_path // appetite.min_paths) * appetite.min_paths
+        one_tile = max(1, appetite.tile_codes // job.n_steps // appetite.min_paths) * appetite.min_paths
         return max(1, min(widest if self.wide else one_tile, widest, -(-self.n_paths // self.threads)))
 
     def _bytes_per_path(self, width: int) -> int:
@@ -60,8 +58,8 @@ class Plan:
         return tiles + windows + tables + self.kept_bytes
 
     def _whole_vectors(self, wanted: int, most: int) -> int:
-        """A GPU reads a tile's rows 32 bytes at a time, and a CPU steps eight paths at a time."""
-        unit = 32 if self.appetite.queues and wanted > 256 else 8
+        """A GPU reads a tile's rows 32 bytes at a time, and a CPU steps up to 16 paths at a time."""
+        unit = 32 if self.appetite.queues and wanted > 256 else 16 if wanted > 16 else 8
         if wanted > most:
             return most - most % unit if most >= unit else max(1, most)
         return wanted + -wanted % unit if wanted > unit else wanted
@@ -74,7 +72,7 @@ class Plan:
     def blocks(self, paths: range) -> Iterator[range]:
         start, group = paths.start, self.job.resample
         while start < paths.stop:
-            stop = min(paths.stop, start + self.width)
+            stop = min(paths.stop, start + self.width, (start >> 32) + 1 << 32)  # see Address
             if group:
                 stop = min(stop, (start // group + self.appetite.max_kernels) * group)
             yield range(start, stop)

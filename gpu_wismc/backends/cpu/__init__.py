@@ -1,41 +1,43 @@
-"""The Numba back end: explicit SIMD across paths, on as many threads as the driver starts."""
+"""The Numba back end: explicit vectors across paths, on as many threads as the driver starts."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ...checks import usable_cores
-from ...jit import compiled
-from ..base import Address, Appetite, Backend, Lanes, Tables, guide_table
-from ..philox import START_STREAM
+from ..base import Address, Appetite, Backend, Centring, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import lags, lockstep, passages, random, serial
+from . import extremes, lags, lockstep, passages, serial
 from .layout import aligned
+from .random import round_keys
+from .staging import host_target
 
-SERIAL_PATHS = 3
+SERIAL_PATHS = 2
 GUIDE_ENTRIES = 1 << 17
 """What fits beside a tile in a level-2 cache."""
 
 
 class CpuTables(NamedTuple):
-    tables: Tables
-    guide: np.ndarray
-    guide_bits: int
-    edges: tuple[np.float32, ...]
-    few_squares: np.ndarray | None
+    arguments: tuple[Any, ...]
+    """Those of `lockstep.Kernel`."""
+    most_states: int
+    depth: int
+    """Of the edges' tree, or 0 where they are few."""
 
 
 class NumbaBackend(Backend):
     name = "numba"
 
-    def __init__(self) -> None:
+    def __init__(self, vector_bytes: int | None = None) -> None:
+        """Vectors are by default the processor's widest. Any width runs anywhere, as LLVM splits what is too wide."""
         if getattr(numba.config, "DISABLE_JIT", False):
             raise ImportError("NUMBA_DISABLE_JIT is set")
+        self.vector_bytes = vector_bytes or host_target().vector_bytes
 
     def appetite(self) -> Appetite:
         return Appetite(
@@ -51,50 +53,82 @@ class NumbaBackend(Backend):
     def describe(self) -> str:
         from llvmlite import binding
 
-        return f"Numba {numba.__version__} for {numba.config.CPU_NAME or binding.get_host_cpu_name()}"
+        processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
+        return f"Numba {numba.__version__} for {processor}, with {8 * self.vector_bytes}-bit vectors"
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         return aligned(shape, dtype)
 
     def prepare(self, tables: Tables) -> CpuTables:
+        """Sizes are rounded up to a few standard ones, since each is compiled anew."""
         bits = int(np.clip((GUIDE_ENTRIES // (tables.offsets.size - 1)).bit_length() - 1, 9, 12))
-        n_edges = next(size for size in (4, 8, 15, 31, 63) if size >= tables.edges.size)
-        edges = tuple(np.pad(tables.edges, (0, n_edges - tables.edges.size), constant_values=np.inf))
-        few_squares = np.resize(tables.squares, 8) if tables.squares.size <= 8 else None
-        return CpuTables(tables, guide_table(tables, bits), bits, edges, few_squares)
+        n_edges, n_states = tables.edges.size, tables.squares.size
+        depth = 0 if n_edges <= lockstep.FEW_EDGES else max(4, n_edges.bit_length())
+        edges = np.pad(tables.edges, (0, 64 - n_edges), constant_values=np.inf)
+        edge_tree = np.zeros((depth + 1, 32), np.float32)
+        for level in range(depth):
+            stride = 1 << depth - level
+            edge_tree[level, : 1 << level] = edges[stride // 2 - 1 : 1 << depth : stride]
+        arguments = (
+            guide_table(tables, bits), bits, tables.offsets, tables.thresholds, tables.outcomes, n_edges + 1, edges,
+            edge_tree, np.resize(tables.squares, 64), tables.gain, tables.emission, tables.fixed_squares,
+            tables.decays, tables.weights, int(tables.forgets),
+        )  # fmt: skip
+        most_states = 8 if n_states <= 8 and not depth else max(16, 1 << (n_states - 1).bit_length())
+        return CpuTables(arguments, most_states, depth)
 
     def begin(self, pool: Lanes, thresholds: np.ndarray, address: Address, lanes: Lanes) -> None:
-        words = np.empty((4, (lanes.registers.shape[1] + 7) & ~7), np.uint32)
-        random.first_words(random.round_keys(address.seed), START_STREAM, address.first_path, words)
-        _copy_columns(pool, thresholds, words[0], lanes)
+        lockstep.begin(self.vector_bytes)(*pool, thresholds, round_keys(address.seed), address.first_path, *lanes)
 
     def advance(
         self, tables: CpuTables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
     ) -> None:
         n_paths, window = states.shape[1], lanes.window if len(lanes.window) else None
-        place = random.round_keys(address.seed), address.first_path, step
+        place = round_keys(address.seed), address.first_path, step
         if n_paths <= SERIAL_PATHS and window is None:
-            serial.advance_serial(*tables[:4], *place, lanes.registers, states, drawn)
+            advance = serial.advance_serial(self.vector_bytes, most_edges=max(1 << tables.depth, lockstep.FEW_EDGES))
+            advance(*place, lanes.registers, states, drawn, *tables.arguments)
             return
-        arrays = [lanes.registers, window, states, drawn]
+        advance = lockstep.advance_lockstep(self.vector_bytes, most_states=tables.most_states, depth=tables.depth)
+        n_spare = -n_paths % (self.vector_bytes // 4)
+        if not n_spare:
+            advance(*place, lanes.registers, window, states, drawn, *tables.arguments)
+            return
         # A ragged block is filled up with copies of its last lane.
-        whole = [a if a is None or n_paths % 8 == 0 else np.pad(a, ((0, 0), (0, -n_paths % 8)), "edge") for a in arrays]
-        scratch, words = (aligned((lockstep.SCRATCH_SIZE,), np.int32), aligned((2, 4, lockstep.GROUP), np.uint32))
-        lockstep.advance_lockstep(*tables, *place, *whole, scratch, words)
-        for array, padded in zip(arrays, whole, strict=True):
-            if array is not None and padded is not None and padded is not array:
-                array[...] = padded[:, :n_paths]
+        arrays = [lanes.registers, window, states, drawn]
+        padded = [None if array is None else np.pad(array, ((0, 0), (0, n_spare)), "edge") for array in arrays]
+        advance(*place, *padded, *tables.arguments)
+        for array, whole in zip(arrays, padded, strict=True):
+            if array is not None and whole is not None:
+                array[...] = whole[:, :n_paths]
 
-    count_pairs = staticmethod(lags.count_pairs)
-    sum_products = staticmethod(lags.sum_products)
-    count_passages = staticmethod(passages.count_passages)
-    track_extremes = staticmethod(passages.track_extremes)
-    finish_acf = staticmethod(finishing.finish_acf)
+    def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
+        lags.count_pairs(self.vector_bytes, tile, n_old, levels, n_levels, counts)
+
+    def sum_products(self, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
+        lags.sum_products(self.vector_bytes, tile, n_old, values, sums)
+
+    def count_passages(
+        self, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
+    ) -> None:
+        passages.count_passages(self.vector_bytes, tile, moves, barrier, horizons, counts)
+
+    def track_extremes(
+        self, tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray
+    ) -> None:
+        extremes.track_extremes(self.vector_bytes)(tile, moves, slots, running, marks)
+
+    def finish_acf(
+        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, centring: Centring, curves: np.ndarray
+    ) -> None:
+        finish = finishing.finish_acf(self.vector_bytes, has_pairs=centring.pair_products.size > 0)
+        finish(sums, head, tail, *centring, curves)
+
     finish_ratios = staticmethod(NumpyBackend().finish_ratios)  # one division, which NumPy does as fast
 
     def bound_curves(self, curves: np.ndarray, finite: np.ndarray) -> np.ndarray:
         bounds = np.empty((2, 1, len(curves)))
-        finishing.bound_curves(curves.view(np.int64), finite, bounds.view(np.int64))
+        finishing.bound_curves(self.vector_bytes)(curves, finite, bounds)
         return bounds
 
     def bin_curves(
@@ -106,14 +140,4 @@ class NumbaBackend(Backend):
         rings: np.ndarray,
         sums: np.ndarray,
     ) -> None:
-        finishing.bin_curves(curves.view(np.int64), finite, exponents, rings, sums)
-
-
-@compiled
-def _copy_columns(pool: Lanes, thresholds: np.ndarray, words: np.ndarray, lanes: Lanes) -> None:
-    for path in range(lanes.registers.shape[1]):
-        column = np.searchsorted(thresholds, words[path])
-        for row in range(len(pool.registers)):
-            lanes.registers[row, path] = pool.registers[row, column]
-        for row in range(len(pool.window)):
-            lanes.window[row, path] = pool.window[row, column]
+        finishing.bin_curves(self.vector_bytes)(curves, finite, exponents, ceilings, rings, sums)

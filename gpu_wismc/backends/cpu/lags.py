@@ -3,39 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ...jit import compiled, inlined
 from ..base import LIMB_BITS
 from .layout import scratch
-from .simd import borrow, convert, gather, load, popcount, splat, store, where
+from .staging import (
+    Array,
+    Value,
+    Variable,
+    add_bits,
+    kernel,
+    lanes_of,
+    local,
+    loop,
+    maximum,
+    minimum,
+    popcount,
+    splat,
+    when,
+    where,
+)
 
-PAIR_LANES, PRODUCT_LANES = 32, 4
 PAIR_ROWS = 240
 """Rows whose carries a byte can count, and which stay in the first-level cache."""
 LOW_WORD = 0xFFFFFFFF
-SAFE_TERMS = 128
-"""Products of 28-bit values that fit in 63 bits."""
+SAFE_TERMS = 256
+"""Products of 28-bit values that fit in 64 bits."""
+PRODUCT_LAGS, PRODUCT_STEPS = 8, 4
+"""The sums and the steps that are in registers at once."""
 
 
-def count_pairs(tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
+def count_pairs(
+    vector_bytes: int, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray
+) -> None:
     def run(tile: np.ndarray, n_old: int, counts: np.ndarray) -> None:
-        stretch = -(-(len(tile) - n_old) // 64) * 8
-        planes = scratch("planes", (n_levels, counts.shape[1] + stretch, PAIR_LANES), np.uint8)
-        _count_pairs(tile, n_old, levels, planes, scratch("rows", (8, PAIR_LANES), np.int8), counts)
+        n_lags, stretch = counts.shape[1], -(-(len(tile) - n_old) // 64) * 8
+        planes = scratch("planes", (n_levels, n_lags + stretch, vector_bytes), np.uint8)
+        union = scratch("union", (n_lags + PAIR_ROWS, vector_bytes), np.uint8)
+        own = scratch("own pairs", (n_levels, n_lags, vector_bytes), np.uint16)
+        _count_pairs(vector_bytes)(tile, n_old, levels, planes, union, own, counts)
 
-    _in_whole_vectors(run, tile, n_old, counts, PAIR_LANES, levels)
+    _in_whole_vectors(run, tile, n_old, counts, vector_bytes, levels)
 
 
-def sum_products(tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
+def sum_products(vector_bytes: int, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
     def run(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
-        x = scratch("values", (len(tile) + sums.shape[1] + 8, PRODUCT_LANES), np.int64)
-        x[: -len(tile)] = 0
-        _sum_products(tile, n_old, values, x, sums)
+        lead = sums.shape[1] + PRODUCT_LAGS
+        x = scratch("values", (lead + len(tile) + PRODUCT_STEPS, vector_bytes // 8), np.uint64)
+        x[:lead] = x[-PRODUCT_STEPS:] = 0
+        _sum_products(vector_bytes)(tile, n_old, values, x, lead, sums)
 
-    _in_whole_vectors(run, tile, n_old, sums, PRODUCT_LANES, values)
+    _in_whole_vectors(run, tile, n_old, sums, vector_bytes // 8, values)
 
 
 def _in_whole_vectors(
@@ -48,8 +67,8 @@ def _in_whole_vectors(
         return
     n_pieces = max(1, lanes // n_paths)
     length, used = -(-(n_steps - n_old) // n_pieces), n_pieces * n_paths
-    blank = table.argmin()  # a code that adds nothing
-    wide = np.full((history + length, used + -used % lanes), blank, tile.dtype)
+    wide = scratch("wide", (history + length, used + -used % lanes), tile.dtype)
+    wide[...] = table.argmin()  # a code that adds nothing
     for piece in range(n_pieces):
         first = n_old + piece * length - history
         rows = tile[max(first, 0) : first + history + length]
@@ -59,126 +78,109 @@ def _in_whole_vectors(
     sums += parts[..., :used].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)
 
 
-@inlined
-def _carry_save(low: Any, a: Any, b: Any) -> Any:
-    """Add three bit planes: returns the carries and the new low bits."""
-    either = low ^ a
-    return low & a | either & b, either ^ b
-
-
-@inlined
-def _hits(planes: np.ndarray, a: int, b: int, back: int, mixed: bool) -> Any:
-    found = load(planes, a, 32) & load(planes, b - back, 32)
-    return found | load(planes, b, 32) & load(planes, a - back, 32) if mixed else found
-
-
-@inlined
-def _add_four_rows(ones: Any, twos: Any, planes: np.ndarray, a: int, b: int, back: int, mixed: bool) -> Any:
-    first, ones = _carry_save(ones, _hits(planes, a, b, back, mixed), _hits(planes, a + 32, b + 32, back, mixed))
-    a, b = a + 64, b + 64
-    second, ones = _carry_save(ones, _hits(planes, a, b, back, mixed), _hits(planes, a + 32, b + 32, back, mixed))
-    carries, twos = _carry_save(twos, first, second)
-    return carries, ones, twos
-
-
-@inlined
-def _count(planes: np.ndarray, a: int, b: int, back: int, n_rows: int, mixed: bool) -> Any:
-    """Harley-Seal counting: one popcount, which AVX2 lacks, serves eight rows."""
-    ones = twos = fours = eights = splat(np.uint8(0), 32)
-    for at in range(0, 32 * n_rows, 256):
-        first, ones, twos = _add_four_rows(ones, twos, planes, a + at, b + at, back, mixed)
-        second, ones, twos = _add_four_rows(ones, twos, planes, a + at + 128, b + at + 128, back, mixed)
-        carries, fours = _carry_save(fours, first, second)
-        eights = eights + popcount(carries)
-    rest = (popcount(fours) << 2) + (popcount(twos) << 1) + popcount(ones)
-    return convert((convert(eights, np.uint16) << 3) + convert(rest, np.uint16), np.int64)
-
-
-@inlined
-def _pack(
-    tile: np.ndarray, first: int, n_old: int, lead: int, levels: np.ndarray, planes: np.ndarray, rows: np.ndarray
-) -> None:
+def _pack(tile: Array, first: Value, n_old: Value, lead: Value, levels: Array, planes: Array) -> None:
     """Each bit of a byte holds one eighth of the fresh steps, so that a lag is a number of rows."""
-    stretch, stride = planes.shape[1] - lead, planes.shape[1] * 32
-    for row in range(planes.shape[1]):
+    (n_steps, n_paths), (n_levels, n_rows, _), lanes = tile.shape, planes.shape, lanes_of(np.uint8)
+    for row in loop(0, n_rows):
+        codes = []
         for bit in range(8):
-            step = n_old + bit * stretch + row - lead
-            is_there = 0 <= step < len(tile)
-            store(rows, 32 * bit, load(tile, step * tile.shape[1] + first, 32) if is_there else splat(np.int8(-1), 32))
-        for level in range(len(planes)):
-            store(planes, level * stride + 32 * row, splat(np.uint8(0), 32))
-        for code in range(levels.size):
-            if levels[code]:
-                at = (levels[code] - 1) * stride + 32 * row
-                found = load(planes, at, 32)
-                for bit in range(8):
-                    found = found | where(load(rows, 32 * bit, 32) == code, splat(np.uint8(1 << bit), 32), 0)
-                store(planes, at, found)
+            step = n_old + bit * (n_rows - lead) + row - lead
+            is_there = step.to(np.uint64) < n_steps.to(np.uint64)
+            codes.append(tile.load(where(is_there, step, 0) * n_paths + first) | (~is_there).to(np.int8))
+        for level in loop(0, n_levels):
+            planes[(level * n_rows + row) * lanes] = splat(0, lanes, np.uint8)
+        for code in loop(0, levels.shape[0]):
+            with when(levels[code] > 0):
+                plane = planes + ((levels[code] - 1) * n_rows + row) * lanes
+                found = plane.load(0)
+                for bit, vector in enumerate(codes):
+                    found |= vector.equals(code).to(np.uint8) & 1 << bit
+                plane[0] = found
 
 
-@compiled
+def _carry_save(low: Variable, a: Value, b: Value) -> Value:
+    """Add two bit planes to a third, and return the carries."""
+    low.value, carries = add_bits(a, b, low.value)
+    return carries
+
+
+def _count(plane: Array, back: Value, n_rows: Value) -> Value:
+    """The rows' bits that are also set `back` bytes earlier. By Harley and Seal, one popcount serves eight rows."""
+    lanes, past = lanes_of(np.uint8), plane + (0 - back)
+    ones, twos, fours, eights = (Variable(0, np.uint8, lanes) for _ in range(4))
+    for at in loop(0, n_rows * lanes, 8 * lanes):
+
+        def carries(first: int, count: int, at: Value = at) -> Value:
+            if count == 1:
+                return plane.load(at + first * lanes) & past.load(at + first * lanes)
+            half = count // 2
+            return _carry_save({2: ones, 4: twos, 8: fours}[count], carries(first, half), carries(first + half, half))
+
+        eights.value += popcount(carries(0, 8))
+    rest = popcount(fours.value) * 4 + popcount(twos.value) * 2 + popcount(ones.value)
+    return eights.value.to(np.uint16) * 8 + rest.to(np.uint16)
+
+
+@kernel
 def _count_pairs(
-    tile: np.ndarray, n_old: int, levels: np.ndarray, planes: np.ndarray, rows: np.ndarray, counts: np.ndarray
+    tile: Array, n_old: Value, levels: Array, planes: Array, union: Array, own: Array, counts: Array
 ) -> None:
-    tile, levels, planes, rows = borrow(tile), borrow(levels), borrow(planes), borrow(rows)
-    n_lags, n_paths, stride = counts.shape[1], tile.shape[1], planes.shape[1] * 32
-    for first in range(0, n_paths, 32):
-        _pack(tile, first, n_old, n_lags, levels, planes, rows)
-        for row in range(n_lags, planes.shape[1], PAIR_ROWS):
-            n_rows, at = min(PAIR_ROWS, planes.shape[1] - row), first
-            for a in range(32 * row, planes.size, stride):
-                for b in range(a, planes.size, stride):
-                    for back in range(0, 32 * n_lags, 32):
-                        # Two calls, so that each is compiled for its own case.
-                        found = (
-                            _count(planes, a, a, back, n_rows, False)
-                            if a == b
-                            else _count(planes, a, b, back, n_rows, True)
-                        )
-                        store(counts, at, load(counts, at, 32) + found)
-                        at += n_paths
+    """Pairs within the union of two levels, less each level's own, are the mixed pairs. That is the cheaper count."""
+    (_, n_lags, n_paths), (n_levels, n_rows, _), lanes = counts.shape, planes.shape, lanes_of(np.uint8)
+    for first in loop(0, n_paths, lanes):
+        _pack(tile, first, n_old, n_lags, levels, planes)
+        for row in loop(0, n_rows - n_lags, PAIR_ROWS):
+            n_fresh = minimum(n_rows - n_lags - row, PAIR_ROWS)
+            for apart in loop(0, n_levels):
+                for a in loop(0, n_levels - apart):
+                    b = a + apart
+                    plane_a, plane_b = (planes + (level * n_rows + row) * lanes for level in (a, b))
+                    for at in loop(0, (n_lags + n_fresh) * lanes, lanes):
+                        union[at] = plane_a.load(at) | plane_b.load(at)
+                    pair = (a * (2 * n_levels + 1 - a) >> 1) + apart
+                    for lag in loop(0, n_lags):
+                        found = Variable(_count(union + n_lags * lanes, lag * lanes, n_fresh))
+                        own_a, own_b = (own + (level * n_lags + lag) * lanes for level in (a, b))
+                        with when(apart.equals(0)):
+                            own_a[0] = found.value
+                        with when(apart > 0):
+                            found.value -= own_a.load(0, lanes) + own_b.load(0, lanes)
+                        total = counts + (pair * n_lags + lag) * n_paths + first
+                        total[0] = total.load(0, lanes) + found.value.to(np.int64)
 
 
-@inlined
-def _four_products(sums: Any, now: Any, x: np.ndarray, at: int) -> Any:
-    # The masks change nothing, but let LLVM use the 32 x 32 -> 64 bit multiply.
-    return (
-        sums[0] + now * (load(x, at, 4) & LOW_WORD),
-        sums[1] + now * (load(x, at - 4, 4) & LOW_WORD),
-        sums[2] + now * (load(x, at - 8, 4) & LOW_WORD),
-        sums[3] + now * (load(x, at - 12, 4) & LOW_WORD),
-    )
+@kernel
+def _sum_products(tile: Array, n_old: Value, values: Array, x: Array, lead: Value, sums: Array) -> None:
+    (n_steps, n_paths), n_lags, lanes = tile.shape, sums.shape[1] - 1, lanes_of(np.uint64)
+    parts, x = local(PRODUCT_LAGS * lanes, np.uint64), x + lead * lanes
 
+    def add(row: Value, first: Value, part: Value) -> None:
+        for limb, share in enumerate((part & (1 << LIMB_BITS) - 1, part >> LIMB_BITS)):
+            total = sums + (limb * (n_lags + 1) + row) * n_paths + first
+            total[0] = total.load(0) + share.view(np.int64)
 
-@inlined
-def _add_limbs(sums: np.ndarray, row: int, first: int, part: Any) -> None:
-    low, high = row * sums.shape[2] + first, (row + sums.shape[1]) * sums.shape[2] + first
-    store(sums, low, load(sums, low, 4) + (part & (1 << LIMB_BITS) - 1))
-    store(sums, high, load(sums, high, 4) + (part >> LIMB_BITS))
+    def word(at: Value) -> Value:
+        return x.load(at) & LOW_WORD  # the mask changes nothing, but lets LLVM use the 32 x 32 -> 64 bit multiply
 
-
-@compiled
-def _sum_products(tile: np.ndarray, n_old: int, values: np.ndarray, x: np.ndarray, sums: np.ndarray) -> None:
-    n_steps, n_paths = tile.shape
-    n_lags, lead = sums.shape[1] - 1, len(x) - n_steps
-    sums, x, zero = borrow(sums), borrow(x), splat(np.int64(0), 4)
-    for first in range(0, n_paths, 4):
-        looked_up = max(0, n_old - n_lags)
-        for start in range(lead + n_old, lead + n_steps, SAFE_TERMS):
-            stop, plain = min(start + SAFE_TERMS, lead + n_steps), zero
-            for step in range(looked_up, stop - lead):
-                codes = load(tile, step * n_paths + first, 4)
-                store(x, 4 * (lead + step), convert(gather(values, codes), np.int64))
-            looked_up = stop - lead
-            for at in range(4 * start, 4 * stop, 4):
-                plain = plain + load(x, at, 4)
-            _add_limbs(sums, n_lags, first, plain)
-            for lag in range(0, n_lags, 8):
-                near = far = (zero, zero, zero, zero)
-                for at in range(4 * start, 4 * stop, 4):
-                    now = load(x, at, 4) & LOW_WORD
-                    near = _four_products(near, now, x, at - 4 * lag)
-                    far = _four_products(far, now, x, at - 4 * lag - 16)
-                parts = near + far
-                for offset in range(min(8, n_lags - lag)):
-                    _add_limbs(sums, lag + offset, first, parts[offset])
+    for first in loop(0, n_paths, lanes):
+        looked_up = Variable(maximum(n_old - n_lags, 0))
+        for start in loop(n_old, n_steps, SAFE_TERMS):
+            stop, plain = minimum(start + SAFE_TERMS, n_steps), Variable(0, np.uint64, lanes)
+            for step in loop(looked_up.value, stop):
+                x[step * lanes] = values.gather(tile + step * n_paths + first, lanes).view(np.uint32)
+            looked_up.value = stop
+            for at in loop(start * lanes, stop * lanes, lanes):
+                plain.value += x.load(at)
+            add(n_lags, first, plain.value)
+            for first_lag in loop(0, n_lags, PRODUCT_LAGS):
+                totals = [Variable(0, np.uint64, lanes) for _ in range(PRODUCT_LAGS)]
+                for at in loop(start * lanes, stop * lanes, PRODUCT_STEPS * lanes):
+                    now = [word(at + step * lanes) for step in range(PRODUCT_STEPS)]
+                    for earlier in range(1 - PRODUCT_STEPS, PRODUCT_LAGS):  # each load serves several steps
+                        past = word(at - (first_lag + earlier) * lanes)
+                        for ahead in range(max(0, -earlier), min(PRODUCT_STEPS, PRODUCT_LAGS - earlier)):
+                            totals[earlier + ahead].value += now[ahead] * past
+                for number, total in enumerate(totals):
+                    parts[number * lanes] = total.value
+                for lag in loop(0, minimum(n_lags - first_lag, PRODUCT_LAGS)):
+                    add(first_lag + lag, first, parts.load(lag * lanes))

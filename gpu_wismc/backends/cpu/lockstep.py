@@ -1,160 +1,199 @@
-"""Advance paths in lockstep, eight to a vector."""
+"""Start paths, and advance them in lockstep, a path to each lane of a vector."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...jit import compiled, inlined
 from ...model.emission import N_SLOTS
-from ..base import INDEX, OLDEST, ONE_STEP, PENDING, STATE, Tables
-from ..philox import JUMP_STREAM, RETURN_STREAM
-from .random import across_paths
-from .simd import bits, borrow, convert, gather, load, lowest_bit, maximum, pick, splat, store, view, where
+from ..base import INDEX, OLDEST, ONE_STEP, PENDING, STATE
+from ..philox import JUMP_STREAM, RETURN_STREAM, START_STREAM
+from .random import AcrossPaths
+from .staging import (
+    Array,
+    Table,
+    Value,
+    Variable,
+    bits,
+    kernel,
+    lanes_of,
+    local,
+    loop,
+    maximum,
+    minimum,
+    repeat,
+    set_bits,
+    splat,
+    when,
+    where,
+)
 
 GROUP = 64
 """Paths that step together: enough independent vectors to hide the latency of the table look-up."""
-# The scratch array holds a group's registers, then these. A state alternates between its register and
-# SPARE: updating it in place compiles to a masked store, which is slow on AMD.
-SPARE, CELL, PLACE, SCRATCH_SIZE = 3 * GROUP, 4 * GROUP, 5 * GROUP, 6 * GROUP
+FEW_EDGES = 4
 
 
-@inlined
-def search(entry: int, cell: int, word: np.uint32, offsets: np.ndarray, thresholds: np.ndarray) -> np.uint32:
-    """The number of the outcome of a word that the guide table does not settle."""
-    at = np.uint32(offsets[np.uint32(cell)] + ~entry)
-    while word > thresholds[at]:
-        at = np.uint32(at + 1)
-    return at
+class Kernel(NamedTuple):
+    """The arguments that describe the model. `Tables` explains most."""
+
+    guide: Array
+    guide_bits: Value
+    offsets: Array
+    thresholds: Array
+    outcomes: Array
+    n_bins: Value
+    edges: Array
+    """Padded with infinities."""
+    edge_tree: Array
+    """Row d of 32 has the edges that a search by halving may meet at depth d."""
+    squares: Array
+    gain: Value
+    emission: Array
+    fixed_squares: Array
+    decays: Array
+    weights: Array
+    forgets: Value
+
+    def search(self, entry: Value, cell: Value, word: Value) -> Value:
+        """The outcome of a word that the guide does not settle."""
+        at = Variable(self.offsets[cell] + ~entry, np.int64)
+        with repeat(lambda: word > self.thresholds[at.value]):
+            at.value += 1
+        return self.outcomes[at.value]
 
 
-@inlined
-def _decay(total: Any, factor: Any) -> Any:
+def return_slot(words: Value) -> Value:
+    draw = (words >> 16).view(np.int32)
+    return maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
+
+
+def _first_not_passed(thresholds: Array, word: Value) -> Value:
+    place, span = Variable(0), Variable(thresholds.shape[0])
+    with repeat(lambda: span.value > 1):
+        half = span.value >> 1
+        place.value += where(word > thresholds[place.value + half - 1], half, 0)
+        span.value -= half
+    return place.value
+
+
+@kernel
+def begin(
+    pool_registers: Array, pool_window: Array, thresholds: Array, keys: Array, first_path: Value, registers: Array,
+    window: Array,
+) -> None:  # fmt: skip
+    pool_size, n_paths, words = thresholds.shape[0], registers.shape[1], local(4 * GROUP, np.uint32)
+    for first in loop(0, n_paths, GROUP):
+        width = minimum(n_paths - first, GROUP)
+        AcrossPaths(keys, START_STREAM, first_path + first, width, GROUP).fill(words, GROUP, width, splat(0, None))
+        for lane in loop(0, width):
+            column = _first_not_passed(thresholds, words[lane])
+            for source, target in ((pool_registers, registers), (pool_window, window)):
+                for row in loop(0, source.shape[0]):
+                    target[row * n_paths + first + lane] = source[row * pool_size + column]
+
+
+def _decay(total: Value, factor: Value) -> Value:
     return (total >> 31) * factor + ((total & 0x7FFFFFFF) * factor >> 31)
 
 
-@inlined
-def _close_sojourn(
-    window: np.ndarray,
-    registers: np.ndarray,
-    path: int,
-    step: int,
-    decays: np.ndarray,
-    weights: np.ndarray,
-    forgets: bool,
-) -> np.float32:
+def _close_sojourn(model: Kernel, window: Array, n_rows: Value, stride: Value, oldest: Array, step: Value) -> Value:
     """The windowed index of a path that jumps at `step`. Its oldest sojourn is then forgotten."""
-    lane, oldest = np.uint64(path), registers[OLDEST, np.uint64(path)]
-    time_row, total_row = np.uint64(2 * oldest + 1), np.uint64(2 * oldest + 2)
-    gap, total = step - window[time_row, lane], window[0, lane]
-    entry = np.uint64(min(gap, decays.size - 1))
-    weight = weights[entry] if weights.size else np.float32(gap << 31)
-    index = np.float32(total - _decay(window[total_row, lane], decays[entry])) / weight
-    if forgets:
-        window[time_row, lane], window[total_row, lane] = step, total
-        registers[OLDEST, lane] = oldest + 1 if 2 * oldest + 3 < len(window) else 0
+    time, total = window + (2 * oldest[0] + 1) * stride, window[0]
+    gap = step - time[0]
+    entry = minimum(gap, model.decays.shape[0] - 1)
+    weight = Variable(0, np.float32)
+    with when(model.weights.shape[0] > 0):
+        weight.value = model.weights[entry]
+    with when(model.weights.shape[0].equals(0)):
+        weight.value = (gap << 31).to(np.float32)
+    index = (total - _decay(time[stride], model.decays[entry])).to(np.float32) / weight.value
+    with when(model.forgets.differs(0)):
+        time[0], time[stride] = step, total
+        oldest[0] = where(2 * oldest[0] + 3 < n_rows, oldest[0] + 1, 0)
     return index
 
 
-@compiled
+class _Binner:
+    """Counts the edges at or below an index: a few one by one, and more by halving."""
+
+    def __init__(self, model: Kernel, depth: int) -> None:
+        self.few = [splat(model.edges[n], lanes_of(np.float32)) for n in range(0 if depth else FEW_EDGES)]
+        self.tree = [Table(model.edge_tree + 32 * level, 1 << level) for level in range(depth)]
+
+    def add_bin(self, cell: Value, index: Value) -> Value:
+        for edge in self.few:
+            cell -= (index >= edge).to(np.int32)
+        node = splat(0, index.lanes, np.int32)
+        for level in self.tree:
+            node = node + node - (index >= level[node]).to(np.int32)
+        return cell + node
+
+
+@kernel
 def advance_lockstep(
-    tables: Tables,
-    guide: np.ndarray,
-    guide_bits: int,
-    edges: tuple[np.float32, ...],
-    few_squares: np.ndarray | None,
-    keys: np.ndarray,
-    first_path: int,
-    step: int,
-    registers: np.ndarray,
-    window: np.ndarray | None,
-    states: np.ndarray,
-    drawn: np.ndarray | None,
-    scratch: np.ndarray,
-    words: np.ndarray,
-) -> None:
-    """Advance a number of paths that is a multiple of 8. Arguments that are None compile their code away.
+    keys: Array, first_path: Value, step: Value, registers: Array, window: Array | None, states: Array,
+    drawn: Array | None, *arguments: Any, most_states: int, depth: int,
+) -> None:  # fmt: skip
+    """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
+    model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.int32)
+    binner, squares = _Binner(model, depth), Table(model.squares, most_states)
+    # A state alternates between two rows: updating it in place compiles to a masked store, which is slow on AMD.
+    both_states, pendings, indices = local(2 * GROUP, np.int32), local(GROUP, np.int32), local(GROUP, np.float32)
+    places, slots = local(GROUP, np.int32), local(GROUP, np.int32)
+    jump_words, return_words = local(4 * GROUP, np.uint32), local(4 * GROUP, np.uint32)
 
-    `edges` is padded with infinities to a few standard lengths, each compiled with its loop unrolled.
-    `few_squares` has eight entries, and is None where there are more states.
-    """
-    offsets, thresholds, outcomes = borrow(tables.offsets), borrow(tables.thresholds), borrow(tables.outcomes)
-    decays, weights, registers = borrow(tables.decays), borrow(tables.weights), borrow(registers)
-    guide, keys, scratch, indices = (borrow(guide), borrow(keys), borrow(scratch), borrow(scratch.view(np.float32)))
-    jump_words, return_words = borrow(words[0]), borrow(words[1])
-    many_squares, fixed_squares, emission = (
-        borrow(tables.squares),
-        borrow(tables.fixed_squares),
-        borrow(tables.emission),
-    )
-    n_steps, n_paths = states.shape
-    n_bins, gain = tables.edges.size + 1, tables.gain
-    squares = splat(gain, 8) if few_squares is None else load(few_squares, 0, 8)
-    for first in range(0, n_paths, GROUP):
-        width = min(GROUP, n_paths - first)
-        old, new = STATE * GROUP, SPARE
-        for register in (STATE, PENDING, INDEX):
-            for lane in range(0, width, 8):
-                store(scratch, register * GROUP + lane, load(registers, register * n_paths + first + lane, 8))
-        for row in range(n_steps):
-            if row & 3 == 0:
-                across_paths(keys, JUMP_STREAM, first_path + first, width, step + row, jump_words)
-                if drawn is not None:
-                    across_paths(keys, RETURN_STREAM, first_path + first, width, step + row, return_words)
-            word_row, out = (row & 3) * GROUP, row * n_paths + first
+    for first in loop(0, n_paths, GROUP):
+        width = minimum(n_paths - first, GROUP)
+        saved = {row: registers + row * n_paths + first for row in (STATE, PENDING, INDEX, OLDEST)}
+        for at in loop(0, width, lanes):
+            both_states[at], pendings[at] = saved[STATE].load(at), saved[PENDING].load(at)
+            indices[at] = saved[INDEX].load(at).view(np.float32)
+        streams = [(JUMP_STREAM, jump_words), (RETURN_STREAM, return_words)][: 2 if drawn else 1]
+        generators = [(AcrossPaths(keys, stream, first_path + first, width, GROUP), out) for stream, out in streams]
 
-            if window is not None:
-                jumping = 0
-                for lane in range(0, width, 8):
-                    jumping |= bits(load(scratch, PENDING * GROUP + lane, 8) < ONE_STEP) << lane
-                while jumping:
-                    lane = lowest_bit(jumping)
-                    jumping &= jumping - 1
-                    indices[INDEX * GROUP + lane] = _close_sojourn(
-                        borrow(window), registers, first + lane, step + row, decays, weights, tables.forgets
+        for row in loop(0, n_steps):
+            with when((row & 3).equals(0)):
+                for generator, out in generators:
+                    generator.fill(out, GROUP, width, step + row)
+            words, out_at = jump_words + (row & 3) * GROUP, row * n_paths + first
+            old_states, new_states = both_states + (row & 1) * GROUP, both_states + (~row & 1) * GROUP
+
+            if window:
+                jumping = Variable(0)
+                for at in loop(0, width, lanes):
+                    jumping.value |= bits(pendings.load(at) < ONE_STEP) << at
+                for lane in set_bits(jumping.value):
+                    own = window + first + lane
+                    indices[lane] = _close_sojourn(
+                        model, own, window.shape[0], n_paths, saved[OLDEST] + lane, step + row
                     )
 
-            for lane in range(0, width, 8):
-                pending = load(scratch, PENDING * GROUP + lane, 8)
-                state = where(pending < ONE_STEP, pending, load(scratch, old + lane, 8))
-                index = load(indices, INDEX * GROUP + lane, 8)
-                cell = state * n_bins
-                for edge in edges:
-                    cell = cell - convert(index >= edge, np.int32)
-                bucket = view(load(jump_words, word_row + lane, 8) >> 32 - guide_bits, np.int32)
-                store(scratch, new + lane, state)
-                if window is None:
-                    square = gather(many_squares, state) if few_squares is None else pick(squares, state)
-                    store(indices, INDEX * GROUP + lane, index + (square - index) * gain)
-                if window is not None:
-                    faded = _decay(load(window, first + lane, 8), decays[1])
-                    store(window, first + lane, faded + gather(fixed_squares, state))
-                store(scratch, CELL + lane, cell)
-                store(scratch, PLACE + lane, cell << guide_bits | bucket)
-                store(states, out + lane, convert(state, np.int8))
-            old, new = new, old
+            for at in loop(0, width, lanes):
+                pending, index = pendings.load(at), indices.load(at)
+                new_states[at] = state = where(pending < ONE_STEP, pending, old_states.load(at))
+                cell = binner.add_bin(state * model.n_bins, index)
+                places[at] = cell << model.guide_bits | (words.load(at) >> 32 - model.guide_bits).view(np.int32)
+                if window:
+                    faded = _decay(window.load(first + at, lanes), model.decays[1])
+                    window[first + at] = faded + model.fixed_squares.gather(new_states + at, lanes)
+                else:
+                    indices[at] = index + (squares[state] - index) * model.gain
+                if drawn:
+                    slots[at] = cell * N_SLOTS + return_slot(return_words.load((row & 3) * GROUP + at))
+                states[out_at + at] = state
 
-            unsettled = 0
-            for lane in range(0, width, 8):
-                entry = convert(gather(guide, load(scratch, PLACE + lane, 8)), np.int32)
-                pending = load(scratch, PENDING * GROUP + lane, 8)
-                pending = where(pending < ONE_STEP, entry, pending) - ONE_STEP
-                store(scratch, PENDING * GROUP + lane, pending)
-                unsettled |= bits(pending < 0) << lane
-            while unsettled:
-                lane = lowest_bit(unsettled)
-                unsettled &= unsettled - 1
-                skip, word = scratch[PENDING * GROUP + lane] + ONE_STEP, jump_words[row & 3, lane]
-                at = search(skip, scratch[CELL + lane], word, offsets, thresholds)
-                scratch[PENDING * GROUP + lane] = outcomes[at] - ONE_STEP
+            unsettled = Variable(0)
+            for at in loop(0, width, lanes):
+                entry, pending = model.guide.gather(places + at, lanes).to(np.int32), pendings.load(at)
+                pendings[at] = pending = where(pending < ONE_STEP, entry, pending) - ONE_STEP
+                unsettled.value |= bits(pending < 0) << at
+                if drawn:
+                    drawn[out_at + at] = model.emission.gather(slots + at, lanes)
+            for lane in set_bits(unsettled.value):
+                found = model.search(pendings[lane] + ONE_STEP, places[lane] >> model.guide_bits, words[lane])
+                pendings[lane] = found - ONE_STEP
 
-            if drawn is not None:
-                for lane in range(0, width, 8):
-                    draw = view(load(return_words, word_row + lane, 8) >> 16, np.int32)
-                    slot = maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
-                    place = load(scratch, CELL + lane, 8) * N_SLOTS + slot
-                    store(drawn, out + lane, gather(emission, place))
-        for register, source in ((STATE, old), (PENDING, PENDING * GROUP), (INDEX, INDEX * GROUP)):
-            for lane in range(0, width, 8):
-                store(registers, register * n_paths + first + lane, load(scratch, source + lane, 8))
+        for at in loop(0, width, lanes):
+            saved[STATE][at], saved[PENDING][at] = both_states.load((n_steps & 1) * GROUP + at), pendings.load(at)
+            saved[INDEX][at] = indices.load(at).view(np.int32)

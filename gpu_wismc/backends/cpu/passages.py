@@ -1,202 +1,225 @@
-"""First passages and extremes of the log price.
+"""First passages of the log price.
 
-Passages are counted by sliding maxima on levels coarsened to 16 bits, sixteen starts to a vector.
-Coarsening keeps order, so only a maximum *equal* to its coarse target is in doubt. Those few starts
-are scanned again on the exact levels, and the counts are exact.
+They are counted by sliding maxima on levels coarsened to 16 bits, a start to each lane. Coarsening keeps order, so
+only a maximum *equal* to its coarse target is in doubt. Those few starts are settled on the exact levels.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import compiled, inlined
-from ..base import DRAWDOWN, HIGH, LEVEL, LOW
-from .layout import by_path, scratch
-from .simd import bits, borrow, convert, lane, load, lowest_bit, maximum, minimum, splat, store, total, view
+from .layout import scratch
+from .staging import (
+    Array,
+    Value,
+    Variable,
+    bits,
+    kernel,
+    lanes_of,
+    loop,
+    lowest_bit,
+    maximum,
+    minimum,
+    reduce,
+    repeat,
+    set_bits,
+    shuffle,
+    splat,
+    when,
+)
 
-PIECE = 8192
+PIECE = 6144
 NEVER = 32767
 """A coarse target that no coarse level reaches."""
+SWEEP = 4
+"""Horizons that one pass over the maxima serves."""
+SQUARE = 16
+"""Bytes of a row that are turned at once."""
 
 
-def count_passages(tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray) -> None:
+def count_passages(
+    vector_bytes: int, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
+) -> None:
     longest = int(horizons[-1])
-    piece = min(max(PIECE, 4 * longest), 1 << 18, len(tile) + 1 - longest)  # lanes count in 16 bits
-    size = (piece + longest + 64) & ~31
-    exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (3, size), np.int16)
-    exact[:], coarse[:] = 0, 0
-    _count_passages(
-        by_path(tile),
-        len(tile),
-        moves,
-        barrier,
-        horizons,
-        _passes(tuple(horizons.tolist())),
-        piece,
-        exact,
-        coarse,
-        counts,
-    )
+    piece = min(max(PIECE, 4 * longest), 1 << 17, len(tile) + 1 - longest)  # lanes count in 16 bits
+    size = (piece + longest + 128) & ~63
+    exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (4, size), np.int16)
+    # An odd number of cache lines keeps the paths' rows from sharing a set of the cache.
+    paths = scratch("by path", (SQUARE, (len(tile) // 64 + 1 | 1) * 64), tile.dtype)
+    passes, ranks = _schedule(tuple(horizons.tolist()))
+    _count_passages(vector_bytes)(tile, moves, barrier, passes, ranks, piece, paths, exact, coarse, counts)
 
 
 @functools.lru_cache(maxsize=32)
-def _passes(horizons: tuple[int, ...]) -> np.ndarray:
-    """For each pass, four shifts of the maxima and the row of `counts` that each serves, or -1.
+def _schedule(horizons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each pass, the shifts of the maxima and the row of `counts` that each serves, or -1.
 
-    Maxima over `span` steps, shifted, extend a horizon by up to `span` steps. Longer leaps take several.
+    Maxima over `span` steps, shifted, extend a horizon by up to `span` steps. Longer leaps take several. Also the
+    first row of at least u steps, for each u up to one past the longest.
     """
     passes, span, reach, row = [], 1, 0, 0
     while row < len(horizons):
         shifts, rows = [], []
-        for _ in range(4):
+        for _ in range(SWEEP):
             reach = min(reach + span, horizons[min(row, len(horizons) - 1)])
             shifts.append(reach - span)
             rows.append(row if horizons[row : row + 1] == (reach,) else -1)
             row += rows[-1] >= 0
         passes.append([shifts, rows])
         span = reach
-    return np.array(passes)
+    return np.array(passes, np.int64), np.searchsorted(horizons, np.arange(horizons[-1] + 2)).astype(np.int16)
 
 
-@inlined
-def _add_up(codes: np.ndarray, moves: np.ndarray, exact: np.ndarray) -> tuple[int, int]:
-    """Fill in the levels, and return bounds on them, from their upper halves."""
-    level = 0
-    for step in range(codes.size):
-        level += moves[np.uint16(codes[step])]
-        exact[np.uint64(step + 1)] = level
-    store(exact, codes.size + 1, splat(level, 8))
-    low = high = splat(np.int32(0), 16)
-    for at in range(1, codes.size + 1, 8):
-        halves = view(load(exact, at, 8), np.int32)
-        low, high = minimum(low, halves), maximum(high, halves)
-    lowest, highest = 0, 0
-    for at in range(8):
-        lowest, highest = min(lowest, lane(view(low, np.int64), at)), max(highest, lane(view(high, np.int64), at))
-    return lowest >> 32 << 32, highest | 0xFFFFFFFF
+def _turn(tile: Array, first: Value, n_paths: Value, paths: Array) -> None:
+    """paths[p, step] = tile[step, first + p], in squares where there are enough paths."""
+    (n_steps, stride), pitch, side = tile.shape, paths.shape[1], SQUARE // tile.dtype.itemsize
+    done = Variable(0)
+    with when(n_paths.equals(side)):
+        done.value = n_steps & -side
+        for step in loop(0, done.value, side):
+            rows = [tile.load((step + row) * stride + first, side) for row in range(side)]
+            for _ in range(side.bit_length() - 1):
+                rows = [_interleaved(rows[n // 2], rows[n // 2 + side // 2], n % 2) for n in range(side)]
+            for column, codes in enumerate(rows):
+                paths[column * pitch + step] = codes
+    for path in loop(0, n_paths):
+        for step in loop(done.value, n_steps):
+            paths[path * pitch + step] = tile[step * stride + first + path]
 
 
-@inlined
-def _coarse(exact: np.ndarray, at: int, origin: int, shift: int) -> Any:
-    return convert(view(load(exact, at, 16) - origin, np.uint64) >> shift, np.int32)
+def _interleaved(a: Value, b: Value, half: int) -> Value:
+    lanes = a.raw.type.count
+    return shuffle(a, b, (half * lanes // 2 + lane // 2 + lane % 2 * lanes for lane in range(lanes)))
 
 
-@inlined
-def _extended(highest: np.ndarray, at: int, shifts: Any) -> Any:
-    m0 = maximum(load(highest, at, 16), load(highest, at + shifts[0], 16))
-    m1 = maximum(m0, load(highest, at + shifts[1], 16))
-    m2 = maximum(m1, load(highest, at + shifts[2], 16))
-    return m0, m1, m2, maximum(m2, load(highest, at + shifts[3], 16))
+class _Piece(NamedTuple):
+    """Some consecutive starts of one path, and the levels up to the longest horizon after them."""
+
+    n_starts: Value
+    n_moves: Value
+    exact: Array
+    levels: Array
+    """Coarse, from the level after the first move."""
+    highest: Array
+    targets: Array
+    doubts: Array
+    """Zero where a start is in doubt."""
 
 
-@inlined
-def _sweep(highest: np.ndarray, targets: np.ndarray, doubts: np.ndarray, n_starts: int, shifts: Any) -> Any:
-    """Count sure passages at four horizons, and extend the maxima to the last of them."""
-    n0 = n1 = n2 = n3 = splat(np.int16(0), 16)
-    for at in range(0, n_starts, 16):
-        (m0, m1, m2, m3), target = _extended(highest, at, shifts), load(targets, at, 16)
-        n0, n1 = n0 - convert(m0 > target, np.int16), n1 - convert(m1 > target, np.int16)
-        n2, n3 = n2 - convert(m2 > target, np.int16), n3 - convert(m3 > target, np.int16)
-        tied = (m0 == target) | (m1 == target) | (m2 == target) | (m3 == target)
-        store(doubts, at, load(doubts, at, 16) | convert(tied, np.int16))
-        store(highest, at, m3)
-    return n0, n1, n2, n3
+def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
+    """Fill in the exact levels, and return bounds on them, from their upper halves."""
+    level, codes = Variable(0), codes.view(f"u{codes.dtype.itemsize}")
+    piece.exact[0] = 0
+    whole = piece.n_moves & -8
+    for start, stop, count in ((0, whole, 8), (whole, piece.n_moves, 1)):
+        for at in loop(start, stop, count):
+            for step in range(count):
+                level.value += moves[codes[at + step]]
+                piece.exact[at + step + 1] = level.value
+    piece.exact[piece.n_moves + 1] = splat(level.value, lanes_of(np.int32))
+    low, high = (Variable(0, np.int32, 2 * lanes_of(np.int32)) for _ in range(2))
+    for at in loop(0, piece.n_moves + 1, lanes_of(np.int32)):
+        halves = piece.exact.load(at, lanes_of(np.int32)).view(np.int32)
+        low.value, high.value = minimum(low.value, halves), maximum(high.value, halves)
+    return reduce("smin", low.value.view(np.int64)) & -1 << 32, reduce("smax", high.value.view(np.int64)) | (
+        1 << 32
+    ) - 1
 
 
-@inlined
-def _first_reach(exact: np.ndarray, start: int, stop: int, target: int) -> int:
-    """The first position from `start` with a level of at least `target`, or one at or after `stop`."""
-    for at in range(start, stop, 16):
-        found = bits(load(exact, at, 16) >= target)
-        if found:
-            return at + lowest_bit(found)
-    return stop
+def _coarsen(piece: _Piece, low: Value, high: Value, barrier: Value) -> None:
+    lanes, shift = lanes_of(np.int16), Variable(0)
+    with repeat(lambda: high - low >> shift.value + 8 >= 65535):
+        shift.value += 8
+    with repeat(lambda: high - low >> shift.value >= 65535):
+        shift.value += 1
+
+    def coarse(at: Value, origin: Value) -> Value:
+        return ((piece.exact.load(at, lanes) - origin).view(np.uint64) >> shift.value).to(np.int32) - 32768
+
+    for at in loop(0, piece.n_moves, lanes):
+        piece.levels[at] = piece.highest[at] = coarse(at + 1, low).to(np.int16)
+    for at in loop(0, piece.n_starts, lanes):
+        piece.targets[at] = minimum(coarse(at, low - barrier), NEVER)
+        piece.doubts[at] = splat(1, lanes, np.int16)
+    # The last vector's spare lanes count nothing.
+    piece.targets[piece.n_starts] = splat(NEVER, lanes, np.int16)
 
 
-@compiled
+def _sweep(piece: _Piece, shifts: list[Value], span: Value) -> list[Value]:
+    """Count the sure passages at some horizons, and extend the maxima to the last of them, which is `span`."""
+    lanes = lanes_of(np.int16)
+    sure = [Variable(0, np.int16, lanes) for _ in shifts]
+
+    def extended(at: Value) -> list[Value]:
+        maxima = [piece.highest.load(at)]
+        for shift in shifts:
+            maxima.append(maximum(maxima[-1], piece.highest.load(at + shift)))
+        piece.highest[at] = maxima[-1]
+        return maxima[1:]
+
+    for at in loop(0, piece.n_starts, lanes):
+        target, doubts = piece.targets.load(at), piece.doubts.load(at).view(np.uint16)
+        for count, highest in zip(sure, extended(at), strict=True):
+            count.value -= (highest > target).to(np.int16)
+            doubts = minimum(doubts, (highest ^ target).view(np.uint16))
+        piece.doubts[at] = doubts
+    for at in loop(piece.n_starts + lanes - 1 & -lanes, piece.n_moves + 1 - span, lanes):
+        extended(at)
+    return [reduce("add", count.value.to(np.int32)) for count in sure]
+
+
+def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tuple[Value, Value]:
+    """The steps to the true passage, and to the first that was counted as sure. Either may be longest + 1."""
+    target, goal = piece.targets[start], piece.exact[start] + barrier
+    passed, counted, done = Variable(longest + 1), Variable(longest + 1), Variable(0)
+    with repeat(lambda: done.value + 1 < counted.value):
+        levels = piece.levels.load(start + done.value, 64)
+        with when(bits(levels >= target).differs(0)):
+            above = bits(levels > target)
+            first_above = above & 0 - above
+            for lane in set_bits(bits(levels.equals(target)) & first_above - 1 | first_above):
+                steps = minimum(done.value + lane + 1, longest + 1)
+                with when(piece.exact[start + steps] >= goal):
+                    passed.value = minimum(passed.value, steps)
+            with when(above.differs(0)):
+                counted.value = minimum(done.value + lowest_bit(above) + 1, longest + 1)
+        done.value += 64
+    return passed.value, counted.value
+
+
+@kernel
 def _count_passages(
-    paths: np.ndarray,
-    n_steps: int,
-    moves: np.ndarray,
-    barrier: int,
-    horizons: np.ndarray,
-    passes: np.ndarray,
-    piece: int,
-    exact: np.ndarray,
-    coarse: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    highest, targets, doubts = borrow(coarse[0]), borrow(coarse[1]), borrow(coarse[2])
-    paths, moves, exact, horizons = borrow(paths), borrow(moves), borrow(exact), borrow(horizons)
-    longest = horizons[-1]
-    for path in range(len(paths)):
-        for first in range(0, n_steps + 1 - longest, piece):
-            n_starts = min(piece, n_steps + 1 - longest - first)
-            n_levels = n_starts + longest - 1
-            low, high = _add_up(paths[path, first : first + n_levels], moves, exact)
-            if high - low < barrier:
-                continue
-            shift = 0
-            while (high - low) >> shift >= 65535:
-                shift += 1
-            for at in range(0, n_levels, 16):
-                store(highest, at, convert(_coarse(exact, at + 1, low, shift) - 32768, np.int16))
-            for at in range(0, n_starts, 16):
-                target = minimum(_coarse(exact, at, low - barrier, shift) - 32768, NEVER)
-                store(targets, at, convert(target, np.int16))
-                store(doubts, at, splat(np.int16(0), 16))
-            store(targets, n_starts, splat(np.int16(NEVER), 16))
-
-            span = 1
-            for number in range(len(passes)):
-                shifts = passes[number, 0, 0], passes[number, 0, 1], passes[number, 0, 2], passes[number, 0, 3]
-                sure = _sweep(highest, targets, doubts, n_starts, shifts)
-                span += shifts[3]
-                for at in range((n_starts + 15) & ~15, n_levels + 1 - span, 16):
-                    store(highest, at, _extended(highest, at, shifts)[3])
-                for slot in range(4):
-                    if passes[number, 1, slot] >= 0:
-                        counts[passes[number, 1, slot], path] += total(convert(sure[slot], np.int32))
-
-            for at in range(0, n_starts, 16):
-                doubtful = bits(load(doubts, at, 16) < 0) & (1 << min(16, n_starts - at)) - 1
-                while doubtful:
-                    start = at + lowest_bit(doubtful)
-                    doubtful &= doubtful - 1
-                    goal, stop = exact[start] + barrier, start + longest + 1
-                    passed = _first_reach(exact, start + 1, stop, goal)
-                    counted = _first_reach(exact, passed, stop, low + (((goal - low) >> shift) + 1 << shift))
-                    row = np.searchsorted(horizons, passed - start)
-                    while row < horizons.size and start + horizons[row] < counted:
-                        counts[row, path] += 1
-                        row += 1
-
-
-@compiled
-def track_extremes(
-    tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray
-) -> None:
-    n_steps, n_paths = tile.shape
-    for first in range(0, n_steps, 256):  # a few rows at a time, since each path reads down a column
-        for path in range(n_paths):
-            level, high, low, drawdown = (
-                running[LEVEL, path],
-                running[HIGH, path],
-                running[LOW, path],
-                running[DRAWDOWN, path],
-            )
-            for step in range(first, min(first + 256, n_steps)):
-                level += moves[np.uint16(tile[np.uint64(step), path])]
-                high, low = max(high, level), min(low, level)
-                drawdown = max(drawdown, high - level)
-                if slots[np.uint64(step)] >= 0:
-                    marks[slots[step], path] = level
-            running[LEVEL, path], running[HIGH, path], running[LOW, path], running[DRAWDOWN, path] = (
-                level,
-                high,
-                low,
-                drawdown,
-            )
+    tile: Array, moves: Array, barrier: Value, passes: Array, ranks: Array, piece_starts: Value, paths: Array,
+    exact: Array, coarse: Array, counts: Array,
+) -> None:  # fmt: skip
+    (n_steps, n_paths), longest, side = tile.shape, ranks.shape[0] - 2, SQUARE // tile.dtype.itemsize
+    lanes = lanes_of(np.int16)
+    for first_path in loop(0, n_paths, side):
+        n_turned = minimum(n_paths - first_path, side)
+        _turn(tile, first_path, n_turned, paths)
+        for path in loop(0, n_turned):
+            own_counts = counts + first_path + path
+            for first in loop(0, n_steps + 1 - longest, piece_starts):
+                n_starts = minimum(n_steps + 1 - longest - first, piece_starts)
+                piece = _Piece(
+                    n_starts, n_starts + longest - 1, exact, *(coarse + n * coarse.shape[1] for n in range(4))
+                )
+                low, high = _add_up(piece, paths + path * paths.shape[1] + first, moves)
+                with when(high - low >= barrier):
+                    _coarsen(piece, low, high, barrier)
+                    span = Variable(1)
+                    for at in loop(0, passes.shape[0] * 2 * SWEEP, 2 * SWEEP):
+                        shifts = [passes[at + slot] for slot in range(SWEEP)]
+                        span.value += shifts[-1]
+                        for slot, sure in enumerate(_sweep(piece, shifts, span.value)):
+                            with when(passes[at + SWEEP + slot] >= 0):
+                                own_counts[passes[at + SWEEP + slot] * n_paths] += sure
+                    for at in loop(0, n_starts, lanes):
+                        for lane in set_bits(bits(piece.doubts.load(at).equals(0))):
+                            with when(at + lane < n_starts):
+                                passed, counted = _settle(piece, at + lane, barrier, longest)
+                                for row in loop(ranks[passed], ranks[counted]):
+                                    own_counts[row * n_paths] += 1

@@ -1,86 +1,102 @@
-"""Philox4x32-10 on vectors of four counters."""
+"""Philox4x32-10 on vectors.
+
+A word lives in the low half of a 64-bit lane. The high half is never cleared, only ignored. Two vectors, of the even
+and the odd counters, make a vector of 32-bit words.
+"""
 
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...jit import compiled, inlined
 from ..philox import KEY_STEPS, LOW, MULTIPLIERS, ROUNDS
 from .layout import aligned
-from .simd import load, splat, store, view
+from .staging import Array, Value, constant, lanes_of, local, loop, shuffle, splat
 
-M0, M1 = MULTIPLIERS
-EVEN_LANES = np.arange(0, 8, 2, dtype=np.uint64)
+Counter = tuple[Value, Value, Value, Value]
+KEY_LANES = 8
+"""Each key is stored this many times over, so that a whole vector of it is an operand in memory."""
 
 
 @functools.lru_cache(maxsize=8)
 def round_keys(seed: int) -> np.ndarray:
-    """uint64 (ROUNDS, 2, 4): each round's two keys, spread over a vector."""
-    keys = aligned((ROUNDS, 2, 4), np.uint64)
+    """uint64 (ROUNDS, 2, KEY_LANES)."""
+    keys = aligned((ROUNDS, 2, KEY_LANES), np.uint64)
     keys[...] = (np.array([seed & LOW, seed >> 32]) + np.outer(np.arange(ROUNDS), KEY_STEPS) & LOW)[:, :, None]
     return keys
 
 
-@inlined
-def _round(words: Any, k0: Any, k1: Any) -> Any:
-    # A word lives in the low half of a 64-bit lane. The high half is never cleared, only ignored.
-    c0, c1, c2, c3 = words
-    p0, p1 = (c0 & LOW) * M0, (c2 & LOW) * M1
-    return p1 >> 32 ^ (c1 ^ k0), p1, p0 >> 32 ^ (c3 ^ k1), p0
+def _product(word: Value, which: int) -> Value:
+    return (word & LOW) * MULTIPLIERS[which]
 
 
-@inlined
-def _both(pair: Any, keys: np.ndarray, at: int) -> Any:
-    k0, k1 = load(keys, at, 4), load(keys, at + 4, 4)
-    return _round(pair[0], k0, k1), _round(pair[1], k0, k1)
+def _high(product: Value) -> Value:
+    if product.lanes is None:
+        return product >> 32
+    halves = product.view(np.uint32)  # a shuffle leaves the multipliers' ports free, as a shift does not
+    return shuffle(halves, halves, [lane | 1 for lane in range(2 * product.lanes)]).view(np.uint64)
 
 
-@inlined
-def _five_rounds(pair: Any, keys: np.ndarray, at: int) -> Any:
-    """Written out, since LLVM keeps a loop here and the next counters then cannot start early."""
-    pair = _both(_both(_both(pair, keys, at), keys, at + 8), keys, at + 16)
-    return _both(_both(pair, keys, at + 24), keys, at + 32)
+def _key(keys: Array, number: int, which: int) -> Array:
+    return keys + (2 * number + which) * KEY_LANES
 
 
-@inlined
-def _eight_blocks(even: Any, odd: Any, keys: np.ndarray) -> Any:
-    """Two vectors of counters give four vectors of eight 32-bit words."""
-    even, odd = _five_rounds(_five_rounds((even, odd), keys, 0), keys, 40)
-    return (
-        view(even[0] & LOW | odd[0] << 32, np.uint32),
-        view(even[1] & LOW | odd[1] << 32, np.uint32),
-        view(even[2] & LOW | odd[2] << 32, np.uint32),
-        view(even[3] & LOW | odd[3] << 32, np.uint32),
-    )
+def _rounds(counters: Sequence[Counter], keys: Array, first: int) -> list[Value]:
+    """Take the even and the odd counters through the rounds from `first`, and weave their four words together."""
+    for number in range(first, ROUNDS):
+        k0, k1 = (_key(keys, number, which).load(0) for which in (0, 1))
+        products = [(_product(c0, 0), _product(c2, 1)) for c0, _, c2, _ in counters]
+        counters = [
+            (_high(p1) ^ (c1 ^ k0), p1, _high(p0) ^ (c3 ^ k1), p0)
+            for (_, c1, _, c3), (p0, p1) in zip(counters, products, strict=True)
+        ]
+    lanes = lanes_of(np.uint32)
+    order = [lane - lane % 2 + lane % 2 * lanes for lane in range(lanes)]
+    return [shuffle(even.view(np.uint32), odd.view(np.uint32), order) for even, odd in zip(*counters, strict=True)]
 
 
-@inlined
-def across_paths(keys: np.ndarray, stream: int, first_path: int, n_paths: int, step: int, out: np.ndarray) -> None:
-    """out[s, p] = the word of step + s and first_path + p, for four steps and p < n_paths rounded up to 8."""
-    block, streams = splat(np.uint64(step >> 2), 4), splat(np.uint64(stream), 4)
-    for lane in range(0, n_paths, 8):
-        even = load(EVEN_LANES, 0, 4) + (first_path + lane)
-        odd = even + 1
-        words = _eight_blocks((block, streams, even, even >> 32), (block, streams, odd, odd >> 32), keys)
-        for row in range(4):
-            store(out, row * out.shape[1] + lane, words[row])
+def _evens_and_odds(first: Value) -> list[Value]:
+    return [constant(range(parity, lanes_of(np.uint32), 2), np.uint64) + first for parity in (0, 1)]
 
 
-@inlined
-def along_time(keys: np.ndarray, stream: int, path: int, step: int, out: np.ndarray) -> None:
-    """out[s % 4, s // 4] = the word of step + s on one path. The width of `out` is a multiple of 8."""
-    paths, streams = splat(np.uint64(path), 4), splat(np.uint64(stream), 4)
-    for block in range(0, out.shape[1], 8):
-        even = load(EVEN_LANES, 0, 4) + ((step >> 2) + block)
-        words = _eight_blocks((even, streams, paths, paths >> 32), (even + 1, streams, paths, paths >> 32), keys)
-        for row in range(4):
-            store(out, row * out.shape[1] + block, words[row])
+def along_time(keys: Array, stream: int, path: Value, block: Value) -> list[Value]:
+    """The words of one path: lane n of vector s is that of step 4 (block + n) + s."""
+    rest = (splat(word, lanes_of(np.uint64), np.uint64) for word in (stream, path, path >> 32))
+    c1, c2, c3 = rest
+    return _rounds([(blocks, c1, c2, c3) for blocks in _evens_and_odds(block)], keys, 0)
 
 
-@compiled
-def first_words(keys: np.ndarray, stream: int, first_path: int, out: np.ndarray) -> None:
-    """The words of steps 0 to 3. The width of `out` is a multiple of 8."""
-    across_paths(keys, stream, first_path, out.shape[1], 0, out)
+class AcrossPaths:
+    """The words of a group of paths whose numbers have the same upper half.
+
+    In the first two rounds each product depends on the path alone or on the step alone. The paths' are made once, and
+    the step's as scalars, so a vector takes eight rounds.
+    """
+
+    def __init__(self, keys: Array, stream: int, first_path: Value, n_paths: Value, most_paths: int) -> None:
+        self.keys, self.upper = keys, (first_path >> 32).to(np.uint64)
+        self.parts = local(3 * most_paths, np.uint64)
+        half = lanes_of(np.uint64)
+        for at in loop(0, n_paths, 2 * half):
+            for parity, paths in enumerate(_evens_and_odds(first_path + at)):
+                first = _product(paths, 1)
+                second = _product(_high(first) ^ stream ^ _key(keys, 0, 0)[0], 0)
+                kept = first ^ _key(keys, 1, 0)[0], _high(second) ^ _key(keys, 1, 1)[0], second
+                for number, part in enumerate(kept):
+                    self.parts[3 * at + (3 * parity + number) * half] = part
+
+    def fill(self, words: Array, stride: int, n_paths: Value, step: Value) -> None:
+        """words[s * stride + p] = the word of step + s, for four steps from a multiple of 4."""
+        half = lanes_of(np.uint64)
+        first = _product((step >> 2).to(np.uint64), 0)
+        second = _product(_high(first) ^ self.upper ^ _key(self.keys, 0, 1)[0], 1)
+        into_c0, c1, into_c2 = (splat(part, half) for part in (_high(second), second, first))
+        for at in loop(0, n_paths, 2 * half):
+            counters = []
+            for parity in (0, 1):
+                c0, c2, c3 = (self.parts.load(3 * at + (3 * parity + number) * half) for number in range(3))
+                counters.append((c0 ^ into_c0, c1, c2 ^ into_c2, c3))
+            for row, vector in enumerate(_rounds(counters, self.keys, 2)):
+                words[row * stride + at] = vector

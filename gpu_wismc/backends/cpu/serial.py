@@ -2,58 +2,49 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from ...jit import compiled
 from ...model.emission import N_SLOTS
-from ..base import INDEX, ONE_STEP, PENDING, STATE, Tables
+from ..base import INDEX, ONE_STEP, PENDING, STATE
 from ..philox import JUMP_STREAM, RETURN_STREAM
-from .lockstep import search
+from .lockstep import Kernel, return_slot
 from .random import along_time
-from .simd import borrow, choose
-
-PIECE = 256
+from .staging import Array, Value, Variable, bits, kernel, lanes_of, local, loop, minimum, popcount, when, where
 
 
-@compiled
+@kernel
 def advance_serial(
-    tables: Tables,
-    guide: np.ndarray,
-    guide_bits: int,
-    edges: tuple[np.float32, ...],
-    keys: np.ndarray,
-    first_path: int,
-    step: int,
-    registers: np.ndarray,
-    states: np.ndarray,
-    drawn: np.ndarray | None,
-) -> None:
-    """As `advance_lockstep`, for an index that is not windowed."""
-    offsets, thresholds = borrow(tables.offsets), borrow(tables.thresholds)
-    jump_words, return_words = np.empty((4, PIECE // 4), np.uint32), np.empty((4, PIECE // 4), np.uint32)
-    indices, n_bins = registers[INDEX].view(np.float32), tables.edges.size + 1
-    for path in range(states.shape[1]):
-        state, pending, index = (np.int64(registers[STATE, path]), np.int64(registers[PENDING, path]), indices[path])
-        for start in range(0, len(states), PIECE):
-            along_time(keys, JUMP_STREAM, first_path + path, step + start, jump_words)
-            if drawn is not None:
-                along_time(keys, RETURN_STREAM, first_path + path, step + start, return_words)
-            for row in range(min(PIECE, len(states) - start)):
-                word, jumps = jump_words[row & 3, row >> 2], pending < ONE_STEP
-                state = choose(jumps, pending, state)
-                index_bin = 0
-                for edge in edges:
-                    index_bin += index >= edge
-                cell = state * n_bins + index_bin
-                entry = np.int64(guide[np.uint64(cell << guide_bits | np.int64(word) >> 32 - guide_bits)])
-                pending = choose(jumps, entry, pending)
-                if pending < 0:
-                    pending = np.int64(tables.outcomes[search(pending, cell, word, offsets, thresholds)])
-                pending -= ONE_STEP
-                index += tables.gain * (tables.squares[np.uint64(state)] - index)
-                states[np.uint64(start + row), path] = state
-                if drawn is not None:
-                    draw = np.int64(return_words[row & 3, row >> 2]) >> 16
-                    slot = max(draw >> 8, (draw >> 4) - 3600, draw - 64800)
-                    drawn[start + row, path] = tables.emission[cell * N_SLOTS + slot]
-        registers[STATE, path], registers[PENDING, path], indices[path] = state, pending, index
+    keys: Array, first_path: Value, step: Value, registers: Array, states: Array, drawn: Array | None,
+    *arguments: Any, most_edges: int,
+) -> None:  # fmt: skip
+    """As `advance_lockstep`, for an index that is not windowed. Each step waits for the last, so latency is all."""
+    model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.uint32)
+    edges, piece = model.edges.load(0, most_edges), 4 * lanes
+    jump_words, return_words = local(piece, np.uint32), local(piece, np.uint32)
+    state_stride = model.n_bins << model.guide_bits
+    for path in loop(0, n_paths):
+        saved = {row: registers + row * n_paths + path for row in (STATE, PENDING, INDEX)}
+        state, pending = Variable(saved[STATE][0], np.int64), Variable(saved[PENDING][0], np.int64)
+        index = Variable(saved[INDEX][0].view(np.float32))
+        for start in loop(0, n_steps, piece):
+            for stream, out in [(JUMP_STREAM, jump_words), (RETURN_STREAM, return_words)][: 2 if drawn else 1]:
+                for turn, vector in enumerate(along_time(keys, stream, first_path + path, step + start >> 2)):
+                    out[turn * lanes] = vector
+            for row in loop(0, minimum(n_steps - start, piece)):
+                word_at, out_at = (row & 3) * lanes + (row >> 2), (start + row) * n_paths + path
+                word, jumps = jump_words[word_at], pending.value < ONE_STEP
+                state.value = where(jumps, pending.value, state.value)
+                index_bin = popcount(bits(edges <= index.value))
+                guide = model.guide + (word >> 32 - model.guide_bits) + state.value * state_stride
+                pending.value = where(jumps, guide[index_bin << model.guide_bits], pending.value)
+                cell = state.value * model.n_bins + index_bin
+                with when(pending.value < 0, likely=False):
+                    pending.value = model.search(pending.value, cell, word)
+                pending.value -= ONE_STEP
+                index.value += (model.squares[state.value] - index.value) * model.gain
+                states[out_at] = state.value
+                if drawn:
+                    drawn[out_at] = model.emission[cell * N_SLOTS + return_slot(return_words[word_at])]
+        saved[STATE][0], saved[PENDING][0], saved[INDEX][0] = state.value, pending.value, index.value.view(np.int32)

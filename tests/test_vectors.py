@@ -1,0 +1,81 @@
+"""The CPU kernels at every vector width. LLVM splits vectors that this processor lacks."""
+
+import re
+
+import numpy as np
+import pytest
+
+from gpu_wismc import backends
+from gpu_wismc.backends.cpu import NumbaBackend
+from gpu_wismc.backends.cpu.staging import Table, Target, add_bits, constant, kernel, lanes_of, local
+from gpu_wismc.backends.reference import NumpyBackend
+from gpu_wismc.engine import selftest
+from gpu_wismc.engine.selftest import Case
+from tests import cross, test_contract
+
+CASES = [
+    Case(5, 5, None, False, False, n_paths=148),
+    Case(5, 5, None, False, False, n_paths=1, n_steps=7300),
+    Case(19, 40, 6, True, False),
+    Case(19, 20, None, True, False),
+]
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 32, 64])
+def test_every_width_gives_numpys_bits(vector_bytes, monkeypatch):
+    engine = NumbaBackend(vector_bytes)
+    assert [selftest.differences(engine, NumpyBackend(), case) for case in CASES] == [[]] * len(CASES)
+    monkeypatch.setitem(backends._opened, ("numba", None), engine)
+    test_contract.check_summaries("numba", test_contract.hard_values(9001, 2), [9, 100])
+    test_contract.test_passages_that_only_the_last_bits_decide("numba", 500, 3)
+
+
+def test_the_width_follows_the_processor():
+    widths = {name: Target.of(processor.features).vector_bytes for name, processor in cross.PROCESSORS.items()}
+    assert widths == {"avx512": 64, "avx2": 32, "neon": 16}
+    assert Target.of("+avx2,+avx512f,-avx512bw").vector_bytes == 32
+
+
+@pytest.mark.parametrize(("name", "register"), [("avx512", r"%zmm"), ("neon", r"\bv\d+\.")])
+def test_kernels_compile_for_other_processors_with_their_vectors_and_no_fused_arithmetic(models, name, register):
+    calls = cross.kernels_of(models["drawn"]) | cross.kernels_of(models["paper"])
+    assert len(calls) == 10
+    for title, call in calls.items():
+        code = cross.assembly(*call, cross.PROCESSORS[name])
+        assert re.search(register, code) and not re.search(r"fn?m(add|sub|la|ls)", code), title
+
+
+def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():
+    def uses_them(out):
+        lanes, table = lanes_of(np.int32), local(32, np.float32)
+        table[0] = constant(np.arange(32) + 0.5, np.float32)
+        places = constant(31 - 2 * np.arange(lanes), np.int32)
+        out[0] = Table(table, 32)[places].view(np.int32)
+
+    code = cross.assembly(uses_them, [np.empty(16, np.int32)], cross.PROCESSORS["avx512"])
+    # LLVM folds the look-up into constants, by its own knowledge of the instruction.
+    found = [int(word, 0) for word in re.findall(r"\.long\s+(\w+)", code)]
+    assert np.array(found, np.uint32).view(np.float32).tolist() == (31.5 - 2 * np.arange(16)).tolist()
+
+    def adds(planes):
+        planes[0], planes[64] = add_bits(planes.load(0), planes.load(64), planes.load(128))
+
+    code = cross.assembly(adds, [np.empty(192, np.uint8)], cross.PROCESSORS["avx512"])
+    tables = [sum((bin(row).count("1") >> place & 1) << row for row in range(8)) for place in (0, 1)]
+    assert sorted(map(int, re.findall(r"vpternlog\w\s+\$(\d+)", code))) == tables
+
+
+def test_a_kernel_refuses_what_would_be_wrong_in_silence():
+    @kernel
+    def branches(out):
+        out[0] = 1 if out[1] > 0 else 2
+
+    @kernel
+    def mixes(out):
+        out[0] = out.load(0) + out.load(0).view(np.uint64)
+
+    for wrong, message in ((branches, "not known until"), (mixes, "convert one")):
+        with pytest.raises(TypeError, match=message):
+            wrong(32)(np.zeros(8, np.int64))
+    with pytest.raises(TypeError, match="contiguous"):
+        branches(32)(np.zeros(8, np.int64)[::2])
