@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import N_BINS, SUM_LIMBS, Array, Backend
-from ..results.summary import Summary, grid
+from ..results.summary import Summary, grid, grid_holds
 
 
 class Keeper:
@@ -64,6 +64,7 @@ class SummaryKeeper(Keeper):
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
         self.outlet, self.n_paths = backend.outlet(), 0
+        self.exponents: np.ndarray | None = None
         self.waiting: tuple[Array, Array, np.ndarray] | None = None
 
     def add(self, curves: Array) -> None:
@@ -92,26 +93,28 @@ class SummaryKeeper(Keeper):
         )
         if low[0] > high[0]:  # no curve so far is finite
             return
-        exponents = grid(low, high)[0]
-        if self.low[0] <= self.high[0]:
-            self._widen_bins(exponents)
-        self.low, self.high = low, high
         ceilings = np.frexp(np.maximum(-low, high))[1]
-        scales = (self.backend.upload(scale.astype(np.int32)) for scale in (exponents, ceilings))
+        if self.exponents is None:
+            self.exponents = grid(low, high)[0]
+        elif not grid_holds(self.exponents, low, high):
+            self._widen_bins(self.exponents, grid(low, high)[0])
+        self.low, self.high = low, high
+        scales = (self.backend.upload(scale.astype(np.int32)) for scale in (self.exponents, ceilings))
         self.backend.bin_curves(curves, finite, next(scales), next(scales), self.rings, self.sums)
 
-    def _widen_bins(self, exponents: np.ndarray) -> None:
+    def _widen_bins(self, earlier: np.ndarray, exponents: np.ndarray) -> None:
         """This is rare, since each time doubles a point's range."""
-        earlier, origins = grid(self.low, self.high)
+        self.exponents, origins = exponents, grid(self.low, self.high)[1]
         for point in np.flatnonzero(exponents != earlier).tolist():
-            counts = np.roll(self.backend.download(self.rings[point]), -origins[point] % N_BINS)
-            cells = (origins[point] + np.arange(N_BINS)) >> min(63, exponents[point] - earlier[point])
-            self.rings[point] = self.backend.upload(np.bincount(cells % N_BINS, counts, N_BINS).astype(np.uint32))
+            cells = origins[point] + (np.arange(N_BINS) - origins[point] & N_BINS - 1)
+            wider = cells >> min(63, exponents[point] - earlier[point]) & N_BINS - 1
+            counts = np.bincount(wider, self.backend.download(self.rings[point]), N_BINS)
+            self.rings[point] = self.backend.upload(counts.astype(np.uint32))
 
     def collect(self) -> Summary:
         self._bin_waiting()
         counts = np.zeros(self.rings.shape, np.int64)
-        if self.low[0] <= self.high[0]:
+        if self.exponents is not None:
             starts = grid(self.low, self.high)[1] % N_BINS
             for row, ring, start in zip(counts, self.backend.download(self.rings), starts.tolist(), strict=True):
                 row[: N_BINS - start], row[N_BINS - start :] = ring[start:], ring[:start]

@@ -96,7 +96,7 @@ class Summary:
 def _cells(values: np.ndarray, exponent: Any) -> np.ndarray:
     """floor(values / 2**exponent), also where the quotient underflows."""
     cells = np.floor(values * np.ldexp(1.0, -exponent)).astype(np.int64)
-    return cells - ((cells == 0) & (values < 0)) if np.any(exponent > 0) else cells
+    return cells - ((cells == 0) & (values < 0)) if np.max(exponent) > 0 else cells
 
 
 def grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,6 +109,13 @@ def grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not overflows.any():
             return exponent, origin
         exponent = exponent + overflows
+
+
+def grid_holds(exponent: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether the bins of some values are still those of `grid`, now that their range has grown. A quick test."""
+    if (exponent < np.frexp(np.maximum(-low, high))[1] - 52)[(low < 0) | (high > 0)].any():
+        return False
+    return bool((_cells(high, exponent) - _cells(low, exponent) < N_BINS).all())
 
 
 def _exact_sum(values: np.ndarray) -> int:
