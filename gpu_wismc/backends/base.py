@@ -53,6 +53,7 @@ class Tables(NamedTuple):
     squares: Array
     """float32 (S,)."""
     gain: np.float32
+    windowed: bool
     fixed_squares: Array
     """int64 (S,). This and the next three serve a windowed index."""
     decays: Array

@@ -32,6 +32,7 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
         edges=estimate.machine_edges,
         squares=rule.squares,
         gain=rule.gain,
+        windowed=rule.windowed,
         fixed_squares=rule.fixed_squares,
         decays=rule.decays,
         weights=rule.weights,

@@ -69,10 +69,11 @@ class NumbaBackend(Backend):
         for level in range(depth):
             stride = 1 << depth - level
             edge_tree[level, : 1 << level] = edges[stride // 2 - 1 : 1 << depth : stride]
+        squares = tables.fixed_squares.astype(np.uint32).view(np.float32) if tables.windowed else tables.squares
         arguments = (
             guide_table(tables, bits), bits, tables.offsets, tables.thresholds, tables.outcomes, n_edges + 1, edges,
-            edge_tree, np.resize(tables.squares, 64), tables.gain, tables.emission, tables.fixed_squares,
-            tables.decays, tables.weights, int(tables.forgets),
+            edge_tree, np.resize(squares, 64), tables.gain, tables.emission, tables.decays,
+            tables.weights, int(tables.forgets),
         )  # fmt: skip
         most_states = 8 if n_states <= 8 and not depth else max(16, 1 << (n_states - 1).bit_length())
         return CpuTables(arguments, most_states, depth)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.emission import N_SLOTS
 from ..base import INDEX, OLDEST, ONE_STEP, PENDING, STATE
-from ..philox import JUMP_STREAM, RETURN_STREAM, START_STREAM
+from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
 from .random import AcrossPaths
 from .staging import (
     Array,
@@ -48,9 +48,9 @@ class Kernel(NamedTuple):
     edge_tree: Array
     """Row d of 32 has the edges that a search by halving may meet at depth d."""
     squares: Array
+    """For a windowed index, the bits of the fixed-point ones."""
     gain: Value
     emission: Array
-    fixed_squares: Array
     decays: Array
     weights: Array
     forgets: Value
@@ -94,7 +94,9 @@ def begin(
 
 
 def _decay(total: Value, factor: Value) -> Value:
-    return (total >> 31) * factor + ((total & 0x7FFFFFFF) * factor >> 31)
+    """All are positive, and the masks that change nothing let LLVM use the 32 x 32 -> 64 bit multiply."""
+    whole, factor = total.view(np.uint64), factor.view(np.uint64) & LOW
+    return ((whole >> 31 & LOW) * factor + ((whole & 0x7FFFFFFF) * factor >> 31)).view(np.int64)
 
 
 def _close_sojourn(model: Kernel, window: Array, n_rows: Value, stride: Value, oldest: Array, step: Value) -> Value:
@@ -138,6 +140,7 @@ def advance_lockstep(
     """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
     model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.int32)
     binner, squares = _Binner(model, depth), Table(model.squares, most_states)
+    step_decay = model.decays[1]
     # A state alternates between two rows: updating it in place compiles to a masked store, which is slow on AMD.
     both_states, pendings, indices = local(2 * GROUP, np.int32), local(GROUP, np.int32), local(GROUP, np.float32)
     places, slots = local(GROUP, np.int32), local(GROUP, np.int32)
@@ -175,8 +178,8 @@ def advance_lockstep(
                 cell = binner.add_bin(state * model.n_bins, index)
                 places[at] = cell << model.guide_bits | (words.load(at) >> 32 - model.guide_bits).view(np.int32)
                 if window:
-                    faded = _decay(window.load(first + at, lanes), model.decays[1])
-                    window[first + at] = faded + model.fixed_squares.gather(new_states + at, lanes)
+                    faded = _decay(window.load(first + at, lanes), step_decay)
+                    window[first + at] = faded + squares[state].view(np.uint32).to(np.int64)
                 else:
                     indices[at] = index + (squares[state] - index) * model.gain
                 if drawn:
