@@ -14,20 +14,29 @@ WORDS = 1 << 32
 
 def word_thresholds(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The outcomes that some 32-bit word picks, and the largest word that picks each. The last is pinned."""
-    bounds = np.minimum(np.rint(np.cumsum(prob) * WORDS), WORDS).astype(np.int64)
-    bounds[np.flatnonzero(prob)[-1] :] = WORDS
-    reachable = np.flatnonzero(np.diff(bounds, prepend=0))
-    return reachable, (bounds[reachable] - 1).astype(np.uint32)
+    rows, thresholds, _ = _thresholds_by_cell(prob, np.array([0, prob.size]))
+    return rows, thresholds
+
+
+def _thresholds_by_cell(prob: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for the cells that start at `offsets`, and where each cell's reachable outcomes start."""
+    cumulative = np.concatenate([cell.cumsum() for cell in np.split(prob, offsets[1:-1])])
+    bounds = np.minimum(np.rint(cumulative * WORDS), WORDS).astype(np.int64)
+    possible = np.flatnonzero(prob)
+    last_possible = possible[np.searchsorted(possible, offsets[1:]) - 1]
+    bounds[np.arange(prob.size) >= np.repeat(last_possible, np.diff(offsets))] = WORDS
+    earlier = np.roll(bounds, 1)
+    earlier[offsets[:-1]] = 0
+    rows = np.flatnonzero(bounds != earlier)
+    return rows, (bounds[rows] - 1).astype(np.uint32), np.searchsorted(rows, offsets).astype(np.int32)
 
 
 def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
-    starts = kernel.offsets[:-1]
-    cells = [word_thresholds(prob) for prob in np.split(kernel.prob, starts[1:])]
-    rows = np.concatenate([start + reachable for start, (reachable, _) in zip(starts, cells, strict=True)])
+    rows, thresholds, offsets = _thresholds_by_cell(kernel.prob, kernel.offsets)
     rule, emission = estimate.rule, estimate.emission
     return Tables(
-        offsets=np.cumsum([0] + [reachable.size for reachable, _ in cells]).astype(np.int32),
-        thresholds=np.concatenate([thresholds for _, thresholds in cells]),
+        offsets=offsets,
+        thresholds=thresholds,
         outcomes=kernel.sojourn[rows] << STATE_BITS | kernel.next_state[rows],
         edges=estimate.machine_edges,
         squares=rule.squares,

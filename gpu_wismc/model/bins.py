@@ -100,14 +100,15 @@ def _kmeans_cuts(ordered: np.ndarray, n_groups: int, pin_zero: bool) -> np.ndarr
         return (distinct[1:] + distinct[:-1]) / 2
     centres = np.quantile(distinct, (np.arange(n_groups) + 0.5) / n_groups)
     sums = np.append(0.0, np.cumsum(ordered))
-    for _ in range(10_000):
+    bounds, free = np.append(np.zeros(n_groups, np.int64), ordered.size), slice(int(pin_zero), None)
+    for _ in range(10_000):  # thousands of rounds on a few numbers, so each call to NumPy counts
         if pin_zero:
             centres[0] = 0.0
         cuts = (centres[1:] + centres[:-1]) / 2
-        bounds = np.concatenate([[0], np.searchsorted(ordered, cuts), [ordered.size]])
-        counts = np.diff(bounds)
-        moved = np.where(counts > 0, np.diff(sums[bounds]) / np.maximum(counts, 1), centres)
-        if np.array_equal(moved[int(pin_zero) :], centres[int(pin_zero) :]):
+        bounds[1:-1] = ordered.searchsorted(cuts)
+        counts, totals = bounds[1:] - bounds[:-1], sums[bounds]
+        moved = np.divide(totals[1:] - totals[:-1], counts, out=centres.copy(), where=counts > 0)
+        if moved[free].tobytes() == centres[free].tobytes():
             break
         centres = moved
     return cuts

@@ -7,10 +7,11 @@ A cell's returns are ordered from mild to extreme and cut into 736 strata: 240 o
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from .kernel import lenders
+from .kernel import MIN_CELL_COUNT, lenders
 
 N_SLOTS = 736
 # Squares then fit 28 bits, and their products can be summed exactly in integers.
@@ -22,6 +23,7 @@ def slot(draw: np.ndarray) -> np.ndarray:
     return np.maximum(np.maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
 
 
+@functools.cache
 def slot_bounds() -> np.ndarray:
     """The cumulative probability at each boundary between strata."""
     return np.append(0, np.cumsum(np.bincount(slot(np.arange(1 << 16))))) / (1 << 16)
@@ -49,30 +51,35 @@ class Emission:
 
 
 def estimate_emission(
-    returns: np.ndarray, states: np.ndarray, index_bins: np.ndarray, state_values: np.ndarray, n_bins: int
+    returns: np.ndarray, by_state: list[np.ndarray], index_bins: np.ndarray, state_values: np.ndarray, n_bins: int
 ) -> Emission:
-    """Each stratum holds the signed RMS of its returns, which keeps the variance. Thin cells pool."""
-    bounds = slot_bounds()
-    table = np.empty((state_values.size, n_bins + 1, N_SLOTS))
-    for state, value in enumerate(state_values):
-        rows = np.flatnonzero(states == state)
-        rows = rows[np.argsort(returns[rows])]
-        members, bins = returns[rows], index_bins[rows]
+    """Each stratum holds the signed RMS of its returns, which keeps the variance. Thin cells pool.
+
+    `by_state` gives the times of each state's returns, from the lowest return to the highest.
+    """
+    means = np.empty((2, state_values.size, n_bins + 1, N_SLOTS))
+    for state, (value, times) in enumerate(zip(state_values, by_state, strict=True)):
+        members, bins = returns[times], index_bins[times]
         counts = np.bincount(bins, minlength=n_bins)
-        for index_bin in range(n_bins + 1):
-            sample = members[lenders(counts, index_bin)[bins]] if index_bin < n_bins else members
-            sample = sample if sample.size else np.array([value])
-            if -sample[0] > sample[-1]:
-                sample = sample[::-1]
-            sign, energy = (_stratum_means(powers, bounds) for powers in (sample, sample**2))
-            table[state, index_bin] = np.sign(sign) * np.sqrt(np.maximum(energy, 0))
+        samples = np.split(members[np.argsort(bins, kind="stable")], np.cumsum(counts[:-1]))
+        for index_bin in np.flatnonzero(counts < MIN_CELL_COUNT).tolist():
+            samples[index_bin] = members[lenders(counts, index_bin)[bins]]
+        for index_bin, sample in enumerate([*samples, members]):
+            _integrate(sample if sample.size else np.array([value]), means[:, state, index_bin])
+    table = np.sign(means[0]) * np.sqrt(np.maximum(means[1], 0))
     quantum = float(np.abs(table).max()) / MAX_CODE
     above_ruin = -np.ceil(1 / quantum) + 1
     codes = (np.maximum(np.rint(table / quantum), above_ruin) + MAX_CODE).astype(np.int16)
     return Emission(codes[:, :-1].copy(), codes[:, -1:].copy(), quantum)
 
 
-def _stratum_means(sample: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    positions = bounds * sample.size
-    integral = np.interp(positions, np.arange(sample.size + 1), np.append(0, np.cumsum(sample)))
-    return np.diff(integral) / np.diff(positions)
+def _integrate(sample: np.ndarray, means: np.ndarray) -> None:
+    """Fill in each stratum's mean and mean square, from a sorted sample."""
+    if -sample[0] > sample[-1]:
+        sample = sample[::-1]
+    positions, places, sums = slot_bounds() * sample.size, np.arange(sample.size + 1.0), np.zeros(sample.size + 1)
+    widths = positions[1:] - positions[:-1]
+    for row, powers in zip(means, (sample, sample**2), strict=True):
+        powers.cumsum(out=sums[1:])
+        integral = np.interp(positions, places, sums)
+        np.divide(integral[1:] - integral[:-1], widths, out=row)

@@ -48,6 +48,12 @@ class Sample:
     def jump_times(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.states)) + 1
 
+    @functools.cached_property
+    def by_state(self) -> list[np.ndarray]:
+        """The times of each state's returns, from the lowest return to the highest."""
+        counts = np.bincount(self.states, minlength=self.state_values.size)
+        return np.split(np.argsort(self.returns), np.cumsum(counts[:-1]))
+
     @property
     def discretized(self) -> np.ndarray:
         return self.state_values[self.states]
@@ -133,7 +139,7 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
     )
     emission = None
     if drawn:
-        emission = estimate_emission(sample.returns, states, index_bins, sample.state_values, edges.size + 1)
+        emission = estimate_emission(sample.returns, sample.by_state, index_bins, sample.state_values, edges.size + 1)
     snapshots = np.linspace(times[0], states.size - 1, N_SNAPSHOTS).astype(np.int64)
     return Estimate(
         rule=rule,

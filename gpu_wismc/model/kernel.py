@@ -25,8 +25,19 @@ class Jumps:
     @functools.cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct outcomes as sortable keys, and which one each jump is."""
-        key = self.state.astype(np.int64) << 48 | self.index_bin.astype(np.int64) << 40
-        return np.unique(key | self.next_state.astype(np.int64) << 32 | self.sojourn, return_inverse=True)
+        columns = self.state, self.index_bin, self.next_state, self.sojourn
+        shape = tuple(int(column.max()) + 1 for column in columns)
+        places = np.ravel_multi_index(columns, shape)
+        if math.prod(shape) > 16 * places.size:
+            distinct, which = np.unique(places, return_inverse=True)
+        else:  # marking them is quicker than a sort
+            numbers = np.zeros(math.prod(shape), np.intp)
+            numbers[places] = 1
+            distinct = np.flatnonzero(numbers)
+            numbers[distinct] = np.arange(distinct.size)
+            which = numbers[places]
+        state, index_bin, next_state, sojourn = np.unravel_index(distinct, shape)
+        return state << 48 | index_bin << 40 | next_state << 32 | sojourn, which
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,8 +71,7 @@ class Kernel:
 def lenders(counts: np.ndarray, index_bin: int) -> np.ndarray:
     """The bins that a cell draws on: the narrowest span about it that holds MIN_CELL_COUNT observations."""
     distance = np.abs(np.arange(counts.size) - index_bin)
-    reach = next((r for r in range(counts.size) if counts[distance <= r].sum() >= MIN_CELL_COUNT), counts.size)
-    return distance <= reach
+    return distance <= np.bincount(distance, counts).cumsum().searchsorted(MIN_CELL_COUNT)
 
 
 def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarray | None = None) -> Kernel:
