@@ -12,7 +12,7 @@ from ...checks import usable_cores
 from ..base import Address, Appetite, Backend, Centring, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import extremes, lags, lockstep, passages, serial
+from . import extremes, lags, lockstep, passages, products, serial
 from .layout import aligned
 from .random import round_keys
 from .staging import host_target
@@ -107,7 +107,7 @@ class NumbaBackend(Backend):
         lags.count_pairs(self.vector_bytes, tile, n_old, levels, n_levels, counts)
 
     def sum_products(self, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
-        lags.sum_products(self.vector_bytes, tile, n_old, values, sums)
+        products.sum_products(self.vector_bytes, tile, n_old, values, sums)
 
     def count_passages(
         self, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray

@@ -1,37 +1,14 @@
-"""Lagged sums for the ACF, a path to each lane of a vector."""
+"""Count lagged pairs of levels for the ACF, a path to each lane of a vector."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..base import LIMB_BITS
-from .layout import scratch
-from .staging import (
-    Array,
-    Value,
-    Variable,
-    add_bits,
-    kernel,
-    lanes_of,
-    local,
-    loop,
-    maximum,
-    minimum,
-    popcount,
-    splat,
-    when,
-    where,
-)
+from .layout import in_whole_vectors, scratch
+from .staging import Array, Value, Variable, add_bits, kernel, lanes_of, loop, minimum, popcount, splat, when, where
 
 PAIR_ROWS = 240
 """Rows whose carries a byte can count, and which stay in the first-level cache."""
-LOW_WORD = 0xFFFFFFFF
-SAFE_TERMS = 256
-"""Products of 28-bit values that fit in 64 bits."""
-PRODUCT_LAGS, PRODUCT_STEPS = 8, 4
-"""The sums and the steps that are in registers at once."""
 
 
 def count_pairs(
@@ -44,38 +21,7 @@ def count_pairs(
         own = scratch("own pairs", (n_levels, n_lags, vector_bytes), np.uint16)
         _count_pairs(vector_bytes)(tile, n_old, levels, planes, union, own, counts)
 
-    _in_whole_vectors(run, tile, n_old, counts, vector_bytes, levels)
-
-
-def sum_products(vector_bytes: int, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
-    def run(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
-        lead = sums.shape[1] + PRODUCT_LAGS
-        x = scratch("values", (lead + len(tile) + PRODUCT_STEPS, vector_bytes // 8), np.uint64)
-        x[:lead] = x[-PRODUCT_STEPS:] = 0
-        _sum_products(vector_bytes)(tile, n_old, values, x, lead, sums)
-
-    _in_whole_vectors(run, tile, n_old, sums, vector_bytes // 8, values)
-
-
-def _in_whole_vectors(
-    run: Callable[..., None], tile: np.ndarray, n_old: int, sums: np.ndarray, lanes: int, table: np.ndarray
-) -> None:
-    """Fill every lane. A few paths are cut into pieces of time, which then lie side by side."""
-    (n_steps, n_paths), history = tile.shape, sums.shape[1]
-    if n_paths % lanes == 0:
-        run(tile, n_old, sums)
-        return
-    n_pieces = max(1, lanes // n_paths)
-    length, used = -(-(n_steps - n_old) // n_pieces), n_pieces * n_paths
-    wide = scratch("wide", (history + length, used + -used % lanes), tile.dtype)
-    wide[...] = table.argmin()  # a code that adds nothing
-    for piece in range(n_pieces):
-        first = n_old + piece * length - history
-        rows = tile[max(first, 0) : first + history + length]
-        wide[max(-first, 0) :][: len(rows), piece * n_paths : (piece + 1) * n_paths] = rows
-    parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
-    run(wide, history, parts)
-    sums += parts[..., :used].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)
+    in_whole_vectors(run, tile, n_old, counts, vector_bytes, levels)
 
 
 def _pack(tile: Array, first: Value, n_old: Value, lead: Value, levels: Array, planes: Array) -> None:
@@ -147,40 +93,3 @@ def _count_pairs(
                             found.value -= own_a.load(0, lanes) + own_b.load(0, lanes)
                         total = counts + (pair * n_lags + lag) * n_paths + first
                         total[0] = total.load(0, lanes) + found.value.to(np.int64)
-
-
-@kernel
-def _sum_products(tile: Array, n_old: Value, values: Array, x: Array, lead: Value, sums: Array) -> None:
-    (n_steps, n_paths), n_lags, lanes = tile.shape, sums.shape[1] - 1, lanes_of(np.uint64)
-    parts, x = local(PRODUCT_LAGS * lanes, np.uint64), x + lead * lanes
-
-    def add(row: Value, first: Value, part: Value) -> None:
-        for limb, share in enumerate((part & (1 << LIMB_BITS) - 1, part >> LIMB_BITS)):
-            total = sums + (limb * (n_lags + 1) + row) * n_paths + first
-            total[0] = total.load(0) + share.view(np.int64)
-
-    def word(at: Value) -> Value:
-        return x.load(at) & LOW_WORD  # the mask changes nothing, but lets LLVM use the 32 x 32 -> 64 bit multiply
-
-    for first in loop(0, n_paths, lanes):
-        looked_up = Variable(maximum(n_old - n_lags, 0))
-        for start in loop(n_old, n_steps, SAFE_TERMS):
-            stop, plain = minimum(start + SAFE_TERMS, n_steps), Variable(0, np.uint64, lanes)
-            for step in loop(looked_up.value, stop):
-                x[step * lanes] = values.gather(tile + step * n_paths + first, lanes).view(np.uint32)
-            looked_up.value = stop
-            for at in loop(start * lanes, stop * lanes, lanes):
-                plain.value += x.load(at)
-            add(n_lags, first, plain.value)
-            for first_lag in loop(0, n_lags, PRODUCT_LAGS):
-                totals = [Variable(0, np.uint64, lanes) for _ in range(PRODUCT_LAGS)]
-                for at in loop(start * lanes, stop * lanes, PRODUCT_STEPS * lanes):
-                    now = [word(at + step * lanes) for step in range(PRODUCT_STEPS)]
-                    for earlier in range(1 - PRODUCT_STEPS, PRODUCT_LAGS):  # each load serves several steps
-                        past = word(at - (first_lag + earlier) * lanes)
-                        for ahead in range(max(0, -earlier), min(PRODUCT_STEPS, PRODUCT_LAGS - earlier)):
-                            totals[earlier + ahead].value += now[ahead] * past
-                for number, total in enumerate(totals):
-                    parts[number * lanes] = total.value
-                for lag in loop(0, minimum(n_lags - first_lag, PRODUCT_LAGS)):
-                    add(first_lag + lag, first, parts.load(lag * lanes))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -30,3 +31,24 @@ def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     if size <= MAX_KEPT_BYTES:
         kept[name] = raw
     return raw[:size].view(dtype).reshape(shape)
+
+
+def in_whole_vectors(
+    run: Callable[..., None], tile: np.ndarray, n_old: int, sums: np.ndarray, lanes: int, table: np.ndarray
+) -> None:
+    """Fill every lane. A few paths are cut into pieces of time, which then lie side by side."""
+    (n_steps, n_paths), history = tile.shape, sums.shape[1]
+    if n_paths % lanes == 0:
+        run(tile, n_old, sums)
+        return
+    n_pieces = max(1, lanes // n_paths)
+    length, used = -(-(n_steps - n_old) // n_pieces), n_pieces * n_paths
+    wide = scratch("wide", (history + length, used + -used % lanes), tile.dtype)
+    wide[...] = table.argmin()  # a code that adds nothing
+    for piece in range(n_pieces):
+        first = n_old + piece * length - history
+        rows = tile[max(first, 0) : first + history + length]
+        wide[max(-first, 0) :][: len(rows), piece * n_paths : (piece + 1) * n_paths] = rows
+    parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
+    run(wide, history, parts)
+    sums += parts[..., :used].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)

@@ -58,6 +58,7 @@ class Kernel(NamedTuple):
     def search(self, entry: Value, cell: Value, word: Value) -> Value:
         """The outcome of a word that the guide does not settle."""
         at = Variable(self.offsets[cell] + ~entry, np.int64)
+        at.value -= (word > self.thresholds[at.value]).to(np.int64)  # one step is usual, and needs no branch
         with repeat(lambda: word > self.thresholds[at.value]):
             at.value += 1
         return self.outcomes[at.value]
