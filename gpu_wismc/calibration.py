@@ -1,7 +1,8 @@
-"""Compare candidate models with the data by simulation, and choose one."""
+"""Compare candidate models with the data by simulation."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -9,20 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import checks
+from .engine.choice import EngineOptions, choose
 from .engine.ensemble import ensemble
 from .engine.progress import progress_bar
+from .engine.threads import in_order
 from .errors import EstimateWarning, warn
 from .model.estimate import Estimate, Sample
 from .model.model import Model
+from .results.result import Result
 from .stats.acf import ACF
 from .stats.fpt import FPT, default_horizons
 
 LAMS = (0.8, 0.85, 0.88, 0.9, 0.91, 0.92, 0.93, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
-FALLBACK_LAM = 0.97
-SIZES = ((5, 5), (7, 10), (9, 16), (15, 24), (21, 32))
-"""States and index bins that are tried for drawn returns."""
-MIN_JUMPS_PER_CELL = 100
-N_FINALISTS = 10
+FEWEST_IN_ROUND = 32
+BEATEN_ERRORS = 3
+"""Standard errors of a difference. Common random numbers make the true ones smaller, so this is cautious."""
+SMALL_STEPS = 1 << 27
+"""A second or two on one thread, which is as long as Ctrl-C may have to wait."""
+MOST_AT_ONCE = 8
+"""Each holds its own index of the data, and fitting needs the GIL."""
 FPT_WEIGHT = 3
 """In the score for drawn returns, an FPT gap of 0.01 counts as much as an ACF error of 0.03."""
 BARRIER_SIGMAS = 6
@@ -36,6 +43,39 @@ class Candidate(NamedTuple):
     n_index_bins: int
     lam: float
     memory: int | None
+
+
+@dataclasses.dataclass
+class _Entry:
+    """A candidate, and its paths so far."""
+
+    candidate: Candidate
+    model: Model | None = None
+    n_paths: int = 0
+    curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    scores: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def add(self, result: Result, observed: dict[str, np.ndarray]) -> None:
+        for name, found in result.items():
+            self.curves[name] = np.vstack([self.curves[name], found.curves]) if self.n_paths else found.curves
+        self.n_paths += result.n_paths
+        self.scores = _scores(self.curves, observed)
+
+    def is_beaten_by(self, other: _Entry) -> bool:
+        key = "score" if "score" in self.scores else "mse"
+        margin = BEATEN_ERRORS * math.hypot(self.scores[f"{key}_error"], other.scores[f"{key}_error"])
+        return self.scores[key] > other.scores[key] + margin
+
+    @property
+    def row(self) -> dict[str, Any]:
+        memory = self.candidate.memory or math.inf
+        return {**self.candidate._asdict(), "memory": memory, "n_paths": self.n_paths, **self.scores}
+
+
+class _Sharing(NamedTuple):
+    n_at_once: int
+    keywords: dict[str, Any]
+    """For each one's `ensemble`."""
 
 
 def standard_acf(n_steps: int, transform: str = "squared") -> ACF:
@@ -67,6 +107,8 @@ class Contest:
     run: dict[str, Any]
     """Keywords for `ensemble`."""
     progress: bool | None
+    observed: dict[int, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    """The data's curves, for each length of path. Candidates differ in their states only where returns are drawn."""
 
     def compare(
         self,
@@ -75,7 +117,9 @@ class Contest:
         effort: float = 1,
         n_paths: int | None = None,
         n_steps: int | None = None,
+        n_rounds: int = 1,
     ) -> list[dict[str, Any]]:
+        """With several rounds the paths are run a part at a time, and a candidate that is clearly beaten stops."""
         sample = self.sample_of(candidates[0].n_states)
         series = sample.returns if self.drawn else sample.discretized
         n_steps = min(n_steps or series.size, MAX_PATH_STEPS)
@@ -83,58 +127,40 @@ class Contest:
         stats: dict[str, Any] = {"acf": standard_acf(n_steps)}
         if self.drawn:
             stats["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))
-        observed = {name: stat(series) for name, stat in stats.items()}
-        rows = []
-        with progress_bar(len(candidates), "calibrating", self.progress, "models") as advance:
-            for candidate in candidates:
-                model = Model(self.estimate_of(candidate), {})
-                result = ensemble(model, n_paths, n_steps, stats, seed=seed, keep="curves", progress=False, **self.run)
-                scores = _scores({name: result[name].curves for name in stats}, observed)
-                rows.append(
-                    {**candidate._asdict(), "memory": candidate.memory or math.inf, "n_paths": n_paths, **scores}
-                )
-                advance(1)
-        return rows
+        if n_steps not in self.observed:
+            self.observed[n_steps] = {name: stat(series) for name, stat in stats.items()}
+        observed, per_round = self.observed[n_steps], min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
+        sharing = self._sharing_threads(len(candidates), per_round, n_steps)
+        keywords = {"seed": seed, "keep": "curves", "progress": False, **sharing.keywords}
 
-    def choose(self, candidates: Sequence[Candidate]) -> tuple[Candidate, list[dict[str, Any]]]:
-        """The best candidate, and the table of all with that one marked."""
-        if not self.drawn:
-            rows = self.compare(candidates, SEED)
-            best = best_row(rows, "mse")
-        else:
-            rows, best = self._choose_guarded(candidates)
-        table = [row | {"best": number == best} for number, row in enumerate(rows)]
-        if best is None:
-            warn("The ACF is undefined here, so nothing can be calibrated; use more states or data.", EstimateWarning)
-            return min(candidates, key=lambda candidate: abs(candidate.lam - FALLBACK_LAM)), table
-        warn_at_edge(candidates[best].lam, [candidate.lam for candidate in candidates])
-        return candidates[best], table
+        def run_round(entry: _Entry) -> None:
+            model, done = entry.model or Model(self.estimate_of(entry.candidate), {}), entry.n_paths
+            result = ensemble(model, min(per_round, n_paths - done), n_steps, stats, first_path=done, **keywords)
+            entry.add(result, observed)
+            entry.model = model
+            if entry.n_paths == n_paths:
+                entry.model, entry.curves = None, {}
 
-    def _choose_guarded(self, candidates: Sequence[Candidate]) -> tuple[list[dict[str, Any]], int | None]:
-        """Screen all, then score the finalists on fresh random numbers, so that luck cannot win.
+        running = entries = [_Entry(candidate) for candidate in candidates]
+        with progress_bar(len(entries) * n_paths, "calibrating", self.progress, "paths") as advance:
+            while running and running[0].n_paths < n_paths:
+                with contextlib.closing(in_order(run_round, running, sharing.n_at_once)) as finished:
+                    for _ in finished:
+                        advance(per_round)
+                if running[0].n_paths < n_paths:
+                    left = [entry for entry in running if not any(entry.is_beaten_by(other) for other in running)]
+                    advance((len(running) - len(left)) * (n_paths - running[0].n_paths))
+                    running = left
+        return [entry.row for entry in entries]
 
-        Of those within one standard error of the best, the one with the fewest cells is taken.
-        """
-        rows = self.compare(candidates, SEED, effort=0.25)
-        ranked = [int(n) for n in np.argsort([row["score"] for row in rows]) if not np.isnan(rows[n]["score"])]
-        finalists = ranked[:N_FINALISTS]
-        if not finalists:
-            return rows, None
-        finals = self.compare([candidates[n] for n in finalists], SEED + 1, effort=2)
-        for number, row in zip(finalists, finals, strict=True):
-            rows[number] = row
-        leader = rows[min(finalists, key=lambda n: rows[n]["score"])]
-        tied = [n for n in finalists if rows[n]["score"] <= leader["score"] + leader["score_error"]] or finalists
-        return rows, min(tied, key=lambda n: (candidates[n].n_states * candidates[n].n_index_bins, rows[n]["score"]))
-
-
-def affordable(sizes: Sequence[tuple[int, int]], sample_of: Callable[[int], Sample]) -> list[tuple[int, int]]:
-    """The sizes that the data can fill, and always the smallest."""
-    return [
-        size
-        for size in sizes
-        if size == sizes[0] or sample_of(size[0]).jump_times.size >= MIN_JUMPS_PER_CELL * math.prod(size)
-    ]
+    def _sharing_threads(self, n_candidates: int, n_paths: int, n_steps: int) -> _Sharing:
+        """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
+        options = EngineOptions.checked(**self.run)
+        if n_paths * n_steps > SMALL_STEPS or choose(options, n_paths).backend.name != "numba":
+            return _Sharing(1, self.run)
+        n_threads = options.threads or checks.usable_cores()
+        n_at_once = min(n_threads, n_candidates, MOST_AT_ONCE)
+        return _Sharing(n_at_once, {"backend": "numba", "threads": n_threads // n_at_once})
 
 
 def best_row(rows: Sequence[dict[str, Any]], column: str) -> int | None:

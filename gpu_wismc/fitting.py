@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import calibration, checks, limits
+from . import calibration, checks, limits, search
 from .calibration import Candidate, Contest, standard_acf, standard_fpt
 from .engine.job import check_seed
 from .errors import DataWarning, EstimateWarning, InputError, warn
@@ -61,9 +61,9 @@ def fit(
     sizes = fitter.sizes(n_states, n_index_bins)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(n_bins == 1 for _, n_bins in sizes):
-        lams = (calibration.FALLBACK_LAM,)  # with one bin the index plays no part
+        lams = (search.FALLBACK_LAM,)  # with one bin the index plays no part
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
-    chosen, table = fitter.contest.choose(candidates) if len(candidates) > 1 else (candidates[0], None)
+    chosen, table = search.choose_model(fitter.contest, candidates) if len(candidates) > 1 else (candidates[0], None)
 
     sample, fitted = fitter.sample(chosen.n_states), fitter.estimate(chosen)
     if fitted.kernel.counts.shape != chosen[:2] and not fitter.drawn:
@@ -156,8 +156,8 @@ class Fitter:
     def sizes(self, n_states: Any, n_index_bins: Any) -> list[tuple[int, int]]:
         states = _count("n_states", n_states, self.state_edges, 2, limits.MAX_STATES)
         bins = _count("n_index_bins", n_index_bins, self.index_edges, 1, limits.MAX_INDEX_BINS)
-        options = calibration.SIZES if self.drawn else (PAPER_SIZE,)
-        return calibration.affordable(list(dict.fromkeys((states or s, bins or k) for s, k in options)), self.sample)
+        options = search.SIZES if self.drawn else (PAPER_SIZE,)
+        return search.affordable(list(dict.fromkeys((states or s, bins or k) for s, k in options)), self.sample)
 
 
 def _count(name: str, value: Any, edges: Any, fewest: int, most: int) -> int | None:

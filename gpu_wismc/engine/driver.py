@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import collections
 import concurrent.futures
+import contextlib
+import itertools
 import threading
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from .keepers import Keeper
 from .loading import Loader
 from .plan import Plan
 from .progress import Advance
+from .threads import in_order
 
 
 class Batch(NamedTuple):
@@ -53,10 +55,9 @@ class Driver:
         batches = (batch for paths in ranges for batch in plan.batches(paths))
         if plan.appetite.queues:
             yield from self._overlapped(batches)
-        elif plan.threads == 1:
-            yield from map(self._collect, self._queued(batches))
-        else:
-            yield from self._on_threads(batches)
+            return
+        with contextlib.closing(in_order(self._finished, batches, plan.threads, self.stopped.set)) as finished:
+            yield from itertools.chain.from_iterable(finished)
 
     def _overlapped(self, batches: Iterable[range]) -> Iterator[Batch]:
         """Each batch is collected once the next is queued, so that the device works through the copy."""
@@ -71,19 +72,8 @@ class Driver:
             yield self._collect(earlier)
             earlier = later
 
-    def _on_threads(self, batches: Iterable[range]) -> Iterator[Batch]:
-        waiting: collections.deque[concurrent.futures.Future[list[Batch]]] = collections.deque()
-        pool = concurrent.futures.ThreadPoolExecutor(self.plan.threads, "wismc")
-        try:
-            for batch in batches:
-                waiting.append(pool.submit(list, map(self._collect, self._queued([batch]))))
-                if len(waiting) > 2 * self.plan.threads:
-                    yield from _wait(waiting.popleft())
-            while waiting:
-                yield from _wait(waiting.popleft())
-        finally:
-            self.stopped.set()
-            pool.shutdown(cancel_futures=True)
+    def _finished(self, batch: range) -> list[Batch]:
+        return [self._collect(queued) for queued in self._queued([batch])]
 
     def _queued(self, batches: Iterable[range]) -> Iterator[_Queued]:
         """A batch that runs out of memory is begun again, in smaller blocks."""
@@ -153,9 +143,3 @@ class Driver:
         self.backend.pace()
         if self.stopped.is_set():
             raise concurrent.futures.CancelledError
-
-
-def _wait(future: concurrent.futures.Future[list[Batch]]) -> list[Batch]:
-    while not concurrent.futures.wait([future], timeout=0.2).done:
-        pass  # an untimed wait cannot be interrupted by Ctrl-C on Windows
-    return future.result()

@@ -1,0 +1,38 @@
+"""Run a function over some items on threads, a few ahead of the caller."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures
+from collections.abc import Callable, Generator, Iterable
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+def in_order(
+    function: Callable[[Item], Answer], items: Iterable[Item], n_threads: int, stop: Callable[[], None] = lambda: None
+) -> Generator[Answer, None, None]:
+    """The answers, in order. When the generator ends or is closed, `stop` tells those under way to give up."""
+    if n_threads == 1:
+        yield from map(function, items)
+        return
+    waiting: collections.deque[concurrent.futures.Future[Answer]] = collections.deque()
+    pool = concurrent.futures.ThreadPoolExecutor(n_threads, "wismc")
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * n_threads:
+                yield wait_for(waiting.popleft())
+        while waiting:
+            yield wait_for(waiting.popleft())
+    finally:
+        stop()
+        pool.shutdown(cancel_futures=True)
+
+
+def wait_for(future: concurrent.futures.Future[Answer]) -> Answer:
+    while not concurrent.futures.wait([future], timeout=0.2).done:
+        pass  # an untimed wait cannot be interrupted by Ctrl-C on Windows
+    return future.result()
