@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import shlex
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from typing import Any
 
 import click
 
+from ..engine.progress import compiling_shown, on_terminal
 from ..errors import WismcError, WismcWarning
 
 INTERRUPTED = 130
@@ -35,6 +38,7 @@ class Program(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
         seen: list[str] = ctx.ensure_object(list)
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError, ValueError):
@@ -45,7 +49,7 @@ class Program(click.Group):
                 seen.extend([str(message)] * issubclass(category, WismcWarning))
                 say(f"Warning: {message}")
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), compiling_shown() if on_terminal() else contextlib.nullcontext():
             warnings.simplefilter("always", WismcWarning)
             warnings.showwarning = show
             try:

@@ -14,6 +14,7 @@ from .. import checks, limits
 from ..engine.checkpoint import stored_seed
 from ..engine.choice import EngineOptions, choose
 from ..engine.job import check_seed
+from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..files import check_folder
 from ..loading import load_model
@@ -65,6 +66,8 @@ def settle_seed(values: Values) -> int:
 
 def read_source(source: Any, values: Values) -> pd.Series:
     """Prices, or returns if that is what the file was declared to hold."""
+    if on_terminal():
+        say("Reading")
     reading: Values = {"file_tz": values.get("tz")} | given(values, *options.READING)
     if reading.pop("no_times", False):
         reading["times"] = False

@@ -55,8 +55,8 @@ def _dispatcher(name: str) -> Any:
         def entry(*arguments: Any) -> None:
             _emit(name, arguments)
 
-        entry.__name__ = name
-        _dispatchers.setdefault(name, compiled(entry))  # another thread may have been quicker
+        entry.__name__ = _variants[name].function.func.__name__
+        _dispatchers.setdefault(name, compiled(entry, name))  # another thread may have been quicker
     return _dispatchers[name]
 
 
