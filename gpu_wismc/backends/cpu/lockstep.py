@@ -102,18 +102,19 @@ def _decay(total: Value, factor: Value) -> Value:
 
 def _close_sojourn(model: Kernel, window: Array, n_rows: Value, stride: Value, oldest: Array, step: Value) -> Value:
     """The windowed index of a path that jumps at `step`. Its oldest sojourn is then forgotten."""
-    time, total = window + (2 * oldest[0] + 1) * stride, window[0]
+    place = oldest[0].to(np.int64)
+    time, total = window + (2 * place + 1) * stride, window[0]
     gap = step - time[0]
     entry = minimum(gap, model.decays.shape[0] - 1)
     weight = Variable(0, np.float32)
     with when(model.weights.shape[0] > 0):
         weight.value = model.weights[entry]
-    with when(model.weights.shape[0].equals(0)):
+    with when(model.weights.shape[0] <= 0):
         weight.value = (gap << 31).to(np.float32)
     index = (total - _decay(time[stride], model.decays[entry])).to(np.float32) / weight.value
     with when(model.forgets.differs(0)):
         time[0], time[stride] = step, total
-        oldest[0] = where(2 * oldest[0] + 3 < n_rows, oldest[0] + 1, 0)
+        oldest[0] = where(2 * place + 3 < n_rows, place + 1, 0)
     return index
 
 
