@@ -50,6 +50,13 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
             scratch.unlink(missing_ok=True)
 
 
+def cache_folder() -> Path:
+    """For what can be made again. It may not exist, or not be writable."""
+    import platformdirs
+
+    return Path(os.environ.get("WISMC_CACHE_DIR") or platformdirs.user_cache_dir("gpu-wismc"))
+
+
 def check_folder(folder: PathLike) -> None:
     """Refuse an output folder that cannot be written, before any long work starts."""
     path = Path(folder).absolute()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -62,84 +64,140 @@ class Comparison:
     n_nan: int
 
 
-@dataclasses.dataclass(frozen=True)
 class Study:
-    returns: np.ndarray
-    model: Model
-    settings: Settings
-    result: Result
-    acf: Comparison
-    acf_returns: Comparison
-    fpt: list[Comparison]
-    fpt_density: list[Comparison]
-    """Empty where the ensemble was too large to keep its curves."""
-    lam_sweep: pd.DataFrame | None
-    memory_sweep: pd.DataFrame | None
-    samples: Paths
-    variance_ratio: float
+    """Each part is computed when it is first asked for, so that a report can draw one while the next is made.
+
+    The model must have been fitted to the series.
+    """
+
+    def __init__(
+        self, series: Any, model: Model, settings: Settings, say: Callable[[str], None] = lambda text: None
+    ) -> None:
+        self.series, self.model, self.settings, self.say = series, model, settings, say
+        self.returns = np.asarray(series, dtype=np.float64)
+        self.n_steps = settings.n_steps or self.returns.size
+        self.shortest = min(self.n_steps, self.returns.size)
+        acf = ACF(settings.max_lag) if settings.max_lag else standard_acf(self.shortest)
+        self.fpts = {
+            "fpt" if number == 0 else f"fpt_{rho!r}": standard_fpt(self.shortest, rho)
+            for number, rho in enumerate(settings.rhos)
+        }
+        self.stats: dict[str, ACF | FPT] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **self.fpts}
+        self.engine: dict[str, Any] = {
+            "backend": settings.backend,
+            "threads": settings.threads,
+            "device": settings.device,
+        }
+        self.local_engine = (
+            self.engine if settings.client is None else self.engine | {"backend": "auto", "device": None}
+        )
+        """A cluster runs the model's ensemble. The rest is small, and runs here."""
 
     @property
     def target(self) -> str:
-        return _target(self.model)
+        """The column of the data that the model is meant to match."""
+        return "observed" if self.model.emission == "state" else "observed_raw"
 
+    @functools.cached_property
+    def result(self) -> Result:
+        settings = self.settings
+        self.say(f"Simulating {settings.n_paths:,} paths of {self.n_steps:,} steps")
+        return ensemble(
+            self.model, settings.n_paths, self.n_steps, self.stats, seed=settings.seed, resample=settings.resample,
+            client=settings.client, checkpoint=settings.checkpoint, **self.engine,
+        )  # fmt: skip
 
-def _target(model: Model) -> str:
-    """The column of the data that the model is meant to match."""
-    return "observed" if model.emission == "state" else "observed_raw"
+    @functools.cached_property
+    def _baselines(self) -> dict[str, Result]:
+        self.say("Simulating the semi-Markov and Markov baselines")
+        shape = min(self.settings.n_paths, BASELINE_PATHS), self.n_steps
+        return {
+            name: ensemble(self.model.baseline(kind), *shape, self.stats, seed=self.settings.seed, **self.local_engine)
+            for name, kind in BASELINES.items()
+        }
 
+    @functools.cached_property
+    def _observed(self) -> dict[str, dict[str, np.ndarray]]:
+        discretized = self.model.state_values[self.model.discretize(self.returns)]
+        columns, fitted = {"observed": discretized, "observed_raw": self.returns}, self.model.observed
+        defaults = {"acf": standard_acf(self.returns.size), "fpt": standard_fpt(self.returns.size)}
+        curves = {}
+        for name, stat in self.stats.items():
+            is_known = name in defaults and stat._describe() == defaults[name]._describe()  # from fitting
+            curves[name] = {key: fitted[name][key].to_numpy() if is_known else stat(columns[key]) for key in columns}
+        return curves
 
-def run_study(series: Any, model: Model, settings: Settings, say: Callable[[str], None] = lambda text: None) -> Study:
-    returns = np.asarray(series, dtype=np.float64)
-    n_steps = settings.n_steps or returns.size
-    shortest = min(n_steps, returns.size)
-    acf = ACF(settings.max_lag) if settings.max_lag else standard_acf(shortest)
-    fpts = {"fpt" if n == 0 else f"fpt_{rho!r}": standard_fpt(shortest, rho) for n, rho in enumerate(settings.rhos)}
-    stats: dict[str, ACF | FPT] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **fpts}
-    discretized = model.state_values[model.discretize(returns)]
-    observed = {name: {"observed": stat(discretized), "observed_raw": stat(returns)} for name, stat in stats.items()}
-    engine: dict[str, Any] = {
-        "seed": settings.seed,
-        "backend": settings.backend,
-        "threads": settings.threads,
-        "device": settings.device,
-    }
-
-    say(f"Simulating {settings.n_paths:,} paths of {n_steps:,} steps")
-    result = ensemble(
-        model, settings.n_paths, n_steps, stats, resample=settings.resample, client=settings.client,
-        checkpoint=settings.checkpoint, **engine,
-    )  # fmt: skip
-    if settings.client is not None:
-        engine.update(backend="auto", device=None)  # the rest is small, and runs here
-    say("Simulating the semi-Markov and Markov baselines")
-    n_baseline = min(settings.n_paths, BASELINE_PATHS)
-    baselines = {
-        name: ensemble(model.baseline(kind), n_baseline, n_steps, stats, **engine) for name, kind in BASELINES.items()
-    }
-    judge = _Judge(_target(model), settings.level, n_steps == returns.size)
-
-    def compare(
-        name: str, view: Callable[[Curves], Curves] = lambda curves: curves, curve: Any = np.asarray
+    def _compare(
+        self, name: str, view: Callable[[Curves], Curves] = lambda curves: curves, curve: Any = np.asarray
     ) -> Comparison:
-        others = {kind: view(other[name]) for kind, other in baselines.items()}
-        return judge.compare(view(result[name]), others, {key: curve(values) for key, values in observed[name].items()})
+        observed = {key: curve(values) for key, values in self._observed[name].items()}
+        own, others = view(self.result[name]), {kind: view(other[name]) for kind, other in self._baselines.items()}
+        return _Judge(self.target, self.settings.level, self.n_steps == self.returns.size).compare(
+            own, others, observed
+        )
 
-    densities = [
-        compare(name, _density, lambda shares, x=fpt.x: as_density(x, shares))
-        for name, fpt in fpts.items()
-        if not result[name].summarised
-    ]
-    lam_sweep = memory_sweep = None
-    if settings.sweep and model.n_index_bins > 1:
-        say("Sweeping lambda and memory")
-        lam_sweep, memory_sweep = _sweeps(series, model, shortest, engine)
-    # Many short paths: they start in the stationary regime, and suit every back end.
-    spread = ensemble(model, 4096, min(n_steps, SAMPLE_STEPS), {"variance": _mean_square}, **engine)["variance"]
-    return Study(
-        returns, model, settings, result, compare("acf"), compare("acf_returns"), [compare(name) for name in fpts],
-        densities, lam_sweep, memory_sweep, simulate(model, SAMPLE_PATHS, min(shortest, SAMPLE_STEPS), **engine),
-        float(spread.mean[0] / np.mean(returns**2)),
-    )  # fmt: skip
+    @functools.cached_property
+    def acf(self) -> Comparison:
+        return self._compare("acf")
+
+    @functools.cached_property
+    def acf_returns(self) -> Comparison:
+        return self._compare("acf_returns")
+
+    @functools.cached_property
+    def fpt(self) -> list[Comparison]:
+        return [self._compare(name) for name in self.fpts]
+
+    @functools.cached_property
+    def fpt_density(self) -> list[Comparison]:
+        """Empty where the ensemble was too large to keep its curves."""
+        kept = {name: fpt for name, fpt in self.fpts.items() if not self.result[name].summarised}
+        return [self._compare(name, _density, functools.partial(as_density, fpt.x)) for name, fpt in kept.items()]
+
+    @functools.cached_property
+    def samples(self) -> Paths:
+        n_steps = min(self.shortest, SAMPLE_STEPS)
+        return simulate(self.model, SAMPLE_PATHS, n_steps, seed=self.settings.seed, **self.local_engine)
+
+    @functools.cached_property
+    def variance_ratio(self) -> float:
+        # Many short paths: they start in the stationary regime, and suit every back end.
+        n_steps, stats = min(self.n_steps, SAMPLE_STEPS), {"variance": _mean_square}
+        spread = ensemble(self.model, 4096, n_steps, stats, seed=self.settings.seed, **self.local_engine)["variance"]
+        return float(spread.mean[0] / np.mean(self.returns**2))
+
+    @property
+    def _sweeps(self) -> bool:
+        return self.settings.sweep and self.model.n_index_bins > 1
+
+    @functools.cached_property
+    def lam_sweep(self) -> pd.DataFrame | None:
+        """The ACF's error against lam, from the model's own calibration if it had one."""
+        model, searched = self.model, self.model.calibration
+        if not self._sweeps:
+            return None
+        if searched is not None and searched["lam"].nunique() > 1:
+            chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
+            return searched.merge(chosen[["n_states", "n_index_bins"]])
+        self.say("Sweeping lambda")
+        return self._sweep([(lam, model.memory) for lam in sorted({*calibration.LAMS, model.lam})], effort=0.5)
+
+    @functools.cached_property
+    def memory_sweep(self) -> pd.DataFrame | None:
+        if not self._sweeps:
+            return None
+        self.say("Sweeping memory")
+        lams = [lam for lam in sorted({*SWEEP_LAMS, self.model.lam}) if lam == 1 or lam <= 0.99999]
+        return self._sweep(itertools.product(lams, SWEEP_MEMORIES), effort=0.25)
+
+    def _sweep(self, points: Iterable[tuple[float, int | None]], effort: float) -> pd.DataFrame:
+        model, n_steps = self.model, self.shortest
+        if choose(EngineOptions.checked(**self.local_engine), 1).backend.name == "numpy":
+            n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
+        rule = model._notes["index_rule"]
+        contest = Fitter(self.series, model.emission, model.state_edges, rule, None, self.local_engine, None).contest
+        candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
+        return pd.DataFrame(contest.compare(candidates, calibration.SEED, effort, n_steps=n_steps))
 
 
 def _mean_square(paths: Paths) -> np.ndarray:
@@ -178,23 +236,3 @@ class _Judge:
         error = float((acf_error if is_relative else fpt_gap)(curves.mean, observed))
         p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
         return {"error": error if math.isfinite(error) else None, "p_value": p_value}
-
-
-def _sweeps(series: Any, model: Model, n_steps: int, engine: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The ACF's error against lam, from the model's own calibration if it had one, and against memory."""
-    run = {key: engine[key] for key in ("backend", "threads", "device")}
-    if choose(EngineOptions.checked(**run), 1).backend.name == "numpy":
-        n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-    contest = Fitter(series, model.emission, model.state_edges, model._notes["index_rule"], None, run, None).contest
-    size, searched = (model.n_states, model.n_index_bins), model.calibration
-    if searched is not None and searched["lam"].nunique() > 1:
-        chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
-        by_lam = searched.merge(chosen[["n_states", "n_index_bins"]])
-    else:
-        candidates = [Candidate(*size, lam, model.memory) for lam in sorted({*calibration.LAMS, model.lam})]
-        by_lam = pd.DataFrame(contest.compare(candidates, calibration.SEED, 0.5, n_steps=n_steps))
-    lams = sorted({*SWEEP_LAMS, model.lam})
-    candidates = [
-        Candidate(*size, lam, memory) for lam in lams for memory in SWEEP_MEMORIES if lam == 1 or lam <= 0.99999
-    ]
-    return by_lam, pd.DataFrame(contest.compare(candidates, calibration.SEED, 0.25, n_steps=n_steps))

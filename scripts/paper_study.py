@@ -18,7 +18,7 @@ import pandas as pd
 
 import gpu_wismc as wm
 from gpu_wismc.report.verdict import LIMITS
-from gpu_wismc.study import Settings, Study, run_study
+from gpu_wismc.study import Settings, Study
 
 UNCORRELATED = 0.02
 
@@ -77,7 +77,7 @@ def main() -> None:
     columns = {}
     try:
         for name, returns in map(read_named, options.files):
-            study = run_study(returns, wm.fit(returns), Settings(options.seed, options.paths))
+            study = Study(returns, wm.fit(returns), Settings(options.seed, options.paths))
             columns[name if name not in columns else f"{name} ({len(columns) + 1})"] = findings(study)
     except wm.WismcError as error:
         parser.exit(1, f"Error: {error}\n")

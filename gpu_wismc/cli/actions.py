@@ -12,6 +12,7 @@ from .. import checks
 from ..errors import InputError, warn
 from ..files import check_folder
 from ..loading import load_model
+from ..report.studio import Studio
 from . import options
 from .options import given
 from .shell import printable, say, warnings_so_far
@@ -34,10 +35,15 @@ DEMO_DAYS, DEMO_FILE = 120, "synthetic_prices.csv"
 def run(values: Values, demo: bool = False) -> None:
     check_first(values)
     check_folder(values["output"])
+    with Studio.beside(values["threads"]) as studio:
+        _run(values, demo, studio)
+
+
+def _run(values: Values, demo: bool, studio: Studio) -> None:
     level, seed = checks.level(values["level"]), settle_seed(values)
 
     from ..report.outputs import write_study
-    from ..study import Settings, run_study
+    from ..study import Settings, Study
     from ..synthetic import synthetic_prices
 
     files = {DEMO_FILE: synthetic_prices(DEMO_DAYS).to_csv(lineterminator="\n").encode()} if demo else {}
@@ -56,11 +62,9 @@ def run(values: Values, demo: bool = False) -> None:
             client=client,
             **{key: values[key] for key in ("max_lag", "backend", "threads", "device", "resample", "checkpoint")},
         )
-        study = run_study(returns, model, settings, say)
-    say("Writing the report")
-    summary = write_study(
-        study, provenance(returns, seed, "synthetic prices" if demo else None), values["output"], files
-    )
+        study = Study(returns, model, settings, say)
+        origin = provenance(returns, seed, "synthetic prices" if demo else None)
+        summary = write_study(study, origin, values["output"], files, studio)
     click.echo(f"\n{model.summary()}\n\n{summary['verdict']['headline']}")
     click.echo("\n".join(f"- {detail}" for detail in summary["verdict"]["details"]))
     resumed = f", {study.result.n_resumed:,} paths from the checkpoint" if study.result.n_resumed else ""
@@ -151,10 +155,15 @@ def calibrate(values: Values) -> None:
 
 
 def forecast(values: Values) -> None:
-    from ..report.outputs import write_forecast
-
     check_first(values)
     check_folder(values["output"])
+    with Studio.beside(values["threads"]) as studio:
+        _forecast(values, studio)
+
+
+def _forecast(values: Values, studio: Studio) -> None:
+    from ..report.outputs import write_forecast
+
     levels, seed = [checks.level(level) for level in values["level"]], settle_seed(values)
     with cluster(values["scheduler"]) as client:
         if values["model"] is None:
@@ -175,7 +184,7 @@ def forecast(values: Values) -> None:
         outlook = wm.forecast(
             model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords
         )
-    write_forecast(outlook, model, provenance(returns, seed), values["output"])
+    write_forecast(outlook, model, provenance(returns, seed), values["output"], studio)
     click.echo(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}. The report is at")
     click.echo(printable(str((values["output"] / "report.html").absolute())))
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import os
 import threading
 import weakref
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 from ..backends.base import Backend
 from ..backends.reference import NumpyBackend
 from ..errors import BackendError, InputError, brief
-from ..files import atomic_file, to_json
+from ..files import atomic_file, cache_folder, to_json
 from ..release import fingerprint
 from .progress import progress_bar
 
@@ -64,13 +63,10 @@ def _has_passed(gpu: Backend) -> bool:
 
 
 def _certificate(gpu: Backend) -> tuple[Path, bytes]:
-    import platformdirs
-
     with gpu.active():
         facts = {"format": "gpu-wismc check", "version": VERSION, "release": fingerprint(), "device": gpu.identity()}
     text = to_json(facts, indent=2).encode()
-    folder = Path(os.environ.get("WISMC_CACHE_DIR") or platformdirs.user_cache_dir("gpu-wismc"))
-    return folder / f"passed-{hashlib.sha256(text).hexdigest()[:16]}.json", text
+    return cache_folder() / f"passed-{hashlib.sha256(text).hexdigest()[:16]}.json", text
 
 
 def _first_fault(gpu: Backend) -> str:

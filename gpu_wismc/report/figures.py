@@ -2,55 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ..forecasting import Forecast
 from ..model.model import Model
 from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes
-from ..study import BASELINES, Comparison, Study
+from ..study import BASELINES, Comparison
 
-SIZE, DPI = (5.4, 3.7), 180
+if TYPE_CHECKING:  # a process that only orders figures never loads matplotlib
+    from matplotlib.axes import Axes
+
 BASIS_POINTS = 1e4
-STYLE: Any = {
-    "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
-    "axes.spines.right": False, "pdf.fonttype": 42,
-}  # fmt: skip
-
-
-class Panel(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    draw: Callable[[Axes], Any]
-
-
-@contextlib.contextmanager
-def _axes() -> Iterator[tuple[Figure, Axes]]:
-    with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=SIZE, layout="constrained")
-        yield figure, figure.add_subplot()
-
-
-def save_panel(panel: Panel, folder: Path) -> Path:
-    """Write the figure as PDF and PNG, and return the PNG's path."""
-    folder.mkdir(exist_ok=True)
-    with _axes() as (figure, ax):
-        panel.draw(ax)
-        figure.savefig(folder / f"{panel.name}.png", dpi=DPI)
-        figure.set_layout_engine("none")
-        figure.savefig(folder / f"{panel.name}.pdf", metadata={"CreationDate": None})
-    return folder / f"{panel.name}.png"
 
 
 def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float) -> None:
@@ -79,21 +44,18 @@ def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high
     ax.set(yscale="log", ylabel="count", ylim=(0.7, None))
 
 
-def draw_states(ax: Axes, study: Study) -> None:
-    model = study.model
-    reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(study.returns), 0.999), np.abs(model.state_values).max())
-    _histogram(ax, BASIS_POINTS * study.returns, BASIS_POINTS * model.state_edges, -reach, reach)
-    counts = np.bincount(model.discretize(study.returns), minlength=model.n_states)
+def draw_states(ax: Axes, model: Model, returns: np.ndarray) -> None:
+    reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(returns), 0.999), np.abs(model.state_values).max())
+    _histogram(ax, BASIS_POINTS * returns, BASIS_POINTS * model.state_edges, -reach, reach)
+    counts = np.bincount(model.discretize(returns), minlength=model.n_states)
     ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")
     ax.set(xlabel="return (basis points)", ylim=(0.7, 2 * counts.max()))
     _legend_above(ax)
 
 
-def draw_index(ax: Axes, study: Study) -> None:
-    model = study.model
-    at_jumps = model.index(study.returns)[np.flatnonzero(np.diff(model.discretize(study.returns))) + 1]
+def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
     volatility = BASIS_POINTS * np.sqrt(np.maximum(at_jumps, 0))
-    _histogram(ax, volatility, BASIS_POINTS * np.sqrt(model.index_edges), 0, 1.02 * volatility.max())
+    _histogram(ax, volatility, BASIS_POINTS * np.sqrt(edges), 0, 1.02 * volatility.max())
     ax.set_xlabel("square root of the index at jumps (basis points)")
     _legend_above(ax)
 
@@ -112,6 +74,8 @@ def draw_lam_errors(ax: Axes, sweep: pd.DataFrame, chosen: float) -> None:
 
 
 def draw_memory_errors(ax: Axes, sweep: pd.DataFrame) -> None:
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
     finite = sorted(sweep["memory"][np.isfinite(sweep["memory"])].unique())
     infinite_at = 3 * finite[-1]
     colours = [BLUE, ORANGE, GREEN, PURPLE, GREY]
@@ -125,17 +89,19 @@ def draw_memory_errors(ax: Axes, sweep: pd.DataFrame) -> None:
     _legend_above(ax, 4)
 
 
-def draw_samples(ax: Axes, study: Study) -> None:
-    prices = study.samples.prices(100)
+def draw_samples(ax: Axes, prices: np.ndarray, last_returns: np.ndarray) -> None:
     for number, path in enumerate(prices):
         ax.plot(path, color=BLUE, alpha=0.55, linewidth=0.7, label=None if number else "simulated")
-    data = 100 * np.cumprod(np.append(1, 1 + study.returns[1 - prices.shape[1] :]))
+    data = 100 * np.cumprod(np.append(1, 1 + last_returns))
     draw_curve(ax, np.arange(data.size), data, "observed", "the data's last steps")
     ax.set(xlabel="step", ylabel="price, from 100")
     _legend_above(ax)
 
 
 def draw_coverage(ax: Axes, model: Model) -> None:
+    from matplotlib.colors import LogNorm
+    from matplotlib.ticker import MaxNLocator
+
     counts, thin = model.cell_counts, model.thin_cells
     norm = LogNorm(1, max(counts.max(), 10))
     image = ax.imshow(np.maximum(counts, 1), cmap="Blues", norm=norm, aspect="auto", origin="lower")

@@ -12,10 +12,10 @@ from ..files import staged_folder, to_json
 from ..forecasting import Forecast
 from ..model.model import Model
 from ..study import Comparison, Study
-from . import figures
-from .page import write_page
-from .panels import forecast_panels, study_panels, sweep_panels
+from .page import order, write_figures, write_page
+from .panels import curve_panels, forecast_panels, model_panels, sweep_panels
 from .provenance import Provenance
+from .studio import Studio
 from .verdict import curve_name, is_rejected, score_text, verdict
 
 OPTIONAL = (
@@ -31,8 +31,15 @@ def _scores(comparison: Comparison) -> dict[str, Any]:
     return {**comparison.scores, "n_nan": comparison.n_nan}
 
 
-def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes]) -> dict[str, Any]:
-    """Returns the summary."""
+def write_study(
+    study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes], studio: Studio
+) -> dict[str, Any]:
+    """Returns the summary. Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
+    of_model = order(studio, model_panels(study))
+    by_lam = order(studio, sweep_panels(study.lam_sweep, None, study.model.lam))
+    of_curves = order(studio, curve_panels(study))
+    by_memory = order(studio, sweep_panels(None, study.memory_sweep, study.model.lam))
+    groups = {"Model against data": of_curves, "Calibration": by_lam + by_memory, "States and index": of_model}
     result, level = study.result, study.settings.level
     summary = {
         **origin.summary("summary", study.model),
@@ -78,7 +85,7 @@ def write_study(study: Study, origin: Provenance, folder: Path, extra_files: Map
         write_page(
             stage,
             "study.html",
-            study_panels(study),
+            groups,
             title=f"WISMC study of {origin.name}",
             synthetic=origin.synthetic,
             verdict=summary["verdict"],
@@ -99,11 +106,10 @@ def write_calibration(table: pd.DataFrame, folder: Path) -> None:
     by_memory = table[shown] if table["memory"].nunique() > 1 else None
     with staged_folder(folder) as stage:
         _write_csv(table, stage / "calibration.csv", index=False)
-        for panel in sweep_panels(by_lam, by_memory, best["lam"]):
-            figures.save_panel(panel, stage / "figures")
+        write_figures(stage, order(Studio(), sweep_panels(by_lam, by_memory, best["lam"])))
 
 
-def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder: Path) -> None:
+def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder: Path, studio: Studio) -> None:
     tables = {
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
@@ -121,7 +127,7 @@ def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder:
         write_page(
             stage,
             "forecast.html",
-            forecast_panels(forecast),
+            {"The next steps": order(studio, forecast_panels(forecast))},
             title=f"WISMC forecast for {origin.name}",
             forecast=forecast,
             origin=forecast.summary().splitlines()[0].replace("+/-", "±"),

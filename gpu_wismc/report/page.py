@@ -3,23 +3,49 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
-from .figures import Panel, save_panel
+from ..engine.progress import progress_bar
+from .studio import Panel, Picture, Studio
 
 
-def write_page(folder: Path, template: str, panels: dict[str, list[Panel]], **context: Any) -> None:
-    """Write report.html, and each figure by itself under figures/."""
-    groups = {
-        group: [
-            (panel, base64.b64encode(save_panel(panel, folder / "figures").read_bytes()).decode()) for panel in members
-        ]
-        for group, members in panels.items()
+class Ordered(NamedTuple):
+    """A panel that is being drawn."""
+
+    panel: Panel
+    collect: Callable[[], Picture]
+
+
+def order(studio: Studio, panels: Iterable[Panel]) -> list[Ordered]:
+    return [Ordered(panel, studio.order(panel)) for panel in panels]
+
+
+def write_figures(folder: Path, orders: list[Ordered]) -> dict[str, bytes]:
+    """Write each figure under figures/, as PDF and PNG. Returns the PNGs by name."""
+    pngs = {}
+    with progress_bar(len(orders), "drawing", None, "figures") as advance:
+        for panel, collect in orders:
+            picture = collect()
+            (folder / "figures").mkdir(exist_ok=True)
+            (folder / "figures" / f"{panel.name}.png").write_bytes(picture.png)
+            (folder / "figures" / f"{panel.name}.pdf").write_bytes(picture.pdf)
+            pngs[panel.name] = picture.png
+            advance(1)
+    return pngs
+
+
+def write_page(folder: Path, template: str, groups: dict[str, list[Ordered]], **context: Any) -> None:
+    """Write report.html, and each figure by itself."""
+    pngs = write_figures(folder, [ordered for members in groups.values() for ordered in members])
+    figures = {
+        group: [(panel, base64.b64encode(pngs[panel.name]).decode()) for panel, _ in members]
+        for group, members in groups.items()
     }
     loader = jinja2.PackageLoader("gpu_wismc.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.get_template(template).render(figures=groups, **context)
+    page = environment.get_template(template).render(figures=figures, **context)
     (folder / "report.html").write_text(page, encoding="utf-8", errors="backslashreplace")

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ..forecasting import Forecast
 from ..model.kernel import MIN_CELL_COUNT
 from ..study import Comparison, Study
 from . import figures
-from .figures import Panel
+from .studio import Panel
 
 
-def study_panels(study: Study) -> dict[str, list[Panel]]:
+def curve_panels(study: Study) -> list[Panel]:
     def compared(name: str, title: str, caption: str, comparison: Comparison) -> Panel:
         draw = partial(figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level)
         return Panel(name, title, caption, draw)
@@ -46,19 +47,24 @@ def study_panels(study: Study) -> dict[str, list[Panel]]:
                     f"fpt_density_{rho!r}", f"Density of first passage to {rho:g}", caption, study.fpt_density[number]
                 )
             )
-    model = study.model
-    parts = [
+    return curves
+
+
+def model_panels(study: Study) -> list[Panel]:
+    model, returns, prices = study.model, study.returns, study.samples.prices(100)
+    index_at_jumps = model.index(returns)[np.flatnonzero(np.diff(model.discretize(returns))) + 1]
+    return [
         Panel(
             "return_states",
             "Return states",
             "Each dot is a state's value and its number of returns.",
-            partial(figures.draw_states, study=study),
+            partial(figures.draw_states, model=model, returns=returns),
         ),
         Panel(
             "index_bins",
             "Index bins",
             "The index is a weighted mean of past squared state values.",
-            partial(figures.draw_index, study=study),
+            partial(figures.draw_index, at_jumps=index_at_jumps, edges=model.index_edges),
         ),
         Panel(
             "cell_coverage",
@@ -71,14 +77,9 @@ def study_panels(study: Study) -> dict[str, list[Panel]]:
             "sample_paths",
             "Sample paths",
             "The first simulated paths, beside the data in trading time.",
-            partial(figures.draw_samples, study=study),
+            partial(figures.draw_samples, prices=prices, last_returns=returns[1 - prices.shape[1] :]),
         ),
     ]
-    return {
-        "Model against data": curves,
-        "Calibration": sweep_panels(study.lam_sweep, study.memory_sweep, model.lam),
-        "States and index": parts,
-    }
 
 
 def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:
@@ -106,8 +107,8 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
     return panels
 
 
-def forecast_panels(forecast: Forecast) -> dict[str, list[Panel]]:
-    panels = [
+def forecast_panels(forecast: Forecast) -> list[Panel]:
+    return [
         Panel("fan", "Fan chart", "Quantiles at each step, joined by straight lines.", forecast.plot),
         Panel(
             "drawdown",
@@ -116,4 +117,3 @@ def forecast_panels(forecast: Forecast) -> dict[str, list[Panel]]:
             partial(figures.draw_drawdowns, forecast=forecast),
         ),
     ]
-    return {"The next steps": panels}

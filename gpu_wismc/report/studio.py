@@ -1,0 +1,107 @@
+"""Draw figures in other processes, while this one goes on computing.
+
+A painter is `python -m gpu_wismc.report.painter`. It ends when its input does, so none outlives this process, and
+unlike multiprocessing it never imports the user's script.
+"""
+
+from __future__ import annotations
+
+import concurrent.futures
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .. import checks
+from ..engine.threads import wait_for
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_PAINTERS = 4
+"""Each takes a second to start, and over 100 MB."""
+
+_drawing_here = threading.Lock()
+
+
+class Panel(NamedTuple):
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[Axes], Any]
+    """It must pickle, with the data that it draws."""
+
+
+class Picture(NamedTuple):
+    png: bytes
+    pdf: bytes
+
+
+class Studio:
+    """A context in which panels are drawn as they are handed in. Painters start at once, to be ready in time."""
+
+    def __init__(self, n_painters: int = 0) -> None:
+        self.painters: list[subprocess.Popen[bytes]] = []
+        self.idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
+        with contextlib.suppress(OSError):
+            for _ in range(n_painters):
+                self.painters.append(_start_painter())
+                self.idle.put(self.painters[-1])
+        self.messengers = concurrent.futures.ThreadPoolExecutor(max(1, len(self.painters)), "wismc")
+
+    @classmethod
+    def beside(cls, threads: int | None) -> Studio:
+        """With painters for half of the cores that a job may use."""
+        return cls(min(MAX_PAINTERS, min(threads or sys.maxsize, checks.usable_cores()) // 2))
+
+    def __enter__(self) -> Studio:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.messengers.shutdown(wait=False, cancel_futures=True)
+        for painter in self.painters:
+            painter.kill()
+        self.messengers.shutdown()
+        for painter in self.painters:
+            with contextlib.suppress(OSError):
+                painter.communicate()
+
+    def order(self, panel: Panel) -> Callable[[], Picture]:
+        """A function that waits for the picture. Whatever a painter fails at is drawn here, with its error."""
+        ordered = self.messengers.submit(self._by_painter, pickle.dumps(panel.draw)) if self.painters else None
+
+        def collect() -> Picture:
+            from .painter import paint
+
+            picture = ordered and wait_for(ordered)
+            if picture:
+                return picture
+            with _drawing_here:  # matplotlib's settings are global
+                return paint(panel.draw)
+
+        return collect
+
+    def _by_painter(self, request: bytes) -> Picture | None:
+        painter = self.idle.get()
+        assert painter.stdin and painter.stdout
+        try:
+            painter.stdin.write(request)
+            painter.stdin.flush()
+            return pickle.load(painter.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        finally:
+            self.idle.put(painter)
+
+
+def _start_painter() -> subprocess.Popen[bytes]:
+    """It finds modules where this process does, and nowhere else. Ctrl-C ends it quietly."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", "-m", "gpu_wismc.report.painter"]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)

@@ -1,0 +1,126 @@
+"""What shortens the wait must change no result, and what remains of it must be shown."""
+
+import functools
+import io
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from matplotlib.axes import Axes
+from PIL import Image
+
+import gpu_wismc as wm
+from gpu_wismc import calibration, search
+from gpu_wismc.calibration import Candidate
+from gpu_wismc.report import fonts, painter
+from gpu_wismc.report.studio import Panel, Studio
+from gpu_wismc.synthetic import synthetic_prices, synthetic_returns
+
+
+def panel(**settings):
+    return Panel("name", "title", "caption", functools.partial(Axes.set, **settings))
+
+
+def test_a_painter_draws_what_this_process_would(monkeypatch):
+    panels = [panel(xlabel="lag"), panel(yscale="log", ylabel=r"$\lambda$")]
+    expected = [painter.paint(each.draw) for each in panels]
+    with Studio(1) as studio:
+        with monkeypatch.context() as patch:
+            patch.setattr(painter, "paint", None)
+            assert [collect() for collect in map(studio.order, panels)] == expected
+        with pytest.raises(ValueError, match="no such scale"):
+            studio.order(panel(xscale="no such scale"))()
+        assert studio.order(panels[0])() == expected[0]  # that painter has gone
+    assert all(process.poll() is not None for process in studio.painters)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_pared_font_draws_as_the_whole_one(monkeypatch):
+    def pixels():
+        picture = painter.paint(panel(xlabel="AVATAR to 1.005, fitted", ylabel="\u0416 is not in it").draw)
+        return Image.open(io.BytesIO(picture.png)).tobytes()
+
+    pared = pixels()
+    assert fonts.pared_fonts()
+    monkeypatch.setattr(painter, "pared_fonts", dict)
+    assert pixels() == pared
+
+
+def test_without_a_cache_folder_the_whole_font_serves(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("WISMC_CACHE_DIR", str(tmp_path / "file"))
+    assert fonts.pared_fonts.__wrapped__() == {}
+
+
+def test_a_race_chooses_as_the_full_comparison_does():
+    returns = synthetic_returns(150_000, seed=1)
+    raced = wm.fit(returns).calibration
+    full = wm.calibrate(returns)
+    assert raced["best"].tolist() == full["best"].tolist()
+    assert raced["n_paths"].sum() < 0.7 * full["n_paths"].sum()
+    finished = raced["n_paths"] == full["n_paths"]
+    assert raced[finished].equals(full[finished]) and not raced["mse"].equals(full["mse"])
+
+
+def test_candidates_side_by_side_score_as_one_at_a_time(returns):
+    one, several = (wm.calibrate(returns, [0.9, 0.95, 1], [5, None], n_paths=20, threads=n) for n in (1, 4))
+    assert one.equals(several)
+
+
+class Surface:
+    """Stands in for a contest, with a score for each candidate."""
+
+    drawn = True
+
+    def __init__(self, score):
+        self.score, self.scored = score, set()
+
+    def compare(self, candidates, seed, effort=1, n_rounds=1):
+        self.scored |= set(candidates)
+        return [{"score": self.score(each), "score_error": 0.001, "n_paths": 8} for each in candidates]
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")
+@pytest.mark.parametrize("best_size", search.SIZES[::2])
+def test_screening_finds_the_best_wherever_it_lies(best_size):
+    lams = calibration.LAMS
+    candidates = [Candidate(*size, lam, None) for size in search.SIZES for lam in lams]
+    for best_lam in lams:
+
+        def score(each, best_lam=best_lam):
+            distance = lams.index(each.lam) - lams.index(best_lam)
+            return 0.2 + 0.01 * distance**2 + 0.05 * abs(search.SIZES.index(each[:2]) - search.SIZES.index(best_size))
+
+        surface = Surface(score)
+        chosen, table = search.choose_model(surface, candidates)
+        assert chosen == Candidate(*best_size, best_lam, None) and len(table) == len(surface.scored) < 50
+        assert {each.lam for each in surface.scored if each[:2] == best_size} == set(lams)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_is_told_of_a_compile_only_the_first_time(tmp_path):
+    import pty
+
+    synthetic_prices(60).to_csv(tmp_path / "prices.csv")
+
+    def shown():
+        terminal, inside = pty.openpty()
+        command = [sys.executable, "-m", "gpu_wismc", "fit", "prices.csv", "-o", "model.npz", "--backend", "numba"]
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "TQDM_NCOLS": "120", "TQDM_NROWS": "24"}
+        child = subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=subprocess.DEVNULL, stderr=inside)
+        os.close(inside)
+        chunks = []
+        try:
+            while chunk := os.read(terminal, 4096):
+                chunks.append(chunk)
+        except OSError:  # Linux's way to say that the other end has closed
+            pass
+        os.close(terminal)
+        assert child.wait() == 0
+        return b"".join(chunks).decode()
+
+    first, second = shown(), shown()
+    assert re.search(r"(?s)Reading.*Fitting.*calibrating: +0%[^\r]*compiling advance lockstep, once", first)
+    assert "Fitting" in second and "compiling" not in second
