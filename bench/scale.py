@@ -1,18 +1,16 @@
-"""Time and peak memory of whole jobs, start-up times, and the overhead of a cluster. Takes about 12 minutes.
+"""Time and peak memory of whole jobs, and the overhead of a cluster. Takes about 8 minutes.
 
-python -m bench.scale PRICES [--session 09:30-16:00] [--only memory|commands|cluster]
+python -m bench.scale PRICES [--session 09:30-16:00] [--only memory|cluster]
 """
 
 from __future__ import annotations
 
-import statistics
 import tempfile
 from pathlib import Path
 
 import gpu_wismc as wm
 from bench.common import LONG, Race, in_child, machine, markdown, parser, read_returns
 from bench.common import statistics as standard_statistics
-from gpu_wismc.synthetic import synthetic_prices
 
 ENSEMBLE = """
 import sys, gpu_wismc as wm
@@ -42,24 +40,6 @@ def memory(model_file: Path) -> None:
     print(markdown(["paths x steps, all cores", "seconds", "ns per path-step", "peak MB"], rows))
 
 
-def commands(model_file: Path, prices: list[str]) -> None:
-    wismc, folder = ["-m", "gpu_wismc"], model_file.parent
-    cases = {
-        "`python -c pass`, for comparison": (["-c", "pass"], 9),
-        "`wismc --help`": ([*wismc, "--help"], 9),
-        "`wismc simulate`, 1,000 x 390": (
-            [*wismc, "simulate", model_file, "--paths", 1000, "--steps", 390, "-o", folder / "paths.npy"],
-            5,
-        ),
-        "`wismc run`, no options": ([*wismc, "run", *prices, "-o", folder / "out"], 3),
-    }
-    rows = []
-    for name, (arguments, repeats) in cases.items():
-        seconds, peaks, _ = zip(*[in_child(*arguments) for _ in range(repeats + 1)][1:], strict=True)
-        rows.append([name, f"{statistics.median(seconds):.2f}", f"{max(peaks):.0f}"])
-    print(markdown(["command, warm cache", "median seconds", "peak MB"], rows))
-
-
 def cluster(model: wm.Model) -> None:
     from distributed import Client, LocalCluster
 
@@ -83,22 +63,14 @@ def cluster(model: wm.Model) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=["memory", "commands", "cluster"])
+    arguments.add_argument("--only", choices=["memory", "cluster"])
     options = arguments.parse_args()
     model = wm.fit(read_returns(options.prices, options.session), 0.95)
     print(machine(), end="\n\n")
     with tempfile.TemporaryDirectory() as name:
-        model_file, prices = Path(name, "model.npz"), options.prices or str(Path(name, "prices.csv"))
+        model_file = Path(name, "model.npz")
         model.save(model_file)
-        if not options.prices:
-            synthetic_prices(772).to_csv(prices)
-        parts = {
-            "memory": lambda: memory(model_file),
-            "commands": lambda: commands(
-                model_file, [prices, *(["--session", options.session] if options.session else [])]
-            ),
-            "cluster": lambda: cluster(model),
-        }
+        parts = {"memory": lambda: memory(model_file), "cluster": lambda: cluster(model)}
         for part in [options.only] if options.only else parts:
             parts[part]()
 
