@@ -2,7 +2,7 @@
 
     python -m bench.speed PRICES [--session 09:30-16:00] [--thin THIN_PRICES]
 
-Put NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+bmi,+bmi2,+fma,+popcnt in front to hold Numba to AVX2.
+--vector-bits runs another width than the processor's. One that is too wide is split, so its speed means little.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from threadpoolctl import threadpool_limits
 import gpu_wismc as wm
 from bench import peers
 from bench.common import LONG, Race, machine, markdown, parser, read_returns, statistics
+from gpu_wismc import backends
+from gpu_wismc.backends.cpu import NumbaBackend
 
 ONE_THREAD: dict[str, Any] = {"seed": 1, "backend": "numba", "threads": 1, "progress": False}
 
@@ -28,7 +30,7 @@ def reducing(model: wm.Model, n_paths: int, n_steps: int, **options: Any) -> pee
     return lambda: wm.ensemble(model, n_paths, n_steps, stats, **ONE_THREAD | options), n_paths * n_steps
 
 
-def targets(model: wm.Model, states: np.ndarray, rounds: int) -> None:
+def headlines(model: wm.Model, states: np.ndarray, rounds: int) -> None:
     race = Race(
         {
             "quantecon": peers.repeated(peers.quantecon_chain(states, 2, LONG), 15),
@@ -36,26 +38,36 @@ def targets(model: wm.Model, states: np.ndarray, rounds: int) -> None:
             "Philox": peers.philox_alone(4_000_000),
             "paper's loop": peers.paper_loop(model, 3, LONG, 1000),
             "ensemble": reducing(model, 256, LONG),
-            "ensemble, two threads": reducing(model, 512, LONG, threads=2),
-            "Philox, two threads": peers.on_two_threads(peers.philox_alone(4_000_000), peers.philox_alone(4_000_000)),
             "ensemble, numpy": reducing(model, 1024, 8000, backend="numpy"),
         },
         rounds,
     )
     print(markdown(["work", "ns per path-step"], [(name, f"{race.ns(name):.2f}") for name in race.seconds]))
     rows = [
-        ("`simulate`, times faster than quantecon", race.ratio("quantecon", "simulate"), "at least 10"),
-        ("`simulate`, times our Philox alone", race.ratio("simulate", "Philox"), "at most 3"),
-        (
-            "`ensemble`, times faster than quantecon's bare simulation",
-            race.ratio("quantecon", "ensemble"),
-            "at least 3",
-        ),
-        ("`ensemble`, times faster than the paper's loop", race.ratio("paper's loop", "ensemble"), "at least 40"),
-        ("two threads, times one", race.ratio("ensemble", "ensemble, two threads"), "at least 1.85"),
-        ("the same for Philox alone: what the machine allows", race.ratio("Philox", "Philox, two threads"), ""),
+        ("`simulate`, times faster than quantecon", race.ratio("quantecon", "simulate")),
+        ("`simulate`, times our Philox alone", race.ratio("simulate", "Philox")),
+        ("`ensemble`, times faster than quantecon's bare simulation", race.ratio("quantecon", "ensemble")),
+        ("`ensemble`, times faster than the paper's loop", race.ratio("paper's loop", "ensemble")),
     ]
-    print(markdown(["ratio", "median (range)", "target"], rows))
+    print(markdown(["ratio", "median (range)"], rows))
+
+
+def threads(model: wm.Model, rounds: int) -> None:
+    """Two threads get twice the work of one."""
+    pairs = {
+        "long paths": [reducing(model, 128 * count, LONG, threads=count) for count in (1, 2)],
+        "390 steps, as a summary": [
+            reducing(model, 150_000 * count, 390, threads=count, keep="summary") for count in (1, 2)
+        ],
+        "Philox alone: what the machine allows": [
+            peers.philox_alone(10_000_000),
+            peers.on_two_threads(peers.philox_alone(10_000_000), peers.philox_alone(10_000_000)),
+        ],
+    }
+    race = Race({f"{name} {count}": pair[count - 1] for name, pair in pairs.items() for count in (1, 2)}, rounds)
+    print(
+        markdown(["work", "two threads, times one"], [(name, race.ratio(f"{name} 1", f"{name} 2")) for name in pairs])
+    )
 
 
 def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
@@ -104,16 +116,20 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--thin", help="prices of a thinly traded stock (default: nine returns in ten set to 0)")
     arguments.add_argument("--rounds", type=int, default=9)
-    arguments.add_argument("--targets-only", action="store_true")
+    arguments.add_argument("--headlines-only", action="store_true")
+    arguments.add_argument("--vector-bits", type=int, choices=[128, 256, 512])
     options = arguments.parse_args()
+    if options.vector_bits:
+        backends._opened["numba", None] = NumbaBackend(options.vector_bits // 8)
     returns = read_returns(options.prices, options.session)
     model = wm.fit(returns, 0.95)
     print(machine(), end="\n\n")
     with threadpool_limits(1):
-        targets(model, model.discretize(returns), options.rounds)
-        if not options.targets_only:
+        headlines(model, model.discretize(returns), options.rounds)
+        threads(model, options.rounds)
+        if not options.headlines_only:
             thinned = returns * (np.random.default_rng(0).random(len(returns)) < 0.1)
-            shapes(returns, read_returns(options.thin) if options.thin else thinned, options.rounds // 2 + 1)
+            shapes(returns, read_returns(options.thin) if options.thin else thinned, options.rounds)
 
 
 if __name__ == "__main__":

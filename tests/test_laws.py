@@ -105,7 +105,7 @@ def test_auto_takes_the_best_of_the_grid_on_common_random_numbers(returns):
     model = wm.fit(returns[:8000])
     table = model.calibration
     assert model.lam == table["lam"][table["mse"].idxmin()] == table["lam"][table["best"]].item()
-    n_paths = int(table["n_paths"][0])
+    n_paths = int(table["n_paths"].max())
     mean = wm.ensemble(model, n_paths, 8000, {"acf": wm.ACF()}, seed=0)["acf"].mean
     assert table["mse"].min() == pytest.approx(np.mean((mean - model.observed["acf"]["observed"]) ** 2))
     with pytest.warns(wm.EstimateWarning, match="edge of the grid"):

@@ -8,7 +8,6 @@ import subprocess
 import sys
 
 import pytest
-from matplotlib.axes import Axes
 from PIL import Image
 
 import gpu_wismc as wm
@@ -19,8 +18,12 @@ from gpu_wismc.report.studio import Panel, Studio
 from gpu_wismc.synthetic import synthetic_prices, synthetic_returns
 
 
+def configure(ax, **settings):
+    ax.set(**settings)
+
+
 def panel(**settings):
-    return Panel("name", "title", "caption", functools.partial(Axes.set, **settings))
+    return Panel("name", "title", "caption", functools.partial(configure, **settings))
 
 
 def test_a_painter_draws_what_this_process_would(monkeypatch):
