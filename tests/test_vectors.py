@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from gpu_wismc import backends
 from gpu_wismc.backends.cpu import NumbaBackend
@@ -39,10 +41,11 @@ def test_the_width_follows_the_processor():
 @pytest.mark.parametrize(("name", "register"), [("avx512", r"%zmm"), ("neon", r"\bv\d+\.")])
 def test_kernels_compile_for_other_processors_with_their_vectors_and_no_fused_arithmetic(models, name, register):
     calls = cross.kernels_of(models["drawn"]) | cross.kernels_of(models["paper"])
-    assert len(calls) == 10
+    assert len(calls) == 11
     for title, call in calls.items():
         code = cross.assembly(*call, cross.PROCESSORS[name])
-        assert re.search(register, code) and not re.search(r"fn?m(add|sub|la|ls)", code), title
+        assert not re.search(r"fn?m(add|sub|la|ls)", code), title
+        assert re.search(register, code) or title == "transpose", title  # its squares are 16 bytes wide
 
 
 def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():
@@ -79,3 +82,29 @@ def test_a_kernel_refuses_what_would_be_wrong_in_silence():
             wrong(32)(np.zeros(8, np.int64))
     with pytest.raises(TypeError, match="contiguous"):
         branches(32)(np.zeros(8, np.int64)[::2])
+
+
+@given(st.sets(st.integers(1, 3000), min_size=1, max_size=60), st.integers(0, 2**32 - 1), st.integers(0, 40))
+@settings(max_examples=40)
+def test_any_horizons_and_any_size_of_move(horizons, seed, bits):
+    rng, horizons = np.random.default_rng(seed), np.array(sorted(horizons))
+    moves = rng.integers(-(1 << bits), (1 << bits) + 1, 7)
+    tile = rng.integers(0, 7, (horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 17])), dtype=np.int8)
+    barrier = int(rng.integers(1, 8 << bits))
+    found, expected = np.zeros((2, horizons.size, tile.shape[1]), np.int64)
+    NumbaBackend().count_passages(tile, moves, barrier, horizons, found)
+    NumpyBackend().count_passages(tile, moves, barrier, horizons, expected)
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("n_lags", [2, 4, 5, 36, 37, 300])
+def test_the_largest_products_stay_exact(n_lags):
+    """The streams' sums wrap round; what they combine to must not."""
+    values = np.array([0, (1 << 28) - 1, (1 << 28) - 2], np.int32)
+    tile = np.random.default_rng(n_lags).choice(3, (1003, 5), p=[0.1, 0.8, 0.1]).astype(np.int16)
+    tile[:, 0], tile[:, 1] = 1, np.arange(1003) % 2
+    sums = np.zeros((2, n_lags + 1, 5), np.int64)
+    NumbaBackend().sum_products(tile, 301, values, sums)
+    x = values[tile].astype(object)
+    expected = [(x[301:] * x[301 - lag : 1003 - lag]).sum(axis=0) for lag in range(n_lags)] + [x[301:].sum(axis=0)]
+    assert (sums[0].astype(object) + (sums[1].astype(object) << 28)).tolist() == np.array(expected).tolist()

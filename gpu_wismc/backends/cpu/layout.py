@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .turning import SQUARE, transpose
+
 CACHE_LINE = 64
 MAX_KEPT_BYTES = 1 << 24
 _scratch = threading.local()
@@ -44,11 +46,16 @@ def in_whole_vectors(
     n_pieces = max(1, lanes // n_paths)
     length, used = -(-(n_steps - n_old) // n_pieces), n_pieces * n_paths
     wide = scratch("wide", (history + length, used + -used % lanes), tile.dtype)
-    wide[...] = table.argmin()  # a code that adds nothing
+    # NumPy is slow to fill single columns, so a lone path's pieces are copied as rows and then turned.
+    is_lone = n_paths == 1 and lanes >= SQUARE
+    columns = scratch("pieces", wide.shape[::-1], tile.dtype).T if is_lone else wide
+    columns[...] = table.argmin()  # a code that adds nothing
     for piece in range(n_pieces):
         first = n_old + piece * length - history
         rows = tile[max(first, 0) : first + history + length]
-        wide[max(-first, 0) :][: len(rows), piece * n_paths : (piece + 1) * n_paths] = rows
+        columns[max(-first, 0) :][: len(rows), piece * n_paths : (piece + 1) * n_paths] = rows
+    if is_lone:
+        transpose(lanes)(columns.T, wide)
     parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
     run(wide, history, parts)
     sums += parts[..., :used].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)

@@ -176,9 +176,11 @@ def advance_lockstep(
 
             for at in loop(0, width, lanes):
                 pending, index = pendings.load(at), indices.load(at)
-                new_states[at] = state = where(pending < ONE_STEP, pending, old_states.load(at))
+                jumps = pending < ONE_STEP
+                new_states[at] = state = where(jumps, pending, old_states.load(at))
                 cell = binner.add_bin(state * model.n_bins, index)
-                places[at] = cell << model.guide_bits | (words.load(at) >> 32 - model.guide_bits).view(np.int32)
+                place = cell << model.guide_bits | (words.load(at) >> 32 - model.guide_bits).view(np.int32)
+                places[at] = where(jumps, place, 0)  # a lane that does not jump must not miss the cache
                 if window:
                     faded = _decay(window.load(first + at, lanes), step_decay)
                     window[first + at] = faded + squares[state].view(np.uint32).to(np.int64)

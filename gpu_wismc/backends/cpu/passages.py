@@ -1,98 +1,63 @@
 """First passages of the log price.
 
-They are counted by sliding maxima on levels coarsened to 16 bits, a start to each lane. Coarsening keeps order, so
-only a maximum *equal* to its coarse target is in doubt. Those few starts are settled on the exact levels.
+They are counted by sliding maxima on levels coarsened to 16 bits, a start to each lane. How far a maximum passes its
+target is then saturated to a byte, which keeps its sign. Coarsening keeps order, so only a maximum *equal* to its
+target is in doubt. Those few starts are settled on the exact levels.
 """
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from .layout import scratch
+from .schedule import PASS_SIZE, ROWS, SHIFTS, SWEEP, TABLE, WIDEN, schedule
 from .staging import (
     Array,
     Value,
     Variable,
     bits,
+    byte_sum,
     kernel,
     lanes_of,
     loop,
     lowest_bit,
     maximum,
     minimum,
+    narrowed,
+    narrowed_from,
     reduce,
     repeat,
+    saturated_difference,
     set_bits,
-    shuffle,
     splat,
     when,
 )
+from .turning import SQUARE, turn
 
-PIECE = 6144
+PIECE = 8000
 NEVER = 32767
 """A coarse target that no coarse level reaches."""
-SWEEP = 4
-"""Horizons that one pass over the maxima serves."""
-SQUARE = 16
-"""Bytes of a row that are turned at once."""
+BYTE_COUNT = 255
 
 
 def count_passages(
     vector_bytes: int, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
 ) -> None:
     longest = int(horizons[-1])
-    piece = min(max(PIECE, 4 * longest), 1 << 17, len(tile) + 1 - longest)  # lanes count in 16 bits
-    size = (piece + longest + 128) & ~63
+    n_starts = len(tile) + 1 - longest
+    n_pieces = -(-n_starts // max(PIECE, 4 * longest))
+    piece = -(-n_starts // (64 * n_pieces)) * 64
+    size = (piece + longest + 256) & ~63
+    # Levels are scaled up as far as they may be, so that their upper halves are fine enough to coarsen from.
+    room = 61 - (max(int(moves.max()), -int(moves.min()), 1) * size).bit_length()
+    moves, barrier = moves << max(room, 0), min(barrier << max(room, 0), 1 << 62)
     exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (4, size), np.int16)
-    # An odd number of cache lines keeps the paths' rows from sharing a set of the cache.
-    paths = scratch("by path", (SQUARE, (len(tile) // 64 + 1 | 1) * 64), tile.dtype)
-    passes, ranks = _schedule(tuple(horizons.tolist()))
-    _count_passages(vector_bytes)(tile, moves, barrier, passes, ranks, piece, paths, exact, coarse, counts)
-
-
-@functools.lru_cache(maxsize=32)
-def _schedule(horizons: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For each pass, the shifts of the maxima and the row of `counts` that each serves, or -1.
-
-    Maxima over `span` steps, shifted, extend a horizon by up to `span` steps. Longer leaps take several. Also the
-    first row of at least u steps, for each u up to one past the longest.
-    """
-    passes, span, reach, row = [], 1, 0, 0
-    while row < len(horizons):
-        shifts, rows = [], []
-        for _ in range(SWEEP):
-            reach = min(reach + span, horizons[min(row, len(horizons) - 1)])
-            shifts.append(reach - span)
-            rows.append(row if horizons[row : row + 1] == (reach,) else -1)
-            row += rows[-1] >= 0
-        passes.append([shifts, rows])
-        span = reach
-    return np.array(passes, np.int64), np.searchsorted(horizons, np.arange(horizons[-1] + 2)).astype(np.int16)
-
-
-def _turn(tile: Array, first: Value, n_paths: Value, paths: Array) -> None:
-    """paths[p, step] = tile[step, first + p], in squares where there are enough paths."""
-    (n_steps, stride), pitch, side = tile.shape, paths.shape[1], SQUARE // tile.dtype.itemsize
-    done = Variable(0)
-    with when(n_paths.equals(side)):
-        done.value = n_steps & -side
-        for step in loop(0, done.value, side):
-            rows = [tile.load((step + row) * stride + first, side) for row in range(side)]
-            for _ in range(side.bit_length() - 1):
-                rows = [_interleaved(rows[n // 2], rows[n // 2 + side // 2], n % 2) for n in range(side)]
-            for column, codes in enumerate(rows):
-                paths[column * pitch + step] = codes
-    for path in loop(0, n_paths):
-        for step in loop(done.value, n_steps):
-            paths[path * pitch + step] = tile[step * stride + first + path]
-
-
-def _interleaved(a: Value, b: Value, half: int) -> Value:
-    lanes = a.raw.type.count
-    return shuffle(a, b, (half * lanes // 2 + lane // 2 + lane % 2 * lanes for lane in range(lanes)))
+    pitch = (len(tile) // 64 + 1 | 1) * 64  # an odd number of cache lines keeps rows from sharing a set of the cache
+    paths = scratch("by path", (SQUARE, pitch), tile.dtype) if tile.shape[1] > 1 else tile.reshape(1, -1)
+    plan = schedule(tuple(horizons.tolist()))
+    _count_passages(vector_bytes)(tile, moves, barrier, *plan, piece, paths, exact, coarse, counts)
 
 
 class _Piece(NamedTuple):
@@ -103,15 +68,15 @@ class _Piece(NamedTuple):
     exact: Array
     levels: Array
     """Coarse, from the level after the first move."""
-    highest: Array
+    table: Array
     targets: Array
-    doubts: Array
-    """Zero where a start is in doubt."""
+    excess: Array
+    """Vectors of bytes, in turn: by how much each maximum so far passes its target, and zero where one is in doubt."""
 
 
 def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
-    """Fill in the exact levels, and return bounds on them, from their upper halves."""
-    level, codes = Variable(0), codes.view(f"u{codes.dtype.itemsize}")
+    """Fill in the exact levels, and return the least and the greatest of their upper halves."""
+    level, codes, lanes = Variable(0), codes.view(f"u{codes.dtype.itemsize}"), lanes_of(np.int64)
     piece.exact[0] = 0
     whole = piece.n_moves & -8
     for start, stop, count in ((0, whole, 8), (whole, piece.n_moves, 1)):
@@ -119,56 +84,57 @@ def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
             for step in range(count):
                 level.value += moves[codes[at + step]]
                 piece.exact[at + step + 1] = level.value
-    piece.exact[piece.n_moves + 1] = splat(level.value, lanes_of(np.int32))
-    low, high = (Variable(0, np.int32, 2 * lanes_of(np.int32)) for _ in range(2))
-    for at in loop(0, piece.n_moves + 1, lanes_of(np.int32)):
-        halves = piece.exact.load(at, lanes_of(np.int32)).view(np.int32)
-        low.value, high.value = minimum(low.value, halves), maximum(high.value, halves)
-    return reduce("smin", low.value.view(np.int64)) & -1 << 32, reduce("smax", high.value.view(np.int64)) | (
-        1 << 32
-    ) - 1
+    piece.exact[piece.n_moves + 1] = splat(level.value, 4 * lanes)
+    low, high = (Variable(0, np.int32, 4 * lanes) for _ in range(2))
+    for at in loop(0, piece.n_moves + 1, 4 * lanes):
+        for part in (0, 2 * lanes):
+            halves = piece.exact.load(at + part, 2 * lanes).view(np.int32)
+            low.value, high.value = minimum(low.value, halves), maximum(high.value, halves)
+    return reduce("smin", low.value.view(np.int64)) >> 32, reduce("smax", high.value.view(np.int64)) >> 32
 
 
 def _coarsen(piece: _Piece, low: Value, high: Value, barrier: Value) -> None:
     lanes, shift = lanes_of(np.int16), Variable(0)
-    with repeat(lambda: high - low >> shift.value + 8 >= 65535):
-        shift.value += 8
-    with repeat(lambda: high - low >> shift.value >= 65535):
+    with repeat(lambda: high - low >> shift.value >= 65533):
         shift.value += 1
+    origin = (low >> shift.value) + 32768
 
-    def coarse(at: Value, origin: Value) -> Value:
-        return ((piece.exact.load(at, lanes) - origin).view(np.uint64) >> shift.value).to(np.int32) - 32768
+    def coarse(exact: Value) -> Value:
+        return ((exact >> 32).to(np.int32) >> shift.value) - origin
 
     for at in loop(0, piece.n_moves, lanes):
-        piece.levels[at] = piece.highest[at] = coarse(at + 1, low).to(np.int16)
+        piece.levels[at] = piece.table[at] = narrowed_from(coarse(piece.exact.load(at + 1, lanes)))
     for at in loop(0, piece.n_starts, lanes):
-        piece.targets[at] = minimum(coarse(at, low - barrier), NEVER)
-        piece.doubts[at] = splat(1, lanes, np.int16)
-    # The last vector's spare lanes count nothing.
-    piece.targets[piece.n_starts] = splat(NEVER, lanes, np.int16)
+        piece.targets[at] = narrowed_from(coarse(piece.exact.load(at, lanes) + barrier))
+    piece.targets[piece.n_starts] = splat(NEVER, 2 * lanes, np.int16)  # the spare lanes count nothing
+    for at in loop(0, 2 * piece.n_starts, 2 * lanes_of(np.int8)):
+        piece.excess[at] = splat(-1, 2 * lanes_of(np.int8), np.int8)
 
 
-def _sweep(piece: _Piece, shifts: list[Value], span: Value) -> list[Value]:
-    """Count the sure passages at some horizons, and extend the maxima to the last of them, which is `span`."""
-    lanes = lanes_of(np.int16)
-    sure = [Variable(0, np.int16, lanes) for _ in shifts]
+def _widen(piece: _Piece, shifts: list[Value], span: Value) -> None:
+    for at in loop(0, piece.n_moves + 1 - span, lanes_of(np.int16)):
+        highest = piece.table.load(at)
+        for shift in shifts[1:WIDEN]:
+            highest = maximum(highest, piece.table.load(at + shift))
+        piece.table[at] = highest
 
-    def extended(at: Value) -> list[Value]:
-        maxima = [piece.highest.load(at)]
-        for shift in shifts:
-            maxima.append(maximum(maxima[-1], piece.highest.load(at + shift)))
-        piece.highest[at] = maxima[-1]
-        return maxima[1:]
 
-    for at in loop(0, piece.n_starts, lanes):
-        target, doubts = piece.targets.load(at), piece.doubts.load(at).view(np.uint16)
-        for count, highest in zip(sure, extended(at), strict=True):
-            count.value -= (highest > target).to(np.int16)
-            doubts = minimum(doubts, (highest ^ target).view(np.uint16))
-        piece.doubts[at] = doubts
-    for at in loop(piece.n_starts + lanes - 1 & -lanes, piece.n_moves + 1 - span, lanes):
-        extended(at)
-    return [reduce("add", count.value.to(np.int32)) for count in sure]
+def _sweep(piece: _Piece, shifts: list[Value], first: Value, stop: Value) -> list[Value]:
+    """Count some starts' sure passages at the next horizons."""
+    lanes = lanes_of(np.int8)
+    sure = [Variable(0, np.int8, lanes) for _ in shifts]
+    for at in loop(first, stop, lanes):
+        halves = (at, at + lanes // 2)
+        targets = [piece.targets.load(half) for half in halves]
+        excess, least = piece.excess.load(2 * at), piece.excess.load(2 * at + lanes).view(np.uint8)
+        for count, shift in zip(sure, shifts, strict=True):
+            pairs = zip(halves, targets, strict=True)
+            gaps = (saturated_difference(piece.table.load(half + shift), target) for half, target in pairs)
+            excess = maximum(excess, narrowed(*gaps))
+            count.value -= (excess > 0).to(np.int8)
+            least = minimum(least, excess.view(np.uint8))
+        piece.excess[2 * at], piece.excess[2 * at + lanes] = excess, least
+    return [byte_sum(count.value) for count in sure]
 
 
 def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tuple[Value, Value]:
@@ -190,36 +156,44 @@ def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tupl
     return passed.value, counted.value
 
 
+def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, counts: Array, stride: Value) -> None:
+    lanes = lanes_of(np.int8)
+    for at in loop(0, passes.shape[0] * PASS_SIZE, PASS_SIZE):
+        shifts = [passes[at + SHIFTS + slot] for slot in range(SWEEP)]
+        with when(passes[at + TABLE] > 0):
+            _widen(piece, shifts, passes[at + TABLE])
+        with when(passes[at + TABLE].equals(0)):
+            for first in loop(0, piece.n_starts, BYTE_COUNT * lanes):
+                found = _sweep(piece, shifts, first, minimum(first + BYTE_COUNT * lanes, piece.n_starts))
+                for slot, sure in enumerate(found):
+                    with when(passes[at + ROWS + slot] >= 0):
+                        counts[passes[at + ROWS + slot] * stride] += sure
+    for at in loop(0, piece.n_starts, lanes):
+        for lane in set_bits(bits(piece.excess.load(2 * at + lanes).equals(0))):
+            # Narrowing takes eight lanes from each vector in turn.
+            start = at + (lane & 7) + (lane >> 4 << 3) + (lane >> 3 & 1) * (lanes // 2)
+            with when(start < piece.n_starts):
+                passed, counted = _settle(piece, start, barrier, ranks.shape[0] - 2)
+                for row in loop(ranks[passed], ranks[counted]):
+                    counts[row * stride] += 1
+
+
 @kernel
 def _count_passages(
     tile: Array, moves: Array, barrier: Value, passes: Array, ranks: Array, piece_starts: Value, paths: Array,
     exact: Array, coarse: Array, counts: Array,
 ) -> None:  # fmt: skip
     (n_steps, n_paths), longest, side = tile.shape, ranks.shape[0] - 2, SQUARE // tile.dtype.itemsize
-    lanes = lanes_of(np.int16)
+    levels, table, targets, excess = (coarse + number * coarse.shape[1] for number in range(4))
     for first_path in loop(0, n_paths, side):
         n_turned = minimum(n_paths - first_path, side)
-        _turn(tile, first_path, n_turned, paths)
+        with when(n_paths > 1):
+            turn(tile, first_path, n_turned, paths)
         for path in loop(0, n_turned):
-            own_counts = counts + first_path + path
             for first in loop(0, n_steps + 1 - longest, piece_starts):
                 n_starts = minimum(n_steps + 1 - longest - first, piece_starts)
-                piece = _Piece(
-                    n_starts, n_starts + longest - 1, exact, *(coarse + n * coarse.shape[1] for n in range(4))
-                )
+                piece = _Piece(n_starts, n_starts + longest - 1, exact, levels, table, targets, excess.view(np.int8))
                 low, high = _add_up(piece, paths + path * paths.shape[1] + first, moves)
-                with when(high - low >= barrier):
+                with when(high - low >= barrier >> 32):
                     _coarsen(piece, low, high, barrier)
-                    span = Variable(1)
-                    for at in loop(0, passes.shape[0] * 2 * SWEEP, 2 * SWEEP):
-                        shifts = [passes[at + slot] for slot in range(SWEEP)]
-                        span.value += shifts[-1]
-                        for slot, sure in enumerate(_sweep(piece, shifts, span.value)):
-                            with when(passes[at + SWEEP + slot] >= 0):
-                                own_counts[passes[at + SWEEP + slot] * n_paths] += sure
-                    for at in loop(0, n_starts, lanes):
-                        for lane in set_bits(bits(piece.doubts.load(at).equals(0))):
-                            with when(at + lane < n_starts):
-                                passed, counted = _settle(piece, at + lane, barrier, longest)
-                                for row in loop(ranks[passed], ranks[counted]):
-                                    own_counts[row * n_paths] += 1
+                    _count_piece(piece, barrier, passes, ranks, counts + first_path + path, n_paths)

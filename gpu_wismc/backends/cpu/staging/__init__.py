@@ -13,10 +13,11 @@ from .flow import Variable, loop, lowest_bit, repeat, set_bits, strips, when
 from .frame import Target, lanes_of
 from .lanewise import Table, add_bits, bits, maximum, minimum, popcount, reduce, shuffle, where
 from .memory import Array, local
+from .saturation import byte_sum, narrowed, narrowed_from, saturated_difference
 from .values import Value, constant, splat
 
 __all__ = [
-    "Array", "Table", "Target", "Value", "Variable", "add_bits", "bits", "constant", "host_target", "kernel",
-    "lanes_of", "local", "loop", "lowest_bit", "maximum", "minimum", "popcount", "reduce", "repeat", "set_bits",
-    "shuffle", "splat", "strips", "when", "where",
+    "Array", "Table", "Target", "Value", "Variable", "add_bits", "bits", "byte_sum", "constant", "host_target",
+    "kernel", "lanes_of", "local", "loop", "lowest_bit", "maximum", "minimum", "narrowed", "narrowed_from", "popcount",
+    "reduce", "repeat", "saturated_difference", "set_bits", "shuffle", "splat", "strips", "when", "where",
 ]  # fmt: skip
