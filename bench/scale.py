@@ -1,4 +1,4 @@
-"""Time and peak memory of whole jobs, and the overhead of a cluster. Takes about 8 minutes.
+"""Time and peak memory of whole jobs, and the overhead of a cluster. Takes about four minutes.
 
 python -m bench.scale PRICES [--session 09:30-16:00] [--only memory|cluster]
 """
@@ -47,12 +47,12 @@ def cluster(model: wm.Model) -> None:
         return wm.ensemble(model, n_paths, LONG, standard_statistics(LONG), seed=1, backend="numba", **options)
 
     run(64)
-    n_paths = int(60 / run(1024, threads=2).seconds * 1024)
+    n_paths = int(15 / run(1024, threads=2).seconds * 1024)
     local = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     with local, Client(local) as client:
         race = Race(
             {"threads": (lambda: run(n_paths, threads=2), 1e9), "cluster": (lambda: run(n_paths, client=client), 1e9)},
-            2,
+            3,
         )
     print(
         f"{n_paths:,} paths of {LONG:,} steps: "

@@ -29,7 +29,9 @@ BEATEN_ERRORS = 3
 SMALL_STEPS = 1 << 27
 """A second or two on one thread, which is as long as Ctrl-C may have to wait."""
 MOST_AT_ONCE = 8
-"""Each holds its own index of the data, and fitting needs the GIL."""
+"""Fitting needs the GIL, so more would only wait."""
+RETURNS_AT_ONCE = 1 << 25
+"""Each candidate in memory holds its own sojourns of the data."""
 FPT_WEIGHT = 3
 """In the score for drawn returns, an FPT gap of 0.01 counts as much as an ACF error of 0.03."""
 BARRIER_SIGMAS = 6
@@ -130,14 +132,15 @@ class Contest:
         if n_steps not in self.observed:
             self.observed[n_steps] = {name: stat(series) for name, stat in stats.items()}
         observed, per_round = self.observed[n_steps], min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
-        sharing = self._sharing_threads(len(candidates), per_round, n_steps)
+        n_held = max(1, RETURNS_AT_ONCE // series.size)
+        sharing = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)
         keywords = {"seed": seed, "keep": "curves", "progress": False, **sharing.keywords}
 
         def run_round(entry: _Entry) -> None:
             model, done = entry.model or Model(self.estimate_of(entry.candidate), {}), entry.n_paths
             result = ensemble(model, min(per_round, n_paths - done), n_steps, stats, first_path=done, **keywords)
             entry.add(result, observed)
-            entry.model = model
+            entry.model = model if len(candidates) <= n_held else None
             if entry.n_paths == n_paths:
                 entry.model, entry.curves = None, {}
 

@@ -14,6 +14,7 @@ import pytest
 
 import gpu_wismc as wm
 from gpu_wismc.cli import main
+from gpu_wismc.release import fingerprint
 from gpu_wismc.synthetic import synthetic_prices
 from tests.conftest import ROOT
 
@@ -33,6 +34,8 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert re.fullmatch(
         rf"{re.escape(str(tmp_path))}\S+ True\n", subprocess.check_output([sys.executable, "-c", code], **options)
     )
+    code = "from gpu_wismc.release import fingerprint; print(fingerprint())"
+    assert subprocess.check_output([sys.executable, "-c", code], **options).strip() == fingerprint()
     demo = ["demo", "-o", "out", "--backend", "numpy", "--lam", "0.97", "--paths", "40", "--steps", "400", "--no-sweep"]
     subprocess.run([sys.executable, "-m", "gpu_wismc", *demo], check=True, capture_output=True, **options)
     assert "These prices are synthetic" in (tmp_path / "out" / "report.html").read_text()

@@ -184,6 +184,7 @@ def _forecast(values: Values, studio: Studio) -> None:
         outlook = wm.forecast(
             model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords
         )
+    say("Writing the report")
     write_forecast(outlook, model, provenance(returns, seed), values["output"], studio)
     click.echo(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}. The report is at")
     click.echo(printable(str((values["output"] / "report.html").absolute())))

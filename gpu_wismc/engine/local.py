@@ -26,7 +26,8 @@ class Local:
 
     def probe(self, job: Job) -> dict[str, np.ndarray]:
         """The curves of the first few paths."""
-        part = joined(PROBE_PATHS, self.parts(job, [PROBE_PATHS], summarise=False), summarise=False)
+        parts = Local(self.options).parts(job, [PROBE_PATHS], summarise=False)  # whose note is not the job's
+        part = joined(PROBE_PATHS, parts, summarise=False)
         return {name: np.asarray(curves) for name, curves in part.kept.items()}
 
     def plan(self, job: Job, n_paths: int, summarise: bool) -> Plan:

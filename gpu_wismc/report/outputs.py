@@ -40,6 +40,7 @@ def write_study(
     of_curves = order(studio, curve_panels(study))
     by_memory = order(studio, sweep_panels(None, study.memory_sweep, study.model.lam))
     groups = {"Model against data": of_curves, "Calibration": by_lam + by_memory, "States and index": of_model}
+    study.say("Writing the report")
     result, level = study.result, study.settings.level
     summary = {
         **origin.summary("summary", study.model),

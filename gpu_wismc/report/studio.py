@@ -101,7 +101,7 @@ class Studio:
 
 def _start_painter() -> subprocess.Popen[bytes]:
     """It finds modules where this process does, and nowhere else. Ctrl-C ends it quietly."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-P", "-m", "gpu_wismc.report.painter"]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)
