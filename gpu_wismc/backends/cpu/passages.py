@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .layout import scratch
-from .schedule import PASS_SIZE, ROWS, SHIFTS, SWEEP, TABLE, WIDEN, schedule
+from .schedule import NEXT_SHIFTS, NEXT_SPAN, PASS_SIZE, ROWS, SHIFTS, SWEEP, WIDEN, schedule
 from .staging import (
     Array,
     Value,
@@ -40,6 +40,7 @@ PIECE = 8000
 NEVER = 32767
 """A coarse target that no coarse level reaches."""
 BYTE_COUNT = 255
+CACHED_LEVELS = 1024
 
 
 def count_passages(
@@ -67,7 +68,7 @@ class _Piece(NamedTuple):
     n_moves: Value
     exact: Array
     levels: Array
-    """Coarse, from the level after the first move."""
+    """Coarse."""
     table: Array
     targets: Array
     excess: Array
@@ -77,19 +78,20 @@ class _Piece(NamedTuple):
 def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
     """Fill in the exact levels, and return the least and the greatest of their upper halves."""
     level, codes, lanes = Variable(0), codes.view(f"u{codes.dtype.itemsize}"), lanes_of(np.int64)
+    low, high = (Variable(0, np.int32, 2 * lanes) for _ in range(2))
     piece.exact[0] = 0
-    whole = piece.n_moves & -8
-    for start, stop, count in ((0, whole, 8), (whole, piece.n_moves, 1)):
-        for at in loop(start, stop, count):
-            for step in range(count):
-                level.value += moves[codes[at + step]]
-                piece.exact[at + step + 1] = level.value
-    piece.exact[piece.n_moves + 1] = splat(level.value, 4 * lanes)
-    low, high = (Variable(0, np.int32, 4 * lanes) for _ in range(2))
-    for at in loop(0, piece.n_moves + 1, 4 * lanes):
-        for part in (0, 2 * lanes):
-            halves = piece.exact.load(at + part, 2 * lanes).view(np.int32)
-            low.value, high.value = minimum(low.value, halves), maximum(high.value, halves)
+    for first in loop(0, piece.n_moves, CACHED_LEVELS):
+        end = minimum(first + CACHED_LEVELS, piece.n_moves)
+        for start, stop, count in ((first, end & -8, 8), (end & -8, end, 1)):
+            for at in loop(start, stop, count):
+                for step in range(count):
+                    level.value += moves[codes[at + step]]
+                    piece.exact[at + step + 1] = level.value
+        piece.exact[end + 1] = splat(level.value, 4 * lanes)
+        for at in loop(first + 1, end + 1, 4 * lanes):
+            a, b, c, d = (piece.exact.load(at + part * lanes).view(np.int32) for part in range(4))
+            low.value = minimum(low.value, minimum(minimum(a, b), minimum(c, d)))
+            high.value = maximum(high.value, maximum(maximum(a, b), maximum(c, d)))
     return reduce("smin", low.value.view(np.int64)) >> 32, reduce("smax", high.value.view(np.int64)) >> 32
 
 
@@ -102,25 +104,26 @@ def _coarsen(piece: _Piece, low: Value, high: Value, barrier: Value) -> None:
     def coarse(exact: Value) -> Value:
         return ((exact >> 32).to(np.int32) >> shift.value) - origin
 
-    for at in loop(0, piece.n_moves, lanes):
-        piece.levels[at] = piece.table[at] = narrowed_from(coarse(piece.exact.load(at + 1, lanes)))
-    for at in loop(0, piece.n_starts, lanes):
-        piece.targets[at] = narrowed_from(coarse(piece.exact.load(at, lanes) + barrier))
+    for at in loop(0, piece.n_moves + 1, lanes):
+        exact = piece.exact.load(at, lanes)
+        piece.levels[at] = piece.table[at] = narrowed_from(coarse(exact))
+        with when(at < piece.n_starts, likely=True):
+            piece.targets[at] = narrowed_from(coarse(exact + barrier))
     piece.targets[piece.n_starts] = splat(NEVER, 2 * lanes, np.int16)  # the spare lanes count nothing
     for at in loop(0, 2 * piece.n_starts, 2 * lanes_of(np.int8)):
         piece.excess[at] = splat(-1, 2 * lanes_of(np.int8), np.int8)
 
 
-def _widen(piece: _Piece, shifts: list[Value], span: Value) -> None:
-    for at in loop(0, piece.n_moves + 1 - span, lanes_of(np.int16)):
-        highest = piece.table.load(at)
-        for shift in shifts[1:WIDEN]:
-            highest = maximum(highest, piece.table.load(at + shift))
-        piece.table[at] = highest
+def _widen(piece: _Piece, shifts: list[Value], at: Value) -> None:
+    """In place, since a pass only ever reads further on."""
+    highest = piece.table.load(at)
+    for shift in shifts:
+        highest = maximum(highest, piece.table.load(at + shift))
+    piece.table[at] = highest
 
 
-def _sweep(piece: _Piece, shifts: list[Value], first: Value, stop: Value) -> list[Value]:
-    """Count some starts' sure passages at the next horizons."""
+def _sweep(piece: _Piece, shifts: list[Value], next_shifts: list[Value], first: Value, stop: Value) -> list[Value]:
+    """Count some starts' sure passages at the next horizons, and widen the table behind them."""
     lanes = lanes_of(np.int8)
     sure = [Variable(0, np.int8, lanes) for _ in shifts]
     for at in loop(first, stop, lanes):
@@ -129,11 +132,13 @@ def _sweep(piece: _Piece, shifts: list[Value], first: Value, stop: Value) -> lis
         excess, least = piece.excess.load(2 * at), piece.excess.load(2 * at + lanes).view(np.uint8)
         for count, shift in zip(sure, shifts, strict=True):
             pairs = zip(halves, targets, strict=True)
-            gaps = (saturated_difference(piece.table.load(half + shift), target) for half, target in pairs)
+            gaps = (saturated_difference(piece.table.load(half + shift + 1), target) for half, target in pairs)
             excess = maximum(excess, narrowed(*gaps))
             count.value -= (excess > 0).to(np.int8)
             least = minimum(least, excess.view(np.uint8))
         piece.excess[2 * at], piece.excess[2 * at + lanes] = excess, least
+        for half in halves if next_shifts else ():
+            _widen(piece, next_shifts, half)
     return [byte_sum(count.value) for count in sure]
 
 
@@ -142,7 +147,7 @@ def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tupl
     target, goal = piece.targets[start], piece.exact[start] + barrier
     passed, counted, done = Variable(longest + 1), Variable(longest + 1), Variable(0)
     with repeat(lambda: done.value + 1 < counted.value):
-        levels = piece.levels.load(start + done.value, 64)
+        levels = piece.levels.load(start + done.value + 1, 64)
         with when(bits(levels >= target).differs(0)):
             above = bits(levels > target)
             first_above = above & 0 - above
@@ -159,15 +164,18 @@ def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tupl
 def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, counts: Array, stride: Value) -> None:
     lanes = lanes_of(np.int8)
     for at in loop(0, passes.shape[0] * PASS_SIZE, PASS_SIZE):
-        shifts = [passes[at + SHIFTS + slot] for slot in range(SWEEP)]
-        with when(passes[at + TABLE] > 0):
-            _widen(piece, shifts, passes[at + TABLE])
-        with when(passes[at + TABLE].equals(0)):
-            for first in loop(0, piece.n_starts, BYTE_COUNT * lanes):
-                found = _sweep(piece, shifts, first, minimum(first + BYTE_COUNT * lanes, piece.n_starts))
-                for slot, sure in enumerate(found):
-                    with when(passes[at + ROWS + slot] >= 0):
-                        counts[passes[at + ROWS + slot] * stride] += sure
+        shifts, next_span = [passes[at + SHIFTS + slot] for slot in range(SWEEP)], passes[at + NEXT_SPAN]
+        next_shifts = [passes[at + NEXT_SHIFTS + slot] for slot in range(WIDEN - 1)]
+        for widening, condition in ((next_shifts, next_span > 0), ([], next_span.equals(0))):
+            with when(condition):
+                for first in loop(0, piece.n_starts, BYTE_COUNT * lanes):
+                    found = _sweep(piece, shifts, widening, first, minimum(first + BYTE_COUNT * lanes, piece.n_starts))
+                    for slot, sure in enumerate(found):
+                        with when(passes[at + ROWS + slot] >= 0):
+                            counts[passes[at + ROWS + slot] * stride] += sure
+        with when(next_span > 0):
+            for step in loop(piece.n_starts + lanes - 1 & -lanes, piece.n_moves + 2 - next_span, lanes // 2):
+                _widen(piece, next_shifts, step)
     for at in loop(0, piece.n_starts, lanes):
         for lane in set_bits(bits(piece.excess.load(2 * at + lanes).equals(0))):
             # Narrowing takes eight lanes from each vector in turn.
