@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import contextlib
 import gc
+import os
 import shlex
 import subprocess
 import sys
@@ -38,6 +39,7 @@ class Program(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses BLAS, whose idle threads spin
         atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
         seen: list[str] = ctx.ensure_object(list)
         for stream in (sys.stdout, sys.stderr):

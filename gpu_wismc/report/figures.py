@@ -5,30 +5,31 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from ..forecasting import Forecast
-from ..model.model import Model
 from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes
-from ..study import BASELINES, Comparison
 
-if TYPE_CHECKING:  # a process that only orders figures never loads matplotlib
+if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
     from matplotlib.axes import Axes
 
+    from ..forecasting import Forecast
+    from ..model.model import Model
+
+Table = np.ndarray
+"""A structured array: the columns of a DataFrame."""
 BASIS_POINTS = 1e4
 
 
-def draw_comparison(ax: Axes, comparison: Comparison, target: str, level: float) -> None:
-    table = comparison.table
-    if "simultaneous_lower" in table:
-        draw_band(ax, table.index, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
-    draw_band(ax, table.index, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
-    for kind in BASELINES:
-        draw_curve(ax, table.index, table[kind], kind)
-    draw_curve(ax, table.index, table["mean"], "model")
+def draw_comparison(ax: Axes, table: Table, label: dict[str, Any], target: str, level: float) -> None:
+    x = table[label["x_label"]]
+    if "simultaneous_lower" in (table.dtype.names or ()):
+        draw_band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
+    draw_band(ax, x, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
+    for kind in ("semi_markov", "markov"):
+        draw_curve(ax, x, table[kind], kind)
+    draw_curve(ax, x, table["mean"], "model")
     for column, name in (("observed_raw", "raw data"), ("observed", "discretised data")):
-        draw_curve(ax, table.index, table[column], "observed" if column == target else "other_observed", name)
-    label_axes(ax, comparison.label)
+        draw_curve(ax, x, table[column], "observed" if column == target else "other_observed", name)
+    label_axes(ax, label)
     _legend_above(ax)
 
 
@@ -60,26 +61,27 @@ def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
     _legend_above(ax)
 
 
-def _error_line(ax: Axes, x: Any, rows: pd.DataFrame, **style: Any) -> None:
+def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
     ax.errorbar(x, rows["mse"], rows["mse_error"], markersize=4, linewidth=1.2, capsize=2, **style)
     ax.set(ylabel="mean square error of the ACF", yscale="log" if (rows["mse"] > 0).any() else "linear")
 
 
-def draw_lam_errors(ax: Axes, sweep: pd.DataFrame, chosen: float) -> None:
-    sweep = sweep.sort_values("lam")
+def draw_lam_errors(ax: Axes, sweep: Table, chosen: float) -> None:
+    sweep = np.sort(sweep, order="lam")
     _error_line(ax, sweep["lam"], sweep, color=BLUE, marker="o")
     ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"$\\lambda$ = {chosen:g}")
     ax.set_xlabel(r"$\lambda$")
     _legend_above(ax)
 
 
-def draw_memory_errors(ax: Axes, sweep: pd.DataFrame) -> None:
+def draw_memory_errors(ax: Axes, sweep: Table) -> None:
     from matplotlib.ticker import FuncFormatter, NullFormatter
 
-    finite = sorted(sweep["memory"][np.isfinite(sweep["memory"])].unique())
+    finite = np.unique(sweep["memory"][np.isfinite(sweep["memory"])]).tolist()
     infinite_at = 3 * finite[-1]
     colours = [BLUE, ORANGE, GREEN, PURPLE, GREY]
-    for number, (lam, rows) in enumerate(sweep.sort_values("memory").groupby("lam")):
+    for number, lam in enumerate(np.unique(sweep["lam"])):
+        rows = np.sort(sweep[sweep["lam"] == lam], order="memory")
         style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
         _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
     ticks = finite + [infinite_at] * bool(np.isinf(sweep["memory"]).any())

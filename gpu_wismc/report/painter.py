@@ -50,9 +50,12 @@ def _saved(figure: Figure) -> Picture:
 
 def serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    from . import panels  # noqa: F401 - loaded while the first figure's data are computed
+    # These load while the first figure's data are computed.
+    import matplotlib.backends.backend_pdf  # noqa: F401
 
-    paint(lambda ax: ax.set(yscale="log"))  # as are the fonts, and the parser of mathematics
+    from . import figures  # noqa: F401
+
+    pared_fonts()
     gc.freeze()
     while True:  # until the input ends, or a drawing fails: the studio then draws it itself, and shows the error
         pickle.dump(paint(pickle.load(sys.stdin.buffer)), answers)

@@ -16,7 +16,13 @@ from .studio import Panel
 
 def curve_panels(study: Study) -> list[Panel]:
     def compared(name: str, title: str, caption: str, comparison: Comparison) -> Panel:
-        draw = partial(figures.draw_comparison, comparison=comparison, target=study.target, level=study.settings.level)
+        draw = partial(
+            figures.draw_comparison,
+            table=comparison.table.to_records(),
+            label=comparison.label,
+            target=study.target,
+            level=study.settings.level,
+        )
         return Panel(name, title, caption, draw)
 
     curves = [
@@ -94,14 +100,17 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
                 "error_vs_lambda",
                 "Error against lambda",
                 caption,
-                partial(figures.draw_lam_errors, sweep=by_lam, chosen=lam),
+                partial(figures.draw_lam_errors, sweep=by_lam.to_records(index=False), chosen=lam),
             )
         )
     if by_memory is not None:
         caption = "The index covers only the last m sojourns. With lambda = 1 it is a plain moving average."
         panels.append(
             Panel(
-                "error_vs_memory", "Error against memory", caption, partial(figures.draw_memory_errors, sweep=by_memory)
+                "error_vs_memory",
+                "Error against memory",
+                caption,
+                partial(figures.draw_memory_errors, sweep=by_memory.to_records(index=False)),
             )
         )
     return panels
