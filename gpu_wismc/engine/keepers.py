@@ -118,6 +118,9 @@ class SummaryKeeper(Keeper):
             starts = grid(self.low, self.high)[1] % N_BINS
             for row, ring, start in zip(counts, self.backend.download(self.rings), starts.tolist(), strict=True):
                 row[: N_BINS - start], row[N_BINS - start :] = ring[start:], ring[:start]
-        limbs = self.backend.download(self.sums).tolist()
-        sums = tuple(sum(limb << 32 * place for place, limb in enumerate(row) if limb) for row in limbs)
+        limbs = self.backend.download(self.sums)
+        used = np.flatnonzero(limbs.any(axis=0)).tolist()
+        sums = tuple(
+            sum(limb << 32 * at for at, limb in zip(used, row, strict=True)) for row in limbs[:, used].tolist()
+        )
         return Summary(self.n_paths, self.low, self.high, counts, sums)

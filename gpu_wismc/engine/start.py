@@ -63,7 +63,7 @@ def _pool(state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob:
     registers[INDEX].view(np.float32)[:] = index
     reachable, thresholds = word_thresholds(prob)
     window = np.broadcast_to(window, (len(window), pending.size))
-    return Start(Lanes(registers[:, reachable].copy(), window[:, reachable].copy()), thresholds, burn)
+    return Start(Lanes(registers.take(reachable, axis=1), window.take(reachable, axis=1)), thresholds, burn)
 
 
 def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, burn: int) -> Start:

@@ -20,6 +20,14 @@ def discretize(returns: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.where(returns < 0, lower, upper).astype(np.int8)
 
 
+def count_reached(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """int8: the edges at or below each value. For so few edges this is quicker than a search."""
+    counts = np.zeros(values.size, np.int8)
+    for edge in edges:
+        counts += values >= edge
+    return counts
+
+
 def state_edges(returns: np.ndarray, n_states: int, rule: Any, tick: float | None) -> np.ndarray:
     """Edges between return states: mirrored about zero by a named rule, or as given."""
     if not isinstance(rule, str):

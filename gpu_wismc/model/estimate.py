@@ -128,7 +128,7 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
     rule = IndexRule(sample.state_values, lam, memory)
     index, index_memory = rule.trace(states, rule.blank(), int(states[0]))
     edges = bins.index_edges(index[times].astype(np.float64) * rule.unit, n_bins, index_rule)
-    index_bins = np.searchsorted(rule.to_machine(edges), index, "right").astype(np.int8)
+    index_bins = bins.count_reached(index, rule.to_machine(edges))
     entries = times[:-1]
     jumps = Jumps(
         state=states[entries],
