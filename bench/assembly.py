@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 
 import gpu_wismc as wm
-from gpu_wismc.synthetic import synthetic_returns
+from gpu_wismc.support.synthetic import synthetic_returns
 from tests import cross
 
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import gpu_wismc as wm
 from bench.common import Race, machine, markdown, parser, read_returns
-from gpu_wismc.synthetic import synthetic_prices
+from gpu_wismc.support.synthetic import synthetic_prices
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "d282744"

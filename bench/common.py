@@ -20,7 +20,7 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.results.result import pack
 from gpu_wismc.stats.fpt import default_horizons
-from gpu_wismc.synthetic import synthetic_prices
+from gpu_wismc.support.synthetic import synthetic_prices
 
 LONG = 500_000
 

@@ -11,13 +11,13 @@ from .errors import BackendError, DataWarning, EstimateWarning, InputError, Wism
 from .version import __version__
 
 if _TYPE_CHECKING:
+    from .analysis.fitting import calibrate, fit
+    from .analysis.forecasting import Forecast, forecast
+    from .analysis.loading import load
     from .engine.ensemble import ensemble
     from .engine.simulation import simulate
     from .engine.streaming import write_paths
-    from .fitting import calibrate, fit
-    from .forecasting import Forecast, forecast
     from .gridding.returns import to_returns
-    from .loading import load
     from .model.model import Model
     from .reading.prices import read_prices, read_returns
     from .results.curves import Curves
@@ -31,10 +31,10 @@ _HOMES = {
     "read_prices": "reading.prices",
     "read_returns": "reading.prices",
     "to_returns": "gridding.returns",
-    "fit": "fitting",
-    "calibrate": "fitting",
+    "fit": "analysis.fitting",
+    "calibrate": "analysis.fitting",
     "Model": "model.model",
-    "load": "loading",
+    "load": "analysis.loading",
     "simulate": "engine.simulation",
     "write_paths": "engine.streaming",
     "Paths": "stats.paths",
@@ -44,8 +44,8 @@ _HOMES = {
     "Custom": "stats.custom",
     "Result": "results.result",
     "Curves": "results.curves",
-    "forecast": "forecasting",
-    "Forecast": "forecasting",
+    "forecast": "analysis.forecasting",
+    "Forecast": "analysis.forecasting",
 }
 
 __all__ = [

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import gpu_wismc as wm
+from gpu_wismc.analysis.study import Settings, Study
 from gpu_wismc.report.verdict import LIMITS
-from gpu_wismc.study import Settings, Study
 
 UNCORRELATED = 0.02
 

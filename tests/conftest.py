@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.engine import trust
-from gpu_wismc.synthetic import synthetic_returns
+from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 
 settings.register_profile(

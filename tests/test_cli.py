@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpu_wismc as wm
 from gpu_wismc.cli import main
 from gpu_wismc.doctor import speed
-from gpu_wismc.synthetic import synthetic_prices
+from gpu_wismc.support.synthetic import synthetic_prices
 
 QUICK = ["--lam", "0.95", "--paths", "60", "--no-sweep"]
 MARKUP = "<img src=x onerror=alert(1)> & $\\frac$"
@@ -224,7 +224,7 @@ def test_numpy_alone_fits_and_simulates_the_same_paths(returns, model):
     code = """
 import sys; sys.modules["numba"] = None
 import gpu_wismc as wm
-from gpu_wismc.synthetic import synthetic_returns
+from gpu_wismc.support.synthetic import synthetic_returns
 paths = wm.simulate(wm.fit(synthetic_returns(40_000, seed=3), 0.95), 3, 50, seed=1)
 names_cure = "pip install --upgrade numba" in paths.backend_note
 print(paths.backend, names_cure, "pandas" in sys.modules, paths.states.tolist())

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gpu_wismc as wm
+from gpu_wismc.analysis.forecasting import quantiles
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.samples import Ordered
-from gpu_wismc.forecasting import quantiles
 from tests import oracles
 from tests.test_laws import ALPHA, chi_square_p
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc import portable
+from gpu_wismc.support import portable
 from tests.conftest import ROOT
 
 EXACT = decimal.Context(prec=80)

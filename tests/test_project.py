@@ -14,8 +14,8 @@ import pytest
 
 import gpu_wismc as wm
 from gpu_wismc.cli import main
-from gpu_wismc.release import fingerprint
-from gpu_wismc.synthetic import synthetic_prices
+from gpu_wismc.support.release import fingerprint
+from gpu_wismc.support.synthetic import synthetic_prices
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,7 +34,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert re.fullmatch(
         rf"{re.escape(str(tmp_path))}\S+ True\n", subprocess.check_output([sys.executable, "-c", code], **options)
     )
-    code = "from gpu_wismc.release import fingerprint; print(fingerprint())"
+    code = "from gpu_wismc.support.release import fingerprint; print(fingerprint())"
     assert subprocess.check_output([sys.executable, "-c", code], **options).strip() == fingerprint()
     demo = ["demo", "-o", "out", "--backend", "numpy", "--lam", "0.97", "--paths", "40", "--steps", "400", "--no-sweep"]
     subprocess.run([sys.executable, "-m", "gpu_wismc", *demo], check=True, capture_output=True, **options)

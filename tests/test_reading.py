@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc import limits
+from gpu_wismc.support import limits
 
 LAYOUTS = sorted((Path(__file__).parent / "data" / "layouts").iterdir())
 IN_UTC = ("binance", "blaizard", "databento", "dukascopy", "taq", "tradingview", "truefx", "yfinance")

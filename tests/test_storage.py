@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc import limits
 from gpu_wismc.engine import streaming
+from gpu_wismc.support import limits
 from tests.conftest import MODELS
 
 V1 = Path(__file__).parent / "data" / "v1"

@@ -11,11 +11,11 @@ import pytest
 from PIL import Image
 
 import gpu_wismc as wm
-from gpu_wismc import calibration, search
-from gpu_wismc.calibration import Candidate
+from gpu_wismc.analysis import calibration, search
+from gpu_wismc.analysis.calibration import Candidate
 from gpu_wismc.report import fonts, painter
 from gpu_wismc.report.studio import Panel, Studio
-from gpu_wismc.synthetic import synthetic_prices, synthetic_returns
+from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 
 
 def configure(ax, **settings):

@@ -8,11 +8,11 @@ import click
 
 import gpu_wismc as wm
 
-from .. import checks
+from ..analysis.loading import load_model
 from ..errors import InputError, warn
-from ..files import check_folder
-from ..loading import load_model
 from ..report.studio import Studio
+from ..support import checks
+from ..support.files import check_folder
 from . import options
 from .options import given
 from .shell import printable, say, warnings_so_far
@@ -42,9 +42,9 @@ def run(values: Values, demo: bool = False) -> None:
 def _run(values: Values, demo: bool, studio: Studio) -> None:
     level, seed = checks.level(values["level"]), settle_seed(values)
 
+    from ..analysis.study import Settings, Study
     from ..report.outputs import write_study
-    from ..study import Settings, Study
-    from ..synthetic import synthetic_prices
+    from ..support.synthetic import synthetic_prices
 
     files = {DEMO_FILE: synthetic_prices(DEMO_DAYS).to_csv(lineterminator="\n").encode()} if demo else {}
     with cluster(values["scheduler"]) as client:
@@ -110,8 +110,8 @@ def simulate(values: Values) -> None:
 
 
 def inspect(values: Values) -> None:
-    from ..files import to_json
     from ..report.facts import data_rows
+    from ..support.files import to_json
 
     series = read_source(list(values["prices"]), values)
     attrs = series.attrs
@@ -133,7 +133,7 @@ def inspect(values: Values) -> None:
 
 
 def calibrate(values: Values) -> None:
-    from ..calibration import LAMS
+    from ..analysis.calibration import LAMS
     from ..report.outputs import write_calibration
 
     lams = [checks.lam(lam) for lam in values.pop("lam")] or LAMS

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import gpu_wismc as wm
 
-from .. import checks, limits
+from ..analysis.loading import load_model
 from ..engine.checkpoint import stored_seed
 from ..engine.choice import EngineOptions, choose
 from ..engine.job import check_seed
 from ..engine.progress import on_terminal
 from ..errors import InputError
-from ..files import check_folder
-from ..loading import load_model
+from ..support import checks, limits
+from ..support.files import check_folder
 from . import options
 from .options import given
 from .shell import recorded, say, warnings_so_far

@@ -17,8 +17,8 @@ from ..engine import selftest, trust
 from ..engine.choice import EngineOptions, choose
 from ..engine.selftest import Case
 from ..errors import BackendError, brief
-from ..release import fingerprint
 from ..report.facts import versions
+from ..support.release import fingerprint
 from . import speed
 
 KNOWN_WORDS = [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1]

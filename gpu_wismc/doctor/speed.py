@@ -7,16 +7,16 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from ..analysis.fitting import fit
+from ..analysis.forecasting import forecast
 from ..backends.base import Backend
 from ..engine.ensemble import ensemble
 from ..engine.simulation import simulate
 from ..errors import WismcError
-from ..fitting import fit
-from ..forecasting import forecast
 from ..model.model import Model
 from ..stats.acf import ACF
 from ..stats.fpt import FPT, default_horizons
-from ..synthetic import synthetic_returns
+from ..support.synthetic import synthetic_returns
 
 
 class Shape(NamedTuple):

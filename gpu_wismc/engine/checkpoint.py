@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..errors import InputError, warn
-from ..files import PARTIAL, PathLike, check_folder, read_archive, to_json, write_archive
 from ..results.result import pack, unpack
 from ..results.summary import Summary
+from ..support import checks
+from ..support.files import PARTIAL, PathLike, check_folder, read_archive, to_json, write_archive
 from .job import Job
 from .parts import Collector, Part, joined
 from .start import build_start

@@ -9,9 +9,10 @@ import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .. import backends, checks, limits
+from .. import backends
 from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
+from ..support import checks, limits
 from .job import Job
 from .keepers import Keeper
 from .plan import Plan

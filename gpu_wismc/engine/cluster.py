@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, warn
-from ..release import fingerprint
+from ..support.release import fingerprint
 from .choice import EngineOptions
 from .job import Job
 from .parts import Part

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
 from ..backends.base import Address
 from ..errors import BackendError
 from ..stats.base import Tile
+from ..support import checks
 from .keepers import Keeper
 from .loading import Loader
 from .plan import Plan

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..errors import InputError
-from ..files import PathLike
 from ..model.model import Model
 from ..results.curves import Curves
 from ..results.result import Result
 from ..stats.base import Statistic
 from ..stats.custom import Applied, Custom
 from ..stats.paths import Paths
+from ..support import checks
+from ..support.files import PathLike
 from .checkpoint import Checkpoint, stored_seed
 from .choice import EngineOptions, choose
 from .cluster import Cluster

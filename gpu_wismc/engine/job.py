@@ -6,10 +6,10 @@ import dataclasses
 import secrets
 from typing import Any
 
-from .. import checks, limits
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
 from ..stats.base import Alphabet, Reduction
+from ..support import checks, limits
 from .start import StartChoice, check_start
 
 DEFAULT_RESAMPLE = 16

@@ -39,8 +39,8 @@ def doorway(release: str) -> Callable[..., Any]:
 
         try:
             found = importlib.import_module("gpu_wismc").__version__
-            if importlib.util.find_spec("gpu_wismc.release"):
-                found = importlib.import_module("gpu_wismc.release").fingerprint()
+            if importlib.util.find_spec("gpu_wismc.support"):
+                found = importlib.import_module("gpu_wismc.support.release").fingerprint()
             found, is_right = f"it has release {found}", found == release
         except ImportError as error:
             found, is_right = str(error), False

@@ -17,7 +17,7 @@ from ..stats.base import Statistic
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT
 from ..stats.paths import Keep
-from ..synthetic import synthetic_returns
+from ..support.synthetic import synthetic_returns
 from .driver import Driver
 from .job import Job
 from .keepers import CurveKeeper, Keeper, SummaryKeeper

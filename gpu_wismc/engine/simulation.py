@@ -5,10 +5,10 @@ from __future__ import annotations
 import collections
 import contextlib
 
-from .. import checks
 from ..errors import BackendError, InputError
 from ..model.model import Model
 from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
+from ..support import checks
 from .choice import EngineOptions, choose, plan_job
 from .driver import Driver
 from .job import Job, check_paths

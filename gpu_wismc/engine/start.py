@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..backends.base import INDEX, PENDING, STATE, STATE_BITS, Lanes
 from ..errors import InputError
 from ..model.estimate import Estimate
 from ..model.kernel import Kernel
+from ..support import checks
 from .tables import word_thresholds
 
 StartChoice = str | tuple[int, float]

@@ -11,11 +11,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import checks
 from ..errors import InputError
-from ..files import PathLike, atomic_file, to_json
 from ..model.model import Model
 from ..stats.paths import Keep, Paths
+from ..support import checks
+from ..support.files import PathLike, atomic_file, to_json
 from ..version import __version__
 from .choice import EngineOptions, plan_job
 from .driver import Driver

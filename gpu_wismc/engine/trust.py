@@ -11,8 +11,8 @@ from pathlib import Path
 from ..backends.base import Backend
 from ..backends.reference import NumpyBackend
 from ..errors import BackendError, InputError, brief
-from ..files import atomic_file, cache_folder, to_json
-from ..release import fingerprint
+from ..support.files import atomic_file, cache_folder, to_json
+from ..support.release import fingerprint
 from .progress import progress_bar
 
 VERSION = 1

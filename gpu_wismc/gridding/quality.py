@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..clocks import DAY, HOUR, MINUTE
+from ..support.clocks import DAY, HOUR, MINUTE
 from .spacing import format_duration
 
 MUCH_FILLED = 0.2

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import checks, limits
-from ..clocks import DAY, MINUTE, SECOND, time_zone
 from ..errors import DataWarning, InputError, warn
+from ..support import checks, limits
+from ..support.clocks import DAY, MINUTE, SECOND, time_zone
 from . import quality
 from .sessions import find_closures, parse_session, session_opens
 from .spacing import bar_size, format_duration, grid_step

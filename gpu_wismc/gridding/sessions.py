@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..clocks import DAY, HOUR, MINUTE
 from ..errors import InputError
+from ..support.clocks import DAY, HOUR, MINUTE
 
 ALWAYS_CLOSED = 4 * HOUR
 LONE_BREAK = 45 * MINUTE

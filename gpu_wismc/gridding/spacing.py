@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..clocks import DAY, HOUR, MINUTE, SECOND
 from ..errors import InputError
+from ..support.clocks import DAY, HOUR, MINUTE, SECOND
 
 UNITS = {
     "ms millisecond": SECOND // 1000, "s sec second": SECOND, "min m t minute": MINUTE, "h hr hour": HOUR,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, limits
 from ..errors import InputError
+from ..support import checks, limits
 
 STATE_RULES = ("kmeans", "tails", "quantile", "sigma", "tick")
 INDEX_RULES = ("kmeans", "quantile", "sigma")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
 from ..errors import InputError
+from ..support import limits
 from . import bins
 from .emission import Emission, estimate_emission
 from .index import IndexMemory, IndexRule

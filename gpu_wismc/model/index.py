@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..jit import compiled_if_possible
+from ..support.jit import compiled_if_possible
 
 # Keeps a long quiet spell clear of subnormal numbers, which GPUs flush to zero and CPUs do not.
 FLOOR = 2.0**-60

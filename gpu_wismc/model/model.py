@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import checks, limits
 from ..errors import DataWarning, InputError, warn
-from ..files import PathLike
+from ..support import checks, limits
+from ..support.files import PathLike
 from . import bins, storage
 from .estimate import Estimate
 from .kernel import MIN_CELL_COUNT

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..files import PathLike, read_archive, write_archive
+from ..support import limits
+from ..support.files import PathLike, read_archive, write_archive
 from .emission import MAX_CODE, N_SLOTS, Emission
 from .estimate import Estimate, Present
 from .index import IndexMemory, IndexRule

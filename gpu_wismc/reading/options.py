@@ -6,8 +6,8 @@ import collections
 import dataclasses
 from typing import Any
 
-from .. import checks
 from ..errors import InputError
+from ..support import checks
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 

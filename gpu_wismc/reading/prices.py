@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..clocks import HOUR, time_zone
 from ..errors import DataWarning, InputError, warn
+from ..support import limits
+from ..support.clocks import HOUR, time_zone
 from .dates import INVALID, AmbiguousDates
 from .options import Log, Options, listed, option
 from .rows import Rows, read_rows

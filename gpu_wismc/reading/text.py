@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from .. import limits
 from ..errors import InputError, brief
+from ..support import limits
 from . import cells
 from .guards import check_rows
 from .options import Log, Options, option, shown, tolerable

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..clocks import DAY, SECOND
 from ..errors import InputError, brief
+from ..support.clocks import DAY, SECOND
 from .dates import INVALID, parse_dates
 from .numbers import as_text, flags
 from .options import Log, Options, option, shown

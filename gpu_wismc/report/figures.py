@@ -11,7 +11,7 @@ from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, dra
 if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
     from matplotlib.axes import Axes
 
-    from ..forecasting import Forecast
+    from ..analysis.forecasting import Forecast
     from ..model.model import Model
 
 Table = np.ndarray

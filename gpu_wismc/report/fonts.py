@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import atomic_file, cache_folder
+from ..support.files import atomic_file, cache_folder
 
 VERSION = 1
 FAMILY = "Wismc Sans"

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..files import staged_folder, to_json
-from ..forecasting import Forecast
+from ..analysis.forecasting import Forecast
+from ..analysis.study import Comparison, Study
 from ..model.model import Model
-from ..study import Comparison, Study
+from ..support.files import staged_folder, to_json
 from .page import order, write_figures, write_page
 from .panels import curve_panels, forecast_panels, model_panels, sweep_panels
 from .provenance import Provenance

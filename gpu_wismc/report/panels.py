@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ..forecasting import Forecast
+from ..analysis.forecasting import Forecast
+from ..analysis.study import Comparison, Study
 from ..model.kernel import MIN_CELL_COUNT
-from ..study import Comparison, Study
 from . import figures
 from .studio import Panel
 

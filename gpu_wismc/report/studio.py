@@ -17,8 +17,8 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .. import checks
 from ..engine.threads import wait_for
+from ..support import checks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..study import Comparison, Study
+from ..analysis.study import Comparison, Study
 
 GRADES = ("consistent", "close", "rough", "poor")
 LIMITS = {"acf": (0.15, 0.35), "fpt": (0.04, 0.10)}

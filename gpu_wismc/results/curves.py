@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import checks
 from ..errors import EstimateWarning, InputError, warn
+from ..support import checks
 from . import envelope
 from .summary import Summary
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..files import PathLike, read_archive, write_archive
+from ..support import checks
+from ..support.files import PathLike, read_archive, write_archive
 from .curves import Curves
 from .summary import N_BINS, Summary
 

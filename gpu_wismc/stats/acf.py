@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, limits
 from ..backends.base import LIMB_BITS, Array, Backend, Centring
 from ..errors import InputError
+from ..support import checks, limits
 from .base import Alphabet, Reduction, Statistic, Tally, Tile
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {

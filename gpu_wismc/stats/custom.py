@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import backends, checks
+from .. import backends
 from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
+from ..support import checks
 from .base import Alphabet, Reduction, Statistic
 from .paths import Keep, Paths, Shelf
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, portable
 from ..backends.base import HIGH, Array, Backend
+from ..support import checks, portable
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks, limits, portable
 from ..backends.base import Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
+from ..support import checks, limits, portable
 from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
 
 TIE = 1e-12

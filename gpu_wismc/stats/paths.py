@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..backends.base import Array, Backend, Outlet
+from ..support import checks
 from .base import Alphabet, Reduction, Tally, Tile
 
 

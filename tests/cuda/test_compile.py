@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from gpu_wismc import limits
 from gpu_wismc.backends import base
 from gpu_wismc.backends.cuda import lags, passages, sources, tables
 from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS
+from gpu_wismc.support import limits
 from tests.conftest import ROOT
 from tests.cuda import nvrtc
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import release
+from ...support import release
 
 OPTIONS = ("--fmad=false",)
 SWITCH = (0, 1)

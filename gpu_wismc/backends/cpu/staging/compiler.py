@@ -13,7 +13,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 from numba.np.numpy_support import as_dtype
 
-from ....jit import compiled
+from ....support.jit import compiled
 from .frame import Target, emitting
 from .memory import Array
 from .values import Value

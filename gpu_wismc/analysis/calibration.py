@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import checks
-from .engine.choice import EngineOptions, choose
-from .engine.ensemble import ensemble
-from .engine.progress import progress_bar
-from .engine.threads import in_order
-from .errors import EstimateWarning, warn
-from .model.estimate import Estimate, Sample
-from .model.model import Model
-from .results.result import Result
-from .stats.acf import ACF
-from .stats.fpt import FPT, default_horizons
+from ..engine.choice import EngineOptions, choose
+from ..engine.ensemble import ensemble
+from ..engine.progress import progress_bar
+from ..engine.threads import in_order
+from ..errors import EstimateWarning, warn
+from ..model.estimate import Estimate, Sample
+from ..model.model import Model
+from ..results.result import Result
+from ..stats.acf import ACF
+from ..stats.fpt import FPT, default_horizons
+from ..support import checks
 
 LAMS = (0.8, 0.85, 0.88, 0.9, 0.91, 0.92, 0.93, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
 FEWEST_IN_ROUND = 32

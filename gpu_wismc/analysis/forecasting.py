@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import checks, limits, portable
-from .engine.choice import EngineOptions, plan_job
-from .engine.ensemble import ensemble
-from .engine.job import Job
-from .engine.keepers import ResidentKeeper
-from .engine.samples import Ordered, Samples, take_samples
-from .engine.start import StartChoice
-from .errors import EstimateWarning, InputError, warn
-from .files import PathLike
-from .model.model import Model
-from .stats.extremes import Extremes
-from .stats.fpt import FPT, TIE
+from ..engine.choice import EngineOptions, plan_job
+from ..engine.ensemble import ensemble
+from ..engine.job import Job
+from ..engine.keepers import ResidentKeeper
+from ..engine.samples import Ordered, Samples, take_samples
+from ..engine.start import StartChoice
+from ..errors import EstimateWarning, InputError, warn
+from ..model.model import Model
+from ..stats.extremes import Extremes
+from ..stats.fpt import FPT, TIE
+from ..support import checks, limits, portable
+from ..support.files import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,7 +82,7 @@ class Forecast:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the fan chart, in prices if the last one is known. Returns the axes."""
-        from .results.plotting import draw_band, draw_curve, new_axes
+        from ..results.plotting import draw_band, draw_curve, new_axes
 
         ax = new_axes() if ax is None else ax
         fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import EstimateWarning, warn
+from ..model.estimate import Sample
 from .calibration import SEED, Candidate, Contest, best_row, warn_at_edge
-from .errors import EstimateWarning, warn
-from .model.estimate import Sample
 
 FALLBACK_LAM = 0.97
 SIZES = ((5, 5), (7, 10), (9, 16), (15, 24), (21, 32))

@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..engine.choice import EngineOptions, choose
+from ..engine.ensemble import ensemble
+from ..engine.simulation import simulate
+from ..model.model import Model
+from ..results.curves import Curves
+from ..results.result import Result
+from ..stats.acf import ACF
+from ..stats.fpt import FPT, as_density
+from ..stats.paths import Paths
 from . import calibration
 from .calibration import Candidate, acf_error, fpt_gap, standard_acf, standard_fpt
-from .engine.choice import EngineOptions, choose
-from .engine.ensemble import ensemble
-from .engine.simulation import simulate
 from .fitting import Fitter
-from .model.model import Model
-from .results.curves import Curves
-from .results.result import Result
-from .stats.acf import ACF
-from .stats.fpt import FPT, as_density
-from .stats.paths import Paths
 
 BASELINES = {"semi_markov": "semi-markov", "markov": "markov"}
 BASELINE_PATHS = 256

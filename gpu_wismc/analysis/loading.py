@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .files import PathLike, archive_kind
-from .model import storage
-from .model.model import Model
-from .results.result import read_result
+from ..model import storage
+from ..model.model import Model
+from ..results.result import read_result
+from ..support.files import PathLike, archive_kind
 
 
 def load(path: PathLike) -> Any:

@@ -15,8 +15,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .errors import InputError, WismcError, brief
-from .version import __version__
+from ..errors import InputError, WismcError, brief
+from ..version import __version__
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, brief
+from ..errors import InputError, brief
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:

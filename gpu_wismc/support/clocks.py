@@ -7,7 +7,7 @@ import re
 import zoneinfo
 from typing import Any
 
-from .errors import InputError
+from ..errors import InputError
 
 SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND

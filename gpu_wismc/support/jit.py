@@ -14,7 +14,7 @@ watchers: list[Callable[[str | None], None]] = []
 
 @functools.cache
 def _source_digest() -> str:
-    root = Path(__file__).parent
+    root = Path(__file__).parents[1]
     sources = [
         *sorted((root / "backends" / "cpu").rglob("*.py")),
         root / "model" / "index.py",

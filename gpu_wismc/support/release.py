@@ -6,9 +6,9 @@ import functools
 import hashlib
 from pathlib import Path
 
-from . import version
+from .. import version
 
-PACKAGE = Path(__file__).parent
+PACKAGE = Path(__file__).parents[1]
 KERNELS = PACKAGE / "kernels" if (PACKAGE / "kernels").is_dir() else PACKAGE.parent / "kernels"  # in a checkout
 
 

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import calibration, checks, limits, search
+from ..engine.job import check_seed
+from ..errors import DataWarning, EstimateWarning, InputError, warn
+from ..model.estimate import Estimate, Sample, estimate
+from ..model.model import Model, end_of
+from ..support import checks, limits
+from . import calibration, search
 from .calibration import Candidate, Contest, standard_acf, standard_fpt
-from .engine.job import check_seed
-from .errors import DataWarning, EstimateWarning, InputError, warn
-from .model.estimate import Estimate, Sample, estimate
-from .model.model import Model, end_of
 
 if TYPE_CHECKING:
     import pandas as pd

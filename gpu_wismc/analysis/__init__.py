@@ -1,0 +1,1 @@
+"""The workflows: fit, calibrate, study, forecast, and open what they saved."""
