@@ -18,6 +18,7 @@ import pandas as pd
 
 import gpu_wismc as wm
 from gpu_wismc import backends
+from gpu_wismc.results.curves import contents_of
 from gpu_wismc.results.result import pack
 from gpu_wismc.stats.fpt import default_horizons
 from gpu_wismc.support.synthetic import synthetic_prices
@@ -95,7 +96,7 @@ def in_child(*arguments: Any) -> tuple[float, float, str]:
 
 def same_results(found: wm.Result, expected: wm.Result) -> bool:
     """Bit for bit, whether curves or summaries."""
-    arrays = (pack({name: curves._kept for name, curves in result.items()}) for result in (found, expected))
+    arrays = (pack({name: contents_of(curves).kept for name, curves in result.items()}) for result in (found, expected))
     return all(a.tobytes() == b.tobytes() for a, b in zip(next(arrays).values(), next(arrays).values(), strict=True))
 
 

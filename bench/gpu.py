@@ -15,11 +15,12 @@ from bench.common import Race, machine, markdown, parser, read_returns
 from bench.speed import reducing, simulating
 from gpu_wismc import backends
 from gpu_wismc.engine.tables import build_tables
+from gpu_wismc.model.model import estimate_of
 
 
 def array_style(xp: Any, model: wm.Model, n_paths: int, n_steps: int) -> Any:
     """The same lockstep loop with no kernel of our own: a few array operations per step."""
-    tables = build_tables(model._estimate, model._estimate.kernel)
+    tables = build_tables(estimate_of(model), estimate_of(model).kernel)
     keys = np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
     keys, outcomes, edges, squares = map(xp.asarray, (keys, tables.outcomes, tables.edges, tables.squares))
     rng, states = xp.random.default_rng(1), xp.empty((n_steps, n_paths), np.int8)

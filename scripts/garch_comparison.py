@@ -19,7 +19,7 @@ from paper_study import print_table, read_named
 from scipy import stats
 
 import gpu_wismc as wm
-from gpu_wismc.analysis.calibration import acf_error, fpt_gap
+from gpu_wismc.analysis.measures import acf_error, fpt_gap
 
 STATS = {"acf": wm.ACF(100), "fpt": wm.FPT(1.005)}
 LEVELS, WINDOW, TRAINING_SHARE = (0.95, 0.99), 30, 0.7

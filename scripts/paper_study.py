@@ -17,7 +17,9 @@ import numpy as np
 import pandas as pd
 
 import gpu_wismc as wm
-from gpu_wismc.analysis.study import Settings, Study
+from gpu_wismc.analysis.findings import Findings
+from gpu_wismc.analysis.settings import Settings
+from gpu_wismc.engine.choice import EngineOptions
 from gpu_wismc.report.verdict import LIMITS
 
 UNCORRELATED = 0.02
@@ -35,12 +37,14 @@ def print_table(columns: dict[str, dict[str, str]]) -> None:
     print("\n".join(f"| {' | '.join(row)} |" for row in rows), end="\n\n")
 
 
-def findings(study: Study) -> dict[str, str]:
+def findings(study: Findings) -> dict[str, str]:
     def claim(text: str, holds: bool) -> str:
         return f"{text} **{'holds' if holds else 'fails'}**"
 
     lam, acf, fpt = study.model.lam, study.acf.scores, study.fpt[0].scores
-    errors, gaps = ({name: score["error"] for name, score in scores.items()} for scores in (acf, fpt))
+    errors, gaps = (
+        {name: getattr(scores, name).error for name in ("model", "raw", "semi_markov")} for scores in (acf, fpt)
+    )
     assert study.memory_sweep is not None
     by_memory = study.memory_sweep[study.memory_sweep["lam"] == lam].set_index("memory")
     longest, best = by_memory.iloc[-1], by_memory.loc[by_memory["mse"].idxmin()]
@@ -61,7 +65,7 @@ def findings(study: Study) -> dict[str, str]:
         ),
         "FPT is close: gap": claim(f"{gaps['model']:.3f}", gaps["model"] <= LIMITS["fpt"][0]),
         "FPT beats semi-Markov, whose gap is": claim(f"{gaps['semi_markov']:.3f}", gaps["model"] < gaps["semi_markov"]),
-        "envelope test p: ACF, FPT": f"{acf['model']['p_value']:.3f}, {fpt['model']['p_value']:.3f}",
+        "envelope test p: ACF, FPT": f"{acf.model.p_value:.3f}, {fpt.model.p_value:.3f}",
         "against raw data: ACF error, FPT gap": f"{errors['raw']:.2f}, {gaps['raw']:.3f}",
         "simulated / real variance": f"{study.variance_ratio:.2f}",
     }
@@ -74,10 +78,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
-    columns = {}
+    columns, settings = {}, Settings(options.seed, options.paths, None, (1.005,), None, 0.95, True, False)
     try:
         for name, returns in map(read_named, options.files):
-            study = Study(returns, wm.fit(returns), Settings(options.seed, options.paths))
+            study = Findings(returns, wm.fit(returns), settings, EngineOptions(), lambda text: None)
             columns[name if name not in columns else f"{name} ({len(columns) + 1})"] = findings(study)
     except wm.WismcError as error:
         parser.exit(1, f"Error: {error}\n")

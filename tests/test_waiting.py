@@ -12,9 +12,10 @@ from PIL import Image
 
 import gpu_wismc as wm
 from gpu_wismc.analysis import calibration, search
-from gpu_wismc.analysis.calibration import Candidate
+from gpu_wismc.analysis.candidates import Candidate, Trial
 from gpu_wismc.report import fonts, painter
-from gpu_wismc.report.studio import Panel, Studio
+from gpu_wismc.report.pictures import Panel
+from gpu_wismc.report.studio import Studio
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 
 
@@ -82,7 +83,7 @@ class Surface:
 
     def compare(self, candidates, seed, effort=1, n_rounds=1):
         self.scored |= set(candidates)
-        return [{"score": self.score(each), "score_error": 0.001, "n_paths": 8} for each in candidates]
+        return [Trial(each, 8, 0, 0, 0, 0, score=self.score(each), score_error=0.001) for each in candidates]
 
 
 @pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")
@@ -98,7 +99,7 @@ def test_screening_finds_the_best_wherever_it_lies(best_size):
 
         surface = Surface(score)
         chosen, table = search.choose_model(surface, candidates)
-        assert chosen == Candidate(*best_size, best_lam, None) and len(table) == len(surface.scored) < 50
+        assert chosen == Candidate(*best_size, best_lam, None) and len(table["best"]) == len(surface.scored) < 50
         assert {each.lam for each in surface.scored if each[:2] == best_size} == set(lams)
 
 

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..engine.choice import EngineOptions, choose
-from ..engine.ensemble import ensemble
+from ..engine.ensemble import run_ensemble
+from ..engine.job import Job
 from ..engine.progress import progress_bar
 from ..engine.threads import in_order
 from ..errors import EstimateWarning, warn
-from ..model.estimate import Estimate, Sample
-from ..model.model import Model
+from ..model.estimate import Estimate
 from ..results.result import Result
-from ..stats.acf import ACF
-from ..stats.fpt import FPT, default_horizons
+from ..stats.base import Statistic
 from ..support import checks
+from .candidates import Candidate, Fitter, Trial
+from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
 
 LAMS = (0.8, 0.85, 0.88, 0.9, 0.91, 0.92, 0.93, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
 FEWEST_IN_ROUND = 32
@@ -40,77 +41,50 @@ SEED = 0
 """Fixed, so that a fitted model depends on its data and options alone."""
 
 
-class Candidate(NamedTuple):
-    n_states: int
-    n_index_bins: int
-    lam: float
-    memory: int | None
-
-
 @dataclasses.dataclass
 class _Entry:
     """A candidate, and its paths so far."""
 
     candidate: Candidate
-    model: Model | None = None
+    estimate: Estimate | None = None
     n_paths: int = 0
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    scores: dict[str, float] = dataclasses.field(default_factory=dict)
+    trial: Trial = dataclasses.field(init=False)
 
     def add(self, result: Result, observed: dict[str, np.ndarray]) -> None:
         for name, found in result.items():
             self.curves[name] = np.vstack([self.curves[name], found.curves]) if self.n_paths else found.curves
         self.n_paths += result.n_paths
-        self.scores = _scores(self.curves, observed)
+        self.trial = _scored(self.candidate, self.curves, observed)
 
     def is_beaten_by(self, other: _Entry) -> bool:
-        key = "score" if "score" in self.scores else "mse"
-        margin = BEATEN_ERRORS * math.hypot(self.scores[f"{key}_error"], other.scores[f"{key}_error"])
-        return self.scores[key] > other.scores[key] + margin
-
-    @property
-    def row(self) -> dict[str, Any]:
-        memory = self.candidate.memory or math.inf
-        return {**self.candidate._asdict(), "memory": memory, "n_paths": self.n_paths, **self.scores}
+        margin = BEATEN_ERRORS * math.hypot(self.trial.loss_error, other.trial.loss_error)
+        return self.trial.loss > other.trial.loss + margin
 
 
-class _Sharing(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Heat:
+    """What every candidate of one comparison runs."""
+
+    seed: int
+    n_paths: int
+    per_round: int
+    n_steps: int
+    statistics: dict[str, Statistic]
+    observed: dict[str, np.ndarray]
+    keeps_estimates: bool
+    """Between rounds. They are fitted again where memory could not hold them all."""
     n_at_once: int
-    keywords: dict[str, Any]
-    """For each one's `ensemble`."""
+    options: EngineOptions
 
 
-def standard_acf(n_steps: int, transform: str = "squared") -> ACF:
-    """The paper's 100 lags, or fewer for a short series."""
-    return ACF(max(1, min(100, n_steps // 4)), transform)
-
-
-def standard_fpt(n_steps: int, rho: float = 1.005) -> FPT:
-    """The default horizons, or shorter ones for a short series."""
-    return FPT(rho, default_horizons(max(1, min(1000, n_steps // 4))))
-
-
-def acf_error(simulated: np.ndarray, observed: np.ndarray) -> Any:
-    """RMS(simulated - observed) / RMS(observed), along the last axis."""
-    return np.sqrt(np.mean((simulated - observed) ** 2, axis=-1) / np.mean(observed**2))
-
-
-def fpt_gap(simulated: np.ndarray, observed: np.ndarray) -> Any:
-    return np.abs(simulated - observed).max(axis=-1)
-
-
-@dataclasses.dataclass
 class Contest:
     """Scores candidates on common random numbers: the same seed gives the same word at each path and step."""
 
-    sample_of: Callable[[int], Sample]
-    estimate_of: Callable[[Candidate], Estimate]
-    drawn: bool
-    run: dict[str, Any]
-    """Keywords for `ensemble`."""
-    progress: bool | None
-    observed: dict[int, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
-    """The data's curves, for each length of path. Candidates differ in their states only where returns are drawn."""
+    def __init__(self, fitter: Fitter, options: EngineOptions) -> None:
+        self.fitter, self.options, self.drawn = fitter, options, fitter.rules.drawn
+        # The data's curves, for each length of path. Candidates differ in their states only where returns are drawn.
+        self.observed: dict[int, dict[str, np.ndarray]] = {}
 
     def compare(
         self,
@@ -120,55 +94,67 @@ class Contest:
         n_paths: int | None = None,
         n_steps: int | None = None,
         n_rounds: int = 1,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Trial]:
         """With several rounds the paths are run a part at a time, and a candidate that is clearly beaten stops."""
-        sample = self.sample_of(candidates[0].n_states)
-        series = sample.returns if self.drawn else sample.discretized
-        n_steps = min(n_steps or series.size, MAX_PATH_STEPS)
+        n_steps = min(n_steps or self.fitter.values.size, MAX_PATH_STEPS)
         n_paths = n_paths or max(16, int(effort * min(MAX_PATHS, STEP_BUDGET // n_steps)) // 16 * 16)
-        stats: dict[str, Any] = {"acf": standard_acf(n_steps)}
-        if self.drawn:
-            stats["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))
-        if n_steps not in self.observed:
-            self.observed[n_steps] = {name: stat(series) for name, stat in stats.items()}
-        observed, per_round = self.observed[n_steps], min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
-        n_held = max(1, RETURNS_AT_ONCE // series.size)
-        sharing = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)
-        keywords = {"seed": seed, "keep": "curves", "progress": False, **sharing.keywords}
-
-        def run_round(entry: _Entry) -> None:
-            model, done = entry.model or Model(self.estimate_of(entry.candidate), {}), entry.n_paths
-            result = ensemble(model, min(per_round, n_paths - done), n_steps, stats, first_path=done, **keywords)
-            entry.add(result, observed)
-            entry.model = model if len(candidates) <= n_held else None
-            if entry.n_paths == n_paths:
-                entry.model, entry.curves = None, {}
-
+        heat = self._heat(candidates, seed, n_paths, n_steps, n_rounds)
+        run_round = functools.partial(self._run_round, heat)
         running = entries = [_Entry(candidate) for candidate in candidates]
-        with progress_bar(len(entries) * n_paths, "calibrating", self.progress, "paths") as advance:
+        with progress_bar(len(entries) * n_paths, "calibrating", self.options.progress, "paths") as advance:
             while running and running[0].n_paths < n_paths:
-                with contextlib.closing(in_order(run_round, running, sharing.n_at_once)) as finished:
+                with contextlib.closing(in_order(run_round, running, heat.n_at_once)) as finished:
                     for _ in finished:
-                        advance(per_round)
+                        advance(heat.per_round)
                 if running[0].n_paths < n_paths:
                     left = [entry for entry in running if not any(entry.is_beaten_by(other) for other in running)]
                     advance((len(running) - len(left)) * (n_paths - running[0].n_paths))
                     running = left
-        return [entry.row for entry in entries]
+        return [entry.trial for entry in entries]
 
-    def _sharing_threads(self, n_candidates: int, n_paths: int, n_steps: int) -> _Sharing:
+    def _heat(self, candidates: Sequence[Candidate], seed: int, n_paths: int, n_steps: int, n_rounds: int) -> _Heat:
+        sample = self.fitter.sample(candidates[0].n_states)
+        series = sample.returns if self.drawn else sample.discretized
+        statistics: dict[str, Statistic] = {"acf": standard_acf(n_steps)}
+        if self.drawn:
+            statistics["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))
+        if n_steps not in self.observed:
+            self.observed[n_steps] = {name: stat(series) for name, stat in statistics.items()}
+        per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
+        n_held = max(1, RETURNS_AT_ONCE // series.size)
+        n_at_once, options = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)
+        return _Heat(
+            seed=seed,
+            n_paths=n_paths,
+            per_round=per_round,
+            n_steps=n_steps,
+            statistics=statistics,
+            observed=self.observed[n_steps],
+            keeps_estimates=len(candidates) <= n_held,
+            n_at_once=n_at_once,
+            options=dataclasses.replace(options, progress=False),
+        )
+
+    def _run_round(self, heat: _Heat, entry: _Entry) -> None:
+        estimate = entry.estimate or self.fitter.estimate(entry.candidate)
+        job = Job(estimate, heat.n_steps, heat.seed, "stationary", resample=0)
+        paths = range(entry.n_paths, min(entry.n_paths + heat.per_round, heat.n_paths))
+        entry.add(run_ensemble(job, paths, heat.statistics, heat.options, keep="curves"), heat.observed)
+        entry.estimate = estimate if heat.keeps_estimates else None
+        if entry.n_paths == heat.n_paths:
+            entry.estimate, entry.curves = None, {}
+
+    def _sharing_threads(self, n_candidates: int, n_paths: int, n_steps: int) -> tuple[int, EngineOptions]:
         """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
-        options = EngineOptions.checked(**self.run)
-        if n_paths * n_steps > SMALL_STEPS or choose(options, n_paths).backend.name != "numba":
-            return _Sharing(1, self.run)
-        n_threads = options.threads or checks.usable_cores()
+        if n_paths * n_steps > SMALL_STEPS or choose(self.options, n_paths).backend.name != "numba":
+            return 1, self.options
+        n_threads = self.options.threads or checks.usable_cores()
         n_at_once = min(n_threads, n_candidates, MOST_AT_ONCE)
-        return _Sharing(n_at_once, {"backend": "numba", "threads": n_threads // n_at_once})
+        return n_at_once, EngineOptions("numba", n_threads // n_at_once)
 
 
-def best_row(rows: Sequence[dict[str, Any]], column: str) -> int | None:
-    values = np.array([row[column] for row in rows])
-    return None if np.isnan(values).all() else int(np.nanargmin(values))
+def lowest_mse(trials: Sequence[Trial]) -> Trial | None:
+    return min((trial for trial in trials if not math.isnan(trial.mse)), key=lambda trial: trial.mse, default=None)
 
 
 def warn_at_edge(lam: float, lams: Sequence[float]) -> None:
@@ -180,7 +166,7 @@ def warn_at_edge(lam: float, lams: Sequence[float]) -> None:
         )
 
 
-def _scores(curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> dict[str, float]:
+def _scored(candidate: Candidate, curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> Trial:
     """The errors of the mean curves, with Monte Carlo errors by the jackknife over paths."""
     valid = np.isfinite(curves["acf"]).all(axis=1)
     n_valid = int(valid.sum())
@@ -192,12 +178,14 @@ def _scores(curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> d
         else:
             means[name] = np.full((2, total.size), np.nan)
 
-    def with_error(name: str, values: np.ndarray) -> dict[str, float]:
-        return {name: float(values[0]), f"{name}_error": float(np.sqrt(max(n_valid - 1, 0) * values[1:].var()))}
+    def spread(values: np.ndarray) -> float:
+        return float(np.sqrt(max(n_valid - 1, 0) * values[1:].var()))
 
     errors = acf_error(means["acf"], observed["acf"])
-    scores = with_error("mse", np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)) | {"acf_error": float(errors[0])}
-    if "fpt" in curves:
-        gaps = fpt_gap(means["fpt"], observed["fpt"])
-        scores |= {"fpt_gap": float(gaps[0])} | with_error("score", errors + FPT_WEIGHT * gaps)
-    return scores
+    squares = np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)
+    trial = Trial(candidate, valid.size, mse=float(squares[0]), mse_error=spread(squares), acf_error=float(errors[0]))
+    if "fpt" not in curves:
+        return trial
+    gaps = fpt_gap(means["fpt"], observed["fpt"])
+    scores = errors + FPT_WEIGHT * gaps
+    return dataclasses.replace(trial, fpt_gap=float(gaps[0]), score=float(scores[0]), score_error=spread(scores))

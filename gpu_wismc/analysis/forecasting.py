@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..engine.choice import EngineOptions, plan_job
-from ..engine.ensemble import ensemble
+from ..engine.ensemble import run_ensemble, settled_seed
 from ..engine.job import Job
 from ..engine.keepers import ResidentKeeper
 from ..engine.samples import Ordered, Samples, take_samples
 from ..engine.start import StartChoice
 from ..errors import EstimateWarning, InputError, warn
-from ..model.model import Model
+from ..model.model import Model, notes_of
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT, TIE
 from ..support import checks, limits, portable
@@ -133,21 +133,18 @@ def forecast(
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(horizon * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
-    statistic = Extremes(steps)
+    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    job = Job.checked(model, horizon, settled_seed(seed, options), start, resample=False)
+    statistics = {"extremes": Extremes(steps)}
     if client is None and checkpoint is None:
-        job = Job.checked(model, horizon, seed, start, resample=False)
-        job = job.keeping({"extremes": statistic._reduction(job.alphabet, horizon)})
-        plan, _ = plan_job(job, EngineOptions.checked(backend, threads, device), n_paths, ResidentKeeper)
+        plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentKeeper)
         samples = take_samples(plan, steps.size + 3, progress)
     else:
-        result = ensemble(
-            model, n_paths, horizon, {"extremes": statistic}, seed=seed, backend=backend, threads=threads,
-            start=start, device=device, keep="curves", client=client, checkpoint=checkpoint, progress=progress,
-        )  # fmt: skip
-        samples = Samples.of(result)
+        samples = Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"))
     end, high, low, fall = range(steps.size - 1, steps.size + 3)
     returns, drawdowns = portable.expm1(samples.values(end)), _drawdown(samples.values(fall))
-    last_time, last_price = (model._notes.get(key) if start == "last" else None for key in ("last_time", "last_price"))
+    notes = notes_of(model)
+    last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
 
     rows = [(0, q, 0.0, 0.0) for q in FAN_QUANTILES]
     for point, step in enumerate(steps.tolist()):

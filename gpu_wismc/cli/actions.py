@@ -1,151 +1,132 @@
-"""What the commands do, in terms of the library."""
+"""What the commands do: check their flags, call the library, and print."""
 
 from __future__ import annotations
 
-import io
+import dataclasses
+from pathlib import Path
 
 import click
 
 import gpu_wismc as wm
 
 from ..analysis.loading import load_model
+from ..engine.ensemble import settled_seed
 from ..errors import InputError, warn
+from ..model.model import notes_of
+from ..report.facts import data_rows
+from ..report.provenance import Provenance
 from ..report.studio import Studio
-from ..support import checks
-from ..support.files import check_folder
-from . import options
-from .options import given
-from .shell import printable, say, warnings_so_far
-from .steps import (
-    Values,
-    check_first,
-    check_output_file,
-    cluster,
-    fit_model,
-    provenance,
-    read_returns,
-    read_source,
-    settle_seed,
-    updated_model,
-)
-
-DEMO_DAYS, DEMO_FILE = 120, "synthetic_prices.csv"
+from ..support import checks, limits
+from ..support.files import check_folder, to_json
+from ..support.origin import Origin
+from ..support.synthetic import demo_file
+from . import options as flags
+from . import steps
+from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
+from .shell import printable, recorded, say, warnings_so_far
 
 
-def run(values: Values, demo: bool = False) -> None:
-    check_first(values)
-    check_folder(values["output"])
-    with Studio.beside(values["threads"]) as studio:
-        _run(values, demo, studio)
+def _echo_report(lead: str, folder: Path) -> None:
+    click.echo(f"{lead} The report is at")
+    click.echo(printable(str((folder / "report.html").absolute())))
 
 
-def _run(values: Values, demo: bool, studio: Studio) -> None:
-    level, seed = checks.level(values["level"]), settle_seed(values)
+def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+    """Without files, it is the demo."""
+    steps.check_model(shape)
+    options = steps.engine_options(engine)
+    settings = steps.study_settings(study, engine, options)
+    check_folder(output)
+    with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
+        from ..analysis.findings import Findings
+        from ..report.outputs import write_study
+        from ..report.verdict import verdict
 
-    from ..analysis.study import Settings, Study
-    from ..report.outputs import write_study
-    from ..support.synthetic import synthetic_prices
-
-    files = {DEMO_FILE: synthetic_prices(DEMO_DAYS).to_csv(lineterminator="\n").encode()} if demo else {}
-    with cluster(values["scheduler"]) as client:
-        returns = read_returns(io.BytesIO(files[DEMO_FILE]) if demo else list(values["prices"]), values)
-        if demo:
-            returns.attrs["reading"]["inputs"][0]["name"] = returns.attrs["reading"]["tables"][0]["name"] = DEMO_FILE
-        model = fit_model(returns, values)
-        settings = Settings(
-            seed=seed,
-            n_paths=values["paths"],
-            n_steps=values["steps"],
-            rhos=tuple(dict.fromkeys(map(float, values["rho"]))),
-            level=level,
-            sweep=not values["no_sweep"],
-            client=client,
-            **{key: values[key] for key in ("max_lag", "backend", "threads", "device", "resample", "checkpoint")},
-        )
-        study = Study(returns, model, settings, say)
-        origin = provenance(returns, seed, "synthetic prices" if demo else None)
-        summary = write_study(study, origin, values["output"], files, studio)
-    click.echo(f"\n{model.summary()}\n\n{summary['verdict']['headline']}")
-    click.echo("\n".join(f"- {detail}" for detail in summary["verdict"]["details"]))
-    resumed = f", {study.result.n_resumed:,} paths from the checkpoint" if study.result.n_resumed else ""
-    click.echo(f"\nSeed {seed}, back end {study.result.backend}{resumed}. The report is at")
-    click.echo(printable(str((values["output"] / "report.html").absolute())))
+        demo = None if source.files else demo_file()
+        returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
+        findings = Findings(returns, steps.fit_model(returns, shape, options), settings, options, say)
+        provenance = Provenance.of(returns, recorded(seed=settings.seed), warnings_so_far(), demo)
+        write_study(findings, provenance, output, studio)
+    judged, result = verdict(findings), findings.result
+    click.echo(f"\n{findings.model.summary()}\n\n{judged.headline}")
+    click.echo("\n".join(f"- {detail}" for detail in judged.details))
+    resumed = f", {result.n_resumed:,} paths from the checkpoint" if result.n_resumed else ""
+    _echo_report(f"\nSeed {result.seed}, back end {result.backend}{resumed}.", output)
 
 
-def fit(values: Values) -> None:
-    check_first(values)
-    check_output_file(values["output"], values["prices"])
-    model = fit_model(read_returns(list(values["prices"]), values), values)
-    model.save(values["output"])
-    click.echo(f"{model.summary()}\nSaved {printable(str(values['output']))}")
+def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+    steps.check_model(shape)
+    options = steps.engine_options(engine)
+    steps.check_output_file(output, source.files)
+    model = steps.fit_model(steps.read_returns(source), shape, options)
+    model.save(output)
+    click.echo(f"{model.summary()}\nSaved {printable(str(output))}")
 
 
-def update(values: Values) -> None:
-    check_output_file(values["output"], values["prices"])
-    model, _ = updated_model(values["model"], values)
-    model.save(values["output"])
-    click.echo(
-        f"Saved {printable(str(values['output']))}, whose data now end at "
-        f"{model._notes['last_time'] or 'the last return'}"
+def update(model_file: Path, source: Source, output: Path) -> None:
+    steps.check_output_file(output, source.files)
+    model, _ = steps.updated_model(model_file, source)
+    model.save(output)
+    end = notes_of(model).last_time or "the last return"
+    click.echo(printable(f"Saved {output}, whose data now end at {end}"))
+
+
+def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> None:
+    steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
+    n_steps = steps.check_count("--steps", wanted.steps, limits.MAX_STEPS)
+    steps.check_output_file(output, [model_file])
+    model = load_model(model_file)
+    pair = (
+        tuple(flags.REAL.convert(part, None, None) for part in wanted.start.split(",")) if "," in wanted.start else ()
     )
-
-
-def simulate(values: Values) -> None:
-    check_first(values)
-    check_output_file(values["output"], [values["model"]])
-    model, start = load_model(values["model"]), values["start"]
-    if "," in start:
-        start = tuple(options.REAL.convert(part, None, None) for part in start.split(","))
-    keywords = {
-        key: values[key]
-        for key in ("values", "first_price", "first_path", "seed", "backend", "threads", "device", "resample")
-    }
     record = wm.write_paths(
-        model, values["output"], values["paths"], values["steps"] or model.n_returns, start=start, **keywords
+        model,
+        output,
+        wanted.paths,
+        n_steps or model.n_returns,
+        values=wanted.values,
+        first_price=wanted.first_price,
+        first_path=wanted.first_path,
+        start=pair or wanted.start,
+        resample=wanted.resample,
+        **engine.keywords(),
     )
     click.echo(
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
-        f"{printable(str(values['output']))} (seed {record['seed']}, back end {record['backend']})"
+        f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
 
 
-def inspect(values: Values) -> None:
-    from ..report.facts import data_rows
-    from ..support.files import to_json
-
-    series = read_source(list(values["prices"]), values)
-    attrs = series.attrs
+def inspect(source: Source, as_json: bool) -> None:
+    series = steps.read_series(source)
+    first, last = (f"{series.iloc[row]:.10g} at {series.index[row]}" for row in (0, -1))
     try:
-        attrs = attrs if values["returns"] else wm.to_returns(series, **given(values, *options.GRID)).attrs
+        series = steps.as_returns(series, source)
     finally:  # what was read helps most when gridding fails
-        ends = [
-            (title, f"{series.iloc[row]:.10g} at {series.index[row]}") for title, row in (("First", 0), ("Last", -1))
-        ]
-        rows = [*data_rows(attrs), *ends]
-        if values["json"]:
-            click.echo(
-                to_json(
-                    {**attrs, **{title.lower(): text for title, text in ends}, "warnings": warnings_so_far()}, indent=2
-                )
-            )
+        origin = Origin.of(series)
+        if as_json:
+            facts = {**origin.as_attrs(), "first": first, "last": last, "warnings": warnings_so_far()}
+            click.echo(to_json(facts, indent=2))
         else:
+            rows = [*data_rows(origin), ("First", first), ("Last", last)]
             click.echo("\n".join(f"{title:<13} {printable(text)}" for title, text in rows))
 
 
-def calibrate(values: Values) -> None:
+def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None) -> None:
     from ..analysis.calibration import LAMS
     from ..report.outputs import write_calibration
 
-    lams = [checks.lam(lam) for lam in values.pop("lam")] or LAMS
-    memories = [None if memory == "inf" else memory for memory in values["memory"]]
-    check_first(values)
-    if values["output"]:
-        check_folder(values["output"])
-    returns = read_returns(list(values["prices"]), values)
-    keywords = given(values, *options.SHAPE, *options.ENGINE)
-    table = wm.calibrate(returns, lams, memories, n_paths=values["paths"], seed=values["seed"], **keywords)
-    if values["output"]:
-        write_calibration(table, values["output"])
+    lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
+    memories = [None if isinstance(memory, str) else memory for memory in sweep.memory]
+    n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
+    steps.engine_options(engine)
+    if output:
+        check_folder(output)
+    table = wm.calibrate(
+        steps.read_returns(source), lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords()
+    )
+    if output:
+        write_calibration(table, output)
     click.echo("   lam  memory        mse   MC error  ACF error")
     for row in table.itertuples():
         click.echo(
@@ -154,48 +135,50 @@ def calibrate(values: Values) -> None:
         )
 
 
-def forecast(values: Values) -> None:
-    check_first(values)
-    check_folder(values["output"])
-    with Studio.beside(values["threads"]) as studio:
-        _forecast(values, studio)
+def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+    steps.check_model(shape)
+    steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
+    steps.check_count("--horizon", wanted.horizon, limits.MAX_HORIZON)
+    levels, barriers = [checks.level(level) for level in wanted.level], [wm.FPT(rho).rho for rho in wanted.rho]
+    options = steps.engine_options(engine)
+    seed = settled_seed(engine.seed, options)
+    check_folder(output)
+    with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
+        from ..analysis.forecasting import BARRIERS
+        from ..report.outputs import write_forecast
 
-
-def _forecast(values: Values, studio: Studio) -> None:
-    from ..report.outputs import write_forecast
-
-    levels, seed = [checks.level(level) for level in values["level"]], settle_seed(values)
-    with cluster(values["scheduler"]) as client:
-        if values["model"] is None:
-            returns = read_returns(list(values["prices"]), values)
-            model = fit_model(returns, values)
-        elif given(values, *options.INDEX, *options.SHAPE) != {"lam": "auto", "emission": "state"}:
+        if wanted.model is None:
+            returns = steps.read_returns(source)
+            model = steps.fit_model(returns, shape, options)
+        elif shape.keywords() != {"lam": "auto", "emission": "state"}:
             raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
         else:
-            model, returns = updated_model(values["model"], values)
+            model, returns = steps.updated_model(wanted.model, source)
         if model.emission == "state":
             warn(
                 f"The paper's model emits only {model.n_states} return values, so its tails are thin; "
                 "fit with --emission empirical for risk figures.",
                 wm.EstimateWarning,
             )
-        keywords = {key: values[key] for key in ("backend", "threads", "device", "checkpoint")}
-        keywords |= {"barriers": values["rho"]} if values["rho"] else {}
         outlook = wm.forecast(
-            model, values["horizon"], values["paths"], levels=levels, seed=seed, client=client, **keywords
+            model,
+            wanted.horizon,
+            wanted.paths,
+            levels=levels,
+            barriers=barriers or BARRIERS,
+            seed=seed,
+            **vars(options),
         )
-    say("Writing the report")
-    write_forecast(outlook, model, provenance(returns, seed), values["output"], studio)
-    click.echo(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}. The report is at")
-    click.echo(printable(str((values["output"] / "report.html").absolute())))
+        say("Writing the report")
+        write_forecast(outlook, model, Provenance.of(returns, recorded(seed=seed), warnings_so_far()), output, studio)
+    _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 
 
-def doctor(values: Values) -> None:
+def doctor(device: int | None, full: bool) -> None:
     from ..doctor.examination import examine
 
-    device = None if values["device"] is None else checks.whole("--device", values["device"], 0, 1023)
     failed = False
-    for line in examine(device, values["full"]):
+    for line in examine(None if device is None else checks.whole("--device", device, 0, 1023), full):
         click.echo(line.text)
         failed |= line.is_failure
     if failed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -10,6 +11,7 @@ import click
 from ..version import __version__
 from . import options
 from .options import COUNT, PATH, REAL, Number, group, opt
+from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import Program
 
 
@@ -36,7 +38,7 @@ def main() -> None:
 @options.model
 @options.engine
 @options.reading
-def run(**values: Any) -> None:
+def run(output: Path, **values: Any) -> None:
     """Fit a model to PRICES, simulate it, and compare its ACF and first passage times with the data's.
 
     PRICES is one or more files of one instrument (CSV, Parquet, xlsx, gz, zip), or - for standard input.
@@ -46,7 +48,9 @@ def run(**values: Any) -> None:
     Example:
       wismc run AAPL.csv --session 09:30-16:00 --rho 1.005 --rho 0.995 -o out
     """
-    _actions().run(values)
+    _actions().run(
+        Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
+    )
 
 
 @main.command(short_help="The same study on generated prices.")
@@ -54,9 +58,11 @@ def run(**values: Any) -> None:
 @options.study
 @options.model
 @options.engine
-def demo(**values: Any) -> None:
+def demo(output: Path, **values: Any) -> None:
     """Run the whole study on synthetic one-minute prices, which are written beside the results."""
-    _actions().run(values, demo=True)
+    _actions().run(
+        Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
+    )
 
 
 @main.command(short_help="Show what is read from a price file, and how.")
@@ -64,9 +70,9 @@ def demo(**values: Any) -> None:
 @click.option("--json", is_flag=True, help="Print JSON.")
 @options.grid
 @options.reading
-def inspect(**values: Any) -> None:
+def inspect(json: bool, **values: Any) -> None:
     """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped."""
-    _actions().inspect(values)
+    _actions().inspect(Source.taken(values), json)
 
 
 @main.command(short_help="Fit a model and save it.")
@@ -76,9 +82,9 @@ def inspect(**values: Any) -> None:
 @options.model
 @group("Engine, for calibrating", *options.ENGINE)
 @options.reading
-def fit(**values: Any) -> None:
+def fit(output: Path, **values: Any) -> None:
     """Fit a model to PRICES, print its summary and save it."""
-    _actions().fit(values)
+    _actions().fit(Source.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
 @main.command(short_help="Sweep lambda and memory.")
@@ -101,9 +107,10 @@ def fit(**values: Any) -> None:
 @group("Model", *options.SHAPE)
 @group("Engine", *options.ENGINE)
 @options.reading
-def calibrate(**values: Any) -> None:
+def calibrate(output: Path | None, **values: Any) -> None:
     """List the error between the simulated ACF and that of PRICES, for each lambda and memory."""
-    _actions().calibrate(values)
+    sweep = SweepFlags.taken(values)  # first, since its lam and memory are lists
+    _actions().calibrate(Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
 @main.command(short_help="Stream a model's paths to .npy or .parquet.")
@@ -119,10 +126,10 @@ def calibrate(**values: Any) -> None:
     opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
     options.RESAMPLE,
 )
-@group("Engine", options.SEED, *options.ENGINE, options.DEVICE)
-def simulate(**values: Any) -> None:
+@group("Engine", options.SEED, *options.ENGINE)
+def simulate(model: Path, output: Path, **values: Any) -> None:
     """Simulate paths of a saved MODEL and write them as they are made."""
-    _actions().simulate(values)
+    _actions().simulate(model, PathFlags.taken(values), EngineFlags.taken(values), output)
 
 
 @main.command(short_help="Fan chart, value at risk, barriers and drawdowns from now.")
@@ -145,14 +152,16 @@ def simulate(**values: Any) -> None:
 @options.model
 @options.engine
 @options.reading
-def forecast(**values: Any) -> None:
+def forecast(output: Path, **values: Any) -> None:
     """Simulate on from the last of PRICES, given its state, its index and the age of its sojourn.
 
     \b
     Example:
       wismc forecast AAPL.csv --emission empirical --horizon 390 --paths 1000000
     """
-    _actions().forecast(values)
+    _actions().forecast(
+        Source.taken(values), ForecastFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
+    )
 
 
 @main.command(short_help="Bring a model up to date with newer prices.")
@@ -161,12 +170,12 @@ def forecast(**values: Any) -> None:
 @options.output("The updated model file, which may be MODEL itself.", "MODEL")
 @options.grid
 @options.reading
-def update(**values: Any) -> None:
+def update(model: Path, output: Path, **values: Any) -> None:
     """Move the end of MODEL's data on to the end of PRICES, without a refit.
 
     Prices that the model has already seen are skipped. The grid options default to those of the fit.
     """
-    _actions().update(values)
+    _actions().update(model, Source.taken(values), output)
 
 
 @main.command(short_help="Check each back end, and say how to mend a missing one.")
@@ -175,6 +184,6 @@ def update(**values: Any) -> None:
     options.DEVICE,
     opt("--full", "Also test a busy GPU, and time the usual jobs. Takes a few minutes.", is_flag=True),
 )
-def doctor(**values: Any) -> None:
+def doctor(device: int | None, full: bool) -> None:
     """Test each back end against NumPy and measure its speed. The output does as a bug report."""
-    _actions().doctor(values)
+    _actions().doctor(device, full)

@@ -114,6 +114,7 @@ INDEX = (
     opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
     opt("--memory", "Index only the last N sojourns.  [default: all]", type=Number("n", "inf")),
 )
+DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
 ENGINE = (
     opt(
         "--backend",
@@ -122,9 +123,9 @@ ENGINE = (
         default="auto",
     ),
     opt("--threads", "CPU threads.  [default: all cores]", type=COUNT),
+    DEVICE,
 )
 SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
-DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
 RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
 SCALE = (
     opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
@@ -144,10 +145,4 @@ grid = group("Grid", *GRID)
 reading = group("Reading (each overrides a guess)", *READING)
 model = group("Model", *INDEX, *SHAPE)
 study = group("Study", *STUDY)
-engine = group("Engine", SEED, *ENGINE, DEVICE, *SCALE)
-
-
-def given(values: dict[str, Any], *options: tuple[str, dict[str, Any]]) -> dict[str, Any]:
-    """The values of these options that are set, under the names that the library uses."""
-    names = [flags.split()[-1].removeprefix("--").replace("-", "_") for flags, _ in options]
-    return {name: values[name] for name in names if values.get(name) is not None and values[name] is not False}
+engine = group("Engine", SEED, *ENGINE, *SCALE)

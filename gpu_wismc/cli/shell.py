@@ -17,6 +17,7 @@ import click
 
 from ..engine.progress import compiling_shown, on_terminal
 from ..errors import WismcError, WismcWarning
+from ..report.invocation import Invocation
 
 INTERRUPTED = 130
 
@@ -79,7 +80,7 @@ def warnings_so_far() -> list[str]:
     return click.get_current_context().ensure_object(list)
 
 
-def recorded(**settled: Any) -> tuple[str, dict[str, Any]]:
+def recorded(**settled: Any) -> Invocation:
     """A command line that repeats this run, with values such as a drawn seed filled in; and every option."""
     ctx = click.get_current_context()
     words, options = ["wismc", str(ctx.command.name)], {}
@@ -92,4 +93,4 @@ def recorded(**settled: Any) -> tuple[str, dict[str, Any]]:
             text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
             words += flag if item is True else [*flag, text]
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words), options
+    return Invocation(subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words), options)

@@ -1,8 +1,9 @@
-"""Steps that several commands share: checking, reading, fitting and connecting."""
+"""Steps that several commands share: checking, reading and connecting."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,44 +12,30 @@ from typing import TYPE_CHECKING, Any
 import gpu_wismc as wm
 
 from ..analysis.loading import load_model
-from ..engine.checkpoint import stored_seed
+from ..analysis.settings import Settings
 from ..engine.choice import EngineOptions, choose
-from ..engine.job import check_seed
+from ..engine.ensemble import settled_seed
 from ..engine.progress import on_terminal
 from ..errors import InputError
+from ..model.model import notes_of
 from ..support import checks, limits
 from ..support.files import check_folder
-from . import options
-from .options import given
-from .shell import recorded, say, warnings_so_far
+from ..support.origin import Origin
+from .requests import EngineFlags, GridFlags, ModelFlags, Source, StudyFlags
+from .shell import say
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..report.provenance import Provenance
 
-Values = dict[str, Any]
-"""A command's options and arguments, by name."""
+def check_count(flag: str, value: Any, most: int) -> int | None:
+    """Checked here, before any long work, and under the flag's name."""
+    return None if value is None else checks.whole(flag, value, 1, most)
 
 
-def check_first(values: Values) -> None:
-    """Refuse what can be refused before any long work."""
-    if values.get("lam", "auto") != "auto":
-        checks.lam(values["lam"])
-    ranges = {
-        "paths": limits.MAX_PATHS,
-        "steps": limits.MAX_STEPS,
-        "max_lag": limits.MAX_LAG,
-        "horizon": limits.MAX_HORIZON,
-    }
-    for name, most in ranges.items():
-        if values.get(name) is not None:
-            values[name] = checks.whole(f"--{name.replace('_', '-')}", values[name], 1, most)
-    for rho in values.get("rho", ()):
-        wm.FPT(rho)
-    engine = EngineOptions.checked(values.get("backend", "auto"), values.get("threads"), values.get("device"))
-    if engine.backend != "auto" and not values.get("scheduler"):
-        choose(engine, 1)
+def check_model(shape: ModelFlags) -> None:
+    if shape.lam != "auto":
+        checks.lam(shape.lam)
 
 
 def check_output_file(output: Path, inputs: Any) -> None:
@@ -59,70 +46,78 @@ def check_output_file(output: Path, inputs: Any) -> None:
         raise InputError(f"{output} is also the input; choose another output file.")
 
 
-def settle_seed(values: Values) -> int:
-    seed = values["seed"]
-    return check_seed(stored_seed(values["checkpoint"]) if seed is None and values.get("checkpoint") else seed)
-
-
-def read_source(source: Any, values: Values) -> pd.Series:
-    """Prices, or returns if that is what the file was declared to hold."""
-    if on_terminal():
-        say("Reading")
-    reading: Values = {"file_tz": values.get("tz")} | given(values, *options.READING)
-    if reading.pop("no_times", False):
-        reading["times"] = False
-    if not reading.pop("returns", False):
-        return wm.read_prices(source, **reading)
-    if values.get("freq") or values.get("session"):
-        raise InputError("--freq and --session apply to prices; leave them out with --returns.")
-    return wm.read_returns(source, **reading)
-
-
-def read_returns(source: Any, values: Values) -> pd.Series:
-    series = read_source(source, values)
-    returns = series if values.get("returns") else wm.to_returns(series, **given(values, *options.GRID))
-    grid = returns.attrs.get("grid", {})
-    say(
-        f"Read {len(series):,} rows: {len(returns):,} returns"
-        + (f" of {grid['freq']} in {grid['sessions']:,} session(s)" if "freq" in grid else "")
-    )
-    return returns
-
-
-def fit_model(returns: pd.Series, values: Values) -> wm.Model:
-    keywords = given(values, *options.INDEX, *options.SHAPE, *options.ENGINE)
-    if keywords.get("memory") == "inf":
-        del keywords["memory"]
-    if values.get("scheduler"):
-        keywords["backend"] = "auto"  # the choice is the workers'
-    say("Fitting" + (" and calibrating" if values["lam"] == "auto" else ""))
-    return wm.fit(returns, **keywords)
-
-
-def updated_model(path: Path, values: Values) -> tuple[wm.Model, pd.Series]:
-    """A saved model brought up to date with PRICES, on the grid that it was fitted on."""
-    model = load_model(path)
-    fitted = {} if values["returns"] or values["no_times"] else model._notes.get("grid") or {}
-    returns = read_returns(list(values["prices"]), values | fitted | given(values, *options.GRID))
-    return model.update(returns), returns
+def engine_options(flags: EngineFlags) -> EngineOptions:
+    """Without the cluster's client. A back end that cannot run here is refused at once."""
+    options = EngineOptions.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
+    if options.backend != "auto" and not flags.scheduler:
+        choose(options, 1)
+    return options
 
 
 @contextlib.contextmanager
-def cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
+def connected(options: EngineOptions, scheduler: str | None) -> Iterator[EngineOptions]:
+    if scheduler is None:
+        yield options
         return
     from ..engine.remote import connect
 
-    with connect(address) as client:
-        yield client
+    with connect(scheduler) as client:
+        yield dataclasses.replace(options, client=client)
 
 
-def provenance(returns: pd.Series, seed: int, name: str | None = None) -> Provenance:
-    from ..report.provenance import Provenance
+def study_settings(flags: StudyFlags, engine: EngineFlags, options: EngineOptions) -> Settings:
+    return Settings.checked(
+        seed=settled_seed(engine.seed, options),
+        n_paths=check_count("--paths", flags.paths, limits.MAX_PATHS),
+        n_steps=check_count("--steps", flags.steps, limits.MAX_STEPS),
+        rho=flags.rho,
+        max_lag=check_count("--max-lag", flags.max_lag, limits.MAX_LAG),
+        level=flags.level,
+        sweep=not flags.no_sweep,
+        resample=flags.resample,
+    )
 
-    reading = returns.attrs["reading"]
-    names = [item["name"] for item in reading["inputs"]]
-    title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
-    title = f"{symbol} in {title}" if (symbol := reading["tables"][0].get("symbol")) else title
-    return Provenance(name or title, *recorded(seed=seed), returns.attrs, warnings_so_far(), synthetic=name is not None)
+
+def read_series(source: Source) -> pd.Series:
+    """Prices, or returns if that is what the file was declared to hold."""
+    if on_terminal():
+        say("Reading")
+    keywords = source.layout.keywords()
+    keywords.setdefault("file_tz", source.grid.tz)
+    if source.no_times:
+        keywords["times"] = False
+    if not source.holds_returns:
+        return wm.read_prices(source.files, **keywords)
+    if source.grid.freq or source.grid.session:
+        raise InputError("--freq and --session apply to prices; leave them out with --returns.")
+    return wm.read_returns(source.files, **keywords)
+
+
+def as_returns(series: pd.Series, source: Source) -> pd.Series:
+    return series if source.holds_returns else wm.to_returns(series, **source.grid.keywords())
+
+
+def read_returns(source: Source) -> pd.Series:
+    series = read_series(source)
+    returns = as_returns(series, source)
+    grid = Origin.of(returns).grid
+    sessions = f" of {grid.freq} in {grid.sessions:,} session(s)" if grid else ""
+    say(f"Read {len(series):,} rows: {len(returns):,} returns{sessions}")
+    return returns
+
+
+def fit_model(returns: pd.Series, shape: ModelFlags, options: EngineOptions) -> wm.Model:
+    say("Fitting" + (" and calibrating" if shape.lam == "auto" else ""))
+    here = options.for_small_jobs
+    return wm.fit(returns, **shape.keywords(), backend=here.backend, threads=here.threads, device=here.device)
+
+
+def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:
+    """A saved model brought up to date with PRICES, on the grid that it was fitted on."""
+    model = load_model(path)
+    fitted = notes_of(model).grid
+    if fitted and not source.holds_returns and not source.no_times:
+        grid = dataclasses.replace(GridFlags(fitted.freq, fitted.session, fitted.tz), **source.grid.keywords())
+        source = dataclasses.replace(source, grid=grid)
+    returns = read_returns(source)
+    return model.update(returns), returns

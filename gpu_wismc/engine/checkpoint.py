@@ -8,13 +8,14 @@ import json
 import re
 import time
 from pathlib import Path
-from typing import Any
 
+import msgspec
 import numpy as np
 
 from ..errors import InputError, warn
 from ..results.result import pack, unpack
 from ..results.summary import Summary
+from ..stats.base import Label
 from ..support import checks
 from ..support.files import PARTIAL, PathLike, check_folder, read_archive, to_json, write_archive
 from .job import Job
@@ -47,11 +48,11 @@ class Checkpoint:
     """Stands before a collector: saves the parts on their way to it, and gives it those saved earlier."""
 
     def __init__(
-        self, folder: PathLike, job: Job, labels: dict[str, Any], probes: dict[str, np.ndarray], collector: Collector
+        self, folder: PathLike, job: Job, labels: dict[str, Label], probes: dict[str, np.ndarray], collector: Collector
     ) -> None:
         self.folder, self.collector = Path(folder), collector
         stats = {
-            name: {key: item for key, item in label.items() if not key.endswith("_label")}
+            name: {key: item for key, item in msgspec.to_builtins(label).items() if not key.endswith("_label")}
             for name, label in labels.items()
         }
         identity = {

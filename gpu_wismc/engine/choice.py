@@ -13,6 +13,7 @@ from .. import backends
 from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
 from ..support import checks, limits
+from ..support.files import PathLike
 from .job import Job
 from .keepers import Keeper
 from .plan import Plan
@@ -25,22 +26,48 @@ CUDA_PATHS_PER_THREAD = 32
 
 @dataclasses.dataclass(frozen=True)
 class EngineOptions:
-    """Where a job runs. No result depends on it."""
+    """Where a job runs. No result depends on it. Each public function makes one, and hands it on."""
 
     backend: str = "auto"
     threads: int | None = None
     device: int | None = None
+    progress: bool | None = None
+    client: Any = None
+    checkpoint: PathLike | None = None
 
     @classmethod
-    def checked(cls, backend: Any = "auto", threads: Any = None, device: Any = None) -> EngineOptions:
+    def checked(
+        cls,
+        backend: Any = "auto",
+        threads: Any = None,
+        device: Any = None,
+        *,
+        progress: bool | None = None,
+        client: Any = None,
+        checkpoint: PathLike | None = None,
+    ) -> EngineOptions:
         checks.choice("backend", backend, ("auto", *backends.NAMES))
         if device is not None and backend not in ("auto", "cuda"):
             raise InputError(f"device is for the cuda back end, not {backend}; leave it out.")
         return cls(
-            backend if device is None else "cuda",
-            None if threads is None else checks.whole("threads", threads, 1, limits.MAX_THREADS),
-            None if device is None else checks.whole("device", device, 0, 1023),
+            backend=backend if device is None else "cuda",
+            threads=None if threads is None else checks.whole("threads", threads, 1, limits.MAX_THREADS),
+            device=None if device is None else checks.whole("device", device, 0, 1023),
+            progress=progress,
+            client=client,
+            checkpoint=checkpoint,
         )
+
+    @property
+    def for_small_jobs(self) -> EngineOptions:
+        """Here, and without a checkpoint. With a cluster, the back end that was named is the workers'."""
+        if self.client is None:
+            return dataclasses.replace(self, checkpoint=None)
+        return EngineOptions(threads=self.threads, progress=self.progress)
+
+    @property
+    def for_workers(self) -> EngineOptions:
+        return EngineOptions(self.backend, self.threads or 1, self.device)
 
 
 class Choice(NamedTuple):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import dataclasses
 import pickle
 import queue
 from collections.abc import Generator, Iterator
@@ -36,12 +35,13 @@ class Task(NamedTuple):
 class Cluster:
     """One job's use of a client. Each worker resolves the back end for itself, and gets tasks to suit it."""
 
-    def __init__(self, client: Any, options: EngineOptions, n_paths: int, prefers_gpu: bool) -> None:
+    def __init__(self, options: EngineOptions, n_paths: int, prefers_gpu: bool) -> None:
+        client = options.client
         if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
             raise InputError(f"client is {client!r}; pass a dask.distributed.Client.")
         self.client, self.release = client, fingerprint()
         self.call = doorway(self.release)
-        self.demand = Demand(dataclasses.replace(options, threads=options.threads or 1), n_paths, prefers_gpu)
+        self.demand = Demand(options.for_workers, n_paths, prefers_gpu)
         self.members: dict[str, Member] = {}
         self.notes: dict[str, None] = {}
 

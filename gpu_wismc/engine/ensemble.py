@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import InputError
 from ..model.model import Model
 from ..results.curves import Curves
-from ..results.result import Result
-from ..stats.base import Statistic
+from ..results.result import Result, Run
+from ..stats.base import Statistic, label_of
 from ..stats.custom import Applied, Custom
 from ..stats.paths import Paths
 from ..support import checks
@@ -21,7 +21,7 @@ from ..support.files import PathLike
 from .checkpoint import Checkpoint, stored_seed
 from .choice import EngineOptions, choose
 from .cluster import Cluster
-from .job import Job, check_paths
+from .job import Job, check_paths, check_seed
 from .local import Local
 from .parts import Collector
 from .progress import progress_bar
@@ -62,28 +62,35 @@ def ensemble(
     >>> result = ensemble(model, 1000, 100_000, {"acf": ACF(100)}, seed=1)  # doctest: +SKIP
     >>> result["acf"].band(0.95)  # doctest: +SKIP
     """
-    began = time.perf_counter()
-    if seed is None and checkpoint is not None:
-        seed = stored_seed(checkpoint)
-    job, paths = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
-    options = EngineOptions.checked(backend, threads, device)
-    statistics = _statistics(stats)
-    job = job.keeping({name: stat._reduction(job.alphabet, job.n_steps) for name, stat in statistics.items()})
-    runner = Local(options) if client is None else Cluster(client, options, len(paths), job.prefers_gpu)
-    if client is None and options.backend != "auto":
+    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    job = Job.checked(model, n_steps, settled_seed(seed, options), start, resample)
+    return run_ensemble(job, check_paths(n_paths, first_path), _statistics(stats), options, keep)
+
+
+def settled_seed(seed: Any, options: EngineOptions) -> int:
+    """The seed that was given, else the checkpoint's, else a new one."""
+    return check_seed(stored_seed(options.checkpoint) if seed is None and options.checkpoint is not None else seed)
+
+
+def run_ensemble(
+    job: Job, paths: range, statistics: Mapping[str, Statistic], options: EngineOptions, keep: str = "auto"
+) -> Result:
+    began, job = time.perf_counter(), job.measuring(statistics)
+    runner = Local(options) if options.client is None else Cluster(options, len(paths), job.prefers_gpu)
+    if options.client is None and options.backend != "auto":
         choose(options, len(paths))  # refused before a checkpoint is begun
 
     probes = _probe(job, runner)
     axes = {name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x for name, stat in statistics.items()}
     summarise = _summarises(keep, len(paths), sum(x.size for x in axes.values()))
     collector, todo = Collector(paths, summarise), [paths]
-    labels = {name: stat._describe() for name, stat in statistics.items()}
+    labels = {name: label_of(stat) for name, stat in statistics.items()}
 
     with contextlib.ExitStack() as stack:
-        advance = stack.enter_context(progress_bar(len(paths) * job.n_steps, "simulating", progress))
+        advance = stack.enter_context(progress_bar(len(paths) * job.n_steps, "simulating", options.progress))
         sink: Any = collector
-        if checkpoint is not None:
-            sink = stack.enter_context(Checkpoint(checkpoint, job, labels, probes, collector))
+        if options.checkpoint is not None:
+            sink = stack.enter_context(Checkpoint(options.checkpoint, job, labels, probes, collector))
             todo = sink.resume()
         n_resumed = len(paths) - sum(map(len, todo))
         advance(n_resumed * job.n_steps)
@@ -94,12 +101,19 @@ def ensemble(
     curves = {
         name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics
     }
-    record = {
-        "seed": job.seed, "n_paths": len(paths), "n_steps": job.n_steps, "first_path": paths.start,
-        "start": job.start, "resample": job.resample, "backend": "+".join(sorted(whole.backends)),
-        "backend_note": runner.note, "n_resumed": n_resumed, "seconds": time.perf_counter() - began,
-    }  # fmt: skip
-    return Result(curves, record)
+    run = Run(
+        seed=job.seed,
+        n_paths=len(paths),
+        n_steps=job.n_steps,
+        first_path=paths.start,
+        start=job.start,
+        resample=job.resample,
+        backend="+".join(sorted(whole.backends)),
+        backend_note=runner.note,
+        n_resumed=n_resumed,
+        seconds=time.perf_counter() - began,
+    )
+    return Result(curves, run)
 
 
 def _statistics(stats: Any) -> dict[str, Statistic]:

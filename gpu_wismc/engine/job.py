@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
-from ..stats.base import Alphabet, Reduction
+from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
 from ..support import checks, limits
 from .start import StartChoice, check_start
 
@@ -51,6 +52,10 @@ class Job:
 
     def keeping(self, reductions: dict[str, Reduction]) -> Job:
         return dataclasses.replace(self, reductions=reductions)
+
+    def measuring(self, statistics: Mapping[str, Statistic]) -> Job:
+        alphabet = self.alphabet
+        return self.keeping({name: reduction_of(stat, alphabet, self.n_steps) for name, stat in statistics.items()})
 
 
 def check_seed(seed: Any) -> int:

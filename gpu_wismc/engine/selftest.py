@@ -99,8 +99,7 @@ def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
 
 
 def _curves(backend: Backend, case: Case, keeper: type[Keeper]) -> dict[str, Any]:
-    job = _job(case)
-    job = job.keeping({name: stat._reduction(job.alphabet, job.n_steps) for name, stat in statistics(case).items()})
+    job = _job(case).measuring(statistics(case))
     batches = Driver(_plan(job, backend, case, keeper)).run([_paths(case)])
     return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), keeper is SummaryKeeper).kept
 

@@ -51,12 +51,16 @@ def simulate(
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
     if on_device and backend not in ("auto", "cuda"):
         raise InputError(f"on_device needs the cuda back end, not {backend}; leave it out.")
+    options = EngineOptions.checked("cuda" if on_device else backend, threads, device, progress=progress)
+    return run_simulation(job, numbers, options, on_device)
+
+
+def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: bool = False) -> Paths:
     size = len(numbers) * job.n_steps * bytes_per_step(job.alphabet)
     what = f"{len(numbers):,} paths of {job.n_steps:,} steps"
     cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
     if not on_device:
         checks.fits_in_memory(size, what, cure)
-    options = EngineOptions.checked("cuda" if on_device else backend, threads, device)
     home = choose(options, len(numbers)).backend if on_device else None
     with home.active() if home else contextlib.nullcontext():
         try:
@@ -66,7 +70,7 @@ def simulate(
     job = job.keeping({"paths": Keep(job.alphabet, job.n_steps, shelf=shelf)})
     plan, note = plan_job(job, options, len(numbers), wide=True)
     engine = plan.backend
-    with progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance:
+    with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:
         collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
     with engine.active():
         paths = shelf.paths()

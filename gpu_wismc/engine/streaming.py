@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.model import Model
-from ..stats.paths import Keep, Paths
+from ..stats.paths import Keep, Paths, batches_of, stretch_of
 from ..support import checks
 from ..support.files import PathLike, atomic_file, to_json
 from ..version import __version__
@@ -91,11 +91,10 @@ def write_paths(
 
 
 def _pieces(paths: Paths, values: str, first_price: float) -> Iterator[Piece]:
-    for batch in paths._batches(PIECE_VALUES):
+    for batch in batches_of(paths, PIECE_VALUES):
         last_price = first_price
         for step in range(0, batch.states.shape[1], PIECE_VALUES):  # more than once only for a lone path
-            steps = np.s_[:, step : step + PIECE_VALUES]
-            part = Paths(batch.states[steps], batch._codes[steps], batch._values, batch.first_path, None)
+            part = stretch_of(batch, slice(step, step + PIECE_VALUES))
             if values == "prices":
                 prices, repeated = part.prices(last_price), int(step > 0)
                 last_price = max(prices[0, -1], 5e-324)

@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, SECOND, time_zone
+from ..support.origin import Differencing, Grid, Origin
 from . import quality
 from .sessions import find_closures, parse_session, session_opens
 from .spacing import bar_size, format_duration, grid_step
@@ -38,11 +39,11 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
     if isinstance(prices, pd.DataFrame):
         raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")
     timed = isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)
-    record: dict[str, Any] = {"dropped": {}}
+    dropped: dict[str, int] = {}
     if timed:
         usable = prices.notna().to_numpy() & prices.index.notna()
         if n_missing := int((~usable).sum()):
-            prices, record["dropped"]["missing price or time"] = prices[usable], n_missing
+            prices, dropped["missing price or time"] = prices[usable], n_missing
             warn(
                 f"{n_missing:,} prices or times are missing and were dropped; fill them first if that is wrong.",
                 DataWarning,
@@ -62,19 +63,28 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
-    if timed:
-        returns, findings = _on_grid(prices, values, freq, session, tz, record)
-    else:
-        labels = pd.RangeIndex(values.size)
-        returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
-        findings = quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool))
-        record.update(last_price=float(values[-1]))
-    record.update(returns=len(returns), zero_share=float(np.mean(returns.to_numpy() == 0)), warnings=findings)
+    returns, record = _on_grid(prices, values, freq, session, tz, dropped) if timed else _unbroken(values)
     returns.name = "return"
-    returns.attrs = {**getattr(prices, "attrs", {}), "grid": record}
-    for finding in findings:
+    returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
+    for finding in record.warnings:
         warn(finding, DataWarning)
     return returns
+
+
+def _unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
+    labels = pd.RangeIndex(values.size)
+    returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
+    return returns, Differencing(
+        dropped={},
+        last_price=float(values[-1]),
+        returns=len(returns),
+        zero_share=_zero_share(returns),
+        warnings=quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool)),
+    )
+
+
+def _zero_share(returns: pd.Series) -> float:
+    return float(np.mean(returns.to_numpy() == 0))
 
 
 def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, Any, str]:
@@ -83,7 +93,8 @@ def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, 
     zone = None if tz is None else time_zone(tz)
     if index.tz is None:
         return index.asi8, index.asi8, None, "as in the file"
-    changes = np.array(prices.attrs.get("reading", {}).get("offsets") or [])
+    reading = Origin.of(prices).reading
+    changes = np.array(reading.offsets if reading and reading.offsets else [])
     if zone is None and changes.size and str(index.tz) == "UTC":
         offsets = changes[np.maximum(np.searchsorted(changes[:, 0], index.asi8, "right") - 1, 0), 1]
         return index.asi8, index.asi8 + offsets * SECOND, index.tz, "the file's offsets"
@@ -92,8 +103,8 @@ def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _on_grid(
-    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, record: dict[str, Any]
-) -> tuple[pd.Series, list[str]]:
+    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, dropped: dict[str, int]
+) -> tuple[pd.Series, Differencing]:
     nanos, wall, zone, clock = _clocks(prices, tz)
     findings = quality.stray_warning(nanos, prices.index)
     bar = bar_size(nanos)
@@ -108,7 +119,7 @@ def _on_grid(
             )
         if inside.sum() < 2:
             raise InputError(f"No prices fall in the session {session} (clock: {clock}); check --session and --tz.")
-        record["dropped"]["outside the session"] = int((~inside).sum())
+        dropped = dropped | {"outside the session": int((~inside).sum())}
         nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
 
     if step >= DAY:
@@ -122,7 +133,7 @@ def _on_grid(
                 f"{n_extra:,} rows repeat a date, and only each day's last counts; "
                 "if the file has clock times, name them with --time-column."
             )
-        record.update(sessions=1, filled_share=0.0)
+        n_sessions, filled_share = 1, 0.0
     else:
         if bar is None:  # of the ticks in a minute, or a shorter step, only the first and the last matter
             slots = nanos // math.gcd(step, MINUTE)
@@ -135,24 +146,29 @@ def _on_grid(
             closed |= np.diff(opened) != 0
         times, grid, filled, is_return, local = _fill(nanos, wall, values, closed, opened, step, bar)
         findings += quality.filling_warning(filled, local, step)
-        record.update(sessions=int(closed.sum()) + 1, filled_share=float(filled.mean()))
+        n_sessions, filled_share = int(closed.sum()) + 1, float(filled.mean())
     if not is_return.any():
         raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
 
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
     returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
-    record.update(
+    return returns, Grid(
+        dropped=dropped,
+        returns=len(returns),
+        zero_share=_zero_share(returns),
+        warnings=findings + quality.jump_warnings(grid, labels, is_return),
+        sessions=n_sessions,
+        filled_share=filled_share,
         bar=format_duration(bar) if bar else "ticks",
         freq=format_duration(step),
-        session=session,
-        tz=tz and str(tz),
+        session=None if session is None else str(session),
+        tz=None if tz is None else str(tz),
         clock=clock,
         first_time=returns.index[0].isoformat(),
         last_time=returns.index[-1].isoformat(),
         last_price=float(grid[-1]),
     )
-    return returns, findings + quality.jump_warnings(grid, labels, is_return)
 
 
 def _fill(

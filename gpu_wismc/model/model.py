@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.files import PathLike
+from ..support.origin import Origin
 from . import bins, storage
 from .estimate import Estimate
 from .kernel import MIN_CELL_COUNT
+from .notes import Columns, Notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +29,8 @@ class Model:
     >>> print(model.summary())  # doctest: +SKIP
     """
 
-    def __init__(self, estimate: Estimate, notes: dict[str, Any]) -> None:
-        self._estimate = estimate
-        # JSON-like: n_returns, last_time, last_price, observed, calibration, index_rule, grid.
-        self._notes = notes
+    def __init__(self, estimate: Estimate, notes: Notes) -> None:
+        self._estimate, self._notes = estimate, notes
 
     @property
     def lam(self) -> float:
@@ -58,7 +58,7 @@ class Model:
     @property
     def n_returns(self) -> int:
         """The length of the series that was fitted."""
-        return int(self._notes["n_returns"])
+        return self._notes.n_returns
 
     @property
     def state_values(self) -> np.ndarray:
@@ -127,18 +127,18 @@ class Model:
     @property
     def observed(self) -> dict[str, pd.DataFrame]:
         """The fitted series' default 'acf' and 'fpt' curves: columns observed (discretised), observed_raw."""
-        return {name: _frame(table).set_index(next(iter(table))) for name, table in self._notes["observed"].items()}
+        return {name: _frame(table).set_index(next(iter(table))) for name, table in self._notes.observed.items()}
 
     @property
     def calibration(self) -> pd.DataFrame | None:
         """The candidates that `fit` compared, as `calibrate` lists them; None if nothing was 'auto'."""
-        table = self._notes.get("calibration")
+        table = self._notes.calibration
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
     def baseline(self, kind: str) -> Model:
         """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data."""
         geometric = checks.choice("kind", kind, ("semi-markov", "markov")) == "markov"
-        return Model(self._estimate.without_index(geometric), {**self._notes, "calibration": None})
+        return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None))
 
     def update(self, returns: Any) -> Model:
         """A copy whose end of data, for `start="last"`, has moved on. Nothing is refitted.
@@ -146,27 +146,23 @@ class Model:
         Of a Series with times, only the returns after the model's last time count. Any other series is
         taken to follow the data directly.
         """
-        values, notes = checks.simple_returns(returns), copy.copy(self._notes)
+        values, notes = checks.simple_returns(returns), self._notes
         checks.not_prices(values)
-        fitted, given = (
-            (grid or {}).get("freq") for grid in (notes.get("grid"), getattr(returns, "attrs", {}).get("grid"))
-        )
-        if fitted and given and fitted != given:
-            raise InputError(f"The model is of {fitted} returns and these are {given}; make them with freq={fitted!r}.")
+        check_freq(notes, returns)
         times = getattr(returns, "index", None)
         if times is not None and hasattr(times, "tz"):
             if not times.is_monotonic_increasing:
                 raise InputError("The returns are not in time order; sort them with .sort_index().")
-            if notes.get("last_time"):
-                if len(times) and _later(times, notes["last_time"], reverse=True).all():
+            if notes.last_time:
+                if len(times) and _later(times, notes.last_time, reverse=True).all():
                     warn(
-                        f"These returns end before the model's data ({notes['last_time']}), so nothing changes; "
+                        f"These returns end before the model's data ({notes.last_time}), so nothing changes; "
                         "give newer ones.",
                         DataWarning,
                     )
-                values = values[_later(times, notes["last_time"])]
+                values = values[_later(times, notes.last_time)]
         if values.size:
-            notes.update(end_of(returns))
+            notes = ending_with(notes, returns)
         return Model(self._estimate.continued(values), notes)
 
     def save(self, path: PathLike) -> None:
@@ -209,13 +205,22 @@ def estimate_of(model: Any) -> Estimate:
     return model._estimate
 
 
-def end_of(returns: Any) -> dict[str, Any]:
-    """The last time and price of a series from `to_returns`, as far as it knows them."""
-    times = getattr(returns, "index", None)
+def notes_of(model: Model) -> Notes:
+    return model._notes
+
+
+def check_freq(notes: Notes, returns: Any) -> None:
+    fitted, grid = notes.grid.freq if notes.grid else None, Origin.of(returns).grid
+    if fitted and grid and fitted != grid.freq:
+        raise InputError(f"The model is of {fitted} returns and these are {grid.freq}; make them with freq={fitted!r}.")
+
+
+def ending_with(notes: Notes, returns: Any) -> Notes:
+    """With the last time and price of a series from `to_returns`, as far as it knows them."""
+    times, grid = getattr(returns, "index", None), Origin.of(returns).grid
     last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
-    grid = getattr(returns, "attrs", {}).get("grid", {})
-    is_whole = last_time is not None and grid.get("last_time") == last_time
-    return {"last_time": last_time, "last_price": grid.get("last_price") if is_whole else None}
+    last_price = grid.last_price if grid and grid.last_time == last_time else None
+    return replace(notes, last_time=last_time, last_price=last_price)
 
 
 def _later(times: pd.DatetimeIndex, last_time: str, reverse: bool = False) -> np.ndarray:
@@ -227,7 +232,7 @@ def _later(times: pd.DatetimeIndex, last_time: str, reverse: bool = False) -> np
     return np.asarray(times < last if reverse else times > last)
 
 
-def _frame(table: dict[str, Any]) -> pd.DataFrame:
+def _frame(table: Columns) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame({name: [np.nan if item is None else item for item in column] for name, column in table.items()})

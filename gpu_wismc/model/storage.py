@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from ..support import limits
@@ -13,6 +14,7 @@ from .emission import MAX_CODE, N_SLOTS, Emission
 from .estimate import Estimate, Present
 from .index import IndexMemory, IndexRule
 from .kernel import Jumps, Kernel
+from .notes import Notes
 
 VERSION = 1
 
@@ -38,7 +40,7 @@ DTYPES = {
 }
 
 
-def write(path: PathLike, estimate: Estimate, notes: dict[str, Any]) -> None:
+def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
     present, emission = estimate.present, estimate.emission
     arrays = {
         "state_values": estimate.rule.state_values,
@@ -69,7 +71,7 @@ def write(path: PathLike, estimate: Estimate, notes: dict[str, Any]) -> None:
     write_archive(path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()})
 
 
-def read(path: PathLike) -> tuple[Estimate, dict[str, Any]]:
+def read(path: PathLike) -> tuple[Estimate, Notes]:
     with read_archive(path, "model", VERSION, limits.MAX_MODEL_BYTES) as (header, stored):
         arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
         now, quantum, memory = header["present"], header["quantum"], header["memory"]
@@ -89,8 +91,8 @@ def read(path: PathLike) -> tuple[Estimate, dict[str, Any]]:
             geometric=bool(header["geometric"]),
         )
         _validate(estimate)
-        notes = dict(header["notes"])
-        _require("length", int(notes["n_returns"]) > 0 and isinstance(notes["observed"], dict))
+        notes = msgspec.convert(header["notes"], Notes)
+        _require("length", notes.n_returns > 0)
         return estimate, notes
 
 

@@ -203,7 +203,7 @@ class _Chooser:
         symbols = list(dict.fromkeys(self.symbols[n] for n in priced))
         if not symbols or "" in symbols:
             return columns
-        self.table.log.chosen["symbol"] = chosen = choose_symbol(symbols, self.options)
+        self.table.log.chosen.symbol = chosen = choose_symbol(symbols, self.options)
         return [n for n in columns if self.symbols[n] == chosen]
 
     def by_name(self, columns: list[int]) -> list[int]:

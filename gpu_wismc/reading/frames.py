@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
+from ..support.origin import Layout
 from . import cells, names
 from .guards import check_rows, check_size, unpacking
 from .options import Log, Options, listed, option
@@ -48,7 +49,7 @@ def frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([_as_arrow(columns[column])]) for column in wanted]
 
-    return Table(header, symbols, sample, fetch, Log({"container": container}))
+    return Table(header, symbols, sample, fetch, Log(Layout(container=container)))
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:
@@ -97,7 +98,7 @@ def workbook_table(data: bytes, options: Options) -> Table:
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
 
-    log = Log({"sheet": title})
+    log = Log(Layout(sheet=title))
     return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1)
 
 

@@ -58,7 +58,7 @@ def parse_numbers(
         return column.cast(pa.float64(), safe=False).to_numpy(), none_bad
     if is_plain(table.sample[number], options):
         try:
-            table.log.chosen["decimal"] = "."
+            table.log.chosen.decimal = "."
             return column.cast(pa.float64()).to_numpy(), none_bad
         except pa.ArrowInvalid:
             pass
@@ -67,7 +67,7 @@ def parse_numbers(
     missing, percent = is_missing(text), flags(pc.ends_with(text, "%"))
     text = pc.replace_substring_regex(text, f"{cells.CURRENCY}|[{cells.SPACES}'\u2019%]", "")
     text = pc.replace_substring_regex(pc.replace_substring(text, "\u2212", "-"), r"^\((.*)\)$", r"-\1")
-    mark = table.log.chosen["decimal"] = options.decimal or _decimal_mark(text, table)
+    mark = table.log.chosen.decimal = options.decimal or _decimal_mark(text, table)
     group = "," if mark == "." else "."
     grouped = rf"^[-+]?[1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}(\{mark}\d*)?$"
     text = pc.if_else(pc.match_substring_regex(text, grouped), pc.replace_substring(text, group, ""), text)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..support import checks
+from ..support.origin import Layout
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -43,7 +44,7 @@ class Options:
 class Log:
     """What was chosen for one table, and how many rows were dropped for each reason."""
 
-    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
+    chosen: Layout = dataclasses.field(default_factory=Layout)
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
 

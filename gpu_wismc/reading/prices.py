@@ -14,6 +14,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..support import limits
 from ..support.clocks import HOUR, time_zone
+from ..support.origin import Input, Origin, Reading
 from .dates import INVALID, AmbiguousDates
 from .options import Log, Options, listed, option
 from .rows import Rows, read_rows
@@ -72,10 +73,10 @@ def read_returns(source: Any, **options: Any) -> pd.Series:
 
 
 def _read(source: Any, options: Options) -> pd.Series:
-    inputs: list[dict[str, Any]] = []
+    inputs: list[Input] = []
     pieces, logs = _read_tables(source, options, inputs)
     dropped = sum((log.dropped for log in logs.values()), collections.Counter())
-    symbols = {log.chosen["symbol"] for log in logs.values() if "symbol" in log.chosen}
+    symbols = {log.chosen.symbol for log in logs.values() if log.chosen.symbol is not None}
     if len(symbols) > 1:
         raise InputError(f"The files hold different symbols, {listed(sorted(symbols))}; give those of one instrument.")
     if len({piece.times and bool(piece.times.zone) for piece in pieces}) > 1:
@@ -87,36 +88,40 @@ def _read(source: Any, options: Options) -> pd.Series:
     if rows.values.size > limits.MAX_ROWS:
         raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
     series = pd.Series(rows.values, name="return" if options.returns else "price", copy=not rows.values.flags.writeable)
-    record = {
-        "inputs": inputs,
-        "tables": [{"name": name, **log.chosen} for name, log in logs.items()],
-        "rows": int(rows.values.size),
-        "dropped": dict(+dropped),
-    }
+    repeated_times, offsets = None, None
     if rows.times is not None:
         index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time", copy=False)
         series.index = index.tz_localize("UTC").tz_convert(rows.times.zone) if rows.times.zone else index
-        record["repeated_times"] = int(np.count_nonzero(rows.times.nanos[1:] == rows.times.nanos[:-1]))
-        record["offsets"] = _offset_changes(rows.times)
-    series.attrs["reading"] = record
+        repeated_times = int(np.count_nonzero(rows.times.nanos[1:] == rows.times.nanos[:-1]))
+        offsets = _offset_changes(rows.times)
+    reading = Reading(
+        inputs=inputs,
+        tables=[log.chosen for log in logs.values()],
+        rows=int(rows.values.size),
+        dropped={reason: int(count) for reason, count in (+dropped).items()},
+        repeated_times=repeated_times,
+        offsets=offsets,
+    )
+    series.attrs = Origin(reading).as_attrs()
     if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
         warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
     return series
 
 
-def _read_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> tuple[list[Rows], dict[str, Log]]:
+def _read_tables(source: Any, options: Options, inputs: list[Input]) -> tuple[list[Rows], dict[str, Log]]:
     pieces: dict[str, Rows | None] = {}
     logs, undecided = {}, []
     for name, table in open_tables(source, options, inputs):
         while name in pieces:
             name += " (again)"
         pieces[name], logs[name] = None, table.log
+        table.log.chosen.name = name
         with blaming(name):
             try:
                 pieces[name] = _in_order(read_rows(table, options), table.log, options)
             except AmbiguousDates:
                 undecided.append((name, table))
-    orders = {log.chosen["date_order"] for log in logs.values() if "date_order" in log.chosen}
+    orders = {log.chosen.date_order for log in logs.values() if log.chosen.date_order}
     agreed = dataclasses.replace(options, date_order=orders.pop()) if len(orders) == 1 else options
     for name, table in undecided:
         table.log.dropped.clear()
@@ -130,9 +135,9 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
     if rows.times is None:
         return rows
     is_naive, later, earlier = rows.times.zone is None, rows.nanos[1:], rows.nanos[:-1]
-    log.chosen["order"] = "oldest first"
+    log.chosen.order = "oldest first"
     if np.count_nonzero(later < earlier) > np.count_nonzero(later > earlier):
-        rows, log.chosen["order"] = rows[::-1], "newest first"
+        rows, log.chosen.order = rows[::-1], "newest first"
     if is_naive and options.file_tz is not None:
         rows = _localized(rows, options.file_tz, log)
     elif is_naive and _repeats_an_hour(rows.nanos):
@@ -142,7 +147,7 @@ def _in_order(rows: Rows, log: Log, options: Options) -> Rows:
             DataWarning,
         )
     if (rows.nanos[1:] < rows.nanos[:-1]).any():
-        log.chosen["order"] = "sorted"
+        log.chosen.order = "sorted"
         unsorted, rows = rows, rows[np.argsort(rows.nanos, kind="stable")]
         _check_one_instrument(rows, unsorted, options)
     else:

@@ -43,8 +43,8 @@ def read_rows(table: Table, options: Options) -> Rows:
     if len(roles.time) == 1 and options.time_format is None:
         wanted[roles.time[0]] = likely_type(table.sample[roles.time[0]])
     columns = dict(zip(wanted, table.fetch(wanted), strict=True))
-    log.chosen["time_column"] = " + ".join(map(table.label, roles.time)) or "none"
-    log.chosen["price_column"] = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(
+    log.chosen.time_column = " + ".join(map(table.label, roles.time)) or "none"
+    log.chosen.price_column = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(
         map(table.label, roles.price)
     )
     columns = _of_symbol(columns, roles, table, options)
@@ -109,7 +109,7 @@ def _of_symbol(
 ) -> dict[int, pa.ChunkedArray]:
     if roles.symbol is None:
         chosen = table.log.chosen
-        if options.symbol is not None and "symbol" not in chosen and chosen["price_column"] != options.symbol:
+        if options.symbol is not None and chosen.symbol is None and chosen.price_column != options.symbol:
             raise InputError(
                 "it has no column of symbols; "
                 f"name one with {option('symbol_column', 'NAME')}, or leave out the symbol."
@@ -124,7 +124,7 @@ def _of_symbol(
     symbols = [symbol for symbol in pc.unique(labels.filter(is_priced)).to_pylist() if symbol]
     if not symbols:
         return columns
-    table.log.chosen["symbol"] = symbol = choose_symbol(symbols, options)
+    table.log.chosen.symbol = symbol = choose_symbol(symbols, options)
     if len(symbols) == 1:
         return columns
     own = pc.equal(labels, symbol)

@@ -21,6 +21,8 @@ from typing import IO, Any
 import pandas as pd
 
 from ..errors import InputError, brief
+from ..support.files import MemoryFile
+from ..support.origin import Input
 from .frames import frame_table, parquet_table, workbook_table
 from .guards import check_size, unpacking
 from .options import Options
@@ -43,7 +45,7 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {error}") from None
 
 
-def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> Iterator[tuple[str, Table]]:
+def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Table]]:
     """Each table with its name. The name, size and checksum of every file are added to `inputs`."""
     if isinstance(source, list | tuple):
         if not source:
@@ -61,14 +63,14 @@ def open_tables(source: Any, options: Options, inputs: list[dict[str, Any]]) -> 
         with ThreadPoolExecutor(1) as pool:
             digest = pool.submit(hashlib.sha256, data)
             yield from _tables_in(name, data, options, [])
-        inputs.append({"name": name, "bytes": len(data), "sha256": digest.result().hexdigest()})
+        inputs.append(Input(name, len(data), digest.result().hexdigest()))
 
 
 def _bytes_of(source: Any) -> tuple[str, bytes]:
     if isinstance(source, str) and source == "-":
         name, source = "standard input", sys.stdin.buffer
     elif hasattr(source, "read"):
-        name = "the stream"
+        name = source.name if isinstance(source, MemoryFile) else "the stream"
     elif isinstance(source, str | os.PathLike):
         name = os.fsencode(Path(source).name).decode(errors="replace") or str(source)
     else:
@@ -106,7 +108,7 @@ def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) ->
             raise InputError("it has archives within archives; unpack it first.")
         if members is None:
             table = {"text": text_table, "Parquet": parquet_table, "xlsx": workbook_table}[container](data, options)
-            table.log.chosen["container"] = " in ".join([container, *wrappers])
+            table.log.chosen.container = " in ".join([container, *wrappers])
     if members is None:
         yield name, table
     for member, content in members or []:

@@ -34,12 +34,12 @@ MARKS = (
 
 def text_table(data: bytes, options: Options) -> Table:
     log = Log()
-    data, log.chosen["encoding"] = _as_utf8(data, options.encoding)
+    data, log.chosen.encoding = _as_utf8(data, options.encoding)
     lines = data[:HEAD_BYTES].splitlines(keepends=True)
     lines = _records(lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS])
     head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
     separator = _separator(head, options)
-    log.chosen["separator"] = {"\t": "tab", " ": "spaces", NO_SEPARATOR: "none"}.get(separator, separator)
+    log.chosen.separator = {"\t": "tab", " ": "spaces", NO_SEPARATOR: "none"}.get(separator, separator)
     rows = _split(head, separator)
     width = usual_width(rows)
     start = find_data(rows, width)

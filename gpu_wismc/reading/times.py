@@ -60,7 +60,7 @@ def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], optio
     """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp."""
     first = _assembled(date, "-")
     if pa.types.is_timestamp(first.type) and not clock:
-        log.chosen["time_format"] = "timestamps"
+        log.chosen.time_format = "timestamps"
         if first.type.unit != "ns":
             return _from_index(pd.DatetimeIndex(first.to_pandas()))
         return Times(pc.fill_null(first.cast(pa.int64()), INVALID).to_numpy(), first[:1].to_pandas().dt.tz)
@@ -78,7 +78,7 @@ def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], optio
         clocks = clocks if options.time_format else _clock_text(clocks)
         return _from_text(pc.binary_join_element_wise(dates, clocks, " "), options, log)
     if options.time_format is None and (times := _from_iso(first)):
-        log.chosen["time_format"] = "timestamps"
+        log.chosen.time_format = "timestamps"
         return times
     text = as_text(first)
     is_numeric = flags(pc.match_substring_regex(text[:1000], NUMERIC)).mean() > 0.5
@@ -110,7 +110,7 @@ def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
         return None
     for unit, nanos in EPOCH_UNITS.items():
         if RECENT[0] < low * nanos and high * nanos < RECENT[1]:
-            log.chosen["time_format"] = f"epoch {unit}"
+            log.chosen.time_format = f"epoch {unit}"
             return Times(column.to_numpy() * nanos, "UTC")
     return None
 
@@ -180,7 +180,7 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     if unit is None and (compact := _compact(text, size, options, log)):
         return compact
     if unit == "excel" or (unit is None and 10_000 < size < 80_000):
-        log.chosen["time_format"] = "Excel day numbers"
+        log.chosen.time_format = "Excel day numbers"
         seconds = (rough - EXCEL_1970) * 86_400
         decimals = pc.max(pc.utf8_length(text)).as_py() - 6
         return Times(_scaled(seconds, SECOND) if decimals < 8 else _scaled(seconds * 1000, 10**6))
@@ -190,7 +190,7 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
             f"column with {option('time_column', 'NAME')}, or its format with {option('time_format', 'FORMAT')}."
         )
     usual = unit or list(EPOCH_UNITS)[int(np.searchsorted([1e11, 1e14, 1e17], size))]
-    log.chosen["time_format"] = f"epoch {usual}"
+    log.chosen.time_format = f"epoch {usual}"
     scale = np.full(rough.size, EPOCH_UNITS[usual])
     for nanos in EPOCH_UNITS.values() if unit is None else ():  # vendors have changed unit in mid-history
         scale[(rough * nanos > RECENT[0]) & (rough * nanos < RECENT[1])] = nanos
@@ -225,9 +225,9 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
         return _by_format(text, options.time_format, log)
     dates, zones, clock = split_stamps(text)
     days, order = parse_dates(dates.distinct, options.date_order)
-    log.chosen["time_format"] = "text"
+    log.chosen.time_format = "text"
     if order != "plain":
-        log.chosen["date_order"] = order
+        log.chosen.date_order = order
     days = days[dates.which]
     valid = (days != INVALID) & (clock >= 0)
     wall = np.where(valid, days, 0) * DAY + clock
@@ -249,7 +249,7 @@ def _offset(zone: str) -> float:
 
 
 def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
-    log.chosen["time_format"] = time_format
+    log.chosen.time_format = time_format
     try:
         stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format)
     except (ValueError, re.error) as error:

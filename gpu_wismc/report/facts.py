@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import importlib.metadata
 import platform
-from typing import Any
 
+from ..support.origin import Origin, Reading
 from ..version import __version__
 
 Rows = list[tuple[str, str]]
@@ -26,36 +26,28 @@ def versions() -> dict[str, str]:
     return found
 
 
-def data_rows(attrs: dict[str, Any]) -> Rows:
-    reading, grid = attrs["reading"], attrs.get("grid", {})
-    rows = [("File", f"{item['name']} ({item['bytes']:,} bytes)") for item in reading["inputs"]]
-    for key, title in CHOICES.items():
-        if values := dict.fromkeys(str(table[key]) for table in reading["tables"] if key in table):
-            rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
-    repeated = f" ({reading['repeated_times']:,} repeat a time)" if reading.get("repeated_times") else ""
-    rows.append(("Rows read", f"{reading['rows']:,}{repeated}"))
-    dropped = {reason: count for reason, count in (reading["dropped"] | grid.get("dropped", {})).items() if count}
-    rows.append(("Rows dropped", "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) or "none"))
-    if "freq" in grid:
-        rows += [
-            ("Spacing", grid["bar"] if grid["bar"] == "ticks" else f"{grid['bar']} bars"),
-            ("Grid", f"{grid['freq']}, with {grid['filled_share']:.1%} of its points filled in"),
-            ("Sessions", f"{grid['sessions']:,}; hours: {grid['session'] or 'all'}; clock: {grid['clock']}"),
-            ("Span", f"{grid['first_time']} to {grid['last_time']}"),
-        ]
+def data_rows(origin: Origin) -> Rows:
+    reading, moves, grid = origin.reading, origin.differencing, origin.grid
+    rows = [] if reading is None else _reading_rows(reading)
+    dropped = (reading.dropped if reading else {}) | (moves.dropped if moves else {})
+    if reading or moves:
+        rows.append(("Rows dropped", "; ".join(f"{n:,} {reason}" for reason, n in dropped.items() if n) or "none"))
     if grid:
-        rows.append(("Returns", f"{grid['returns']:,}, of which {grid['zero_share']:.1%} are zero"))
+        rows += [
+            ("Spacing", grid.bar if grid.bar == "ticks" else f"{grid.bar} bars"),
+            ("Grid", f"{grid.freq}, with {grid.filled_share:.1%} of its points filled in"),
+            ("Sessions", f"{grid.sessions:,}; hours: {grid.session or 'all'}; clock: {grid.clock}"),
+            ("Span", f"{grid.first_time} to {grid.last_time}"),
+        ]
+    if moves:
+        rows.append(("Returns", f"{moves.returns:,}, of which {moves.zero_share:.1%} are zero"))
     return rows
 
 
-def run_rows(summary: dict[str, Any]) -> Rows:
-    return [
-        ("Command", summary["command"]),
-        ("Seed", str(summary["seed"])),
-        ("Back end", f"{summary['backend']}. {summary.get('backend_note', '')}".strip()),
-        *(
-            (f"SHA-256 of {item['name']}", item["sha256"])
-            for item in summary["data"].get("reading", {}).get("inputs", [])
-        ),
-        ("Versions", ", ".join(f"{name} {version}" for name, version in summary["versions"].items())),
-    ]
+def _reading_rows(reading: Reading) -> Rows:
+    rows = [("File", f"{item.name} ({item.bytes:,} bytes)") for item in reading.inputs]
+    for field, title in CHOICES.items():
+        if values := dict.fromkeys(filter(None, (getattr(table, field) for table in reading.tables))):
+            rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
+    repeated = f" ({reading.repeated_times:,} repeat a time)" if reading.repeated_times else ""
+    return [*rows, ("Rows read", f"{reading.rows:,}{repeated}")]

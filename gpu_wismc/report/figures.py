@@ -13,14 +13,15 @@ if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a
 
     from ..analysis.forecasting import Forecast
     from ..model.model import Model
+    from ..stats.base import Label
 
 Table = np.ndarray
 """A structured array: the columns of a DataFrame."""
 BASIS_POINTS = 1e4
 
 
-def draw_comparison(ax: Axes, table: Table, label: dict[str, Any], target: str, level: float) -> None:
-    x = table[label["x_label"]]
+def draw_comparison(ax: Axes, table: Table, label: Label, target: str, level: float) -> None:
+    x = table[label.x_label]
     if "simultaneous_lower" in (table.dtype.names or ()):
         draw_band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
     draw_band(ax, x, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)

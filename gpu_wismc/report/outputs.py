@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import msgspec
 import pandas as pd
 
-from ..analysis.forecasting import Forecast
-from ..analysis.study import Comparison, Study
 from ..model.model import Model
 from ..support.files import staged_folder, to_json
 from .page import order, write_figures, write_page
 from .panels import curve_panels, forecast_panels, model_panels, sweep_panels
 from .provenance import Provenance
 from .studio import Studio
-from .verdict import curve_name, is_rejected, score_text, verdict
+from .verdict import score_text, verdict
+
+if TYPE_CHECKING:
+    from ..analysis.findings import Findings
+    from ..analysis.forecasting import Forecast
 
 OPTIONAL = (
     r"(calibration|memory|fpt_density)\.csv|figures/(error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
@@ -27,14 +29,8 @@ def _write_csv(table: pd.DataFrame, path: Path, index: bool = True) -> None:
     table.to_csv(path, index=index, lineterminator="\n")
 
 
-def _scores(comparison: Comparison) -> dict[str, Any]:
-    return {**comparison.scores, "n_nan": comparison.n_nan}
-
-
-def write_study(
-    study: Study, origin: Provenance, folder: Path, extra_files: Mapping[str, bytes], studio: Studio
-) -> dict[str, Any]:
-    """Returns the summary. Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
+def write_study(study: Findings, origin: Provenance, folder: Path, studio: Studio) -> None:
+    """Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
     of_model = order(studio, model_panels(study))
     by_lam = order(studio, sweep_panels(study.lam_sweep, None, study.model.lam))
     of_curves = order(studio, curve_panels(study))
@@ -52,15 +48,21 @@ def write_study(
         "verdict": verdict(study),
         "compared_with": study.target,
         "variance_ratio": study.variance_ratio,
-        "acf": _scores(study.acf),
-        "acf_returns": _scores(study.acf_returns),
-        "fpt": [{"rho": curve.label["rho"], **_scores(curve)} for curve in study.fpt],
+        "acf": study.acf.scores,
+        "acf_returns": study.acf_returns.scores,
+        "fpt": [{"rho": curve.label.rho, **msgspec.to_builtins(curve.scores)} for curve in study.fpt],
     }
     columns = {"model": "WISMC", "raw": "WISMC against raw data", "semi_markov": "Semi-Markov", "markov": "Markov"}
     if study.target == "observed_raw":
         del columns["raw"]
     scores = [
-        (curve_name(curve), [(score_text(curve, key), is_rejected(curve.scores[key], level)) for key in columns])
+        (
+            curve.name,
+            [
+                (score_text(curve, score), score.is_rejected(level))
+                for score in (getattr(curve.scores, key) for key in columns)
+            ],
+        )
         for curve in (study.acf, *study.fpt, study.acf_returns)
     ]
     with staged_folder(folder, OPTIONAL) as stage:
@@ -71,7 +73,7 @@ def write_study(
         for name, curves in (("fpt", study.fpt), ("fpt_density", study.fpt_density)):
             if curves:
                 _write_csv(
-                    pd.concat([curve.table.assign(rho=curve.label["rho"]) for curve in curves]), stage / f"{name}.csv"
+                    pd.concat([curve.table.assign(rho=curve.label.rho) for curve in curves]), stage / f"{name}.csv"
                 )
         searched = study.model.calibration
         for name, table in (
@@ -80,24 +82,24 @@ def write_study(
         ):
             if table is not None:
                 _write_csv(table, stage / f"{name}.csv", index=False)
-        for name, content in extra_files.items():
-            (stage / name).write_bytes(content)
+        if origin.demo:
+            (stage / origin.demo.name).write_bytes(origin.demo.getvalue())
         (stage / "summary.json").write_text(to_json(summary, indent=2) + "\n")
         write_page(
             stage,
             "study.html",
             groups,
             title=f"WISMC study of {origin.name}",
-            synthetic=origin.synthetic,
+            synthetic=origin.demo is not None,
             verdict=summary["verdict"],
             columns=columns.values(),
             scores=scores,
             resampled=result.resample,
             shape=f"{result.n_paths:,} paths of {result.n_steps:,} steps",
             mc_error=f"{study.acf.table['mc_error'].max():.2g}",
-            **origin.page(summary, study.model),
+            warnings=origin.warnings,
+            footer=origin.footer(study.model, result.seed, result.backend, result.backend_note),
         )
-    return summary
 
 
 def write_calibration(table: pd.DataFrame, folder: Path) -> None:
@@ -132,5 +134,6 @@ def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder:
             title=f"WISMC forecast for {origin.name}",
             forecast=forecast,
             origin=forecast.summary().splitlines()[0].replace("+/-", "±"),
-            **origin.page(summary, model),
+            warnings=origin.warnings,
+            footer=origin.footer(model, forecast.seed, forecast.backend),
         )

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jinja2
 
 from ..engine.progress import progress_bar
-from .studio import Panel, Picture, Studio
+from .pictures import Panel, Picture
+from .studio import Studio
 
 
 class Ordered(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from .fonts import pared_fonts
-from .studio import Picture
+from .pictures import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

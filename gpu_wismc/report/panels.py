@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.forecasting import Forecast
-from ..analysis.study import Comparison, Study
 from ..model.kernel import MIN_CELL_COUNT
 from . import figures
-from .studio import Panel
+from .pictures import Panel
+
+if TYPE_CHECKING:
+    from ..analysis.findings import Findings
+    from ..analysis.forecasting import Forecast
+    from ..analysis.judging import Match
 
 
-def curve_panels(study: Study) -> list[Panel]:
-    def compared(name: str, title: str, caption: str, comparison: Comparison) -> Panel:
+def curve_panels(study: Findings) -> list[Panel]:
+    def compared(name: str, title: str, caption: str, match: Match) -> Panel:
         draw = partial(
             figures.draw_comparison,
-            table=comparison.table.to_records(),
-            label=comparison.label,
+            table=match.table.to_records(),
+            label=match.label,
             target=study.target,
             level=study.settings.level,
         )
@@ -39,8 +43,7 @@ def curve_panels(study: Study) -> list[Panel]:
             study.acf_returns,
         ),
     ]
-    for number, curve in enumerate(study.fpt):
-        rho = curve.label["rho"]
+    for number, (rho, curve) in enumerate(zip(study.settings.rhos, study.fpt, strict=True)):
         caption = (
             f"The share of starts from which the price {'gains' if rho > 1 else 'loses'} {100 * abs(rho - 1):.4g}% "
             "within each horizon."
@@ -56,7 +59,7 @@ def curve_panels(study: Study) -> list[Panel]:
     return curves
 
 
-def model_panels(study: Study) -> list[Panel]:
+def model_panels(study: Findings) -> list[Panel]:
     model, returns, prices = study.model, study.returns, study.samples.prices(100)
     index_at_jumps = model.index(returns)[np.flatnonzero(np.diff(model.discretize(returns))) + 1]
     return [

@@ -3,52 +3,80 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model.model import Model
+from ..support.files import MemoryFile
+from ..support.origin import Origin
 from . import facts
+from .invocation import Invocation
 
 VERSION = 1
 """Of summary.json."""
 
 
+MODEL_FIELDS = (
+    "lam", "memory", "emission", "n_states", "n_index_bins", "n_returns", "state_values", "state_edges", "index_edges",
+)  # fmt: skip
+
+
+class Footer(NamedTuple):
+    """What every page ends with."""
+
+    model: str
+    data: facts.Rows
+    run: facts.Rows
+
+
 @dataclasses.dataclass(frozen=True)
 class Provenance:
     name: str
-    command: str
-    options: dict[str, Any]
-    attrs: dict[str, Any]
-    """The `attrs` of the returns: how they were read and gridded."""
+    invocation: Invocation
+    origin: Origin
     warnings: list[str]
-    synthetic: bool = False
+    demo: MemoryFile | None = None
+    """The generated prices, which are written beside the results."""
+
+    @classmethod
+    def of(
+        cls, returns: Any, invocation: Invocation, warnings: list[str], demo: MemoryFile | None = None
+    ) -> Provenance:
+        origin = Origin.of(returns)
+        return cls("synthetic prices" if demo else _title(origin), invocation, origin, warnings, demo)
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
-        fields = (
-            "lam",
-            "memory",
-            "emission",
-            "n_states",
-            "n_index_bins",
-            "n_returns",
-            "state_values",
-            "state_edges",
-            "index_edges",
-        )
+        """The start of summary.json."""
+        fitted = {field: getattr(model, field) for field in MODEL_FIELDS}
         return {
             "format": f"gpu-wismc {kind}",
             "version": VERSION,
             "name": self.name,
-            "synthetic": self.synthetic,
-            "command": self.command,
-            "options": self.options,
+            "synthetic": self.demo is not None,
+            "command": self.invocation.command,
+            "options": self.invocation.options,
             "versions": facts.versions(),
-            "data": self.attrs,
-            "model": {field: getattr(model, field) for field in fields} | {"thin_cells": np.argwhere(model.thin_cells)},
+            "data": self.origin.as_attrs(),
+            "model": fitted | {"thin_cells": np.argwhere(model.thin_cells)},
             "warnings": self.warnings,
         }
 
-    def page(self, summary: dict[str, Any], model: Model) -> dict[str, Any]:
-        data = facts.data_rows(self.attrs) if self.attrs else []
-        return {"warnings": self.warnings, "model": model.summary(), "data": data, "run": facts.run_rows(summary)}
+    def footer(self, model: Model, seed: int, backend: str, backend_note: str = "") -> Footer:
+        inputs = self.origin.reading.inputs if self.origin.reading else []
+        run = [
+            ("Command", self.invocation.command),
+            ("Seed", str(seed)),
+            ("Back end", f"{backend}. {backend_note}".strip()),
+            *((f"SHA-256 of {item.name}", item.sha256) for item in inputs),
+            ("Versions", ", ".join(f"{name} {version}" for name, version in facts.versions().items())),
+        ]
+        return Footer(model.summary(), facts.data_rows(self.origin), run)
+
+
+def _title(origin: Origin) -> str:
+    if origin.reading is None or not origin.reading.inputs:
+        return "the returns"
+    inputs, symbol = origin.reading.inputs, origin.reading.tables[0].symbol
+    title = inputs[0].name + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
+    return f"{symbol} in {title}" if symbol else title

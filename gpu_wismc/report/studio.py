@@ -15,31 +15,16 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..engine.threads import wait_for
 from ..support import checks
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from . import painter
+from .pictures import Panel, Picture
 
 MAX_PAINTERS = 4
 """Each takes a second to start, and over 100 MB."""
 
 _drawing_here = threading.Lock()
-
-
-class Panel(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    draw: Callable[[Axes], Any]
-    """It must pickle, with the data that it draws."""
-
-
-class Picture(NamedTuple):
-    png: bytes
-    pdf: bytes
 
 
 class Studio:
@@ -64,39 +49,37 @@ class Studio:
 
     def __exit__(self, *_: object) -> None:
         self.messengers.shutdown(wait=False, cancel_futures=True)
-        for painter in self.painters:
-            painter.kill()
+        for process in self.painters:
+            process.kill()
         self.messengers.shutdown()
-        for painter in self.painters:
+        for process in self.painters:
             with contextlib.suppress(OSError):
-                painter.communicate()
+                process.communicate()
 
     def order(self, panel: Panel) -> Callable[[], Picture]:
         """A function that waits for the picture. Whatever a painter fails at is drawn here, with its error."""
         ordered = self.messengers.submit(self._by_painter, pickle.dumps(panel.draw)) if self.painters else None
 
         def collect() -> Picture:
-            from .painter import paint
-
             picture = ordered and wait_for(ordered)
             if picture:
                 return picture
             with _drawing_here:  # matplotlib's settings are global
-                return paint(panel.draw)
+                return painter.paint(panel.draw)
 
         return collect
 
     def _by_painter(self, request: bytes) -> Picture | None:
-        painter = self.idle.get()
-        assert painter.stdin and painter.stdout
+        process = self.idle.get()
+        assert process.stdin and process.stdout
         try:
-            painter.stdin.write(request)
-            painter.stdin.flush()
-            return pickle.load(painter.stdout)
+            process.stdin.write(request)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
         finally:
-            self.idle.put(painter)
+            self.idle.put(process)
 
 
 def _start_painter() -> subprocess.Popen[bytes]:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import EstimateWarning, InputError, warn
+from ..stats.base import Label
 from ..support import checks
 from . import envelope
 from .summary import Summary
@@ -26,7 +27,7 @@ class Curves:
     """
 
     def __init__(
-        self, x: np.ndarray, kept: np.ndarray | Summary, label: dict[str, Any], group: int = 0, first_path: int = 0
+        self, x: np.ndarray, kept: np.ndarray | Summary, label: Label, group: int = 0, first_path: int = 0
     ) -> None:
         self.x = np.array(x)
         self._kept, self._label = kept, label
@@ -34,7 +35,7 @@ class Curves:
 
     def __repr__(self) -> str:
         form = "summary" if self.summarised else "curves"
-        return f"<Curves: {self._label['y_label']}, {form} of {self.n_paths:,} paths at {self.x.size} points>"
+        return f"<Curves: {self._label.y_label}, {form} of {self.n_paths:,} paths at {self.x.size} points>"
 
     @property
     def summarised(self) -> bool:
@@ -129,7 +130,7 @@ class Curves:
                 f"narrow; use at least {needed:,}.",
                 EstimateWarning,
             )
-        index = pd.Index(self.x, name=self._label["x_label"])
+        index = pd.Index(self.x, name=self._label.x_label)
         band = pd.DataFrame({"mean": self.mean, "lower": lower, "upper": upper}, index=index)
         band.attrs.update(level=level, kind=kind, n_paths=self.n_paths, n_nan=self.n_nan)
         return band
@@ -168,3 +169,17 @@ class Curves:
         label_axes(ax, self._label)
         ax.legend(frameon=False)
         return ax
+
+
+class Contents(NamedTuple):
+    """What some `Curves` were made of, in the order of their arguments."""
+
+    x: np.ndarray
+    kept: np.ndarray | Summary
+    label: Label
+    group: int
+    first_path: int
+
+
+def contents_of(curves: Curves) -> Contents:
+    return Contents(curves.x, curves._kept, curves._label, curves._group, curves._first_path)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ..stats.base import Label
+
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666"
 LINES: dict[str, dict[str, Any]] = {
     "model": {"color": BLUE, "linewidth": 1.8, "label": "model mean"},
@@ -35,9 +37,9 @@ def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float
         ax.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
 
 
-def label_axes(ax: Axes, label: dict[str, Any]) -> None:
-    unit = " (steps)" if label["kind"] in ("acf", "fpt") else ""
-    ax.set_xlabel(label["x_label"] + unit)
-    ax.set_ylabel(label["y_label"], parse_math=False)
-    if label["kind"] == "fpt":
+def label_axes(ax: Axes, label: Label) -> None:
+    unit = " (steps)" if label.kind in ("acf", "fpt") else ""
+    ax.set_xlabel(label.x_label + unit)
+    ax.set_ylabel(label.y_label, parse_math=False)
+    if label.kind == "fpt":
         ax.set_xscale("log")

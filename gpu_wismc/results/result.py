@@ -3,16 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
+import msgspec
 import numpy as np
 
+from ..stats.base import Label
 from ..support import checks
 from ..support.files import PathLike, read_archive, write_archive
-from .curves import Curves
+from .curves import Curves, contents_of
 from .summary import N_BINS, Summary
 
 VERSION = 1
+
+
+class Run(msgspec.Struct, frozen=True):
+    """The facts of an ensemble, as its file holds them."""
+
+    seed: int
+    n_paths: int
+    n_steps: int
+    first_path: int
+    start: str | tuple[int, float]
+    resample: int
+    backend: str
+    backend_note: str
+    n_resumed: int
+    seconds: float
 
 
 class Result(Mapping[str, Curves]):
@@ -22,18 +38,12 @@ class Result(Mapping[str, Curves]):
     passed over a faster one. `n_resumed` counts the paths that came from a checkpoint.
     """
 
-    def __init__(self, curves: dict[str, Curves], record: dict[str, Any]) -> None:
-        self._curves, self._record = curves, record
-        self.seed: int = record["seed"]
-        self.n_paths: int = record["n_paths"]
-        self.n_steps: int = record["n_steps"]
-        self.first_path: int = record["first_path"]
-        self.start = record["start"] if isinstance(record["start"], str) else tuple(record["start"])
-        self.resample: int = record["resample"]
-        self.backend: str = record["backend"]
-        self.backend_note: str = record["backend_note"]
-        self.n_resumed: int = record["n_resumed"]
-        self.seconds: float = record["seconds"]
+    def __init__(self, curves: dict[str, Curves], run: Run) -> None:
+        self._curves, self._run = curves, run
+        self.seed, self.start, self.resample = run.seed, run.start, run.resample
+        self.n_paths, self.n_steps, self.first_path = run.n_paths, run.n_steps, run.first_path
+        self.backend, self.backend_note = run.backend, run.backend_note
+        self.n_resumed, self.seconds = run.n_resumed, run.seconds
 
     def __getitem__(self, name: str) -> Curves:
         return self._curves[name]
@@ -50,22 +60,23 @@ class Result(Mapping[str, Curves]):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and without pickle. `load` reads it."""
-        arrays = pack({name: curves._kept for name, curves in self.items()})
+        arrays = pack({name: contents_of(curves).kept for name, curves in self.items()})
         arrays |= {f"{number}_x": curves.x for number, curves in enumerate(self.values())}
-        labels = {name: curves._label for name, curves in self.items()}
-        write_archive(path, "result", VERSION, {"record": self._record, "stats": labels}, arrays)
+        labels = {name: contents_of(curves).label for name, curves in self.items()}
+        write_archive(path, "result", VERSION, {"record": self._run, "stats": labels}, arrays)
 
 
 def read_result(path: PathLike) -> Result:
     with read_archive(path, "result", VERSION, checks.available_memory()) as (header, arrays):
-        record, curves = header["record"], {}
-        for number, (name, kept) in enumerate(unpack(list(header["stats"]), arrays).items()):
-            item = Curves(arrays[f"{number}_x"], kept, header["stats"][name], record["resample"], record["first_path"])
+        run, curves = msgspec.convert(header["record"], Run), {}
+        labels = msgspec.convert(header["stats"], dict[str, Label])
+        for number, (name, kept) in enumerate(unpack(list(labels), arrays).items()):
+            item = Curves(arrays[f"{number}_x"], kept, labels[name], run.resample, run.first_path)
             width = kept.low.size if isinstance(kept, Summary) else kept.shape[1]
-            if (item.n_paths, width) != (record["n_paths"], item.x.size):
+            if (item.n_paths, width) != (run.n_paths, item.x.size):
                 raise ValueError(f"{name} has the wrong shape")
             curves[name] = item
-        return Result(curves, record)
+        return Result(curves, run)
 
 
 def pack(kept: Mapping[str, np.ndarray | Summary]) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..backends.base import LIMB_BITS, Array, Backend, Centring
 from ..errors import InputError
 from ..support import checks, limits
-from .base import Alphabet, Reduction, Statistic, Tally, Tile
+from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "squared": np.square,
@@ -62,10 +62,9 @@ class ACF(Statistic):
         self._check_length(n_steps)
         return LagSums(self, alphabet, n_steps)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Label:
         subject = "returns" if self.transform == "returns" else f"{self.transform} returns"
-        labels = {"x_label": "lag", "y_label": f"ACF of {subject}"}
-        return {"kind": "acf", "max_lag": self.max_lag, "transform": self.transform, **labels}
+        return Label("acf", "lag", f"ACF of {subject}", max_lag=self.max_lag, transform=self.transform)
 
 
 class LagSums(Reduction):

@@ -6,6 +6,7 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from ..backends.base import Array, Backend
@@ -56,6 +57,20 @@ class Reduction(abc.ABC):
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally: ...
 
 
+class Label(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What identifies a statistic, in results and checkpoints too. Each kind sets its own of the optional fields."""
+
+    kind: str
+    x_label: str
+    y_label: str
+    max_lag: int | None = None
+    transform: str | None = None
+    rho: float | None = None
+    horizons: list[int] | None = None
+    density: bool | None = None
+    steps: list[int] | None = None
+
+
 class Statistic(abc.ABC):
     """A curve computed from one series of returns."""
 
@@ -68,8 +83,16 @@ class Statistic(abc.ABC):
     def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction: ...
 
     @abc.abstractmethod
-    def _describe(self) -> dict[str, Any]:
-        """JSON that identifies the statistic, with 'kind', 'x_label' and 'y_label'."""
+    def _describe(self) -> Label: ...
+
+
+# These two are functions, not methods, so that they stay out of the statistics' public interface.
+def reduction_of(statistic: Statistic, alphabet: Alphabet, n_steps: int) -> Reduction:
+    return statistic._reduction(alphabet, n_steps)
+
+
+def label_of(statistic: Statistic) -> Label:
+    return statistic._describe()
 
 
 def fixed_point(logs: np.ndarray, largest: float, bits: int) -> tuple[np.ndarray, float]:

@@ -11,8 +11,8 @@ from .. import backends
 from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
 from ..support import checks
-from .base import Alphabet, Reduction, Statistic
-from .paths import Keep, Paths, Shelf
+from .base import Alphabet, Label, Reduction, Statistic, label_of
+from .paths import Keep, Paths, Shelf, batches_of, is_on_host
 
 BATCH_VALUES = 1 << 21
 DEVICE_BATCH_VALUES = 1 << 25
@@ -53,7 +53,7 @@ class Custom(Statistic):
 
     def _rows(self, paths: Paths) -> Array:
         """float64 (paths, points). They stay on the device if the paths and the answer are both there."""
-        name, on_host = self._describe()["y_label"], isinstance(paths._codes, np.ndarray)
+        name, on_host = label_of(self).y_label, is_on_host(paths)
         try:
             answer = self.function(paths)
         except Exception as error:
@@ -80,9 +80,9 @@ class Custom(Statistic):
     def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
         return Applied(self, alphabet, n_steps)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
-        return {"kind": "custom", "x_label": "x", "y_label": name}
+        return Label("custom", "x", name)
 
 
 def _wanted_cupy(error: Exception) -> bool:
@@ -100,12 +100,12 @@ class Applied(Keep):
 
     def result(self, backend: Backend, shelf: Shelf) -> Array:
         paths, curves = shelf.paths(), None
-        for batch in paths._batches(BATCH_VALUES if isinstance(paths.states, np.ndarray) else DEVICE_BATCH_VALUES):
+        for batch in batches_of(paths, BATCH_VALUES if is_on_host(paths) else DEVICE_BATCH_VALUES):
             rows = self.custom._rows(batch)
             self.n_points = self.n_points or rows.shape[1]
             if rows.shape[1] != self.n_points:
                 raise InputError(
-                    f"{self.custom._describe()['y_label']} gave rows of different lengths; "
+                    f"{label_of(self.custom).y_label} gave rows of different lengths; "
                     "return the same number of points for every batch."
                 )
             if curves is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.base import HIGH, Array, Backend
 from ..support import checks, portable
-from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
+from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
 
 
 class Extremes(Statistic):
@@ -26,8 +26,8 @@ class Extremes(Statistic):
     def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
         return Tracks(self.steps, alphabet, n_steps)
 
-    def _describe(self) -> dict[str, Any]:
-        return {"kind": "extremes", "steps": self.steps.tolist(), "x_label": "figure", "y_label": "log return"}
+    def _describe(self) -> Label:
+        return Label("extremes", "figure", "log return", steps=self.steps.tolist())
 
 
 class Tracks(Reduction):

@@ -11,7 +11,7 @@ from ..backends.base import Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from ..support import checks, limits, portable
-from .base import Alphabet, Reduction, Statistic, Tally, Tile, fixed_point
+from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
 
 TIE = 1e-12
 """A price ratio this close to rho has reached it: 201/200 must pass 1.005 however it was rounded."""
@@ -53,27 +53,13 @@ class FPT(Statistic):
         return f"FPT(rho={self.rho!r}, {self.x.size} horizons to {self.x[-1]}{', density' if self.density else ''})"
 
     def __call__(self, returns: Any) -> np.ndarray:
-        logs = self._logs(checks.simple_returns(returns))
+        logs = _logs(self, checks.simple_returns(returns))
         self._check_length(logs.size)
         moves, scale = fixed_point(logs, 2 * np.abs(np.cumsum(logs)).max(), 60)
         counts = np.zeros((self.x.size, 1), dtype=np.int64)
         backend = NumpyBackend()
-        backend.count_passages(np.arange(logs.size)[:, None], moves, self._barrier(scale), self.x, counts)
-        return self._curves(backend, counts, logs.size)[:, 0]
-
-    def _logs(self, returns: np.ndarray) -> np.ndarray:
-        """Log returns, signed so that the barrier is always above."""
-        return portable.log1p(returns) * (1 if self.rho > 1 else -1)
-
-    def _barrier(self, scale: float) -> int:
-        rounding = int(self.x[-1]) // 2 + 1
-        return max(1, min(int((abs(portable.log(self.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
-
-    def _curves(self, backend: Backend, counts: Array, n_steps: int) -> Array:
-        spans = np.diff(self.x, prepend=0.0) if self.density else np.empty(0)
-        curves = backend.empty(counts.shape, np.float64)
-        backend.finish_ratios(counts, float(n_steps + 1 - self.x[-1]), backend.upload(spans), curves)
-        return curves
+        backend.count_passages(np.arange(logs.size)[:, None], moves, _barrier(self, scale), self.x, counts)
+        return _curves(self, backend, counts, logs.size)[:, 0]
 
     def _check_length(self, n_steps: int) -> None:
         if n_steps < self.x[-1]:
@@ -86,10 +72,27 @@ class FPT(Statistic):
         self._check_length(n_steps)
         return Passages(self, alphabet, n_steps)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> Label:
         measure = "density of passage" if self.density else "probability of passage"
-        labels = {"x_label": "horizon", "y_label": f"{measure} to {self.rho:g}"}
-        return {"kind": "fpt", "rho": self.rho, "horizons": self.x.tolist(), "density": self.density, **labels}
+        y_label = f"{measure} to {self.rho:g}"
+        return Label("fpt", "horizon", y_label, rho=self.rho, horizons=self.x.tolist(), density=self.density)
+
+
+def _logs(fpt: FPT, returns: np.ndarray) -> np.ndarray:
+    """Log returns, signed so that the barrier is always above."""
+    return portable.log1p(returns) * (1 if fpt.rho > 1 else -1)
+
+
+def _barrier(fpt: FPT, scale: float) -> int:
+    rounding = int(fpt.x[-1]) // 2 + 1
+    return max(1, min(int((abs(portable.log(fpt.rho)) - TIE) * scale) - rounding, NO_PASSAGE))
+
+
+def _curves(fpt: FPT, backend: Backend, counts: Array, n_steps: int) -> Array:
+    spans = np.diff(fpt.x, prepend=0.0) if fpt.density else np.empty(0)
+    curves = backend.empty(counts.shape, np.float64)
+    backend.finish_ratios(counts, float(n_steps + 1 - fpt.x[-1]), backend.upload(spans), curves)
+    return curves
 
 
 def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -99,9 +102,9 @@ def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
 class Passages(Reduction):
     def __init__(self, fpt: FPT, alphabet: Alphabet, n_steps: int) -> None:
         self.fpt, self.n_steps = fpt, n_steps
-        logs = fpt._logs(alphabet.values)
+        logs = _logs(fpt, alphabet.values)
         self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
-        self.barrier = fpt._barrier(scale)
+        self.barrier = _barrier(fpt, scale)
         self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 24 * fpt.x.size
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
@@ -119,4 +122,4 @@ class _PassageTally(Tally):
             self.backend.count_passages(tile.codes, self.moves, self.plan.barrier, self.plan.fpt.x, self.counts)
 
     def finish(self) -> Array:
-        return self.plan.fpt._curves(self.backend, self.counts, self.plan.n_steps)
+        return _curves(self.plan.fpt, self.backend, self.counts, self.plan.n_steps)

@@ -66,13 +66,22 @@ class Paths:
         cure = "simulate fewer paths at a time with first_path, or use ensemble"
         checks.fits_in_memory(8 * copies * self._codes.size, "These paths as floating-point numbers", cure)
 
-    def _batches(self, n_values: int) -> Iterator[Paths]:
-        """Whole paths, about `n_values` steps at a time, in C order so that row sums round alike in any batch."""
-        size = max(1, n_values // self._codes.shape[1])
-        for first in range(0, len(self), size):
-            states = self.states[first : first + size].copy(order="C")
-            codes = states if self._codes is self.states else self._codes[first : first + size].copy(order="C")
-            yield Paths(states, codes, self._values, self.first_path + first, self._home)
+
+def is_on_host(paths: Paths) -> bool:
+    return isinstance(paths._codes, np.ndarray)
+
+
+def batches_of(paths: Paths, n_values: int) -> Iterator[Paths]:
+    """Whole paths, about `n_values` steps at a time, in C order so that row sums round alike in any batch."""
+    size = max(1, n_values // paths._codes.shape[1])
+    for first in range(0, len(paths), size):
+        states = paths.states[first : first + size].copy(order="C")
+        codes = states if paths._codes is paths.states else paths._codes[first : first + size].copy(order="C")
+        yield Paths(states, codes, paths._values, paths.first_path + first, paths._home)
+
+
+def stretch_of(paths: Paths, steps: slice) -> Paths:
+    return Paths(paths.states[:, steps], paths._codes[:, steps], paths._values, paths.first_path, paths._home)
 
 
 class Shelf:

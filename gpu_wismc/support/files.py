@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import msgspec
 import numpy as np
 
 from ..errors import InputError, WismcError, brief
@@ -20,6 +22,14 @@ from ..version import __version__
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
+
+
+class MemoryFile(io.BytesIO):
+    """A file that is not on disk yet."""
+
+    def __init__(self, name: str, content: bytes) -> None:
+        super().__init__(content)
+        self.name = name
 
 
 @contextlib.contextmanager
@@ -96,11 +106,13 @@ def staged_folder(folder: PathLike, optional: str = "$^") -> Iterator[Path]:
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON: NumPy values become plain ones, and NaN becomes null."""
+    """Strict JSON: records and NumPy values become plain ones, and NaN becomes null."""
 
     def plain(item: Any) -> Any:
         if isinstance(item, np.ndarray | np.generic):
             item = item.tolist()
+        if isinstance(item, msgspec.Struct):
+            item = msgspec.to_builtins(item)
         if isinstance(item, Mapping):
             return {str(key): plain(member) for key, member in item.items()}
         if isinstance(item, list | tuple):

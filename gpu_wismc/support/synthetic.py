@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .files import MemoryFile
+
 if TYPE_CHECKING:
     import pandas as pd
 
 MINUTES_PER_DAY = 390
+DEMO_DAYS = 120
 
 
 def synthetic_returns(size: int, seed: int = 0) -> np.ndarray:
@@ -31,3 +34,7 @@ def synthetic_prices(n_days: int, seed: int = 0) -> pd.Series:
     times = (days[:, None] + np.arange(MINUTES_PER_DAY) * np.timedelta64(1, "m")).ravel()
     closes = 100 * np.cumprod(1 + synthetic_returns(times.size, seed))
     return pd.Series(closes.round(2), pd.DatetimeIndex(times, name="time"), name="close")
+
+
+def demo_file() -> MemoryFile:
+    return MemoryFile("synthetic_prices.csv", synthetic_prices(DEMO_DAYS).to_csv(lineterminator="\n").encode())

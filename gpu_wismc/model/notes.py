@@ -1,0 +1,27 @@
+"""What a model remembers of its data and its fitting. No path depends on it."""
+
+from __future__ import annotations
+
+import msgspec
+
+Columns = dict[str, list[int | float | bool | None]]
+"""A table as JSON holds it, with None for NaN and for an infinite memory."""
+
+
+class GridChoice(msgspec.Struct, frozen=True):
+    """The options of `to_returns` that newer prices must be given."""
+
+    freq: str | None = None
+    session: str | None = None
+    tz: str | None = None
+
+
+class Notes(msgspec.Struct, frozen=True):
+    n_returns: int = 0
+    observed: dict[str, Columns] = {}
+    """The data's default 'acf' and 'fpt' curves."""
+    index_rule: str | list[float] = "kmeans"
+    calibration: Columns | None = None
+    grid: GridChoice | None = None
+    last_time: str | None = None
+    last_price: float | None = None

@@ -1,0 +1,94 @@
+"""Where a series came from. It travels in the series' `attrs`, as the plain dicts that pandas can store."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import msgspec
+
+Record = TypeVar("Record")
+
+
+class Input(msgspec.Struct, frozen=True):
+    name: str
+    bytes: int
+    sha256: str
+
+
+class Layout(msgspec.Struct, omit_defaults=True):
+    """What was chosen for one table. The reader fills it in as it goes."""
+
+    name: str | None = None
+    container: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    symbol: str | None = None
+    time_column: str | None = None
+    time_format: str | None = None
+    date_order: str | None = None
+    order: str | None = None
+    price_column: str | None = None
+    decimal: str | None = None
+
+
+class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
+    inputs: list[Input]
+    tables: list[Layout]
+    rows: int
+    dropped: dict[str, int]
+    """Rows, by the reason for which they were left out."""
+    repeated_times: int | None = None
+    offsets: list[list[int]] | None = None
+    """[instant, seconds east of UTC] wherever the file's own clock changes."""
+
+
+class Differencing(msgspec.Struct, frozen=True):
+    """What `to_returns` found in any prices."""
+
+    dropped: dict[str, int]
+    last_price: float
+    returns: int
+    zero_share: float
+    warnings: list[str]
+
+
+class Grid(Differencing, frozen=True):
+    """What it found in prices with times."""
+
+    sessions: int
+    filled_share: float
+    bar: str
+    freq: str
+    session: str | None
+    tz: str | None
+    clock: str
+    first_time: str
+    last_time: str
+
+
+class Origin(msgspec.Struct, frozen=True):
+    reading: Reading | None = None
+    differencing: Differencing | None = None
+
+    @classmethod
+    def of(cls, series: Any) -> Origin:
+        """Other libraries and users also write to `attrs`, so whatever is not ours counts as unknown."""
+        attrs = getattr(series, "attrs", {})
+        grid = attrs.get("grid")
+        return cls(_converted(attrs.get("reading"), Reading), _converted(grid, Grid) or _converted(grid, Differencing))
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.differencing if isinstance(self.differencing, Grid) else None
+
+    def as_attrs(self) -> dict[str, Any]:
+        parts = {"reading": self.reading, "grid": self.differencing}
+        return {key: msgspec.to_builtins(part) for key, part in parts.items() if part is not None}
+
+
+def _converted(plain: Any, kind: type[Record]) -> Record | None:
+    try:
+        return msgspec.convert(plain, kind)
+    except msgspec.ValidationError:
+        return None

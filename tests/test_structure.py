@@ -1,0 +1,66 @@
+"""The package keeps its shape."""
+
+import ast
+import graphlib
+
+import pytest
+
+from tests.conftest import ROOT
+
+PACKAGE = ROOT / "gpu_wismc"
+LAYERS = (
+    "version", "errors", "support", "reading", "gridding", "model", "backends", "stats", "results", "engine", "report",
+    "analysis", "doctor", "cli",
+)  # fmt: skip
+SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text() for path in PACKAGE.rglob("*.py")}
+
+
+def nodes_that_run(node):
+    if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from nodes_that_run(child)
+
+
+def imports(module, source):
+    """The modules of the package that one imports, in functions too."""
+    for node in nodes_that_run(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            for name in node.names:
+                guesses = (*base, name.name), (*base, name.name, "__init__"), base, (*base, "__init__")
+                yield next(guess for guess in guesses if guess in SOURCES)
+
+
+def upward_imports(sources):
+    pairs = ((module, other) for module, source in sources.items() for other in imports(module, source))
+    inner = ((module, other) for module, other in pairs if module[0] in LAYERS)
+    return [(module, other) for module, other in inner if LAYERS.index(other[0]) > LAYERS.index(module[0])]
+
+
+def foreign_privates(source):
+    """Private members that a file uses and does not define."""
+    nodes = list(ast.walk(ast.parse(source)))
+    used = [node for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.attr for node in used if ast.unparse(node.value) == "self"}
+    return {node.attr for node in used if not node.attr.endswith("__")} - own - {"_replace", "_asdict", "_fields"}
+
+
+def test_imports_run_one_way():
+    assert {module[0] for module in SOURCES} == {*LAYERS, "__init__", "__main__"}
+    assert upward_imports(SOURCES) == []
+    assert upward_imports({("model", "model"): "def f():\n from ..engine.job import Job"})
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports(module, source)) for module, source in SOURCES.items()}
+    graphlib.TopologicalSorter(graph).prepare()
+    graph["engine", "cluster"].add(("engine", "ensemble"))
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_reaches_into_anothers_private_members():
+    assert {module: found for module, source in SOURCES.items() if (found := foreign_privates(source))} == {}
+    assert foreign_privates("model._notes") == {"_notes"}
