@@ -11,9 +11,11 @@ from .errors import BackendError, DataWarning, EstimateWarning, InputError, Wism
 from .version import __version__
 
 if _TYPE_CHECKING:
+    from .analysis.comparison import Comparison, compare
     from .analysis.fitting import calibrate, fit
     from .analysis.forecasting import Forecast, forecast
     from .analysis.loading import load
+    from .analysis.study import Study, study
     from .engine.ensemble import ensemble
     from .engine.simulation import simulate
     from .engine.streaming import write_paths
@@ -46,12 +48,17 @@ _HOMES = {
     "Curves": "results.curves",
     "forecast": "analysis.forecasting",
     "Forecast": "analysis.forecasting",
+    "study": "analysis.study",
+    "Study": "analysis.study",
+    "compare": "analysis.comparison",
+    "Comparison": "analysis.comparison",
 }
 
 __all__ = [
-    "ACF", "FPT", "BackendError", "Curves", "Custom", "DataWarning", "EstimateWarning", "Forecast", "InputError",
-    "Model", "Paths", "Result", "WismcError", "WismcWarning", "__version__", "calibrate", "ensemble", "fit",
-    "forecast", "load", "read_prices", "read_returns", "simulate", "to_returns", "write_paths",
+    "ACF", "FPT", "BackendError", "Comparison", "Curves", "Custom", "DataWarning", "EstimateWarning", "Forecast",
+    "InputError", "Model", "Paths", "Result", "Study", "WismcError", "WismcWarning", "__version__", "calibrate",
+    "compare", "ensemble", "fit", "forecast", "load", "read_prices", "read_returns", "simulate", "study", "to_returns",
+    "write_paths",
 ]  # fmt: skip
 
 

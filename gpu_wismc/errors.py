@@ -1,7 +1,11 @@
 """The package's exceptions and warnings. Every message names the cause and the cure."""
 
+import contextlib
+import contextvars
 import os
 import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 
 class WismcError(Exception):
@@ -10,6 +14,14 @@ class WismcError(Exception):
 
 class InputError(WismcError, ValueError):
     """A file, series or option cannot be used."""
+
+
+class SeveralSymbols(InputError):
+    """A table holds several instruments, and none was chosen."""
+
+    def __init__(self, message: str, symbols: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.symbols = list(symbols)
 
 
 class BackendError(WismcError, RuntimeError):
@@ -28,15 +40,55 @@ class EstimateWarning(WismcWarning):
     """An estimate deserves less trust than usual."""
 
 
-def warn(message: str, category: type[WismcWarning] = WismcWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
+class Notice(NamedTuple):
+    """A warning, as a report shows it."""
+
+    text: str
+    changes_result: bool
+    """Such a one is shown above the result."""
+
+
+_notices: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar("notices", default=None)
+_subject = contextvars.ContextVar("subject", default="")
+
+
+@contextlib.contextmanager
+def recording(notices: list[Notice]) -> Iterator[None]:
+    """Also add this thread's warnings to `notices`, whatever the user's filters do with them."""
+    token = _notices.set(notices)
+    try:
+        yield
+    finally:
+        _notices.reset(token)
+        if (outer := _notices.get()) is not None:
+            outer += [notice for notice in notices if notice not in outer]
+
+
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin each warning with the name of the instrument that it concerns."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+def warn(message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None) -> None:
+    """Warn, pointing at the first caller outside this package. Faults in the data change the result, by default."""
     import inspect
 
+    notice, notices = (
+        Notice(message, category is DataWarning if changes_result is None else changes_result),
+        _notices.get(),
+    )
+    if notices is not None and notice not in notices:
+        notices.append(notice)
     package = os.path.dirname(__file__)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
 
 
 def brief(error: BaseException) -> str:

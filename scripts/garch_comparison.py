@@ -11,11 +11,12 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 import numba
 import numpy as np
+import pandas as pd
 from arch import arch_model
-from paper_study import print_table, read_named
 from scipy import stats
 
 import gpu_wismc as wm
@@ -24,6 +25,18 @@ from gpu_wismc.analysis.measures import acf_error, fpt_gap
 STATS = {"acf": wm.ACF(100), "fpt": wm.FPT(1.005)}
 LEVELS, WINDOW, TRAINING_SHARE = (0.95, 0.99), 30, 0.7
 N_PATHS, N_FORECAST_PATHS, BURN_IN, SEED = 256, 5000, 5000, 2026
+
+
+def read_named(argument: str) -> tuple[str, pd.Series]:
+    path, _, session = argument.rpartition("@") if "@" in argument else (argument, "", "")
+    return Path(path).name.split(".")[0].split("_")[0], wm.to_returns(wm.read_prices(path), session=session or None)
+
+
+def print_table(columns: dict[str, dict[str, str]]) -> None:
+    titles = next(iter(columns.values()))
+    rows = [["", *columns], ["---"] * (len(columns) + 1)]
+    rows += [[title, *(column[title] for column in columns.values())] for title in titles]
+    print("\n".join(f"| {' | '.join(row)} |" for row in rows), end="\n\n")
 
 
 @numba.njit

@@ -12,11 +12,12 @@ from scipy import stats
 import gpu_wismc as wm
 from gpu_wismc.results import envelope
 from gpu_wismc.results.summary import N_BINS, Summary
+from gpu_wismc.stats.base import Label
 from tests import oracles
 
 N_SERIES, N_PATHS, N_STEPS, ALPHA = 400, 999, 1500, 1e-3
 STATS = {"acf": wm.ACF(12), "fpt": wm.FPT(1.003, [2, 5, 10, 20, 40, 80])}
-LABEL = {"kind": "custom", "x_label": "x", "y_label": "y"}
+LABEL = Label("custom", "x", "y")
 
 
 def curves_of(values):

@@ -83,7 +83,7 @@ def test_the_page_is_self_contained_verdict_first_and_escaped(study):
 def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_file, tmp_path):
     wismc("run", price_file, *QUICK, "--steps", 500, "--state-edges", "-0.001,0.001", "--resample", "-o", tmp_path)
     first, summary = (tmp_path / "acf.csv").read_text(), json.loads((tmp_path / "summary.json").read_text())
-    assert summary["acf"]["model"]["p_value"] is None and "No test was made" in summary["verdict"]["details"][-1]
+    assert summary["acf"]["model"]["p_value"] is None and "No test was made" in str(summary["verdict"])
     for name in ("acf.csv", "notes.txt", "figures/fpt_1.02.png"):
         (tmp_path / name).write_text("earlier")
     wismc(*shlex.split(summary["command"])[1:])
@@ -118,7 +118,7 @@ def test_an_interrupted_report_leaves_earlier_outputs(study, price_file, monkeyp
         raise KeyboardInterrupt
 
     before = {file: file.read_bytes() for file in study.rglob("*.*")}
-    monkeypatch.setattr("gpu_wismc.report.outputs.write_page", interrupt)
+    monkeypatch.setattr("gpu_wismc.report.study_page.write_page", interrupt)
     assert "Stopped" in wismc("run", price_file, *QUICK, "-o", study, status=130).stderr
     assert {file: file.read_bytes() for file in study.rglob("*.*")} == before
 

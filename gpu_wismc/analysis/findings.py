@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ..engine.choice import EngineOptions, choose
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.simulation import run_simulation
+from ..errors import Notice, recording
 from ..model.model import Model, notes_of
 from ..results.curves import Curves, contents_of
 from ..results.result import Result
@@ -22,11 +23,13 @@ from ..stats.base import Statistic, label_of
 from ..stats.custom import Custom
 from ..stats.fpt import FPT, as_density
 from ..stats.paths import Paths
-from . import calibration
+from ..support import checks
+from .calibration import LAMS, SEED, Contest
 from .candidates import Candidate, Fitter, Rules, as_columns
 from .judging import Contenders, Judge, Match, Observed
 from .measures import standard_acf, standard_fpt
 from .settings import Settings
+from .verdict import Verdict, verdict
 
 BASELINE_PATHS = 256
 SWEEP_LAMS = (0.9, 0.99, 1.0)
@@ -37,17 +40,38 @@ SAMPLE_PATHS, SAMPLE_STEPS = 6, 2000
 VARIANCE_PATHS = 4096
 
 
-class Findings:
-    """Each part is computed when it is first asked for, so that a report can draw one while the next is made.
+Part = TypeVar("Part")
 
-    The model must have been fitted to the series.
-    """
+
+def _part(compute: Callable[[Findings], Part]) -> functools.cached_property[Part]:
+    """Computed once, with its warnings kept for the report."""
+
+    @functools.wraps(compute)
+    def recorded(findings: Findings) -> Part:
+        with recording(findings.notices):
+            return compute(findings)
+
+    return functools.cached_property(recorded)
+
+
+class Findings:
+    """Each part is computed when it is first asked for, so that a report can draw one while the next is made."""
 
     def __init__(
-        self, series: Any, model: Model, settings: Settings, options: EngineOptions, say: Callable[[str], None]
+        self,
+        series: Any,
+        model: Model,
+        settings: Settings,
+        options: EngineOptions,
+        *,
+        is_own: bool,
+        notices: list[Notice],
+        say: Callable[[str], None],
     ) -> None:
-        self.series, self.model, self.settings, self.options, self.say = series, model, settings, options, say
-        self.returns = np.asarray(series, dtype=np.float64)
+        """`is_own` says that the model was fitted to this series."""
+        self.series, self.model, self.settings, self.options = series, model, settings, options
+        self.is_own, self.notices, self.say = is_own, notices, say
+        self.returns = checks.series(series).copy()
         self.n_steps = settings.n_steps or self.returns.size
         self.shortest = min(self.n_steps, self.returns.size)
         acf = ACF(settings.max_lag) if settings.max_lag else standard_acf(self.shortest)
@@ -69,27 +93,27 @@ class Findings:
     def _small_ensemble(self, model: Model, n_paths: int, n_steps: int, stats: Mapping[str, Statistic]) -> Result:
         return run_ensemble(self._job(model, n_steps), range(n_paths), stats, self.options.for_small_jobs)
 
-    @functools.cached_property
+    @_part
     def result(self) -> Result:
         settings = self.settings
         self.say(f"Simulating {settings.n_paths:,} paths of {self.n_steps:,} steps")
         job = self._job(self.model, self.n_steps, settings.resample)
         return run_ensemble(job, range(settings.n_paths), self.stats, self.options)
 
-    @functools.cached_property
+    @_part
     def _baselines(self) -> list[Result]:
         self.say("Simulating the semi-Markov and Markov baselines")
         n_paths = min(self.settings.n_paths, BASELINE_PATHS)
         models = [self.model.baseline(kind) for kind in ("semi-markov", "markov")]
         return [self._small_ensemble(model, n_paths, self.n_steps, self.stats) for model in models]
 
-    @functools.cached_property
+    @_part
     def _observed(self) -> dict[str, Observed]:
         discretized = self.model.state_values[self.model.discretize(self.returns)]
         defaults = {"acf": standard_acf(self.returns.size), "fpt": standard_fpt(self.returns.size)}
         curves = {}
         for name, stat in self.stats.items():
-            if name in defaults and label_of(stat) == label_of(defaults[name]):
+            if self.is_own and name in defaults and label_of(stat) == label_of(defaults[name]):
                 known = self.model.observed[name]  # from fitting
                 curves[name] = Observed(known["observed"].to_numpy(), known["observed_raw"].to_numpy())
             else:
@@ -102,19 +126,19 @@ class Findings:
     def _match(self, name: str) -> Match:
         return self.judge.match(self._contenders(name), self._observed[name])
 
-    @functools.cached_property
+    @_part
     def acf(self) -> Match:
         return self._match("acf")
 
-    @functools.cached_property
+    @_part
     def acf_returns(self) -> Match:
         return self._match("acf_returns")
 
-    @functools.cached_property
+    @_part
     def fpt(self) -> list[Match]:
         return [self._match(name) for name in self.fpts]
 
-    @functools.cached_property
+    @_part
     def fpt_density(self) -> list[Match]:
         """Empty where the ensemble was too large to keep its curves."""
         matches = []
@@ -125,12 +149,12 @@ class Findings:
                 matches.append(self.judge.match(contenders, observed))
         return matches
 
-    @functools.cached_property
+    @_part
     def samples(self) -> Paths:
         job = self._job(self.model, min(self.shortest, SAMPLE_STEPS))
         return run_simulation(job, range(SAMPLE_PATHS), self.options.for_small_jobs)
 
-    @functools.cached_property
+    @_part
     def variance_ratio(self) -> float:
         # Many short paths: they start in the stationary regime, and suit every back end.
         n_steps, stats = min(self.n_steps, SAMPLE_STEPS), {"variance": Custom(_mean_square)}
@@ -141,19 +165,19 @@ class Findings:
     def _sweeps(self) -> bool:
         return self.settings.sweep and self.model.n_index_bins > 1
 
-    @functools.cached_property
+    @_part
     def lam_sweep(self) -> pd.DataFrame | None:
         """The ACF's error against lam, from the model's own calibration if it had one."""
-        model, searched = self.model, self.model.calibration
+        model, searched = self.model, self.model.calibration if self.is_own else None
         if not self._sweeps:
             return None
         if searched is not None and searched["lam"].nunique() > 1:
             chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
             return searched.merge(chosen[["n_states", "n_index_bins"]])
         self.say("Sweeping lambda")
-        return self._sweep([(lam, model.memory) for lam in sorted({*calibration.LAMS, model.lam})], effort=0.5)
+        return self._sweep([(lam, model.memory) for lam in sorted({*LAMS, model.lam})], effort=0.5)
 
-    @functools.cached_property
+    @_part
     def memory_sweep(self) -> pd.DataFrame | None:
         if not self._sweeps:
             return None
@@ -161,14 +185,44 @@ class Findings:
         lams = [lam for lam in sorted({*SWEEP_LAMS, self.model.lam}) if lam == 1 or lam <= 0.99999]
         return self._sweep(itertools.product(lams, SWEEP_MEMORIES), effort=0.25)
 
+    @property
+    def calibration(self) -> pd.DataFrame | None:
+        """All that `fit` compared on these data, or else the sweep of lam."""
+        searched = self.model.calibration if self.is_own else None
+        return self.lam_sweep if searched is None else searched
+
+    @property
+    def matches(self) -> list[Match]:
+        return [self.acf, *self.fpt, self.acf_returns]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        rows = []
+        for match in self.matches:
+            scores = match.scores
+            errors = [score.error for score in (scores.model, scores.semi_markov, scores.markov, scores.raw)]
+            rows.append([match.name, *errors, scores.model.p_value, scores.model.p_floor])
+        columns = ["curve", "model", "semi_markov", "markov", "raw", "p_value", "p_floor"]
+        return pd.DataFrame(rows, columns=columns).set_index("curve").astype(float)
+
+    @_part
+    def verdict(self) -> Verdict:
+        return verdict(self)
+
+    def complete(self) -> None:
+        """Compute every part now, and let go of the cluster."""
+        for name in ("matches", "fpt_density", "samples", "lam_sweep", "memory_sweep", "variance_ratio", "verdict"):
+            getattr(self, name)
+        self.options = self.options.for_small_jobs
+
     def _sweep(self, points: Iterable[tuple[float, int | None]], effort: float) -> pd.DataFrame:
         model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
         if choose(options, 1).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
         rules = Rules(model.emission != "state", model.state_edges, notes_of(model).index_rule)
-        contest = calibration.Contest(Fitter(self.series, rules), options)
+        contest = Contest(Fitter(self.series, rules), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
-        return pd.DataFrame(as_columns(contest.compare(candidates, calibration.SEED, effort, n_steps=n_steps)))
+        return pd.DataFrame(as_columns(contest.compare(candidates, SEED, effort, n_steps=n_steps)))
 
 
 def _mean_square(paths: Paths) -> np.ndarray:

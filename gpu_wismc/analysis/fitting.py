@@ -7,8 +7,10 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..engine.choice import EngineOptions
-from ..engine.job import check_seed
+from ..engine.job import Seed, check_seed
 from ..errors import EstimateWarning, InputError, warn
 from ..model.estimate import Sample
 from ..model.model import Model, ending_with
@@ -19,7 +21,7 @@ from ..support.origin import Origin
 from . import calibration, search
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
-from .measures import standard_acf, standard_fpt
+from .measures import is_noise, standard_acf, standard_fpt
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,9 +79,17 @@ def fit(
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
             EstimateWarning,
         )
+    observed = _observed(sample)
+    target = observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"]
+    if len(lams) > 1 and is_noise(np.array(target), sample.returns.size):
+        warn(
+            f"The ACF of these {sample.returns.size:,} squared returns is hardly more than noise, so the choice of "
+            "lam is largely chance; use more data, or give lam.",
+            EstimateWarning,
+        )
     notes = Notes(
         n_returns=sample.returns.size,
-        observed=_observed(sample),
+        observed=observed,
         index_rule=index_edges if isinstance(index_edges, str) else fitted.index_edges.tolist(),
         calibration=table,
         grid=_grid_choice(returns),
@@ -99,7 +109,7 @@ def calibrate(
     index_edges: Any = "kmeans",
     tick: float | None = None,
     n_paths: int | None = None,
-    seed: int = calibration.SEED,
+    seed: Seed = calibration.SEED,
     backend: str = "auto",
     threads: int | None = None,
     progress: bool | None = None,

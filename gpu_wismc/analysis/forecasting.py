@@ -11,15 +11,16 @@ import numpy as np
 
 from ..engine.choice import EngineOptions, plan_job
 from ..engine.ensemble import run_ensemble, settled_seed
-from ..engine.job import Job
+from ..engine.job import Job, Seed
 from ..engine.keepers import ResidentKeeper
 from ..engine.samples import Ordered, Samples, take_samples
 from ..engine.start import StartChoice
 from ..errors import EstimateWarning, InputError, warn
 from ..model.model import Model, notes_of
+from ..results.plotting import draw_band, draw_curve, new_axes, thumbnail
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT, TIE
-from ..support import checks, limits, portable
+from ..support import checks, display, limits, portable
 from ..support.files import PathLike
 
 if TYPE_CHECKING:
@@ -60,6 +61,21 @@ class Forecast:
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
 
+    def _repr_html_(self) -> str:
+        def percent(value: float, error: float) -> str:
+            return f"{value:.3%} \u00b1 {error:.3%}"
+
+        risks = [(f"{100 * level:g}%", percent(*row[:2]), percent(*row[2:])) for level, *row in self.risk.itertuples()]
+        touches = [(f"{rho:g}", percent(*row)) for rho, *row in self.barriers.itertuples()]
+        falls = [(f"{quantile:.0%}", percent(*row)) for quantile, *row in self.drawdown.itertuples()]
+        tables = display.side_by_side(
+            display.table(["level", "value at risk", "expected shortfall"], risks),
+            display.table(["price ratio", "chance of touching it"], touches),
+            display.table(["quantile", "maximum drawdown"], falls),
+        )
+        title = f"Forecast of {self.summary().splitlines()[0]}".replace("+/-", "\u00b1")
+        return display.card(title, tables, thumbnail(self.plot, "Fan chart"))
+
     def summary(self) -> str:
         """The tables as text."""
         origin = f" from {self.last_time}" if self.last_time else ""
@@ -82,8 +98,6 @@ class Forecast:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the fan chart, in prices if the last one is known. Returns the axes."""
-        from ..results.plotting import draw_band, draw_curve, new_axes
-
         ax = new_axes() if ax is None else ax
         fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
         for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):
@@ -101,7 +115,7 @@ def forecast(
     *,
     levels: Iterable[float] = LEVELS,
     barriers: Iterable[float] = BARRIERS,
-    seed: int | None = None,
+    seed: Seed = None,
     backend: str = "auto",
     threads: int | None = None,
     start: StartChoice = "last",

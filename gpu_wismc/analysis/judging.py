@@ -35,6 +35,8 @@ class Score(msgspec.Struct, frozen=True):
     """None where the curve is undefined."""
     p_value: float | None
     """None where no test was made."""
+    p_floor: float | None
+    """The lowest p-value that this many paths can give."""
 
     def is_rejected(self, level: float) -> bool:
         return self.p_value is not None and self.p_value <= 1 - level + 1e-12
@@ -64,6 +66,9 @@ class Match:
     @property
     def measure(self) -> str:
         return _measure(self.label)
+
+    def text(self, score: Score) -> str:
+        return "undefined" if score.error is None else f"{score.error:.{2 if self.measure == 'error' else 3}f}"
 
 
 def _measure(label: Label) -> str:
@@ -104,4 +109,5 @@ class Judge:
         distance = acf_error if _measure(contents_of(curves).label) == "error" else fpt_gap
         error = float(distance(curves.mean, observed))
         p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
-        return Score(error if math.isfinite(error) else None, p_value)
+        p_floor = None if p_value is None else 1 / (curves.n_paths - curves.n_nan + 1)
+        return Score(error if math.isfinite(error) else None, p_value, p_floor)

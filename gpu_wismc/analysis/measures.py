@@ -27,3 +27,8 @@ def acf_error(simulated: np.ndarray, observed: np.ndarray) -> Any:
 
 def fpt_gap(simulated: np.ndarray, observed: np.ndarray) -> Any:
     return np.abs(simulated - observed).max(axis=-1)
+
+
+def is_noise(acf: np.ndarray, n_returns: int) -> bool:
+    """Whether an observed ACF is under twice the size of that of independent returns, which is 1 / sqrt(n)."""
+    return bool(np.mean(acf**2) < 4 / n_returns)

@@ -22,10 +22,22 @@ class Settings:
     level: float
     sweep: bool
     resample: bool | int
+    fitting: dict[str, Any]
+    """Keywords for `fit`."""
 
     @classmethod
     def checked(
-        cls, *, seed: int, n_paths: Any, n_steps: Any, rho: Any, max_lag: Any, level: Any, sweep: Any, resample: Any
+        cls,
+        *,
+        seed: int,
+        n_paths: Any,
+        n_steps: Any,
+        rho: Any,
+        max_lag: Any,
+        level: Any,
+        sweep: Any,
+        resample: Any,
+        fitting: dict[str, Any],
     ) -> Settings:
         rhos: list[Any] = list(rho) if isinstance(rho, Iterable) and not isinstance(rho, str) else [rho]
         if not rhos:
@@ -39,4 +51,10 @@ class Settings:
             level=checks.level(level),
             sweep=bool(sweep),
             resample=resample,
+            fitting=fitting,
         )
+
+    def keywords(self) -> dict[str, Any]:
+        """For the call of `study` that has these settings."""
+        own = {name: value for name, value in vars(self).items() if name not in ("rhos", "fitting")}
+        return {**own, "rho": list(self.rhos), **self.fitting}

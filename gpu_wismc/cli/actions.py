@@ -11,7 +11,7 @@ import gpu_wismc as wm
 
 from ..analysis.loading import load_model
 from ..engine.ensemble import settled_seed
-from ..errors import InputError, warn
+from ..errors import InputError, Notice, recording, warn
 from ..model.model import notes_of
 from ..report.facts import data_rows
 from ..report.provenance import Provenance
@@ -26,6 +26,10 @@ from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source,
 from .shell import printable, recorded, say, warnings_so_far
 
 
+def _echo(text: str) -> None:
+    click.echo("\n".join(map(printable, text.split("\n"))))
+
+
 def _echo_report(lead: str, folder: Path) -> None:
     click.echo(f"{lead} The report is at")
     click.echo(printable(str((folder / "report.html").absolute())))
@@ -35,23 +39,41 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     """Without files, it is the demo."""
     steps.check_model(shape)
     options = steps.engine_options(engine)
-    settings = steps.study_settings(study, engine, options)
+    settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
     check_folder(output)
     with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
-        from ..analysis.findings import Findings
-        from ..report.outputs import write_study
-        from ..report.verdict import verdict
+        from ..analysis.study import begin
+        from ..report.study_page import write_study
 
         demo = None if source.files else demo_file()
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
-        findings = Findings(returns, steps.fit_model(returns, shape, options), settings, options, say)
-        provenance = Provenance.of(returns, recorded(seed=settings.seed), warnings_so_far(), demo)
+        findings = begin(returns, settings, options, say=say)
+        provenance = Provenance.of(returns, recorded(seed=settings.seed), findings.notices, demo=demo)
         write_study(findings, provenance, output, studio)
-    judged, result = verdict(findings), findings.result
-    click.echo(f"\n{findings.model.summary()}\n\n{judged.headline}")
-    click.echo("\n".join(f"- {detail}" for detail in judged.details))
-    resumed = f", {result.n_resumed:,} paths from the checkpoint" if result.n_resumed else ""
-    _echo_report(f"\nSeed {result.seed}, back end {result.backend}{resumed}.", output)
+    done = wm.Study(findings, provenance)
+    _echo(f"\n{done.model.summary()}\n\n{done.summary()}")
+    resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
+    _echo_report(f"\nSeed {settings.seed}, back end {done.result.backend}{resumed}.", output)
+
+
+def compare(
+    source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
+) -> None:
+    from ..analysis.comparison import compare_each, shared_seed
+    from .instruments import readers
+
+    steps.check_model(shape)
+    options = steps.engine_options(engine)
+    settings = steps.study_settings(study, shape, shared_seed(engine.seed, options))
+    check_folder(output)
+    with steps.connected(options, engine.scheduler) as options:
+        comparison = compare_each(readers(source, symbols), settings, options, recorded(seed=settings.seed), say)
+    say("Writing the reports")
+    comparison.save(output)
+    _echo(f"\n{comparison.summary()}")
+    _echo_report(f"\nSeed {settings.seed}.", output)
+    if comparison.failures:
+        raise click.ClickException(printable(f"Left out: {', '.join(comparison.failures)}. The rest are written."))
 
 
 def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
@@ -143,9 +165,14 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
     check_folder(output)
-    with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
+    notices: list[Notice] = []
+    with (
+        recording(notices),
+        Studio.beside(options.threads) as studio,
+        steps.connected(options, engine.scheduler) as options,
+    ):
         from ..analysis.forecasting import BARRIERS
-        from ..report.outputs import write_forecast
+        from ..report.forecast_page import write_forecast
 
         if wanted.model is None:
             returns = steps.read_returns(source)
@@ -159,6 +186,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
                 f"The paper's model emits only {model.n_states} return values, so its tails are thin; "
                 "fit with --emission empirical for risk figures.",
                 wm.EstimateWarning,
+                changes_result=True,
             )
         outlook = wm.forecast(
             model,
@@ -170,7 +198,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             **vars(options),
         )
         say("Writing the report")
-        write_forecast(outlook, model, Provenance.of(returns, recorded(seed=seed), warnings_so_far()), output, studio)
+        write_forecast(outlook, model, Provenance.of(returns, recorded(seed=seed), notices), output, studio)
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 
 

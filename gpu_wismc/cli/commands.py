@@ -65,6 +65,33 @@ def demo(output: Path, **values: Any) -> None:
     )
 
 
+@main.command(short_help="The study of several instruments, side by side.")
+@options.prices
+@options.output("Folder for the results.", "DIR")
+@options.grid
+@options.study
+@options.model
+@options.engine
+@group(
+    "Reading (each overrides a guess)",
+    opt("--symbol symbols", "An instrument in PRICES; repeat for several.", metavar="NAME", multiple=True),
+    *options.READING[1:],
+)
+def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> None:
+    """Study each file of PRICES, or each symbol in a file, and set the results side by side.
+
+    FILE@HOURS gives one file its own session. Writes report.html, claims.csv and claims.tex, and each study under
+    studies/. An instrument that fails is left out: the rest are written, and the exit status is 1.
+
+    \b
+    Examples:
+      wismc compare AAPL.csv@09:30-16:00 GS.csv JNJ.csv -o out
+      wismc compare panel.csv --symbol GS --symbol JNJ -o out
+    """
+    flags = StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
+    _actions().compare(Source.taken(values), symbols, *flags, output)
+
+
 @main.command(short_help="Show what is read from a price file, and how.")
 @options.prices
 @click.option("--json", is_flag=True, help="Print JSON.")
@@ -113,9 +140,9 @@ def calibrate(output: Path | None, **values: Any) -> None:
     _actions().calibrate(Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
-@main.command(short_help="Stream a model's paths to .npy or .parquet.")
+@main.command(short_help="Stream a model's paths to .npy, .parquet or .csv.")
 @click.argument("model", type=PATH)
-@options.output("A .npy file (a row per path) or .parquet file (a row per step).", "FILE")
+@options.output("A .npy file (a row per path) or a .parquet or .csv file (a row per step).", "FILE")
 @group(
     "Paths",
     opt("--paths", "Number of paths.", type=COUNT, default=100),

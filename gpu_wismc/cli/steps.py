@@ -14,7 +14,6 @@ import gpu_wismc as wm
 from ..analysis.loading import load_model
 from ..analysis.settings import Settings
 from ..engine.choice import EngineOptions, choose
-from ..engine.ensemble import settled_seed
 from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
@@ -65,9 +64,9 @@ def connected(options: EngineOptions, scheduler: str | None) -> Iterator[EngineO
         yield dataclasses.replace(options, client=client)
 
 
-def study_settings(flags: StudyFlags, engine: EngineFlags, options: EngineOptions) -> Settings:
+def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> Settings:
     return Settings.checked(
-        seed=settled_seed(engine.seed, options),
+        seed=seed,
         n_paths=check_count("--paths", flags.paths, limits.MAX_PATHS),
         n_steps=check_count("--steps", flags.steps, limits.MAX_STEPS),
         rho=flags.rho,
@@ -75,6 +74,7 @@ def study_settings(flags: StudyFlags, engine: EngineFlags, options: EngineOption
         level=flags.level,
         sweep=not flags.no_sweep,
         resample=flags.resample,
+        fitting=shape.keywords(),
     )
 
 
@@ -108,8 +108,7 @@ def read_returns(source: Source) -> pd.Series:
 
 def fit_model(returns: pd.Series, shape: ModelFlags, options: EngineOptions) -> wm.Model:
     say("Fitting" + (" and calibrating" if shape.lam == "auto" else ""))
-    here = options.for_small_jobs
-    return wm.fit(returns, **shape.keywords(), backend=here.backend, threads=here.threads, device=here.device)
+    return wm.fit(returns, **shape.keywords(), **options.for_small_jobs.local_keywords())
 
 
 def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:

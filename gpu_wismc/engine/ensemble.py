@@ -21,7 +21,7 @@ from ..support.files import PathLike
 from .checkpoint import Checkpoint, stored_seed
 from .choice import EngineOptions, choose
 from .cluster import Cluster
-from .job import Job, check_paths, check_seed
+from .job import Job, Seed, check_paths, check_seed
 from .local import Local
 from .parts import Collector
 from .progress import progress_bar
@@ -37,7 +37,7 @@ def ensemble(
     n_steps: int,
     stats: Mapping[str, Statistic | Callable[[Paths], Any]],
     *,
-    seed: int | None = None,
+    seed: Seed = None,
     backend: str = "auto",
     threads: int | None = None,
     first_path: int = 0,

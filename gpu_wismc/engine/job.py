@@ -7,6 +7,8 @@ import secrets
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
@@ -14,6 +16,9 @@ from ..support import checks, limits
 from .start import StartChoice, check_start
 
 DEFAULT_RESAMPLE = 16
+SEED_BITS = 48
+
+Seed = int | np.random.Generator | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,8 +64,10 @@ class Job:
 
 
 def check_seed(seed: Any) -> int:
-    """The seed, or a new one that JSON readers and spreadsheets hold exactly."""
-    return secrets.randbits(48) if seed is None else checks.whole("seed", seed, 0, 2**64 - 1)
+    """The seed. One that is drawn, afresh or from a Generator, is exact in JSON readers and spreadsheets."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(1 << SEED_BITS))
+    return secrets.randbits(SEED_BITS) if seed is None else checks.whole("seed", seed, 0, 2**64 - 1)
 
 
 def check_paths(n_paths: Any, first_path: Any) -> range:

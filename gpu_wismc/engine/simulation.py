@@ -11,7 +11,7 @@ from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
 from ..support import checks
 from .choice import EngineOptions, choose, plan_job
 from .driver import Driver
-from .job import Job, check_paths
+from .job import Job, Seed, check_paths
 from .progress import progress_bar
 from .start import StartChoice
 
@@ -21,7 +21,7 @@ def simulate(
     n_paths: int,
     n_steps: int,
     *,
-    seed: int | None = None,
+    seed: Seed = None,
     backend: str = "auto",
     threads: int | None = None,
     first_path: int = 0,
@@ -36,7 +36,7 @@ def simulate(
     A path depends on the model, `seed`, `start`, `resample` and its number alone.
 
     Args:
-        seed: 0..2**64 - 1. If omitted, one is drawn and recorded in the result.
+        seed: 0..2**64 - 1. If it is omitted, or a NumPy Generator, one is drawn and recorded in the result.
         backend: 'cuda', 'numba', 'numpy', or 'auto' for the fastest that works.
         threads: CPU threads; by default all cores on numba and one on numpy.
         start: 'stationary', 'last' (the end of the data), or (state, index in squared returns).

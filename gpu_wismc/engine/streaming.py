@@ -19,7 +19,7 @@ from ..support.files import PathLike, atomic_file, to_json
 from ..version import __version__
 from .choice import EngineOptions, plan_job
 from .driver import Driver
-from .job import Job, check_paths
+from .job import Job, Seed, check_paths
 from .progress import progress_bar
 from .start import StartChoice
 
@@ -39,7 +39,7 @@ def write_paths(
     *,
     values: str = "returns",
     first_price: float = 100.0,
-    seed: int | None = None,
+    seed: Seed = None,
     backend: str = "auto",
     threads: int | None = None,
     first_path: int = 0,
@@ -50,15 +50,16 @@ def write_paths(
 ) -> dict[str, Any]:
     """Stream 'returns', 'states' or 'prices' to a file, and return a record of the run, with its seed.
 
-    A .npy file holds one row per path. A .parquet file has the columns path, step and return, state or
-    price, and the record in its metadata. The other keywords are those of `simulate`.
+    A .npy file holds one row per path. A .parquet or .csv file has the columns path, step and return, state or
+    price; Parquet also keeps the record, in its metadata.
+    The other keywords are those of `simulate`.
     """
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
     checks.choice("values", values, VALUES)
     first_price = checks.real("first_price", first_price, 0, math.inf, "a positive number")
     suffix = Path(path).suffix.lower()
-    if suffix not in (".npy", ".parquet"):
-        raise InputError(f"Cannot tell the format of {path}; end the name in .npy or .parquet.")
+    if suffix not in (".npy", ".parquet", ".csv"):
+        raise InputError(f"Cannot tell the format of {path}; end the name in .npy, .parquet or .csv.")
     job = job.keeping({"paths": Keep(job.alphabet, job.n_steps)})
     plan, note = plan_job(job, EngineOptions.checked(backend, threads, device), len(numbers))
     record = {
@@ -73,8 +74,9 @@ def write_paths(
         progress_bar(len(numbers) * job.n_steps, "simulating", progress) as advance,
         contextlib.closing(Driver(plan, advance).run([numbers])) as blocks,
     ):
-        size, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(Path(file.name).parent).free
-        if (size if suffix == ".npy" else math.prod(shape) // 16) > free:
+        least_bytes = {".npy": dtype.itemsize, ".parquet": 1 / 16, ".csv": 6}[suffix]
+        size, free = math.prod(shape) * least_bytes, shutil.disk_usage(Path(file.name).parent).free
+        if size > free:
             raise InputError(
                 f"{math.prod(shape):,} values do not fit in the {free / 1e9:,.1f} GB that is free for {path}; "
                 "write fewer paths, or states, which take a byte each."
@@ -86,7 +88,7 @@ def write_paths(
             for _, _, piece in pieces:
                 file.write(np.ascontiguousarray(piece).data)
         else:
-            _write_parquet(file, pieces, dtype, record)
+            _write_table(file, suffix, pieces, dtype, record)
     return record
 
 
@@ -103,15 +105,21 @@ def _pieces(paths: Paths, values: str, first_price: float) -> Iterator[Piece]:
                 yield part.first_path, step, getattr(part, values)
 
 
-def _write_parquet(file: BinaryIO, pieces: Iterator[Piece], dtype: np.dtype, record: dict[str, Any]) -> None:
+def _write_table(file: BinaryIO, suffix: str, pieces: Iterator[Piece], dtype: np.dtype, record: dict[str, Any]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
+    from pyarrow import csv
 
     name = VALUES[record["values"]]
     fields = {"path": pa.int64(), "step": pa.int64(), name: pa.from_numpy_dtype(dtype)}
     schema = pa.schema(fields, metadata={"gpu_wismc": to_json(record)})
     counters = dict.fromkeys(("path", "step"), "DELTA_BINARY_PACKED")
-    with pq.ParquetWriter(file, schema, use_dictionary=[name], column_encoding=counters) as writer:
+    if suffix == ".csv":
+        file.write(f"{','.join(fields)}\n".encode())  # Arrow would quote the names
+        writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
+    else:
+        writer = pq.ParquetWriter(file, schema, use_dictionary=[name], column_encoding=counters)
+    with writer:
         for first_path, step, piece in pieces:
             rows, columns = np.indices(piece.shape).reshape(2, -1)
             writer.write_table(pa.table([rows + first_path, columns + step, piece.ravel()], schema=schema))

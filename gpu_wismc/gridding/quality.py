@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..errors import Notice
 from ..support.clocks import DAY, HOUR, MINUTE
 from .spacing import format_duration
 
@@ -40,7 +41,7 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
     return [f"{filled.mean():.0%} of the grid has no price of its own and becomes zero returns; {remedy}."]
 
 
-def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -> list[str]:
+def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -> list[Notice]:
     """Likely splits and bad ticks. `is_return` marks the moves between neighbours that become returns."""
     moves = np.diff(np.log(prices))
     sizes = np.abs(moves[is_return & (moves != 0)])
@@ -65,19 +66,16 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
 
     found = []
     if (inside := splits[is_return[splits]]).size:
-        found.append(f"A likely split ({where(inside)}) enters the returns; use adjusted prices.")
+        found.append(Notice(f"A likely split ({where(inside)}) enters the returns; use adjusted prices.", True))
     if (between := splits[~is_return[splits]]).size:
-        found.append(
-            f"A likely split ({where(between)}) lies between sessions, so no return includes it; "
-            "adjusted prices would be safer still."
-        )
+        text = f"A likely split ({where(between)}) lies between sessions, so no return includes it"
+        found.append(Notice(f"{text}; adjusted prices would be safer still.", changes_result=False))
     if spikes.size:
-        found.append(f"A likely bad tick ({where(spikes)}) is undone at once; remove it if it was not a real trade.")
+        text = f"A likely bad tick ({where(spikes)}) leaps and comes straight back. Both moves are in the returns"
+        found.append(Notice(f"{text}; remove that row from the file if it was not a real trade.", True))
     if wild.size:
-        found.append(
-            f"A very large move ({where(wild)}) enters the returns; "
-            "check it for a split, a contract roll or a bad tick."
-        )
+        text = f"A very large move ({where(wild)}) enters the returns"
+        found.append(Notice(f"{text}; check it for a split, a contract roll or a bad tick.", True))
     return found
 
 

@@ -44,10 +44,6 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
         usable = prices.notna().to_numpy() & prices.index.notna()
         if n_missing := int((~usable).sum()):
             prices, dropped["missing price or time"] = prices[usable], n_missing
-            warn(
-                f"{n_missing:,} prices or times are missing and were dropped; fill them first if that is wrong.",
-                DataWarning,
-            )
         prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
     elif freq is not None or session is not None:
         raise InputError("freq and session need prices with times; leave them out, or give the series a DatetimeIndex.")
@@ -67,19 +63,21 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
     returns.name = "return"
     returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
     for finding in record.warnings:
-        warn(finding, DataWarning)
+        warn(finding, DataWarning, changes_result=finding not in record.harmless)
     return returns
 
 
 def _unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
     labels = pd.RangeIndex(values.size)
     returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
+    jumps = quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool))
     return returns, Differencing(
         dropped={},
         last_price=float(values[-1]),
         returns=len(returns),
         zero_share=_zero_share(returns),
-        warnings=quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool)),
+        warnings=[notice.text for notice in jumps],
+        harmless=[],
     )
 
 
@@ -106,7 +104,11 @@ def _on_grid(
     prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, dropped: dict[str, int]
 ) -> tuple[pd.Series, Differencing]:
     nanos, wall, zone, clock = _clocks(prices, tz)
-    findings = quality.stray_warning(nanos, prices.index)
+    findings = [
+        f"{n:,} prices or times are missing and were dropped; fill them first if that is wrong."
+        for n in dropped.values()
+    ]
+    findings += quality.stray_warning(nanos, prices.index)
     bar = bar_size(nanos)
     step = grid_step(freq, bar)
     windows, opened = [] if session is None else parse_session(session), None
@@ -153,11 +155,13 @@ def _on_grid(
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
     returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
+    jumps = quality.jump_warnings(grid, labels, is_return)
     return returns, Grid(
         dropped=dropped,
         returns=len(returns),
         zero_share=_zero_share(returns),
-        warnings=findings + quality.jump_warnings(grid, labels, is_return),
+        warnings=findings + [notice.text for notice in jumps],
+        harmless=[notice.text for notice in jumps if not notice.changes_result],
         sessions=n_sessions,
         filled_share=filled_share,
         bar=format_duration(bar) if bar else "ticks",

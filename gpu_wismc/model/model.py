@@ -11,7 +11,7 @@ from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.files import PathLike
 from ..support.origin import Origin
-from . import bins, storage
+from . import bins, description, storage
 from .estimate import Estimate
 from .kernel import MIN_CELL_COUNT
 from .notes import Columns, Notes
@@ -170,33 +170,19 @@ class Model:
         storage.write(path, self._estimate, self._notes)
 
     def summary(self) -> str:
-        """A readable account of the states, the index bins and the coverage of the cells."""
-        counts, thin = self.cell_counts, self.thin_cells
-        memory = "infinite" if self.memory is None else f"the last {self.memory} sojourns"
-        edges = " ".join(f"{edge:.4%}" for edge in np.sqrt(self.index_edges)) or "none"
-        lines = [
-            f"WISMC model: {self.n_states} states x {self.n_index_bins} index bins, lam {self.lam:g}, memory {memory}",
-            f"Fitted to {self.n_returns:,} returns with {counts.sum():,} completed sojourns of "
-            f"{self._estimate.jumps.sojourn.mean():.2f} steps on average (longest "
-            f"{self._estimate.jumps.sojourn.max():,})",
-            f"Returns are {'state values' if self.emission == 'state' else 'drawn from those of each cell'}",
-            f"Index edges, as volatility per step: {edges}",
-            "state      value  sojourns by index bin, calm to volatile",
-        ]
-        for state, value in enumerate(self.state_values):
-            cells = "".join(f"{n:>8,}{'*' if few else ' '}" for n, few in zip(counts[state], thin[state], strict=True))
-            lines.append(f"{state:>5} {value:>+10.4%} {cells}".rstrip())
-        if thin.any():
-            lines.append(
-                f"* under {MIN_CELL_COUNT} sojourns: borrows from neighbouring bins ({thin.sum()} of {thin.size} cells)"
-            )
-        return "\n".join(lines)
+        """A readable account of the model, its states and index bins, and the coverage of its cells."""
+        return description.as_text(self._estimate, self._notes)
 
     def __repr__(self) -> str:
+        if self.n_index_bins == 1:
+            return f"<Model: {description.kind(self._estimate)}, {self.n_states} states, emission={self.emission!r}>"
         return (
             f"<Model: {self.n_states} states x {self.n_index_bins} index bins, lam={self.lam:g}, "
             f"memory={self.memory}, emission={self.emission!r}>"
         )
+
+    def _repr_html_(self) -> str:
+        return description.as_html(self._estimate, self._notes)
 
 
 def estimate_of(model: Any) -> Estimate:

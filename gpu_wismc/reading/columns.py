@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SeveralSymbols
 from . import cells, names
 from .numbers import proven_marks
 from .options import Options, listed, option, shown
@@ -265,5 +265,6 @@ def choose_symbol(symbols: Sequence[str], options: Options) -> str:
     matches = matches or [symbol for symbol in symbols if options.symbol and symbol.casefold() == wanted.casefold()]
     if len(matches) != 1:
         cause = "it holds several symbols" if options.symbol is None else f"it has no symbol {shown(wanted)}, only"
-        raise InputError(f"{cause}: {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}.")
+        message = f"{cause}: {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}."
+        raise SeveralSymbols(message, sorted(symbols)) if options.symbol is None else InputError(message)
     return matches[0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, Notice, recording, warn
 from ..support import limits
 from ..support.clocks import HOUR, time_zone
 from ..support.origin import Input, Origin, Reading
@@ -74,7 +74,9 @@ def read_returns(source: Any, **options: Any) -> pd.Series:
 
 def _read(source: Any, options: Options) -> pd.Series:
     inputs: list[Input] = []
-    pieces, logs = _read_tables(source, options, inputs)
+    notices: list[Notice] = []
+    with recording(notices):
+        pieces, logs = _read_tables(source, options, inputs)
     dropped = sum((log.dropped for log in logs.values()), collections.Counter())
     symbols = {log.chosen.symbol for log in logs.values() if log.chosen.symbol is not None}
     if len(symbols) > 1:
@@ -88,6 +90,9 @@ def _read(source: Any, options: Options) -> pd.Series:
     if rows.values.size > limits.MAX_ROWS:
         raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
     series = pd.Series(rows.values, name="return" if options.returns else "price", copy=not rows.values.flags.writeable)
+    if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
+        with recording(notices):
+            warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
     repeated_times, offsets = None, None
     if rows.times is not None:
         index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time", copy=False)
@@ -101,10 +106,9 @@ def _read(source: Any, options: Options) -> pd.Series:
         dropped={reason: int(count) for reason, count in (+dropped).items()},
         repeated_times=repeated_times,
         offsets=offsets,
+        warnings=[notice.text for notice in notices],
     )
     series.attrs = Origin(reading).as_attrs()
-    if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
-        warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
     return series
 
 

@@ -42,7 +42,8 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Cannot read {name}: {error}") from None
+        error.args = (f"Cannot read {name}: {error}",)
+        raise
 
 
 def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Table]]:
@@ -67,10 +68,12 @@ def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[
 
 
 def _bytes_of(source: Any) -> tuple[str, bytes]:
+    if isinstance(source, MemoryFile):
+        return source.name, source.getvalue()
     if isinstance(source, str) and source == "-":
         name, source = "standard input", sys.stdin.buffer
     elif hasattr(source, "read"):
-        name = source.name if isinstance(source, MemoryFile) else "the stream"
+        name = "the stream"
     elif isinstance(source, str | os.PathLike):
         name = os.fsencode(Path(source).name).decode(errors="replace") or str(source)
     else:
@@ -90,6 +93,11 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
             raise InputError("it is a folder; name the files in it, as in folder/*.csv.") from None
         except (OSError, ValueError) as error:
             raise InputError(f"{brief(error)}; check the path.") from None
+
+
+def held(source: Any) -> Any:
+    """A source that can be read again: standard input and pipes are taken into memory."""
+    return MemoryFile(*_bytes_of(source)) if source == "-" or Path(source).is_fifo() else source
 
 
 def _bounded(file: IO[Any]) -> bytes:

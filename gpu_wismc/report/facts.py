@@ -51,3 +51,7 @@ def _reading_rows(reading: Reading) -> Rows:
             rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
     repeated = f" ({reading.repeated_times:,} repeat a time)" if reading.repeated_times else ""
     return [*rows, ("Rows read", f"{reading.rows:,}{repeated}")]
+
+
+def versions_row() -> tuple[str, str]:
+    return "Versions", ", ".join(f"{name} {version}" for name, version in versions().items())

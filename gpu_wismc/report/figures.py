@@ -68,10 +68,14 @@ def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
 
 
 def draw_lam_errors(ax: Axes, sweep: Table, chosen: float) -> None:
+    from matplotlib.ticker import MaxNLocator
+
     sweep = np.sort(sweep, order="lam")
     _error_line(ax, sweep["lam"], sweep, color=BLUE, marker="o")
     ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"$\\lambda$ = {chosen:g}")
     ax.set_xlabel(r"$\lambda$")
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter("{x:g}")
     _legend_above(ax)
 
 
@@ -86,10 +90,19 @@ def draw_memory_errors(ax: Axes, sweep: Table) -> None:
         style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
         _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
     ticks = finite + [infinite_at] * bool(np.isinf(sweep["memory"]).any())
-    ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=ticks)
+    ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=_spaced(ticks))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     _legend_above(ax, 4)
+
+
+def _spaced(ticks: list[float]) -> list[float]:
+    """Those that leave room for their labels on a log axis."""
+    closest, kept = (ticks[-1] / ticks[0]) ** 0.1, [ticks[-1]]
+    for tick in ticks[-2::-1]:
+        if kept[-1] / tick >= closest:
+            kept.append(tick)
+    return kept[::-1]
 
 
 def draw_samples(ax: Axes, prices: np.ndarray, last_returns: np.ndarray) -> None:

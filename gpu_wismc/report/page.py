@@ -1,4 +1,4 @@
-"""Self-contained HTML pages. Every value is escaped."""
+"""Self-contained HTML pages, cards for notebooks, and LaTeX tables. Every value is escaped."""
 
 from __future__ import annotations
 
@@ -12,6 +12,11 @@ import jinja2
 from ..engine.progress import progress_bar
 from .pictures import Panel, Picture
 from .studio import Studio
+
+TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}",
+}  # fmt: skip
 
 
 class Ordered(NamedTuple):
@@ -46,7 +51,27 @@ def write_page(folder: Path, template: str, groups: dict[str, list[Ordered]], **
         group: [(panel, base64.b64encode(pngs[panel.name]).decode()) for panel, _ in members]
         for group, members in groups.items()
     }
-    loader = jinja2.PackageLoader("gpu_wismc.report")
-    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.get_template(template).render(figures=figures, **context)
+    page = rendered(template, figures=figures, **context)
     (folder / "report.html").write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def notebook_card(template: str, panels: list[Panel], **context: Any) -> str:
+    from .canvas import as_png, new_figure
+
+    figures = [(panel, base64.b64encode(as_png(new_figure(panel.draw))).decode()) for panel in panels]
+    return rendered(template, figures=figures, **context)
+
+
+def rendered(template: str, **context: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("gpu_wismc.report"),
+        autoescape=jinja2.select_autoescape(disabled_extensions=["tex"], default=True),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["tex"] = _as_tex
+    return environment.get_template(template).render(**context)
+
+
+def _as_tex(text: str) -> str:
+    return "".join(TEX.get(letter, letter if letter.isprintable() else " ") for letter in text)

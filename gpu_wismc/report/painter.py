@@ -6,31 +6,26 @@ import gc
 import io
 import pickle
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .fonts import pared_fonts
-from .pictures import Picture
+from .pictures import Drawing, Picture
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-SIZE, DPI = (5.4, 3.7), 180
-STYLE: Any = {
-    "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
-    "axes.spines.right": False, "pdf.fonttype": 42,
-}  # fmt: skip
+DPI = 180
+MAX_PIXELS = 2200
+"""Across, which keeps a page of montages to a few megabytes."""
 
 
-def paint(draw: Callable[[Axes], Any]) -> Picture:
+def paint(drawing: Drawing) -> Picture:
     import matplotlib
-    from matplotlib.figure import Figure
+
+    from .canvas import STYLE, new_figure
 
     with matplotlib.rc_context(STYLE | pared_fonts()):
-        figure = Figure(figsize=SIZE, layout="constrained")
-        draw(figure.add_subplot())
-        return _saved(figure)
+        return _saved(new_figure(drawing))
 
 
 def _saved(figure: Figure) -> Picture:
@@ -39,11 +34,12 @@ def _saved(figure: Figure) -> Picture:
 
     png, pdf = io.BytesIO(), io.BytesIO()
     FigureCanvasAgg(figure)
-    figure.set_dpi(DPI)
+    dpi = min(DPI, MAX_PIXELS / figure.get_figwidth())
+    figure.set_dpi(dpi)
     if layout := figure.get_layout_engine():
         layout.execute(figure)
     figure.set_layout_engine(None)
-    figure.savefig(png, format="png", dpi=DPI)
+    figure.savefig(png, format="png", dpi=dpi)
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return Picture(png.getvalue(), pdf.getvalue())
 
@@ -53,7 +49,7 @@ def serve() -> None:
     # These load while the first figure's data are computed.
     import matplotlib.backends.backend_pdf  # noqa: F401
 
-    from . import figures  # noqa: F401
+    from . import canvas, figures  # noqa: F401
 
     pared_fonts()
     gc.freeze()

@@ -9,11 +9,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class Montage(NamedTuple):
+    """Several drawings in one figure, each under its title."""
+
+    parts: list[tuple[str, Any]]
+
+
+Drawing = Callable[["Axes"], Any] | Montage
+
+
 class Panel(NamedTuple):
     name: str
     title: str
     caption: str
-    draw: Callable[[Axes], Any]
+    draw: Drawing
     """It must pickle, with the data that it draws."""
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import Notice
 from ..model.model import Model
 from ..support.files import MemoryFile
 from ..support.origin import Origin
@@ -35,16 +36,25 @@ class Provenance:
     name: str
     invocation: Invocation
     origin: Origin
-    warnings: list[str]
-    demo: MemoryFile | None = None
+    n_returns: int
+    notices: list[Notice]
+    """The run goes on adding to it."""
+    demo: MemoryFile | None
     """The generated prices, which are written beside the results."""
 
     @classmethod
     def of(
-        cls, returns: Any, invocation: Invocation, warnings: list[str], demo: MemoryFile | None = None
+        cls,
+        returns: Any,
+        invocation: Invocation,
+        notices: list[Notice],
+        *,
+        name: str | None = None,
+        demo: MemoryFile | None = None,
     ) -> Provenance:
         origin = Origin.of(returns)
-        return cls("synthetic prices" if demo else _title(origin), invocation, origin, warnings, demo)
+        title = "synthetic prices" if demo else _title(origin) if name is None else str(name)
+        return cls(title, invocation, origin, len(returns), notices, demo)
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
         """The start of summary.json."""
@@ -59,7 +69,7 @@ class Provenance:
             "versions": facts.versions(),
             "data": self.origin.as_attrs(),
             "model": fitted | {"thin_cells": np.argwhere(model.thin_cells)},
-            "warnings": self.warnings,
+            "warnings": [notice.text for notice in self.notices],
         }
 
     def footer(self, model: Model, seed: int, backend: str, backend_note: str = "") -> Footer:
@@ -69,9 +79,12 @@ class Provenance:
             ("Seed", str(seed)),
             ("Back end", f"{backend}. {backend_note}".strip()),
             *((f"SHA-256 of {item.name}", item.sha256) for item in inputs),
-            ("Versions", ", ".join(f"{name} {version}" for name, version in facts.versions().items())),
+            facts.versions_row(),
         ]
-        return Footer(model.summary(), facts.data_rows(self.origin), run)
+        data = facts.data_rows(self.origin)
+        if self.origin.differencing and self.origin.differencing.returns != self.n_returns:
+            data.append(("Used here", f"{self.n_returns:,} returns"))
+        return Footer(model.summary(), data, run)
 
 
 def _title(origin: Origin) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..errors import EstimateWarning, InputError, warn
 from ..stats.base import Label
-from ..support import checks
+from ..support import checks, display
 from . import envelope
+from .plotting import draw_band, draw_curve, label_axes, new_axes, thumbnail
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -36,6 +37,9 @@ class Curves:
     def __repr__(self) -> str:
         form = "summary" if self.summarised else "curves"
         return f"<Curves: {self._label.y_label}, {form} of {self.n_paths:,} paths at {self.x.size} points>"
+
+    def _repr_html_(self) -> str:
+        return display.card(repr(self)[1:-1], thumbnail(self.plot, self._label.y_label))
 
     @property
     def summarised(self) -> bool:
@@ -158,8 +162,6 @@ class Curves:
         self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: str = "pointwise"
     ) -> Axes:
         """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
-        from .plotting import draw_band, draw_curve, label_axes, new_axes
-
         ax = new_axes() if ax is None else ax
         band = self.band(level, kind, observed=observed)
         draw_band(ax, self.x, band["lower"], band["upper"], f"{100 * level:g}% {kind} band")

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import io
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
+
+from ..support import display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,3 +47,13 @@ def label_axes(ax: Axes, label: Label) -> None:
     ax.set_ylabel(label.y_label, parse_math=False)
     if label.kind == "fpt":
         ax.set_xscale("log")
+
+
+def thumbnail(draw: Callable[[Axes], Any], description: str) -> str:
+    """An HTML image for a notebook. It keeps clear of pyplot, which would show the figure a second time."""
+    from matplotlib.figure import Figure
+
+    figure, png = Figure(figsize=(4.8, 3.2), layout="constrained"), io.BytesIO()
+    draw(figure.add_subplot())
+    figure.savefig(png, format="png", dpi=100)
+    return display.image(png.getvalue(), description)

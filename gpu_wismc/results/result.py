@@ -8,12 +8,14 @@ import msgspec
 import numpy as np
 
 from ..stats.base import Label
-from ..support import checks
+from ..support import checks, display
 from ..support.files import PathLike, read_archive, write_archive
 from .curves import Curves, contents_of
+from .plotting import thumbnail
 from .summary import N_BINS, Summary
 
 VERSION = 1
+MAX_THUMBNAILS = 4
 
 
 class Run(msgspec.Struct, frozen=True):
@@ -57,6 +59,23 @@ class Result(Mapping[str, Curves]):
     def __repr__(self) -> str:
         shape = f"{self.n_paths:,} paths x {self.n_steps:,} steps"
         return f"<Result: {', '.join(self)} of {shape}, seed={self.seed}, backend={self.backend!r}>"
+
+    def _repr_html_(self) -> str:
+        title = f"Ensemble of {self.n_paths:,} paths x {self.n_steps:,} steps"
+        facts = display.paragraph(f"Seed {self.seed}, back end {self.backend}, {self.seconds:.3g} s.")
+        rows = [
+            (
+                name,
+                contents_of(curves).label.y_label,
+                curves.x.size,
+                "summary" if curves.summarised else "curves",
+                curves.n_nan,
+            )
+            for name, curves in self.items()
+        ]
+        table = display.table(["name", "statistic", "points", "kept", "NaN paths"], rows)
+        images = [thumbnail(self[name].plot, name) for name in list(self)[:MAX_THUMBNAILS]]
+        return display.card(title, facts, table, display.side_by_side(*images))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and without pickle. `load` reads it."""

@@ -32,7 +32,15 @@ class Paths:
         return len(self._codes)
 
     def __repr__(self) -> str:
-        return f"<Paths: {len(self):,} x {self._codes.shape[1]:,} steps>"
+        source = "" if self.seed is None else f", seed={self.seed}, backend={self.backend!r}"
+        return f"<Paths: {len(self):,} x {self._codes.shape[1]:,} steps{source}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """`np.asarray(paths)` gives the returns, on the host."""
+        if self._home is None:
+            return np.array(self.returns, dtype, copy=copy)
+        with self._home.active():
+            return np.array(self._home.download(self.returns), dtype, copy=copy)
 
     @property
     def returns(self) -> Array:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import re
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -92,17 +93,35 @@ def staged_folder(folder: PathLike, optional: str = "$^") -> Iterator[Path]:
             yield stage
             moves = {file: folder / file.relative_to(stage) for file in stage.rglob("*") if file.is_file()}
             for target in moves.values():
-                target.parent.mkdir(exist_ok=True)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 if target.is_dir():
                     raise InputError(f"{target} is a folder; move it or choose another output folder.")
             for file, target in moves.items():
                 os.replace(file, target)
-            for parent in {target.parent for target in moves.values()}:
-                for file in set(parent.iterdir()) - set(moves.values()):
-                    if re.fullmatch(optional, file.relative_to(folder).as_posix()):
-                        file.unlink()
+            _remove_stale(folder, optional, set(moves.values()))
         finally:
             shutil.rmtree(stage, ignore_errors=True)
+
+
+def _remove_stale(folder: Path, optional: str, fresh: set[Path]) -> None:
+    for place in ("studies/*/figures/*", "studies/*/*", "figures/*", "*"):
+        for file in set(folder.glob(place)) - fresh:
+            if re.fullmatch(optional, file.relative_to(folder).as_posix()) and not file.is_dir():
+                file.unlink()
+                if not any(file.parent.iterdir()):
+                    file.parent.rmdir()
+
+
+def folder_names(names: Iterable[str]) -> list[str]:
+    """A folder for each name, which is safe and distinct on any file system."""
+    taken: dict[str, str] = {}
+    for name in names:
+        base = re.sub(r"[^\w-]+", "_", name).strip("_")[:48] or "instrument"
+        base += "_" * bool(re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", base, re.IGNORECASE))  # Windows' devices
+        guesses = itertools.chain([base], (f"{base}_{number}" for number in itertools.count(2)))
+        chosen = next(guess for guess in guesses if guess.casefold() not in taken)
+        taken[chosen.casefold()] = chosen
+    return list(taken.values())
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from ..errors import Notice
+
 Record = TypeVar("Record")
 
 
@@ -41,6 +43,7 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     repeated_times: int | None = None
     offsets: list[list[int]] | None = None
     """[instant, seconds east of UTC] wherever the file's own clock changes."""
+    warnings: list[str] = []
 
 
 class Differencing(msgspec.Struct, frozen=True):
@@ -51,6 +54,8 @@ class Differencing(msgspec.Struct, frozen=True):
     returns: int
     zero_share: float
     warnings: list[str]
+    harmless: list[str]
+    """Those of the warnings that concern no return."""
 
 
 class Grid(Differencing, frozen=True):
@@ -81,6 +86,13 @@ class Origin(msgspec.Struct, frozen=True):
     @property
     def grid(self) -> Grid | None:
         return self.differencing if isinstance(self.differencing, Grid) else None
+
+    @property
+    def notices(self) -> list[Notice]:
+        notices = [Notice(text, changes_result=True) for text in (self.reading.warnings if self.reading else [])]
+        if moves := self.differencing:
+            notices += [Notice(text, changes_result=text not in moves.harmless) for text in moves.warnings]
+        return notices
 
     def as_attrs(self) -> dict[str, Any]:
         parts = {"reading": self.reading, "grid": self.differencing}

@@ -1,0 +1,83 @@
+"""Which instruments the arguments of `wismc compare` name, and how each is read."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, SeveralSymbols
+from ..reading.sources import held
+from . import steps
+from .requests import Source
+
+SUFFIXES = re.compile(r"(\.(csv|tsv|txt|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
+HOURS = re.compile(r"(.+)@(\d[\d:,\- ]+)")
+
+
+def readers(source: Source, symbols: tuple[str, ...]) -> dict[str, Callable[[], Any]]:
+    """One instrument for each symbol that is named; else for each file, or each symbol of a file with several."""
+    if symbols:
+        source = _reusable(source)
+        found = [(symbol, _of_symbol(source, symbol)) for symbol in dict.fromkeys(symbols)]
+    else:
+        found = list(_by_file(source))
+    named: dict[str, Callable[[], Any]] = {}
+    for name, own in found:
+        unique, number = name, 1
+        while unique in named:
+            number += 1
+            unique = f"{name} ({number})"
+        named[unique] = functools.partial(steps.read_returns, own)
+    return named
+
+
+def _by_file(source: Source) -> Iterator[tuple[str, Source]]:
+    files = [_with_hours(source, argument) for argument in source.files]
+    for name, own in zip(_short_names([own.files[0] for own in files]), map(_reusable, files), strict=True):
+        symbols = _symbols_in(own)
+        yield from [(symbol, _of_symbol(own, symbol)) for symbol in symbols] if symbols else [(name, own)]
+
+
+def _with_hours(source: Source, argument: str) -> Source:
+    """FILE@09:30-16:00 gives one file its own session."""
+    found = None if os.path.exists(argument) else HOURS.fullmatch(argument)
+    if found is None:
+        return dataclasses.replace(source, files=(argument,))
+    return dataclasses.replace(source, files=(found[1],), grid=dataclasses.replace(source.grid, session=found[2]))
+
+
+def _reusable(source: Source) -> Source:
+    """Standard input and pipes can be read only once."""
+    return dataclasses.replace(source, files=tuple(map(held, source.files)))
+
+
+def _of_symbol(source: Source, symbol: str) -> Source:
+    return dataclasses.replace(source, layout=dataclasses.replace(source.layout, symbol=symbol))
+
+
+def _symbols_in(source: Source) -> list[str]:
+    """Empty unless it holds several. Any other fault, or warning, is met again in the instrument's turn."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            steps.read_series(source)
+    except SeveralSymbols as error:
+        return error.symbols
+    except InputError:
+        pass
+    return []
+
+
+def _short_names(files: list[str]) -> list[str]:
+    """The files' names without the ending that they all share, as in AAPL_1min and GS_1min."""
+    stems = [SUFFIXES.sub("", Path(file).name) or file for file in files]
+    if len(set(stems)) < len(stems):
+        return [f"{Path(file).absolute().parent.name}/{stem}" for file, stem in zip(files, stems, strict=True)]
+    shared = os.path.commonprefix([stem[:0:-1] for stem in stems])[::-1] if len(stems) > 1 else ""  # noqa: RUF071
+    ending = re.search(r"[_\- ].*", shared)
+    return [stem.removesuffix(ending[0]) for stem in stems] if ending else stems

@@ -1,0 +1,32 @@
+"""Small pieces of HTML for notebooks. They take the notebook's own colours, and escape all text."""
+
+from __future__ import annotations
+
+import base64
+import html
+from collections.abc import Iterable, Sequence
+
+
+def card(title: str, *parts: str) -> str:
+    return f"<div><p><b>{html.escape(title)}</b></p>{''.join(parts)}</div>"
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row("td", cells) for cells in rows)
+    return f'<div style="overflow-x: auto"><table><thead>{row("th", header)}</thead><tbody>{body}</tbody></table></div>'
+
+
+def side_by_side(*parts: str) -> str:
+    return f'<div style="display: flex; flex-wrap: wrap; gap: 0 2em; align-items: start">{"".join(parts)}</div>'
+
+
+def image(png: bytes, description: str) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<img alt="{html.escape(description)}" style="max-width: 100%" src="data:image/png;base64,{data}">'
