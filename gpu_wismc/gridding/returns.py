@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,20 +11,36 @@ import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
-from ..support.clocks import DAY, MINUTE, SECOND, time_zone
+from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
 from ..support.origin import Differencing, Grid, Origin
 from . import quality
+from .calendars import ExchangeDays, exchange_days
+from .nights import Nights, find_nights, night_warnings
 from .sessions import find_closures, parse_session, session_opens
 from .spacing import bar_size, format_duration, grid_step
 
-MONDAY = 4
-"""Days from 1970-01-01 to a Monday, on which weeks start."""
+
+@dataclasses.dataclass(frozen=True)
+class _Wanted:
+    freq: Any
+    session: str | None
+    tz: str | None
+    overnight: bool
+    calendar: str | None
 
 
-def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: str | None = None) -> pd.Series:
+def to_returns(
+    prices: Any,
+    freq: Any = None,
+    session: str | None = None,
+    tz: str | None = None,
+    *,
+    overnight: bool = False,
+    calendar: str | None = None,
+) -> pd.Series:
     """Simple returns of the last price in each step. `attrs["grid"]` says what was found.
 
-    No return spans a closure, and nothing is filled across one: sessions are joined end to end. Within a
+    Unless asked for, no return spans a closure: sessions are joined end to end. Within a
     session, a step without a price repeats the last. Daily bars, and prices without times, are one
     unbroken series. A return is labelled with the start of the step in which it ends.
 
@@ -32,6 +49,9 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
         session: the hours to keep, such as '09:30-16:00', '09:00-11:30,12:30-15:00' or '18:00-17:00'.
             The end is excluded. By default all prices count and closures are found from their times.
         tz: the exchange's zone, in which `session` is meant. Naive times are taken to be in it already.
+        overnight: add each close-to-open return, stamped at the open. Splits and holes in the data are left out.
+        calendar: an exchange's code, such as 'XNYS', whose sessions, holidays and half days to keep. It needs the
+            package exchange_calendars.
 
     >>> to_returns([100.0, 101.0, 99.99]).round(4).tolist()
     [0.01, -0.01]
@@ -45,8 +65,11 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
         if n_missing := int((~usable).sum()):
             prices, dropped["missing price or time"] = prices[usable], n_missing
         prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
-    elif freq is not None or session is not None:
-        raise InputError("freq and session need prices with times; leave them out, or give the series a DatetimeIndex.")
+    elif freq is not None or session is not None or overnight or calendar is not None:
+        raise InputError(
+            "freq and session need prices with times, as do overnight and calendar; leave them out, or give the "
+            "series a DatetimeIndex."
+        )
     elif isinstance(prices, pd.Series) and prices.index.dtype.kind not in "iuf":
         raise InputError(
             "The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy()."
@@ -59,7 +82,8 @@ def to_returns(prices: Any, freq: Any = None, session: str | None = None, tz: st
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
-    returns, record = _on_grid(prices, values, freq, session, tz, dropped) if timed else _unbroken(values)
+    wanted = _Wanted(freq, session, tz, bool(overnight), calendar)
+    returns, record = _on_grid(prices, values, wanted, dropped) if timed else _unbroken(values)
     returns.name = "return"
     returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
     for finding in record.warnings:
@@ -85,7 +109,7 @@ def _zero_share(returns: pd.Series) -> float:
     return float(np.mean(returns.to_numpy() == 0))
 
 
-def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, Any, str]:
+def _clocks(prices: pd.Series, tz: Any) -> tuple[np.ndarray, np.ndarray, Any, str]:
     """Instants, the wall clock at each, the zone of the labels, and a name for the wall clock."""
     index = prices.index if prices.index.unit == "ns" else prices.index.as_unit("ns")
     zone = None if tz is None else time_zone(tz)
@@ -100,10 +124,54 @@ def _clocks(prices: pd.Series, tz: str | None) -> tuple[np.ndarray, np.ndarray, 
     return index.asi8, index.tz_convert(zone).tz_localize(None).asi8, zone, str(zone)
 
 
+def _exchange(prices: pd.Series, wanted: _Wanted) -> ExchangeDays | None:
+    if wanted.calendar is None:
+        return None
+    first, last = (int(prices.index[end].as_unit("ns").value) for end in (0, -1))
+    exchange = exchange_days(wanted.calendar, first, last)
+    if wanted.tz is not None and str(time_zone(wanted.tz)) != str(exchange.zone):
+        raise InputError(
+            f"The calendar {wanted.calendar} is in {exchange.zone}, not {wanted.tz}; leave tz out, and give the zone "
+            "in which the file was written with --file-tz (file_tz= in read_prices)."
+        )
+    return exchange
+
+
+def _in_session(
+    wall: np.ndarray, clock: str, wanted: _Wanted, exchange: ExchangeDays | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which times to keep, and when each one's session opened."""
+    inside, opened = np.ones(wall.size, bool), np.full(wall.size, np.iinfo(np.int64).min)
+    if wanted.session is not None:
+        inside, opened = session_opens(wall, parse_session(wanted.session))
+        if wanted.tz is None and clock == "UTC" and inside.mean() < 0.9:
+            raise InputError(
+                f"The times are in UTC, where the session {wanted.session} holds only {inside.mean():.0%} of them; "
+                "name the exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
+            )
+        if inside.sum() < 2:
+            raise InputError(
+                f"No prices fall in the session {wanted.session} (clock: {clock}); check --session and --tz."
+            )
+    if exchange is not None:
+        is_open, reopened = exchange.session_opens(wall)
+        # Extended hours lie about the sessions, but a wrong zone leaves much of each session empty.
+        length = np.median(exchange.closes - exchange.opens - (exchange.break_ends - exchange.break_starts))
+        covered = np.unique(wall[is_open] % DAY // (15 * MINUTE)).size * max(15 * MINUTE, bar_size(wall) or 0)
+        if (inside & is_open).sum() < 2 or (is_open.mean() < 0.9 and covered < 0.85 * length):
+            raise InputError(
+                f"Only {is_open.mean():.0%} of the times fall in the sessions of {wanted.calendar}; check the "
+                "calendar, and name the zone in which the file was written with --file-tz (file_tz= in read_prices)."
+            )
+        inside, opened = inside & is_open, np.maximum(opened, reopened)
+    return inside, opened
+
+
 def _on_grid(
-    prices: pd.Series, values: np.ndarray, freq: Any, session: str | None, tz: str | None, dropped: dict[str, int]
+    prices: pd.Series, values: np.ndarray, wanted: _Wanted, dropped: dict[str, int]
 ) -> tuple[pd.Series, Differencing]:
-    nanos, wall, zone, clock = _clocks(prices, tz)
+    freq, session, tz, exchange = wanted.freq, wanted.session, wanted.tz, _exchange(prices, wanted)
+    nanos, wall, zone, clock = _clocks(prices, exchange.zone if exchange else tz)
     findings = [
         f"{n:,} prices or times are missing and were dropped; fill them first if that is wrong."
         for n in dropped.values()
@@ -112,22 +180,18 @@ def _on_grid(
     bar = bar_size(nanos)
     step = grid_step(freq, bar)
     windows, opened = [] if session is None else parse_session(session), None
-    if windows and bar != DAY:
-        inside, opened = session_opens(wall, windows)
-        if tz is None and clock == "UTC" and inside.mean() < 0.9:
-            raise InputError(
-                f"The times are in UTC, where the session {session} holds only {inside.mean():.0%} of them; name the "
-                "exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
-            )
-        if inside.sum() < 2:
-            raise InputError(f"No prices fall in the session {session} (clock: {clock}); check --session and --tz.")
+    if (windows or exchange) and bar != DAY:
+        inside, opened = _in_session(wall, clock, wanted, exchange)
         dropped = dropped | {"outside the session": int((~inside).sum())}
         nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
+        if exchange and not windows:
+            windows = [(int(np.median(exchange.opens % DAY)), int(np.median(exchange.closes - exchange.opens)))]
 
+    nights = Nights(np.empty(0, np.int64), {})
     if step >= DAY:
         # A session that runs over midnight belongs to the day on which it closes.
         shift = -windows[0][0] % DAY if opened is not None and sum(windows[0]) > DAY else 0
-        period = ((wall + shift) // DAY - MONDAY) // (step // DAY)
+        period = ((wall + shift) // DAY - MONDAY // DAY) // (step // DAY)
         last = np.append(np.diff(nanos if freq is None else period) != 0, True)
         times, grid, is_return = nanos[last], values[last], np.ones(last.sum() - 1, dtype=bool)
         if bar == DAY and (n_extra := int(np.count_nonzero(np.diff(nanos) == 0))) > nanos.size // 10:
@@ -149,13 +213,18 @@ def _on_grid(
         times, grid, filled, is_return, local = _fill(nanos, wall, values, closed, opened, step, bar)
         findings += quality.filling_warning(filled, local, step)
         n_sessions, filled_share = int(closed.sum()) + 1, float(filled.mean())
+        if wanted.overnight:
+            nights = find_nights(grid, local, is_return, step, exchange)
     if not is_return.any():
         raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
 
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(zone) if zone else labels
-    returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
     jumps = quality.jump_warnings(grid, labels, is_return)
+    if wanted.overnight:  # the nights' own warnings tell of splits between sessions
+        jumps = [notice for notice in jumps if notice.changes_result] + night_warnings(nights, grid, labels)
+        is_return[nights.kept] = True
+    returns = pd.Series((np.diff(grid) / grid[:-1])[is_return], labels[1:][is_return])
     return returns, Grid(
         dropped=dropped,
         returns=len(returns),
@@ -172,6 +241,10 @@ def _on_grid(
         first_time=returns.index[0].isoformat(),
         last_time=returns.index[-1].isoformat(),
         last_price=float(grid[-1]),
+        calendar=None if wanted.calendar is None else str(wanted.calendar),
+        first_price_time=labels[0].isoformat(),
+        nights=nights.kept.size,
+        nights_left_out={labels[gap + 1].isoformat(): reason for gap, reason in nights.left_out.items()},
     )
 
 

@@ -11,6 +11,9 @@ from ..errors import InputError
 
 SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
+WEEK = 7 * DAY
+MONDAY = 4 * DAY
+"""The first after 1970-01-01. Weeks start on it."""
 
 
 def time_zone(name: Any) -> datetime.tzinfo:

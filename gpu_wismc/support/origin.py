@@ -70,6 +70,12 @@ class Grid(Differencing, frozen=True):
     clock: str
     first_time: str
     last_time: str
+    first_price_time: str | None = None
+    calendar: str | None = None
+    nights: int = 0
+    """The returns that span a closure."""
+    nights_left_out: dict[str, str] = {}
+    """The reason, by the time of the price after the closure."""
 
 
 class Origin(msgspec.Struct, frozen=True):
