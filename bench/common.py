@@ -37,9 +37,9 @@ def parser(doc: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
-def read_returns(path: str | None, session: str | None = None) -> pd.Series:
+def read_returns(path: str | None, session: str | None = None, overnight: bool = False) -> pd.Series:
     warnings.simplefilter("ignore", wm.WismcWarning)
-    return wm.to_returns(wm.read_prices(path) if path else synthetic_prices(772), session=session)
+    return wm.to_returns(wm.read_prices(path) if path else synthetic_prices(772), session=session, overnight=overnight)
 
 
 def machine() -> str:

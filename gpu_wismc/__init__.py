@@ -13,8 +13,9 @@ from .version import __version__
 if _TYPE_CHECKING:
     from .analysis.comparison import Comparison, compare
     from .analysis.fitting import calibrate, fit
-    from .analysis.forecasting import Forecast, forecast
+    from .analysis.forecasting import forecast
     from .analysis.loading import load
+    from .analysis.outlook import Forecast
     from .analysis.study import Study, study
     from .engine.ensemble import ensemble
     from .engine.simulation import simulate
@@ -47,7 +48,7 @@ _HOMES = {
     "Result": "results.result",
     "Curves": "results.curves",
     "forecast": "analysis.forecasting",
-    "Forecast": "analysis.forecasting",
+    "Forecast": "analysis.outlook",
     "study": "analysis.study",
     "Study": "analysis.study",
     "compare": "analysis.comparison",

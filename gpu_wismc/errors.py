@@ -53,14 +53,14 @@ _subject = contextvars.ContextVar("subject", default="")
 
 
 @contextlib.contextmanager
-def recording(notices: list[Notice]) -> Iterator[None]:
-    """Also add this thread's warnings to `notices`, whatever the user's filters do with them."""
+def recording(notices: list[Notice], passing_on: bool = True) -> Iterator[None]:
+    """Also add this thread's warnings to `notices`, whatever the filters do. An outer recording gets them too."""
     token = _notices.set(notices)
     try:
         yield
     finally:
         _notices.reset(token)
-        if (outer := _notices.get()) is not None:
+        if passing_on and (outer := _notices.get()) is not None:
             outer += [notice for notice in notices if notice not in outer]
 
 

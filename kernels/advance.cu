@@ -2,7 +2,8 @@
 
 constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3, N_REGISTERS = 4;
 constexpr i32 ONE_STEP = 128;  // pending = steps_left * ONE_STEP + next_state
-constexpr i32 N_SLOTS = 736;
+constexpr i32 N_SLOTS = 736, MAX_CODE = 16383;
+constexpr i32 KEEP = 0, ADD = 1, FACTOR = 2, TABLE = 3, TICK_SIZE = 4, FACTOR_BITS = 16;
 constexpr i32 MAX_STATES = 64, MAX_EDGES = 64;
 
 KERNEL begin_paths(const i32* pool_registers, const i64* pool_window, const u32* thresholds, i32 pool_size,
@@ -117,7 +118,7 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
                      const float* __restrict__ weights, i32 n_weights, i32 memory,
                      const i16* __restrict__ emission, u64 seed, u64 first_path, i32 n_paths, i64 step,
                      i32 n_steps, i32* registers, i64* windows, i8* __restrict__ states,
-                     i16* __restrict__ drawn) {
+                     i16* __restrict__ drawn, const i32* __restrict__ ticks) {
 #if SHARED_TABLES
     DYNAMIC_SHARED(shared);
     u32* staged = (u32*)shared;
@@ -152,6 +153,8 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
         if (jumps) index = window.close_sojourn(step);
         window.total = Window::decay(window.total, step_decay) + fixed_squares[state];
         ++step;
+#elif CLOCKED
+        index = index * __int_as_float(ticks[KEEP]) + __int_as_float(ticks[ADD]);
 #endif
         const i32 cell = state * n_bins + bin_of(index);
         // One funnel shift gives cell << guide_bits | the word's top bits.
@@ -165,7 +168,12 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
 #endif
         *states = (i8)state;
         states += stride;
-#if DRAWN
+#if CLOCKED
+        const i32 size = emission[ticks[TABLE] + cell * N_SLOTS + return_slot(return_word)] - MAX_CODE;
+        *drawn = (i16)((size * ticks[FACTOR] + (MAX_CODE << FACTOR_BITS) + (1 << (FACTOR_BITS - 1))) >> FACTOR_BITS);
+        ticks += TICK_SIZE;
+        drawn += stride;
+#elif DRAWN
         *drawn = emission[cell * N_SLOTS + return_slot(return_word)];
         drawn += stride;
 #endif

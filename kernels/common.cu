@@ -6,6 +6,7 @@
 //
 // Variants, set with -D:
 //   DRAWN          codes are int16 drawn returns, not int8 states
+//   CLOCKED        drawn returns are scaled by the time of day. It is never combined with FEW_EDGES
 //   WINDOWED       the index has finite memory, or lam = 1
 //   SHARED_TABLES  the model's tables fit in shared memory
 //   FEW_EDGES      at most four index edges, which then live in registers

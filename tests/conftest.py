@@ -12,6 +12,7 @@ from gpu_wismc import backends
 from gpu_wismc.engine import trust
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
+from tests.markets import market
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -32,6 +33,8 @@ MODELS = {
     "running mean": {"lam": 1},
     "drawn": {"lam": 0.93, "n_states": 9, "n_index_bins": 12, "emission": "empirical"},
     "drawn, finite memory": {"lam": 0.93, "n_states": 9, "n_index_bins": 12, "emission": "empirical", "memory": 5},
+    "clock": {"lam": 0.9, "n_states": 7, "n_index_bins": 6, "clock": True},
+    "clock, finite memory": {"lam": 0.93, "n_states": 5, "n_index_bins": 3, "clock": True, "memory": 5},
     "large": {"lam": 0.9, "n_states": 31, "n_index_bins": 40},
     "long sojourns": {"lam": 0.98, "state_edges": [-0.004, 0.003]},
 }
@@ -60,7 +63,8 @@ def returns():
 
 @pytest.fixture(scope="session")
 def models(returns):
-    return {name: wm.fit(returns, **options) for name, options in MODELS.items()}
+    timed = wm.to_returns(market(150, hours=[("09:30", "10:37")])[0], overnight=True)
+    return {name: wm.fit(timed if "clock" in options else returns, **options) for name, options in MODELS.items()}
 
 
 @pytest.fixture(scope="session")

@@ -148,7 +148,7 @@ def test_fit_simulate_update_and_forecast(price_file, tmp_path):
     assert_array_equal(np.load(tmp_path / "paths.npy"), wm.simulate(model, 10, 20, seed=3, start=(2, 1e-7)).returns)
 
     prices = wm.read_prices(price_file)
-    expected = wm.forecast(model.update(wm.to_returns(prices, "5min")), 30, 5000, seed=4)
+    expected = wm.forecast(model.update(wm.to_returns(prices, "5min")), 30, 5000, seed=4, drift=0)
     wismc(
         "forecast",
         price_file,
@@ -169,7 +169,7 @@ def test_fit_simulate_update_and_forecast(price_file, tmp_path):
     assert "not refitted" in wismc("forecast", price_file, "--model", model_file, "--lam", 0.9, status=1).stderr
 
     wismc("update", model_file, price_file, "-o", model_file)
-    assert wm.forecast(wm.load(model_file), 30, 5000, seed=4).risk.equals(expected.risk)
+    assert wm.forecast(wm.load(model_file), 30, 5000, seed=4, drift=0).risk.equals(expected.risk)
 
 
 def test_calibrate_sweeps_lambda_and_memory(price_file, tmp_path):
@@ -230,3 +230,21 @@ names_cure = "pip install --upgrade numba" in paths.backend_note
 print(paths.backend, names_cure, "pandas" in sys.modules, paths.states.tolist())
 """
     assert python(code).strip() == f"numpy True False {wm.simulate(model, 3, 50, seed=1).states.tolist()}"
+
+
+def test_forecast_defaults_to_the_model_for_risk(price_file, tmp_path):
+    def run(*flags):
+        wismc("forecast", price_file, "--lam", 0.95, "--paths", 2000, "--seed", 1, *flags, "-o", tmp_path)
+        return pd.read_csv(tmp_path / "risk.csv", index_col=0), json.loads((tmp_path / "summary.json").read_text())
+
+    prices = wm.read_prices(price_file)
+    risk, summary = run("--horizon", "1d", "--position", -1e6)
+    model = wm.fit(wm.to_returns(prices, overnight=True), 0.95, clock=True)
+    assert_allclose(risk, wm.forecast(model, "1d", 2000, seed=1, drift=0, position=-1e6).risk)
+    assert (summary["horizon"], summary["drift"]) == (390, 0)
+
+    risk, summary = run("--emission", "state", "--drift", "fitted", "--no-overnight")
+    assert_allclose(risk, wm.forecast(wm.fit(wm.to_returns(prices), 0.95), 390, 2000, seed=1).risk)
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("no time of day") < page.index("Value at risk") and "--no-overnight" in summary["command"]
+    assert "give 0.99" in wismc("forecast", price_file, "--level", 0.01, status=1).stderr

@@ -52,7 +52,7 @@ def test_matches_numpy_bit_for_bit_in_ragged_blocks_and_tiles(backend, models, n
         assert_same(outcome(models[name], 45, 603, backend=backend, threads=2, **where), expected)
 
 
-@pytest.mark.parametrize("name", ["paper", "drawn", "finite memory"])
+@pytest.mark.parametrize("name", ["paper", "drawn", "finite memory", "clock"])
 @pytest.mark.parametrize("options", [{"start": "last"}, {"start": (1, 2e-7)}, {"resample": 4}], ids=str)
 def test_starts_and_resampling_match_numpy(backend, models, name, options):
     expected = outcome(models[name], 13, 200, backend="numpy", seed=4, **options)
@@ -61,7 +61,7 @@ def test_starts_and_resampling_match_numpy(backend, models, name, options):
     )
 
 
-@pytest.mark.parametrize("name", ["paper", "drawn"])
+@pytest.mark.parametrize("name", ["paper", "drawn", "clock"])
 @pytest.mark.parametrize("n_paths", [1, 3, 4, 65, 257])
 def test_a_path_does_not_depend_on_the_others(backend, models, name, n_paths):
     expected = outcome(models[name], 262, 270, backend="numpy", seed=5)
@@ -78,13 +78,22 @@ def test_a_shorter_run_is_a_prefix(backend, model, n_steps):
     assert_array_equal(short, long[:, :n_steps])
 
 
+def test_a_clock_keeps_time_over_many_tiles_and_weeks(backend, models, monkeypatch):
+    expected = wm.simulate(models["clock"], 5, 1500, seed=6, start="last", backend="numpy")
+    monkeypatch.setattr("gpu_wismc.engine.loading.HELD_TICKS", 0)
+    with chunking(backend, tile_steps=172):
+        assert_array_equal(wm.simulate(models["clock"], 5, 1500, seed=6, start="last", backend=backend), expected)
+    sizes = np.abs(wm.simulate(models["clock"], 2000, 1500, seed=6, start="last", backend="numba").returns).mean(axis=0)
+    assert_array_equal(sizes > 6 * np.median(sizes), expected.times.strftime("%H:%M") == "09:30")
+
+
 def test_follows_the_papers_algorithm(backend, model):
     paths = wm.simulate(model, 5, 400, seed=11, first_path=2**33, start=(3, 4e-7), backend=backend)
     for row, states in enumerate(paths.states):
         assert_array_equal(states, oracles.paper_path(model, 3, 4e-7, 400, 11, 2**33 + row))
 
 
-@pytest.mark.parametrize("name", ["paper", "drawn", "large"])
+@pytest.mark.parametrize("name", ["paper", "drawn", "large", "clock"])
 @pytest.mark.parametrize("tile_steps", [8, 172, 4096])
 def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
     with chunking(backend, tile_steps=tile_steps):
@@ -175,13 +184,18 @@ def test_streaming_to_a_file(backend, models, tmp_path):
     )
 
 
-PINNED = {"paper": "e99fadaa075614df", "drawn": "073617c3921648d3", "finite": "866a458b82230362"}
+PINNED = {
+    "clock": "a09fb7bde0909252",
+    "paper": "e99fadaa075614df",
+    "drawn": "073617c3921648d3",
+    "finite": "866a458b82230362",
+}
 
 
-@pytest.mark.parametrize("name", ["paper", "drawn", "finite"])
+@pytest.mark.parametrize("name", PINNED)
 def test_the_stream_is_pinned(backend, name, request):
     """Stored models must give these paths in every release."""
-    stored = wm.load(request.path.parent / "data" / "v1" / f"model_{name}.npz")
+    stored = wm.load(next(request.path.parent.glob(f"data/v*/model_{name}.npz")))
     digest = hashlib.sha256()
     for start in ("stationary", "last", (1, 1e-7)):
         digest.update(

@@ -1,4 +1,5 @@
 import collections
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from gpu_wismc.analysis.forecasting import quantiles
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.samples import Ordered
 from tests import oracles
+from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p
 
 HORIZON = 5
@@ -116,3 +118,48 @@ def test_quantiles_of_tied_values_and_thin_tails(model):
     assert [row[1] for row in quantiles(ordered, [0.25, 0.26], np.negative, falling=True)] == [-2, -1]
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):
         wm.forecast(model, 5, 100, seed=1)
+
+
+def test_drift_and_position_equal_literal_versions(models):
+    model, n = models["clock"], 1 << 17  # as many as measure the drift
+    prices = wm.simulate(model, n, 70, seed=3, start="last").prices(1.0)
+    assert wm.forecast(model, 70, n, seed=3).drift == pytest.approx(prices[:, -1].mean() - 1)
+    prices *= (1.002 / prices[:, -1].mean()) ** (np.arange(71) / 70)
+    found = wm.forecast(model, 70, n, levels=[0.99], barriers=[1.01], seed=3, drift=0.002, position=-250)
+    assert found.drift == 0.002 == pytest.approx(found.returns.mean())
+    var = np.quantile(prices[:, -1] - 1, 0.99, method="inverted_cdf")
+    assert_allclose(found.risk[["value_at_risk", "value_at_risk_money"]].iloc[0], [var, 250 * var])
+    assert found.barriers["probability"].item() == (prices.max(axis=1) >= 1.01).mean()
+    assert "+0.200% over the horizon, as given" in found.summary() and "short 250" in found.summary()
+
+
+def test_resampling_reaches_the_paths(models):
+    expected = wm.simulate(models["clock"], 600, 9, seed=3, start="last", resample=256).prices(1.0)[:, -1] - 1
+    assert_allclose(
+        wm.forecast(models["clock"], 9, 600, levels=[], seed=3, resample=True).returns, expected, atol=1e-12
+    )
+
+
+def test_no_figure_misleads_in_silence():
+    prices, size = market(150)[0], {"lam": 0.95, "n_states": 5, "n_index_bins": 3}
+    plain, whole = wm.to_returns(prices), wm.to_returns(prices, overnight=True)
+    sound, nightless = wm.fit(whole, clock=True, **size), wm.fit(plain, clock=True, **size)
+    trending = wm.fit(0.002 + 0.01 * np.random.default_rng(0).standard_normal(251), 0.95, emission="empirical")
+    cases = [
+        (sound, {}, []),
+        (nightless.update([0.0]), {}, []),
+        (nightless, {}, ["crosses a night"]),
+        (wm.fit(plain[:-99], **size), {}, ["only 5 return values", "no time of day"]),
+        (wm.fit(whole[-8000:], clock=True, **size), {}, ["only 20 real ones"]),
+        (trending, {"horizon": 250, "drift": "fitted"}, ["long beside", "thin", "drift of +"]),
+        (trending, {"horizon": 10}, ["thin"]),
+        (sound, {"levels": [0.01]}, ["give 0.99"]),
+        (sound, {"barriers": [0.01]}, ["give 1.01 or 0.99"]),
+    ]
+    for model, keywords, expected in cases:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            wm.forecast(model, **{"horizon": 30, "drift": 0} | keywords, n_paths=2000, seed=1)
+        messages = [str(warning.message) for warning in caught]
+        assert len(messages) == len(expected) and all(map(str.__contains__, messages, expected)), messages
+    with pytest.raises(wm.InputError, match=r"looks like a price.*0\.98\."):
+        wm.forecast(sound, barriers=[0.98 * prices.iloc[-1]])

@@ -70,7 +70,7 @@ def rewritten(source, target, header=None, **arrays):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": {"version": 2}}, "newer.*upgrade"),
+        ({"header": {"version": 99}}, "newer.*upgrade"),
         ({"header": {"lam": 7}}, "damaged"),
         ({"header": {"memory": 3}}, "damaged"),
         ({"kernel_next_state": lambda a: a + 5}, "damaged"),

@@ -114,7 +114,7 @@ class Contest:
 
     def _heat(self, candidates: Sequence[Candidate], seed: int, n_paths: int, n_steps: int, n_rounds: int) -> _Heat:
         sample = self.fitter.sample(candidates[0].n_states)
-        series = sample.returns if self.drawn else sample.discretized
+        series = self.fitter.values if self.drawn else sample.discretized
         statistics: dict[str, Statistic] = {"acf": standard_acf(n_steps)}
         if self.drawn:
             statistics["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))

@@ -11,8 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import DataWarning, InputError, warn
-from ..model.estimate import Estimate, Sample, estimate
+from ..model import profile
+from ..model.clock import Clocking
+from ..model.estimate import Estimate, Indexed, Sample, estimate
 from ..model.notes import Columns
+from ..model.profile import estimate_profile, whole_days
+from ..model.stamps import Stamps
+from ..model.timetable import Timetable
+from ..model.week import learn_timetable
 from ..support import checks, limits
 
 MIN_DAYS = 20
@@ -57,10 +63,15 @@ class Trial:
         return self.mse_error if self.score_error is None else self.score_error
 
 
+def candidate_columns(candidates: Sequence[Candidate]) -> Columns:
+    columns: Columns = {name: [getattr(candidate, name) for candidate in candidates] for name in Candidate._fields}
+    columns["memory"] = [memory or math.inf for memory in columns["memory"]]
+    return columns
+
+
 def as_columns(trials: Sequence[Trial]) -> Columns:
     """The table that users see."""
-    columns: Columns = {name: [getattr(trial.candidate, name) for trial in trials] for name in Candidate._fields}
-    columns["memory"] = [memory or math.inf for memory in columns["memory"]]
+    columns = candidate_columns([trial.candidate for trial in trials])
     for field in dataclasses.fields(trials[0])[1:]:
         if getattr(trials[0], field.name) is not None:
             columns[field.name] = [getattr(trial, field.name) for trial in trials]
@@ -75,15 +86,22 @@ class Rules:
     state_edges: Any
     index_edges: Any
     tick: float | None = None
+    clock: bool = False
 
     @classmethod
-    def checked(cls, emission: Any, state_edges: Any, index_edges: Any, tick: Any) -> Rules:
+    def checked(cls, emission: Any, state_edges: Any, index_edges: Any, tick: Any, clock: Any) -> Rules:
+        if not isinstance(clock, bool | np.bool_):
+            raise InputError(f"clock is {clock!r}; give True or False.")
+        if emission is None:
+            emission = "empirical" if clock else "state"
         drawn = checks.choice("emission", emission, ("state", "empirical")) == "empirical"
+        if clock and not drawn:
+            raise InputError("A clock scales drawn returns, not state values; leave out the emission, or the clock.")
         if tick is not None and not (isinstance(state_edges, str) and state_edges == "tick"):
             raise InputError("tick is for the 'tick' rule; add state_edges='tick', or leave it out.")
         if state_edges is None:
             state_edges = "tails" if drawn else "kmeans"
-        return cls(drawn, state_edges, index_edges, tick)
+        return cls(drawn, state_edges, index_edges, tick, bool(clock))
 
 
 class Fitter:
@@ -91,15 +109,45 @@ class Fitter:
 
     def __init__(self, returns: Any, rules: Rules) -> None:
         self.rules, self.values = rules, checked_returns(returns)
-        self.days = _days(returns, self.values.size)
+        self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
+        self.timetable = learn_timetable(stamps, self.values) if stamps else None
+        self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
+        self.clocking = _clocking(self.values, stamps, self.timetable) if rules.clock else None
         self.sample = functools.cache(self._cut)
 
     def _cut(self, n_states: int) -> Sample:
-        return Sample.cut(self.values, self.days, n_states, self.rules.state_edges, self.rules.tick)
+        scaled = self.values / self.clocking.scales if self.clocking else self.values
+        return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.clocking)
+
+    def indexed(self, candidate: Candidate) -> Indexed:
+        n_states, n_bins, lam, memory = candidate
+        return Indexed.of(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges)
 
     def estimate(self, candidate: Candidate) -> Estimate:
         n_states, n_bins, lam, memory = candidate
-        return estimate(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges, self.rules.drawn)
+        fitted = estimate(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges, self.rules.drawn)
+        return dataclasses.replace(fitted, timetable=self.timetable)
+
+
+def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None) -> Clocking:
+    if stamps is None:
+        raise InputError(
+            "A clock needs the time of each return, in order and without repeats; pass the Series from to_returns, "
+            "or leave the clock out."
+        )
+    if table is None or not table.is_intraday:
+        raise InputError(
+            "A clock needs regular returns within the day, at least a second apart; make them with to_returns from "
+            "intraday prices, or leave the clock out."
+        )
+    places = table.place(stamps)
+    return Clocking(estimate_profile(values, places, table), places)
+
+
+def can_have_clock(returns: Any) -> bool:
+    stamps = Stamps.of(returns)
+    table = learn_timetable(stamps, checks.series(returns)) if stamps else None
+    return bool(stamps and table and table.is_intraday and whole_days(table.place(stamps)) >= profile.MIN_DAYS)
 
 
 def checked_returns(returns: Any) -> np.ndarray:

@@ -63,7 +63,7 @@ def _unjudged(claim: Claim) -> Claim:
 def _best_lam(study: Findings) -> Claim:
     low, high = PAPER_LAMS
     claim, table = Claim(f"The best lambda is {low} to {high}", "lambda", 3), study.calibration
-    if table is None or table["lam"].nunique() < 2 or table["mse"].isna().all():
+    if table is None or table["lam"].nunique() < 2 or ("mse" in table and table["mse"].isna().all()):
         return claim
     lam = study.model.lam if "best" in table else float(table["lam"][table["mse"].idxmin()])
     return dataclasses.replace(claim, value=lam, holds=low <= lam <= high)

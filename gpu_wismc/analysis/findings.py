@@ -15,7 +15,8 @@ from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.simulation import run_simulation
 from ..errors import Notice, recording
-from ..model.model import Model, notes_of
+from ..model.model import Model, estimate_of, notes_of
+from ..model.updating import as_seen
 from ..results.curves import Curves, contents_of
 from ..results.result import Result
 from ..stats.acf import ACF
@@ -80,6 +81,7 @@ class Findings:
             for number, rho in enumerate(settings.rhos)
         }
         self.stats: dict[str, Statistic] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **self.fpts}
+        self.seen = as_seen(estimate_of(model), series)
         self.judge = Judge(model.emission != "state", settings.level, self.n_steps == self.returns.size)
 
     @property
@@ -109,7 +111,7 @@ class Findings:
 
     @_part
     def _observed(self) -> dict[str, Observed]:
-        discretized = self.model.state_values[self.model.discretize(self.returns)]
+        discretized = self.model.state_values[self.model.discretize(self.series)] * self.seen.scales
         defaults = {"acf": standard_acf(self.returns.size), "fpt": standard_fpt(self.returns.size)}
         curves = {}
         for name, stat in self.stats.items():
@@ -158,7 +160,11 @@ class Findings:
     def variance_ratio(self) -> float:
         # Many short paths: they start in the stationary regime, and suit every back end.
         n_steps, stats = min(self.n_steps, SAMPLE_STEPS), {"variance": Custom(_mean_square)}
-        spread = self._small_ensemble(self.model, VARIANCE_PATHS, n_steps, stats)["variance"]
+        estimate = estimate_of(self.model)
+        if estimate.clock and estimate.timetable:  # each time of day must count alike
+            n_steps = estimate.timetable.week_stamps.size
+        n_paths = int(np.clip(VARIANCE_PATHS * SAMPLE_STEPS // n_steps, 64, VARIANCE_PATHS))
+        spread = self._small_ensemble(self.model, n_paths, n_steps, stats)["variance"]
         return float(spread.mean[0] / np.mean(self.returns**2))
 
     @property
@@ -171,7 +177,7 @@ class Findings:
         model, searched = self.model, self.model.calibration if self.is_own else None
         if not self._sweeps:
             return None
-        if searched is not None and searched["lam"].nunique() > 1:
+        if searched is not None and "mse" in searched and searched["lam"].nunique() > 1:
             chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
             return searched.merge(chosen[["n_states", "n_index_bins"]])
         self.say("Sweeping lambda")
@@ -219,7 +225,9 @@ class Findings:
         model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
         if choose(options, 1).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-        rules = Rules(model.emission != "state", model.state_edges, notes_of(model).index_rule)
+        rules = Rules(
+            model.emission != "state", model.state_edges, notes_of(model).index_rule, clock=model.clock is not None
+        )
         contest = Contest(Fitter(self.series, rules), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
         return pd.DataFrame(as_columns(contest.compare(candidates, SEED, effort, n_steps=n_steps)))

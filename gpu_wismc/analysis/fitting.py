@@ -12,13 +12,15 @@ import numpy as np
 from ..engine.choice import EngineOptions
 from ..engine.job import Seed, check_seed
 from ..errors import EstimateWarning, InputError, warn
-from ..model.estimate import Sample
-from ..model.model import Model, ending_with
+from ..model.model import Model
 from ..model.notes import Columns, GridChoice, Notes
+from ..model.timetable import Timetable
+from ..model.updating import ending_with
+from ..model.week import with_calendar
 from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
-from . import calibration, search
+from . import calibration, holdout, search
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
 from .measures import is_noise, standard_acf, standard_fpt
@@ -36,7 +38,7 @@ def fit(
     n_index_bins: int | str = "auto",
     *,
     memory: int | None = None,
-    emission: str = "state",
+    emission: str | None = None,
     state_edges: Any = None,
     index_edges: Any = "kmeans",
     tick: float | None = None,
@@ -44,32 +46,49 @@ def fit(
     threads: int | None = None,
     progress: bool | None = None,
     device: int | None = None,
+    clock: bool = False,
+    criterion: str | None = None,
+    calendar: str | None = None,
 ) -> Model:
     """Fit a WISMC model to simple returns, given as any 1-D array-like.
 
     Args:
-        lam: the index's decay per step, 0 < lam <= 1; or 'auto', to match the ACF of squared returns.
+        lam: the index's decay per step, 0 < lam <= 1; or 'auto', to choose it by the criterion.
         n_states, n_index_bins: 'auto' is the paper's 5, except with drawn returns, where it is searched.
         memory: index only the last so many sojourns. By default, all.
-        emission: 'state' emits each state's value, as in the paper. 'empirical' draws each step's return
-            from the real returns of its state and index bin.
+        emission: 'state', the default, emits each state's value, as in the paper. 'empirical' draws each step's
+            return from the real returns of its state and index bin.
         state_edges: 'kmeans' (the default), 'tails' (the default for drawn returns), 'quantile', 'sigma',
             'tick', or the edges themselves, as returns.
         index_edges: 'kmeans', 'quantile', 'sigma', or the edges themselves, as squared returns.
         tick: for the 'tick' rule, one tick as a return. By default, the typical smallest move.
         backend, threads, device, progress: for the simulations behind 'auto'. They do not change the model.
+        clock: scale returns by their time of day, and fit the chain to the rest. It implies drawn returns, and needs
+            a Series with times. Nights from `to_returns(overnight=True)` then get a law of their own.
+        criterion: 'acf' matches the simulated ACF of squared returns. 'likelihood', the default with a clock, scores
+            days that were held out, and simulates nothing.
+        calendar: an exchange's code, such as 'XNYS', for the sessions after the data. By default that of
+            `to_returns`, or else they follow the data's week.
 
     >>> model = fit(returns, lam=0.97, n_states=5, n_index_bins=5)  # doctest: +SKIP
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick))
+    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock))
+    by_likelihood = _is_by_likelihood(criterion, fitter.rules)
+    grid = _grid_choice(returns)
+    fitter.timetable = _settled_timetable(
+        fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
+    )
     sizes = _sizes(fitter, n_states, n_index_bins)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(size.n_index_bins == 1 for size in sizes):
         lams = (search.FALLBACK_LAM,)  # with one bin the index plays no part
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
     chosen, table = candidates[0], None
-    if len(candidates) > 1:
+    if len(candidates) > 1 and by_likelihood:
+        chosen, table = holdout.choose_model(fitter, candidates, options)
+        calibration.warn_at_edge(chosen.lam, lams)
+    elif len(candidates) > 1:
         chosen, table = search.choose_model(Contest(fitter, options), candidates)
 
     sample, fitted = fitter.sample(chosen.n_states), fitter.estimate(chosen)
@@ -79,12 +98,13 @@ def fit(
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
             EstimateWarning,
         )
-    observed = _observed(sample)
-    target = observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"]
-    if len(lams) > 1 and is_noise(np.array(target), sample.returns.size):
+    observed = _observed(sample.discretized, fitter.values)
+    target = np.array(observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"])
+    if table and len(lams) > 1 and (holdout.is_flat(table) if by_likelihood else is_noise(target, fitter.values.size)):
+        evidence = "likelihood hardly depends on lam" if by_likelihood else "ACF of squares is hardly more than noise"
         warn(
-            f"The ACF of these {sample.returns.size:,} squared returns is hardly more than noise, so the choice of "
-            "lam is largely chance; use more data, or give lam.",
+            f"In these {fitter.values.size:,} returns the {evidence}, so the choice of lam is largely chance; "
+            "use more data, or give lam.",
             EstimateWarning,
         )
     notes = Notes(
@@ -92,7 +112,7 @@ def fit(
         observed=observed,
         index_rule=index_edges if isinstance(index_edges, str) else fitted.index_edges.tolist(),
         calibration=table,
-        grid=_grid_choice(returns),
+        grid=grid,
     )
     return Model(fitted, ending_with(notes, returns))
 
@@ -104,7 +124,7 @@ def calibrate(
     *,
     n_states: int = 5,
     n_index_bins: int = 5,
-    emission: str = "state",
+    emission: str | None = None,
     state_edges: Any = None,
     index_edges: Any = "kmeans",
     tick: float | None = None,
@@ -114,17 +134,23 @@ def calibrate(
     threads: int | None = None,
     progress: bool | None = None,
     device: int | None = None,
+    clock: bool = False,
+    criterion: str | None = None,
 ) -> pd.DataFrame:
     """The error of the simulated ACF for each lam and memory, on common random numbers.
 
     Returns a row for each pair: lam, memory (inf for all), mse with its Monte Carlo error mse_error,
     acf_error (relative to the observed ACF), and best, which marks the lowest mse. The target is the
     discretised data, or the raw data for drawn returns. Other keywords are those of `fit`.
+
+    By likelihood, the columns are log_likelihood, per held-out return and above that of independent returns, and
+    log_likelihood_error, the standard error of its difference from the best.
     """
     import pandas as pd
 
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick))
+    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock))
+    by_likelihood = _is_by_likelihood(criterion, fitter.rules)
     size = _sizes(fitter, n_states, n_index_bins)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):
         raise InputError("lams and memories must be lists, as in lams=[0.95, 0.97], memories=[10, None].")
@@ -133,11 +159,34 @@ def calibrate(
         raise InputError("There is nothing to compare; give at least one lam and one memory.")
     n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, 2, 1_000_000)
     candidates = [Candidate(*size, *pair) for pair in pairs]
+    if by_likelihood:
+        scores = holdout.score_all(fitter, candidates, options)
+        likeliest = holdout.best_of(scores)
+        calibration.warn_at_edge(likeliest.candidate.lam, [value for value, _ in pairs])
+        return pd.DataFrame(holdout.as_columns(scores, likeliest, fitter.values.size))
     trials = Contest(fitter, options).compare(candidates, check_seed(seed), n_paths=n_paths)
     best = calibration.lowest_mse(trials)
     if best is not None:
         calibration.warn_at_edge(best.candidate.lam, [value for value, _ in pairs])
     return pd.DataFrame(as_columns(trials)).assign(best=[trial is best for trial in trials])
+
+
+def _is_by_likelihood(criterion: Any, rules: Rules) -> bool:
+    return rules.clock if criterion is None else checks.choice("criterion", criterion, ("acf", "likelihood")) != "acf"
+
+
+def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> Timetable | None:
+    table = fitter.timetable
+    if table is None and is_asked:
+        raise InputError("A calendar needs regular returns with times, from a second to a day apart; leave it out.")
+    if table and table.has_nights and not fitter.rules.clock and fitter.has_stated_nights:
+        warn(
+            "Without a clock, the nights among these returns count as ordinary steps and come at any time; "
+            "fit with clock=True (--clock), or leave the nights out.",
+            EstimateWarning,
+            changes_result=True,
+        )
+    return with_calendar(table, calendar) if table and calendar else table
 
 
 def _sizes(fitter: Fitter, n_states: Any, n_index_bins: Any) -> list[Size]:
@@ -162,17 +211,17 @@ def _check_memory(memory: Any) -> int | None:
     return None if memory is None or memory == math.inf else checks.whole("memory", memory, 1, limits.MAX_MEMORY)
 
 
-def _observed(sample: Sample) -> dict[str, Columns]:
+def _observed(discretized: np.ndarray, raw: np.ndarray) -> dict[str, Columns]:
     curves = {}
-    for name, stat in (("acf", standard_acf(sample.returns.size)), ("fpt", standard_fpt(sample.returns.size))):
+    for name, stat in (("acf", standard_acf(raw.size)), ("fpt", standard_fpt(raw.size))):
         curves[name] = {
             label_of(stat).x_label: stat.x.tolist(),
-            "observed": stat(sample.discretized).tolist(),
-            "observed_raw": stat(sample.returns).tolist(),
+            "observed": stat(discretized).tolist(),
+            "observed_raw": stat(raw).tolist(),
         }
     return curves
 
 
 def _grid_choice(returns: Any) -> GridChoice | None:
     grid = Origin.of(returns).grid
-    return None if grid is None else GridChoice(grid.freq, grid.session, grid.tz)
+    return None if grid is None else GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,102 +16,33 @@ from ..engine.job import Job, Seed
 from ..engine.keepers import ResidentKeeper
 from ..engine.samples import Ordered, Samples, take_samples
 from ..engine.start import StartChoice
-from ..errors import EstimateWarning, InputError, warn
+from ..errors import InputError
 from ..model.model import Model, notes_of
-from ..results.plotting import draw_band, draw_curve, new_axes, thumbnail
+from ..model.timetable import Timetable
+from ..model.week import with_calendar
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT, TIE
-from ..support import checks, display, limits, portable
+from ..support import checks, limits, portable
 from ..support.files import PathLike
+from . import cautions
+from .horizon import Horizon, Span
+from .outlook import FAN_QUANTILES, Forecast
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
 
 LEVELS = (0.95, 0.99)
 BARRIERS = (0.95, 0.98, 0.99, 0.995, 1.005, 1.01, 1.02, 1.05)
-FAN_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 DRAWDOWN_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 FAN_STEPS = 16
-MIN_TAIL_PATHS = 20
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
-    """What `forecast` found. Returns and losses are fractions of the last price; errors are standard errors."""
-
-    horizon: int
-    n_paths: int
-    seed: int
-    backend: str
-    last_time: str | None
-    last_price: float | None
-    fan: pd.DataFrame
-    """Columns step, quantile, return, mc_error and, if the last price is known, price."""
-    risk: pd.DataFrame
-    """By level: value_at_risk and expected_shortfall at the horizon, as positive losses, each with _error."""
-    barriers: pd.DataFrame
-    """By rho: the probability that the price ratio touches it within the horizon, and mc_error."""
-    drawdown: pd.DataFrame
-    """By quantile: the largest fall from a running high, and mc_error."""
-    returns: np.ndarray
-    """(n_paths,) each path's return at the horizon."""
-    drawdowns: np.ndarray
-    """(n_paths,) each path's maximum drawdown."""
-
-    def __repr__(self) -> str:
-        return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
-
-    def _repr_html_(self) -> str:
-        def percent(value: float, error: float) -> str:
-            return f"{value:.3%} \u00b1 {error:.3%}"
-
-        risks = [(f"{100 * level:g}%", percent(*row[:2]), percent(*row[2:])) for level, *row in self.risk.itertuples()]
-        touches = [(f"{rho:g}", percent(*row)) for rho, *row in self.barriers.itertuples()]
-        falls = [(f"{quantile:.0%}", percent(*row)) for quantile, *row in self.drawdown.itertuples()]
-        tables = display.side_by_side(
-            display.table(["level", "value at risk", "expected shortfall"], risks),
-            display.table(["price ratio", "chance of touching it"], touches),
-            display.table(["quantile", "maximum drawdown"], falls),
-        )
-        title = f"Forecast of {self.summary().splitlines()[0]}".replace("+/-", "\u00b1")
-        return display.card(title, tables, thumbnail(self.plot, "Fan chart"))
-
-    def summary(self) -> str:
-        """The tables as text."""
-        origin = f" from {self.last_time}" if self.last_time else ""
-        origin += f", last price {self.last_price:g}" if self.last_price else ""
-        lines = [f"{self.horizon:,} steps{origin} ({self.n_paths:,} paths; +/- is the Monte Carlo error)"]
-        for level, (var, var_error, shortfall, shortfall_error) in self.risk.iterrows():
-            lines.append(
-                f"  {100 * level:g}% value at risk {var:.3%} +/- {var_error:.3%}, "
-                f"expected shortfall {shortfall:.3%} +/- {shortfall_error:.3%}"
-            )
-        lines += [
-            f"  touches {rho:<6g} with probability {p:7.3%} +/- {error:.3%}"
-            for rho, (p, error) in self.barriers.iterrows()
-        ]
-        lines += [
-            f"  maximum drawdown, {q:3.0%} quantile {size:.3%} +/- {error:.3%}"
-            for q, (size, error) in self.drawdown.iterrows()
-        ]
-        return "\n".join(lines)
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the fan chart, in prices if the last one is known. Returns the axes."""
-        ax = new_axes() if ax is None else ax
-        fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
-        for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):
-            draw_band(ax, fan.index, fan[low], fan[high], f"{low:.0%} to {high:.0%}", alpha)
-        draw_curve(ax, fan.index, fan[0.5], "model", "median")
-        ax.set(xlabel="steps ahead", ylabel="price" if self.last_price else "return")
-        ax.legend(frameon=False, loc="upper left")
-        return ax
+RESAMPLED_PATHS = 256
+"""Paths to a refitted kernel. They are short, so a batch is larger than an ensemble's."""
+PILOT_STEPS, PILOT_PATHS = 1 << 26, (1 << 11, 1 << 17)
 
 
 def forecast(
     model: Model,
-    horizon: int = 390,
+    horizon: int | str | datetime.timedelta = 390,
     n_paths: int = 100_000,
     *,
     levels: Iterable[float] = LEVELS,
@@ -123,64 +55,195 @@ def forecast(
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    drift: float | str = "fitted",
+    resample: bool | int = False,
+    position: float | None = None,
+    calendar: str | None = None,
 ) -> Forecast:
-    """Simulate `horizon` steps on from the end of the model's data: its state, index and running sojourn.
+    """Simulate on from the end of the model's data: its state, index, running sojourn and time of day.
 
-    `levels` are those of value at risk and expected shortfall, and `barriers` are price ratios. Fit with
-    `emission="empirical"` for realistic tails. The other keywords are those of `ensemble`.
+    For risk, fit with `clock=True` to returns made with `overnight=True`, and give `drift=0`.
 
-    >>> forecast(model.update(newer_returns), horizon=30, seed=1).risk  # doctest: +SKIP
+    Args:
+        horizon: steps; or trading time, as in '30min'; or trading days or weeks, as in '1d', which from a close runs
+            to the next close.
+        levels: those of value at risk and expected shortfall, such as 0.99.
+        barriers: price ratios, such as 0.98.
+        drift: the expected return over the whole horizon; or 'fitted', for the model's own, which carries on the
+            data's trend.
+        resample: include the kernel's estimation error, with a refit for each so many paths (256 if True).
+        position: its value in money, negative if short. The risk table is then of its losses.
+        calendar: an exchange's code, such as 'XNYS', whose sessions stand in for the model's.
+
+    The other keywords are those of `ensemble`.
+
+    >>> forecast(model.update(newer_returns), horizon="30min", drift=0, seed=1).risk  # doctest: +SKIP
     """
-    import pandas as pd
-
-    horizon = checks.whole("horizon", horizon, 1, limits.MAX_HORIZON)
-    n_paths = checks.whole("n_paths", n_paths, 2, limits.MAX_PATHS)
+    n_paths, asked = checks.whole("n_paths", n_paths, 2, limits.MAX_PATHS), Horizon.parsed(horizon)
     if not isinstance(levels, Iterable) or not isinstance(barriers, Iterable):
         raise InputError("levels and barriers must be lists, as in levels=[0.99], barriers=[0.98, 1.02].")
     levels, barriers = [checks.level(level) for level in levels], [FPT(rho).rho for rho in barriers]
-    if levels and n_paths * (1 - max(levels)) < MIN_TAIL_PATHS:
-        needed = math.ceil(MIN_TAIL_PATHS / (1 - max(levels)))
-        warn(
-            f"{n_paths:,} paths are too few for the {100 * max(levels):g}% tail; use at least {needed:,}.",
-            EstimateWarning,
-        )
-    # The fan widens like the square root of time, so its steps are spaced like squares.
-    steps = np.unique(np.ceil(horizon * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
-    checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
+    expected, position = checked_drift(drift), checked_position(position)
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    job = Job.checked(model, horizon, settled_seed(seed, options), start, resample=False)
-    statistics = {"extremes": Extremes(steps)}
-    if client is None and checkpoint is None:
-        plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentKeeper)
-        samples = take_samples(plan, steps.size + 3, progress)
-    else:
-        samples = Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"))
-    end, high, low, fall = range(steps.size - 1, steps.size + 3)
-    returns, drawdowns = portable.expm1(samples.values(end)), _drawdown(samples.values(fall))
+    job = Job.checked(model, 1, settled_seed(seed, options), start, RESAMPLED_PATHS if resample is True else resample)
     notes = notes_of(model)
+    freq = notes.grid.freq if notes.grid else None
+    job = _on_calendar(job, calendar)
+    # Paths that start anywhere still need the market's hours, to turn a duration into steps.
+    table = job.timetable or (job.estimate.timetable.at_close() if job.estimate.timetable else None)
+    job = dataclasses.replace(job, n_steps=asked.n_steps(table, freq))
+    span = Span.of(job.n_steps, table, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
+    cautions.check_barriers(barriers, last_price)
+    cautions.check_levels(levels, n_paths)
+    cautions.check_model(job.estimate, notes, span, from_end=start == "last")
+    cautions.check_nights(job.estimate, span, levels)
 
-    rows = [(0, q, 0.0, 0.0) for q in FAN_QUANTILES]
+    # The fan widens like the square root of time, so its steps are spaced like squares.
+    steps = np.unique(np.ceil(job.n_steps * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
+    checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
+    trend = _Trend() if expected is None else _trend_for(expected, job, n_paths, options)
+    samples = _sampled(job, Extremes(steps, trend.per_step), n_paths, options)
+    end, high, low, fall = range(steps.size - 1, steps.size + 3)
+    returns = portable.expm1(samples.values(end))
+    if expected is None:
+        cautions.check_drift(_mean(returns), returns)
+    fan = _fan(samples, steps, trend.error, last_price, job.timetable)
+    return Forecast(
+        horizon=job.n_steps,
+        n_paths=n_paths,
+        seed=samples.seed,
+        backend=samples.backend,
+        last_time=last_time,
+        last_price=last_price,
+        fan=fan,
+        risk=_risk(samples.ordered(end), returns, levels, trend.error, position),
+        barriers=_barriers(samples.ordered(high), samples.ordered(low), barriers),
+        drawdown=_table(
+            quantiles(samples.ordered(fall), DRAWDOWN_QUANTILES, _drawdown), "quantile", "drawdown", "mc_error"
+        ),
+        returns=returns,
+        drawdowns=_drawdown(samples.values(fall)),
+        duration=_duration(span, table),
+        end_time=fan["time"].iloc[-1].isoformat() if "time" in fan else None,
+        drift=_mean(returns) if expected is None else expected,
+        drift_is_fitted=expected is None,
+        position=position,
+    )
+
+
+def checked_drift(drift: Any) -> float | None:
+    """None for the model's own."""
+    if drift is None or (isinstance(drift, str) and drift == "fitted"):
+        return None
+    wanted = "the expected return over the horizon as a fraction, such as 0 or 0.001; or 'fitted'"
+    return checks.real("drift", drift, -1, 100, wanted)
+
+
+def checked_position(position: Any) -> float | None:
+    wanted = "its value in money, such as 1e6, or -1e6 if it is short"
+    if position == 0:
+        raise InputError(f"position is 0; give {wanted}.")
+    return None if position is None else checks.real("position", position, -math.inf, math.inf, wanted)
+
+
+def _on_calendar(job: Job, calendar: str | None) -> Job:
+    if calendar is None:
+        return job
+    if job.estimate.timetable is None:
+        raise InputError("A calendar needs a model that was fitted to returns with times; fit one, or leave it out.")
+    timetable = with_calendar(job.estimate.timetable, calendar)
+    return dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, timetable=timetable))
+
+
+def _duration(span: Span, table: Timetable | None) -> str | None:
+    if not span.n_nights or table is None:
+        return span.duration
+    nights = f"{span.n_nights:,} night{'s' * (span.n_nights > 1)}"
+    return f"{span.duration} and {nights}" if table.has_nights else f"{span.duration}, leaving out {nights}"
+
+
+class _Trend(NamedTuple):
+    per_step: float = 0.0
+    """What is added to each log return."""
+    error: float = 0.0
+    """What its own Monte Carlo error adds to that of a figure at the horizon."""
+
+
+def _trend_for(expected: float, job: Job, n_paths: int, options: EngineOptions) -> _Trend:
+    """The model's own drift is measured on its first paths. Their number depends on the horizon alone."""
+    n_pilots = int(np.clip(PILOT_STEPS // job.n_steps, *PILOT_PATHS))
+    pilot = dataclasses.replace(job, resample=0), Extremes(np.array([job.n_steps])), n_pilots, options.for_small_jobs
+    returns = portable.expm1(_sampled(*pilot).values(0))
+    mean = _mean(returns)
+    per_step = (portable.log(1 + expected) - portable.log(1 + mean)) / job.n_steps
+    # Up to twice the pilot's paths, their errors cancel.
+    return _Trend(per_step, math.sqrt(_mean((returns - mean) ** 2) * max(0, 1 / n_pilots - 2 / n_paths)))
+
+
+def _mean(values: np.ndarray) -> float:
+    """The same on any machine."""
+    return float(np.cumsum(values)[-1]) / values.size
+
+
+def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions) -> Samples:
+    statistics = {"extremes": statistic}
+    if options.client is not None or options.checkpoint is not None:
+        return Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"))
+    plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentKeeper)
+    return take_samples(plan, statistic.steps.size + 3, options.progress)
+
+
+def _table(rows: list[Any], index: str, *columns: str) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=[index, *columns]).set_index(index)
+
+
+def _with_error(error: float, added: float) -> float:
+    return math.sqrt(error * error + added * added) if added else error
+
+
+def _fan(
+    samples: Samples, steps: np.ndarray, trend_error: float, last_price: float | None, table: Timetable | None
+) -> pd.DataFrame:
+    import pandas as pd
+
+    rows = [(0, quantile, 0.0, 0.0) for quantile in FAN_QUANTILES]
     for point, step in enumerate(steps.tolist()):
-        marks = samples.ordered(point)
-        rows += [(step, *row) for row in quantiles(marks, FAN_QUANTILES, portable.expm1)]
-    losses = quantiles(marks, levels, _loss, falling=True)  # the last marks are the horizon's
+        for quantile, value, error in quantiles(samples.ordered(point), FAN_QUANTILES, portable.expm1):
+            rows.append((step, quantile, value, _with_error(error, trend_error * step / steps[-1])))
     fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
     if last_price:
         fan["price"] = last_price * (1 + fan["return"])
-    touches = _touches(samples.ordered(high), samples.ordered(low), barriers)
-    touching = pd.DataFrame({"probability": touches}, pd.Index(barriers, name="rho"), dtype=float)
-    touching["mc_error"] = np.sqrt(touching["probability"] * (1 - touching["probability"]) / n_paths)
-    risk = pd.DataFrame(
-        [(*row, *_shortfall(-returns, *row[:2])) for row in losses],
-        columns=["level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"],
+    if table and table.can_stamp(int(steps[-1])):
+        times = table.times(0, int(steps[-1]))
+        fan["time"] = times.insert(0, pd.Timestamp(table.end_instant, tz=times.tz))[fan["step"].to_numpy()]
+    return fan
+
+
+def _risk(
+    ordered: Ordered, returns: np.ndarray, levels: list[float], trend_error: float, position: float | None
+) -> pd.DataFrame:
+    is_long, rows = position is None or position > 0, []
+    for level, var, error in quantiles(ordered, levels, _loss if is_long else portable.expm1, falling=is_long):
+        shortfall, shortfall_error = _shortfall(-returns if is_long else returns, level, var)
+        rows.append((level, var, _with_error(error, trend_error), shortfall, _with_error(shortfall_error, trend_error)))
+    risk = _table(
+        rows, "level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"
     )
-    falls = quantiles(samples.ordered(fall), DRAWDOWN_QUANTILES, _drawdown)
-    drawdown = pd.DataFrame(falls, columns=["quantile", "drawdown", "mc_error"])
-    return Forecast(
-        horizon, n_paths, samples.seed, samples.backend, last_time, last_price,
-        fan, risk.set_index("level"), touching, drawdown.set_index("quantile"), returns, drawdowns,
-    )  # fmt: skip
+    if position:
+        for name in ("value_at_risk", "expected_shortfall"):
+            risk[f"{name}_money"] = abs(position) * risk[name]
+    return risk
+
+
+def _barriers(highs: Ordered, lows: Ordered, barriers: list[float]) -> pd.DataFrame:
+    import pandas as pd
+
+    chance = _touches(highs, lows, barriers)
+    errors = np.sqrt(chance * (1 - chance) / len(highs))
+    return pd.DataFrame({"probability": chance, "mc_error": errors}, pd.Index(barriers, name="rho"), dtype=float)
 
 
 def quantiles(

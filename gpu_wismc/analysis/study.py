@@ -13,7 +13,8 @@ import pandas as pd
 from ..engine.choice import EngineOptions
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
-from ..model.model import Model, check_freq, estimate_of, notes_of
+from ..model.model import Model, estimate_of, notes_of
+from ..model.updating import check_freq
 from ..report import study_page
 from ..report.gallery import Gallery
 from ..report.invocation import Invocation, python_call

@@ -95,7 +95,7 @@ def _compared(match: Match) -> str:
 
 def _was_searched(study: Findings) -> bool:
     searched = study.model.calibration
-    return study.is_own and searched is not None and searched["lam"].nunique() > 1
+    return study.is_own and searched is not None and "mse" in searched and searched["lam"].nunique() > 1
 
 
 def _on_noise(study: Findings) -> str:

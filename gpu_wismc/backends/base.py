@@ -28,6 +28,10 @@ ONE_STEP = 1 << STATE_BITS
 STATE, PENDING, INDEX, OLDEST = range(4)
 # Rows of the running figures of `track_extremes`.
 LEVEL, HIGH, LOW, DRAWDOWN = range(4)
+# Columns of a clock's int32 *ticks*, which have a row for each step. Before the step, index = index * KEEP + ADD, both
+# being float32 bits. Its return is looked up TABLE entries further on, and scaled by FACTOR / 2**FACTOR_BITS.
+KEEP, ADD, FACTOR, TABLE = range(4)
+FACTOR_BITS = 16
 # Sums of products are kept as two limbs, low + (high << LIMB_BITS), since they pass 64 bits.
 LIMB_BITS = 28
 CONSTANT = 1e-14
@@ -60,7 +64,7 @@ class Tables(NamedTuple):
     weights: Array
     forgets: bool
     emission: Array
-    """int16 (cells * N_SLOTS,), or empty for a model that emits state values."""
+    """int16 (cells * N_SLOTS,), and as many again for nights. Empty for a model that emits state values."""
 
 
 class Lanes(NamedTuple):
@@ -186,9 +190,16 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def advance(
-        self, tables: Any, lanes: Lanes, address: Address, step: int, states: Array, drawn: Array | None
+        self,
+        tables: Any,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: Array,
+        drawn: Array | None,
+        ticks: Array | None = None,
     ) -> None:
-        """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given."""
+        """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given, as by `ticks`."""
 
     @abc.abstractmethod
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.emission import N_SLOTS, slot
+from ..model.emission import N_SLOTS, rescaled, slot
 from . import philox
 from .base import (
+    ADD,
     CONSTANT,
     DRAWDOWN,
+    FACTOR,
+    FACTOR_BITS,
     HIGH,
     INDEX,
+    KEEP,
     LEVEL,
     LIMB_BITS,
     LOW,
@@ -22,6 +26,7 @@ from .base import (
     ONE_STEP,
     PENDING,
     STATE,
+    TABLE,
     UNIT_BITS,
     Address,
     Appetite,
@@ -58,7 +63,14 @@ class NumpyBackend(Backend):
         lanes.registers[:], lanes.window[:] = pool.registers[:, column], pool.window[:, column]
 
     def advance(
-        self, tables: Tables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
+        self,
+        tables: Tables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: np.ndarray,
+        drawn: np.ndarray | None,
+        ticks: np.ndarray | None = None,
     ) -> None:
         state, pending = lanes.registers[STATE], lanes.registers[PENDING]
         index = lanes.registers[INDEX].view(np.float32)
@@ -72,12 +84,19 @@ class NumpyBackend(Backend):
             state[jumping] = pending[jumping]
             if windowed:
                 index[jumping] = _close_sojourn(tables, lanes, jumping, step + row)
+            elif ticks is not None:
+                index[:] = index * ticks[row, KEEP].view(np.float32) + ticks[row, ADD].view(np.float32)
             cell = state * n_bins + np.searchsorted(tables.edges, index, "right")
             pending[jumping] = tables.outcomes[np.searchsorted(keys, cell[jumping] << 32 | word[jumping])]
 
             states[row] = state
             if drawn is not None:
-                drawn[row] = tables.emission[cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))]
+                place = cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))
+                if ticks is None:
+                    drawn[row] = tables.emission[place]
+                else:
+                    codes = tables.emission[place + ticks[row, TABLE]].astype(np.int32)
+                    drawn[row] = rescaled(codes, ticks[row, FACTOR], FACTOR_BITS)
             pending -= ONE_STEP
             if windowed:
                 lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]

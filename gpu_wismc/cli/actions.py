@@ -11,7 +11,7 @@ import gpu_wismc as wm
 
 from ..analysis.loading import load_model
 from ..engine.ensemble import settled_seed
-from ..errors import InputError, Notice, recording, warn
+from ..errors import InputError, Notice, recording
 from ..model.model import notes_of
 from ..report.facts import data_rows
 from ..report.provenance import Provenance
@@ -80,7 +80,7 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
     steps.check_model(shape)
     options = steps.engine_options(engine)
     steps.check_output_file(output, source.files)
-    model = steps.fit_model(steps.read_returns(source), shape, options)
+    model = steps.fit_model(steps.read_returns(source), shape.keywords(), source.grid, options)
     model.save(output)
     click.echo(f"{model.summary()}\nSaved {printable(str(output))}")
 
@@ -149,6 +149,12 @@ def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: Engi
     )
     if output:
         write_calibration(table, output)
+    if "log_likelihood" in table:
+        click.echo("   lam  memory  log-likelihood     error")
+        for row in table.itertuples():
+            figures = f"{row.log_likelihood:15.5f} {row.log_likelihood_error:9.5f}"
+            click.echo(f"{row.lam:6g} {row.memory:7g} {figures}{'  best' * row.best}")
+        return
     click.echo("   lam  memory        mse   MC error  ACF error")
     for row in table.itertuples():
         click.echo(
@@ -160,8 +166,7 @@ def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: Engi
 def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
     steps.check_model(shape)
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    steps.check_count("--horizon", wanted.horizon, limits.MAX_HORIZON)
-    levels, barriers = [checks.level(level) for level in wanted.level], [wm.FPT(rho).rho for rho in wanted.rho]
+    levels, barriers = list(map(steps.check_level, wanted.level)), [wm.FPT(rho).rho for rho in wanted.rho]
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
     check_folder(output)
@@ -171,34 +176,36 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         Studio.beside(options.threads) as studio,
         steps.connected(options, engine.scheduler) as options,
     ):
-        from ..analysis.forecasting import BARRIERS
+        from ..analysis.forecasting import BARRIERS, checked_drift, checked_position
+        from ..analysis.horizon import Horizon
+        from ..analysis.outlook import wording
+        from ..analysis.risk_model import risk_keywords
         from ..report.forecast_page import write_forecast
 
+        Horizon.parsed(wanted.horizon), checked_drift(wanted.drift), checked_position(wanted.position)  # before a fit
         if wanted.model is None:
-            returns = steps.read_returns(source)
-            model = steps.fit_model(returns, shape, options)
-        elif shape.keywords() != {"lam": "auto", "emission": "state"}:
+            returns = steps.read_returns(source, for_risk=shape)
+            model = steps.fit_model(returns, risk_keywords(returns, shape.keywords()), source.grid, options)
+        elif shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
             raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
         else:
             model, returns = steps.updated_model(wanted.model, source)
-        if model.emission == "state":
-            warn(
-                f"The paper's model emits only {model.n_states} return values, so its tails are thin; "
-                "fit with --emission empirical for risk figures.",
-                wm.EstimateWarning,
-                changes_result=True,
-            )
         outlook = wm.forecast(
             model,
             wanted.horizon,
             wanted.paths,
             levels=levels,
             barriers=barriers or BARRIERS,
+            drift=wanted.drift,
+            position=wanted.position,
+            resample=wanted.resample,
+            calendar=source.grid.calendar,
             seed=seed,
             **vars(options),
         )
         say("Writing the report")
-        write_forecast(outlook, model, Provenance.of(returns, recorded(seed=seed), notices), output, studio)
+        provenance = Provenance.of(returns, recorded(seed=seed), notices)
+        write_forecast(outlook, wording(outlook), model, provenance, output, studio)
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 
 

@@ -10,7 +10,7 @@ import click
 
 from ..version import __version__
 from . import options
-from .options import COUNT, PATH, REAL, Number, group, opt
+from .options import COUNT, PATH, REAL, Duration, Number, group, opt
 from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import Program
 
@@ -148,7 +148,11 @@ def calibrate(output: Path | None, **values: Any) -> None:
     opt("--paths", "Number of paths.", type=COUNT, default=100),
     opt("--steps", "Steps per path.  [default: as many as the fitted data]", type=COUNT),
     opt("--values", "What to write.", type=click.Choice(["returns", "states", "prices"]), default="returns"),
-    opt("--first-price", "Price at step 0, for --values prices.", type=REAL, default=100.0),
+    opt(
+        "--first-price",
+        "Price at step 0, for --values prices.  [default: 100, or the last with --start last]",
+        type=REAL,
+    ),
     opt("--start", "stationary, last, or STATE,INDEX.", default="stationary", metavar="START"),
     opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
     options.RESAMPLE,
@@ -165,7 +169,7 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
 @options.grid
 @group(
     "Forecast",
-    opt("--horizon", "Steps ahead.", type=COUNT, default=390),
+    opt("--horizon", "Steps ahead, or a duration such as 30min or 1d.", type=Duration("n|time"), default=390),
     opt("--paths", "Number of paths.", type=COUNT, default=100_000),
     opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99]),
     opt(
@@ -175,16 +179,22 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
         multiple=True,
     ),
     opt("--model", "Bring this saved model up to date with PRICES, in place of fitting.", type=PATH, metavar="MODEL"),
+    options.DRIFT,
+    options.POSITION,
+    options.RESAMPLE,
 )
 @options.model
 @options.engine
 @options.reading
 def forecast(output: Path, **values: Any) -> None:
-    """Simulate on from the last of PRICES, given its state, its index and the age of its sojourn.
+    """Simulate on from the last of PRICES, given its state, its index and its time of day.
+
+    The model draws real returns, has the clock and the nights where the data allow, and has no drift.
+    For the paper's model, give --emission state --drift fitted.
 
     \b
     Example:
-      wismc forecast AAPL.csv --emission empirical --horizon 390 --paths 1000000
+      wismc forecast AAPL.csv --session 09:30-16:00 --horizon 1d --position 1e6
     """
     _actions().forecast(
         Source.taken(values), ForecastFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output

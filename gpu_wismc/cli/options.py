@@ -29,6 +29,16 @@ class Number(click.ParamType):
         raise click.ClickException(f"{param.opts[-1] if param else 'The value'} is {value!r}; give {wanted}.")
 
 
+class Duration(Number):
+    """A number of steps, or text that the library reads as a duration."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return super().convert(value, param, ctx)
+        except click.ClickException:
+            return value
+
+
 class Edges(click.ParamType):
     name = "rule|list"
 
@@ -75,6 +85,8 @@ GRID = (
     opt("--freq", "Step of the grid, such as 5min.  [default: the bar size; 1min for ticks]", metavar="STEP"),
     opt("--session", "Hours to keep, such as 09:30-16:00 or 09:00-11:30,12:30-15:00.", metavar="HOURS"),
     opt("--tz", "The exchange's time zone, such as America/New_York.", metavar="ZONE"),
+    opt("--calendar", "Take sessions and holidays from this exchange's calendar, such as XNYS.", metavar="CODE"),
+    opt("--overnight/--no-overnight", "Add each close-to-open return.", default=None),
 )
 READING = (
     opt("--symbol", "The instrument, where a file holds several.", metavar="NAME"),
@@ -102,13 +114,18 @@ SHAPE = (
     opt("--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")),
     opt(
         "--emission",
-        "Emit state values, as in the paper, or draw real returns.",
+        "Emit state values, as in the paper, or draw real returns.  [default: state; empirical for risk or a clock]",
         type=click.Choice(["state", "empirical"]),
-        default="state",
     ),
     opt("--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()),
     opt("--index-edges", "kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.", type=Edges()),
     opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
+    opt("--clock/--no-clock", "Scale drawn returns by their time of day.", default=None),
+    opt(
+        "--criterion",
+        "What 'auto' chooses by.  [default: acf; likelihood with a clock]",
+        type=click.Choice(["acf", "likelihood"]),
+    ),
 )
 INDEX = (
     opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
@@ -127,6 +144,13 @@ ENGINE = (
 )
 SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
 RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
+DRIFT = opt(
+    "--drift",
+    "Expected return over the horizon, or fitted for the data's trend.",
+    type=Number("x", "fitted"),
+    default=0,
+)
+POSITION = opt("--position", "Value of the position in money; negative if short.", type=REAL)
 SCALE = (
     opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
     opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),

@@ -16,7 +16,7 @@ class Flags:
 
     def keywords(self) -> dict[str, Any]:
         """The fields that are set, for the library's keywords of the same names."""
-        return {name: value for name, value in vars(self).items() if value is not None and value is not False}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +24,8 @@ class GridFlags(Flags):
     freq: str | None = None
     session: str | None = None
     tz: str | None = None
+    calendar: str | None = None
+    overnight: bool | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +76,8 @@ class ModelFlags(Flags):
     state_edges: str | list[float] | None = None
     index_edges: str | list[float] | None = None
     tick: float | None = None
+    clock: bool | None = None
+    criterion: str | None = None
 
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in super().keywords().items() if (name, value) != ("memory", "inf")}
@@ -112,7 +116,7 @@ class PathFlags(Flags):
     paths: int
     steps: int | None
     values: str
-    first_price: float
+    first_price: float | None
     start: str
     first_path: int
     resample: bool
@@ -120,8 +124,11 @@ class PathFlags(Flags):
 
 @dataclasses.dataclass(frozen=True)
 class ForecastFlags(Flags):
-    horizon: int
+    horizon: int | str
     paths: int
     level: tuple[float, ...]
     rho: tuple[float, ...]
     model: Path | None
+    drift: float | str
+    position: float | None
+    resample: bool

@@ -92,5 +92,5 @@ def recorded(**settled: Any) -> Invocation:
         for item in () if is_default else value if isinstance(value, tuple) else [value]:
             text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
-            words += flag if item is True else [*flag, text]
+            words += flag if item is True else parameter.secondary_opts if item is False else [*flag, text]
     return Invocation(subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words), options)

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
+
 import gpu_wismc as wm
 
 from ..analysis.loading import load_model
@@ -30,6 +32,14 @@ if TYPE_CHECKING:
 def check_count(flag: str, value: Any, most: int) -> int | None:
     """Checked here, before any long work, and under the flag's name."""
     return None if value is None else checks.whole(flag, value, 1, most)
+
+
+def check_level(level: float) -> float:
+    from ..analysis.cautions import level_slip
+
+    if slip := level_slip(checks.level(level)):
+        raise InputError(slip)
+    return level
 
 
 def check_model(shape: ModelFlags) -> None:
@@ -71,7 +81,7 @@ def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> Settings:
         n_steps=check_count("--steps", flags.steps, limits.MAX_STEPS),
         rho=flags.rho,
         max_lag=check_count("--max-lag", flags.max_lag, limits.MAX_LAG),
-        level=flags.level,
+        level=check_level(flags.level),
         sweep=not flags.no_sweep,
         resample=flags.resample,
         fitting=shape.keywords(),
@@ -88,8 +98,8 @@ def read_series(source: Source) -> pd.Series:
         keywords["times"] = False
     if not source.holds_returns:
         return wm.read_prices(source.files, **keywords)
-    if source.grid.freq or source.grid.session:
-        raise InputError("--freq and --session apply to prices; leave them out with --returns.")
+    if source.grid.freq or source.grid.session or source.grid.overnight:
+        raise InputError("--freq and --session apply to prices, as does --overnight; leave them out with --returns.")
     return wm.read_returns(source.files, **keywords)
 
 
@@ -97,8 +107,14 @@ def as_returns(series: pd.Series, source: Source) -> pd.Series:
     return series if source.holds_returns else wm.to_returns(series, **source.grid.keywords())
 
 
-def read_returns(source: Source) -> pd.Series:
+def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Series:
+    """`for_risk` adds the nights unasked, if that model can hold them."""
     series = read_series(source)
+    if for_risk and source.grid.overnight is None and not source.holds_returns:
+        from ..analysis.risk_model import wants_nights
+
+        overnight = wants_nights(series, source.grid.keywords(), for_risk.keywords())
+        source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, overnight=overnight))
     returns = as_returns(series, source)
     grid = Origin.of(returns).grid
     sessions = f" of {grid.freq} in {grid.sessions:,} session(s)" if grid else ""
@@ -106,9 +122,9 @@ def read_returns(source: Source) -> pd.Series:
     return returns
 
 
-def fit_model(returns: pd.Series, shape: ModelFlags, options: EngineOptions) -> wm.Model:
-    say("Fitting" + (" and calibrating" if shape.lam == "auto" else ""))
-    return wm.fit(returns, **shape.keywords(), **options.for_small_jobs.local_keywords())
+def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, options: EngineOptions) -> wm.Model:
+    say("Fitting" + (" and calibrating" if keywords["lam"] == "auto" else ""))
+    return wm.fit(returns, **keywords, calendar=grid.calendar, **options.for_small_jobs.local_keywords())
 
 
 def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:
@@ -116,7 +132,7 @@ def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:
     model = load_model(path)
     fitted = notes_of(model).grid
     if fitted and not source.holds_returns and not source.no_times:
-        grid = dataclasses.replace(GridFlags(fitted.freq, fitted.session, fitted.tz), **source.grid.keywords())
+        grid = dataclasses.replace(GridFlags(**msgspec.to_builtins(fitted)), **source.grid.keywords())
         source = dataclasses.replace(source, grid=grid)
     returns = read_returns(source)
     return model.update(returns), returns

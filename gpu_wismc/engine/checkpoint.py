@@ -176,6 +176,8 @@ def _digest(job: Job) -> str:
     items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
     if job.resample:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
+    if job.ticks:
+        items += [job.ticks.rows, job.ticks.n_head]
     digest = hashlib.sha256()
     for item in map(np.asarray, items):
         digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())

@@ -131,7 +131,8 @@ class Driver:
             filled = n_old + count
             fresh = window[n_old:filled]
             fresh_states = states[turn % 2][:count] if drawn else fresh
-            backend.advance(tables, lanes, address, step, fresh_states, fresh if drawn else None)
+            ticks = self.loader.ticks(step, count)
+            backend.advance(tables, lanes, address, step, fresh_states, fresh if drawn else None, ticks)
             for name, tally in tallies.items():
                 wanted = min(n_old, job.reductions[name].history)
                 tally.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import secrets
 from collections.abc import Mapping
 from typing import Any
@@ -11,9 +12,11 @@ import numpy as np
 
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
+from ..model.timetable import Timetable
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
 from ..support import checks, limits
 from .start import StartChoice, check_start
+from .ticks import Ticks
 
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48
@@ -46,10 +49,20 @@ class Job:
 
     @property
     def alphabet(self) -> Alphabet:
-        emission = self.estimate.emission
-        return (
-            Alphabet(emission.values, emission.quantum) if emission else Alphabet(self.estimate.rule.state_values, None)
-        )
+        drawn = self.estimate.clock or self.estimate.emission
+        return Alphabet(drawn.values, drawn.quantum) if drawn else Alphabet(self.estimate.rule.state_values, None)
+
+    @functools.cached_property
+    def timetable(self) -> Timetable | None:
+        """Its end is where the paths start. Unless that is the data's end, a clock starts at the next opening."""
+        table = self.estimate.timetable
+        if table is None or self.start == "last":
+            return table
+        return table.at_close() if self.estimate.clock else None
+
+    @functools.cached_property
+    def ticks(self) -> Ticks | None:
+        return Ticks(self.estimate, self.timetable, self.n_steps) if self.estimate.clock and self.timetable else None
 
     @property
     def prefers_gpu(self) -> bool:

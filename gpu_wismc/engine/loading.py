@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Address, Backend, Lanes, Tables
+from ..backends.base import Address, Array, Backend, Lanes, Tables
 from ..backends.reference import NumpyBackend
 from ..model.kernel import Kernel
 from .job import Job
 from .start import Start, build_start
 from .tables import build_tables, replicate_kernel
+
+HELD_TICKS = 1 << 20
+"""Longer paths get theirs a tile at a time."""
 
 _prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakKeyDictionary()
 """Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
@@ -32,6 +35,9 @@ class Loader:
         kernel = job.estimate.kernel
         start = build_start(job.estimate, kernel, job.start)
         self.burn_in, self.window_rows = start.burn_in, len(start.pool.window)
+        self.all_ticks = (
+            backend.upload(job.ticks.stretch(0, job.n_steps)) if job.ticks and job.n_steps <= HELD_TICKS else None
+        )
         if job.resample:
             return
         prepared = _prepared.setdefault(kernel, {})
@@ -39,6 +45,11 @@ class Loader:
             prepared[backend] = backend.prepare(build_tables(job.estimate, kernel))
         self.tables = prepared[backend]
         self.start = Start(Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds), start.burn_in)
+
+    def ticks(self, step: int, count: int) -> Array | None:
+        if self.all_ticks is not None:
+            return self.all_ticks[step : step + count]
+        return self.backend.upload(self.job.ticks.stretch(step, count)) if self.job.ticks else None
 
     def begin(self, paths: range) -> Begun:
         backend = self.backend

@@ -10,13 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.base import Backend
+from ..model.clock import Clocking
 from ..model.estimate import Sample, estimate
+from ..model.index import Reopening
+from ..model.profile import Profile
+from ..model.timetable import Timetable
 from ..results.summary import Summary
 from ..stats.acf import ACF
 from ..stats.base import Statistic
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT
 from ..stats.paths import Keep
+from ..support.clocks import DAY, HOUR
 from ..support.synthetic import synthetic_returns
 from .driver import Driver
 from .job import Job
@@ -39,9 +44,11 @@ class Case(NamedTuple):
     n_steps: int = 401
     tile_steps: int | None = 172
     """None for the back end's own tiles."""
+    clocked: bool = False
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
+        traits["clock"] = self.clocked
         shape = f"{self.n_states} x {self.n_bins}"
         return ", ".join(
             [shape, *(name for name, has in traits.items() if has), f"{self.n_paths:,} x {self.n_steps:,}"]
@@ -56,7 +63,8 @@ def every_variant() -> list[Case]:
         for n_states, (drawn, resampled, memory, n_bins) in zip(itertools.cycle((5, 3, 7, 5)), switches)
     ]
     far = [Case(5, 5, None, drawn, False, n_paths=5, n_steps=FAR_HORIZON + 1203) for drawn in (False, True)]
-    return cases + far
+    clocked = [Case(5, 9, memory, True, resampled, clocked=True) for memory in (None, 6) for resampled in (False, True)]
+    return cases + clocked + far
 
 
 def statistics(case: Case) -> dict[str, Statistic]:
@@ -124,8 +132,15 @@ def _plan(job: Job, backend: Backend, case: Case, keeper: type[Keeper]) -> Plan:
 @functools.lru_cache(maxsize=1)
 def _job(case: Case) -> Job:
     returns = synthetic_returns(4000)
-    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None)
+    table = Timetable(HOUR, 0, 8 * HOUR, has_nights=True, zone=None, week=[(day * DAY, 9) for day in range(5)])
+    clocking = (
+        Clocking(Profile(np.linspace(2, 0.1, 24), 3.0), table.places_ahead(returns.size)) if case.clocked else None
+    )
+    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, clocking)
     fitted = estimate(sample, 0.9, case.memory, case.n_bins, "kmeans", case.drawn)
+    if case.clocked:
+        rule = dataclasses.replace(fitted.rule, reopening=Reopening(0.7, 0.03))
+        fitted = dataclasses.replace(fitted, rule=rule, timetable=table)
     return Job(fitted, case.n_steps, SEED, "stationary", max(32, case.n_paths // 20) * case.resampled)
 
 

@@ -7,7 +7,7 @@ import contextlib
 
 from ..errors import BackendError, InputError
 from ..model.model import Model
-from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
+from ..stats.paths import Keep, Paths, Shelf, bytes_per_step, give_times
 from ..support import checks
 from .choice import EngineOptions, choose, plan_job
 from .driver import Driver
@@ -76,4 +76,5 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
         paths = shelf.paths()
         engine.wait()  # a kernel's failure is reported here, not later
     paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note
+    give_times(paths, job.timetable)
     return paths

@@ -12,9 +12,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import InputError
-from ..model.model import Model
+from ..model.model import Model, notes_of
+from ..model.timetable import Timetable
 from ..stats.paths import Keep, Paths, batches_of, stretch_of
 from ..support import checks
+from ..support.clocks import SECOND
 from ..support.files import PathLike, atomic_file, to_json
 from ..version import __version__
 from .choice import EngineOptions, plan_job
@@ -25,6 +27,7 @@ from .start import StartChoice
 
 VALUES = {"returns": "return", "states": "state", "prices": "price"}
 PIECE_VALUES = 1 << 20
+FIRST_PRICE = 100.0
 VERSION = 1
 
 Piece = tuple[int, int, np.ndarray]
@@ -38,7 +41,7 @@ def write_paths(
     n_steps: int,
     *,
     values: str = "returns",
-    first_price: float = 100.0,
+    first_price: float | None = None,
     seed: Seed = None,
     backend: str = "auto",
     threads: int | None = None,
@@ -51,11 +54,13 @@ def write_paths(
     """Stream 'returns', 'states' or 'prices' to a file, and return a record of the run, with its seed.
 
     A .npy file holds one row per path. A .parquet or .csv file has the columns path, step and return, state or
-    price; Parquet also keeps the record, in its metadata.
-    The other keywords are those of `simulate`.
+    price, and time where it is known; Parquet also keeps the record, in its metadata. `first_price` is by default the
+    data's last with `start="last"`, and otherwise 100. The other keywords are those of `simulate`.
     """
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
     checks.choice("values", values, VALUES)
+    if first_price is None:
+        first_price = (job.start == "last" and notes_of(model).last_price) or FIRST_PRICE
     first_price = checks.real("first_price", first_price, 0, math.inf, "a positive number")
     suffix = Path(path).suffix.lower()
     if suffix not in (".npy", ".parquet", ".csv"):
@@ -88,7 +93,7 @@ def write_paths(
             for _, _, piece in pieces:
                 file.write(np.ascontiguousarray(piece).data)
         else:
-            _write_table(file, suffix, pieces, dtype, record)
+            _write_table(file, suffix, pieces, dtype, record, job.timetable)
     return record
 
 
@@ -105,13 +110,22 @@ def _pieces(paths: Paths, values: str, first_price: float) -> Iterator[Piece]:
                 yield part.first_path, step, getattr(part, values)
 
 
-def _write_table(file: BinaryIO, suffix: str, pieces: Iterator[Piece], dtype: np.dtype, record: dict[str, Any]) -> None:
+def _write_table(
+    file: BinaryIO,
+    suffix: str,
+    pieces: Iterator[Piece],
+    dtype: np.dtype,
+    record: dict[str, Any],
+    timetable: Timetable | None,
+) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
     from pyarrow import csv
 
     name = VALUES[record["values"]]
     fields = {"path": pa.int64(), "step": pa.int64(), name: pa.from_numpy_dtype(dtype)}
+    if timetable and timetable.can_stamp(record["n_steps"]):
+        fields["time"] = pa.timestamp("s" if timetable.end_instant % SECOND == 0 else "ns", timetable.zone and "UTC")
     schema = pa.schema(fields, metadata={"gpu_wismc": to_json(record)})
     counters = dict.fromkeys(("path", "step"), "DELTA_BINARY_PACKED")
     if suffix == ".csv":
@@ -122,4 +136,17 @@ def _write_table(file: BinaryIO, suffix: str, pieces: Iterator[Piece], dtype: np
     with writer:
         for first_path, step, piece in pieces:
             rows, columns = np.indices(piece.shape).reshape(2, -1)
-            writer.write_table(pa.table([rows + first_path, columns + step, piece.ravel()], schema=schema))
+            arrays = [rows + first_path, columns + step, piece.ravel()]
+            if timetable and "time" in fields:
+                instants = _instants(timetable, step - (name == "price"), piece.shape[1])[columns]
+                arrays.append(
+                    pa.array(instants, pa.timestamp("ns", fields["time"].tz)).cast(fields["time"], safe=False)
+                )
+            writer.write_table(pa.table(arrays, schema=schema))
+
+
+def _instants(timetable: Timetable, first: int, count: int) -> np.ndarray:
+    """Step -1 is the start, where the first price stands."""
+    if first < 0:
+        return np.append(timetable.end_instant, timetable.times(0, count - 1).asi8)
+    return timetable.times(first, count).asi8

@@ -33,7 +33,7 @@ def _thresholds_by_cell(prob: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarr
 
 def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
     rows, thresholds, offsets = _thresholds_by_cell(kernel.prob, kernel.offsets)
-    rule, emission = estimate.rule, estimate.emission
+    rule = estimate.rule
     return Tables(
         offsets=offsets,
         thresholds=thresholds,
@@ -46,8 +46,17 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
         decays=rule.decays,
         weights=rule.weights,
         forgets=rule.memory is not None,
-        emission=emission.codes.ravel() if emission else np.empty(0, np.int16),
+        emission=_emission_codes(estimate),
     )
+
+
+def _emission_codes(estimate: Estimate) -> np.ndarray:
+    emission, clock = estimate.emission, estimate.clock
+    if emission is None:
+        return np.empty(0, np.int16)
+    if clock is None or not clock.has_nights:
+        return emission.codes.ravel()
+    return np.stack([emission.codes, np.broadcast_to(clock.night_codes[:-1], emission.codes.shape)]).ravel()
 
 
 def replicate_kernel(estimate: Estimate, seed: int, replicate: int) -> Kernel:

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..support import display
+from ..support.clocks import DAY, WEEK
 from .estimate import Estimate
+from .index import NO_FADING
 from .kernel import MIN_CELL_COUNT
+from .likelihood import information
 from .notes import Notes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def kind(estimate: Estimate) -> str:
@@ -53,7 +61,44 @@ def _facts(estimate: Estimate, notes: Notes) -> list[str]:
     if estimate.index_edges.size:
         edges = " ".join(f"{edge:.4%}" for edge in np.sqrt(estimate.index_edges))
         facts.append(f"Index edges, as volatility per step: {edges}")
+    fit = information(estimate)
+    facts.append(
+        f"Log-likelihood of the sojourns {fit.log_likelihood:,.0f}, with {fit.n_parameters:,} parameters: "
+        f"AIC {fit.aic:,.0f}, BIC {fit.bic:,.0f}"
+    )
+    return facts + _clock_facts(estimate)
+
+
+def _clock_facts(estimate: Estimate) -> list[str]:
+    scales, clock = clock_series(estimate), estimate.clock
+    if scales is None or clock is None:
+        return []
+    facts = [
+        f"Clock: returns are scaled by the time of day, from {scales.min():.2f} at {scales.idxmin():%H:%M} to "
+        f"{scales.max():.2f} at {scales.idxmax():%H:%M}; states and index are of the scaled returns"
+    ]
+    if clock.profile.night_scale:
+        facts.append(
+            f"Nights are drawn from {clock.n_nights:,} real ones, at a scale of {clock.profile.night_scale:.1f}"
+        )
+    if estimate.rule.reopening != NO_FADING:
+        facts.append(f"The index keeps {estimate.rule.reopening.keep:.0%} of its closing value over a night")
     return facts
+
+
+def clock_series(estimate: Estimate) -> pd.Series | None:
+    """By time of day, from the opening on. The night has no place in it."""
+    if not estimate.clock or not (table := estimate.timetable):
+        return None
+    import pandas as pd
+
+    week = table.week_stamps
+    places = table.usual_places(week + table.day_start, np.diff(week, prepend=week[-1] - WEEK) - table.step)
+    since_opening = np.unique(week[~places.is_night] % DAY)
+    times = pd.DatetimeIndex((since_opening + table.day_start + table.shift).view("datetime64[ns]")).time
+    return pd.Series(
+        estimate.clock.profile.scales[since_opening // table.step], pd.Index(times, name="time"), name="scale"
+    )
 
 
 def _rows(estimate: Estimate) -> list[list[str]]:

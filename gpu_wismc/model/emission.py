@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ MAX_CODE = (1 << 14) - 1
 def slot(draw: np.ndarray) -> np.ndarray:
     """The stratum of a signed integer draw in 0..65,535."""
     return np.maximum(np.maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
+
+
+def rescaled(codes: Any, factor: Any, bits: int) -> Any:
+    """The int32 codes of returns times factor / 2**bits, which is at most 1. Halves are rounded up."""
+    return ((codes - MAX_CODE) * factor + ((MAX_CODE << bits) + (1 << bits - 1))) >> bits
 
 
 @functools.cache
@@ -66,11 +72,22 @@ def estimate_emission(
             samples[index_bin] = members[lenders(counts, index_bin)[bins]]
         for index_bin, sample in enumerate([*samples, members]):
             _integrate(sample if sample.size else np.array([value]), means[:, state, index_bin])
-    table = np.sign(means[0]) * np.sqrt(np.maximum(means[1], 0))
+    table = _signed_rms(means)
     quantum = float(np.abs(table).max()) / MAX_CODE
     above_ruin = -np.ceil(1 / quantum) + 1
     codes = (np.maximum(np.rint(table / quantum), above_ruin) + MAX_CODE).astype(np.int16)
     return Emission(codes[:, :-1].copy(), codes[:, -1:].copy(), quantum)
+
+
+def stratify(sample: np.ndarray) -> np.ndarray:
+    """The strata of one sample, as returns."""
+    means = np.empty((2, N_SLOTS))
+    _integrate(np.sort(sample), means)
+    return _signed_rms(means)
+
+
+def _signed_rms(means: np.ndarray) -> np.ndarray:
+    return np.sign(means[0]) * np.sqrt(np.maximum(means[1], 0))
 
 
 def _integrate(sample: np.ndarray, means: np.ndarray) -> None:

@@ -11,9 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..support import limits
 from . import bins
+from .clock import Clock, Clocking, estimate_clock, estimate_reopening
 from .emission import Emission, estimate_emission
 from .index import IndexMemory, IndexRule
 from .kernel import Jumps, Kernel, estimate_kernel, markov_kernel
+from .timetable import Timetable
 
 N_SNAPSHOTS = 1024
 MIN_JUMPS = 10
@@ -29,12 +31,22 @@ class Sample:
     state_edges: np.ndarray
     states: np.ndarray
     state_values: np.ndarray
+    clocking: Clocking | None = None
+    """With a clock, `returns` have been divided by its scales."""
 
     @classmethod
-    def cut(cls, returns: np.ndarray, days: np.ndarray, n_states: int, rule: Any, tick: float | None) -> Sample:
+    def cut(
+        cls,
+        returns: np.ndarray,
+        days: np.ndarray,
+        n_states: int,
+        rule: Any,
+        tick: float | None,
+        clocking: Clocking | None = None,
+    ) -> Sample:
         edges = bins.state_edges(returns, n_states, rule, tick)
         states = bins.discretize(returns, edges)
-        sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges))
+        sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges), clocking)
         if sample.jump_times.size < MIN_JUMPS or not sample.state_values.any():
             raise InputError(
                 f"The returns change state only {sample.jump_times.size} times and at least {MIN_JUMPS} are "
@@ -56,7 +68,22 @@ class Sample:
 
     @property
     def discretized(self) -> np.ndarray:
-        return self.state_values[self.states]
+        values = self.state_values[self.states]
+        return values * self.clocking.scales if self.clocking else values
+
+    def size_groups(self, quantiles: tuple[float, ...]) -> np.ndarray:
+        """For each return, how many of these quantiles of the sizes in its state it exceeds."""
+        if quantiles not in self._groups:
+            groups = np.zeros(self.states.size, np.int8)
+            for times in filter(len, self.by_state):
+                sizes = np.abs(self.returns[times])
+                groups[times] = np.searchsorted(np.quantile(sizes, quantiles), sizes)
+            self._groups[quantiles] = groups
+        return self._groups[quantiles]
+
+    @functools.cached_property
+    def _groups(self) -> dict[tuple[float, ...], np.ndarray]:
+        return {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,17 +112,20 @@ class Estimate:
     present: Present
     geometric: bool = False
     """Whether this is the Markov baseline, whose sojourns are geometric."""
+    clock: Clock | None = None
+    timetable: Timetable | None = None
+    """Always there with a clock. Without one, it only gives the steps their times."""
 
     @property
     def machine_edges(self) -> np.ndarray:
         return self.rule.to_machine(self.index_edges)
 
-    def continued(self, returns: np.ndarray) -> Estimate:
-        """The same kernel, with the present moved to the end of `returns`."""
+    def continued(self, returns: np.ndarray, opens: np.ndarray | None = None) -> Estimate:
+        """The same kernel, with the present moved to the end of `returns`, which a clock has already scaled."""
         if not returns.size:
             return self
         states, old = bins.discretize(returns, self.state_edges), self.present
-        index, memory = self.rule.trace(states, old.index, old.state)
+        index, memory = self.rule.trace(states, old.index, old.state, opens)
         jumps = np.flatnonzero(np.diff(states, prepend=old.state))
         if jumps.size:
             entry_bin = int(np.searchsorted(self.machine_edges, index[jumps[-1]], "right"))
@@ -119,30 +149,58 @@ class Estimate:
             emission=self.emission and self.emission.pooled(),
             present=dataclasses.replace(self.present, entry_bin=0, index=memory),
             geometric=geometric,
+            clock=self.clock and self.clock.pooled(),
         )
 
 
-def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool) -> Estimate:
-    """Count sojourns by cell. The first has no past to index and the last is censored: neither counts."""
-    states, times = sample.states, sample.jump_times
-    rule = IndexRule(sample.state_values, lam, memory)
-    index, index_memory = rule.trace(states, rule.blank(), int(states[0]))
-    edges = bins.index_edges(index[times].astype(np.float64) * rule.unit, n_bins, index_rule)
-    index_bins = bins.count_reached(index, rule.to_machine(edges))
+@dataclasses.dataclass(frozen=True, eq=False)
+class Indexed:
+    """A sample's index and its bins, before each step; and so the cell of each sojourn."""
+
+    rule: IndexRule
+    index: np.ndarray
+    memory: IndexMemory
+    edges: np.ndarray
+    index_bins: np.ndarray
+    jumps: Jumps
+
+    @classmethod
+    def of(cls, sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any) -> Indexed:
+        states, rule = sample.states, IndexRule(sample.state_values, lam, memory)
+        opens = sample.clocking.places.opens if sample.clocking else None
+        if opens is not None and not rule.windowed:
+            rule = dataclasses.replace(rule, reopening=estimate_reopening(rule, states, opens))
+        index, index_memory = rule.trace(states, rule.blank(), int(states[0]), opens)
+        edges = bins.index_edges(index[sample.jump_times].astype(np.float64) * rule.unit, n_bins, index_rule)
+        index_bins = bins.count_reached(index, rule.to_machine(edges))
+        return cls(rule, index, index_memory, edges, index_bins, completed_sojourns(states, index_bins, sample.days))
+
+
+def completed_sojourns(states: np.ndarray, index_bins: np.ndarray, days: np.ndarray) -> Jumps:
+    """The first has no past to index and the last is censored: neither counts."""
+    times = np.flatnonzero(np.diff(states)) + 1
     entries = times[:-1]
-    jumps = Jumps(
+    return Jumps(
         state=states[entries],
         index_bin=index_bins[entries],
         next_state=states[times[1:]],
         sojourn=np.diff(times).astype(np.int32),
-        day=sample.days[entries].astype(np.int32),
+        day=days[entries].astype(np.int32),
     )
-    emission = None
+
+
+def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool) -> Estimate:
+    """Count sojourns by cell."""
+    indexed, states, times = Indexed.of(sample, lam, memory, n_bins, index_rule), sample.states, sample.jump_times
+    index, edges, index_bins, jumps = indexed.index, indexed.edges, indexed.index_bins, indexed.jumps
+    emission, clock = None, None
     if drawn:
         emission = estimate_emission(sample.returns, sample.by_state, index_bins, sample.state_values, edges.size + 1)
+        if sample.clocking:
+            clock = estimate_clock(sample.clocking, sample.returns, index, index_bins, emission)
     snapshots = np.linspace(times[0], states.size - 1, N_SNAPSHOTS).astype(np.int64)
     return Estimate(
-        rule=rule,
+        rule=indexed.rule,
         state_edges=sample.state_edges,
         index_edges=edges,
         kernel=estimate_kernel(jumps, sample.state_values.size, edges.size + 1),
@@ -150,5 +208,6 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
         emission=emission,
         snapshot_states=states[snapshots],
         snapshot_index=index[snapshots],
-        present=Present(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), index_memory),
+        present=Present(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), indexed.memory),
+        clock=clock,
     )

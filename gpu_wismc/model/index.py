@@ -13,7 +13,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,16 @@ class IndexMemory:
     """int64: the total, then (time, total) at each remembered jump, oldest first. Empty unless windowed."""
 
 
+class Reopening(NamedTuple):
+    """What a night does to an index that is not windowed: index = index * keep + add."""
+
+    keep: float = 1.0
+    add: float = 0.0
+
+
+NO_FADING = Reopening()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndexRule:
     """The constants of the recursion for one set of state values, lam and memory."""
@@ -44,6 +55,7 @@ class IndexRule:
     state_values: np.ndarray
     lam: float
     memory: int | None
+    reopening: Reopening = NO_FADING
 
     @property
     def windowed(self) -> bool:
@@ -58,7 +70,7 @@ class IndexRule:
     def gain(self) -> np.float32:
         return np.float32(1 - self.lam)
 
-    @property
+    @functools.cached_property
     def squares(self) -> np.ndarray:
         return self.to_machine(self.state_values**2)
 
@@ -111,10 +123,12 @@ class IndexRule:
         window[0], window[1::2], window[2::2] = totals[-1], times[:-1, None], totals[:-1]
         return window
 
-    def trace(self, states: np.ndarray, past: IndexMemory, last_state: int) -> tuple[np.ndarray, IndexMemory]:
+    def trace(
+        self, states: np.ndarray, past: IndexMemory, last_state: int, opens: np.ndarray | None = None
+    ) -> tuple[np.ndarray, IndexMemory]:
         """The index before each step, which covers the past only, and the memory after the last step.
 
-        A windowed index is defined at jumps, and holds its value until the next.
+        A windowed index is defined at jumps, and holds its value until the next. `opens` marks the steps after nights.
         """
         index = np.empty(states.size, dtype=np.float32)
         loop = _trace_windowed if self.windowed else _trace_ewma
@@ -128,7 +142,12 @@ class IndexRule:
             )
             ring[:] = np.roll(ring, -oldest, axis=0) - [states.size, 0]
         else:
-            value = run(states, np.float32(past.value), self.squares, self._gains(past.n_seen, states.size), index)
+            gains, value = self._gains(past.n_seen, states.size), np.float32(past.value)
+            keep, add = map(np.float32, self.reopening)
+            openings = [] if opens is None or self.reopening == NO_FADING else np.flatnonzero(opens).tolist()
+            for number, (first, stop) in enumerate(itertools.pairwise([0, *openings, states.size])):
+                value = value * keep + add if number else value
+                value = np.float32(run(states[first:stop], value, self.squares, gains[first:stop], index[first:stop]))
         return index, IndexMemory(float(value), past.n_seen + states.size, window)
 
     def _gains(self, n_seen: int, count: int) -> np.ndarray:

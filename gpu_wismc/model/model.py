@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
 from ..support import checks, limits
 from ..support.files import PathLike
-from ..support.origin import Origin
-from . import bins, description, storage
-from .estimate import Estimate
+from . import bins, description, likelihood, storage
+from .estimate import Estimate, completed_sojourns
 from .kernel import MIN_CELL_COUNT
 from .notes import Columns, Notes
+from .updating import as_seen, updated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,22 +107,45 @@ class Model:
         kernel, probs = self.kernel(max_sojourn), self.transition_probs[..., None]
         return np.divide(kernel, probs, out=np.ones_like(kernel), where=probs > 0)
 
+    @property
+    def clock(self) -> pd.Series | None:
+        """The scale of returns at each usual time of day, whose mean square is 1; None without a clock.
+
+        The states, the index and their edges are then those of the returns divided by it.
+        """
+        return description.clock_series(self._estimate)
+
     def discretize(self, returns: Any) -> np.ndarray:
-        """The state, 0..S-1, of each return."""
-        return bins.discretize(checks.series(returns), self._estimate.state_edges)
+        """The state, 0..S-1, of each return. A model with a clock needs their times."""
+        return bins.discretize(as_seen(self._estimate, returns).scaled, self._estimate.state_edges)
 
     def index(self, returns: Any) -> np.ndarray:
         """The index before each step of a series, in squared returns; NaN where it has no past yet.
 
         With finite memory, or lam = 1, it is the value at the latest jump.
         """
-        states, rule = self.discretize(returns), self._estimate.rule
-        if not states.size:
-            return np.empty(0)
-        index = rule.trace(states, rule.blank(), int(states[0]))[0].astype(np.float64) * rule.unit
-        unset = np.logical_and.accumulate(states == states[0]) if rule.windowed else 0
-        index[unset] = np.nan
+        rule, (states, index) = self._estimate.rule, self._traced(returns)
+        index = index.astype(np.float64) * rule.unit
+        index[np.logical_and.accumulate(states == states[:1]) if rule.windowed else slice(1)] = np.nan
         return index
+
+    def _traced(self, returns: Any) -> tuple[np.ndarray, np.ndarray]:
+        seen, rule = as_seen(self._estimate, returns), self._estimate.rule
+        states = bins.discretize(seen.scaled, self._estimate.state_edges)
+        return states, rule.trace(states, rule.blank(), int(states[0]), seen.opens)[0] if states.size else np.empty(0)
+
+    def log_likelihood(self, returns: Any) -> float:
+        """The sum of log P(next state, sojourn | cell) over the series' completed sojourns.
+
+        It is of the states, not of the returns within them, so it compares only models with the same states. An
+        outcome that the model has never seen gets a small probability, not zero.
+        """
+        states, index = self._traced(returns)
+        index_bins = bins.count_reached(index, self._estimate.machine_edges)
+        jumps = completed_sojourns(states, index_bins, np.zeros(states.size))
+        if not jumps.day.size:
+            raise InputError("These returns complete no sojourn, so they have no likelihood; give a longer series.")
+        return likelihood.log_likelihood(self._estimate, jumps)
 
     @property
     def observed(self) -> dict[str, pd.DataFrame]:
@@ -146,24 +169,7 @@ class Model:
         Of a Series with times, only the returns after the model's last time count. Any other series is
         taken to follow the data directly.
         """
-        values, notes = checks.simple_returns(returns), self._notes
-        checks.not_prices(values)
-        check_freq(notes, returns)
-        times = getattr(returns, "index", None)
-        if times is not None and hasattr(times, "tz"):
-            if not times.is_monotonic_increasing:
-                raise InputError("The returns are not in time order; sort them with .sort_index().")
-            if notes.last_time:
-                if len(times) and _later(times, notes.last_time, reverse=True).all():
-                    warn(
-                        f"These returns end before the model's data ({notes.last_time}), so nothing changes; "
-                        "give newer ones.",
-                        DataWarning,
-                    )
-                values = values[_later(times, notes.last_time)]
-        if values.size:
-            notes = ending_with(notes, returns)
-        return Model(self._estimate.continued(values), notes)
+        return Model(*updated(self._estimate, self._notes, returns))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, atomically and without pickle."""
@@ -193,29 +199,6 @@ def estimate_of(model: Any) -> Estimate:
 
 def notes_of(model: Model) -> Notes:
     return model._notes
-
-
-def check_freq(notes: Notes, returns: Any) -> None:
-    fitted, grid = notes.grid.freq if notes.grid else None, Origin.of(returns).grid
-    if fitted and grid and fitted != grid.freq:
-        raise InputError(f"The model is of {fitted} returns and these are {grid.freq}; make them with freq={fitted!r}.")
-
-
-def ending_with(notes: Notes, returns: Any) -> Notes:
-    """With the last time and price of a series from `to_returns`, as far as it knows them."""
-    times, grid = getattr(returns, "index", None), Origin.of(returns).grid
-    last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
-    last_price = grid.last_price if grid and grid.last_time == last_time else None
-    return replace(notes, last_time=last_time, last_price=last_price)
-
-
-def _later(times: pd.DatetimeIndex, last_time: str, reverse: bool = False) -> np.ndarray:
-    import pandas as pd
-
-    last = pd.Timestamp(last_time)
-    if (last.tz is None) != (times.tz is None):
-        raise InputError("Only one of the model and the new returns has a time zone; read both with the same options.")
-    return np.asarray(times < last if reverse else times > last)
 
 
 def _frame(table: Columns) -> pd.DataFrame:

@@ -14,6 +14,8 @@ class GridChoice(msgspec.Struct, frozen=True):
     freq: str | None = None
     session: str | None = None
     tz: str | None = None
+    calendar: str | None = None
+    overnight: bool = False
 
 
 class Notes(msgspec.Struct, frozen=True):

@@ -9,14 +9,19 @@ import msgspec
 import numpy as np
 
 from ..support import limits
+from ..support.clocks import DAY, SECOND, WEEK, time_zone
 from ..support.files import PathLike, read_archive, write_archive
+from .clock import Clock
 from .emission import MAX_CODE, N_SLOTS, Emission
 from .estimate import Estimate, Present
-from .index import IndexMemory, IndexRule
+from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import Jumps, Kernel
 from .notes import Notes
+from .profile import Profile
+from .timetable import LAST_STAMP, Timetable
 
-VERSION = 1
+VERSION = 2
+"""It adds the clock. A model without one is written as version 1, which earlier releases also read."""
 
 DTYPES = {
     "state_values": "f8",
@@ -37,7 +42,16 @@ DTYPES = {
     "jumps_day": "i4",
     "emission_codes": "i2",
     "emission_pooled_codes": "i2",
+    "clock_scales": "f8",
+    "clock_night_codes": "i2",
 }
+
+
+class ClockHeader(msgspec.Struct, frozen=True):
+    quantum: float
+    night_scale: float | None
+    reopening: Reopening
+    n_nights: int
 
 
 def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
@@ -54,7 +68,7 @@ def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
         arrays |= {f"{prefix}_{field.name}": getattr(part, field.name) for field in dataclasses.fields(part)}
     if emission:
         arrays |= {"emission_codes": emission.codes, "emission_pooled_codes": emission.pooled_codes}
-    header = {
+    header: dict[str, Any] = {
         "lam": estimate.rule.lam,
         "memory": estimate.rule.memory,
         "geometric": estimate.geometric,
@@ -67,8 +81,18 @@ def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
             "n_seen": present.index.n_seen,
         },
         "notes": notes,
+        "timetable": estimate.timetable,
     }
-    write_archive(path, "model", VERSION, header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()})
+    if clock := estimate.clock:
+        arrays |= {"clock_scales": clock.profile.scales, "clock_night_codes": clock.night_codes}
+        header["clock"] = ClockHeader(clock.quantum, clock.profile.night_scale, estimate.rule.reopening, clock.n_nights)
+    write_archive(
+        path,
+        "model",
+        VERSION if clock else 1,
+        header,
+        {name: array.astype(DTYPES[name]) for name, array in arrays.items()},
+    )
 
 
 def read(path: PathLike) -> tuple[Estimate, Notes]:
@@ -76,8 +100,15 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
         arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
         now, quantum, memory = header["present"], header["quantum"], header["memory"]
         index = IndexMemory(float(now["index"]), int(now["n_seen"]), arrays["present_window"])
+        clock, reopening = None, NO_FADING
+        if header["version"] >= 2:
+            facts = msgspec.convert(header["clock"], ClockHeader)
+            profile, reopening = Profile(arrays["clock_scales"], facts.night_scale), facts.reopening
+            clock = Clock(profile, facts.quantum, arrays["clock_night_codes"], facts.n_nights)
         estimate = Estimate(
-            rule=IndexRule(arrays["state_values"], float(header["lam"]), None if memory is None else int(memory)),
+            rule=IndexRule(
+                arrays["state_values"], float(header["lam"]), None if memory is None else int(memory), reopening
+            ),
             state_edges=arrays["state_edges"],
             index_edges=arrays["index_edges"],
             kernel=Kernel(*(arrays[f"kernel_{field.name}"] for field in dataclasses.fields(Kernel))),
@@ -89,8 +120,11 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
             snapshot_index=arrays["snapshot_index"],
             present=Present(int(now["state"]), int(now["age"]), int(now["entry_bin"]), index),
             geometric=bool(header["geometric"]),
+            clock=clock,
+            timetable=msgspec.convert(header.get("timetable"), Timetable | None),
         )
         _validate(estimate)
+        _validate_times(estimate)
         notes = msgspec.convert(header["notes"], Notes)
         _require("length", notes.n_returns > 0)
         return estimate, notes
@@ -141,3 +175,25 @@ def _validate(estimate: Estimate) -> None:
             _require(
                 "drawn returns", 0 < emission.quantum < np.inf and (int(codes.min()) - MAX_CODE) * emission.quantum > -1
             )
+
+
+def _validate_times(estimate: Estimate) -> None:
+    table, clock, emission = estimate.timetable, estimate.clock, estimate.emission
+    if table:
+        _require("timetable", SECOND <= table.step <= DAY and 0 <= table.day_start < DAY and abs(table.shift) <= DAY)
+        _require("timetable", _within([table.end, table.end_instant, table.listed_until], -LAST_STAMP, LAST_STAMP))
+        _require("timetable", table.week and (table.zone is None or time_zone(table.zone)))
+        for sessions, low, high in ((table.week, 0, WEEK), (table.listed, -LAST_STAMP, table.listed_until + 1)):
+            bounds = [low - 1, *(at for first, n in sessions for at in (first, first + (n - 1) * table.step)), high]
+            _require("sessions", all(n > 0 for _, n in sessions) and sum(n for _, n in sessions) <= limits.MAX_GRID)
+            _require("sessions", all(last < first for last, first in zip(bounds[::2], bounds[1::2], strict=True)))
+    if clock:
+        _require("clock", table and table.is_intraday and emission)
+        assert table and emission
+        scales, night_scale, (keep, add) = clock.profile.scales, clock.profile.night_scale, estimate.rule.reopening
+        _require("clock", scales.shape == (table.n_slots,) and scales.min() > 0)
+        _require("clock", emission.quantum * scales.max() <= clock.quantum < np.inf)
+        _require("reopening", 0 <= keep <= 1 and 0 <= add <= 1 - keep + 1e-9)
+        n_rows = 0 if night_scale is None else emission.codes.shape[1] + 1
+        _require("nights", clock.night_codes.shape == (n_rows, N_SLOTS) and _within(clock.night_codes, 0, 2 * MAX_CODE))
+        _require("nights", night_scale is None or 0 < night_scale < np.inf)

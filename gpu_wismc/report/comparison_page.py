@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..analysis.claims import Claim
     from ..analysis.findings import Findings
 
-SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins"
+SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
 """The paper's figures."""
 STUDY_FILES = (
     r"report\.html|summary\.json|(model|result)\.npz|(acf|acf_returns|fpt)\.csv|"

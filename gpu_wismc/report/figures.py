@@ -11,7 +11,7 @@ from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, dra
 if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
     from matplotlib.axes import Axes
 
-    from ..analysis.forecasting import Forecast
+    from ..analysis.outlook import Forecast
     from ..model.model import Model
     from ..stats.base import Label
 
@@ -46,10 +46,11 @@ def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high
     ax.set(yscale="log", ylabel="count", ylim=(0.7, None))
 
 
-def draw_states(ax: Axes, model: Model, returns: np.ndarray) -> None:
+def draw_states(ax: Axes, model: Model, returns: np.ndarray, states: np.ndarray) -> None:
+    """With a clock, these are the scaled returns."""
     reach = 1.15 * BASIS_POINTS * max(np.quantile(np.abs(returns), 0.999), np.abs(model.state_values).max())
     _histogram(ax, BASIS_POINTS * returns, BASIS_POINTS * model.state_edges, -reach, reach)
-    counts = np.bincount(model.discretize(returns), minlength=model.n_states)
+    counts = np.bincount(states, minlength=model.n_states)
     ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")
     ax.set(xlabel="return (basis points)", ylim=(0.7, 2 * counts.max()))
     _legend_above(ax)
@@ -63,6 +64,10 @@ def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
 
 
 def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
+    if "log_likelihood" in (rows.dtype.names or ()):
+        ax.errorbar(x, rows["log_likelihood"], rows["log_likelihood_error"], markersize=4, capsize=2, **style)
+        ax.set_ylabel("held-out log-likelihood per return")
+        return
     ax.errorbar(x, rows["mse"], rows["mse_error"], markersize=4, linewidth=1.2, capsize=2, **style)
     ax.set(ylabel="mean square error of the ACF", yscale="log" if (rows["mse"] > 0).any() else "linear")
 
@@ -103,6 +108,21 @@ def _spaced(ticks: list[float]) -> list[float]:
         if kept[-1] / tick >= closest:
             kept.append(tick)
     return kept[::-1]
+
+
+def draw_clock(ax: Axes, hours: np.ndarray, scales: np.ndarray) -> None:
+    """`hours` rise from the opening, and may pass midnight. A break in them is left blank."""
+    from matplotlib.ticker import MaxNLocator
+
+    steps = np.diff(hours)
+    breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=24)) + 1
+    ax.plot(
+        np.insert(hours, breaks, np.nan), np.insert(scales, breaks, np.nan), color=BLUE, marker="o" * (hours.size < 40)
+    )
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+    ax.set(xlabel="time of day", ylabel="scale of returns", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]))
+    ax.xaxis.set_major_formatter(lambda hour, _: f"{round(60 * hour) // 60 % 24:02d}:{round(60 * hour) % 60:02d}")
 
 
 def draw_samples(ax: Axes, prices: np.ndarray, last_returns: np.ndarray) -> None:

@@ -9,15 +9,17 @@ from ..model.model import Model
 from ..support.files import staged_folder
 from .outputs import write_csv, write_json
 from .page import order, write_page
-from .panels import forecast_panels
+from .panels import clock_panels, forecast_panels
 from .provenance import Provenance
 from .studio import Studio
 
 if TYPE_CHECKING:
-    from ..analysis.forecasting import Forecast
+    from ..analysis.outlook import Forecast, Wording
 
 
-def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder: Path, studio: Studio) -> None:
+def write_forecast(
+    forecast: Forecast, words: Wording, model: Model, origin: Provenance, folder: Path, studio: Studio
+) -> None:
     tables = {
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
@@ -25,9 +27,10 @@ def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder:
     summary = {
         **origin.summary("forecast", model),
         **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
+        **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
-    with staged_folder(folder) as stage:
+    with staged_folder(folder, r"figures/clock\.(png|pdf)") as stage:
         model.save(stage / "model.npz")
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv", index=False)
@@ -35,10 +38,12 @@ def write_forecast(forecast: Forecast, model: Model, origin: Provenance, folder:
         write_page(
             stage,
             "forecast.html",
-            {"The next steps": order(studio, forecast_panels(forecast))},
+            {
+                "The next steps": order(studio, forecast_panels(forecast)),
+                "The clock": order(studio, clock_panels(model)),
+            },
             title=f"WISMC forecast for {origin.name}",
-            forecast=forecast,
-            origin=forecast.summary().splitlines()[0].replace("+/-", "±"),
+            words=words,
             notices=origin.notices,
             footer=origin.footer(model, forecast.seed, forecast.backend),
         )

@@ -32,7 +32,8 @@ def write_json(summary: dict[str, Any], path: Path) -> None:
 def write_calibration(table: pd.DataFrame, folder: Path) -> None:
     best = table.sort_values("best", ascending=False).iloc[0]
     by_lam = table[table["memory"] == best["memory"]] if table["lam"].nunique() > 1 else None
-    shown = table["lam"].isin(table.groupby("lam")["mse"].min().nsmallest(8).index)
+    losses = table["mse"] if "mse" in table else -table["log_likelihood"]
+    shown = table["lam"].isin(losses.groupby(table["lam"]).min().nsmallest(8).index)
     by_memory = table[shown] if table["memory"].nunique() > 1 else None
     with staged_folder(folder) as stage:
         write_csv(table, stage / "calibration.csv", index=False)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..model.kernel import MIN_CELL_COUNT
+from ..model.model import Model
 from . import figures
 from .pictures import Panel
 
 if TYPE_CHECKING:
     from ..analysis.findings import Findings
-    from ..analysis.forecasting import Forecast
     from ..analysis.judging import Match
+    from ..analysis.outlook import Forecast
 
 
 def curve_panels(study: Findings) -> list[Panel]:
@@ -61,13 +62,15 @@ def curve_panels(study: Findings) -> list[Panel]:
 
 def model_panels(study: Findings) -> list[Panel]:
     model, returns, prices = study.model, study.returns, study.samples.prices(100)
-    index_at_jumps = model.index(returns)[np.flatnonzero(np.diff(model.discretize(returns))) + 1]
+    states = model.discretize(study.series)
+    index_at_jumps = model.index(study.series)[np.flatnonzero(np.diff(states)) + 1]
     return [
+        *clock_panels(model),
         Panel(
             "return_states",
             "Return states",
             "Each dot is a state's value and its number of returns.",
-            partial(figures.draw_states, model=model, returns=returns),
+            partial(figures.draw_states, model=model, returns=study.seen.scaled, states=states),
         ),
         Panel(
             "index_bins",
@@ -89,6 +92,14 @@ def model_panels(study: Findings) -> list[Panel]:
             partial(figures.draw_samples, prices=prices, last_returns=returns[1 - prices.shape[1] :]),
         ),
     ]
+
+
+def clock_panels(model: Model) -> list[Panel]:
+    if (scales := model.clock) is None:
+        return []
+    hours = np.array([time.hour + time.minute / 60 + time.second / 3600 for time in scales.index])
+    draw = partial(figures.draw_clock, hours=hours + 24 * (hours < hours[0]), scales=scales.to_numpy())
+    return [Panel("clock", "Time of day", "Each return is this scale times a return of the chain.", draw)]
 
 
 def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:

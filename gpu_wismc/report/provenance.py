@@ -68,7 +68,7 @@ class Provenance:
             "options": self.invocation.options,
             "versions": facts.versions(),
             "data": self.origin.as_attrs(),
-            "model": fitted | {"thin_cells": np.argwhere(model.thin_cells)},
+            "model": fitted | {"thin_cells": np.argwhere(model.thin_cells), "clock": model.clock is not None},
             "warnings": [notice.text for notice in self.notices],
         }
 

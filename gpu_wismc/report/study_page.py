@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from ..analysis.judging import Match, Score
 
 OPTIONAL = (
-    r"(calibration|memory|fpt_density)\.csv|figures/(error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
+    r"(calibration|memory|fpt_density)\.csv|"
+    r"figures/(clock|error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
 )
 """The files that only some studies have."""
 

@@ -69,6 +69,7 @@ class Label(msgspec.Struct, frozen=True, omit_defaults=True):
     horizons: list[int] | None = None
     density: bool | None = None
     steps: list[int] | None = None
+    trend: float = 0.0
 
 
 class Statistic(abc.ABC):

@@ -14,25 +14,26 @@ from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_poin
 class Extremes(Statistic):
     """log(S(t) / S(0)) at each of `steps`, then its highest and lowest value and its largest fall from a high."""
 
-    def __init__(self, steps: np.ndarray) -> None:
-        self.steps = steps
+    def __init__(self, steps: np.ndarray, trend: float = 0.0) -> None:
+        """`trend` is added to the log return of every step."""
+        self.steps, self.trend = steps, trend
         self.x = np.arange(steps.size + 3)
 
     def __call__(self, returns: Any) -> np.ndarray:
-        level = np.append(0.0, np.cumsum(portable.log1p(checks.simple_returns(returns))))
+        level = np.append(0.0, np.cumsum(portable.log1p(checks.simple_returns(returns)) + self.trend))
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
     def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        return Tracks(self.steps, alphabet, n_steps)
+        return Tracks(self.steps, self.trend, alphabet, n_steps)
 
     def _describe(self) -> Label:
-        return Label("extremes", "figure", "log return", steps=self.steps.tolist())
+        return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
 
 
 class Tracks(Reduction):
-    def __init__(self, steps: np.ndarray, alphabet: Alphabet, n_steps: int) -> None:
-        logs = portable.log1p(alphabet.values)
+    def __init__(self, steps: np.ndarray, trend: float, alphabet: Alphabet, n_steps: int) -> None:
+        logs = portable.log1p(alphabet.values) + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..backends.base import Array, Backend, Outlet
+from ..model.timetable import Timetable
 from ..support import checks
 from .base import Alphabet, Reduction, Tally, Tile
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Paths:
@@ -27,6 +31,7 @@ class Paths:
         self._codes, self._values = codes, values
         self._home = backend  # None on the host
         self._returns: Array | None = None
+        self._timetable: Timetable | None = None
 
     def __len__(self) -> int:
         return len(self._codes)
@@ -48,6 +53,12 @@ class Paths:
         if self._returns is None:
             self._returns = self._looked_up()
         return self._returns
+
+    @property
+    def times(self) -> pd.DatetimeIndex | None:
+        """The stamp of each step, where `simulate` knows it: with a clock, or from the end of data with times."""
+        table, n_steps = self._timetable, self._codes.shape[1]
+        return table.times(0, n_steps) if table and table.can_stamp(n_steps) else None
 
     def prices(self, start: float = 1.0) -> Array:
         """float64 (n_paths, n_steps + 1): S(0) = start, then one price after each return."""
@@ -73,6 +84,10 @@ class Paths:
     def _check_memory(self, copies: int) -> None:
         cure = "simulate fewer paths at a time with first_path, or use ensemble"
         checks.fits_in_memory(8 * copies * self._codes.size, "These paths as floating-point numbers", cure)
+
+
+def give_times(paths: Paths, timetable: Timetable | None) -> None:
+    paths._timetable = timetable
 
 
 def is_on_host(paths: Paths) -> bool:

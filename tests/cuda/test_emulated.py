@@ -31,7 +31,7 @@ def check_long_horizon(model):
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_clean_under_sanitizers(models, sanitizer):
     with emulated(mode=sanitizer, **SMALL_BLOCKS) as cupy:
-        for name in ("paper", "drawn, finite memory", "large"):
+        for name in ("paper", "clock, finite memory", "large"):
             check(models[name])
         check_long_horizon(models["paper"])
         check_long_horizon(models["drawn"])

@@ -82,23 +82,30 @@ class NumbaBackend(Backend):
         lockstep.begin(self.vector_bytes)(*pool, thresholds, round_keys(address.seed), address.first_path, *lanes)
 
     def advance(
-        self, tables: CpuTables, lanes: Lanes, address: Address, step: int, states: np.ndarray, drawn: np.ndarray | None
+        self,
+        tables: CpuTables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: np.ndarray,
+        drawn: np.ndarray | None,
+        ticks: np.ndarray | None = None,
     ) -> None:
         n_paths, window = states.shape[1], lanes.window if len(lanes.window) else None
         place = round_keys(address.seed), address.first_path, step
         if n_paths <= SERIAL_PATHS and window is None:
             advance = serial.advance_serial(self.vector_bytes, most_edges=max(1 << tables.depth, lockstep.FEW_EDGES))
-            advance(*place, lanes.registers, states, drawn, *tables.arguments)
+            advance(*place, lanes.registers, states, drawn, ticks, *tables.arguments)
             return
         advance = lockstep.advance_lockstep(self.vector_bytes, most_states=tables.most_states, depth=tables.depth)
         n_spare = -n_paths % (self.vector_bytes // 4)
         if not n_spare:
-            advance(*place, lanes.registers, window, states, drawn, *tables.arguments)
+            advance(*place, lanes.registers, window, states, drawn, ticks, *tables.arguments)
             return
         # A ragged block is filled up with copies of its last lane.
         arrays = [lanes.registers, window, states, drawn]
         padded = [None if array is None else np.pad(array, ((0, 0), (0, n_spare)), "edge") for array in arrays]
-        advance(*place, *padded, *tables.arguments)
+        advance(*place, *padded, ticks, *tables.arguments)
         for array, whole in zip(arrays, padded, strict=True):
             if array is not None and whole is not None:
                 array[...] = whole[:, :n_paths]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.emission import N_SLOTS
-from ..base import INDEX, OLDEST, ONE_STEP, PENDING, STATE
+from ...model.emission import N_SLOTS, rescaled
+from ..base import ADD, FACTOR, FACTOR_BITS, INDEX, KEEP, OLDEST, ONE_STEP, PENDING, STATE, TABLE
 from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
 from .random import AcrossPaths
 from .staging import (
@@ -32,6 +32,8 @@ from .staging import (
 GROUP = 64
 """Paths that step together: enough independent vectors to hide the latency of the table look-up."""
 FEW_EDGES = 4
+UNCHANGED = int(np.array([1, 0], np.float32).view(np.int64)[0])
+"""The KEEP and ADD of a step that follows no night, as one word."""
 
 
 class Kernel(NamedTuple):
@@ -67,6 +69,22 @@ class Kernel(NamedTuple):
 def return_slot(words: Value) -> Value:
     draw = (words >> 16).view(np.int32)
     return maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
+
+
+class Tick:
+    """One step's row of the clock."""
+
+    def __init__(self, ticks: Array, row: Value) -> None:
+        own = ticks + 4 * row
+        self.keep, self.add = own[KEEP].view(np.float32), own[ADD].view(np.float32)
+        self.factor, self.table = own[FACTOR], own[TABLE]
+        self.reopens = own.view(np.int64)[0].differs(UNCHANGED)
+
+    def reopened(self, index: Value) -> Value:
+        return index * self.keep + self.add
+
+    def scaled(self, codes: Value) -> Value:
+        return rescaled(codes.to(np.int32), self.factor, FACTOR_BITS)
 
 
 def _first_not_passed(thresholds: Array, word: Value) -> Value:
@@ -137,7 +155,7 @@ class _Binner:
 @kernel
 def advance_lockstep(
     keys: Array, first_path: Value, step: Value, registers: Array, window: Array | None, states: Array,
-    drawn: Array | None, *arguments: Any, most_states: int, depth: int,
+    drawn: Array | None, ticks: Array | None, *arguments: Any, most_states: int, depth: int,
 ) -> None:  # fmt: skip
     """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
     model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.int32)
@@ -163,7 +181,12 @@ def advance_lockstep(
                     generator.fill(out, GROUP, width, step + row)
             words, out_at = jump_words + (row & 3) * GROUP, row * n_paths + first
             old_states, new_states = both_states + (row & 1) * GROUP, both_states + (~row & 1) * GROUP
+            tick = Tick(ticks, row) if ticks else None
 
+            if tick and not window:
+                with when(tick.reopens, likely=False):
+                    for at in loop(0, width, lanes):
+                        indices[at] = tick.reopened(indices.load(at))
             if window:
                 jumping = Variable(0)
                 for at in loop(0, width, lanes):
@@ -196,7 +219,12 @@ def advance_lockstep(
                 pendings[at] = pending = where(pending < ONE_STEP, entry, pending) - ONE_STEP
                 unsettled.value |= bits(pending < 0) << at
                 if drawn:
-                    drawn[out_at + at] = model.emission.gather(slots + at, lanes)
+                    drawn[out_at + at] = (model.emission + tick.table if tick else model.emission).gather(
+                        slots + at, lanes
+                    )
+            if drawn and tick:
+                for at in loop(0, width, lanes):
+                    drawn[out_at + at] = tick.scaled(drawn.load(out_at + at, lanes))
             for lane in set_bits(unsettled.value):
                 found = model.search(pendings[lane] + ONE_STEP, places[lane] >> model.guide_bits, words[lane])
                 pendings[lane] = found - ONE_STEP

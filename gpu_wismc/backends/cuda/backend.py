@@ -123,9 +123,18 @@ class CudaBackend(Backend):
         )  # fmt: skip
 
     def advance(
-        self, tables: DeviceTables, lanes: Lanes, address: Address, step: int, states: Array, drawn: Array | None
+        self,
+        tables: DeviceTables,
+        lanes: Lanes,
+        address: Address,
+        step: int,
+        states: Array,
+        drawn: Array | None,
+        ticks: Array | None = None,
     ) -> None:
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
+        if ticks is not None:
+            flags |= {"CLOCKED": True, "FEW_EDGES": False}
         n_paths = states.shape[1]
         for first in range(0, len(states), self.launch.max_steps):
             rows = slice(first, first + self.launch.max_steps)
@@ -134,6 +143,7 @@ class CudaBackend(Backend):
                 memory=len(lanes.window) // 2 * tables.forgets, seed=address.seed, first_path=address.first_path,
                 n_paths=n_paths, step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],
+                ticks=None if ticks is None else ticks[rows],
             )  # fmt: skip
 
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:

@@ -13,13 +13,15 @@ import numpy as np
 from ...support import release
 
 OPTIONS = ("--fmad=false",)
-SWITCH = (0, 1)
-FLAGS = {"DRAWN": SWITCH, "WINDOWED": SWITCH, "SHARED_TABLES": SWITCH, "FEW_EDGES": SWITCH, "N_LEVELS": (1, 2, 3, 4)}
+SWITCH: tuple[int, ...] = (0, 1)
+FLAGS = dict.fromkeys(("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES"), SWITCH) | {
+    "N_LEVELS": (1, 2, 3, 4)
+}
 """The values of each flag, the default first. common.cu says what they mean."""
 KERNELS = {
     "philox_only": ("philox.cu", ()),
     "begin_paths": ("advance.cu", ()),
-    "advance_paths": ("advance.cu", ("DRAWN", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
+    "advance_paths": ("advance.cu", ("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
     "pack_levels": ("lags.cu", ("N_LEVELS",)),
     "count_pairs": ("lags.cu", ("N_LEVELS",)),
     "look_up_values": ("lags.cu", ("DRAWN",)),
@@ -59,7 +61,9 @@ def options(flags: Mapping[str, int]) -> tuple[str, ...]:
 def variants() -> Iterator[tuple[str, dict[str, int]]]:
     for kernel, (_, flags) in KERNELS.items():
         for values in itertools.product(*(FLAGS[flag] for flag in flags)):
-            yield kernel, dict(zip(flags, values, strict=True))
+            chosen = dict(zip(flags, values, strict=True))
+            if not chosen.get("CLOCKED") or (chosen["DRAWN"] and not chosen["FEW_EDGES"]):
+                yield kernel, chosen
 
 
 @functools.cache

@@ -1,0 +1,137 @@
+"""Choose among candidate models by their likelihood on days that were held out. Nothing is simulated."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..engine.choice import EngineOptions
+from ..engine.progress import progress_bar
+from ..engine.threads import in_order
+from ..model.estimate import Sample
+from ..model.kernel import MIN_CELL_COUNT, Jumps
+from ..model.notes import Columns
+from ..support import checks
+from .candidates import Candidate, Fitter, candidate_columns
+
+N_FOLDS = 5
+EXACT_SOJOURNS = 8
+"""Longer ones are grouped by doubling."""
+SIZE_QUANTILES = (0.5, 0.8, 0.95)
+"""Within a state, drawn returns are grouped by their size."""
+START_LAM = 0.97
+MOST_AT_ONCE = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Holdout:
+    candidate: Candidate
+    by_day: np.ndarray
+    """Each day's log-likelihood under the other folds' counts, less that of independent returns."""
+
+    @property
+    def total(self) -> float:
+        return float(self.by_day.sum())
+
+    def error_beside(self, other: Holdout) -> float:
+        """The standard error of the difference between the totals."""
+        return float((self.by_day - other.by_day).std() * math.sqrt(self.by_day.size))
+
+
+def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[Holdout]:
+    n_at_once = min(MOST_AT_ONCE, options.threads or checks.usable_cores())
+    scores = []
+    with (
+        progress_bar(len(candidates), "calibrating", options.progress, "models") as advance,
+        contextlib.closing(in_order(lambda each: _score(fitter, each), candidates, n_at_once)) as finished,
+    ):
+        for score in finished:
+            scores.append(score)
+            advance(1)
+    return scores
+
+
+def choose_model(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> tuple[Candidate, Columns]:
+    """The size at one lam, then lam at that size, in turns until neither moves.
+
+    Of the sizes within one standard error of the best, the smallest is taken.
+    """
+    scores: dict[Candidate, Holdout] = {}
+
+    def scored(line: list[Candidate]) -> list[Holdout]:
+        new = [each for each in line if each not in scores]
+        scores.update(zip(new, score_all(fitter, new, options), strict=True))
+        return [scores[each] for each in line]
+
+    best, tried = min(candidates, key=lambda each: abs(each.lam - START_LAM)), set()
+    while best not in tried:
+        tried.add(best)
+        sizes = scored([each for each in candidates if each.lam == best.lam])
+        leader = best_of(sizes)
+        tied = [each.candidate for each in sizes if each.total >= leader.total - each.error_beside(leader)]
+        size = min((each.size for each in tied), key=math.prod)
+        best = best_of(scored([each for each in candidates if each.size == size])).candidate
+    return best, as_columns([scores[each] for each in candidates if each in scores], scores[best], fitter.values.size)
+
+
+def best_of(scores: Sequence[Holdout]) -> Holdout:
+    return max(scores, key=lambda each: each.total)
+
+
+def as_columns(scores: Sequence[Holdout], best: Holdout, n_returns: int) -> Columns:
+    """The table that users see. Its figures are per return, and the errors are of the difference from the best."""
+    columns = candidate_columns([each.candidate for each in scores])
+    columns["log_likelihood"] = [each.total / n_returns for each in scores]
+    columns["log_likelihood_error"] = [each.error_beside(best) / n_returns for each in scores]
+    columns["best"] = [each is best for each in scores]
+    return columns
+
+
+def is_flat(table: Columns) -> bool:
+    """Whether no candidate is two standard errors below the best."""
+    scores, errors = (np.array(table[name]) for name in ("log_likelihood", "log_likelihood_error"))
+    return bool(np.all(scores >= scores.max() - 2 * errors))
+
+
+def _score(fitter: Fitter, candidate: Candidate) -> Holdout:
+    """Measured against independent draws of the data's own returns, so that models with other states compare."""
+    sample, indexed = fitter.sample(candidate.n_states), fitter.indexed(candidate)
+    jumps, n_days = indexed.jumps, int(sample.days.max()) + 1
+    folds = np.arange(n_days) // max(1, min(5, n_days // (2 * N_FOLDS))) % N_FOLDS  # by weeks, where there are enough
+    shares = np.bincount(sample.states) / sample.states.size
+    gains = _sojourn_terms(jumps, sample, folds[jumps.day]) - jumps.sojourn * np.log(shares[jumps.state])
+    by_day = np.bincount(jumps.day, gains, n_days)
+    if fitter.rules.drawn:
+        groups, n_groups = sample.size_groups(SIZE_QUANTILES), len(SIZE_QUANTILES) + 1
+        prior = np.full(n_groups, 1 / n_groups)
+        given_bin, given_state = _held_out(sample.states, indexed.index_bins, groups, folds[sample.days], prior)
+        by_day += np.bincount(sample.days, np.log(given_bin / given_state), n_days)
+    return Holdout(candidate, by_day)
+
+
+def _sojourn_terms(jumps: Jumps, sample: Sample, fold: np.ndarray) -> np.ndarray:
+    doublings = np.frexp((jumps.sojourn - 1) // EXACT_SOJOURNS)[1]
+    group = np.minimum(jumps.sojourn, EXACT_SOJOURNS) - 1 + doublings
+    n_groups, n_states = int(group.max()) + 1, sample.state_values.size
+    prior = np.outer(np.bincount(jumps.next_state, minlength=n_states), np.bincount(group)).ravel() / group.size**2
+    outcome = jumps.next_state.astype(np.int64) * n_groups + group
+    widths = np.where(doublings > 0, np.ldexp(EXACT_SOJOURNS / 2, doublings), 1)
+    return np.log(_held_out(jumps.state, jumps.index_bin, outcome, fold, prior)[0] / widths)
+
+
+def _held_out(
+    state: np.ndarray, index_bin: np.ndarray, outcome: np.ndarray, fold: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each outcome's probability by the other folds' counts: in its cell, leaning on its state; and in its state."""
+    shape = N_FOLDS, int(state.max()) + 1, int(index_bin.max()) + 1, prior.size
+    place = np.ravel_multi_index((fold, state, index_bin, outcome), shape)
+    own = np.bincount(place, minlength=math.prod(shape)).reshape(shape).astype(np.float32)
+    counts = own.sum(axis=0) - own
+    pooled = counts.sum(axis=2, keepdims=True)
+    in_state = (pooled + prior.astype(np.float32)) / (pooled.sum(axis=3, keepdims=True) + 1)
+    in_cell = (counts + MIN_CELL_COUNT * in_state) / (counts.sum(axis=3, keepdims=True) + MIN_CELL_COUNT)
+    return in_cell.ravel()[place].astype(np.float64), np.broadcast_to(in_state, shape).ravel()[place]

@@ -1,0 +1,107 @@
+"""What a clock adds to a model: a scale for each step, real nights, and an index that fades overnight."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .emission import MAX_CODE, N_SLOTS, Emission, stratify
+from .index import IndexRule, Reopening
+from .profile import Profile
+from .timetable import Places
+
+WORST_RETURN = -0.99
+PRIOR_NIGHTS = 30
+"""With this many openings, the fading that they show counts by half."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clocking:
+    """A series' profile, with what is needed of its places."""
+
+    profile: Profile
+    places: Places
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self.profile.at(self.places)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clock:
+    """An emitted code c stands for the return (c - MAX_CODE) * quantum, after its scaling."""
+
+    profile: Profile
+    quantum: float
+    night_codes: np.ndarray
+    """int16 (K + 1, N_SLOTS): the strata of the night in each index bin, and in all. No rows without nights."""
+    n_nights: int
+
+    @property
+    def has_nights(self) -> bool:
+        return len(self.night_codes) > 0
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.maximum(np.arange(-MAX_CODE, MAX_CODE + 1) * self.quantum, WORST_RETURN)
+
+    def pooled(self) -> Clock:
+        """For a model with one index bin."""
+        return dataclasses.replace(self, night_codes=np.repeat(self.night_codes[-1:], 2, axis=0))
+
+
+def estimate_clock(
+    clocking: Clocking, scaled: np.ndarray, index: np.ndarray, index_bins: np.ndarray, emission: Emission
+) -> Clock:
+    """A night is a real one, rescaled from the index at its time to that of the bin, but never beyond the largest."""
+    profile, n_bins = clocking.profile, emission.codes.shape[1]
+    table = np.empty((0, N_SLOTS))
+    if profile.night_scale is not None:
+        is_night = clocking.places.is_night
+        nights, counts = scaled[is_night] * profile.night_scale, np.bincount(index_bins, minlength=n_bins)
+        # A floor, since an index near zero says little of the night to come.
+        levels = np.sqrt(np.maximum(index, 0.1 * np.median(index) + 1e-12).astype(np.float64))
+        by_bin = np.bincount(index_bins, levels, n_bins)[counts > 0] / counts[counts > 0]
+        by_bin = np.interp(np.arange(n_bins), np.flatnonzero(counts), by_bin)
+        largest = np.abs(nights).max()
+        rescaled = np.clip(np.outer(by_bin, stratify(nights / levels[is_night])), -largest, largest)
+        table = np.vstack([rescaled, stratify(nights)])
+    quantum = max(emission.quantum * float(profile.scales.max()), float(np.abs(table).max(initial=0)) / MAX_CODE)
+    return Clock(
+        profile, quantum, (np.rint(table / quantum) + MAX_CODE).astype(np.int16), int(clocking.places.is_night.sum())
+    )
+
+
+def estimate_reopening(rule: IndexRule, states: np.ndarray, opens: np.ndarray) -> Reopening:
+    """The closing index says less of the morning than the index does of the next steps at other times.
+
+    The mean square to come is regressed on the index, at openings and at all times. An opening then moves the index to
+    where it would, at any other time, predict the same.
+    """
+    index = rule.trace(states, rule.blank(), int(states[0]))[0].astype(np.float64)
+    coming = rule.trace(states[::-1].copy(), rule.blank(), int(states[-1]))[0][::-1].astype(np.float64)
+    margin = min(int(1 / (1 - rule.lam)) + 1, states.size // 4)
+    openings = margin + np.flatnonzero(opens[margin:-margin])
+    if openings.size < 5:
+        return Reopening()
+    others = np.arange(margin, states.size - margin, max(1, states.size // 20_000))
+    (floor, slope), (usual_floor, usual_slope) = (_line(index[at], coming[at - 1]) for at in (openings, others))
+    if not usual_slope > 0.1:
+        return Reopening()
+    trust = openings.size / (openings.size + PRIOR_NIGHTS)
+    keep = float(np.clip(1 + trust * (slope / usual_slope - 1), 0, 1))
+    return Reopening(keep, float(np.clip(trust * (floor - usual_floor) / usual_slope, 0, 1 - keep)))
+
+
+def _line(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """Intercept and slope by least squares, weighted for errors that grow with the level."""
+    fitted, floor, slope = x + x.mean(), 0.0, 1.0
+    for _ in range(4):
+        weights = 1 / np.maximum(fitted, 0.05 * y.mean() + 1e-30) ** 2
+        mean_x, mean_y = np.average(x, weights=weights), np.average(y, weights=weights)
+        spread = np.sum(weights * (x - mean_x) ** 2)
+        slope = float(np.sum(weights * (x - mean_x) * (y - mean_y)) / spread) if spread > 0 else 1.0
+        floor = float(mean_y - slope * mean_x)
+        fitted = floor + slope * x
+    return floor, slope

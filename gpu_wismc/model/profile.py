@@ -1,0 +1,104 @@
+"""The time-of-day scale: how large returns are in each slot of the day, and over the night."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.clocks import MINUTE
+from .timetable import Places, Timetable
+
+MIN_DAYS = 10
+USUAL_SHARE = 0.2
+"""A slot that fewer days have takes the scale of its nearest neighbours."""
+HALF_WIDTHS = (0, 1, 2, 4, 7, 15, 30)
+"""In minutes: the smoothing windows among which the days choose."""
+SPIKE_ERRORS = 4
+FLOOR = 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Profile:
+    """A return is its scale times a return of the chain. The scale's mean square within sessions is 1."""
+
+    scales: np.ndarray
+    """float64, for each slot of the day."""
+    night_scale: float | None
+
+    def at(self, places: Places) -> np.ndarray:
+        scales = self.scales[places.slot]
+        return scales if self.night_scale is None else np.where(places.is_night, self.night_scale, scales)
+
+
+def whole_days(places: Places) -> int:
+    """The days that have at least half the usual number of returns."""
+    counts = np.unique(places.day, return_counts=True)[1]
+    return int(np.count_nonzero(2 * counts >= np.median(counts)))
+
+
+def estimate_profile(returns: np.ndarray, places: Places, table: Timetable) -> Profile:
+    """Each slot's mean squared return, as a share of its day's level so that no wild day decides it."""
+    if (n_days := whole_days(places)) < MIN_DAYS:
+        raise InputError(
+            f"A clock needs at least {MIN_DAYS} days of returns (a good one, a hundred), and there are {n_days}; "
+            "use a longer series, or leave the clock out."
+        )
+    night = places.is_night
+    squares, slot = returns[~night] ** 2, places.slot[~night]
+    day = np.unique(places.day[~night], return_inverse=True)[1]
+    counts = np.bincount(slot, minlength=table.n_slots)
+    usual = counts >= USUAL_SHARE * counts.max()
+    variances = np.ones(table.n_slots)
+    for _ in range(3):  # the level of a half day depends on which slots it has
+        levels = np.bincount(day, squares / variances[slot]) / np.bincount(day)
+        moved = levels[day] > 0
+        shares = squares[moved] / levels[day[moved]]
+        variances = _smoothed(shares, slot[moved], day[moved], usual, table.step)
+        variances = np.maximum(variances / variances[slot].mean(), FLOOR**2)
+    scales = np.sqrt(variances / variances[slot].mean())
+    # Mean sizes, since one crash would decide a mean square.
+    sizes = np.abs(returns[night])
+    night_scale = float(sizes.mean() / np.mean(np.sqrt(squares) / scales[slot])) if sizes.any() else None
+    return Profile(scales, night_scale)
+
+
+def _smoothed(shares: np.ndarray, slot: np.ndarray, day: np.ndarray, usual: np.ndarray, step: int) -> np.ndarray:
+    """Smoothed over the window with which the even days and the odd days best predict each other."""
+    size = usual.size
+    halves = slot + size * (day % 2)
+    sums = np.bincount(halves, shares, 2 * size).reshape(2, size)
+    counts = np.bincount(halves, minlength=2 * size).reshape(2, size)
+    total, count = sums.sum(axis=0), counts.sum(axis=0)
+    mean = total / np.maximum(count, 1)
+    error = np.sqrt(np.maximum(np.bincount(slot, shares**2, size) - total * mean, 0)) / np.maximum(count, 1)
+    # Scheduled news makes spikes that are no noise.
+    is_spike = usual & (mean - _window_means(total, count, usual, 7 * MINUTE // step) > SPIKE_ERRORS * error)
+
+    def smooth(sums: np.ndarray, counts: np.ndarray, reach: int) -> np.ndarray:
+        around = _window_means(sums * ~is_spike, counts * ~is_spike, usual, reach)
+        return np.where(is_spike, sums / np.maximum(counts, 1), around)
+
+    def deviance(reach: int) -> float:
+        predicted = np.maximum([smooth(sums[half], counts[half], reach) for half in (1, 0)], FLOOR**2 * shares.mean())
+        return float(np.sum((sums / predicted + counts * np.log(predicted))[:, usual]))
+
+    best = min(sorted({minutes * MINUTE // step for minutes in HALF_WIDTHS}), key=deviance)
+    known = np.flatnonzero(usual)
+    return np.interp(np.arange(size), known, smooth(total, count, best)[known], period=size)
+
+
+def _window_means(sums: np.ndarray, counts: np.ndarray, usual: np.ndarray, reach: int) -> np.ndarray:
+    """Windows narrow to nothing at the ends of a session, where the scale changes fastest."""
+    size, slots = usual.size, np.arange(usual.size)
+    closed = np.flatnonzero(~np.tile(usual, 3)) - size
+    if closed.size:
+        after = np.searchsorted(closed, slots)
+        room = np.minimum(slots - closed[after - 1], closed[after] - slots) - 1
+        reaches = np.clip(room // 2, 0, reach)
+    else:
+        reaches = np.full(size, min(reach, size // 2))
+    totals = [np.append(0, np.cumsum(np.tile(values, 3))) for values in (sums, counts)]
+    summed, counted = (total[size + slots + reaches + 1] - total[size + slots - reaches] for total in totals)
+    return summed / np.maximum(counted, 1)

@@ -1,0 +1,28 @@
+"""Invented markets with a known time-of-day scale and known nights."""
+
+import numpy as np
+import pandas as pd
+
+from gpu_wismc.support.synthetic import synthetic_returns
+
+NIGHT = 12.0
+
+
+def planted_scale(minutes):
+    """By minutes since the opening: a fast decay, a slow rise, and a spike for news."""
+    return (0.6 + 2.5 * np.exp(-minutes / 15) + 0.4 * np.minimum(minutes / 390, 1) ** 4) * np.where(
+        minutes == 200, 3, 1
+    )
+
+
+def market(n_days, hours=(("09:30", "16:00"),), step=1, start="2024-01-02", weekends=False, zone=None, seed=0):
+    """Prices, and the scale of the move to each. Only the first session of a day follows a night."""
+    days = (pd.date_range if weekends else pd.bdate_range)(start, periods=n_days)
+    spans = [(pd.Timedelta(f"{a}:00"), pd.Timedelta(f"{b}:00")) for a, b in hours]
+    offsets = np.concatenate([pd.timedelta_range(a, b, freq=f"{step}min")[:-1] for a, b in spans])
+    times = pd.DatetimeIndex((days.to_numpy()[:, None] + offsets).ravel(), name="time")
+    minutes = (offsets - offsets[0]) / np.timedelta64(1, "m")
+    scales = np.tile(np.where((minutes == 0) & (not weekends), NIGHT, planted_scale(minutes)), n_days)
+    prices = 100 * np.cumprod(1 + scales * synthetic_returns(times.size, seed))
+    times = times.tz_localize(zone) if zone else times
+    return pd.Series(prices, times, name="close"), pd.Series(scales, times)
