@@ -11,6 +11,7 @@ from .errors import BackendError, DataWarning, EstimateWarning, InputError, Wism
 from .version import __version__
 
 if _TYPE_CHECKING:
+    from .analysis.backtesting import Backtest, backtest
     from .analysis.comparison import Comparison, compare
     from .analysis.fitting import calibrate, fit
     from .analysis.forecasting import forecast
@@ -51,15 +52,17 @@ _HOMES = {
     "Forecast": "analysis.outlook",
     "study": "analysis.study",
     "Study": "analysis.study",
+    "backtest": "analysis.backtesting",
+    "Backtest": "analysis.backtesting",
     "compare": "analysis.comparison",
     "Comparison": "analysis.comparison",
 }
 
 __all__ = [
-    "ACF", "FPT", "BackendError", "Comparison", "Curves", "Custom", "DataWarning", "EstimateWarning", "Forecast",
-    "InputError", "Model", "Paths", "Result", "Study", "WismcError", "WismcWarning", "__version__", "calibrate",
-    "compare", "ensemble", "fit", "forecast", "load", "read_prices", "read_returns", "simulate", "study", "to_returns",
-    "write_paths",
+    "ACF", "FPT", "BackendError", "Backtest", "Comparison", "Curves", "Custom", "DataWarning", "EstimateWarning",
+    "Forecast", "InputError", "Model", "Paths", "Result", "Study", "WismcError", "WismcWarning", "__version__",
+    "backtest", "calibrate", "compare", "ensemble", "fit", "forecast", "load", "read_prices", "read_returns",
+    "simulate", "study", "to_returns", "write_paths",
 ]  # fmt: skip
 
 

@@ -11,9 +11,10 @@ import time
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.engine import cluster, remote, shares
+from gpu_wismc.engine import cluster, remote, shares, slabs
 from gpu_wismc.engine.shares import Member
 from tests.conftest import emulated, has_emulator
+from tests.markets import market
 from tests.test_scale import STATS, assert_identical
 
 distributed = pytest.importorskip("distributed")
@@ -237,3 +238,12 @@ def test_the_scheduler_does_not_need_the_package(model, tmp_path):
         assert_identical(wm.ensemble(**job, client=client), wm.ensemble(**job))
         with pytest.raises(wm.BackendError, match="scheduler cannot unpack"), remote.explained(""):
             client.submit(change_release, wm.ACF()).result()
+
+
+def test_a_backtest_gives_the_same_bits_on_a_cluster(client, submitted, monkeypatch):
+    returns = wm.to_returns(market(40, step=5)[0], overnight=True)
+    options = {"n_paths": 300, "seed": 1, "rivals": False, "refit": 7, "lam": 0.95, "n_states": 5, "n_index_bins": 3}
+    expected = wm.backtest(returns, 25, **options).windows
+    monkeypatch.setitem(slabs.SLAB_PATHS, "numba", 600)
+    assert wm.backtest(returns, 25, client=client, **options).windows.equals(expected)
+    assert len(submitted) > 15 and max(held for _, _, held in submitted) <= 9

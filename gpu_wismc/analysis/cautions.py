@@ -81,6 +81,13 @@ def check_model(estimate: Estimate, notes: Notes, span: Span, from_end: bool) ->
     _check_cells(estimate, from_end)
 
 
+def warn_of_missing_nights() -> None:
+    _caution(
+        "The windows cross nights, and the returns have none, so both losses and forecasts leave out the moves from "
+        "close to open; make the returns with --overnight (overnight=True in Python)."
+    )
+
+
 def check_nights(estimate: Estimate, span: Span, levels: Sequence[float]) -> None:
     clock = estimate.clock
     if clock and clock.has_nights and span.n_nights and levels and clock.n_nights * (1 - max(levels)) < 1:

@@ -109,6 +109,8 @@ class Appetite:
     threads: int
     batch_steps: int
     """Path-steps to summarise before a summary is handed over: a fraction of a second's work."""
+    min_codes: int = 0
+    """Very short paths fill a block beyond `max_paths`, to this many path-steps: each block has a fixed cost."""
     max_kernels: int = 1
     """Resampled kernels that one block may hold."""
     queues: bool = False
@@ -185,8 +187,11 @@ class Backend(abc.ABC):
         return self.prepare(only)
 
     @abc.abstractmethod
-    def begin(self, pool: Lanes, thresholds: Array, address: Address, lanes: Lanes) -> None:
-        """Copy into each lane the first column of `pool` whose threshold its start word does not pass."""
+    def begin(self, pool: Lanes, thresholds: Array, bounds: Array, address: Address, lanes: Lanes) -> None:
+        """Copy into each lane the first column of `pool` whose threshold its start word does not pass.
+
+        Lanes from the int32 bounds[0, n] to bounds[0, n + 1] search the columns from bounds[1, n] to bounds[1, n + 1].
+        """
 
     @abc.abstractmethod
     def advance(
@@ -257,7 +262,7 @@ class Backend(abc.ABC):
         """
 
     def sorted(self, values: Array) -> Array:
-        """A sorted copy of one row of curves. NumPy and CuPy both bring a compiled sort."""
+        """A copy with each row sorted. NumPy and CuPy both bring a compiled sort."""
         ordered = values.copy()
         ordered.sort()
         return ordered

@@ -56,10 +56,12 @@ class NumpyBackend(Backend):
     def describe(self) -> str:
         return f"NumPy {np.__version__}"
 
-    def begin(self, pool: Lanes, thresholds: np.ndarray, address: Address, lanes: Lanes) -> None:
+    def begin(self, pool: Lanes, thresholds: np.ndarray, bounds: np.ndarray, address: Address, lanes: Lanes) -> None:
         n_paths = lanes.registers.shape[1]
         word = philox.words(address.seed, philox.START_STREAM, address.first_path, n_paths, 0, 1)[0]
-        column = np.searchsorted(thresholds, word)
+        column = np.empty(n_paths, np.int64)
+        for (lane, first), (next_lane, stop) in itertools.pairwise(bounds.T.tolist()):
+            column[lane:next_lane] = first + np.searchsorted(thresholds[first:stop], word[lane:next_lane])
         lanes.registers[:], lanes.window[:] = pool.registers[:, column], pool.window[:, column]
 
     def advance(

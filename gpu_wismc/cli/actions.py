@@ -22,7 +22,7 @@ from ..support.origin import Origin
 from ..support.synthetic import demo_file
 from . import options as flags
 from . import steps
-from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
+from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import printable, recorded, say, warnings_so_far
 
 
@@ -207,6 +207,33 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         provenance = Provenance.of(returns, recorded(seed=seed), notices)
         write_forecast(outlook, wording(outlook), model, provenance, output, studio)
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
+
+
+def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+    from ..analysis.backtesting import Terms, run_backtest
+
+    steps.check_model(shape)
+    options = steps.engine_options(engine)
+    terms = Terms.checked(
+        horizon=wanted.horizon,
+        train=wanted.train,
+        levels=wanted.level,
+        n_paths=wanted.paths,
+        refit=wanted.refit,
+        drift=wanted.drift,
+        rivals=not wanted.no_rivals,
+        seed=engine.seed,
+        fitting=shape.keywords(),
+    )
+    check_folder(output)
+    with steps.connected(options, engine.scheduler) as options:
+        returns = steps.read_returns(source, for_risk=shape)
+        say("Fitting and forecasting")
+        test = run_backtest(returns, terms, options, recorded(seed=terms.seed))
+    say("Writing the report")
+    test.save(output)
+    _echo(f"\n{test.summary()}")
+    _echo_report(f"\nSeed {test.seed}, back end {test.backend}.", output)
 
 
 def doctor(device: int | None, full: bool) -> None:

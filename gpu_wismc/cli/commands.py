@@ -10,8 +10,8 @@ import click
 
 from ..version import __version__
 from . import options
-from .options import COUNT, PATH, REAL, Duration, Number, group, opt
-from .requests import EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
+from .options import COUNT, PATH, REAL, Number, NumberOrTime, group, opt
+from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import Program
 
 
@@ -169,9 +169,9 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
 @options.grid
 @group(
     "Forecast",
-    opt("--horizon", "Steps ahead, or a duration such as 30min or 1d.", type=Duration("n|time"), default=390),
+    opt("--horizon", "Steps ahead, or a duration such as 30min or 1d.", type=NumberOrTime("n|time"), default=390),
     opt("--paths", "Number of paths.", type=COUNT, default=100_000),
-    opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99]),
+    options.LEVELS,
     opt(
         "--rho",
         "A barrier, as a price ratio; repeat for several.  [default: 0.5%, 1%, 2% and 5% either way]",
@@ -199,6 +199,37 @@ def forecast(output: Path, **values: Any) -> None:
     _actions().forecast(
         Source.taken(values), ForecastFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
     )
+
+
+@main.command(short_help="Test the risk forecasts on the later part of the data.")
+@options.prices
+@options.output("Folder for the results.", "DIR")
+@options.grid
+@group(
+    "Backtest",
+    opt("--horizon", "Steps, or such as 30min or 1d.  [default: 30; 1 for daily bars]", type=NumberOrTime("n|time")),
+    opt("--train", "Share of the data to fit, or the date to test from.", type=NumberOrTime("x|date"), default=0.7),
+    opt("--refit", "Fit anew every so many trading days.  [default: never]", type=COUNT),
+    opt("--paths", "Paths for each window.", type=COUNT, default=10_000),
+    options.LEVELS,
+    options.DRIFT,
+    opt("--no-rivals", "Leave out historical simulation and GARCH.", is_flag=True),
+)
+@options.model
+@group("Engine", options.SEED, *options.ENGINE, options.SCHEDULER)
+@options.reading
+def backtest(output: Path, **values: Any) -> None:
+    """Fit the model of 'wismc forecast' to the first part of PRICES, and forecast each later window's loss.
+
+    Windows within a session start afresh at each open; 1d runs from close to close. Writes report.html, windows.csv,
+    scores.csv and rivals.csv.
+
+    \b
+    Example:
+      wismc backtest AAPL.csv --session 09:30-16:00 --horizon 30min -o out
+    """
+    flags = BacktestFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
+    _actions().backtest(Source.taken(values), *flags, output)
 
 
 @main.command(short_help="Bring a model up to date with newer prices.")

@@ -29,8 +29,8 @@ class Number(click.ParamType):
         raise click.ClickException(f"{param.opts[-1] if param else 'The value'} is {value!r}; give {wanted}.")
 
 
-class Duration(Number):
-    """A number of steps, or text that the library reads as a duration."""
+class NumberOrTime(Number):
+    """A number, or text that the library reads as a duration or a date."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
@@ -151,8 +151,10 @@ DRIFT = opt(
     default=0,
 )
 POSITION = opt("--position", "Value of the position in money; negative if short.", type=REAL)
+LEVELS = opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99])
+SCHEDULER = opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS")
 SCALE = (
-    opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS"),
+    SCHEDULER,
     opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
 )
 STUDY = (

@@ -132,3 +132,14 @@ class ForecastFlags(Flags):
     drift: float | str
     position: float | None
     resample: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class BacktestFlags(Flags):
+    horizon: int | str | None
+    train: float | str
+    refit: int | None
+    paths: int
+    level: tuple[float, ...]
+    drift: float | str
+    no_rivals: bool

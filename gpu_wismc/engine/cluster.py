@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import itertools
 import pickle
 import queue
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from .job import Job
 from .parts import Part
 from .progress import Advance
 from .remote import doorway, explained, workers_awake
-from .shares import Member, largest_task, task_size
+from .shares import TASKS, Member, largest_task, task_size
+from .slabs import Figures, Setup, Slab
 from .trust import MISMATCH
 from .worker import Assignment, Demand, Introduction
 
@@ -86,6 +88,36 @@ class Cluster:
                 if part.paths:
                     advance(len(part.paths) * job.n_steps)
                     yield part
+        finally:
+            with contextlib.suppress(Exception):  # the cluster may be gone
+                self.client.cancel([*flying, *held])
+
+    def slowest_backend(self) -> str:
+        """Among the workers now, for sizing tasks that any of them may get."""
+        with explained(self.release):
+            self._roll_call(wait=True)
+        return min((member.backend for member in self.members.values()), key=lambda name: TASKS[name].speed)
+
+    def slabs(self, setup: Setup, slabs: Iterable[Slab]) -> Generator[Figures, None, None]:
+        """The figures of each slab, in order. Only a few are under way at once, and Dask gives them out."""
+        flying: collections.deque[Any] = collections.deque()
+        held: list[Any] = []
+        try:
+            with explained(self.release):
+                held.append(self.client.submit(bytes, pickle.dumps((setup, self.demand)), pure=False))
+            for slab in itertools.chain(slabs, itertools.repeat(None)):
+                with explained(self.release):
+                    if slab is not None:
+                        flying.append(
+                            self.client.submit(self.call, "forecast_slab", held[0], pickle.dumps(slab), pure=False)
+                        )
+                        if len(flying) < 2 * TASKS_IN_FLIGHT * sum(member.slots for member in self.members.values()):
+                            continue
+                    if not flying:
+                        return
+                    figures = flying[0].result()
+                    flying.popleft().release()
+                yield figures
         finally:
             with contextlib.suppress(Exception):  # the cluster may be gone
                 self.client.cancel([*flying, *held])

@@ -25,7 +25,7 @@ from .job import Job, Seed, check_paths, check_seed
 from .local import Local
 from .parts import Collector
 from .progress import progress_bar
-from .start import StartChoice
+from .start import Origins, StartChoice
 
 MAX_CURVE_BYTES = 400_000_000
 """Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
@@ -101,6 +101,7 @@ def run_ensemble(
     curves = {
         name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics
     }
+    assert not isinstance(job.start, Origins)
     run = Run(
         seed=job.seed,
         n_paths=len(paths),

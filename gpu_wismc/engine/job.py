@@ -12,10 +12,10 @@ import numpy as np
 
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
-from ..model.timetable import Timetable
+from ..model.timetable import Places, Timetable
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
 from ..support import checks, limits
-from .start import StartChoice, check_start
+from .start import Origins, StartChoice, check_start
 from .ticks import Ticks
 
 DEFAULT_RESAMPLE = 16
@@ -29,10 +29,12 @@ class Job:
     estimate: Estimate
     n_steps: int
     seed: int
-    start: StartChoice
+    start: StartChoice | Origins
     resample: int
     """Paths per bootstrap kernel, or 0 for the fitted kernel."""
     reductions: dict[str, Reduction] = dataclasses.field(default_factory=dict)
+    places: Places | None = None
+    """Of the steps, where they are those of some data and not the timetable's."""
 
     @classmethod
     def checked(cls, model: Any, n_steps: Any, seed: Any, start: Any, resample: Any) -> Job:
@@ -62,7 +64,11 @@ class Job:
 
     @functools.cached_property
     def ticks(self) -> Ticks | None:
-        return Ticks(self.estimate, self.timetable, self.n_steps) if self.estimate.clock and self.timetable else None
+        if self.places:
+            return Ticks(self.estimate, self.places)
+        return (
+            Ticks.ahead(self.estimate, self.timetable, self.n_steps) if self.estimate.clock and self.timetable else None
+        )
 
     @property
     def prefers_gpu(self) -> bool:

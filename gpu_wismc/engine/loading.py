@@ -12,7 +12,7 @@ from ..backends.base import Address, Array, Backend, Lanes, Tables
 from ..backends.reference import NumpyBackend
 from ..model.kernel import Kernel
 from .job import Job
-from .start import Start, build_start
+from .start import Origins, Start, build_start
 from .tables import build_tables, replicate_kernel
 
 HELD_TICKS = 1 << 20
@@ -44,7 +44,8 @@ class Loader:
         if backend not in prepared:
             prepared[backend] = backend.prepare(build_tables(job.estimate, kernel))
         self.tables = prepared[backend]
-        self.start = Start(Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds), start.burn_in)
+        self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
+        self.columns, self.one_pool = start.columns, backend.upload(_one_pool(start))
 
     def ticks(self, step: int, count: int) -> Array | None:
         if self.all_ticks is not None:
@@ -58,8 +59,17 @@ class Loader:
             tables = backend.prepare_several(self._replicates(paths, lanes), self.job.resample)
             return Begun(tables, Lanes(*map(backend.upload, lanes)))
         lanes = self._lanes(backend, len(paths))
-        backend.begin(self.start.pool, self.start.thresholds, Address(self.job.seed, paths.start), lanes)
+        backend.begin(self.pool, self.thresholds, self._bounds(paths), Address(self.job.seed, paths.start), lanes)
         return Begun(self.tables, lanes)
+
+    def _bounds(self, paths: range) -> Array:
+        origins = self.job.start
+        if not isinstance(origins, Origins) or self.columns is None:
+            return self.one_pool
+        skipped, size = paths.start - origins.first_path, origins.paths_each
+        pools = range(skipped // size, (skipped + len(paths) - 1) // size + 2)
+        first_lanes = [min(max(0, pool * size - skipped), len(paths)) for pool in pools]
+        return self.backend.upload(np.array([first_lanes, self.columns[pools.start : pools.stop]], np.int32))
 
     def _lanes(self, backend: Backend, n_paths: int) -> Lanes:
         return Lanes(backend.empty((4, n_paths), np.int32), backend.empty((self.window_rows, n_paths), np.int64))
@@ -72,5 +82,9 @@ class Loader:
             start, first = build_start(job.estimate, kernel, job.start), max(paths.start, replicate * size)
             columns = np.s_[:, first - paths.start : (replicate + 1) * size - paths.start]
             own = Lanes(lanes.registers[columns], lanes.window[columns])
-            NumpyBackend().begin(start.pool, start.thresholds, Address(job.seed, first), own)
+            NumpyBackend().begin(start.pool, start.thresholds, _one_pool(start), Address(job.seed, first), own)
             yield build_tables(job.estimate, kernel)
+
+
+def _one_pool(start: Start) -> np.ndarray:
+    return np.array([[0, np.iinfo(np.int32).max], [0, start.thresholds.size]], np.int32)

@@ -40,7 +40,11 @@ class Plan:
 
     def _wanted_width(self) -> int:
         appetite, job = self.appetite, self.job
-        widest = appetite.max_paths
+        # An odd number of groups, since rows a power of two apart would share cache lines.
+        widest = max(
+            appetite.max_paths,
+            (appetite.min_codes // max(job.n_steps, 16) // appetite.min_paths - 1 | 1) * appetite.min_paths,
+        )
         if appetite.queues and self.keeper.copies_back:
             widest = min(widest, 2 * appetite.min_paths)  # so that one block's copy overlaps the next block
         if job.resample:

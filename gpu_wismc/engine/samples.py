@@ -54,6 +54,11 @@ class Samples:
         with self.home.active():
             return self.home.download(self.table[point])
 
+    def sorted_in_groups(self, size: int) -> np.ndarray:
+        """The first point's values, as a sorted row for each so many paths."""
+        with self.home.active():
+            return self.home.download(self.home.sorted(self.table[0].reshape(-1, size)))
+
     def ordered(self, point: int) -> Ordered:
         try:
             with self.home.active():
@@ -62,19 +67,20 @@ class Samples:
             return Ordered(NumpyBackend(), np.sort(self.values(point)))
 
 
-def take_samples(plan: Plan, n_points: int, progress: bool | None) -> Samples:
+def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> Samples:
     """Run a plan of one statistic, whose keeper is the `ResidentKeeper`."""
     job, backend, n_paths = plan.job, plan.backend, plan.n_paths
     with backend.active():
         home, table = _room(backend, (n_points, n_paths), plan.appetite.block_bytes)
     with (
         progress_bar(n_paths * job.n_steps, "simulating", progress) as advance,
-        contextlib.closing(Driver(plan, advance).run([range(n_paths)])) as batches,
+        contextlib.closing(Driver(plan, advance).run([range(first_path, first_path + n_paths)])) as batches,
     ):
         for paths, kept in batches:
             (curves,) = kept.values()
             with backend.active():
-                table[:, paths.start : paths.stop] = curves if home is backend else backend.download(curves)
+                columns = slice(paths.start - first_path, paths.stop - first_path)
+                table[:, columns] = curves if home is backend else backend.download(curves)
     return Samples(home, table, job.seed, backend.name)
 
 

@@ -13,22 +13,24 @@ from ..backends.base import Backend
 from ..model.clock import Clocking
 from ..model.estimate import Sample, estimate
 from ..model.index import Reopening
+from ..model.presents import presents_at
 from ..model.profile import Profile
 from ..model.timetable import Timetable
 from ..results.summary import Summary
 from ..stats.acf import ACF
 from ..stats.base import Statistic
-from ..stats.extremes import Extremes
+from ..stats.extremes import Ending, Extremes
 from ..stats.fpt import FPT
 from ..stats.paths import Keep
 from ..support.clocks import DAY, HOUR
 from ..support.synthetic import synthetic_returns
 from .driver import Driver
 from .job import Job
-from .keepers import CurveKeeper, Keeper, SummaryKeeper
+from .keepers import CurveKeeper, Keeper, ResidentKeeper, SummaryKeeper
 from .parts import Part, joined
 from .plan import Plan
-from .samples import Samples
+from .samples import Samples, take_samples
+from .start import Origins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
 FAR_HORIZON = 3100
@@ -103,7 +105,21 @@ def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
     batches = Driver(_plan(job.keeping({"paths": Keep(job.alphabet, job.n_steps)}), backend, case, Keeper))
     blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
     paths = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")}
+    if case.clocked and not case.resampled:
+        paths["origins"] = _from_origins(backend, case)
     return paths | _curves(backend, case, CurveKeeper)
+
+
+def _from_origins(backend: Backend, case: Case) -> np.ndarray:
+    """The log returns of a backtest's paths, sorted for each origin."""
+    job = _job(case)
+    presents = presents_at(job.estimate, synthetic_returns(300, seed=1), None, np.arange(10, 300, 60))[0]
+    origins = Origins(presents, 7, FIRST_PATH)
+    job = dataclasses.replace(
+        job, n_steps=9, start=origins, places=job.timetable.places_ahead(9) if job.timetable else None
+    )
+    plan = Plan(job.measuring({"ending": Ending()}), backend, len(origins.paths), 1, ResidentKeeper)
+    return take_samples(plan, 1, progress=False, first_path=FIRST_PATH).sorted_in_groups(origins.paths_each)
 
 
 def _curves(backend: Backend, case: Case, keeper: type[Keeper]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..backends.base import INDEX, PENDING, STATE, STATE_BITS, Lanes
 from ..errors import InputError
 from ..model.estimate import Estimate
 from ..model.kernel import Kernel
+from ..model.presents import Presents
 from ..support import checks
 from .tables import word_thresholds
 
@@ -20,12 +22,29 @@ BURN_IN_MEMORIES = 8
 BURN_IN_SOJOURNS = 8
 MAX_BURN_IN = 1 << 20
 
+_endings: weakref.WeakKeyDictionary[Kernel, dict[tuple[int, int, int], Any]] = weakref.WeakKeyDictionary()
+
 
 @dataclasses.dataclass(frozen=True)
 class Start:
     pool: Lanes
     thresholds: np.ndarray
     burn_in: int
+    columns: np.ndarray | None = None
+    """For several origins, where the pool of each starts, and where the last ends."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Origins:
+    """Paths that go on from many presents, so many from each in turn."""
+
+    presents: Presents
+    paths_each: int
+    first_path: int
+
+    @property
+    def paths(self) -> range:
+        return range(self.first_path, self.first_path + len(self.presents) * self.paths_each)
 
 
 def check_start(estimate: Estimate, start: Any) -> StartChoice:
@@ -39,7 +58,9 @@ def check_start(estimate: Estimate, start: Any) -> StartChoice:
     return state, checks.real("The start index", start[1], -5e-324, unit * (1 + 1e-6), wanted)
 
 
-def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice) -> Start:
+def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
+    if isinstance(start, Origins):
+        return _continuations(kernel, start.presents)
     if start == "last":
         return _continuation(estimate, kernel)
     if isinstance(start, tuple):
@@ -75,16 +96,37 @@ def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, burn: int)
 
 
 def _continuation(estimate: Estimate, kernel: Kernel) -> Start:
-    """The running sojourn, drawn from its cell given that it has already lasted `age` steps.
+    now = estimate.present
+    pending, prob = _running_sojourn(kernel, now.state, now.entry_bin, now.age)
+    return _pool(now.state, pending, now.index.value, now.index.window[:, None], prob, 0)
+
+
+def _continuations(kernel: Kernel, presents: Presents) -> Start:
+    """The pools of `_continuation`, end to end."""
+    known, pools = _endings.setdefault(kernel, {}), []
+    for key in zip(presents.state.tolist(), presents.entry_bin.tolist(), presents.age.tolist(), strict=True):
+        if key not in known:
+            pending, prob = _running_sojourn(kernel, *key)
+            reachable, thresholds = word_thresholds(prob)
+            known[key] = pending[reachable], thresholds
+        pools.append(known[key])
+    sizes = [pending.size for pending, _ in pools]
+    registers = np.zeros((4, sum(sizes)), dtype=np.int32)
+    registers[STATE], registers[PENDING] = np.repeat(presents.state, sizes), np.concatenate([pool[0] for pool in pools])
+    registers[INDEX].view(np.float32)[:] = np.repeat(presents.index, sizes)
+    lanes = Lanes(registers, np.ascontiguousarray(np.repeat(presents.window.T, sizes, axis=1)))
+    return Start(lanes, np.concatenate([pool[1] for pool in pools]), 0, np.cumsum([0, *sizes]))
+
+
+def _running_sojourn(kernel: Kernel, state: int, entry_bin: int, age: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each way in which it may end, and its probability: from its cell, given that it has lasted `age` steps.
 
     If it has outlasted all in its cell, the state's other bins stand in; if those too, it ends now.
     """
-    now, n_bins = estimate.present, kernel.counts.shape[1]
-    cell = kernel.cell
-    own, survives = (cell == now.state * n_bins + now.entry_bin, (kernel.sojourn >= now.age) & (kernel.prob > 0))
-    kin = cell // n_bins == now.state
+    cell, n_bins = kernel.cell, kernel.counts.shape[1]
+    own, survives = cell == state * n_bins + entry_bin, (kernel.sojourn >= age) & (kernel.prob > 0)
+    kin = cell // n_bins == state
     rows = next(rows for rows in (own & survives, kin & survives, own) if rows.any())
     prob = kernel.prob[rows] * np.maximum(kernel.counts.ravel()[cell[rows]], 1)
-    left = np.maximum(kernel.sojourn[rows].astype(np.int64) - now.age, 0)
-    pending = left << STATE_BITS | kernel.next_state[rows]
-    return _pool(now.state, pending, now.index.value, now.index.window[:, None], prob / prob.sum(), 0)
+    left = np.maximum(kernel.sojourn[rows].astype(np.int64) - age, 0)
+    return left << STATE_BITS | kernel.next_state[rows], prob / prob.sum()

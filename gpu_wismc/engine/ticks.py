@@ -6,16 +6,19 @@ import numpy as np
 
 from ..backends.base import ADD, FACTOR, FACTOR_BITS, KEEP, TABLE
 from ..model.estimate import Estimate
-from ..model.timetable import Timetable
+from ..model.timetable import Places, Timetable
 
 
 class Ticks:
     """The steps that the calendar lists, and then the usual week over and over."""
 
-    def __init__(self, estimate: Estimate, timetable: Timetable, n_steps: int) -> None:
-        self.n_week = timetable.week_stamps.size
-        self.n_head = timetable.n_listed() + 1  # the first usual step may follow an unusual closure
-        self.rows = _rows(estimate, timetable, min(n_steps, self.n_head + self.n_week))
+    @classmethod
+    def ahead(cls, estimate: Estimate, timetable: Timetable, n_steps: int) -> Ticks:
+        n_week, n_head = timetable.week_stamps.size, timetable.n_listed() + 1  # any closure may precede the first
+        return cls(estimate, timetable.places_ahead(min(n_steps, n_head + n_week)), n_head, n_week)
+
+    def __init__(self, estimate: Estimate, places: Places, n_head: int = 0, n_week: int = 0) -> None:
+        self.rows, self.n_head, self.n_week = _rows(estimate, places), n_head, n_week
         self.weeks = self.rows[self.n_head :]
         """Repeated as often as a tile has needed, so that later tiles are views."""
 
@@ -32,13 +35,12 @@ class Ticks:
         return weeks[(step - self.n_head) % self.n_week :][:count]
 
 
-def _rows(estimate: Estimate, timetable: Timetable, count: int) -> np.ndarray:
+def _rows(estimate: Estimate, places: Places) -> np.ndarray:
     clock, emission, reopening = estimate.clock, estimate.emission, estimate.rule.reopening
     assert clock and emission
-    places = timetable.places_ahead(count)
     is_night = places.opens & clock.has_nights
     factors = np.where(is_night, 1, clock.profile.scales[places.slot] * (emission.quantum / clock.quantum))
-    rows = np.empty((count, 4), np.int32)
+    rows = np.empty((factors.size, 4), np.int32)
     rows[:, FACTOR] = np.rint(factors * (1 << FACTOR_BITS))
     rows[:, TABLE] = is_night * emission.codes.size
     rows.view(np.float32)[:, KEEP] = np.where(places.opens, reopening.keep, 1)

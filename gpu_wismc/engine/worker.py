@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import pickle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .job import Job
 from .local import Local, run_plan
 from .parts import Part, joined
 from .shares import largest_task
+from .slabs import Figures, run_slab
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ def introduce(packed_demand: bytes) -> Introduction:
 
 
 def probe(packed_assignment: bytes) -> dict[str, np.ndarray]:
-    assignment = _unpacked(packed_assignment)
+    assignment: Assignment = _unpacked(packed_assignment)
     return Local(assignment.demand.options).probe(assignment.job)
 
 
@@ -61,7 +62,7 @@ def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) ->
     """Dask may move a task that was sized for a GPU to a CPU. It then does what it can, and leaves the rest."""
     from distributed import get_worker
 
-    assignment = _unpacked(packed_assignment)
+    assignment: Assignment = _unpacked(packed_assignment)
     local = Local(assignment.demand.options)
     plan = local.plan(assignment.job, assignment.demand.n_paths, assignment.summarise)
     name = plan.backend.name
@@ -71,11 +72,16 @@ def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) ->
     return Report(get_worker().address, Introduction(name, local.note), joined(paths, parts, assignment.summarise))
 
 
+def forecast_slab(packed_setup: bytes, packed_slab: bytes) -> Figures:
+    setup, demand = _unpacked(packed_setup)
+    return run_slab(setup, pickle.loads(packed_slab), choose(demand.options, demand.n_paths).backend)
+
+
 @functools.lru_cache(maxsize=1)
-def _unpacked(packed_assignment: bytes) -> Assignment:
+def _unpacked(packed: bytes) -> Any:
     """Kept between tasks, and with it the tables that the back end has prepared."""
     try:
-        return pickle.loads(packed_assignment)
+        return pickle.loads(packed)
     except (ImportError, AttributeError) as error:
         raise BackendError(
             f"A worker cannot load a statistic of yours ({brief(error)}); install its module on every worker."

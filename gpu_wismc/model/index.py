@@ -150,6 +150,10 @@ class IndexRule:
                 value = np.float32(run(states[first:stop], value, self.squares, gains[first:stop], index[first:stop]))
         return index, IndexMemory(float(value), past.n_seen + states.size, window)
 
+    def after_steps(self, states: np.ndarray, index: np.ndarray, past: IndexMemory) -> np.ndarray:
+        """From the trace of an index that is not windowed: its value after each step, and so before any night."""
+        return index + self._gains(past.n_seen, states.size) * (self.squares[states] - index)
+
     def _gains(self, n_seen: int, count: int) -> np.ndarray:
         """One over the sum of the weights so far: the paper's normalisation. It tends to 1 - lam."""
         gains = np.full(count, self.gain)

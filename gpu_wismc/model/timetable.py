@@ -43,6 +43,9 @@ class Places:
     spans: np.ndarray
     """Whether it is the move across a closure, be that a night or a break."""
 
+    def __getitem__(self, steps: slice) -> Places:
+        return Places(*(column[steps] for column in vars(self).values()))
+
     @property
     def is_night(self) -> np.ndarray:
         return self.opens & self.spans
@@ -131,6 +134,9 @@ class Timetable(msgspec.Struct, frozen=True):
         """With the data ending where these do."""
         end = int(places.local[-1])
         return replace(self, end=end, end_instant=int(stamps.instants[-1]), shift=int(stamps.wall[-1]) - end)
+
+    def ending_at(self, local: int) -> Timetable:
+        return replace(self, end=local)
 
     def advanced(self, n_steps: int) -> Timetable:
         """With the data ending so many steps later."""

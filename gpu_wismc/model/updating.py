@@ -52,7 +52,7 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
     check_freq(notes, returns)
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:
-        is_new = _unseen(times, notes.last_time)
+        is_new = unseen(times, notes.last_time)
         returns, values = returns[is_new], values[is_new]
     if not values.size:
         return estimate, notes
@@ -84,7 +84,7 @@ def _without(seen: Seen, spans: np.ndarray) -> Seen:
     return Seen(seen.scaled[~spans], opens=opens)
 
 
-def _unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:
+def unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:
     import pandas as pd
 
     if not times.is_monotonic_increasing:

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from .pictures import Drawing, Montage
+from .pictures import Drawing, Montage, Wide
 
 WIDTH, HEIGHT = 5.4, 3.7
 MONTAGE_SCALE = 0.88
@@ -37,8 +37,9 @@ def new_figure(drawing: Drawing) -> ShownFigure:
     with matplotlib.rc_context(STYLE):
         if isinstance(drawing, Montage):
             return _montage(drawing)
-        figure = ShownFigure(figsize=(WIDTH, HEIGHT), layout="constrained")
-        drawing(figure.add_subplot())
+        draw, width = (drawing.draw, 2 * WIDTH) if isinstance(drawing, Wide) else (drawing, WIDTH)
+        figure = ShownFigure(figsize=(width, HEIGHT), layout="constrained")
+        draw(figure.add_subplot())
         return figure
 
 

@@ -31,10 +31,10 @@ def draw_comparison(ax: Axes, table: Table, label: Label, target: str, level: fl
     for column, name in (("observed_raw", "raw data"), ("observed", "discretised data")):
         draw_curve(ax, x, table[column], "observed" if column == target else "other_observed", name)
     label_axes(ax, label)
-    _legend_above(ax)
+    legend_above(ax)
 
 
-def _legend_above(ax: Axes, columns: int = 3) -> None:
+def legend_above(ax: Axes, columns: int = 3) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7)
 
 
@@ -53,14 +53,14 @@ def draw_states(ax: Axes, model: Model, returns: np.ndarray, states: np.ndarray)
     counts = np.bincount(states, minlength=model.n_states)
     ax.plot(BASIS_POINTS * model.state_values, counts, "o", color=ORANGE, label="state values")
     ax.set(xlabel="return (basis points)", ylim=(0.7, 2 * counts.max()))
-    _legend_above(ax)
+    legend_above(ax)
 
 
 def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
     volatility = BASIS_POINTS * np.sqrt(np.maximum(at_jumps, 0))
     _histogram(ax, volatility, BASIS_POINTS * np.sqrt(edges), 0, 1.02 * volatility.max())
     ax.set_xlabel("square root of the index at jumps (basis points)")
-    _legend_above(ax)
+    legend_above(ax)
 
 
 def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
@@ -81,7 +81,7 @@ def draw_lam_errors(ax: Axes, sweep: Table, chosen: float) -> None:
     ax.set_xlabel(r"$\lambda$")
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter("{x:g}")
-    _legend_above(ax)
+    legend_above(ax)
 
 
 def draw_memory_errors(ax: Axes, sweep: Table) -> None:
@@ -98,7 +98,7 @@ def draw_memory_errors(ax: Axes, sweep: Table) -> None:
     ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=_spaced(ticks))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
-    _legend_above(ax, 4)
+    legend_above(ax, 4)
 
 
 def _spaced(ticks: list[float]) -> list[float]:
@@ -131,7 +131,7 @@ def draw_samples(ax: Axes, prices: np.ndarray, last_returns: np.ndarray) -> None
     data = 100 * np.cumprod(np.append(1, 1 + last_returns))
     draw_curve(ax, np.arange(data.size), data, "observed", "the data's last steps")
     ax.set(xlabel="step", ylabel="price, from 100")
-    _legend_above(ax)
+    legend_above(ax)
 
 
 def draw_coverage(ax: Axes, model: Model) -> None:
@@ -161,4 +161,4 @@ def draw_drawdowns(ax: Axes, forecast: Forecast) -> None:
         size = 100 * forecast.drawdown["drawdown"][quantile]
         ax.axvline(size, color="black", linewidth=1, linestyle=style, label=f"{quantile:.0%}: {size:.2f}%")
     ax.set(xlabel="maximum drawdown (%)", ylabel="share of paths")
-    _legend_above(ax)
+    legend_above(ax)

@@ -49,7 +49,7 @@ def serve() -> None:
     # These load while the first figure's data are computed.
     import matplotlib.backends.backend_pdf  # noqa: F401
 
-    from . import canvas, figures  # noqa: F401
+    from . import backtest_figures, canvas, figures  # noqa: F401
 
     pared_fonts()
     gc.freeze()

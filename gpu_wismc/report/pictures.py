@@ -15,7 +15,13 @@ class Montage(NamedTuple):
     parts: list[tuple[str, Any]]
 
 
-Drawing = Callable[["Axes"], Any] | Montage
+class Wide(NamedTuple):
+    """A drawing across the whole page."""
+
+    draw: Callable[[Axes], Any]
+
+
+Drawing = Callable[["Axes"], Any] | Montage | Wide
 
 
 class Panel(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import HIGH, Array, Backend
+from ..backends.base import HIGH, LEVEL, Array, Backend
 from ..support import checks, portable
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
 
@@ -29,6 +29,22 @@ class Extremes(Statistic):
 
     def _describe(self) -> Label:
         return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
+
+
+class Ending(Statistic):
+    """Only the log return of the whole path."""
+
+    def __init__(self) -> None:
+        self.x = np.zeros(1)
+
+    def __call__(self, returns: Any) -> np.ndarray:
+        return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
+
+    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
+        return Tracks(np.empty(0, np.int64), 0.0, alphabet, n_steps)
+
+    def _describe(self) -> Label:
+        return Label("ending", "figure", "log return")
 
 
 class Tracks(Reduction):
@@ -57,7 +73,11 @@ class _TrackTally(Tally):
 
     def finish(self) -> Array:
         backend, (n_marks, n_paths) = self.backend, self.marks.shape
-        curves, no_spans = backend.empty((n_marks + 3, n_paths), np.float64), backend.empty((0,), np.float64)
+        no_spans = backend.empty((0,), np.float64)
+        curves = backend.empty((n_marks + 3 if n_marks else 1, n_paths), np.float64)
+        if not n_marks:
+            backend.finish_ratios(self.running[LEVEL : LEVEL + 1], self.plan.scale, no_spans, curves)
+            return curves
         backend.finish_ratios(self.marks, self.plan.scale, no_spans, curves[:n_marks])
         backend.finish_ratios(self.running[HIGH:], self.plan.scale, no_spans, curves[n_marks:])
         return curves

@@ -98,6 +98,9 @@ class ndarray:
     def copy(self, order="C"):
         return self._like(self._data.copy(order))
 
+    def reshape(self, *shape):
+        return self._like(self._data.reshape(*shape))
+
     def cumprod(self, axis=None):
         return self._like(self._data.cumprod(axis))
 

@@ -48,6 +48,7 @@ class NumbaBackend(Backend):
             block_bytes=1 << 25,
             threads=usable_cores(),
             batch_steps=1 << 26,
+            min_codes=1 << 19,
         )
 
     def describe(self) -> str:
@@ -78,8 +79,10 @@ class NumbaBackend(Backend):
         most_states = 8 if n_states <= 8 and not depth else max(16, 1 << (n_states - 1).bit_length())
         return CpuTables(arguments, most_states, depth)
 
-    def begin(self, pool: Lanes, thresholds: np.ndarray, address: Address, lanes: Lanes) -> None:
-        lockstep.begin(self.vector_bytes)(*pool, thresholds, round_keys(address.seed), address.first_path, *lanes)
+    def begin(self, pool: Lanes, thresholds: np.ndarray, bounds: np.ndarray, address: Address, lanes: Lanes) -> None:
+        lockstep.begin(self.vector_bytes)(
+            *pool, thresholds, bounds, round_keys(address.seed), address.first_path, *lanes
+        )
 
     def advance(
         self,

@@ -87,8 +87,8 @@ class Tick:
         return rescaled(codes.to(np.int32), self.factor, FACTOR_BITS)
 
 
-def _first_not_passed(thresholds: Array, word: Value) -> Value:
-    place, span = Variable(0), Variable(thresholds.shape[0])
+def _first_not_passed(thresholds: Array, first: Value, stop: Value, word: Value) -> Value:
+    place, span = Variable(first, np.int64), Variable(stop - first, np.int64)
     with repeat(lambda: span.value > 1):
         half = span.value >> 1
         place.value += where(word > thresholds[place.value + half - 1], half, 0)
@@ -98,18 +98,21 @@ def _first_not_passed(thresholds: Array, word: Value) -> Value:
 
 @kernel
 def begin(
-    pool_registers: Array, pool_window: Array, thresholds: Array, keys: Array, first_path: Value, registers: Array,
-    window: Array,
+    pool_registers: Array, pool_window: Array, thresholds: Array, bounds: Array, keys: Array, first_path: Value,
+    registers: Array, window: Array,
 ) -> None:  # fmt: skip
     pool_size, n_paths, words = thresholds.shape[0], registers.shape[1], local(4 * GROUP, np.uint32)
-    for first in loop(0, n_paths, GROUP):
-        width = minimum(n_paths - first, GROUP)
-        AcrossPaths(keys, START_STREAM, first_path + first, width, GROUP).fill(words, GROUP, width, splat(0, None))
-        for lane in loop(0, width):
-            column = _first_not_passed(thresholds, words[lane])
-            for source, target in ((pool_registers, registers), (pool_window, window)):
-                for row in loop(0, source.shape[0]):
-                    target[row * n_paths + first + lane] = source[row * pool_size + column]
+    columns = bounds + bounds.shape[1]
+    for pool in loop(0, bounds.shape[1] - 1):
+        stop = minimum(n_paths, bounds[pool + 1])
+        for first in loop(bounds[pool], stop, GROUP):
+            width = minimum(stop - first, GROUP)
+            AcrossPaths(keys, START_STREAM, first_path + first, width, GROUP).fill(words, GROUP, width, splat(0, None))
+            for lane in loop(0, width):
+                column = _first_not_passed(thresholds, columns[pool], columns[pool + 1], words[lane])
+                for source, target in ((pool_registers, registers), (pool_window, window)):
+                    for row in loop(0, source.shape[0]):
+                        target[row * n_paths + first + lane] = source[row * pool_size + column]
 
 
 def _decay(total: Value, factor: Value) -> Value:

@@ -114,12 +114,12 @@ class CudaBackend(Backend):
     def prepare_several(self, tables: Iterable[Tables], paths_each: int) -> DeviceTables:
         return upload_several(tables, paths_each, self.upload)
 
-    def begin(self, pool: Lanes, thresholds: Array, address: Address, lanes: Lanes) -> None:
+    def begin(self, pool: Lanes, thresholds: Array, bounds: Array, address: Address, lanes: Lanes) -> None:
         n_paths = lanes.registers.shape[1]
         self.launch(
             "begin_paths", n_paths, pool_registers=pool.registers, pool_window=pool.window, thresholds=thresholds,
             pool_size=thresholds.size, window_rows=len(pool.window), seed=address.seed, first_path=address.first_path,
-            n_paths=n_paths, registers=lanes.registers, window=lanes.window,
+            bounds=bounds, n_pools=bounds.shape[1] - 1, n_paths=n_paths, registers=lanes.registers, window=lanes.window,
         )  # fmt: skip
 
     def advance(
