@@ -28,6 +28,8 @@ class Command(NamedTuple):
     title: str
     arguments: list[str]
     is_cold: bool = False
+    earlier: list[str] | None = None
+    """The arguments for the earlier commit, if they differ."""
 
 
 def export(commit: str, folder: Path) -> Path:
@@ -44,7 +46,12 @@ def runner(command: Command, source: Path, folder: Path) -> Callable[[], object]
 
     def run() -> object:
         environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(next(caches))}
-        arguments = [sys.executable, "-m", "gpu_wismc", *command.arguments]
+        arguments = [
+            sys.executable,
+            "-m",
+            "gpu_wismc",
+            *(command.earlier if command.earlier and source != ROOT else command.arguments),
+        ]
         return subprocess.run(arguments, cwd=folder, env=environment, check=True, capture_output=True)
 
     return run
@@ -69,6 +76,11 @@ def main() -> None:
             "demo": Command("`wismc demo`, empty compile cache", ["demo", "--seed", "1", "-o", "demo"], is_cold=True),
             "fit": Command(
                 "`wismc fit --emission empirical`", ["fit", *source, "--emission", "empirical", "-o", "m.npz"]
+            ),
+            "clock": Command(
+                "`wismc fit --clock`, against `--emission empirical`",
+                ["fit", *source, "--clock", "-o", "m.npz"],
+                earlier=["fit", *source, "--emission", "empirical", "-o", "m.npz"],
             ),
             "simulate": Command("`wismc simulate`, 1,000 x 390", ["simulate", *small, "-o", "paths.npy"]),
             "help": Command("`wismc --help`", ["--help"]),
