@@ -62,7 +62,8 @@ def differences(fake, real, path):
         elif inspect.isfunction(member) and (name in ("__init__", "__call__") or name not in PROTOCOL):
             if name == "__init__" and (fake is emulator.ndarray or issubclass(fake, Exception)):
                 continue  # the back end never makes these
-            ours = [p for p in inspect.signature(member).parameters if p != "self"]
+            taken = inspect.signature(member).parameters.values()
+            ours = [f"*{p.name}" if p.kind == p.VAR_POSITIONAL else p.name for p in taken if p.name != "self"]
             theirs = real_parameters(getattr(real, name), real if name == "__init__" else None)
             if [p for p in theirs if p in ours] != ours or bool(theirs and ours) > (
                 name == "__init__" or theirs[:1] == ours[:1]
