@@ -19,7 +19,7 @@ from ..errors import EstimateWarning, warn
 from ..model.estimate import Estimate
 from ..results.result import Result
 from ..stats.base import Statistic
-from ..support import checks
+from ..support import machine
 from .candidates import Candidate, Fitter, Trial
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
 
@@ -148,7 +148,7 @@ class Contest:
         """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
         if n_paths * n_steps > SMALL_STEPS or choose(self.options, n_paths).backend.name != "numba":
             return 1, self.options
-        n_threads = self.options.threads or checks.usable_cores()
+        n_threads = self.options.threads or machine.usable_cores()
         n_at_once = min(n_threads, n_candidates, MOST_AT_ONCE)
         return n_at_once, EngineOptions("numba", n_threads // n_at_once)
 

@@ -15,7 +15,7 @@ from ..engine.threads import in_order
 from ..model.estimate import Sample
 from ..model.kernel import MIN_CELL_COUNT, Jumps
 from ..model.notes import Columns
-from ..support import checks
+from ..support import machine
 from .candidates import Candidate, Fitter, candidate_columns
 
 N_FOLDS = 5
@@ -43,7 +43,7 @@ class Holdout:
 
 
 def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[Holdout]:
-    n_at_once = min(MOST_AT_ONCE, options.threads or checks.usable_cores())
+    n_at_once = min(MOST_AT_ONCE, options.threads or machine.usable_cores())
     scores = []
     with (
         progress_bar(len(candidates), "calibrating", options.progress, "models") as advance,

@@ -16,7 +16,7 @@ from ..errors import InputError, warn
 from ..results.result import pack, unpack
 from ..results.summary import Summary
 from ..stats.base import Label
-from ..support import checks
+from ..support import machine
 from ..support.files import PARTIAL, PathLike, check_folder, read_archive, to_json, write_archive
 from .job import Job
 from .parts import Collector, Part, joined
@@ -40,7 +40,7 @@ def stored_seed(folder: PathLike) -> int | None:
     """The seed of the checkpoint in `folder`, if there is one."""
     if not (Path(folder) / MANIFEST).exists():
         return None
-    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, checks.available_memory()) as (header, _):
+    with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, _):
         return int(header["identity"]["seed"])
 
 
@@ -80,7 +80,7 @@ class Checkpoint:
         if not manifest.exists():
             write_archive(manifest, "checkpoint", VERSION, {"identity": self.identity}, probes)
             return
-        with read_archive(manifest, "checkpoint", VERSION, checks.available_memory()) as (header, stored):
+        with read_archive(manifest, "checkpoint", VERSION, machine.available_memory()) as (header, stored):
             differing = [key for key in self.identity if header["identity"][key] != self.identity[key]]
             # A function cannot be compared, but what it makes of the same paths can.
             if not differing and not all(_alike(stored[name], probe) for name, probe in probes.items()):
@@ -112,7 +112,7 @@ class Checkpoint:
 
     def _read(self, paths: range, useful: range) -> Part | None:
         try:
-            with read_archive(self._file(paths), "checkpoint part", VERSION, checks.available_memory()) as (
+            with read_archive(self._file(paths), "checkpoint part", VERSION, machine.available_memory()) as (
                 header,
                 arrays,
             ):

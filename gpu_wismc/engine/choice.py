@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .. import backends
 from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
-from ..support import checks, limits
+from ..support import checks, limits, machine
 from ..support.files import PathLike
 from .job import Job
 from .keepers import Keeper
@@ -98,7 +98,7 @@ def choose(
     """'auto' takes a GPU if enough paths run on it side by side: `width_on(gpu)`, where memory limits them."""
     if options.backend != "auto":
         return Choice(_open(options.backend, options.device), "")
-    n_threads = options.threads or checks.usable_cores()
+    n_threads = options.threads or machine.usable_cores()
     enough = 1 if prefers_gpu else max(MIN_CUDA_PATHS, CUDA_PATHS_PER_THREAD * n_threads)
     reasons, candidates = [], ["cuda", "numba"]
     try:

@@ -15,7 +15,7 @@ from ..model.estimate import Estimate
 from ..model.timetable import Places
 from ..stats.extremes import Ending
 from ..stats.fpt import TIE
-from ..support import checks, portable
+from ..support import machine, portable
 from .choice import EngineOptions
 from .job import Job
 from .keepers import ResidentKeeper
@@ -76,7 +76,7 @@ def run_slabs(
 ) -> Generator[Figures, None, None]:
     with backend.active():
         appetite = backend.appetite()
-    n_threads = 1 if appetite.queues else options.threads or min(appetite.threads, checks.usable_cores())
+    n_threads = 1 if appetite.queues else options.threads or min(appetite.threads, machine.usable_cores())
     with contextlib.closing(in_order(lambda slab: run_slab(setup, slab, backend), slabs, n_threads)) as finished:
         yield from finished
 

@@ -15,6 +15,10 @@ def unpacking(container: str) -> Iterator[None]:
         yield
     except WismcError:
         raise
+    except MemoryError:
+        raise InputError(
+            "it unpacks to more than the memory that is free; split it, or reduce it to bars first."
+        ) from None
     except Exception as error:  # every unpacking library fails in its own ways
         raise InputError(
             f"it is a damaged or unusual {container} file ({brief(error)}); download or save it again."

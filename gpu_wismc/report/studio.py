@@ -17,7 +17,7 @@ import threading
 from collections.abc import Callable
 
 from ..engine.threads import wait_for
-from ..support import checks
+from ..support import machine
 from . import painter
 from .pictures import Panel, Picture
 
@@ -42,12 +42,12 @@ class Studio:
     @classmethod
     def beside(cls, threads: int | None) -> Studio:
         """With painters for half of the cores that a job may use."""
-        return cls(min(MAX_PAINTERS, min(threads or sys.maxsize, checks.usable_cores()) // 2))
+        return cls(min(MAX_PAINTERS, min(threads or sys.maxsize, machine.usable_cores()) // 2))
 
     @classmethod
     def instead(cls, threads: int | None) -> Studio:
         """With a painter for each core, when this process has nothing else to do."""
-        n_cores = min(threads or sys.maxsize, checks.usable_cores())
+        n_cores = min(threads or sys.maxsize, machine.usable_cores())
         return cls(min(MAX_PAINTERS, n_cores) if n_cores > 1 else 0)
 
     def __enter__(self) -> Studio:

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from ..stats.base import Label
-from ..support import checks, display
+from ..support import display, machine
 from ..support.files import PathLike, read_archive, write_archive
 from .curves import Curves, contents_of
 from .plotting import thumbnail
@@ -86,7 +86,7 @@ class Result(Mapping[str, Curves]):
 
 
 def read_result(path: PathLike) -> Result:
-    with read_archive(path, "result", VERSION, checks.available_memory()) as (header, arrays):
+    with read_archive(path, "result", VERSION, machine.available_memory()) as (header, arrays):
         run, curves = msgspec.convert(header["record"], Run), {}
         labels = msgspec.convert(header["stats"], dict[str, Label])
         for number, (name, kept) in enumerate(unpack(list(labels), arrays).items()):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, brief
+from .machine import available_memory
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
@@ -91,21 +91,3 @@ def fits_in_memory(n_bytes: int, what: str, cure: str) -> None:
         raise InputError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free; {cure}."
         )
-
-
-def available_memory() -> int:
-    """Free bytes, within a container's limit where there is one."""
-    import psutil
-
-    free = int(psutil.virtual_memory().available)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                free = min(free, int(file.read()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -161,6 +161,10 @@ def _reading(path: PathLike, kind: str) -> Iterator[None]:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"Cannot open {path} ({brief(error)}); check the path.") from None
+    except MemoryError:
+        raise InputError(
+            f"{path} does not fit in the memory that is free; free some, or check that it is the right file."
+        ) from None
     except Exception as error:  # zipfile, zlib, json and NumPy each fail in their own ways
         raise InputError(
             f"{path} is damaged or is not a gpu-wismc {kind} file ({brief(error)}); "

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...support.checks import usable_cores
+from ...support.machine import usable_cores
 from ..base import Address, Appetite, Backend, Centring, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
