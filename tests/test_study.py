@@ -14,7 +14,7 @@ import gpu_wismc as wm
 from gpu_wismc.report import painter
 from gpu_wismc.report.pictures import Picture
 from gpu_wismc.report.studio import Studio
-from gpu_wismc.support.files import folder_names
+from gpu_wismc.support.folders import folder_names
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 from tests.test_cli import MARKUP, wismc
 

@@ -27,7 +27,8 @@ from ..report.invocation import Invocation, python_call
 from ..report.provenance import Provenance
 from ..report.studio import Studio
 from ..support import checks, limits
-from ..support.files import PathLike, check_folder
+from ..support.files import PathLike
+from ..support.folders import BACKTEST, check_run_folder
 from ..support.origin import Origin
 from . import cautions, rivals, scoring
 from .fitting import fit
@@ -101,7 +102,7 @@ class Backtest:
 
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc backtest`. They appear together, or not at all."""
-        check_folder(folder)
+        check_run_folder(folder, BACKTEST)
         with Studio.instead(self._threads) as studio:
             backtest_page.write_backtest(self._report, Path(folder), studio)
 

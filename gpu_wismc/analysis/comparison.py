@@ -20,7 +20,8 @@ from ..report.comparison_page import Entrant, Lineup
 from ..report.gallery import Gallery
 from ..report.invocation import Invocation, python_call
 from ..report.studio import Studio
-from ..support.files import PathLike, check_folder, folder_names
+from ..support.files import PathLike
+from ..support.folders import COMPARISON, check_run_folder, folder_names
 from .claims import claims_of
 from .settings import Settings
 from .study import Study, begin, check_fitting, completed, parts_of, study
@@ -75,7 +76,7 @@ class Comparison(Mapping[str, Study]):
 
     def save(self, folder: PathLike) -> None:
         """Write report.html, claims.csv and claims.tex, and each study under studies/."""
-        check_folder(folder)
+        check_run_folder(folder, COMPARISON)
         with Studio.instead(self._threads) as studio:
             comparison_page.write_comparison(self._lineup, Path(folder), studio)
 

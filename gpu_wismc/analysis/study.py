@@ -21,7 +21,8 @@ from ..report.invocation import Invocation, python_call
 from ..report.provenance import Provenance
 from ..report.studio import Studio
 from ..results.result import Result
-from ..support.files import PathLike, check_folder
+from ..support.files import PathLike
+from ..support.folders import STUDY, check_run_folder
 from ..support.origin import Origin
 from .candidates import checked_returns
 from .findings import Findings
@@ -114,7 +115,7 @@ class Study:
 
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc run`. They appear together, or not at all."""
-        check_folder(folder)
+        check_run_folder(folder, STUDY)
         with Studio.instead(self._findings.options.threads) as studio:
             study_page.write_study(self._findings, self._provenance, Path(folder), studio)
 

@@ -16,8 +16,8 @@ from ..model.model import notes_of
 from ..report.facts import data_rows
 from ..report.provenance import Provenance
 from ..report.studio import Studio
-from ..support import checks, limits
-from ..support.files import check_folder, to_json
+from ..support import checks, folders, limits
+from ..support.files import to_json
 from ..support.origin import Origin
 from ..support.synthetic import demo_file
 from . import options as flags
@@ -40,7 +40,7 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
-    check_folder(output)
+    folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
     with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
         from ..analysis.study import begin
         from ..report.study_page import write_study
@@ -65,7 +65,7 @@ def compare(
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, shared_seed(engine.seed, options))
-    check_folder(output)
+    folders.check_run_folder(output, folders.COMPARISON, steps.input_paths(source))
     with steps.connected(options, engine.scheduler) as options:
         comparison = compare_each(readers(source, symbols), settings, options, recorded(seed=settings.seed), say)
     say("Writing the reports")
@@ -79,14 +79,14 @@ def compare(
 def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
     steps.check_model(shape)
     options = steps.engine_options(engine)
-    steps.check_output_file(output, source.files)
+    steps.check_output_file(output, steps.input_paths(source))
     model = steps.fit_model(steps.read_returns(source), shape.keywords(), source.grid, options)
     model.save(output)
     click.echo(f"{model.summary()}\nSaved {printable(str(output))}")
 
 
 def update(model_file: Path, source: Source, output: Path) -> None:
-    steps.check_output_file(output, source.files)
+    steps.check_output_file(output, steps.input_paths(source))
     model, _ = steps.updated_model(model_file, source)
     model.save(output)
     end = notes_of(model).last_time or "the last return"
@@ -143,12 +143,11 @@ def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: Engi
     n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
     steps.engine_options(engine)
     if output:
-        check_folder(output)
-    table = wm.calibrate(
-        steps.read_returns(source), lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords()
-    )
+        folders.check_run_folder(output, folders.CALIBRATION, steps.input_paths(source))
+    returns = steps.read_returns(source)
+    table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
     if output:
-        write_calibration(table, output)
+        write_calibration(table, output, Origin.of(returns).inputs)
     if "log_likelihood" in table:
         click.echo("   lam  memory  log-likelihood     error")
         for row in table.itertuples():
@@ -169,7 +168,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     levels, barriers = list(map(steps.check_level, wanted.level)), [wm.FPT(rho).rho for rho in wanted.rho]
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
-    check_folder(output)
+    folders.check_run_folder(output, folders.FORECAST, steps.input_paths(source))
     notices: list[Notice] = []
     with (
         recording(notices),
@@ -205,7 +204,9 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         )
         say("Writing the report")
         provenance = Provenance.of(returns, recorded(seed=seed), notices)
-        write_forecast(outlook, wording(outlook), model, provenance, output, studio)
+        write_forecast(
+            outlook, wording(outlook), model, provenance, output, studio, [wanted.model] if wanted.model else []
+        )
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 
 
@@ -225,7 +226,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         seed=engine.seed,
         fitting=shape.keywords(),
     )
-    check_folder(output)
+    folders.check_run_folder(output, folders.BACKTEST, steps.input_paths(source))
     with steps.connected(options, engine.scheduler) as options:
         returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")

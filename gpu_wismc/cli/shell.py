@@ -61,6 +61,10 @@ class Program(click.Group):
                 raise click.ClickException(printable(str(error))) from None
             except MemoryError:
                 raise click.ClickException("Out of memory; use fewer paths or steps, or a coarser --freq.") from None
+            except BrokenPipeError:
+                raise  # click ends quietly
+            except OSError as error:
+                raise click.ClickException(printable(f"{error}; check the disk and the permissions.")) from None
             except KeyboardInterrupt:
                 say("\nStopped. Earlier outputs are intact.")
                 ctx.exit(INTERRUPTED)

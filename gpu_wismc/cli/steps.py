@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import glob
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,6 +46,12 @@ def check_level(level: float) -> float:
 def check_model(shape: ModelFlags) -> None:
     if shape.lam != "auto":
         checks.lam(shape.lam)
+
+
+def input_paths(source: Source) -> list[Any]:
+    """Every file that the arguments name, by a pattern or as standard input too."""
+    paths = ["/dev/stdin" if file == "-" else file for file in source.files]
+    return [match for path in paths for match in ([path] if os.path.exists(path) else glob.glob(path))]
 
 
 def check_output_file(output: Path, inputs: Any) -> None:

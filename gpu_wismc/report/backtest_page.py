@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.model import Model
-from ..support.files import staged_folder
+from ..support.folders import BACKTEST, staged_folder
 from . import backtest_figures as figures
 from .outputs import write_csv, write_json
 from .page import notebook_card, order, write_page
@@ -24,7 +24,6 @@ from .studio import Studio
 if TYPE_CHECKING:
     from ..analysis.scoring import Scorecard
 
-OPTIONAL = r"rivals\.csv|figures/(breaches_[0-9.]+|ranks_by_time)\.(png|pdf)"
 RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH"}
 
 
@@ -108,7 +107,7 @@ def write_backtest(report: Report, folder: Path, studio: Studio) -> None:
         "scores": scores.reset_index().to_dict("records"),
         "rivals": duels.reset_index().to_dict("records"),
     }
-    with staged_folder(folder, OPTIONAL) as stage:
+    with staged_folder(folder, BACKTEST, report.provenance.origin.inputs) as stage:
         report.model.save(stage / "model.npz")
         write_csv(report.windows, stage / "windows.csv")
         write_csv(scores, stage / "scores.csv")

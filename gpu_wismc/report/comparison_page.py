@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
-from ..support.files import folder_names, staged_folder
+from ..support.folders import COMPARISON, folder_names, staged_folder
 from . import facts, study_page
 from .invocation import Invocation
 from .outputs import write_csv, write_json
@@ -24,11 +24,6 @@ if TYPE_CHECKING:
 
 SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
 """The paper's figures."""
-STUDY_FILES = (
-    r"report\.html|summary\.json|(model|result)\.npz|(acf|acf_returns|fpt)\.csv|"
-    r"figures/(acf|acf_returns|return_states|index_bins|cell_coverage|sample_paths)\.(png|pdf)"
-)
-OPTIONAL = rf"{study_page.OPTIONAL}|studies/[^/]+/({STUDY_FILES}|{study_page.OPTIONAL})"
 TEX_COLUMNS = 4
 """Instruments to a LaTeX table: more would overrun a page."""
 
@@ -72,7 +67,8 @@ def write_comparison(lineup: Lineup, folder: Path, studio: Studio) -> None:
     folders = folder_names(entrant.name for entrant in lineup.entrants)
     figures = [study_page.order_figures(entrant.findings, studio) for entrant in lineup.entrants]
     side_by_side = {"The paper's figures": order(studio, montages(lineup))}
-    with staged_folder(folder, OPTIONAL) as stage:
+    inputs = [item for entrant in lineup.entrants for item in entrant.provenance.origin.inputs]
+    with staged_folder(folder, COMPARISON, inputs) as stage:
         for entrant, name, own in zip(lineup.entrants, folders, figures, strict=True):
             (stage / "studies" / name).mkdir(parents=True)
             study_page.write_files(entrant.findings, entrant.provenance, stage / "studies" / name, own)

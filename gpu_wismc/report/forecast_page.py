@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..model.model import Model
-from ..support.files import staged_folder
+from ..support.folders import FORECAST, staged_folder
 from .outputs import write_csv, write_json
 from .page import order, write_page
 from .panels import clock_panels, forecast_panels
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 
 def write_forecast(
-    forecast: Forecast, words: Wording, model: Model, origin: Provenance, folder: Path, studio: Studio
+    forecast: Forecast, words: Wording, model: Model, origin: Provenance, folder: Path, studio: Studio, kept: list[Path]
 ) -> None:
+    """`kept` is the model that was given, which the updated one must not replace."""
     tables = {
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
@@ -30,7 +31,7 @@ def write_forecast(
         **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
-    with staged_folder(folder, r"figures/clock\.(png|pdf)") as stage:
+    with staged_folder(folder, FORECAST, origin.origin.inputs, kept) as stage:
         model.save(stage / "model.npz")
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv", index=False)

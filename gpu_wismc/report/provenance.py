@@ -73,12 +73,11 @@ class Provenance:
         }
 
     def footer(self, model: Model, seed: int, backend: str, backend_note: str = "") -> Footer:
-        inputs = self.origin.reading.inputs if self.origin.reading else []
         run = [
             ("Command", self.invocation.command),
             ("Seed", str(seed)),
             ("Back end", f"{backend}. {backend_note}".strip()),
-            *((f"SHA-256 of {item.name}", item.sha256) for item in inputs),
+            *((f"SHA-256 of {item.name}", item.sha256) for item in self.origin.inputs),
             facts.versions_row(),
         ]
         data = facts.data_rows(self.origin)
@@ -88,8 +87,8 @@ class Provenance:
 
 
 def _title(origin: Origin) -> str:
-    if origin.reading is None or not origin.reading.inputs:
+    if not origin.inputs:
         return "the returns"
-    inputs, symbol = origin.reading.inputs, origin.reading.tables[0].symbol
+    inputs, symbol = origin.inputs, origin.symbol
     title = inputs[0].name + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
     return f"{symbol} in {title}" if symbol else title

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
-from ..support.files import staged_folder
+from ..support.folders import STUDY, staged_folder
 from .outputs import write_csv, write_json
 from .page import Ordered, notebook_card, order, write_page
 from .panels import curve_panels, model_panels, sweep_panels
@@ -19,12 +19,6 @@ from .studio import Studio
 if TYPE_CHECKING:
     from ..analysis.findings import Findings
     from ..analysis.judging import Match, Score
-
-OPTIONAL = (
-    r"(calibration|memory|fpt_density)\.csv|"
-    r"figures/(clock|error_vs_(lambda|memory)|fpt(_density)?_[0-9.e+-]+)\.(png|pdf)"
-)
-"""The files that only some studies have."""
 
 
 class Cell(NamedTuple):
@@ -59,7 +53,7 @@ def write_study(study: Findings, provenance: Provenance, folder: Path, studio: S
     figures = order_figures(study, studio)
     study.complete()
     study.say("Writing the report")
-    with staged_folder(folder, OPTIONAL) as stage:
+    with staged_folder(folder, STUDY, provenance.origin.inputs) as stage:
         write_files(study, provenance, stage, figures)
 
 

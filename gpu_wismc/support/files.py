@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import io
-import itertools
 import json
 import os
 import re
 import secrets
-import shutil
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -34,11 +33,19 @@ class MemoryFile(io.BytesIO):
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into an error with its own cure."""
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot write {path} ({brief(error)}); free some space or choose another place.") from None
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            cure = "free some space or choose another place"
+        elif isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.ETXTBSY):
+            cure = "close it if it is open in another program, such as Excel, or choose another place"
+        else:
+            cure = "choose another place"
+        shown = re.sub(rf"[/\\]\.\w+{PARTIAL}[/\\]new", "", str(path))  # a staged file goes by its final name
+        raise InputError(f"Cannot write {shown} ({brief(error)}); {cure}. Earlier outputs are intact.") from None
 
 
 @contextlib.contextmanager
@@ -47,7 +54,7 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     path = Path(path)
     target = Path(os.path.realpath(path))
     scratch = target.parent / f".{secrets.token_hex(6)}{PARTIAL}"
-    with _writing(path):
+    with writing(path):
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device; give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -76,52 +83,6 @@ def check_folder(folder: PathLike) -> None:
         raise InputError(f"{existing} is a file, not a folder; choose another output folder.")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write in {existing} (permission denied); choose another output folder.")
-
-
-@contextlib.contextmanager
-def staged_folder(folder: PathLike, optional: str = "$^") -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` only once all of them are written.
-
-    `optional` matches the relative paths of outputs that only some runs write. An earlier run's are
-    removed, since they would pass for this one's.
-    """
-    folder = Path(folder)
-    stage = folder / f".{secrets.token_hex(6)}{PARTIAL}"
-    with _writing(folder):
-        stage.mkdir(parents=True)
-        try:
-            yield stage
-            moves = {file: folder / file.relative_to(stage) for file in stage.rglob("*") if file.is_file()}
-            for target in moves.values():
-                target.parent.mkdir(parents=True, exist_ok=True)
-                if target.is_dir():
-                    raise InputError(f"{target} is a folder; move it or choose another output folder.")
-            for file, target in moves.items():
-                os.replace(file, target)
-            _remove_stale(folder, optional, set(moves.values()))
-        finally:
-            shutil.rmtree(stage, ignore_errors=True)
-
-
-def _remove_stale(folder: Path, optional: str, fresh: set[Path]) -> None:
-    for place in ("studies/*/figures/*", "studies/*/*", "figures/*", "*"):
-        for file in set(folder.glob(place)) - fresh:
-            if re.fullmatch(optional, file.relative_to(folder).as_posix()) and not file.is_dir():
-                file.unlink()
-                if not any(file.parent.iterdir()):
-                    file.parent.rmdir()
-
-
-def folder_names(names: Iterable[str]) -> list[str]:
-    """A folder for each name, which is safe and distinct on any file system."""
-    taken: dict[str, str] = {}
-    for name in names:
-        base = re.sub(r"[^\w-]+", "_", name).strip("_")[:48] or "instrument"
-        base += "_" * bool(re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", base, re.IGNORECASE))  # Windows' devices
-        guesses = itertools.chain([base], (f"{base}_{number}" for number in itertools.count(2)))
-        chosen = next(guess for guess in guesses if guess.casefold() not in taken)
-        taken[chosen.casefold()] = chosen
-    return list(taken.values())
 
 
 def to_json(value: Any, indent: int | None = None) -> str:
@@ -207,6 +168,8 @@ def read_archive(
             header = _header(archive)
             if header["format"] != f"gpu-wismc {kind}":
                 raise InputError(f"{path} is a {header['format']} file; give a {kind} file.")
+            if type(header["version"]) is not int or header["version"] < 1:
+                raise ValueError("invalid version")
             if header["version"] > newest:
                 raise InputError(
                     f"{path} has {kind} format {header['version']}, newer than this release reads "

@@ -94,6 +94,14 @@ class Origin(msgspec.Struct, frozen=True):
         return self.differencing if isinstance(self.differencing, Grid) else None
 
     @property
+    def inputs(self) -> list[Input]:
+        return self.reading.inputs if self.reading else []
+
+    @property
+    def symbol(self) -> str | None:
+        return next((table.symbol for table in self.reading.tables if table.symbol), None) if self.reading else None
+
+    @property
     def notices(self) -> list[Notice]:
         notices = [Notice(text, changes_result=True) for text in (self.reading.warnings if self.reading else [])]
         if moves := self.differencing:
