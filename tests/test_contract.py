@@ -158,7 +158,8 @@ def test_a_word_on_a_threshold_picks_that_outcome_and_the_next_word_the_next(bac
 
 def test_a_long_quiet_spell_leaves_the_index_normal(backend):
     """Without a floor, the index would turn subnormal here, and a GPU would flush it."""
-    quiet = wm.fit(np.tile(np.r_[np.zeros(4000), 0.01, -0.01, 0.01], 8), lam=0.97, n_states=3, n_index_bins=2)
+    with pytest.warns(wm.DataWarning, match="stands still"):
+        quiet = wm.fit(np.tile(np.r_[np.zeros(4000), 0.01, -0.01, 0.01], 8), lam=0.97, n_states=3, n_index_bins=2)
     index = quiet.index(np.r_[0.01, np.zeros(4000)])[-1] / quiet.state_values[-1] ** 2
     assert np.finfo(np.float32).tiny < index < 1e-15
     assert_array_equal(*(wm.simulate(quiet, 8, 9000, seed=1, backend=name).states for name in (backend, "numpy")))

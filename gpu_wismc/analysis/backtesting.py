@@ -18,6 +18,7 @@ from ..engine.job import Seed, check_seed
 from ..engine.progress import progress_bar
 from ..engine.slabs import Setup
 from ..errors import InputError, Notice, recording
+from ..gridding.screening import screened
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq, unseen
 from ..report import backtest_page
@@ -333,8 +334,7 @@ class _Run:
 
 def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int]:
     """The series, and how many of its returns the first model knows."""
-    values = checks.simple_returns(returns)
-    checks.not_prices(values)
+    values = screened(returns, strict=True)
     times = getattr(returns, "index", None)
     is_timed = isinstance(times, pd.DatetimeIndex)
     if times is not None and is_timed and not times.is_monotonic_increasing:

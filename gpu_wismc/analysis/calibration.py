@@ -16,6 +16,7 @@ from ..engine.job import Job
 from ..engine.progress import progress_bar
 from ..engine.threads import in_order
 from ..errors import EstimateWarning, warn
+from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..results.result import Result
 from ..stats.base import Statistic
@@ -119,7 +120,7 @@ class Contest:
         if self.drawn:
             statistics["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))
         if n_steps not in self.observed:
-            self.observed[n_steps] = {name: stat(series) for name, stat in statistics.items()}
+            self.observed[n_steps] = {name: stat(trusted(series)) for name, stat in statistics.items()}
         per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
         n_held = max(1, RETURNS_AT_ONCE // series.size)
         n_at_once, options = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
+from ..gridding.screening import screened
 from ..model import profile
 from ..model.clock import Clocking
 from ..model.estimate import Estimate, Indexed, Sample, estimate
@@ -151,7 +152,7 @@ def can_have_clock(returns: Any) -> bool:
 
 
 def checked_returns(returns: Any) -> np.ndarray:
-    values = checks.simple_returns(returns)
+    values = checks.series(returns)
     if values.size < limits.MIN_RETURNS:
         raise InputError(
             f"There are only {values.size} returns, and a fit needs at least {limits.MIN_RETURNS} (a good one, many "
@@ -161,11 +162,9 @@ def checked_returns(returns: Any) -> np.ndarray:
         raise InputError(f"There are over {limits.MAX_GRID:,} returns; use a shorter series or a coarser freq.")
     if np.ptp(values) < 1e-15:
         raise InputError("The returns are constant, so there is nothing to fit; check the price column and the freq.")
-    checks.not_prices(values)
+    screened(returns, strict=True)
     if values.max() > 1e6:
         raise InputError(f"The returns include {values.max():g}; remove the bad price behind it.")
-    if np.median(np.abs(values)) > 0.05 and values.min() < -0.5:
-        warn("The returns are very large; if they are percentages, divide them by 100.", DataWarning)
     return values
 
 

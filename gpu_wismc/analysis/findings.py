@@ -15,6 +15,7 @@ from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.simulation import run_simulation
 from ..errors import Notice, recording
+from ..gridding.screening import trusted
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import as_seen
 from ..results.curves import Curves, contents_of
@@ -119,7 +120,7 @@ class Findings:
                 known = self.model.observed[name]  # from fitting
                 curves[name] = Observed(known["observed"].to_numpy(), known["observed_raw"].to_numpy())
             else:
-                curves[name] = Observed(stat(discretized), stat(self.returns))
+                curves[name] = Observed(stat(trusted(discretized)), stat(trusted(self.returns)))
         return curves
 
     def _contenders(self, name: str) -> Contenders:

@@ -12,6 +12,7 @@ import numpy as np
 from ..engine.choice import EngineOptions
 from ..engine.job import Seed, check_seed
 from ..errors import EstimateWarning, InputError, warn
+from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, Notes
 from ..model.timetable import Timetable
@@ -216,8 +217,8 @@ def _observed(discretized: np.ndarray, raw: np.ndarray) -> dict[str, Columns]:
     for name, stat in (("acf", standard_acf(raw.size)), ("fpt", standard_fpt(raw.size))):
         curves[name] = {
             label_of(stat).x_label: stat.x.tolist(),
-            "observed": stat(discretized).tolist(),
-            "observed_raw": stat(raw).tolist(),
+            "observed": stat(trusted(discretized)).tolist(),
+            "observed_raw": stat(trusted(raw)).tolist(),
         }
     return curves
 

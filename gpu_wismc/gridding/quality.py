@@ -19,26 +19,56 @@ def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str
     slot = wall % DAY // (HOUR // 2)
     points = np.bincount(slot, minlength=48)
     empty = np.bincount(slot, filled, 48) / np.maximum(points, 1)
-    busy, thin = np.flatnonzero((points > 0) & (empty < 0.05)), (points > 0) & (empty > 0.25)
+    usual = points > 0.25 * points.max()  # a stray price or two make no trading hours
+    busy, thin = np.flatnonzero(usual & (empty < 0.05)), (points > 0) & (empty > 0.25)
     has_core = busy.size >= 4 and step <= HOUR // 2 and points[thin].sum() > 0.1 * points.sum()
+    if has_core:
+        closes = int(np.argmax(np.diff(busy, append=busy[0] + 48)))  # the busy hours may span midnight
+        opening, closing = busy[(closes + 1) % busy.size], busy[closes] + 1
+        inside = (slot - opening) % 48 <= (closing - 1 - opening) % 48
+        has_core = filled[inside].mean() < MUCH_FILLED / 2 and inside[~filled].mean() > 0.35
     if filled.mean() <= (MUCH_FILLED / 2 if has_core else MUCH_FILLED):
         return []
     if has_core:
-        closes = int(np.argmax(np.diff(busy, append=busy[0] + 48)))  # the busy hours may span midnight
-        edges = busy[(closes + 1) % busy.size], busy[closes] + 1
-        hours = "-".join(f"{edge // 2:02d}:{edge % 2 * 30:02d}" for edge in edges)
-        remedy = (
-            "the file seems to include extended hours: "
-            f"give the regular ones with --session (trading is continuous over {hours})"
-        )
+        hours = "-".join(f"{edge // 2:02d}:{edge % 2 * 30:02d}" for edge in (opening, closing))
+        remedy = f"the file seems to include extended hours: give the regular ones, as in --session {hours}"
     else:
-        coarser = next(
-            (size for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR) if size >= 3 * step and size % step == 0), DAY
-        )
         remedy = (
-            f"trading is thin: try a coarser grid, such as --freq {format_duration(coarser)}, or a shorter --session"
+            f"trading is thin: try a coarser grid, such as --freq {format_duration(_dense_step(filled, wall, step))}"
         )
     return [f"{filled.mean():.0%} of the grid has no price of its own and becomes zero returns; {remedy}."]
+
+
+def _dense_step(filled: np.ndarray, wall: np.ndarray, step: int) -> int:
+    """The finest usual step at which few points would be filled in."""
+    for size in (MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR):
+        if size > step and size % step == 0:
+            n_points, n_traded = (np.count_nonzero(np.diff(times // size)) + 1 for times in (wall, wall[~filled]))
+            if n_traded >= (1 - 0.75 * MUCH_FILLED) * n_points:
+                return size
+    return DAY
+
+
+def mixed_instruments(prices: np.ndarray, times: np.ndarray, unsorted: np.ndarray) -> str | None:
+    """Several instruments in one series would fit a plausible, wrong model. `unsorted` is as they were given."""
+    if prices.size < 20:
+        return None
+    stride = max(1, prices.size // 100_000) | 1
+
+    def usual_move(values: np.ndarray, lag: int = 1) -> float:
+        return float(np.quantile(np.abs(np.log(values[lag::stride] / values[:-lag:stride])), 0.75))
+
+    jagged, repeats = usual_move(prices), np.mean(times[1::stride] == times[:-1:stride]) > 0.2
+    if jagged <= 0.005:
+        return None
+    smoothest = min(
+        [usual_move(unsorted), *(usual_move(prices, lag) for lag in range(2, 13))][
+            : None if repeats or jagged > 0.02 else 1
+        ]
+    )
+    if jagged > 8 * smoothest > 0 or (repeats and jagged > 0.2):
+        return f"the prices jump to and fro by {np.expm1(min(jagged, 20)):.0%}, as if of several instruments"
+    return None
 
 
 def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -> list[Notice]:

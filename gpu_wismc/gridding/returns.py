@@ -15,6 +15,7 @@ from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
 from ..support.origin import Differencing, Grid, Origin
 from . import quality
 from .calendars import ExchangeDays, exchange_days
+from .flat import flat_sessions, flat_warning
 from .nights import Nights, find_nights, night_warnings
 from .sessions import find_closures, parse_session, session_opens
 from .spacing import bar_size, format_duration, grid_step
@@ -64,6 +65,7 @@ def to_returns(
         usable = prices.notna().to_numpy() & prices.index.notna()
         if n_missing := int((~usable).sum()):
             prices, dropped["missing price or time"] = prices[usable], n_missing
+        unsorted = prices
         prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
     elif freq is not None or session is not None or overnight or calendar is not None:
         raise InputError(
@@ -82,6 +84,8 @@ def to_returns(
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
+    if timed and (mixture := quality.mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
+        raise InputError(f"{mixture[0].upper()}{mixture[1:]}; pass one instrument's prices.")
     wanted = _Wanted(freq, session, tz, bool(overnight), calendar)
     returns, record = _on_grid(prices, values, wanted, dropped) if timed else _unbroken(values)
     returns.name = "return"
@@ -100,7 +104,11 @@ def _unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
         last_price=float(values[-1]),
         returns=len(returns),
         zero_share=_zero_share(returns),
-        warnings=[notice.text for notice in jumps],
+        mean_size=float(returns.abs().mean()),
+        warnings=[
+            *filter(None, [flat_warning(np.diff(values) != 0, None, of_prices=False)]),
+            *(notice.text for notice in jumps),
+        ],
         harmless=[],
     )
 
@@ -183,9 +191,21 @@ def _on_grid(
     if (windows or exchange) and bar != DAY:
         inside, opened = _in_session(wall, clock, wanted, exchange)
         dropped = dropped | {"outside the session": int((~inside).sum())}
+        if bar and (is_flat := flat_sessions(values[inside], opened[inside])).any():
+            dropped["in a session that never moves"] = int(is_flat.sum())
+            inside[inside] = ~is_flat
         nanos, wall, values, opened = nanos[inside], wall[inside], values[inside], opened[inside]
         if exchange and not windows:
             windows = [(int(np.median(exchange.opens % DAY)), int(np.median(exchange.closes - exchange.opens)))]
+
+    elif exchange:
+        inside = np.isin(wall // DAY, exchange.dates // DAY)
+        if inside.mean() < 0.6:
+            raise InputError(
+                f"Only {inside.mean():.0%} of the dates are sessions of {wanted.calendar}; check the calendar."
+            )
+        dropped = dropped | {"outside the session": int((~inside).sum())}
+        nanos, wall, values = nanos[inside], wall[inside], values[inside]
 
     nights = Nights(np.empty(0, np.int64), {})
     if step >= DAY:
@@ -200,6 +220,7 @@ def _on_grid(
                 "if the file has clock times, name them with --time-column."
             )
         n_sessions, filled_share = 1, 0.0
+        findings += filter(None, [flat_warning(np.diff(grid) != 0, wall[last][1:], of_prices=True)])
     else:
         if bar is None:  # of the ticks in a minute, or a shorter step, only the first and the last matter
             slots = nanos // math.gcd(step, MINUTE)
@@ -212,6 +233,10 @@ def _on_grid(
             closed |= np.diff(opened) != 0
         times, grid, filled, is_return, local = _fill(nanos, wall, values, closed, opened, step, bar)
         findings += quality.filling_warning(filled, local, step)
+        own = is_return & ~filled[1:]
+        findings += filter(
+            None, [flat_warning((np.diff(grid) != 0)[own], local[1:][own], of_prices=True) if bar else None]
+        )
         n_sessions, filled_share = int(closed.sum()) + 1, float(filled.mean())
         if wanted.overnight:
             nights = find_nights(grid, local, is_return, step, exchange)
@@ -229,6 +254,7 @@ def _on_grid(
         dropped=dropped,
         returns=len(returns),
         zero_share=_zero_share(returns),
+        mean_size=float(returns.abs().mean()),
         warnings=findings + [notice.text for notice in jumps],
         harmless=[notice.text for notice in jumps if not notice.changes_result],
         sessions=n_sessions,

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..errors import DataWarning, InputError, warn
+from ..gridding.screening import screened
 from ..support import checks
 from ..support.origin import Origin
 from .estimate import Estimate
@@ -47,8 +48,7 @@ def seen_at(estimate: Estimate, values: np.ndarray, places: Places) -> Seen:
 
 
 def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, Notes]:
-    values, times = checks.simple_returns(returns), getattr(returns, "index", None)
-    checks.not_prices(values)
+    values, times = screened(returns, strict=True), getattr(returns, "index", None)
     check_freq(notes, returns)
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:

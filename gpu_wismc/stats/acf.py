@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends.base import LIMB_BITS, Array, Backend, Centring
 from ..errors import InputError
+from ..gridding.screening import screened
 from ..support import checks, limits
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile
 
@@ -42,7 +43,7 @@ class ACF(Statistic):
         return f"ACF(max_lag={self.max_lag}, transform={self.transform!r})"
 
     def __call__(self, returns: Any) -> np.ndarray:
-        x = TRANSFORMS[self.transform](checks.series(returns))
+        x = TRANSFORMS[self.transform](screened(returns, strict=False, compounds=False))
         self._check_length(x.size)
         if x.min() == x.max():
             return np.full(self.max_lag, np.nan)

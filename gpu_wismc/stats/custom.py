@@ -10,6 +10,7 @@ import numpy as np
 from .. import backends
 from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
+from ..gridding.screening import screened
 from ..support import checks
 from .base import Alphabet, Label, Reduction, Statistic, label_of
 from .paths import Keep, Paths, Shelf, batches_of, is_on_host
@@ -41,7 +42,7 @@ class Custom(Statistic):
 
     def __call__(self, returns: Any) -> np.ndarray:
         """The function of one observed series, whose `states` are None."""
-        values = checks.series(returns)
+        values = screened(returns, strict=False, compounds=False)
         codes = np.arange(values.size)[None]
         try:
             return self._rows(Paths(None, codes, values, 0, None))[0]

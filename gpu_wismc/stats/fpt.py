@@ -10,6 +10,7 @@ import numpy as np
 from ..backends.base import Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
+from ..gridding.screening import screened
 from ..support import checks, limits, portable
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
 
@@ -53,7 +54,7 @@ class FPT(Statistic):
         return f"FPT(rho={self.rho!r}, {self.x.size} horizons to {self.x[-1]}{', density' if self.density else ''})"
 
     def __call__(self, returns: Any) -> np.ndarray:
-        logs = _logs(self, checks.simple_returns(returns))
+        logs = _logs(self, screened(returns, strict=False))
         self._check_length(logs.size)
         moves, scale = fixed_point(logs, 2 * np.abs(np.cumsum(logs)).max(), 60)
         counts = np.zeros((self.x.size, 1), dtype=np.int64)

@@ -45,6 +45,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def series(values: Any, name: str = "returns") -> np.ndarray:
     """A finite one-dimensional float64 array."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"The {name} hold {np.ma.count_masked(values):,} masked values; drop them with .compressed().")
     try:
         if np.asarray(values).dtype.kind in "cmM":
             raise TypeError("they are complex numbers or times")
@@ -73,14 +75,6 @@ def simple_returns(values: Any) -> np.ndarray:
             "fractions (0.01 for 1%), not percentages or price differences."
         )
     return returns
-
-
-def not_prices(returns: np.ndarray) -> None:
-    """A short run of gains is possible; a long one, or one of huge gains, is not."""
-    if returns.size and returns.min() > (0 if returns.size >= 50 else 0.5):
-        raise InputError(
-            "Every value is positive, so these look like prices, not returns; convert them with to_returns(prices)."
-        )
 
 
 def fits_in_memory(n_bytes: int, what: str, cure: str) -> None:

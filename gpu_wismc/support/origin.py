@@ -56,6 +56,8 @@ class Differencing(msgspec.Struct, frozen=True):
     warnings: list[str]
     harmless: list[str]
     """Those of the warnings that concern no return."""
+    mean_size: float
+    """Of the returns, which shows whether they have been scaled since."""
 
 
 class Grid(Differencing, frozen=True):

@@ -1,0 +1,134 @@
+"""Whether some numbers are one instrument's returns, as fractions and in order. It imports no pandas."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import DataWarning, InputError, warn
+from ..support import checks, limits
+from ..support.clocks import DAY, HOUR
+from ..support.origin import Origin
+from .flat import flat_warning
+
+WILDEST_YEAR = 2.5
+"""A yearly volatility that hardly any traded price has."""
+FEWEST_TO_JUDGE = 30
+
+
+class Fault(NamedTuple):
+    text: str
+    is_certain: bool
+    """Then no model should be fitted."""
+
+
+def screened(returns: Any, *, strict: bool, compounds: bool = True) -> np.ndarray:
+    """The returns as an array. `strict` refuses what is surely wrong; anything else that looks wrong is a warning."""
+    values = checks.series(returns)
+    for fault in _faults(returns, values):
+        if strict and fault.is_certain:
+            raise InputError(fault.text)
+        if compounds:
+            checks.simple_returns(values)
+        warn(fault.text, DataWarning)
+        break  # the others would follow from it
+    return checks.simple_returns(values) if compounds else values
+
+
+def _faults(returns: Any, values: np.ndarray) -> Iterator[Fault]:
+    if not values.size or isinstance(returns, Trusted):
+        return
+    yield from _not_returns(values)
+    index = getattr(returns, "index", None)
+    nanos = _nanos(index)
+    if getattr(index, "nlevels", 1) > 1 and (several := _several_instruments(index)):
+        yield several
+    if nanos is not None:
+        yield from _disorder(nanos)
+    if values.size < FEWEST_TO_JUDGE:
+        return
+    made, size = Origin.of(returns).differencing, float(np.abs(values).mean())
+    if made and made.mean_size and size < 20 * made.mean_size:
+        return  # `to_returns` has looked at these
+    if percent := _in_percent(values, size, nanos):
+        yield percent
+    wall = None if index is None or nanos is None else _nanos(index.tz_localize(None))
+    if flat := flat_warning(values != 0, wall, of_prices=False):
+        yield Fault(flat, is_certain=False)
+
+
+def _nanos(index: Any) -> np.ndarray | None:
+    if index is None or not hasattr(index, "tz") or index.hasnans:
+        return None
+    try:
+        return index.as_unit("ns").asi8
+    except ValueError:
+        return None
+
+
+def _not_returns(values: np.ndarray) -> Iterator[Fault]:
+    head = values[:1000]
+    is_whole = bool(np.all(head == np.rint(head)) and np.all(values == np.rint(values)))
+    if is_whole and values.any() and np.abs(values).max() <= limits.MAX_STATES and values.size > 3:
+        text = "Every value is a small whole number, so these look like state codes, not returns"
+        yield Fault(f"{text}; pass the returns, or model.state_values[states].", is_certain=True)
+    # A short run of gains is possible; a long one, or one of huge gains, is not.
+    if values.min() > (0 if values.size >= 50 else 0.5):
+        text = "Every value is positive, so these look like prices, not returns"
+        yield Fault(f"{text}; convert them with to_returns(prices).", is_certain=True)
+    sample = values[:100_000]
+    steps = np.diff(sample)
+    if sample.size >= 50 and np.mean(steps != 0) > 0.2 and 30 * np.mean(steps**2) < sample.var():
+        text = "Each value is close to the last, so these look like log prices or running totals, not returns"
+        yield Fault(f"{text}; pass the return of each step.", is_certain=False)
+
+
+def _several_instruments(index: Any) -> Fault | None:
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    labels = [
+        level for level in levels if level.dtype.kind == "O" and level.nunique() > 1 and isinstance(level[0], str)
+    ]
+    if not labels and all(level.is_unique for level in levels if level.dtype.kind == "M"):
+        return None
+    return Fault(
+        "The index has several levels, as if of several instruments; pass one's returns, as with .xs().", False
+    )
+
+
+def _disorder(nanos: np.ndarray) -> Iterator[Fault]:
+    steps = np.diff(nanos)
+    n_back = int(np.count_nonzero(steps < 0))
+    if 2 * n_back > np.count_nonzero(steps):
+        text = "The returns are newest first, not in time order"
+        yield Fault(f"{text}; sort them with .sort_index(), or sort the prices before they are made.", is_certain=True)
+    repeats = float(np.mean(np.diff(np.sort(nanos) if n_back else nanos) == 0)) if steps.size else 0
+    if repeats > 0.3:
+        text = f"{repeats:.0%} of the returns repeat a time, as if they were of several instruments"
+        yield Fault(f"{text}; pass one instrument's, with one return for each step.", is_certain=False)
+    if n_back:
+        yield Fault("The returns are not in time order; sort them with .sort_index().", is_certain=False)
+
+
+def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Fault | None:
+    cure = "if they are percentages, divide them by 100."
+    step = 0 if nanos is None else float(np.median(np.diff(nanos[:10_000])))
+    if step > 0:
+        per_year = 252 * 6.5 * HOUR / step if step < DAY / 2 else 252 if step < 3 * DAY else 365 * DAY / step
+        yearly = 1.25 * size * math.sqrt(per_year)
+        text = f"The returns are very large for their step, a volatility of {yearly:,.0%} a year; {cure}"
+        return Fault(text, is_certain=False) if yearly > WILDEST_YEAR else None
+    # Without a step, only their total tells: no price varies so much over its whole life.
+    variance = float(np.minimum(values**2, 100 * size**2).sum())
+    is_wild = size > 0.2 or (size > 0.03 and variance > 6) or (size > 0.005 and variance > 40)
+    return Fault(f"The returns are very large, {size:.1%} on average; {cure}", is_certain=False) if is_wild else None
+
+
+class Trusted(np.ndarray):
+    """Returns that have been screened already, or that were made from such ones."""
+
+
+def trusted(values: np.ndarray) -> Trusted:
+    return values.view(Trusted)
