@@ -12,6 +12,7 @@ import gpu_wismc as wm
 from ..analysis.loading import load_model
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
+from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
 from ..report.facts import data_rows
 from ..report.provenance import Provenance
@@ -88,6 +89,8 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
 def update(model_file: Path, source: Source, output: Path) -> None:
     steps.check_output_file(output, steps.input_paths(source))
     model, _ = steps.updated_model(model_file, source)
+    if output.exists() and output.samefile(model_file) and any(OTHER_INSTRUMENT in text for text in warnings_so_far()):
+        raise InputError(f"{model_file} is left as it was; if these prices are right, write to another file with -o.")
     model.save(output)
     end = notes_of(model).last_time or "the last return"
     click.echo(printable(f"Saved {output}, whose data now end at {end}"))

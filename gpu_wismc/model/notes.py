@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import msgspec
 
+N_LAST_RETURNS = 32
 Columns = dict[str, list[int | float | bool | None]]
 """A table as JSON holds it, with None for NaN and for an infinite memory."""
 
@@ -19,11 +22,14 @@ class GridChoice(msgspec.Struct, frozen=True):
 
 
 class Notes(msgspec.Struct, frozen=True):
-    n_returns: int = 0
+    n_returns: Annotated[int, msgspec.Meta(ge=0, le=1 << 40)] = 0
     observed: dict[str, Columns] = {}
     """The data's default 'acf' and 'fpt' curves."""
     index_rule: str | list[float] = "kmeans"
     calibration: Columns | None = None
     grid: GridChoice | None = None
     last_time: str | None = None
-    last_price: float | None = None
+    last_price: Annotated[float, msgspec.Meta(gt=0, lt=1e300)] | None = None
+    last_returns: list[Annotated[float, msgspec.Meta(gt=-1, lt=1e300)]] = []
+    """With the symbol, these tell whether newer prices are of the same instrument."""
+    symbol: str | None = None

@@ -12,8 +12,9 @@ from ..errors import DataWarning, InputError, warn
 from ..gridding.screening import screened
 from ..support import checks
 from ..support.origin import Origin
+from .continuity import check_continuity
 from .estimate import Estimate
-from .notes import Notes
+from .notes import N_LAST_RETURNS, Notes
 from .stamps import Stamps
 from .timetable import Places, Timetable
 from .week import renewed
@@ -53,6 +54,7 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:
         is_new = unseen(times, notes.last_time)
+        check_continuity(notes, estimate.timetable, returns, is_new)
         returns, values = returns[is_new], values[is_new]
     if not values.size:
         return estimate, notes
@@ -115,4 +117,6 @@ def ending_with(notes: Notes, returns: Any) -> Notes:
     times, grid = getattr(returns, "index", None), Origin.of(returns).grid
     last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
     last_price = grid.last_price if grid and grid.last_time == last_time else None
-    return replace(notes, last_time=last_time, last_price=last_price)
+    latest = (notes.last_returns + checks.series(returns)[-N_LAST_RETURNS:].tolist())[-N_LAST_RETURNS:]
+    symbol = notes.symbol or Origin.of(returns).symbol
+    return replace(notes, last_time=last_time, last_price=last_price, last_returns=latest, symbol=symbol)
