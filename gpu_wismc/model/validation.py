@@ -1,0 +1,138 @@
+"""Whether a model that was read from a file could have been fitted. Each check raises ValueError."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..gridding.sessions import parse_session
+from ..gridding.spacing import parse_freq
+from ..support import limits
+from ..support.clocks import DAY, SECOND, WEEK, time_zone
+from .bins import INDEX_RULES
+from .emission import MAX_CODE, N_SLOTS
+from .estimate import Estimate
+from .index import FIXED_ONE, IndexRule
+from .notes import Notes
+from .timetable import LAST_STAMP
+
+
+def validate(estimate: Estimate, notes: Notes) -> None:
+    try:
+        _validate_chain(estimate)
+        _validate_times(estimate)
+        _validate_notes(notes)
+    except InputError as error:  # whose advice is for options, not for a file
+        raise ValueError(str(error).split(";")[0]) from None
+
+
+def _require(what: str, holds: Any) -> None:
+    if not holds:
+        raise ValueError(f"invalid {what}")
+
+
+def _within(values: Any, low: float, high: float) -> bool:
+    return bool(np.all((np.asarray(values) >= low) & (np.asarray(values) <= high)))
+
+
+def _validate_chain(estimate: Estimate) -> None:
+    """The compiled kernels do not check bounds, so nothing that could leave a table may pass."""
+    rule, kernel, jumps, present = estimate.rule, estimate.kernel, estimate.jumps, estimate.present
+    n_states, n_bins = kernel.counts.shape
+    _require("size", 2 <= n_states <= limits.MAX_STATES and 1 <= n_bins <= limits.MAX_INDEX_BINS)
+    _require("lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY))
+    values = rule.state_values
+    _require("state values", values.shape == (n_states,) and values.min() > -1 and values.max() < 1e7 and rule.unit > 0)
+    for edges, size in ((estimate.state_edges, n_states), (estimate.index_edges, n_bins)):
+        _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
+
+    offsets = kernel.offsets
+    _require("cells", offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all())
+    _require("counts", _within(kernel.counts, 0, limits.MAX_GRID))
+    _require("kernel", kernel.next_state.shape == kernel.sojourn.shape == kernel.prob.shape == (offsets[-1],))
+    _require("probabilities", _within(kernel.prob, 0, 1) and np.allclose(np.add.reduceat(kernel.prob, offsets[:-1]), 1))
+    _require("jumps", len({getattr(jumps, field.name).shape for field in dataclasses.fields(jumps)}) == 1)
+    _require("jumps", jumps.day.ndim == 1 and jumps.day.size and _within(jumps.day, 0, limits.MAX_GRID))
+    _require("jumps", (jumps.state != jumps.next_state).all() and (kernel.next_state != kernel.cell // n_bins).all())
+    for states in (kernel.next_state, jumps.state, jumps.next_state, estimate.snapshot_states, present.state):
+        _require("states", _within(states, 0, n_states - 1))
+    _require("index bins", _within(jumps.index_bin, 0, n_bins - 1) and 0 <= present.entry_bin < n_bins)
+    _require(
+        "sojourns", _within(kernel.sojourn, 1, limits.MAX_SOJOURN) and _within(jumps.sojourn, 1, limits.MAX_SOJOURN)
+    )
+
+    snapshots, window = estimate.snapshot_index, present.index.window
+    _require("snapshots", snapshots.ndim == 1 and snapshots.size and snapshots.shape == estimate.snapshot_states.shape)
+    _require("index", _within(snapshots, -1, 2) and _within(present.index.value, -1, 2))
+    _require("present", present.age >= 1 and present.index.n_seen >= 1)
+    _require("present", present.age <= present.index.n_seen)
+    _require("window", window.shape == rule.blank().window.shape)
+    if rule.windowed:
+        _validate_window(rule, window, present.index.n_seen)
+    if emission := estimate.emission:
+        for codes, width in ((emission.codes, n_bins), (emission.pooled_codes, 1)):
+            _require("drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE))
+            _require(
+                "drawn returns",
+                1e-100 < emission.quantum < 1e4 and (int(codes.min()) - MAX_CODE) * emission.quantum > -1,
+            )
+
+
+def _validate_times(estimate: Estimate) -> None:
+    table, clock, emission = estimate.timetable, estimate.clock, estimate.emission
+    if table:
+        _require("timetable", SECOND <= table.step <= DAY and 0 <= table.day_start < DAY and abs(table.shift) <= DAY)
+        _require("timetable", _within([table.end, table.end_instant, table.listed_until], -LAST_STAMP, LAST_STAMP))
+        _require(
+            "timetable", abs(table.end - table.end_instant) <= 2 * DAY and 0 <= (table.first_session or 0) < LAST_STAMP
+        )
+        _require("timetable", table.week and (table.zone is None or time_zone(table.zone)))
+        for sessions, low, high in ((table.week, 0, WEEK), (table.listed, -LAST_STAMP, table.listed_until + 1)):
+            bounds = [low - 1, *(at for first, n in sessions for at in (first, first + (n - 1) * table.step)), high]
+            _require("sessions", all(n > 0 for _, n in sessions) and sum(n for _, n in sessions) <= limits.MAX_GRID)
+            _require("sessions", all(last < first for last, first in zip(bounds[::2], bounds[1::2], strict=True)))
+    if clock:
+        _require("clock", table and table.is_intraday and emission)
+        assert table and emission
+        scales, night_scale, (keep, add) = clock.profile.scales, clock.profile.night_scale, estimate.rule.reopening
+        _require("clock", scales.shape == (table.n_slots,) and scales.min() > 1e-6)
+        _require("clock", emission.quantum * scales.max() <= clock.quantum < 1e4)
+        _require("reopening", 0 <= keep <= 1 and 0 <= add <= 1 - keep + 1e-9)
+        n_rows = 0 if night_scale is None else emission.codes.shape[1] + 1
+        _require("nights", clock.night_codes.shape == (n_rows, N_SLOTS) and _within(clock.night_codes, 0, 2 * MAX_CODE))
+        _require("nights", night_scale is None or 1e-30 < night_scale < 1e30)
+
+
+def _validate_window(rule: IndexRule, window: np.ndarray, n_seen: int) -> None:
+    """Times are in order, and each total could have led to the next."""
+    times, totals = np.append(window[1::2], 0), np.append(window[2::2], window[0]) / FIXED_ONE
+    _require("window", _within(times[:-1], -n_seen, -1) and (np.diff(times) >= 0).all() and totals.min() >= 0)
+    gaps = np.diff(times)
+    carried = rule.lam**gaps
+    most_added = gaps if rule.lam == 1 else (1 - carried) / (1 - rule.lam)
+    added, slack = totals[1:] - carried * totals[:-1], 1e-3 * (1 + totals.max())
+    _require("window", _within(added, -slack, np.inf) and (added <= most_added + slack).all())
+    _require("window", totals.max() <= 1.01 * (n_seen if rule.lam == 1 else min(n_seen, 1 / (1 - rule.lam))))
+
+
+def _validate_notes(notes: Notes) -> None:
+    _require("length", notes.n_returns > 0)
+    _require("index rule", notes.index_rule in INDEX_RULES if isinstance(notes.index_rule, str) else True)
+    _require("observed curves", set(notes.observed) == {"acf", "fpt"})
+    for table in notes.observed.values():
+        _require(
+            "observed curves",
+            list(table)[1:] == ["observed", "observed_raw"] and len(set(map(len, table.values()))) == 1,
+        )
+    if table := notes.calibration or {}:
+        _require("calibration", {"n_states", "n_index_bins", "lam", "memory", "best"} <= set(table))
+        _require("calibration", len(set(map(len, table.values()))) == 1)
+    if notes.last_time is not None:
+        datetime.datetime.fromisoformat(notes.last_time)
+    if grid := notes.grid:
+        for text, parse in ((grid.freq, parse_freq), (grid.session, parse_session)):
+            _require("grid", text is None or text.endswith("ns") or parse(text))
