@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SeveralSymbols
-from ..reading.sources import held
+from ..reading.containers.sources import held
 from . import steps
 from .requests import Source
 

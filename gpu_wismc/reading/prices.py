@@ -15,11 +15,11 @@ from ..errors import DataWarning, InputError, Notice, recording, warn
 from ..support import limits
 from ..support.clocks import HOUR, time_zone
 from ..support.origin import Input, Origin, Reading
-from .dates import INVALID, AmbiguousDates
+from .containers.sources import blaming, open_tables
 from .options import Log, Options, listed, option
 from .rows import Rows, read_rows
-from .sources import blaming, open_tables
-from .times import Times
+from .values.dates import INVALID, AmbiguousDates
+from .values.times import Times
 
 EXPECTED_DROPS = ("other symbol", "not a data row", "repeated in another file")
 MAX_OFFSET_CHANGES = 500

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from .columns import Roles, assign_roles, choose_symbol
-from .dates import INVALID
-from .numbers import as_text, flags, is_missing, is_plain, parse_numbers
 from .options import Options, option, shown, tolerable
+from .roles import Roles, assign_roles, choose_symbol
 from .table import Table
-from .times import Times, likely_type, parse_times
+from .values.dates import INVALID
+from .values.numbers import as_text, flags, is_missing, is_plain, parse_numbers
+from .values.times import Times, likely_type, parse_times
 
 
 @dataclasses.dataclass

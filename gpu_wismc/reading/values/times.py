@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError, brief
-from ..support.clocks import DAY, SECOND
+from ...errors import InputError, brief
+from ...support.clocks import DAY, SECOND
+from ..options import Log, Options, option, shown
 from .dates import INVALID, parse_dates
 from .numbers import as_text, flags
-from .options import Log, Options, option, shown
 from .stamps import split_stamps
 
 EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}

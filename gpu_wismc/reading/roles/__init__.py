@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, SeveralSymbols
-from . import cells, names
-from .numbers import proven_marks
-from .options import Options, listed, option, shown
-from .table import Table, usual_kind
+from ...errors import InputError, SeveralSymbols
+from .. import cells, names
+from ..options import Options, listed, option, shown
+from ..table import Table, usual_kind
+from ..values.numbers import proven_marks
 
 
 @dataclasses.dataclass(frozen=True)

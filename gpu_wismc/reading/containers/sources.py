@@ -20,13 +20,13 @@ from typing import IO, Any
 
 import pandas as pd
 
-from ..errors import InputError, brief
-from ..support.files import MemoryFile
-from ..support.origin import Input
+from ...errors import InputError, brief
+from ...support.files import MemoryFile
+from ...support.origin import Input
+from ..options import Options
+from ..table import Table
 from .frames import frame_table, parquet_table, workbook_table
 from .guards import check_size, unpacking
-from .options import Options
-from .table import Table
 from .text import text_table
 
 COMPRESSED: dict[bytes, tuple[str, Callable[..., Any]]] = {

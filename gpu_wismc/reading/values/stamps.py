@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from . import cells
+from .. import cells
 
 DIGITS = {"date": 8, "hour": 2, "minute": 2, "second": 2, "fraction": 9, "zone": 4}
 PIECE_ROWS = 1 << 17

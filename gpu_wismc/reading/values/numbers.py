@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
-from . import cells
-from .options import Options, option, shown
-from .table import Table
+from ...errors import InputError
+from .. import cells
+from ..options import Options, option, shown
+from ..table import Table
 
 PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 

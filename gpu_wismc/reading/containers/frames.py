@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError
-from ..support.origin import Layout
-from . import cells, names
+from ...errors import InputError
+from ...support.origin import Layout
+from .. import cells, names
+from ..options import Log, Options, listed, option
+from ..table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
 from .guards import check_rows, check_size, unpacking
-from .options import Log, Options, listed, option
-from .table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
 
 
 def parquet_table(data: bytes, options: Options) -> Table:

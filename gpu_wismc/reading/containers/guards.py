@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-from ..errors import InputError, WismcError, brief
-from ..support import checks, limits
+from ...errors import InputError, WismcError, brief
+from ...support import checks, limits
 
 
 @contextlib.contextmanager

@@ -14,12 +14,12 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ..errors import InputError, brief
-from ..support import limits
-from . import cells
+from ...errors import InputError, brief
+from ...support import limits
+from .. import cells
+from ..options import Log, Options, option, shown, tolerable
+from ..table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
 from .guards import check_rows
-from .options import Log, Options, option, shown, tolerable
-from .table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
 
 SEPARATORS = ("\t", ";", "|", ",")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
-from .options import DATE_ORDERS, option, shown
+from ...errors import InputError
+from ..options import DATE_ORDERS, option, shown
 
 MONTH_STEMS = (
     "jan gen jän", "feb", "mar mär mrz", "apr", "may mai mag", "jun giu", "jul lug", "aug ago", "sep set",
