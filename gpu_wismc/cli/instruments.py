@@ -16,7 +16,7 @@ from ..reading.containers.sources import held
 from . import steps
 from .requests import Source
 
-SUFFIXES = re.compile(r"(\.(csv|tsv|txt|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
+SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|feather|arrow|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
 HOURS = re.compile(r"(.+)@(\d[\d:,\- ]+)")
 
 

@@ -49,28 +49,6 @@ def _dense_step(filled: np.ndarray, wall: np.ndarray, step: int) -> int:
     return DAY
 
 
-def mixed_instruments(prices: np.ndarray, times: np.ndarray, unsorted: np.ndarray) -> str | None:
-    """Several instruments in one series would fit a plausible, wrong model. `unsorted` is as they were given."""
-    if prices.size < 20:
-        return None
-    stride = max(1, prices.size // 100_000) | 1
-
-    def usual_move(values: np.ndarray, lag: int = 1) -> float:
-        return float(np.quantile(np.abs(np.log(values[lag::stride] / values[:-lag:stride])), 0.75))
-
-    jagged, repeats = usual_move(prices), np.mean(times[1::stride] == times[:-1:stride]) > 0.2
-    if jagged <= 0.005:
-        return None
-    smoothest = min(
-        [usual_move(unsorted), *(usual_move(prices, lag) for lag in range(2, 13))][
-            : None if repeats or jagged > 0.02 else 1
-        ]
-    )
-    if jagged > 8 * smoothest > 0 or (repeats and jagged > 0.2):
-        return f"the prices jump to and fro by {np.expm1(min(jagged, 20)):.0%}, as if of several instruments"
-    return None
-
-
 def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -> list[Notice]:
     """Likely splits and bad ticks. `is_return` marks the moves between neighbours that become returns."""
     moves = np.diff(np.log(prices))

@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
+from ..support.mixtures import mixed_instruments
 from ..support.origin import Differencing, Grid, Origin
 from . import quality
 from .calendars import ExchangeDays, exchange_days
@@ -84,7 +85,7 @@ def to_returns(
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
-    if timed and (mixture := quality.mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
+    if timed and (mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
         raise InputError(f"{mixture[0].upper()}{mixture[1:]}; pass one instrument's prices.")
     wanted = _Wanted(freq, session, tz, bool(overnight), calendar)
     returns, record = _on_grid(prices, values, wanted, dropped) if timed else _unbroken(values)

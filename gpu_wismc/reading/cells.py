@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import re
 
+from .vocabulary import VOCABULARY
+
 _WORD = r"[a-zäéì]{3,10}"
 DATE = (
     rf"(?:{_WORD}\.?,?\s+)??"  # a weekday
@@ -20,28 +22,21 @@ ZONE = r"(?P<zone>(?:gmt|utc)?\s?[-+]\d{1,2}(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/
 STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?(?: \([^)]*\))?)?$")
 LONGEST = 80
 
-MISSING = (
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "#nv",
-    "#n/d",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "<na>",
-    ".",
-    "-",
-    "--",
-    "\u2013",
-    "\\n",
-)
-CURRENCY = r"[$€£¥₽₹]|\b(?:USD|EUR|GBP|CHF|JPY|US)\b"
+MISSING = VOCABULARY.words.missing
+CURRENCY = r"[$€£¥￥₩₽₹円元원]|\b(?:USD|EUR|GBP|CHF|JPY|US)\b"
 SPACES = " \t\u00a0\u202f\u2009"
 
+EAST_ASIAN = (
+    (r"\s*[年月년월]\s*", "-"),
+    (r"[日일]\s*(\(.\))?", " "),
+    (r"(下午|午後|오후)\s*([0-9:.]+)", r"\2 PM"),
+    (r"(上午|午前|오전)\s*([0-9:.]+)", r"\2 AM"),
+    (r" +$", ""),
+)
+"""Replacements that turn such dates and clocks into western ones."""
+
 CLOCK_ALONE = re.compile(rf"(?ai)^{CLOCK}\s*{ZONE}?$")
+_AFTER_CLOCK = (*VOCABULARY.zones, "h", "uhr")
 _number = re.compile(
     rf"[-+\u2212(]?(?:\d+|\d{{1,3}}(?:[.,'\u2019{SPACES}]\d{{2,3}})*[.,'\u2019{SPACES}]\d{{3}})?(?:[.,]\d*)?(?:[eE][-+]?\d+)?\)?\s?%?",
     re.ASCII,
@@ -63,6 +58,10 @@ def kind(cell: str) -> str:
     bare = re.sub(CURRENCY, "", cell).strip(SPACES)
     if _number.fullmatch(bare) and any(character.isdigit() for character in bare):
         return "number"
+    for pattern, western in () if cell.isascii() else EAST_ASIAN:
+        cell = re.sub(pattern, western, cell)
     if found := STAMP.match(cell):
         return "stamp" if found["hour"] else "date"
-    return "clock" if CLOCK_ALONE.match(cell) else "text"
+    found = CLOCK_ALONE.match(cell)
+    is_amount = found and found["zone"] and ":" not in cell and found["zone"].lower() not in _AFTER_CLOCK  # 20.54M
+    return "clock" if found and not is_amount else "text"

@@ -1,65 +1,47 @@
-"""Column names in English, German and Italian, best first."""
+"""What a column's name says."""
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
 
-
-def _words(text: str) -> tuple[str, ...]:
-    return tuple(text.split())
+from .vocabulary import VOCABULARY
 
 
-ADJUSTED = _words(
-    "adjclose adjustedclose closeadj closeadjusted adjusted adjustedcloseprice adjclosingprice adjprice "
-    "bereinigterschlusskurs adjschluss adjschlusskurs schlusskursbereinigt chiusuraaggiustata chiusuraadj "
-    "chiusurarettificata"
-)
-CLOSE = _words(
-    "close closelast closeprice closingprice priceclose endprice closing pxlast midclose c schluss schlusskurs "
-    "schlusspreis "
-    "chiusura prezzodichiusura prezzochiusura"
-)
-TRADE = _words(
-    "price tradeprice lastprice last latest trade px prc p settle settlement kurs preis letzter letzterkurs "
-    "letzterpreis "
-    "zuletzt prezzo ultimo ultimoprezzo quotazione"
-)
-MID = _words("mid midprice midpoint mittelkurs")
-BID = _words("bidclose closebid bidc bid bidprice bidpx bidpx00 bestbid bestbidprice geld geldkurs denaro")
-ASK = _words("askclose closeask askc ask askprice askpx askpx00 bestask bestaskprice offer ofr brief briefkurs lettera")
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
+
+
+def _group(*keys: str) -> tuple[str, ...]:
+    return tuple(_letters(word) for key in keys for word in VOCABULARY.columns[key].split())
+
+
+ADJUSTED, CLOSE, TRADE, MID, BID, ASK = map(_group, ("adjusted", "close", "trade", "mid", "bid", "ask"))
 PRICES = (*ADJUSTED, *CLOSE, *TRADE, *MID, *BID, *ASK)
-DATE_PARTS = _words("year jahr anno"), _words("month monat mese"), _words("day tag giorno")
-CLOCK_PARTS = _words("hour stunde ora"), _words("minute min minuto"), _words("second sec sekunde secondo")
-RETURN = _words("return returns simplereturn ret r rendite rendimento")
-CLOCK = _words("time timem clock hour stunde zeit uhrzeit ora orario")
-TIME = (
-    *_words(
-        "datetime timestamp tsevent dt dateandtime datumzeit datumuhrzeit datumunduhrzeit zeitstempel zeitpunkt "
-        "dataora "
-        "dataeora opentime starttime windowstart localtime gmttime timeutc utc date tradedate dtyyyymmdd day datum "
-        "tag data "
-        "giorno tradetime transacttime unix unixtime unixtimestamp epoch ts t tsrecv closetime"
-    ),
-    *CLOCK,
-)
-SYMBOL = _words(
-    "symbol ticker sym symroot tic ric isin instrument pair contract simbolo titolo strumento wkn wertpapier aktie "
-    "security stock asset productid code instrumentid permno name"
-)
-NOT_PRICE = _words(
-    "open high low o h l v volume vol size qty quantity amount count trades openinterest oi openint tickvol spread "
-    "change id index per turnover eroffnung eroeffnung erster hoch tief volumen umsatz stuck apertura massimo "
-    "minimo volumi"
-)
-_KNOWN = {*PRICES, *RETURN, *TIME, *SYMBOL, *NOT_PRICE}
+RETURN, SIGNED = _group("returns"), _group("signed")
+OPEN, HIGH, LOW, AMOUNTS = map(_group, ("open", "high", "low", "amounts"))
+NOT_PRICE = _group("open", "high", "low", "previous", "amounts", "counters")
+DAY, CLOCK, TIME = _group("day"), _group("clock"), _group("stamp", "day", "instant", "clock")
+DATE_PARTS = _group("year"), _group("month"), _group("monthday")
+CLOCK_PARTS = _group("hour"), _group("minute"), _group("second")
+SYMBOL, FIRM = _group("symbol"), _group("firm")
+NOT_LABEL = frozenset((*PRICES, *RETURN, *_group("open", "high", "low", "previous", "amounts", "marks")))
+_KNOWN = frozenset((*PRICES, *RETURN, *TIME, *SYMBOL, *NOT_PRICE))
+_QUALIFIERS = frozenset(VOCABULARY.words.qualifiers.split())
 
 
+@functools.lru_cache(maxsize=1 << 12)
 def normal(name: str) -> str:
     """Lower-case letters and digits, without accents, units in brackets or numbering: '4. Close (€)' is 'close'."""
-    name = re.sub(r"(?<=\S)\s*(\([^)]*\)|\[[^\]]*\]|\bin (eur|usd|euro|chf)\b)", "", name.casefold())
-    return re.sub(r"^\d+", "", re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", name)))
+    name = unicodedata.normalize("NFKC", name).casefold()
+    name = re.sub(
+        r"^\d+", "", _letters(re.sub(r"(?<=\S)\s*(\([^)]*\)|\[[^\]]*\]|\bin (eur|usd|euro|chf)\b)", "", name))
+    )
+    in_one_script = re.sub(r"[a-z0-9]", "", name), re.sub(r"[^a-z0-9]", "", name)  # some headers say it in two
+    unnumbered = [stem for stem in [name.rstrip("0123456789")] if stem in TIME and len(stem) > 2]  # DATE1
+    return next((part for part in (name, *in_one_script, *unnumbered) if part in _KNOWN), name)
 
 
 def is_known(name: str) -> bool:
@@ -68,7 +50,7 @@ def is_known(name: str) -> bool:
 
 def is_heading(name: str) -> bool:
     """A known name that cannot be a one- or two-letter code in a row of data."""
-    return len(normal(name)) > 2 and is_known(name)
+    return len(normal(name).encode()) > 2 and is_known(name)
 
 
 def is_ticker_row(row: Sequence[str]) -> bool:
@@ -84,6 +66,8 @@ def split_symbol(name: str) -> tuple[str, str]:
             r"(?P<symbol>[A-Z0-9^=.-]+)[._ :](?P<field>.{3,})",
             r"(?P<field>.{3,})[._ :](?P<symbol>[A-Z0-9^=.-]+)",
         ):
-            if (found := re.fullmatch(pattern, name)) and is_known(found["field"]):
+            found = re.fullmatch(pattern, name)
+            # LOW.Close is of the company. A point is how R joins a symbol to a name.
+            if found and is_known(found["field"]) and ("." in name or found["symbol"].lower() not in _QUALIFIERS):
                 return found["field"], found["symbol"]
     return name, ""

@@ -46,6 +46,9 @@ class Log:
 
     chosen: Layout = dataclasses.field(default_factory=Layout)
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    is_encoding_guessed: bool = False
+    is_undated: bool = False
+    """It has clock times, which were put on one arbitrary day."""
 
 
 def option(name: str, value: str = "") -> str:
@@ -68,3 +71,9 @@ def listed(names: Any, most: int = 20) -> str:
 def tolerable(n_bad: int, n_rows: int, options: Options) -> bool:
     """A few unreadable rows are dropped and counted. More suggest a wrong guess, which must not pass."""
     return options.skip_bad_rows or n_bad <= max(min(2, n_rows // 20), n_rows // 1000)
+
+
+def or_drop(n_bad: int, n_rows: int) -> str:
+    """The end of a cure. Where many rows are bad, the guess is at fault, and dropping them would hide it."""
+    is_few = n_bad <= n_rows / 10 or (n_bad <= 2 and n_bad < n_rows / 2)
+    return f", or drop them with {option('skip_bad_rows')}." if is_few else "."

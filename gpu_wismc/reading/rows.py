@@ -7,14 +7,16 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ..errors import InputError
-from .options import Options, option, shown, tolerable
-from .roles import Roles, assign_roles, choose_symbol
-from .table import Table
+from ..errors import DataWarning, InputError, warn
+from . import names
+from .instruments import check_unmixed, select_rows
+from .options import Options, option, or_drop, shown, tolerable
+from .roles import Roles, assign_roles
+from .roles.survey import Column
+from .table import NoRows, Table
 from .values.dates import INVALID
-from .values.numbers import as_text, flags, is_missing, is_plain, parse_numbers
+from .values.numbers import as_text, has_digit, is_missing, is_plain, parse_numbers
 from .values.times import Times, likely_type, parse_times
 
 
@@ -36,100 +38,133 @@ class Rows:
 
 
 def read_rows(table: Table, options: Options) -> Rows:
-    """The usable rows, in the file's order."""
-    roles, log = assign_roles(table, options), table.log
-    wanted = dict.fromkeys([*roles.time, *roles.price, *([] if roles.symbol is None else [roles.symbol])], pa.string())
-    wanted |= {n: pa.float64() for n in roles.price if is_plain(table.sample[n], options)}
-    if len(roles.time) == 1 and options.time_format is None:
-        wanted[roles.time[0]] = likely_type(table.sample[roles.time[0]])
-    columns = dict(zip(wanted, table.fetch(wanted), strict=True))
-    log.chosen.time_column = " + ".join(map(table.label, roles.time)) or "none"
-    log.chosen.price_column = ("midpoint of " if len(roles.price) == 2 else "") + " and ".join(
-        map(table.label, roles.price)
-    )
-    columns = _of_symbol(columns, roles, table, options)
-    if not len(columns[roles.price[0]]):
-        raise InputError("it has no usable rows; give a table with a time and a price on each row.")
+    """The usable rows of one instrument, in the file's order."""
+    roles = assign_roles(table, options)
+    columns = _fetch(table, roles, options)
+    if not len(columns[roles.price[0].number]):
+        raise NoRows("it has no usable rows")
+    selection = select_rows(table, roles, columns, options)
+    kept = None if selection.rows is None else np.flatnonzero(selection.rows)
+    if kept is not None:
+        columns = {number: column.take(kept) for number, column in columns.items()}
 
-    date, clock = ([columns[n] for n in part] for part in (roles.date, roles.clock))
-    times = parse_times(date, clock, options, log) if date else None
-    parsed = [parse_numbers(columns[n], n, table, options) for n in roles.price]
+    date, clock = ([columns[column.number] for column in part] for part in (roles.time.date, roles.time.clock))
+    times = parse_times(date, clock, options, table.log, roles.time.date[0].name in names.DAY) if date else None
+    parsed = [parse_numbers(columns[column.number], column.number, table, options) for column in roles.price]
     values = parsed[0][0] if len(parsed) == 1 else _midpoint(parsed[0][0], parsed[1][0])
     garbled = np.logical_or.reduce([bad for _, bad in parsed]) | np.isinf(values)
-    timeless = np.zeros(values.size, dtype=bool) if times is None else times.nanos == INVALID
-    priceless = ~np.isfinite(values)
+    rows = Rows(values if options.returns else _unsigned(values, roles.price[0], options), times)
 
-    def sift(bad: np.ndarray, column: int, what: str, cure: str) -> None:
-        if not tolerable(int(bad.sum()), values.size, options):
-            first = int(np.flatnonzero(bad)[0])
+    usable = _Sieve(table, roles, columns, kept, options).usable(rows, garbled)
+    if not usable.all():
+        rows, kept = rows[usable], np.flatnonzero(usable) if kept is None else kept[usable]
+    nanos = None if times is None else rows.nanos
+    own = check_unmixed(table, roles, options, selection, rows.values, nanos, slice(None) if kept is None else kept)
+    return rows if own is None else rows[own]
+
+
+def _fetch(table: Table, roles: Roles, options: Options) -> dict[int, pa.ChunkedArray]:
+    time, chosen = roles.time.columns, table.log.chosen
+    chosen.time_column = " + ".join(column.label for column in time) or "none"
+    chosen.price_column = "midpoint of " * (len(roles.price) == 2) + " and ".join(c.label for c in roles.price)
+    wanted = {column.number: pa.string() for column in (*time, *roles.price, roles.symbol) if column}
+    wanted |= {column.number: pa.float64() for column in roles.price if is_plain(column.cells, options)}
+    if len(time) == 1 and options.time_format is None:
+        wanted[time[0].number] = likely_type(time[0].cells)
+    return dict(zip(wanted, table.fetch(wanted), strict=True))
+
+
+def _unsigned(values: np.ndarray, price: Column, options: Options) -> np.ndarray:
+    """Without the minus signs that only mark a quote's midpoint: those prices fit in among their neighbours."""
+    if price.name in names.SIGNED:
+        values = np.where(values == 0, np.nan, values)
+    if not (values < 0).any():
+        return values
+    filled = values[np.isfinite(values) & (values != 0)]
+    moves, is_turn = np.abs(np.diff(np.log(np.abs(filled)))), np.diff(filled < 0)
+    usual = np.quantile(moves, 0.75) if moves.size else 0
+    fits_in = usual < 0.3 and (not is_turn.any() or np.median(moves[is_turn]) <= min(0.3, max(0.02, 4 * usual)))
+    if fits_in and price.name in names.SIGNED:
+        return np.abs(values)
+    if fits_in and usual < 0.15 and is_turn.sum() > 4 and not options.skip_bad_rows:
+        warn(
+            f"{(filled < 0).sum():,} prices have a minus sign and otherwise fit in, as CRSP marks a quote's midpoint, "
+            f"so the sign was ignored; if they are errors, drop them with {option('skip_bad_rows')}.",
+            DataWarning,
+        )
+        return np.abs(values)
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sieve:
+    """Counts the rows that cannot be used, and refuses a table with many."""
+
+    table: Table
+    roles: Roles
+    columns: dict[int, pa.ChunkedArray]
+    table_rows: np.ndarray | None
+    options: Options
+
+    def usable(self, rows: Rows, garbled: np.ndarray) -> np.ndarray:
+        priceless = ~np.isfinite(rows.values)
+        timeless = np.zeros(priceless.size, dtype=bool) if rows.times is None else rows.nanos == INVALID
+        if timeless.any() or priceless.any():
+            self._count_unreadable(timeless, priceless, garbled)
+        usable = ~timeless & ~priceless
+        if not self.options.returns and (low := usable & (rows.values <= 0)).any():
+            self._count_not_positive(rows.values, low)
+            usable &= ~low
+        if not usable.any():
             raise InputError(
-                f"{bad.sum():,} of {values.size:,} rows have an unreadable {what}, such as "
-                f"{shown(columns[column][first].as_py())} "
-                f"near line {table.first_line + first:,}; {cure}, or drop them with {option('skip_bad_rows')}."
+                f"no row has both a time and a price; check {option('price_column')} and {option('time_column')}."
             )
-        log.dropped[f"unreadable {what}"] += int(bad.sum())
+        return usable
 
-    if timeless.any() or priceless.any():
+    def _count_unreadable(self, timeless: np.ndarray, priceless: np.ndarray, garbled: np.ndarray) -> None:
+        time, price, dropped = self.roles.time.columns, self.roles.price[0], self.table.log.dropped
         # Repeated headers, footers and blank rows have no digit where the time, or else the price, should be.
-        key = as_text(columns[(roles.time or roles.price)[0]])
-        clutter = (timeless if roles.time else garbled) & ~flags(pc.match_substring_regex(key, r"\d"))
-        clutter &= priceless | ~is_missing(key)
-        clutter |= timeless & priceless
-        log.dropped["not a data row"] += int(clutter.sum())
-        if roles.time:
-            sift(timeless & ~clutter, roles.time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
-        sift(
-            garbled & ~timeless & ~clutter,
-            roles.price[0],
-            "price",
-            f"check {option('decimal')} and {option('price_column')}",
-        )
-        log.dropped["missing price"] += int((priceless & ~garbled & ~timeless & ~clutter).sum())
-    usable = ~timeless & ~priceless
-    if not options.returns and (low := usable & (values <= 0)).any():
-        if not options.skip_bad_rows:
-            first = int(np.flatnonzero(low)[0])
-            raise InputError(
-                f"{low.sum():,} prices are not positive, such as {values[first]:g} near line "
-                f"{table.first_line + first:,}; "
-                f"drop them with {option('skip_bad_rows')}, or use --returns (read_returns) if they are returns."
-            )
-        log.dropped["price not positive"] += int(low.sum())
-        usable &= ~low
-    if not usable.any():
-        raise InputError(
-            f"no row has both a time and a price; check {option('price_column')} and {option('time_column')}."
-        )
-    rows = Rows(values, times)
-    return rows if usable.all() else rows[usable]
+        key = as_text(self.columns[(time[0] if time else price).number])
+        clutter = (timeless if time else garbled) & ~has_digit(key) & (priceless | ~is_missing(key))
+        neither = timeless & priceless & ~clutter
+        if neither.sum() <= max(5, neither.size // 20):  # more would be data in some other form
+            clutter |= neither
+        dropped["not a data row"] += int(clutter.sum())
+        if time:
+            self._count(timeless & ~clutter, time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
+        others = ~timeless & ~clutter
+        self._count(garbled & others, price, "price", f"check {option('decimal')} and {option('price_column')}")
+        dropped["missing price"] += int((priceless & ~garbled & others).sum())
 
-
-def _of_symbol(
-    columns: dict[int, pa.ChunkedArray], roles: Roles, table: Table, options: Options
-) -> dict[int, pa.ChunkedArray]:
-    if roles.symbol is None:
-        chosen = table.log.chosen
-        if options.symbol is not None and chosen.symbol is None and chosen.price_column != options.symbol:
+    def _count(self, bad: np.ndarray, column: Column, what: str, cure: str) -> None:
+        n_bad, first = int(bad.sum()), int(np.argmax(bad))
+        if not tolerable(n_bad, bad.size, self.options):
+            cells = [
+                self.columns[each.number][first].as_py()
+                for each in (self.roles.time.columns if what == "time" else [column])
+            ]
             raise InputError(
-                "it has no column of symbols; "
-                f"name one with {option('symbol_column', 'NAME')}, or leave out the symbol."
+                f"{n_bad:,} of {bad.size:,} rows have an unreadable {what}, such as {shown(' '.join(map(str, cells)))} "
+                f"near line {self._line(first)}; {cure}{or_drop(n_bad, bad.size)}"
             )
-        return columns
-    labels = as_text(columns[roles.symbol])
-    prices = columns[roles.price[0]]
-    # Repeated headers and footers put words in this column too, but no number in the price column.
-    is_priced = (
-        pc.is_valid(prices) if pa.types.is_floating(prices.type) else pc.match_substring_regex(as_text(prices), r"\d")
-    )
-    symbols = [symbol for symbol in pc.unique(labels.filter(is_priced)).to_pylist() if symbol]
-    if not symbols:
-        return columns
-    table.log.chosen.symbol = symbol = choose_symbol(symbols, options)
-    if len(symbols) == 1:
-        return columns
-    own = pc.equal(labels, symbol)
-    table.log.dropped["other symbol"] += int((~flags(own)).sum())
-    return {number: column.filter(own) for number, column in columns.items()}
+        self.table.log.dropped[f"unreadable {what}"] += n_bad
+
+    def _count_not_positive(self, values: np.ndarray, low: np.ndarray) -> None:
+        n_low, first = int(low.sum()), int(np.argmax(low))
+        if not self.options.skip_bad_rows:
+            if (values < 0).sum() > 0.2 * low.size and np.nanmedian(np.abs(values)) < 5:
+                cure = "if they are returns, use --returns (read_returns in Python)."
+            elif n_low < low.size / 2 and not (values < 0).any():  # 0 often stands for no trade
+                cure = f"if that means no price, drop them with {option('skip_bad_rows')}."
+            else:
+                cure = f"check {option('price_column')}{or_drop(n_low, low.size)}"
+            raise InputError(
+                f"{n_low:,} prices are not positive, such as {values[first]:g} near line {self._line(first)}; {cure}"
+            )
+        self.table.log.dropped["price not positive"] += n_low
+
+    def _line(self, row: int) -> str:
+        return f"{self.table.first_line + (row if self.table_rows is None else self.table_rows[row]):,}"
 
 
 def _midpoint(bid: np.ndarray, ask: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 
 import pyarrow as pa
@@ -15,6 +16,16 @@ from .options import Log, option
 SAMPLE_ROWS = 400
 Row = Sequence[str]
 TIME_KINDS = ("stamp", "date", "clock")
+
+
+class NoRows(InputError):
+    """A file is empty, or has only a header."""
+
+    def __init__(self, cause: str = "it is empty") -> None:
+        super().__init__(f"{cause}; give a table with a time and a price on each row.")
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
 
 
 @dataclasses.dataclass
@@ -29,6 +40,8 @@ class Table:
     """Takes the type that each column seems to have. The columns come as those, as text, or as they are stored."""
     log: Log
     first_line: int = 1
+    above: Sequence[Row] = ()
+    """The titles and headers."""
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -81,6 +94,10 @@ def find_data(rows: Sequence[Row], width: int) -> int:
             while start and is_damaged_data(rows[start - 1]):  # to be counted, not taken for a title
                 start -= 1
             return start
+    filled = [row for row in rows if any(map(cells.clean, row))]
+    words = re.split(r"[,;|\t]", ",".join(filled[-1])) if filled else []
+    if not filled or (len(filled) < 4 and sum(map(names.is_heading, words)) > 1):
+        raise NoRows("it has no rows of numbers")
     raise InputError("it has no rows of numbers; give a table with a time and a price on each row.")
 
 

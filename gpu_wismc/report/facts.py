@@ -55,6 +55,9 @@ def _reading_rows(reading: Reading) -> Rows:
     for field, title in CHOICES.items():
         if values := dict.fromkeys(filter(None, (getattr(table, field) for table in reading.tables))):
             rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
+    if reading.skipped:
+        reasons = "; ".join(f"{name} ({reason})" for name, reason in list(reading.skipped.items())[:20])
+        rows.append(("Files skipped", reasons + ", and more" * (len(reading.skipped) > 20)))
     repeated = f" ({reading.repeated_times:,} repeat a time)" if reading.repeated_times else ""
     return [*rows, ("Rows read", f"{reading.rows:,}{repeated}")]
 

@@ -44,9 +44,11 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     offsets: list[list[int]] | None = None
     """[instant, seconds east of UTC] wherever the file's own clock changes."""
     warnings: list[str] = []
+    skipped: dict[str, str] = {}
+    """Why each of these files gave no rows."""
 
 
-class Differencing(msgspec.Struct, frozen=True):
+class Differencing(msgspec.Struct, frozen=True, kw_only=True):
     """What `to_returns` found in any prices."""
 
     dropped: dict[str, int]
@@ -54,13 +56,13 @@ class Differencing(msgspec.Struct, frozen=True):
     returns: int
     zero_share: float
     warnings: list[str]
-    harmless: list[str]
+    harmless: list[str] = []
     """Those of the warnings that concern no return."""
-    mean_size: float
+    mean_size: float = 0.0
     """Of the returns, which shows whether they have been scaled since."""
 
 
-class Grid(Differencing, frozen=True):
+class Grid(Differencing, frozen=True, kw_only=True):
     """What it found in prices with times."""
 
     sessions: int

@@ -1,10 +1,11 @@
-"""Tables whose cells have types: pandas objects, Parquet files and workbooks."""
+"""Tables whose cells have types: pandas, polars and Arrow objects, Parquet and Feather files, and workbooks."""
 
 from __future__ import annotations
 
 import contextlib
 import datetime
 import io
+import math
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from ...errors import InputError
 from ...support.origin import Layout
 from .. import cells, names
 from ..options import Log, Options, listed, option
-from ..table import SAMPLE_ROWS, Table, columns_of, find_data, read_header, usual_width
+from ..table import SAMPLE_ROWS, NoRows, Table, columns_of, find_data, read_header, usual_width
 from .guards import check_rows, check_size, unpacking
 
 
@@ -29,11 +30,35 @@ def parquet_table(data: bytes, options: Options) -> Table:
     return frame_table(frame, "Parquet")
 
 
+def feather_table(data: bytes, options: Options) -> Table:
+    from pyarrow import feather
+
+    with unpacking("Feather"):
+        is_stream = data.startswith(b"\xff")
+        stored = pa.ipc.open_stream(data).read_all() if is_stream else feather.read_table(pa.BufferReader(data))
+        stored.validate(full=True)  # Arrow trusts the offsets in a file
+        check_rows(stored.num_rows)
+        frame = stored.to_pandas(date_as_object=False)
+    return frame_table(frame, "Feather")
+
+
+def arrow_table(source: Any) -> Table:
+    """Anything that offers Arrow's stream of batches, as polars and DuckDB do."""
+    with unpacking("Arrow"):
+        stream = pa.chunked_array(source)
+        if pa.types.is_struct(stream.type):
+            stored = source if isinstance(source, pa.Table) else pa.Table.from_struct_array(stream)
+        else:
+            stored = pa.table({getattr(source, "name", "") or "price": stream})
+        frame = stored.to_pandas(date_as_object=False)
+    return frame_table(frame, "Arrow")
+
+
 def frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("price" if frame.name is None else str(frame.name))
     if frame.empty:
-        raise InputError("it is empty; give a table with a time and a price on each row.")
+        raise NoRows
     levels = [[str(label) for label in frame.columns.get_level_values(n)] for n in range(frame.columns.nlevels)]
     levels.sort(key=lambda level: -sum(map(names.is_known, level)))
     header = levels[0] if not isinstance(frame.columns, pd.RangeIndex) else [""] * frame.shape[1]
@@ -56,12 +81,15 @@ def _as_arrow(column: pd.Series) -> pa.Array:
     if column.dtype.kind in "fiuM" or isinstance(column.dtype, pd.StringDtype):
         array = pa.array(column, from_pandas=True)
         return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    try:
+        codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    except TypeError:  # lists and dicts in its cells
+        codes, distinct = pd.factorize(column.map(str), use_na_sentinel=False)
     return pa.array([_as_text(value) for value in distinct], pa.string()).take(codes)
 
 
 def _as_text(value: Any) -> str:
-    if value is None or value is pd.NaT or value is pd.NA:
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, datetime.timedelta):
         value = (datetime.datetime.min + datetime.timedelta(seconds=value.total_seconds() % 86400)).time()
@@ -99,7 +127,7 @@ def workbook_table(data: bytes, options: Options) -> Table:
         return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
 
     log = Log(Layout(sheet=title))
-    return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1)
+    return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1, head[:start])
 
 
 def _looks_like_prices(rows: list[list[str]]) -> bool:

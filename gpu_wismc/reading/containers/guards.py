@@ -25,10 +25,11 @@ def unpacking(container: str) -> Iterator[None]:
         ) from None
 
 
-def check_size(n_bytes: int) -> None:
-    if n_bytes > limits.MAX_INPUT_BYTES:
+def check_size(n_bytes: int, expected: int = 0) -> None:
+    """`expected` is a guess at the whole, so it must be well over a limit to count."""
+    if max(n_bytes, expected * 0.9) > limits.MAX_INPUT_BYTES:
         raise InputError(f"it holds over {limits.MAX_INPUT_BYTES >> 30} GiB; split it, or reduce it to bars first.")
-    checks.fits_in_memory(3 * n_bytes, "reading it", "split it, or reduce it to bars first")
+    checks.fits_in_memory(max(3 * n_bytes, 2 * expected), "reading it", "split it, or reduce it to bars first")
 
 
 def check_rows(n_rows: int) -> None:

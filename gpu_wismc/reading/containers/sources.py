@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import contextlib
+import functools
 import glob
 import gzip
 import hashlib
@@ -24,16 +25,22 @@ from ...errors import InputError, brief
 from ...support.files import MemoryFile
 from ...support.origin import Input
 from ..options import Options
-from ..table import Table
-from .frames import frame_table, parquet_table, workbook_table
+from ..table import NoRows, Table
+from ..vocabulary import VOCABULARY
+from .encodings import as_utf8
+from .frames import arrow_table, feather_table, frame_table, parquet_table, workbook_table
 from .guards import check_size, unpacking
+from .records import is_json, json_table
 from .text import text_table
 
+Opener = Callable[[], Table]
 COMPRESSED: dict[bytes, tuple[str, Callable[..., Any]]] = {
     b"\x1f\x8b": ("gzip", gzip.open), b"BZh": ("bzip2", bz2.open), b"\xfd7zXZ": ("xz", lzma.open),
 }  # fmt: skip
 MAX_NESTING = 3
-NOT_DATA = (".md", ".pdf", ".html", ".htm", ".json", ".checksum", ".sha256", ".png")
+NOT_DATA = (".md", ".pdf", ".html", ".htm", ".checksum", ".sha256", ".png")
+BINARY = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"FEA1": "Feather", b"\xff\xff\xff\xff": "Feather"}
+READERS = {"Parquet": parquet_table, "Feather": feather_table, "xlsx": workbook_table}
 
 
 @contextlib.contextmanager
@@ -46,17 +53,17 @@ def blaming(name: str) -> Iterator[None]:
         raise
 
 
-def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Table]]:
-    """Each table with its name. The name, size and checksum of every file are added to `inputs`."""
+def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Opener]]:
+    """Each table's name, and the way to open it. The name, size and checksum of every file are added to `inputs`."""
     if isinstance(source, list | tuple):
         if not source:
             raise InputError("No price file was given; name at least one.")
         for item in source:
             yield from open_tables(item, options, inputs)
     elif isinstance(source, pd.Series | pd.DataFrame):
-        with blaming("the pandas object"):
-            table = frame_table(source, "pandas")
-        yield "the pandas object", table
+        yield "the pandas object", functools.partial(frame_table, source, "pandas")
+    elif hasattr(source, "__arrow_c_stream__"):
+        yield "the table", functools.partial(arrow_table, source)
     elif isinstance(source, str) and not os.path.exists(source) and (matches := sorted(glob.glob(source))):
         yield from open_tables(matches, options, inputs)
     else:
@@ -78,7 +85,8 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
         name = os.fsencode(Path(source).name).decode(errors="replace") or str(source)
     else:
         raise InputError(
-            f"Cannot read a {type(source).__name__}; give a path, a list of paths, an open file or a pandas object."
+            f"Cannot read a {type(source).__name__}; give a path, a list of paths, an open file, or a pandas, polars "
+            f"or Arrow table{', as from .collect()' if hasattr(source, 'collect') else ''}."
         )
     with blaming(name if hasattr(source, "read") else os.fsencode(source).decode(errors="replace")):
         try:
@@ -100,37 +108,48 @@ def held(source: Any) -> Any:
     return MemoryFile(*_bytes_of(source)) if source == "-" or Path(source).is_fifo() else source
 
 
-def _bounded(file: IO[Any]) -> bytes:
+def _bounded(file: IO[Any], share_read: Callable[[], float] = lambda: 1) -> bytes:
+    """`share_read` is of a packed source. It shows early that the whole would be far too large."""
     pieces, size = [], 0
-    while piece := file.read(1 << 26):
+    while piece := file.read(1 << 24):
         pieces.append(piece.encode() if isinstance(piece, str) else piece)
         size += len(piece)
-        check_size(size)
+        check_size(size, expected=int(size / share_read()))
     return b"".join(pieces)
 
 
-def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) -> Iterator[tuple[str, Table]]:
+def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) -> Iterator[tuple[str, Opener]]:
     with blaming(name):
         container, members = _unwrap(data)
         if members is not None and len(wrappers) >= MAX_NESTING:
             raise InputError("it has archives within archives; unpack it first.")
-        if members is None:
-            table = {"text": text_table, "Parquet": parquet_table, "xlsx": workbook_table}[container](data, options)
-            table.log.chosen.container = " in ".join([container, *wrappers])
     if members is None:
-        yield name, table
+        yield name, functools.partial(_table, data, container, options, wrappers)
     for member, content in members or []:
         yield from _tables_in(f"{name}/{member}" if member else name, content, options, [container, *wrappers])
 
 
+def _table(data: bytes, container: str, options: Options, wrappers: list[str]) -> Table:
+    if container in READERS:
+        table = READERS[container](data, options)
+    else:
+        text = as_utf8(data, options.encoding)
+        if not text.data[:4096].strip() and not text.data.strip():
+            raise NoRows
+        container = "JSON" if is_json(text.data) else container
+        table = (json_table if container == "JSON" else text_table)(text.data, options)
+        table.log.chosen.encoding, table.log.is_encoding_guessed = text.encoding, text.is_guessed
+    table.log.chosen.container = " in ".join([container, *wrappers])
+    return table
+
+
 def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
     """The kind of container, known by its first bytes, and its members if it is an archive."""
-    if not data[:4096].strip() and not data.strip():
-        raise InputError("it is empty; give a table with a time and a price on each row.")
     for magic, (container, opener) in COMPRESSED.items():
         if data.startswith(magic):
-            with unpacking(container), opener(io.BytesIO(data)) as file:
-                return container, [("", _bounded(file))]
+            packed = io.BytesIO(data)
+            with unpacking(container), opener(packed) as file:
+                return container, [("", _bounded(file, lambda: packed.tell() / len(data)))]  # noqa: B023
     if data.startswith(b"PK\x03\x04"):
         with unpacking("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_size(sum(info.file_size for info in archive.infolist()))
@@ -143,9 +162,10 @@ def _unwrap(data: bytes) -> tuple[str, list[tuple[str, bytes]] | None]:
         with unpacking("tar"), tarfile.open(fileobj=io.BytesIO(data)) as bundle:
             files = {info.name: bundle.extractfile(info) for info in bundle if info.isfile()}
             return "tar", [(member, _bounded(file)) for member in _data_members(list(files)) if (file := files[member])]
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old or protected Excel file; save it as .xlsx or CSV.")
-    return "Parquet" if data.startswith(b"PAR1") else "text", None
+    for foreign in VOCABULARY.foreign:
+        if data[:64].decode("latin-1").startswith(tuple(foreign.starts)):
+            raise InputError(f"it is {foreign.what}; {foreign.cure}.")
+    return next((container for magic, container in BINARY.items() if data.startswith(magic)), "text"), None
 
 
 def _data_members(members: list[str]) -> list[str]:
@@ -154,8 +174,9 @@ def _data_members(members: list[str]) -> list[str]:
         return bool(base) and not base.startswith((".", "readme", "licen")) and not base.endswith(NOT_DATA)
 
     chosen = sorted(filter(is_data, members))
-    tables = [member for member in chosen if member.lower().endswith((".csv", ".tsv", ".parquet"))]
-    chosen = [member for member in chosen if not (tables and member.lower().endswith(".txt"))]
+    for lesser, better in ((".txt", (".csv", ".tsv", ".parquet")), (".json", "")):  # such files are often notes
+        others = [member for member in chosen if not member.lower().endswith(lesser)]
+        chosen = others if any(member.lower().endswith(better) for member in others) else chosen
     if not chosen:
         raise InputError("the archive holds no table; give one with a CSV, Parquet or xlsx file in it.")
     return chosen

@@ -1,8 +1,7 @@
-"""Delimited text: its encoding, its separator, and its columns."""
+"""Delimited text: its separator and its columns."""
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import csv
 import io
@@ -17,7 +16,7 @@ from pyarrow import csv as arrow_csv
 from ...errors import InputError, brief
 from ...support import limits
 from .. import cells
-from ..options import Log, Options, option, shown, tolerable
+from ..options import Log, Options, option, or_drop, shown, tolerable
 from ..table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
 from .guards import check_rows
 
@@ -26,15 +25,12 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 NO_SEPARATOR = "\x1f"
 HEAD_BYTES = 1 << 20
 NOTE_LINES = 5
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+WHOLE_LINE = re.compile(rb'(?m)^"((?:[^"\r\n]|"")+)"[,;\t]*(?=\r?$)')
 
 
 def text_table(data: bytes, options: Options) -> Table:
-    log = Log()
-    data, log.chosen.encoding = _as_utf8(data, options.encoding)
+    """From UTF-8."""
+    log, data = Log(), _unquoted(data)
     lines = data[:HEAD_BYTES].splitlines(keepends=True)
     lines = _records(lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS])
     head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
@@ -52,39 +48,37 @@ def text_table(data: bytes, options: Options) -> Table:
     if separator == " ":
         data, first_byte, separator = _joined(_split(data[first_byte:].decode().splitlines(), " ")), 0, ","
 
+    needed: list[int] = []
+
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
+        if not needed:  # settled by the first call, so that later ones get the same rows
+            needed.append(_n_needed(sample, list(wanted)))
         if len(data) > limits.MAX_ROWS:  # fewer bytes cannot hold too many rows
             check_rows(data.count(b"\n"))
         if data.find(b'"', first_byte) < 0:
             with contextlib.suppress(pa.ArrowInvalid):  # a spotless file needs no more, and this is much quicker
                 return _parse(pa.py_buffer(data)[first_byte:], width, wanted, delimiter=separator).columns
-        return _read_columns(data[first_byte:], separator, sample, list(wanted), options, log)
+        return _read_columns(data[first_byte:], separator, width, needed[0], list(wanted), options, log)
 
-    return Table(names, symbols, sample, fetch, log, options.skip_rows + start + 1)
+    return Table(
+        names,
+        symbols,
+        sample,
+        fetch,
+        log,
+        options.skip_rows + start + 1,
+        [list(map(cells.clean, row)) for row in rows[:start]],
+    )
 
 
-def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
-    encoding = encoding or next((name for mark, name in MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) // 3:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    if encoding is None and data.isascii():
-        encoding = "ascii"
-    elif encoding is None:
-        try:
-            data.decode()
-            encoding = "utf-8"
-        except UnicodeDecodeError:  # a wrong code page can garble names, but not digits
-            data, encoding = data.decode("cp1252", "replace").encode(), "cp1252"
-    else:
-        try:
-            data = data.decode(encoding).encode()
-        except (UnicodeError, LookupError) as error:
-            raise InputError(f"it is not {encoding} text ({brief(error)}); set {option('encoding', 'NAME')}.") from None
-    data = data.removeprefix(codecs.BOM_UTF8)
-    data = data.rstrip(b"\0\x1a") if data.endswith((b"\0", b"\x1a")) else data
-    if b"\0" in data[:HEAD_BYTES]:
-        raise InputError("it is not text, Parquet, xlsx or an archive of those; save it as CSV.")
-    return data, encoding
+def _unquoted(data: bytes) -> bytes:
+    """A spreadsheet that did not know the separator saves each line as one quoted cell."""
+    lines = data[: HEAD_BYTES // 16].splitlines()[:60]
+    inner = [found[1].decode(errors="replace") for line in lines if (found := WHOLE_LINE.match(line))]
+    n_rows = sum(cells.kind(text) != "number" and bool(re.search(r"\d.*[,;|\t ].*\d", text)) for text in inner)
+    if n_rows < max(1, len(lines) // 2):
+        return data
+    return WHOLE_LINE.sub(lambda found: found[1].replace(b'""', b'"'), data)
 
 
 def _records(lines: list[bytes]) -> list[bytes]:
@@ -149,10 +143,15 @@ def _parse(data: pa.Buffer, width: int, types: dict[int, pa.DataType], **habits:
     )
 
 
+def _n_needed(sample: list[list[str]], wanted: list[int]) -> int:
+    """Rows may lack trailing fields, if those hold nothing that we could mistake for a price."""
+    later = range(max(wanted) + 1, len(sample))
+    return max(wanted + [n for n in later if all(sample[n]) and usual_kind(sample[n]) == "number"]) + 1
+
+
 def _read_columns(
-    body: bytes, separator: str, sample: list[list[str]], wanted: list[int], options: Options, log: Log
+    body: bytes, separator: str, width: int, needed: int, wanted: list[int], options: Options, log: Log
 ) -> list[pa.ChunkedArray]:
-    width = len(sample)
     misfits: list[str] = []
 
     def note_misfit(row: arrow_csv.InvalidRow) -> str:
@@ -175,10 +174,6 @@ def _read_columns(
         _check_quotes(body)
     table = parse(body, separator)
 
-    # Rows may differ in trailing fields, if those hold nothing that we could mistake for a price.
-    numeric = [number for number, column in enumerate(sample) if all(column) and usual_kind(column) == "number"]
-    needed = max(wanted + numeric) + 1
-
     def mended(row: list[str]) -> list[str]:
         return (row + [""] * width)[:width] if len(row) >= needed and not any(map(str.strip, row[width:])) else row
 
@@ -191,9 +186,10 @@ def _read_columns(
     if not tolerable(len(broken), table.num_rows, options):
         raise InputError(
             f"{len(broken):,} rows do not have {width} fields, such as {shown(separator.join(broken[0]))}; "
-            f"mend them, or drop them with {option('skip_bad_rows')}."
+            f"mend them{or_drop(len(broken), len(broken) + table.num_rows)}"
         )
-    log.dropped.update({"wrong number of fields": len(broken), "not a data row": len(rows) - len(broken)})
+    if "wrong number of fields" not in log.dropped:  # more columns may be fetched later
+        log.dropped.update({"wrong number of fields": len(broken), "not a data row": len(rows) - len(broken)})
     return table.columns
 
 

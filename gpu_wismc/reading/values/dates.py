@@ -10,12 +10,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..options import DATE_ORDERS, option, shown
+from ..vocabulary import VOCABULARY
 
-MONTH_STEMS = (
-    "jan gen jän", "feb", "mar mär mrz", "apr", "may mai mag", "jun giu", "jul lug", "aug ago", "sep set",
-    "oct okt ott", "nov", "dec dez dic",
-)  # fmt: skip
-MONTHS = {stem: number + 1 for number, stems in enumerate(MONTH_STEMS) for stem in stems.split()}
+MONTHS = {stem: number for number, stems in enumerate(VOCABULARY.words.months, 1) for stem in stems.split()}
 FIRST_YEAR, LAST_YEAR = 1700, 2200
 INVALID = np.iinfo(np.int64).min
 EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -56,6 +53,17 @@ def parse_dates(texts: Sequence[str], order: str | None) -> tuple[np.ndarray, st
             f"say which with {option('date_order', ' or '.join(fitting))}."
         )
     return readings[fitting[0]], fitting[0]
+
+
+def share_valid(digits: Sequence[str]) -> float:
+    """Of such as 20240102, in the order that suits them best."""
+    return max(float(np.mean([_day([text], order) != INVALID for text in digits])) for order in DATE_ORDERS)
+
+
+def are_months(numbers: np.ndarray) -> bool:
+    """Whether nearly all could be YYYYMM."""
+    year, month = np.divmod(numbers, 100)
+    return bool(np.mean((year >= 1800) & (year <= 2100) & np.isin(month, np.arange(1, 13))) > 0.9)
 
 
 def _day(parts: list[str], order: str) -> int:

@@ -49,6 +49,12 @@ def is_missing(text: pa.ChunkedArray) -> np.ndarray:
     return flags(pc.is_in(pc.utf8_lower(text), pa.array(cells.MISSING)))
 
 
+def has_digit(column: pa.ChunkedArray) -> np.ndarray:
+    if not pa.types.is_string(column.type) and not pa.types.is_large_string(column.type):
+        return flags(pc.is_valid(column))
+    return flags(pc.fill_null(pc.match_substring_regex(column, r"\d"), False))
+
+
 def parse_numbers(
     column: pa.ChunkedArray, number: int, table: Table, options: Options
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -11,33 +11,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...errors import InputError, brief
-from ...support.clocks import DAY, SECOND
+from ...support.clocks import DAY, HOUR, SECOND
+from .. import cells
 from ..options import Log, Options, option, shown
-from .dates import INVALID, parse_dates
+from ..vocabulary import VOCABULARY
+from . import daytimes, serials
+from .dates import INVALID, are_months, parse_dates, share_valid
 from .numbers import as_text, flags
 from .stamps import split_stamps
 
-EPOCH_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NUMERIC = r"^-?\d{1,19}([.,]\d+)?([eE]\+?\d\d?)?$"
-RECENT = 5e17, 5e18
-"""From 1985 to 2128 in nanoseconds, a span in which an epoch's size tells its unit."""
 DATE_HOURS = range(1970_00_00_00, 2100_00_00_00)
 """Numbers that may be YYYYMMDDHH, or epoch seconds of the 2030s."""
-EXCEL_1970 = 25_569
-# Only abbreviations with one usual meaning. With any other, times stay as the clock on the wall showed them.
-ZONE_HOURS = {
-    "z": 0,
-    "utc": 0,
-    "gmt": 0,
-    "est": -5,
-    "edt": -4,
-    "cet": 1,
-    "cest": 2,
-    "mez": 1,
-    "mesz": 2,
-    "bst": 1,
-    "jst": 9,
-}
+DAY_ZERO_OF_STRPTIME = -25_567
 
 
 @dataclasses.dataclass
@@ -56,37 +42,70 @@ def likely_type(sample: list[str]) -> pa.DataType:
     return pa.int64() if all(re.fullmatch("[1-9][0-9]{9,18}", cell) for cell in sample) else pa.string()
 
 
-def parse_times(date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: Options, log: Log) -> Times:
-    """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp."""
+def parse_times(
+    date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: Options, log: Log, counts_days: bool
+) -> Times:
+    """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp.
+
+    `counts_days` is whether the column's name says that it holds dates.
+    """
     first = _assembled(date, "-")
     if pa.types.is_timestamp(first.type) and not clock:
         log.chosen.time_format = "timestamps"
         if first.type.unit != "ns":
             return _from_index(pd.DatetimeIndex(first.to_pandas()))
         return Times(pc.fill_null(first.cast(pa.int64()), INVALID).to_numpy(), first[:1].to_pandas().dt.tz)
-    if not clock and options.time_format is None and (times := _from_epochs(first, log)):
+    if not clock and options.time_format is None and (times := _from_epochs(first, log) or _from_iso(first, log)):
         return times
     if pa.types.is_floating(first.type):
         first = pa.chunked_array([pa.array(np.char.mod("%.9f", first.to_numpy()))])
         first = pc.replace_substring_regex(first, r"\.0+$", "")
     if clock:
-        distinct = as_text(first).combine_chunks().dictionary_encode()
-        dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "").take(
-            distinct.indices
-        )
-        clocks = as_text(_assembled(clock, ":"))
-        clocks = clocks if options.time_format else _clock_text(clocks)
-        return _from_text(pc.binary_join_element_wise(dates, clocks, " "), options, log)
-    if options.time_format is None and (times := _from_iso(first)):
-        log.chosen.time_format = "timestamps"
-        return times
+        return _from_date_and_clock(first, _assembled(clock, ":"), options, log)
     text = as_text(first)
-    is_numeric = flags(pc.match_substring_regex(text[:1000], NUMERIC)).mean() > 0.5
-    if options.time_format in (*EPOCH_UNITS, "excel") or (options.time_format is None and is_numeric):
-        if not pc.all(pc.ascii_is_decimal(text)).as_py():
-            text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
-        return _from_numbers(text, options, log)
+    if options.time_format in serials.FORMATS or (options.time_format is None and _is_numeric(text)):
+        return _from_numbers(text, options, log, counts_days)
+    if options.time_format is None and cells.kind(text[len(text) // 2].as_py()) == "clock":
+        return _on_its_day(
+            _from_text(pc.binary_join_element_wise("1970-01-01", _or_no_clock(text), " "), options, log), log
+        )
     return _from_text(text, options, log)
+
+
+def _is_numeric(text: pa.ChunkedArray) -> bool:
+    head = text[:1000].filter(pc.not_equal(text[:1000], ""))
+    return bool(len(head)) and flags(pc.match_substring_regex(head, NUMERIC)).mean() > 0.5
+
+
+def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options: Options, log: Log) -> Times:
+    distinct = as_text(date).combine_chunks().dictionary_encode()
+    dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "")
+    stated, counted = options.time_format, None
+    if stated is None or stated in serials.FORMATS:
+        options = dataclasses.replace(options, time_format=None)
+        clock = _clock_text(as_text(clock), stated if stated in daytimes.UNITS else None)
+        if _is_numeric(dates):
+            for_dates = dataclasses.replace(options, time_format=stated if stated in serials.COUNTS else None)
+            days = _from_numbers(pa.chunked_array([dates]), for_dates, log, counts_days=True).nanos
+            dates, counted = (
+                pa.array(days.view("datetime64[ns]").astype("datetime64[D]").astype(str)),
+                log.chosen.time_format,
+            )
+            options = dataclasses.replace(options, date_order=None)
+    times = _from_text(pc.binary_join_element_wise(dates.take(distinct.indices), as_text(clock), " "), options, log)
+    log.chosen.time_format = counted or log.chosen.time_format
+    return times
+
+
+def _on_its_day(times: Times, log: Log) -> Times:
+    """Clock times, counted from midnight, on the date in the file's name."""
+    day = daytimes.day_in_name(log.chosen.name or "")
+    steps = np.diff(times.nanos[times.nanos != INVALID])
+    if (steps * np.sign(np.sign(steps).sum()) < -HOUR).any():
+        raise InputError("it has clock times but no dates, and the clock starts again; add a column of dates.")
+    log.is_undated = day is None
+    log.chosen.time_format = f"{log.chosen.time_format}, {'with no date' if day is None else 'dated by the name'}"
+    return dataclasses.replace(times, nanos=np.where(times.nanos == INVALID, INVALID, times.nanos + (day or 0) * DAY))
 
 
 def _assembled(parts: list[pa.ChunkedArray], separator: str) -> pa.ChunkedArray:
@@ -108,14 +127,14 @@ def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
     low, high = (bound.as_py() for bound in pc.min_max(column).values())
     if low in DATE_HOURS:
         return None
-    for unit, nanos in EPOCH_UNITS.items():
-        if RECENT[0] < low * nanos and high * nanos < RECENT[1]:
-            log.chosen.time_format = f"epoch {unit}"
-            return Times(column.to_numpy() * nanos, "UTC")
+    for count in map(serials.COUNTS.__getitem__, serials.EPOCHS):
+        if low * count.unit > 25 * serials.YEAR and high * count.unit < serials.latest_plausible():
+            log.chosen.time_format = count.title
+            return Times(column.to_numpy() * count.unit, "UTC")
     return None
 
 
-def _from_iso(text: pa.ChunkedArray) -> Times | None:
+def _from_iso(text: pa.ChunkedArray, log: Log) -> Times | None:
     """The quick way, for a column that is ISO 8601 throughout, with no offset or all in UTC."""
     if not pa.types.is_string(text.type) or not len(text) or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or ""):
         return None
@@ -123,106 +142,93 @@ def _from_iso(text: pa.ChunkedArray) -> Times | None:
     zone = "UTC" if suffix and suffix[0] else None
     if suffix and zone and not pc.all(pc.ends_with(text, suffix[0])).as_py():
         return None
+    log.chosen.time_format = "timestamps"
     try:
         return Times(pc.fill_null(text.cast(pa.timestamp("ns", zone)).cast(pa.int64()), INVALID).to_numpy(), zone)
     except pa.ArrowInvalid:
         return None
 
 
-def _clock_text(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def _clock_text(text: pa.ChunkedArray, unit: str | None) -> pa.ChunkedArray:
     """Clocks with colons. Spreadsheets put a date on a clock, and strip the leading zeros from 093000."""
     if text[0].as_py().startswith(("1899-", "1900-")):
         text = pc.replace_substring_regex(text, r"^[-\d]{10}[T ]", "")
-    numeric = pc.match_substring_regex(text, r"^\d{1,9}(\.\d+)?$")
+    numeric = pc.match_substring_regex(text, r"^\d{1,15}(\.\d+)?$")
     if flags(numeric).mean() > 0.5:
         values = pc.if_else(numeric, text, "0").cast(pa.float64()).to_numpy()
-        if (seconds := _seconds_of_day(values)) is not None:
-            clocks = pa.array(np.rint(seconds * 1e6).astype(np.int64), pa.time64("us")).cast(pa.string())
+        if unit := unit or daytimes.unit_beside_date(values):
+            nanos = daytimes.nanos_of_day(values, unit)
+            clocks = pa.array((nanos % DAY + 500) // 1000 % (DAY // 1000), pa.time64("us")).cast(pa.string())
+            clocks = pc.if_else(nanos == DAY, "24:00", pc.if_else(nanos == INVALID, "", clocks))
             text = pc.if_else(numeric, clocks, text)
+    return _or_no_clock(text)
+
+
+def _or_no_clock(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.equal(text, ""), "?", text)  # a date without its clock is not midnight
 
 
-def _seconds_of_day(values: np.ndarray) -> np.ndarray | None:
-    """Numbers that are days, hours, HHMM, HHMMSS or HHMMSSmmm; or else a count of seconds or milliseconds."""
-    largest, is_whole = values.max(), (values % 1 == 0).all()
-    if largest < 1 or (largest < 24 and is_whole):
-        return np.rint(values * (86_400_000 if largest < 1 else 3_600_000)) / 1000
-    if largest < 24:
-        return None  # such as 09.30
-    digits = values * 100 if largest < 2400 else values if largest < 240_000 else values / 1000
-    hour, minute, second = digits // 10_000, digits // 100 % 100, digits % 100
-    is_clock = (hour < 24) & (minute < 60) & (second < 60)
-    if is_clock.all():
-        return hour * 3600 + minute * 60 + second
-    if is_clock.mean() < 0.9 and 2400 <= largest < 86_400_000:
-        return values if largest < 86_400 else values / 1000
-    raise InputError(
-        f"the clock column holds {values[~is_clock][0]:.12g}, which is no time of day; mend that row, "
-        f"or give the format with {option('time_format', 'FORMAT')}."
-    )
-
-
-def _integers(text: pa.ChunkedArray) -> np.ndarray:
-    return pc.utf8_lpad(text, 1, "0").cast(pa.int64()).to_numpy(zero_copy_only=False)
-
-
-def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
-    """Compact dates, epochs or Excel's day numbers."""
-    present = flags(pc.not_equal(text, ""))
-    rough = pc.if_else(present, text, "nan").cast(pa.float64()).to_numpy()
+def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log, counts_days: bool) -> Times:
+    """The digits of dates, or counts from some day or from midnight."""
+    if not pc.all(pc.ascii_is_decimal(text)).as_py():
+        text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
+    text = pc.if_else(pc.less(pc.utf8_length(text), 40), text, "")
+    values = pc.if_else(pc.not_equal(text, ""), text, "nan").cast(pa.float64()).to_numpy()
     is_rounded = pc.match_substring_regex(text[:1000], r"^\d(\.\d{0,8})?[eE]")
     if flags(is_rounded).mean() > 0.5:
         raise InputError(
             f"times such as {shown(text[:1000].filter(is_rounded)[0].as_py())} were rounded by a spreadsheet; "
             "export them again with all their digits."
         )
-    size, unit = float(np.median(np.abs(rough[present]))) if present.any() else 0.0, options.time_format
-    if unit is None and (compact := _compact(text, size, options, log)):
-        return compact
-    if unit == "excel" or (unit is None and 10_000 < size < 80_000):
-        log.chosen.time_format = "Excel day numbers"
-        seconds = (rough - EXCEL_1970) * 86_400
-        decimals = pc.max(pc.utf8_length(text)).as_py() - 6
-        return Times(_scaled(seconds, SECOND) if decimals < 8 else _scaled(seconds * 1000, 10**6))
-    if unit is None and size < 1e8:
-        raise InputError(
-            f"numbers such as {shown(text.filter(present)[0].as_py())} are not dates or epoch times; name the time "
-            f"column with {option('time_column', 'NAME')}, or its format with {option('time_format', 'FORMAT')}."
-        )
-    usual = unit or list(EPOCH_UNITS)[int(np.searchsorted([1e11, 1e14, 1e17], size))]
-    log.chosen.time_format = f"epoch {usual}"
-    scale = np.full(rough.size, EPOCH_UNITS[usual])
-    for nanos in EPOCH_UNITS.values() if unit is None else ():  # vendors have changed unit in mid-history
-        scale[(rough * nanos > RECENT[0]) & (rough * nanos < RECENT[1])] = nanos
-    present &= np.abs(rough * scale) < 7e18
-    not_digits = text.filter(pc.invert(pc.ascii_is_decimal(text)))
-    if flags(pc.match_substring_regex(not_digits, "[.eE]")).any():  # float64 holds such times to the microsecond
-        return Times(_scaled(np.where(present, rough * scale / 1000, np.nan), 1000), "UTC")
-    return Times(np.where(present, _integers(pc.if_else(present, text, "")) * scale, INVALID), "UTC")
+    if options.time_format is None and (times := _from_digits(text, values, options, log)):
+        return times
+    name = options.time_format or serials.choose(values, counts_days)
+    if name in serials.EPOCHS and np.nanmax(np.abs(values), initial=0) * serials.COUNTS[name].unit <= DAY:
+        name = name if daytimes.day_in_name(log.chosen.name or "") is None else f"clock-{name}"
+    if name in daytimes.UNITS:
+        log.chosen.time_format = name
+        return _on_its_day(Times(daytimes.nanos_of_day(values, name)), log)
+    log.chosen.time_format = serials.COUNTS[name].title
+    nanos = serials.to_nanos(text, values, name, is_stated=options.time_format is not None)
+    return Times(nanos, "UTC" if serials.COUNTS[name].is_utc else None)
 
 
-def _scaled(values: np.ndarray, nanos: int) -> np.ndarray:
-    valid = np.abs(values) * nanos < 7e18
-    return np.where(valid, np.rint(np.where(valid, values, 0)).astype(np.int64) * nanos, INVALID)
-
-
-def _compact(text: pa.ChunkedArray, size: float, options: Options, log: Log) -> Times | None:
-    """Digits such as 20240102 or 20240102093000, if that is what nearly all of them are."""
-    n_digits = len(str(int(size)))
+def _from_digits(text: pa.ChunkedArray, values: np.ndarray, options: Options, log: Log) -> Times | None:
+    """Such as 202401, 20240102 or 20240102093000, if that is what nearly all of them are."""
+    distinct = np.unique(values[(values > 0) & (values < 1e18)])
+    if not distinct.size or np.mean(distinct % 1 > 0) > 0.1:
+        return None
+    middle = int(distinct[distinct.size // 2])
+    n_digits = len(str(middle))
     text = pc.replace_substring_regex(text, r"\.0$", "") if text[0].as_py().endswith(".0") else text
     if n_digits in (6, 7, 8):
-        text = pc.if_else(pc.equal(text, ""), "", pc.utf8_lpad(text, n_digits + n_digits % 2, "0"))
-    elif int(size) in DATE_HOURS:
+        width = n_digits + n_digits % 2
+        are_dates = share_valid([f"{value:0{width}.0f}" for value in distinct[:: 1 + distinct.size // 200]]) > 0.6
+        if n_digits == 6 and are_months(distinct) and not (are_dates and options.date_order):
+            if are_dates and distinct.size <= 12:
+                raise InputError(
+                    f"times such as '{middle}' may be months or days; say which with "
+                    f"{option('time_format', '%Y%m')} or {option('date_order', 'ymd')}."
+                )
+            return _by_format(text, "%Y%m", log)
+        if not are_dates:
+            return None
+        text = pc.if_else(pc.equal(text, ""), "", pc.utf8_lpad(text, width, "0"))
+    elif middle in DATE_HOURS:
         text = pc.binary_join_element_wise(text, "00", "")
-    elif n_digits not in (12, 14, 17) or not 1900 <= int(str(int(size))[:4]) <= 2100:
+    elif n_digits not in (12, 14, 17) or not 1900 <= int(str(middle)[:4]) <= 2100:
         return None
     times = _from_text(text, options, log)
-    return times if (times.nanos != INVALID).mean() > 0.9 else None
+    is_valid = (times.nanos != INVALID)[~np.isnan(values)]
+    return times if is_valid.mean() > (0.6 if n_digits == 8 and 1900 <= middle // 10_000 <= 2100 else 0.9) else None
 
 
 def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     if options.time_format:
         return _by_format(text, options.time_format, log)
+    if not text[len(text) // 2].as_py().isascii():
+        for pattern, western in cells.EAST_ASIAN:
+            text = pc.replace_substring_regex(text, pattern, western)
     dates, zones, clock = split_stamps(text)
     days, order = parse_dates(dates.distinct, options.date_order)
     log.chosen.time_format = "text"
@@ -236,6 +242,8 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     if not stated[valid].any():
         return Times(np.where(valid, wall, INVALID))
     if not stated[valid].all():
+        if not clock[valid & ~stated].any() and stated[valid].sum() <= max(1, valid.sum() // 10):
+            return Times(np.where(valid, days * DAY, INVALID))  # daily bars, with today's so far
         lacking = text[int(np.flatnonzero(valid & ~stated)[0])].as_py()
         raise InputError(f"some times state their offset from UTC and {shown(lacking)} does not; give all or none one.")
     offsets = np.nan_to_num(offsets).astype(np.int64)
@@ -245,7 +253,7 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
 def _offset(zone: str) -> float:
     if found := re.search(r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"):
         return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
-    return ZONE_HOURS.get(zone.lower(), np.nan) * 3600
+    return VOCABULARY.zones.get(zone.lower(), np.nan) * 3600
 
 
 def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
@@ -255,6 +263,11 @@ def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
     except (ValueError, re.error) as error:
         raise InputError(
             f"the time format {time_format!r} is not usable ({brief(error)}); give strptime codes such as "
-            "'%d/%m/%Y %H:%M', or s, ms, us, ns or excel."
+            f"'%d/%m/%Y %H:%M', or one of {', '.join(serials.FORMATS)}."
         ) from None
-    return _from_index(pd.DatetimeIndex(stamps))
+    times = _from_index(pd.DatetimeIndex(stamps))
+    if re.search("%[dmyYjbBcxFDGs]", time_format) or "%" not in time_format:
+        return times
+    log.is_undated = daytimes.day_in_name(log.chosen.name or "") is None
+    since_midnight = np.where(times.nanos == INVALID, INVALID, times.nanos - DAY_ZERO_OF_STRPTIME * DAY)
+    return times if log.is_undated else _on_its_day(Times(since_midnight, times.zone), log)
