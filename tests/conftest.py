@@ -10,6 +10,9 @@ from hypothesis import HealthCheck, settings
 import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.engine import trust
+from gpu_wismc.report import painter
+from gpu_wismc.report.pictures import Picture
+from gpu_wismc.report.studio import Studio
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 from tests.markets import market
@@ -70,6 +73,14 @@ def models(returns):
 @pytest.fixture(scope="session")
 def model(models):
     return models["paper"]
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Drawing is most of a report's time, and other tests look at the figures."""
+    monkeypatch.setattr(painter, "paint", lambda drawing: Picture(b"png", b"pdf"))
+    for name in ("beside", "instead"):
+        monkeypatch.setattr(Studio, name, lambda threads: Studio())
 
 
 @contextlib.contextmanager

@@ -80,7 +80,7 @@ def test_the_page_is_self_contained_verdict_first_and_escaped(study):
     assert summary["data"]["reading"]["inputs"][0]["sha256"] in page and "approximate" in page
 
 
-def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_file, tmp_path):
+def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_file, tmp_path, blank_figures):
     wismc("run", price_file, *QUICK, "--steps", 500, "--state-edges", "-0.001,0.001", "--resample", "-o", tmp_path)
     first, summary = (tmp_path / "acf.csv").read_text(), json.loads((tmp_path / "summary.json").read_text())
     assert summary["acf"]["model"]["p_value"] is None and "No test was made" in str(summary["verdict"])
@@ -106,14 +106,14 @@ def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_fil
     ],
     ids=str,
 )
-def test_errors_are_one_line_and_leave_earlier_outputs(study, price_file, options, message):
+def test_errors_are_one_line_and_leave_earlier_outputs(study, price_file, options, message, blank_figures):
     before = {file: file.read_bytes() for file in study.rglob("*.*")}
     last_line = wismc("run", price_file, *QUICK, *options, "-o", study, status=1).stderr.splitlines()[-1]
     assert last_line.startswith("Error: ") and message in last_line
     assert {file: file.read_bytes() for file in study.rglob("*.*")} == before
 
 
-def test_an_interrupted_report_leaves_earlier_outputs(study, price_file, monkeypatch):
+def test_an_interrupted_report_leaves_earlier_outputs(study, price_file, monkeypatch, blank_figures):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
@@ -232,7 +232,7 @@ print(paths.backend, names_cure, "pandas" in sys.modules, paths.states.tolist())
     assert python(code).strip() == f"numpy True False {wm.simulate(model, 3, 50, seed=1).states.tolist()}"
 
 
-def test_forecast_defaults_to_the_model_for_risk(price_file, tmp_path):
+def test_forecast_defaults_to_the_model_for_risk(price_file, tmp_path, blank_figures):
     def run(*flags):
         wismc("forecast", price_file, "--lam", 0.95, "--paths", 2000, "--seed", 1, *flags, "-o", tmp_path)
         return pd.read_csv(tmp_path / "risk.csv", index_col=0), json.loads((tmp_path / "summary.json").read_text())

@@ -11,23 +11,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc.report import painter
-from gpu_wismc.report.pictures import Picture
-from gpu_wismc.report.studio import Studio
 from gpu_wismc.support.folders import folder_names
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 from tests.test_cli import MARKUP, wismc
 
 QUICK = {"n_paths": 40, "lam": 0.95, "sweep": False, "seed": 1}
 FLAGS = ["--paths", 40, "--lam", 0.95, "--no-sweep", "--seed", 1]
-
-
-@pytest.fixture
-def blank_figures(monkeypatch):
-    """Drawing is most of a report's time, and other tests look at the figures."""
-    monkeypatch.setattr(painter, "paint", lambda drawing: Picture(b"png", b"pdf"))
-    for name in ("beside", "instead"):
-        monkeypatch.setattr(Studio, name, lambda threads: Studio())
 
 
 @pytest.fixture(scope="module")

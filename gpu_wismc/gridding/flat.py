@@ -84,6 +84,9 @@ def flat_sessions(values: np.ndarray, opened: np.ndarray) -> np.ndarray:
     session = np.cumsum(np.diff(opened, prepend=opened[0]) != 0)
     sizes = np.bincount(session)
     moves = np.bincount(session[1:], (np.diff(values) != 0) & (np.diff(session) == 0), sizes.size)
-    is_flat = (moves == 0) & (sizes >= max(6, 0.9 * np.median(sizes)))
+    clocks, usual = opened[np.cumsum(sizes) - 1] % DAY, np.empty(sizes.size)
+    for clock in np.unique(clocks):  # mornings and afternoons differ in length
+        usual[clocks == clock] = np.median(sizes[clocks == clock])
+    is_flat = (moves == 0) & (sizes >= np.maximum(6, 0.9 * usual))
     is_lively = moves.any() and moves.sum() > LIVELY_SHARE * sizes[~is_flat].sum()
     return is_flat[session] & is_lively
