@@ -1,0 +1,120 @@
+"""No command loses an input, and a folder holds one whole run."""
+
+import errno
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpu_wismc as wm
+from gpu_wismc.support.synthetic import synthetic_prices
+from tests.test_cli import wismc
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+QUICK = {
+    "run": ["--lam", 0.95, "--paths", 40, "--no-sweep"],
+    "compare": ["--lam", 0.95, "--paths", 40, "--no-sweep"],
+    "forecast": ["--lam", 0.95, "--emission", "state", "--paths", 200, "--horizon", 5],
+    "backtest": ["--lam", 0.95, "--emission", "state", "--paths", 200],
+    "calibrate": ["--lam", 0.9, "--lam", 0.95, "--paths", 8],
+}
+
+
+@pytest.fixture(scope="module")
+def prices(tmp_path_factory):
+    synthetic_prices(6).to_csv(path := tmp_path_factory.mktemp("prices") / "prices.csv")
+    return path
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def run(command, file, folder, *more, **options):
+    return wismc(command, file, *QUICK[command], *more, "-o", folder, **options)
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [("forecast", "risk.csv"), ("run", "acf.csv"), ("run", "fpt_density.csv"), ("backtest", "windows.csv"),
+     ("compare", "claims.csv"), ("calibrate", "calibration.csv")],
+)  # fmt: skip
+def test_an_input_is_never_replaced(prices, command, name, tmp_path):
+    shutil.copy(prices, tmp_path / name)
+    before = contents(tmp_path)
+    for spelling in (tmp_path / name, tmp_path / "*.csv"):
+        assert "is the input" in run(command, spelling, tmp_path, status=1).stderr
+    assert contents(tmp_path) == before
+
+
+def test_nor_through_a_pipe_a_link_or_the_library(prices, tmp_path):
+    own = Path(shutil.copy(prices, tmp_path / "acf.csv"))
+    assert "is the input" in run("run", "-", tmp_path, input=own.read_bytes(), status=1).stderr
+    with pytest.raises(wm.InputError, match="is the input"):
+        wm.study(wm.to_returns(wm.read_prices(own)), 40, lam=0.95, sweep=False).save(tmp_path)
+    os.link(own, tmp_path / "model.npz")
+    assert "also the input" in wismc("fit", own, "-o", tmp_path / "model.npz", status=1).stderr
+    assert own.read_bytes() == prices.read_bytes()
+
+
+def test_a_given_model_is_not_replaced(prices, tmp_path):
+    wm.fit(wm.to_returns(wm.read_prices(prices))[:1500], 0.95).save(model := tmp_path / "model.npz")
+    before = model.read_bytes()
+    wismc("forecast", prices, "--model", model, "--paths", 200, "-o", tmp_path)
+    os.link(model, tmp_path / "paths.npy")
+    assert (
+        "also the input"
+        in wismc("simulate", model, "--paths", 1, "--steps", 1, "-o", tmp_path / "paths.npy", status=1).stderr
+    )
+    assert model.read_bytes() == before and (tmp_path / "risk.csv").exists()
+
+
+def test_another_kind_of_run_is_refused(prices, tmp_path):
+    run("run", prices, tmp_path)
+    before = contents(tmp_path)
+    for command in ("forecast", "backtest", "compare", "calibrate"):
+        assert "holds a study" in run(command, prices, tmp_path, status=1).stderr
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("locked", ["fan.csv", "risk.csv", "report.html", "fan.png"])
+def test_a_locked_output_leaves_the_old_run_whole(prices, locked, tmp_path, monkeypatch):
+    def replace(source, target, real=os.replace):
+        if Path(target).name == locked and ".partial" not in str(target):
+            raise PermissionError(errno.EACCES, "Access is denied")
+        real(source, target)
+
+    run("forecast", prices, tmp_path, "--seed", 1)
+    before = contents(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", replace)
+        message = run("forecast", prices, tmp_path, "--seed", 2, status=1).stderr.splitlines()[-1]
+    assert locked in message and "Excel" in message and "space" not in message
+    assert contents(tmp_path) == before
+    run("forecast", prices, tmp_path, "--seed", 2)
+    assert contents(tmp_path) != before and contents(tmp_path).keys() == before.keys()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the size of files")
+def test_a_disk_that_fills_during_the_figures_is_one_line(prices, tmp_path):
+    run("calibrate", prices, tmp_path)
+    before = contents(tmp_path)
+    arguments = ["calibrate", prices, *QUICK["calibrate"], "--threads", 1]
+    command = [
+        "sh",
+        "-c",
+        'ulimit -f 8; exec "$@"',
+        "sh",
+        sys.executable,
+        "-m",
+        "gpu_wismc",
+        *arguments,
+        "-o",
+        tmp_path,
+    ]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    assert done.returncode == 1 and "Traceback" not in done.stderr and "free some space" in done.stderr
+    assert contents(tmp_path) == before
