@@ -87,6 +87,42 @@ def test_a_model_that_could_leave_its_tables_is_refused(change, message, tmp_pat
         wm.load(rewritten(V1 / "model_paper.npz", tmp_path / "bad.npz", **change))
 
 
+@pytest.mark.parametrize(
+    ("file", "place", "value"),
+    [
+        ("v1/model_paper", "present.age", 10**30),
+        ("v1/model_paper", "present.age", 10**9),
+        ("v1/model_paper", "present.index", "high"),
+        ("v1/model_paper", "notes.last_price", "x"),
+        ("v1/model_paper", "notes.last_price", -1),
+        ("v1/model_paper", "notes.last_time", "x"),
+        ("v1/model_paper", "geometric", 1),
+        ("v1/model_paper", "index_edges", -1),
+        ("v1/model_finite", "present_window", -5),
+        ("v1/model_finite", "present_window", 1 << 62),
+        ("v1/model_drawn", "quantum", 1e300),
+        ("v2/model_clock", "timetable.step", 0),
+        ("v2/model_clock", "clock", None),
+        ("v1/result_curves", "record.n_steps", -1),
+        ("v1/result_summary", "0_low", 1e300),
+    ],
+)
+def test_wrong_types_and_ranges_are_refused(file, place, value, tmp_path):
+    members = dict(np.load(V1.parent / f"{file}.npz"))
+    header = node = json.loads(str(members.pop("header")))
+    *parents, key = place.split(".")
+    for parent in parents:
+        node = node[parent]
+    if place in members:
+        members[place][0] = value
+    else:
+        assert key in node
+        node[key] = value
+    np.savez(tmp_path / "bad.npz", header=np.array(json.dumps(header)), **members)
+    with pytest.raises(wm.InputError, match="damaged"):
+        wm.load(tmp_path / "bad.npz")
+
+
 @settings(max_examples=150)
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 255))
 def test_a_damaged_file_is_refused_or_unharmed(tmp_path, where, flip):

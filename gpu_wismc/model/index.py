@@ -79,7 +79,7 @@ class IndexRule:
         return np.rint(self.squares.astype(np.float64) * FIXED_ONE).astype(np.int64)
 
     def to_machine(self, squared_returns: np.ndarray | float) -> np.ndarray:
-        return np.maximum(np.asarray(squared_returns) / self.unit, FLOOR).astype(np.float32)
+        return np.clip(np.minimum(squared_returns, 1e100) / self.unit, FLOOR, 1e30).astype(np.float32)
 
     def _powers(self, count: int) -> np.ndarray:
         # cumprod, unlike pow, rounds alike on every machine.

@@ -49,6 +49,7 @@ def _validate_chain(estimate: Estimate) -> None:
     _require("state values", values.shape == (n_states,) and values.min() > -1 and values.max() < 1e7 and rule.unit > 0)
     for edges, size in ((estimate.state_edges, n_states), (estimate.index_edges, n_bins)):
         _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
+    _require("edges", _within(estimate.index_edges, 0, np.inf))
 
     offsets = kernel.offsets
     _require("cells", offsets.shape == (n_states * n_bins + 1,) and offsets[0] == 0 and (np.diff(offsets) > 0).all())

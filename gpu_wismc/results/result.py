@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -18,18 +19,21 @@ VERSION = 1
 MAX_THUMBNAILS = 4
 
 
+Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
+
+
 class Run(msgspec.Struct, frozen=True):
     """The facts of an ensemble, as its file holds them."""
 
     seed: int
-    n_paths: int
-    n_steps: int
+    n_paths: Count
+    n_steps: Count
     first_path: int
     start: str | tuple[int, float]
-    resample: int
+    resample: Count
     backend: str
     backend_note: str
-    n_resumed: int
+    n_resumed: Count
     seconds: float
 
 
@@ -92,7 +96,7 @@ def read_result(path: PathLike) -> Result:
         for number, (name, kept) in enumerate(unpack(list(labels), arrays).items()):
             item = Curves(arrays[f"{number}_x"], kept, labels[name], run.resample, run.first_path)
             width = kept.low.size if isinstance(kept, Summary) else kept.shape[1]
-            if (item.n_paths, width) != (run.n_paths, item.x.size):
+            if (item.n_paths, (width,)) != (run.n_paths, item.x.shape) or run.n_paths < 1:
                 raise ValueError(f"{name} has the wrong shape")
             curves[name] = item
         return Result(curves, run)
@@ -122,5 +126,13 @@ def unpack(names: list[str], arrays: Mapping[str, np.ndarray]) -> dict[str, np.n
         )
         if counts.shape != (low.size, N_BINS) or not low.shape == high.shape == sums.shape:
             raise ValueError(f"{name} has the wrong shape")
+        totals = counts.sum(axis=1)
+        if (
+            counts.min() < 0
+            or (totals != totals[0]).any()
+            or totals[0] > n_paths
+            or (totals[0] and not (low <= high).all())
+        ):
+            raise ValueError(f"{name} has impossible counts")
         kept[name] = Summary(int(n_paths), low, high, counts, tuple(int(total, 16) for total in sums.tolist()))
     return kept

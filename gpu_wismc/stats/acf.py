@@ -43,7 +43,10 @@ class ACF(Statistic):
         return f"ACF(max_lag={self.max_lag}, transform={self.transform!r})"
 
     def __call__(self, returns: Any) -> np.ndarray:
-        x = TRANSFORMS[self.transform](screened(returns, strict=False, compounds=False))
+        values = screened(returns, strict=False, compounds=False)
+        if values.size and np.abs(values).max() > 1e70:
+            raise InputError(f"The returns include {np.abs(values).max():g}; remove the bad price behind it.")
+        x = TRANSFORMS[self.transform](values)
         self._check_length(x.size)
         if x.min() == x.max():
             return np.full(self.max_lag, np.nan)
