@@ -496,3 +496,13 @@ def test_labels_that_are_fetched_later_stay_with_their_rows():
         read("\n".join(lines))
     with pytest.warns(wm.DataWarning, match="no symbol"):
         assert_is(read("\n".join(lines), symbol="x"))
+
+
+def test_prices_whose_times_were_lost_are_not_taken_for_totals():
+    text = csv({"date": np.where(np.arange(120) % 40 == 20, "########", STAMPS), "close": CLOSE})
+    with pytest.warns(wm.DataWarning, match=r"3 \(no time\)"):
+        assert len(read(text + "Total,6000\n")) == 117
+
+
+def test_one_stray_byte_does_not_garble_utf8():
+    assert_is(read(b"\xe9\n" + csv({"日付": DAYS, "始値": OPEN, "終値": CLOSE}).encode()))

@@ -311,6 +311,7 @@ REFUSED = {
     "a name too many": ("date,open,close,volume\n2024-01-02,5,100\n2024-01-03,6,200\n", "4 names but the rows have 3"),
     "rounded epochs": ("time,close\n1.73837E+12,5\n1.73837E+12,6\n", "rounded by a spreadsheet"),
     "some offsets": ("time,close\n2024-01-02 10:00+01:00,5\n2024-01-02 10:01,6\n", "offset"),
+    "a clock beside an unreadable date": ("date,time,close\n45.425,10:00,5\n45.425,10:01,6\n", "45.425"),
     "no times": ("close\n5\n6\n", "--no-times"),
     "open quote": (CSV.replace(b"\n2023-01-12 00", b'\n"2023-01-12 00'), "not closed"),
     "two sheets": (lambda: workbook(A=CLEAN, B=CLEAN), "'A', 'B'.*--sheet"),

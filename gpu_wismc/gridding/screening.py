@@ -41,6 +41,7 @@ def screened(returns: Any, *, strict: bool, compounds: bool = True) -> np.ndarra
 def _faults(returns: Any, values: np.ndarray) -> Iterator[Fault]:
     if not values.size or isinstance(returns, Trusted):
         return
+    values = np.clip(values, -1e100, 1e100)  # so that their squares are finite
     yield from _not_returns(values)
     index = getattr(returns, "index", None)
     nanos = _nanos(index)

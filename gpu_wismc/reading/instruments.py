@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, column: pa.ChunkedArray) -> Labels:
         cells = column.combine_chunks().dictionary_encode(null_encoding="encode")
-        tidy = [name or BLANK for name in as_text(cells.dictionary).to_pylist()]
+        tidy = [unicodedata.normalize("NFC", name) or BLANK for name in as_text(cells.dictionary).to_pylist()]
         numbers = {name: number for number, name in enumerate(dict.fromkeys(tidy))}
         return cls(list(numbers), np.array([numbers[name] for name in tidy], np.int32)[cells.indices.to_numpy()])
 

@@ -19,6 +19,8 @@ from .values.dates import INVALID
 from .values.numbers import as_text, has_digit, is_missing, is_plain, parse_numbers
 from .values.times import Times, likely_type, parse_times
 
+FOOTER_ROWS = 8
+
 
 @dataclasses.dataclass
 class Rows:
@@ -127,9 +129,11 @@ class _Sieve:
         key = as_text(self.columns[(time[0] if time else price).number])
         clutter = (timeless if time else garbled) & ~has_digit(key) & (priceless | ~is_missing(key))
         neither = timeless & priceless & ~clutter
-        if neither.sum() <= max(5, neither.size // 20):  # more would be data in some other form
+        if neither.sum() <= max(FOOTER_ROWS, neither.size // 20):  # more would be data in some other form
             clutter |= neither
-        dropped["not a data row"] += int(clutter.sum())
+        undated = clutter[:-FOOTER_ROWS] & ~priceless[:-FOOTER_ROWS]  # a total belongs at the end
+        dropped["no time"] += int(undated.sum())
+        dropped["not a data row"] += int(clutter.sum() - undated.sum())
         if time:
             self._count(timeless & ~clutter, time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
         others = ~timeless & ~clutter

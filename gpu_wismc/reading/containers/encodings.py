@@ -59,6 +59,9 @@ def _evident(data: bytes) -> str | None:
 def _code_page(data: bytes) -> str:
     """The one in which most names are known. A header is too short for statistics, so those only settle a tie."""
     head = b"\n".join(dict.fromkeys(line for line in data[:HEAD_BYTES].splitlines()[:200] if not line.isascii()))
+    as_unicode = data[: 16 * HEAD_BYTES].decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", as_unicode)) > 3 * as_unicode.count("\ufffd"):
+        return "utf-8"  # with a stray byte
     n_known = {}
     for encoding in (WESTERN, *EAST_ASIAN):
         with contextlib.suppress(UnicodeDecodeError):

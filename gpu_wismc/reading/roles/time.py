@@ -90,7 +90,7 @@ def _dated(survey: Survey, block: list[Column]) -> list[Column]:
         list(filter(_is_dated, known))
         or [column for column in block if column.kind in ("stamp", "date")]
         or _likeliest(list(filter(_is_epoch, block[:LEADING])))
-        or [column for column in known[:1] if has_format or column.kind == "text"]
+        or [column for column in known[:1] if has_format or column.kind == "text" or column is not known[-1]]
         or [column for column in block if is_wanted and column.kind == "clock"][:1]
         or [column for column in leading if _is_serial(survey, column) or (has_format and not column.name)]
     )

@@ -78,21 +78,20 @@ def _is_numeric(text: pa.ChunkedArray) -> bool:
 
 
 def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options: Options, log: Log) -> Times:
-    distinct = as_text(date).combine_chunks().dictionary_encode()
-    dates = pc.replace_substring_regex(distinct.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "")
-    stated, counted = options.time_format, None
+    """Each is put in a standard form, one distinct value at a time, and then they are read as stamps."""
+    by_date, by_clock = (as_text(column).combine_chunks().dictionary_encode() for column in (date, clock))
+    dates = pc.replace_substring_regex(by_date.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "")
+    clocks, stated, counted = by_clock.dictionary, options.time_format, None
     if stated is None or stated in serials.FORMATS:
-        options = dataclasses.replace(options, time_format=None)
-        clock = _clock_text(as_text(clock), stated if stated in daytimes.UNITS else None)
+        clocks = _clock_text(clocks, stated if stated in daytimes.UNITS else None)
+        options = dataclasses.replace(options, time_format=stated if stated in serials.COUNTS else None)
         if _is_numeric(dates):
-            for_dates = dataclasses.replace(options, time_format=stated if stated in serials.COUNTS else None)
-            days = _from_numbers(pa.chunked_array([dates]), for_dates, log, counts_days=True).nanos
-            dates, counted = (
-                pa.array(days.view("datetime64[ns]").astype("datetime64[D]").astype(str)),
-                log.chosen.time_format,
-            )
-            options = dataclasses.replace(options, date_order=None)
-    times = _from_text(pc.binary_join_element_wise(dates.take(distinct.indices), as_text(clock), " "), options, log)
+            days = _from_numbers(pa.chunked_array([dates]), options, log, counts_days=True).nanos
+            dates = pa.array(days.view("datetime64[ns]").astype("datetime64[D]").astype(str))
+            options, counted = dataclasses.replace(options, date_order=None), log.chosen.time_format
+        options = dataclasses.replace(options, time_format=None)
+    stamps = pc.binary_join_element_wise(dates.take(by_date.indices), clocks.take(by_clock.indices), " ")
+    times = _from_text(pa.chunked_array([stamps]), options, log)
     log.chosen.time_format = counted or log.chosen.time_format
     return times
 
