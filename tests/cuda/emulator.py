@@ -1,4 +1,4 @@
-"""A stand-in for the part of CuPy that the back end uses. Kernels run on the host, through host.h.
+"""A stand-in for the part of CuPy that the back end uses. Kernels run on the host, through host.cpp.
 
 It is as unforgiving as a device: new memory is dirty and limited, scalars go at the width that CuPy gives
 them, strides are ignored, device arrays do not convert to NumPy's, and a copy that does not block happens
@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-HEADER = Path(__file__).with_name("host.h")
+HEADER, RUNNER = Path(__file__).with_name("host.h"), Path(__file__).with_name("host.cpp")
 BUILDS = Path(__file__).parents[2] / "build" / "emulator"
 MODES = {
     "fibres": ["-O2", "-U_FORTIFY_SOURCE", "-fcf-protection=none"],
-    "address": ["-O1", "-DOS_THREADS", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"],
-    "thread": ["-O1", "-DOS_THREADS", "-fsanitize=thread"],
+    "address": ["-O0", "-DOS_THREADS", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"],
+    "thread": ["-O0", "-DOS_THREADS", "-fsanitize=thread"],
 }
 COMPILER = ["g++", "-std=c++20", "-pthread", "-ffp-contract=off", "-fno-strict-aliasing"]
 
@@ -56,10 +56,13 @@ def _built(name, text, command):
 def build(code, name, options, mode):
     command = [*COMPILER, *MODES[mode]]
     precompiled = _built("host.h.gch", HEADER.read_text(), [*command, "-x", "c++-header"])
+    runner = _built("host.o", RUNNER.read_text(), [*command, "-I", str(HEADER.parent), "-c"])
     defines = [option for option in options if option.startswith("-D")]
     search = ["-I", str(precompiled.parent), "-I", str(HEADER.parent)]
-    text = f'#include "host.h"\n{code}\nint main() {{ return host::serve({name}); }}\n'
-    return _built(name, text, [*command, *defines, *search, "-x", "c++"])
+    entry = f"void host::call(const Argument* arguments, size_t count) {{ apply(::{name}, arguments, count); }}"
+    return _built(
+        name, f'#include "host.h"\n{code}\n{entry}\n', [*command, *defines, *search, str(runner), "-x", "c++"]
+    )
 
 
 class ndarray:
