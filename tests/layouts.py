@@ -102,10 +102,12 @@ def write(seed):
     answers = {
         "--price-column": {"price_column": numbers["c"]},
         "--time-column": {"time_column": [numbers[key] for key in "dt" if key in numbers]},
-        "--time-format": {"time_format": style} if "%" not in style else None,
-        "--date-order": {"date_order": "mdy" if "%m/" in style else "dmy" if "%d" in style[:2] else "ymd"},
         "--symbol": {"symbol": "AAA"} if "s" in numbers else {"price_column": numbers["c"]},
     }
+    if "%" in style:
+        answers["--date-order"] = {"date_order": "mdy" if "%m/" in style else "dmy" if "%d" in style[:2] else "ymd"}
+    else:
+        answers["--time-format"] = {"time_format": style}
     container = pick(("csv", "csv", "csv", "quoted lines", "gzip", "json", "feather"))
     frame.columns = [names.get(key, "") for key in frame.columns]
     if container in ("json", "feather") and company != "side by side":

@@ -29,11 +29,15 @@ def outcome(written):
     return ("asked" if options else "read") if is_right else f"misread: {prices.attrs['reading']['tables']}"
 
 
-@pytest.mark.parametrize("first", [0, 150])
-def test_random_mixes_of_layouts(first):
-    outcomes = {seed: outcome(write(seed)) for seed in range(first, first + 150)}
+def test_random_mixes_of_layouts():
+    outcomes = {seed: outcome(write(seed)) for seed in range(200)}
     assert {seed: text for seed, text in outcomes.items() if text not in ("read", "asked")} == {}
     assert list(outcomes.values()).count("read") > 30, "asking about everything is no answer"
+
+
+@pytest.mark.parametrize("seed", [1, 7, 24, 45, 70, 88, 740, 1364, 1591])
+def test_mixes_that_a_longer_search_found_hard(seed):
+    assert outcome(write(seed)) in ("read", "asked")
 
 
 def test_other_numbers_would_be_noticed():

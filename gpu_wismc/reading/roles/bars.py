@@ -10,8 +10,8 @@ import numpy as np
 from .history import History
 from .survey import Column
 
-CLEAR, DOUBTFUL = 0.7, 0.9
-"""The gaps between bars, as a share of those with open and close swapped."""
+CLEAR, DOUBTFUL = (0.7, 3), (0.85, 0)
+"""The gaps between bars, as a share of those with open and close swapped; and standard errors of evidence."""
 
 
 class Bar(NamedTuple):
@@ -26,10 +26,10 @@ def find_bar(columns: list[Column], history: History, by_custom: bool) -> Bar | 
     for first in range(len(columns) - 3):
         four = columns[first : first + 4]
         bars = _framed(four)
-        if joined := [bar for bar in bars if history.joins_better(bar.open, bar.close, CLEAR)]:
+        if joined := [bar for bar in bars if history.joins_better(bar.open, bar.close, *CLEAR)]:
             return joined[0]
         usual = [bar for bar in bars if bar.close is four[3] and bar.high is not four[0] and by_custom and not first]
-        if usual and not history.joins_better(usual[0].close, usual[0].open, DOUBTFUL):
+        if usual and not history.joins_better(usual[0].close, usual[0].open, *DOUBTFUL):
             return usual[0]
     return None
 

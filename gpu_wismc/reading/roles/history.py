@@ -49,14 +49,14 @@ class History:
         # Reading the times costs more than trying both ways.
         return (holds(self.upper, self.lower) or holds(self.lower, self.upper)) and holds(*self.in_time)
 
-    def joins_better(self, opening: Column, closing: Column, by: float) -> bool:
-        """Whether each bar opens clearly nearer to the last close than it would with the two columns swapped."""
+    def joins_better(self, opening: Column, closing: Column, by: float, sigmas: float) -> bool:
+        """Whether each bar opens nearer to the last close than it would with the two columns swapped."""
 
         def holds(earlier: np.ndarray, later: np.ndarray) -> bool:
             gaps = np.abs(opening.values[later] - closing.values[earlier])
             swapped = np.abs(closing.values[later] - opening.values[earlier])
             signs = np.sign((swapped - gaps)[np.abs(swapped - gaps) > 0])
-            is_clear = signs.size > 0 and signs.sum() >= 3 * np.sqrt(signs.size)  # a sign test
+            is_clear = signs.size >= FEWEST_MOVES and signs.sum() >= sigmas * np.sqrt(signs.size)  # a sign test
             return bool(is_clear and np.nansum(gaps) < by * np.nansum(swapped))
 
         return holds(*self.in_time)

@@ -212,6 +212,16 @@ def _from_digits(text: pa.ChunkedArray, values: np.ndarray, options: Options, lo
             return _by_format(text, "%Y%m", log)
         if not are_dates:
             return None
+        if (
+            n_digits == 6
+            and np.ptp(distinct) < 100
+            and not options.date_order
+            and serials.could_be_times(distinct, True)
+        ):
+            raise InputError(
+                f"times such as '{middle}' may be dates or day numbers; say which with "
+                f"{option('date_order', 'ymd')} or {option('time_format', 'matlab')}."
+            )
         text = pc.if_else(pc.equal(text, ""), "", pc.utf8_lpad(text, width, "0"))
     elif middle in DATE_HOURS:
         text = pc.binary_join_element_wise(text, "00", "")
