@@ -1,5 +1,7 @@
 import contextlib
 import dataclasses
+import gc
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -17,6 +19,8 @@ from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 from tests.markets import market
 
+# Workers and their children share the cores already, and BLAS's idle threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -50,6 +54,12 @@ def pytest_sessionstart(session):
             backends.open_backend("cuda")
         except wm.BackendError as error:
             pytest.exit(str(error), returncode=1)
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, and collecting garbage need not visit them again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

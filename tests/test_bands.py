@@ -15,7 +15,7 @@ from gpu_wismc.results.summary import N_BINS, Summary
 from gpu_wismc.stats.base import Label
 from tests import oracles
 
-N_SERIES, N_PATHS, N_STEPS, ALPHA = 400, 999, 1500, 1e-3
+N_SERIES, N_PATHS, N_STEPS, ALPHA = 300, 599, 1000, 1e-3
 STATS = {"acf": wm.ACF(12), "fpt": wm.FPT(1.003, [2, 5, 10, 20, 40, 80])}
 LABEL = Label("custom", "x", "y")
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc.cli import main
-from gpu_wismc.doctor import speed
+from gpu_wismc.doctor import examination, speed
 from gpu_wismc.support.synthetic import synthetic_prices
 
 QUICK = ["--lam", "0.95", "--paths", "60", "--no-sweep"]
@@ -202,6 +202,7 @@ def test_inspect_reads_standard_input(price_file):
 
 def test_doctor_passes_and_can_fail(monkeypatch):
     monkeypatch.setattr(speed, "QUICK", dict.fromkeys(speed.QUICK, speed.Shape("ensemble", 8, 1000)))
+    monkeypatch.setattr(examination, "CPU_CASES", [case._replace(n_steps=401) for case in examination.CPU_CASES])
     output = wismc("doctor").stdout
     assert output.count("passed") >= 4 and "steps per second" in output and "\ncuda: " in output
     monkeypatch.setattr("gpu_wismc.backends.cpu.NumbaBackend.count_passages", lambda *arguments: None)

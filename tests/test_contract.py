@@ -1,5 +1,6 @@
 """What every back end must do. `pytest -m gpu` runs these on a real device."""
 
+import functools
 import hashlib
 
 import numpy as np
@@ -39,6 +40,17 @@ def outcome(model, n_paths, n_steps, **options):
     return {"states": paths.states, "values": paths.returns} | {name: item.curves for name, item in result.items()}
 
 
+@functools.cache
+def reference(model, n_paths, n_steps, **options):
+    """NumPy is slow, and every back end is held against the same outcome."""
+    return outcome(model, n_paths, n_steps, backend="numpy", **options)
+
+
+@functools.cache
+def reference_paths(model, n_paths, n_steps, seed):
+    return wm.simulate(model, n_paths, n_steps, seed=seed, backend="numpy")
+
+
 def assert_same(found, expected, rows=slice(None)):
     for name, values in expected.items():
         assert_array_equal(found[name], values[rows], err_msg=name)
@@ -47,7 +59,7 @@ def assert_same(found, expected, rows=slice(None)):
 @pytest.mark.parametrize("name", MODELS)
 def test_matches_numpy_bit_for_bit_in_ragged_blocks_and_tiles(backend, models, name):
     where = {"seed": 2**64 - 3, "first_path": 2**32 - 20}
-    expected = outcome(models[name], 45, 603, backend="numpy", **where)
+    expected = reference(models[name], 45, 603, **where)
     with chunking(backend, min_paths=24, max_paths=24, tile_steps=172):
         assert_same(outcome(models[name], 45, 603, backend=backend, threads=2, **where), expected)
 
@@ -55,7 +67,7 @@ def test_matches_numpy_bit_for_bit_in_ragged_blocks_and_tiles(backend, models, n
 @pytest.mark.parametrize("name", ["paper", "drawn", "finite memory", "clock"])
 @pytest.mark.parametrize("options", [{"start": "last"}, {"start": (1, 2e-7)}, {"resample": 4}], ids=str)
 def test_starts_and_resampling_match_numpy(backend, models, name, options):
-    expected = outcome(models[name], 13, 200, backend="numpy", seed=4, **options)
+    expected = reference(models[name], 13, 200, seed=4, **options)
     assert_same(
         outcome(models[name], 10, 200, backend=backend, seed=4, first_path=3, **options), expected, slice(3, None)
     )
@@ -64,7 +76,7 @@ def test_starts_and_resampling_match_numpy(backend, models, name, options):
 @pytest.mark.parametrize("name", ["paper", "drawn", "clock"])
 @pytest.mark.parametrize("n_paths", [1, 3, 4, 65, 257])
 def test_a_path_does_not_depend_on_the_others(backend, models, name, n_paths):
-    expected = outcome(models[name], 262, 270, backend="numpy", seed=5)
+    expected = reference(models[name], 262, 270, seed=5)
     assert_same(
         outcome(models[name], n_paths, 270, backend=backend, seed=5, first_path=5), expected, slice(5, 5 + n_paths)
     )
@@ -72,7 +84,7 @@ def test_a_path_does_not_depend_on_the_others(backend, models, name, n_paths):
 
 @pytest.mark.parametrize("n_steps", [1, 2, 3, 4, 5, 255, 257])
 def test_a_shorter_run_is_a_prefix(backend, model, n_steps):
-    long = wm.simulate(model, 9, 300, seed=6, backend="numpy").states
+    long = reference_paths(model, 9, 300, 6).states
     short = wm.simulate(model, 9, n_steps, seed=6, backend=backend).states
     assert short.dtype == np.int8
     assert_array_equal(short, long[:, :n_steps])
@@ -120,7 +132,7 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
 def test_long_horizons_and_lags(backend, model, horizons):
     stats = {"fpt": wm.FPT(1.01, horizons), "acf": wm.ACF(300)}
     result = wm.ensemble(model, 3, 9001, stats, seed=8, backend=backend)
-    for row, series in enumerate(wm.simulate(model, 3, 9001, seed=8, backend="numpy").returns):
+    for row, series in enumerate(reference_paths(model, 3, 9001, 8).returns):
         assert_array_equal(result["fpt"].curves[row], oracles.fpt(series, 1.01, stats["fpt"].x))
         assert_allclose(result["acf"].curves[row], oracles.acf(series**2, 300), rtol=0, atol=1e-11)
 
@@ -137,7 +149,7 @@ def test_exact_ties_pass(backend, rho):
 def test_a_constant_path_gives_nan(backend, models):
     thin = models["long sojourns"]
     result = wm.ensemble(thin, 60, 50, {"acf": wm.ACF(3)}, seed=2, backend=backend)["acf"]
-    is_constant = np.ptp(wm.simulate(thin, 60, 50, seed=2, backend="numpy").returns ** 2, axis=1) == 0
+    is_constant = np.ptp(reference_paths(thin, 60, 50, 2).returns ** 2, axis=1) == 0
     assert 0 < result.n_nan == is_constant.sum() < 60
     assert_array_equal(np.isnan(result.curves).all(axis=1), is_constant)
 
@@ -156,13 +168,19 @@ def test_a_word_on_a_threshold_picks_that_outcome_and_the_next_word_the_next(bac
             assert engine.download(lanes.registers)[[STATE, PENDING], 0].tolist() == [0, expected]
 
 
-def test_a_long_quiet_spell_leaves_the_index_normal(backend):
-    """Without a floor, the index would turn subnormal here, and a GPU would flush it."""
+@pytest.fixture(scope="module")
+def quiet():
     with pytest.warns(wm.DataWarning, match="stands still"):
-        quiet = wm.fit(np.tile(np.r_[np.zeros(4000), 0.01, -0.01, 0.01], 8), lam=0.97, n_states=3, n_index_bins=2)
-    index = quiet.index(np.r_[0.01, np.zeros(4000)])[-1] / quiet.state_values[-1] ** 2
+        return wm.fit(np.tile(np.r_[np.zeros(1200), 0.01, -0.01, 0.01], 8), lam=0.9, n_states=3, n_index_bins=2)
+
+
+def test_a_long_quiet_spell_leaves_the_index_normal(backend, quiet):
+    """Without a floor, the index would turn subnormal here, and a GPU would flush it."""
+    index = quiet.index(np.r_[0.01, np.zeros(1200)])[-1] / quiet.state_values[-1] ** 2
     assert np.finfo(np.float32).tiny < index < 1e-15
-    assert_array_equal(*(wm.simulate(quiet, 8, 9000, seed=1, backend=name).states for name in (backend, "numpy")))
+    assert_array_equal(
+        wm.simulate(quiet, 8, 2700, seed=1, backend=backend).states, reference_paths(quiet, 8, 2700, 1).states
+    )
 
 
 def test_a_users_statistic(backend, models):

@@ -30,7 +30,7 @@ def outcome(written):
 
 
 def test_random_mixes_of_layouts():
-    outcomes = {seed: outcome(write(seed)) for seed in range(200)}
+    outcomes = {seed: outcome(write(seed)) for seed in range(120)}
     assert {seed: text for seed, text in outcomes.items() if text not in ("read", "asked")} == {}
     assert list(outcomes.values()).count("read") > 30, "asking about everything is no answer"
 

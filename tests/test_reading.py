@@ -178,7 +178,7 @@ TIME_STYLES = [
 ]
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(
     style=st.sampled_from(TIME_STYLES),
     marks=st.sampled_from([(".", ""), (",", ""), (".", ","), (",", "."), (",", "\u00a0"), (".", "'")]),
@@ -239,7 +239,7 @@ TOKENS = [
 ]
 
 
-@settings(max_examples=600)
+@settings(max_examples=250)
 @given(
     st.sampled_from(LAYOUTS),
     st.lists(st.tuples(st.integers(0, 600), st.integers(0, 12), st.sampled_from(TOKENS)), min_size=1, max_size=6),

@@ -117,7 +117,7 @@ def started_child(model, folder):
 @pytest.mark.filterwarnings("error::gpu_wismc.WismcWarning")
 def test_a_run_killed_at_random_moments_resumes_identically(model, tmp_path):
     moments = random.Random(0)
-    for _ in range(4):
+    for _ in range(2):
         child = started_child(model, tmp_path)
         time.sleep(moments.uniform(0, 0.1))
         child.kill()

@@ -23,6 +23,7 @@ CASES = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 def test_every_width_gives_numpys_bits(vector_bytes, monkeypatch):
     engine = NumbaBackend(vector_bytes)

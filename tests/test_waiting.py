@@ -104,6 +104,7 @@ def test_screening_finds_the_best_wherever_it_lies(best_size):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+@pytest.mark.thorough
 def test_a_terminal_is_told_of_a_compile_only_the_first_time(tmp_path):
     import pty
 

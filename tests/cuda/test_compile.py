@@ -14,7 +14,10 @@ from tests.cuda import nvrtc
 pytest.importorskip("cuda.bindings", reason="NVRTC is not installed")
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+OLDEST, *NEWER = nvrtc.ARCHITECTURES
+
+
+@pytest.mark.parametrize("architecture", [OLDEST, *(pytest.param(n, marks=pytest.mark.thorough) for n in NEWER)])
 def test_every_variant_compiles_without_spills_or_fused_arithmetic(architecture):
     for kernel, flags in sources.variants():
         compiled = nvrtc.compile_kernel(kernel, flags, architecture)

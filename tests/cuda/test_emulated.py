@@ -10,7 +10,7 @@ from gpu_wismc.backends.cuda import sources
 from gpu_wismc.backends.cuda.launcher import Launcher
 from tests.conftest import chunking, emulated, require_gpu
 from tests.cuda.emulator import KernelFault
-from tests.test_contract import assert_same, check_summaries, hard_values, outcome
+from tests.test_contract import assert_same, check_summaries, hard_values, outcome, reference
 
 SMALL_BLOCKS = {"block_threads": 8}
 
@@ -18,7 +18,7 @@ SMALL_BLOCKS = {"block_threads": 8}
 def check(model, n_paths=11, n_steps=230):
     with chunking("cuda", tile_steps=172):
         found = outcome(model, n_paths, n_steps, backend="cuda", seed=1)
-    assert_same(found, outcome(model, n_paths, n_steps, backend="numpy", seed=1))
+    assert_same(found, reference(model, n_paths, n_steps, seed=1))
 
 
 def check_long_horizon(model):
@@ -28,6 +28,7 @@ def check_long_horizon(model):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_clean_under_sanitizers(models, sanitizer):
     with emulated(mode=sanitizer, **SMALL_BLOCKS) as cupy:

@@ -97,6 +97,7 @@ def small_jobs(monkeypatch):
     monkeypatch.setattr(examination, "BUSY_CASES", [Case(5, 5, None, False, False, 700, 140, None)])
 
 
+@pytest.mark.thorough
 def test_the_full_doctor_runs_every_variant_and_times_the_device(model, small_jobs):
     with emulated(trusted=False):
         output = wismc("doctor", "--full").stdout
