@@ -140,7 +140,7 @@ def chunking(backend, **limits):
     """Make a back end cut its work differently."""
     engine = backends.open_backend(backend)
     with engine.active():
-        appetite = dataclasses.replace(engine.appetite(), min_codes=0, **limits)
+        appetite = dataclasses.replace(engine.appetite(), **{"min_codes": 0} | limits)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(engine, "appetite", lambda: appetite)
         yield

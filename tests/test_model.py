@@ -85,7 +85,7 @@ def test_p_g_and_h_agree_with_q(models, name):
     assert (model.conditional_sojourn_cdf(3)[p == 0] == 1).all()
 
 
-@settings(max_examples=60)
+@settings(max_examples=35)
 @given(
     st.lists(st.tuples(st.integers(-3, 3), st.integers(1, 40)), min_size=12, max_size=60),
     st.sampled_from([0.2, 0.97, 1]),

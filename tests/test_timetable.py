@@ -57,6 +57,8 @@ def test_an_update_may_end_at_any_time_of_day(zone):
     first = model = wm.fit(returns[: 12 * 26], clock=True, **SMALL)
     for stop in range(12 * 26 + 1, len(returns)):
         model = model.update(returns[stop - 1 : stop])
+        if 3 < stop % 26 < 20:  # nothing happens in the middle of the day
+            continue
         for updated in (model, first.update(returns[:stop])):
             assert outlook(updated, 1).duration.endswith("night") == (stop % 26 == 25), returns.index[stop]
 

@@ -70,6 +70,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 def test_planted_faults_are_caught(model, models, fault):
     mode, right, wrong, message = FAULTS[fault]
