@@ -506,3 +506,24 @@ def test_prices_whose_times_were_lost_are_not_taken_for_totals():
 
 def test_one_stray_byte_does_not_garble_utf8():
     assert_is(read(b"\xe9\n" + csv({"日付": DAYS, "始値": OPEN, "終値": CLOSE}).encode()))
+
+
+def test_order_numbers_are_not_a_clock():
+    with_names = wm.read_prices(FAULTS / "lobster_message_header.csv")
+    rows = (FAULTS / "lobster_message_header.csv").read_text().partition("\n")[2]
+    assert read(rows).equals(with_names) and read(rows, price_column=5).equals(with_names)
+
+
+def test_a_block_is_not_taken_for_the_end_of_anothers_bar():
+    assert_is(read(csv([MINUTES - pd.Timedelta("1min"), OTHER, MINUTES, CLOSE]), price_column=4), MINUTES)
+    seconds = MINUTES.asi8 // 10**9
+    assert_is(read(csv({"ts_a": seconds - 7200, "a": OTHER, "ts_b": seconds, "b": CLOSE}), symbol="b"), MINUTES)
+
+
+def test_instruments_without_times_are_warned_of():
+    text = csv({"which": ["x", "y"] * 120, "ret": PAIR["close"] / 1e4 - 0.005})
+    with pytest.warns(wm.DataWarning, match="'which' may tell"):
+        wm.read_returns(io.StringIO(text))
+    assert_allclose(wm.read_returns(io.StringIO(text), symbol="x"), CLOSE / 1e4 - 0.005)
+    with pytest.warns(wm.DataWarning, match="several instruments"):
+        wm.to_returns(PAIR["close"])

@@ -103,3 +103,8 @@ def test_commands_tell_of_another_symbol_and_keep_the_model(tmp_path, blank_figu
     wismc("forecast", new, "--model", model, "--paths", 200, "-o", tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text()
     assert page.index("of BBB") < page.index("Value at risk")
+
+
+@pytest.mark.filterwarnings("default::gpu_wismc.DataWarning")
+def test_inspect_screens_returns():
+    assert "divide them by 100" in wismc("inspect", "-", "--returns", input=(RETURNS * 100).to_csv()).stderr

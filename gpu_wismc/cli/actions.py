@@ -12,6 +12,7 @@ import gpu_wismc as wm
 from ..analysis.loading import load_model
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
+from ..gridding.screening import screened
 from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
 from ..report.facts import data_rows
@@ -127,6 +128,7 @@ def inspect(source: Source, as_json: bool) -> None:
     first, last = (f"{series.iloc[row]:.10g} at {series.index[row]}" for row in (0, -1))
     try:
         series = steps.as_returns(series, source)
+        screened(series, strict=False, compounds=False)
     finally:  # what was read helps most when gridding fails
         origin = Origin.of(series)
         if as_json:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import DataWarning, InputError, Notice, warn
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
 from ..support.mixtures import mixed_instruments
@@ -86,7 +86,7 @@ def to_returns(
             "or if these are returns already, pass them straight to fit."
         )
     if timed and (mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
-        raise InputError(f"{mixture[0].upper()}{mixture[1:]}; pass one instrument's prices.")
+        raise InputError(f"{mixture.capitalize()}; pass one instrument's prices.")
     wanted = _Wanted(freq, session, tz, bool(overnight), calendar)
     returns, record = _on_grid(prices, values, wanted, dropped) if timed else _unbroken(values)
     returns.name = "return"
@@ -100,6 +100,8 @@ def _unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
     labels = pd.RangeIndex(values.size)
     returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
     jumps = quality.jump_warnings(values, labels, np.ones(values.size - 1, dtype=bool))
+    if mixture := mixed_instruments(values, labels.to_numpy(), values):
+        jumps = [Notice(f"{mixture.capitalize()}; pass one instrument's prices.", changes_result=True)]
     return returns, Differencing(
         dropped={},
         last_price=float(values[-1]),

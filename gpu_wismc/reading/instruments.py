@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError, SeveralSymbols
+from ..errors import DataWarning, InputError, SeveralSymbols, warn
 from .options import Options, listed, option, shown
 from .roles import Roles
 from .roles.labels import choose_symbol, matching
@@ -126,6 +126,12 @@ def check_unmixed(
     series, times = values[order], None if nanos is None else nanos[order]
     for column, labels in zip(roles.labels, _fetched(table, roles.labels), strict=True):
         own = Labels(labels.names, labels.which[table_rows])
+        if options.returns and nanos is None and column.kind == "text" and _is_orderly(own.which):
+            warn(
+                f"The column {shown(column.label)} may tell instruments apart, and without times that cannot be "
+                f"checked; if it does, choose one with {option('symbol', 'NAME')}.",
+                DataWarning,
+            )
         if not _tells_apart(own.which[order], series, times, options):
             continue
         symbols = own.among(np.ones(values.size, bool))
@@ -145,12 +151,21 @@ def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options) 
     stride = max(1, values.size // 50_000) | 1
     if values.size < 4:
         return False
+    if nanos is None and options.returns:
+        return True
     if nanos is not None:
         forward, back = (nanos[1:] > nanos[:-1]).any(), (nanos[1:] < nanos[:-1]).any()
         on_minutes = options.returns or not (nanos[::stride] % (60 * 10**9)).any()
         if (forward and back) or (on_minutes and (nanos[1:] == nanos[:-1]).any()):
             return True
     return not options.returns and np.mean(np.abs(values[1::stride] / values[:-1:stride] - 1) > LEAST_LEAP) > 0.01
+
+
+def _is_orderly(labels: np.ndarray) -> bool:
+    """Whether a few labels take strict turns, or come one after the other."""
+    n_labels = np.count_nonzero(np.bincount(labels))
+    is_stacked = np.count_nonzero(np.diff(labels)) == n_labels - 1
+    return bool(1 < n_labels <= labels.size / 10 and (is_stacked or (labels[n_labels:] == labels[:-n_labels]).all()))
 
 
 def _tells_apart(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: Options) -> bool:

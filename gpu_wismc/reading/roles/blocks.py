@@ -90,13 +90,15 @@ def _starts_block(survey: Survey, leader: Column, head: Column, own: Block) -> b
         return False
     if head.kind != leader.kind or min(len(head.distinct), len(leader.distinct)) < min(3, len(leader.distinct)):
         return False
+    if head.kind == "number" and not 0.5 < np.median(head.numbers) / np.median(leader.numbers) < 2:
+        return False  # order numbers grow too
     ours, theirs = survey.times([leader]), survey.times([head])
     if ours is None or theirs is None:
         return False
     both = ~np.isnan(ours + theirs)
     steps, lead = np.diff(np.unique(ours[both])), (theirs - ours)[both]
     is_bars_end = steps.size and lead.any() and np.abs(lead).max() <= np.median(steps)
-    return not is_bars_end
+    return not is_bars_end or (own[0].moves_like_price and len(own) == head.number - leader.number - 1)
 
 
 def _title(survey: Survey, block: Block) -> str:
@@ -104,6 +106,7 @@ def _title(survey: Survey, block: Block) -> str:
     symbols = [column.symbol for column in block]
     labels = [column.distinct[0] for column in block if column.kind == "text" and len(column.distinct) == 1]
     above = [cell for row in reversed(survey.table.above) for cell in row[block[0].number : block[-1].number + 1]]
-    headers = [survey.table.names[column.number] for column in block if column.kind == "number"]
+    values = [column for column in block if column.kind == "number" and not could_lead(survey, column)]
+    headers = [survey.table.names[column.number] for column in values]
     unknown = [cell for cell in (*headers, *above) if not names.is_known(cell) and not cell.startswith("Unnamed: ")]
     return next(filter(None, (*symbols, *labels, *unknown)), "")

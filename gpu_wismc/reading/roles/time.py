@@ -65,7 +65,7 @@ def given_time(survey: Survey) -> TimeColumns:
 
 def could_lead(survey: Survey, column: Column) -> bool:
     """Whether it could be the dates of a block."""
-    return _is_dated(column) or (not survey.has_header and (_is_epoch(column) or _is_serial(survey, column)))
+    return _is_dated(column) or _is_epoch(column) or (not survey.has_header and _is_serial(survey, column))
 
 
 def _is_dated(column: Column) -> bool:
@@ -74,11 +74,13 @@ def _is_dated(column: Column) -> bool:
 
 
 def _is_epoch(column: Column) -> bool:
-    """Large numbers without a known name, whose steps are small beside them."""
+    """Large numbers without a known name, which give dates and whose steps are small beside them."""
     if names.is_known(column.name) or not _is_at_least(column, 1e7):
         return False
     numbers = column.numbers
-    return numbers.size < 5 or _is_in_order(numbers) or np.ptp(np.percentile(numbers, [10, 90])) < 0.02 * numbers[0]
+    is_steady = _is_in_order(numbers) or np.ptp(np.percentile(numbers, [10, 90])) < 0.02 * numbers[0]
+    are_digits = share_valid([f"{abs(number):08.0f}"[:8] for number in numbers[:50]]) > 0.9
+    return bool(is_steady or numbers.size < 5) and (are_digits or serials.could_be_epochs(numbers))
 
 
 def _dated(survey: Survey, block: list[Column]) -> list[Column]:

@@ -82,6 +82,11 @@ def could_be_times(values: np.ndarray, counts_days: bool) -> bool:
     return any(not (each.is_future or each.is_odd or each.is_rare) for each in readings)
 
 
+def could_be_epochs(values: np.ndarray) -> bool:
+    """Even unlikely ones, which are then asked about."""
+    return bool(_readings(np.unique(values), counts_days=True))
+
+
 def _readings(distinct: np.ndarray, counts_days: bool) -> list[Reading]:
     found = [_weighed(name, count, distinct) for name, count in COUNTS.items()]
     if not counts_days and (unit := daytimes.unit_alone(distinct)):
