@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from ..errors import DataWarning, InputError, warn
 from . import names
-from .instruments import check_unmixed, select_rows
+from .instruments import select_rows
+from .mixing import check_unmixed
 from .options import Options, option, or_drop, shown, tolerable
 from .roles import Roles, assign_roles
 from .roles.survey import Column
