@@ -35,7 +35,7 @@ def test_random_mixes_of_layouts():
     assert list(outcomes.values()).count("read") > 30, "asking about everything is no answer"
 
 
-@pytest.mark.parametrize("seed", [1, 7, 24, 45, 70, 88, 740, 1364, 1591])
+@pytest.mark.parametrize("seed", [1, 7, 24, 45, 70, 88, 740, 1364, 1591, 3772, 3878, 5507, 7651])
 def test_mixes_that_a_longer_search_found_hard(seed):
     assert outcome(write(seed)) in ("read", "asked")
 

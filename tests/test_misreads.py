@@ -527,3 +527,10 @@ def test_instruments_without_times_are_warned_of():
     assert_allclose(wm.read_returns(io.StringIO(text), symbol="x"), CLOSE / 1e4 - 0.005)
     with pytest.warns(wm.DataWarning, match="several instruments"):
         wm.to_returns(PAIR["close"])
+
+
+def test_a_file_without_the_symbol_is_skipped_only_if_it_could_have_held_it():
+    ours, theirs = (csv({"which": [name] * 120, "date": DAYS, "close": CLOSE}) for name in "xy")
+    assert_is(read(zipped(**{"a.csv": theirs, "b.csv": ours}), symbol="x"))
+    with pytest.raises(wm.InputError, match=r"a\.csv: it has no column of symbols"):
+        read(zipped(**{"a.csv": csv({"date": OLD_DAYS, "close": OTHER}), "b.csv": ours}), symbol="x")

@@ -21,6 +21,10 @@ BLANK = "(blank)"
 """The symbol of rows that have none."""
 
 
+class NoSymbolColumn(InputError):
+    """No column has the symbol or a name for one. Another file with the same header may show which it is."""
+
+
 class Labels(NamedTuple):
     names: list[str]
     which: np.ndarray
@@ -57,7 +61,7 @@ def select_rows(table: Table, roles: Roles, columns: dict[int, pa.ChunkedArray],
     if not is_settled and options.symbol_column is None and not (labels and matching(labels.names, options.symbol)):
         labels = _holding_symbol(table, roles, options) or labels
         if labels is None:
-            raise InputError(
+            raise NoSymbolColumn(
                 f"it has no column of symbols; name one with {option('symbol_column', 'NAME')}, "
                 "or leave out the symbol."
             )
@@ -68,8 +72,9 @@ def select_rows(table: Table, roles: Roles, columns: dict[int, pa.ChunkedArray],
         return Selection()
 
     # Repeated headers, totals and footers put words in this column too, but lack a time or a price.
-    is_data = np.logical_and.reduce([has_digit(columns[c.number]) for c in (*roles.time.date[:1], roles.price[0])])
-    labels = _carried_down(labels, np.logical_or.reduce([is_data, has_digit(columns[roles.price[0].number])]))
+    is_priced = has_digit(columns[roles.price[0].number])
+    is_data = is_priced & has_digit(columns[roles.time.date[0].number]) if roles.time.date else is_priced
+    labels = _carried_down(labels, is_priced)
     present = labels.among(is_data)
     symbols = [name for name in present if name != BLANK or options.symbol == BLANK]
     if not symbols:

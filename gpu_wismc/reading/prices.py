@@ -13,6 +13,7 @@ from ..errors import DataWarning, InputError, Notice, recording, warn
 from ..support import limits
 from ..support.origin import Input, Origin, Reading
 from .containers.sources import blaming, open_tables
+from .instruments import NoSymbolColumn
 from .options import Log, Options, listed, option
 from .ordering import in_order, merged
 from .roles.labels import NoSuchSymbol
@@ -119,6 +120,7 @@ def _read(source: Any, options: Options) -> pd.Series:
 def _read_tables(source: Any, options: Options) -> _Harvest:
     found, undecided, refusals = _Harvest(), [], []
     pieces: list[Rows | None] = []
+    headers, unlabelled = [], []
     for name, open_table in open_tables(source, options, found.inputs):
         try:
             with blaming(name):
@@ -128,11 +130,16 @@ def _read_tables(source: Any, options: Options) -> _Harvest:
         except AmbiguousDates:
             undecided.append((len(pieces), name, table))
             pieces.append(None)
-        except (NoRows, NoSuchSymbol) as error:  # downloads have a file for each hour, traded or not
+        except (NoRows, NoSuchSymbol, NoSymbolColumn) as error:  # downloads have a file for each hour, traded or not
             found.skipped[name] = "no rows" if isinstance(error, NoRows) else "other symbols"
             refusals.append(error.with_traceback(None))
+            unlabelled += [(table.names, error)] if isinstance(error, NoSymbolColumn) else []
             continue
         found.logs.append(table.log)
+        headers.append(table.names)
+    for header, refusal in unlabelled:
+        if header not in headers:
+            raise refusal
     if not pieces:
         raise min(refusals, key=lambda error: isinstance(error, NoRows))
 

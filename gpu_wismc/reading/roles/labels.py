@@ -21,6 +21,7 @@ def symbol_column(survey: Survey, columns: list[Column], time: TimeColumns) -> C
     known = named(names.SYMBOL if time.date else (*names.SYMBOL, *names.FIRM), columns)
     n_leading = time.date[0].number if time.date and not survey.has_header else 0
     leading = [column for column in columns if column.number < n_leading and column.kind == "text"]
+    leading = [column for column in leading if not column.mostly(r"\d+[.,]\d+ ?[KMB]$")]  # an earlier block's volume
     return next((column for column in known + leading if column.kind != "missing"), None)
 
 

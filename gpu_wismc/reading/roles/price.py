@@ -93,7 +93,8 @@ def _unnamed(survey: Survey, numeric: list[Column], history: History) -> list[Co
         return []
     unknown = unknown[:MOST_COMPARED]
     if bar := bars.find_bar(unknown, history, by_custom=not survey.has_header):
-        close = bars.close_beside(bar, [column for column in unknown if column not in bar], history)
+        others = [column for column in unknown if column not in bar]
+        close = None if bars.find_bar(others, history, by_custom=False) else bars.close_beside(bar, others, history)
         return [close] if close else []
     current = [late for late in unknown if not any(history.repeats_late(late, early) for early in unknown)]
     if len(current) == 1:

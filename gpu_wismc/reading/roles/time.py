@@ -94,7 +94,8 @@ def _dated(survey: Survey, block: list[Column]) -> list[Column]:
         or _likeliest(list(filter(_is_epoch, block[:LEADING])))
         or [column for column in known[:1] if has_format or column.kind == "text" or column is not known[-1]]
         or [column for column in block if is_wanted and column.kind == "clock"][:1]
-        or [column for column in leading if _is_serial(survey, column) or (has_format and not column.name)]
+        or [column for column in leading if _is_serial(survey, column) and not _counts_rows(column.numbers)]
+        or [column for column in leading if has_format and not column.name]
     )
 
 
@@ -127,7 +128,7 @@ def _likeliest(epochs: list[Column]) -> list[Column]:
 
 def _counts_rows(numbers: np.ndarray) -> bool:
     steps = np.abs(np.diff(numbers))
-    return bool(steps.size) and bool(np.mean(steps == 1) > 0.9)
+    return bool(steps.size) and bool(np.mean(steps == 1) > 0.9) and not are_months(numbers)
 
 
 def _is_serial(survey: Survey, column: Column) -> bool:
@@ -137,8 +138,7 @@ def _is_serial(survey: Survey, column: Column) -> bool:
     if len(column.distinct) < serials.FEWEST_DAYS:
         after = survey.columns[column.number + 1 : column.number + 2]
         return bool(after) and _counts_days(column) and _is_clock(survey, after[0], column)
-    numbers = column.numbers
-    return are_months(numbers) or (not _counts_rows(numbers) and serials.could_be_times(numbers, counts_days=False))
+    return are_months(column.numbers) or serials.could_be_times(column.numbers, counts_days=False)
 
 
 def _is_in_order(numbers: np.ndarray) -> bool:
