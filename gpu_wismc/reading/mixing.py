@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import DataWarning, InputError, SeveralSymbols, warn
+from ..support.clocks import MINUTE
 from .instruments import BLANK, Labels, Selection, fetch_labels
 from .options import Options, listed, option, shown
 from .roles import Roles
+from .roles.history import successive_rows
 from .table import Table
 
 FEWEST_SWITCHES, LEAST_LEAP = 10, 0.001
@@ -53,7 +55,7 @@ def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options) 
         return True
     if nanos is not None:
         forward, back = (nanos[1:] > nanos[:-1]).any(), (nanos[1:] < nanos[:-1]).any()
-        on_minutes = options.returns or not (nanos[::stride] % (60 * 10**9)).any()
+        on_minutes = options.returns or not (nanos[::stride] % MINUTE).any()
         if (forward and back) or (on_minutes and (nanos[1:] == nanos[:-1]).any()):
             return True
     return not options.returns and np.mean(np.abs(values[1::stride] / values[:-1:stride] - 1) > LEAST_LEAP) > 0.01
@@ -71,9 +73,7 @@ def _tells_apart(labels: np.ndarray, values: np.ndarray, times: np.ndarray | Non
     n_labels = int(np.count_nonzero(np.bincount(labels)))
     if n_labels < 2 or n_labels > labels.size / 2:
         return False
-    by_label = np.argsort(labels, kind="stable")
-    same = labels[by_label[1:]] == labels[by_label[:-1]]
-    earlier, later = by_label[:-1][same], by_label[1:][same]
+    earlier, later = successive_rows(labels)
     separates = times is not None and _separates(times, earlier, later, n_labels)
     if options.returns:
         return separates

@@ -13,6 +13,13 @@ from .time import TimeColumns
 FEWEST_MOVES = 5
 
 
+def successive_rows(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row that has a later one of the same label, and the first such."""
+    order = np.argsort(labels, kind="stable")
+    same = labels[order[1:]] == labels[order[:-1]]
+    return order[:-1][same], order[1:][same]
+
+
 class History:
     def __init__(self, survey: Survey, time: TimeColumns, symbol: Column | None, others: list[Column]) -> None:
         self.survey, self.time = survey, time
@@ -22,9 +29,7 @@ class History:
         label = min(separating, key=lambda column: len(column.distinct), default=None)
         label = label or (symbol if symbol and all(symbol.cells) else None)
         labels = np.array(label.cells) if label else np.zeros(len(survey.columns[0].cells))
-        order = np.argsort(labels, kind="stable")
-        same = labels[order[1:]] == labels[order[:-1]]
-        self.upper, self.lower = order[:-1][same], order[1:][same]
+        self.upper, self.lower = successive_rows(labels)
         """Each row of an instrument, and its next in the file."""
 
     @functools.cached_property
@@ -51,12 +56,9 @@ class History:
 
     def joins_better(self, opening: Column, closing: Column, by: float, sigmas: float) -> bool:
         """Whether each bar opens nearer to the last close than it would with the two columns swapped."""
-
-        def holds(earlier: np.ndarray, later: np.ndarray) -> bool:
-            gaps = np.abs(opening.values[later] - closing.values[earlier])
-            swapped = np.abs(closing.values[later] - opening.values[earlier])
-            signs = np.sign((swapped - gaps)[np.abs(swapped - gaps) > 0])
-            is_clear = signs.size >= FEWEST_MOVES and signs.sum() >= sigmas * np.sqrt(signs.size)  # a sign test
-            return bool(is_clear and np.nansum(gaps) < by * np.nansum(swapped))
-
-        return holds(*self.in_time)
+        earlier, later = self.in_time
+        gaps = np.abs(opening.values[later] - closing.values[earlier])
+        swapped = np.abs(closing.values[later] - opening.values[earlier])
+        signs = np.sign((swapped - gaps)[np.abs(swapped - gaps) > 0])
+        is_clear = signs.size >= FEWEST_MOVES and signs.sum() >= sigmas * np.sqrt(signs.size)  # a sign test
+        return bool(is_clear and np.nansum(gaps) < by * np.nansum(swapped))
