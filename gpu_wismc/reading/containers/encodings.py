@@ -27,11 +27,12 @@ class Text(NamedTuple):
 
 
 def as_utf8(data: bytes, encoding: str | None) -> Text:
+    is_stated = bool(encoding)
     encoding, is_guessed = encoding or _evident(data), False
     if encoding is None:  # a wrong code page can garble names, but not digits
         encoding, is_guessed = _code_page(data), True
         data = data.decode(encoding, "replace").encode()
-    elif encoding not in ("ascii", "utf-8") or not data.isascii():
+    elif is_stated or encoding not in ("ascii", "utf-8"):  # `_evident` has checked every byte of those
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
