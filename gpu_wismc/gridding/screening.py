@@ -28,14 +28,14 @@ class Fault(NamedTuple):
 def screened(returns: Any, *, strict: bool, compounds: bool = True) -> np.ndarray:
     """The returns as an array. `strict` refuses what is surely wrong; anything else that looks wrong is a warning."""
     values = checks.series(returns)
-    for fault in _faults(returns, values):
-        if strict and fault.is_certain:
-            raise InputError(fault.text)
-        if compounds:
-            checks.simple_returns(values)
+    fault = next(_faults(returns, values), None)  # any others would follow from the first
+    if fault and strict and fault.is_certain:
+        raise InputError(fault.text)
+    if compounds:
+        checks.simple_returns(values)
+    if fault:
         warn(fault.text, DataWarning)
-        break  # the others would follow from it
-    return checks.simple_returns(values) if compounds else values
+    return values
 
 
 def _faults(returns: Any, values: np.ndarray) -> Iterator[Fault]:
