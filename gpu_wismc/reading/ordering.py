@@ -15,6 +15,7 @@ from ..support.mixtures import mixed_instruments
 from .containers.sources import blaming
 from .options import Log, Options, option
 from .rows import Rows
+from .sequence import check_sortable
 from .values.dates import INVALID
 from .values.times import Times
 
@@ -28,20 +29,21 @@ def in_order(rows: Rows, log: Log, options: Options) -> Rows:
     if np.count_nonzero(later < earlier) > np.count_nonzero(later > earlier):
         rows, log.chosen.order = rows[::-1], "newest first"
     rows = _without_live_clock(rows) if is_naive else rows
+    repeats_an_hour = is_naive and _repeats_an_hour(rows.nanos)
+    if not repeats_an_hour:
+        check_sortable(rows.nanos, None if options.returns else rows.values)
     if is_naive and options.file_tz is not None:
         rows = _localized(rows, options.file_tz, log)
-    elif is_naive and _repeats_an_hour(rows.nanos):
+    elif repeats_an_hour:
         warn(
             "The clock goes back an hour in the night, as when daylight saving ends, so two hours of prices "
             f"are mixed; name the file's zone with {option('file_tz', 'ZONE')}.",
             DataWarning,
         )
+    unsorted = rows
     if (rows.nanos[1:] < rows.nanos[:-1]).any():
-        log.chosen.order = "sorted"
-        unsorted, rows = rows, rows[np.argsort(rows.nanos, kind="stable")]
-        _check_one_instrument(rows, unsorted, options)
-    else:
-        _check_one_instrument(rows, rows, options)
+        rows, log.chosen.order = rows[np.argsort(rows.nanos, kind="stable")], "sorted"
+    _check_one_instrument(rows, unsorted, options)
     return rows
 
 
