@@ -7,12 +7,14 @@ import numpy as np
 from ..errors import DataWarning, InputError, SeveralSymbols, warn
 from ..support.clocks import MINUTE
 from .instruments import BLANK, Labels, Selection, fetch_labels
-from .options import Options, listed, option, shown
+from .options import Options, listed, shown
 from .roles import Roles
 from .roles.history import successive_rows
 from .table import Table
 
 FEWEST_SWITCHES, LEAST_LEAP = 10, 0.001
+LEAST_HANDOVER = 0.03
+"""The leap from one instrument's last price to the next one's first."""
 
 
 def check_unmixed(
@@ -20,19 +22,20 @@ def check_unmixed(
     table_rows: np.ndarray | slice,
 ) -> np.ndarray | None:  # fmt: skip
     """Refuse them. But if the symbol was given and the strangers have no label, return a mask of its rows."""
-    if not roles.labels or not _is_suspect(values, nanos, options):
+    has_words = any(column.kind == "text" and column is not roles.symbol for column in roles.labels)
+    if not roles.labels or not (_is_suspect(values, nanos, options) or (has_words and _has_leap(values, options))):
         return None
+    doubts = []
     order = np.arange(values.size) if nanos is None else np.argsort(nanos, kind="stable")
     series, times = values[order], None if nanos is None else nanos[order]
     for column, labels in zip(roles.labels, fetch_labels(table, roles.labels), strict=True):
         own = Labels(labels.names, labels.which[table_rows])
-        if options.returns and nanos is None and column.kind == "text" and _is_orderly(own.which):
-            warn(
-                f"The column {shown(column.label)} may tell instruments apart, and without times that cannot be "
-                f"checked; if it does, choose one with {option('symbol', 'NAME')}.",
-                DataWarning,
-            )
+        choice = f"--symbol-column {column.number + 1} --symbol NAME (symbol_column= and symbol= in Python)"
         if not _tells_apart(own.which[order], series, times, options):
+            if column.kind == "text" and (doubt := _doubt(own.which[order], series, times, options)):
+                found = f"The column {shown(column.label)} may tell instruments apart, {doubt}"
+                cure = "keep one's rows in the file" if selection.is_one_of_many else f"choose one with {choice}"
+                doubts.append(f"{found}; if it does, {cure}.")
             continue
         symbols = own.among(np.ones(values.size, bool))
         if options.symbol is not None and set(symbols) == {table.log.chosen.symbol, BLANK}:
@@ -41,8 +44,9 @@ def check_unmixed(
         found = f"the column {shown(column.label)} tells apart several instruments: {listed(sorted(symbols))}"
         if selection.is_one_of_many:
             raise InputError(f"within {shown(table.log.chosen.symbol)}, {found}; keep one's rows in the file.")
-        choice = f"--symbol-column {column.number + 1} --symbol NAME (symbol_column= and symbol= in Python)"
         raise SeveralSymbols(f"{found}; choose one with {choice}.", sorted(symbols))
+    if doubts:
+        warn(doubts[0], DataWarning)
     return None
 
 
@@ -59,6 +63,29 @@ def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options) 
         if (forward and back) or (on_minutes and (nanos[1:] == nanos[:-1]).any()):
             return True
     return not options.returns and np.mean(np.abs(values[1::stride] / values[:-1:stride] - 1) > LEAST_LEAP) > 0.01
+
+
+def _has_leap(values: np.ndarray, options: Options) -> bool:
+    if options.returns or values.size < 4:
+        return False
+    ratios = values[1:] / values[:-1]
+    return bool(max(ratios.max(), 1 / ratios.min()) > 1 + LEAST_HANDOVER)
+
+
+def _doubt(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: Options) -> str | None:
+    """A sign that falls short of proof. All are in time order."""
+    if not _is_orderly(labels):
+        return None
+    if options.returns and times is None:
+        return "and without times that cannot be checked"
+    is_switch = np.diff(labels) != 0
+    if times is not None and np.mean(np.diff(times) == 0) > 0.4 and is_switch.all():
+        return "as each time has a row for each of its labels"
+    if options.returns or is_switch.all():
+        return None
+    moves = np.abs(np.diff(np.log(values)))
+    is_handover = np.median(moves[is_switch]) > max(LEAST_HANDOVER, 1.5 * moves[~is_switch].max())
+    return "as the price leaps where it changes" if is_handover else None
 
 
 def _is_orderly(labels: np.ndarray) -> bool:
