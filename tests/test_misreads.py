@@ -534,3 +534,54 @@ def test_a_file_without_the_symbol_is_skipped_only_if_it_could_have_held_it():
     assert_is(read(zipped(**{"a.csv": theirs, "b.csv": ours}), symbol="x"))
     with pytest.raises(wm.InputError, match=r"a\.csv: it has no column of symbols"):
         read(zipped(**{"a.csv": csv({"date": OLD_DAYS, "close": OTHER}), "b.csv": ours}), symbol="x")
+
+
+@pytest.mark.parametrize(
+    ("labels", "values", "times"),
+    [
+        (np.repeat(["x", "y"], 120), np.r_[CLOSE, 2 * OTHER], DAYS.append(DAYS + pd.Timedelta(weeks=24))),
+        (["x", "y"] * 120, np.c_[CLOSE, CLOSE + 0.02].ravel(), DAYS.repeat(2)),
+    ],
+    ids=["one after the other", "almost alike"],
+)
+def test_instruments_that_no_proof_parts_are_warned_of(labels, values, times):
+    text = csv({"k": labels, "date": times, "close": values})
+    with pytest.warns(wm.DataWarning, match="'k' may tell instruments apart.*--symbol-column 1"):
+        read(text)
+    assert_is(read(text, symbol_column=1, symbol="x"))
+
+
+def test_a_label_that_changes_without_a_leap_is_not():
+    assert_is(read(csv({"k": np.repeat(["old", "new"], 60), "date": DAYS, "close": CLOSE})))
+
+
+@pytest.mark.parametrize("style", ["{}'{:02}5", "{}'{:02}", "{} {:02}+", "{}-{:02}"])
+def test_prices_in_32nds_are_refused(style):
+    quotes = [style.format(int(price), int(price % 1 * 32)) for price in CLOSE]
+    with pytest.raises(wm.InputError, match=r"32nds.*decimals"):
+        read(csv({"date": DAYS, "close": quotes, "volume": VOLUME}))
+
+
+@pytest.mark.parametrize("factor", [23, 2000])
+def test_swiss_thousands_are_not_32nds(factor):
+    prices = np.rint(CLOSE * factor)
+    assert_is(read(csv({"date": DAYS, "close": [f"{price:,.0f}".replace(",", "'") for price in prices]})), DAYS, prices)
+
+
+def test_a_date_that_is_given_once_is_carried_down():
+    times = DAYS[:4].repeat(30) + pd.to_timedelta(np.tile(np.arange(600, 630), 4), "min")
+    dates = np.where(times.minute == 0, times.strftime("%Y-%m-%d"), "")
+    assert_is(read(csv({"date": dates, "time": times.strftime("%H:%M"), "close": CLOSE})), times)
+
+
+def test_an_october_that_lost_its_zero_is_not_january():
+    months = pd.date_range("2001", periods=120, freq="MS", unit="ns")
+    for dates in (months.strftime("%Y.%m").astype(float), [f"{month.year}.{month.month}" for month in months]):
+        assert_is(read(csv({"date": dates, "close": CLOSE}), time_column="date", time_format="%Y.%m"), months)
+
+
+def test_one_date_for_all_rows_asks_for_the_real_one():
+    text = csv({"as_of": ["2024-05-01"] * 120, "trade_day": DAYS, "close": CLOSE})
+    with pytest.raises(wm.InputError, match="--time-column"):
+        wm.to_returns(read(text))
+    assert_is(read(text, time_column="trade_day"))

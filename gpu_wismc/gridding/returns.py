@@ -85,6 +85,11 @@ def to_returns(
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
+    if timed and prices.index[0] == prices.index[-1]:
+        raise InputError(
+            f"Every price has the time {prices.index[0]}; name the column of their own times with --time-column NAME "
+            "(time_column= in read_prices), or leave times out with --no-times (times=False)."
+        )
     if timed and (mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
         raise InputError(f"{mixture.capitalize()}; pass one instrument's prices.")
     wanted = _Wanted(freq, session, tz, bool(overnight), calendar)

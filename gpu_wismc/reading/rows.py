@@ -136,7 +136,8 @@ class _Sieve:
         dropped["no time"] += int(undated.sum())
         dropped["not a data row"] += int(clutter.sum() - undated.sum())
         if time:
-            self._count(timeless & ~clutter, time[0], "time", f"give the format with {option('time_format', 'FORMAT')}")
+            cure = f"give the format with {option('time_format', 'FORMAT')}, or export them as 2024-05-13 10:00:00"
+            self._count(timeless & ~clutter, time[0], "time", cure)
         others = ~timeless & ~clutter
         self._count(garbled & others, price, "price", f"check {option('decimal')} and {option('price_column')}")
         dropped["missing price"] += int((priceless & ~garbled & others).sum())

@@ -32,8 +32,9 @@ def find_price(survey: Survey, columns: list[Column], history: History) -> list[
     found = found or _unnamed(survey, numeric, history)
     if not found:
         what = "returns" if options.returns else "price"
+        which = "whether" if len(numeric) == 1 else "which of"
         raise InputError(
-            f"cannot tell which of {survey.labels(numeric or survey.columns)} is the {what}; "
+            f"cannot tell {which} {survey.labels(numeric or survey.columns)} is the {what}; "
             f"choose with {option('price_column', 'NAME')}, by name or by number from 1.{survey.garbling}"
         )
     return found

@@ -70,6 +70,7 @@ def parse_numbers(
             pass
     encoded = as_text(column).combine_chunks().dictionary_encode()  # prices repeat, so this saves most of the work
     text, which = encoded.dictionary, encoded.indices.to_numpy()
+    _check_decimal(text)
     missing, percent = is_missing(text), flags(pc.ends_with(text, "%"))
     text = pc.replace_substring_regex(text, f"{cells.CURRENCY}|[{cells.SPACES}'\u2019%]", "")
     text = pc.replace_substring_regex(pc.replace_substring(text, "\u2212", "-"), r"^\((.*)\)$", r"-\1")
@@ -82,6 +83,17 @@ def parse_numbers(
     readable = flags(pc.match_substring_regex(text, PLAIN)) & ~stray_group
     values = pc.if_else(readable, text, "nan").cast(pa.float64()).to_numpy()
     return np.where(percent, values / 100, values)[which], (~readable & ~missing)[which]
+
+
+def _check_decimal(distinct: pa.Array) -> None:
+    """Bonds and grains are quoted as 110'16, 110'165 or 450'2, where the mark would pass for one of thousands."""
+    is_short = flags(pc.match_substring_regex(distinct, r"^\d{1,4}[-'\x{2019} ]\d{1,2}\+?$"))
+    is_long = flags(pc.match_substring_regex(distinct, r"^\d{2,3}[-'\x{2019}]([012]\d|3[01])\d$"))
+    if is_short.sum() > len(distinct) / 2 or is_long.sum() > max(10, 0.95 * len(distinct)):
+        raise InputError(
+            f"prices such as {shown(distinct.filter(is_short | is_long)[0].as_py())} seem to be in 32nds or eighths; "
+            "export them as decimals."
+        )
 
 
 def _decimal_mark(text: pa.Array, table: Table) -> str:

@@ -70,7 +70,8 @@ def choose(values: np.ndarray, counts_days: bool) -> str:
     if not possible:
         raise InputError(
             f"numbers such as {example} are not dates or epoch times; name the time "
-            f"column with {option('time_column', 'NAME')}, or its format with {option('time_format', 'FORMAT')}."
+            f"column with {option('time_column', 'NAME')}, or its format with {option('time_format', 'FORMAT')}, "
+            "or export them as 2024-05-13 10:00:00."
         )
     choices = " or ".join(map(str, usual or sorted(possible, key=lambda each: (each.is_odd, each.is_future))))
     cause = "can be read in more than one way" if usual else "give unlikely dates in the usual ways"

@@ -80,6 +80,7 @@ def _is_numeric(text: pa.ChunkedArray) -> bool:
 def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options: Options, log: Log) -> Times:
     """Each is put in a standard form, one distinct value at a time, and then they are read as stamps."""
     by_date, by_clock = (as_text(column).combine_chunks().dictionary_encode() for column in (date, clock))
+    by_date = _carried_down(by_date)
     dates = pc.replace_substring_regex(by_date.dictionary, r"[T ]00:00(:00(\.0+)?)?$|\.0$", "")
     clocks, stated, counted = by_clock.dictionary, options.time_format, None
     if stated is None or stated in serials.FORMATS:
@@ -94,6 +95,19 @@ def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options:
     times = _from_text(pa.chunked_array([stamps]), options, log)
     log.chosen.time_format = counted or log.chosen.time_format
     return times
+
+
+def _carried_down(dates: pa.DictionaryArray) -> pa.DictionaryArray:
+    """Spreadsheets may give each date once, on its first row."""
+    blank = dates.dictionary.index("").as_py()
+    if blank <= 0:
+        return dates
+    which = dates.indices.to_numpy()
+    n_given = np.count_nonzero(which != blank)
+    if n_given >= len(dates.dictionary) or n_given > which.size / 3:
+        return dates
+    latest = np.maximum.accumulate(np.where(which == blank, 0, np.arange(which.size)))
+    return dates.take(latest)
 
 
 def _on_its_day(times: Times, log: Log) -> Times:
@@ -267,6 +281,8 @@ def _offset(zone: str) -> float:
 
 def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
     log.chosen.time_format = time_format
+    if re.fullmatch(r"[^.]*\.%[mdMS]", time_format) and pc.any(pc.match_substring_regex(text, r"\.0\d$")).as_py():
+        text = pc.replace_substring_regex(text, r"\.(\d)$", r".\10")  # as a number, October 2024 became 2024.1
     try:
         stamps = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc="%z" in time_format)
     except (ValueError, re.error) as error:
