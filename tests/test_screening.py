@@ -20,6 +20,7 @@ DOORS = {
     "FPT": wm.FPT(),
     "Custom": wm.Custom(lambda paths: paths.returns.var(axis=1)),
     "update": MODEL.update,
+    "log_likelihood": MODEL.log_likelihood,
 }
 NIGHTS_FILLED = PRICES.asfreq("min", "ffill")
 WRONG = {
@@ -30,6 +31,10 @@ WRONG = {
     "gross returns": (lambda: 1 + RETURNS, "look like prices"),
     "running totals": (lambda: RETURNS.cumsum() - RETURNS.cumsum().mean(), "running totals"),
     "newest first": (lambda: RETURNS[::-1], "newest first"),
+    "newest first, by periods": (lambda: RETURNS.to_period("min")[::-1], "newest first"),
+    "newest first, by objects": (lambda: RETURNS.set_axis(RETURNS.index.astype(object))[::-1], "newest first"),
+    "newest first, by text": (lambda: RETURNS.set_axis(RETURNS.index.strftime("%d/%m/%Y %H:%M"))[::-1], "to_datetime"),
+    "sizes": (RETURNS.abs, "with their signs"),
     "masked": (lambda: np.ma.masked_greater(RETURNS.to_numpy(), 0.001), "masked"),
     "a panel": (lambda: pd.DataFrame({"A": RETURNS, "B": -RETURNS}).stack(), "several instruments"),
     "interleaved": (lambda: pd.concat([RETURNS, -RETURNS]).sort_index(), "several instruments"),
@@ -48,8 +53,19 @@ def test_wrong_returns_do_not_pass_in_silence(name, door):
 @pytest.mark.parametrize("door", DOORS)
 def test_right_returns_do(door):
     wild_days = pd.Series(np.random.default_rng(0).standard_t(4, 1500) * 0.03, pd.date_range("2020", periods=1500))
-    for returns in (RETURNS, RETURNS.to_numpy(), np.ma.masked_greater(RETURNS.to_numpy(), 1), wild_days.to_numpy()):
+    labelled = [RETURNS.set_axis(RETURNS.index.strftime(style)) for style in ("%m/%d/%Y %H:%M", "%d/%m/%y %H:%M", "%a")]
+    for returns in (RETURNS, RETURNS.to_numpy(), np.ma.masked_greater(RETURNS.to_numpy(), 1), *labelled):
         assert DOORS[door](returns) is not None
+    if door not in ("update", "log_likelihood"):  # which know that their model is of minutes
+        assert DOORS[door](wild_days.to_numpy()) is not None
+
+
+@pytest.mark.parametrize("door", ["update", "log_likelihood"])
+def test_a_model_knows_a_few_percentages_from_a_crisis(door):
+    few = RETURNS.to_numpy()[2000:2025]
+    with pytest.warns(wm.DataWarning, match="as large as the model's.*divide them by 100"):
+        DOORS[door](few * 100)
+    assert DOORS[door](few * 8) is not None
 
 
 @pytest.mark.parametrize("hours", [[("09:30", "16:00")], [("09:00", "11:30"), ("13:00", "15:00")]], ids=str)

@@ -334,7 +334,7 @@ class _Run:
 
 def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int]:
     """The series, and how many of its returns the first model knows."""
-    values = screened(returns, strict=True)
+    values = screened(returns, strict=True, usual=None if given is None else estimate_of(given).usual_size)
     times = getattr(returns, "index", None)
     is_timed = isinstance(times, pd.DatetimeIndex)
     if times is not None and is_timed and not times.is_monotonic_increasing:

@@ -1,4 +1,4 @@
-"""Whether some numbers are one instrument's returns, as fractions and in order. It imports no pandas."""
+"""Whether some numbers are one instrument's returns, as fractions and in order. An array loads no pandas."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from ..support import checks, limits
 from ..support.clocks import DAY, HOUR
 from ..support.origin import Origin
 from .flat import flat_warning
+from .indexes import as_times
 
 WILDEST_YEAR = 2.5
 """A yearly volatility that hardly any traded price has."""
-FEWEST_TO_JUDGE = 30
+FEWEST_TO_JUDGE, FEWEST_TO_COMPARE = 30, 10
+MOST_GROWTH = 20
+"""Of the size of returns, beside a model's. Crises bring about 10, and percentages 100."""
 
 
 class Fault(NamedTuple):
@@ -25,10 +28,13 @@ class Fault(NamedTuple):
     """Then no model should be fitted."""
 
 
-def screened(returns: Any, *, strict: bool, compounds: bool = True) -> np.ndarray:
-    """The returns as an array. `strict` refuses what is surely wrong; anything else that looks wrong is a warning."""
+def screened(returns: Any, *, strict: bool, compounds: bool = True, usual: float | None = None) -> np.ndarray:
+    """The returns as an array. `strict` refuses what is surely wrong; anything else that looks wrong is a warning.
+
+    `usual` is the root mean square of the returns that these go with.
+    """
     values = checks.series(returns)
-    fault = next(_faults(returns, values), None)  # any others would follow from the first
+    fault = next(_faults(returns, values, usual), None)  # any others would follow from the first
     if fault and strict and fault.is_certain:
         raise InputError(fault.text)
     if compounds:
@@ -38,31 +44,32 @@ def screened(returns: Any, *, strict: bool, compounds: bool = True) -> np.ndarra
     return values
 
 
-def _faults(returns: Any, values: np.ndarray) -> Iterator[Fault]:
+def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[Fault]:
     if not values.size or isinstance(returns, Trusted):
         return
     values = np.clip(values, -1e100, 1e100)  # so that their squares are finite
     yield from _not_returns(values)
     index = getattr(returns, "index", None)
-    nanos = _nanos(index)
+    times = as_times(index)
+    nanos = _nanos(times)
     if getattr(index, "nlevels", 1) > 1 and (several := _several_instruments(index)):
         yield several
     if nanos is not None:
-        yield from _disorder(nanos)
-    if values.size < FEWEST_TO_JUDGE:
-        return
+        yield from _disorder(nanos, is_text=getattr(index, "inferred_type", None) == "string")
     made, size = Origin.of(returns).differencing, float(np.abs(values).mean())
     if made and made.mean_size and size < 20 * made.mean_size:
         return  # `to_returns` has looked at these
-    if percent := _in_percent(values, size, nanos):
+    if values.size >= FEWEST_TO_JUDGE and (percent := _in_percent(values, size, nanos)):
         yield percent
-    wall = None if index is None or nanos is None else _nanos(index.tz_localize(None))
-    if flat := flat_warning(values != 0, wall, of_prices=False):
+    if usual and (larger := _larger_than(usual, values)):
+        yield larger
+    wall = None if times is None or nanos is None else _nanos(times.tz_localize(None))
+    if values.size >= FEWEST_TO_JUDGE and (flat := flat_warning(values != 0, wall, of_prices=False)):
         yield Fault(flat, is_certain=False)
 
 
 def _nanos(index: Any) -> np.ndarray | None:
-    if index is None or not hasattr(index, "tz") or index.hasnans:
+    if index is None or index.hasnans:
         return None
     try:
         return index.as_unit("ns").asi8
@@ -81,6 +88,9 @@ def _not_returns(values: np.ndarray) -> Iterator[Fault]:
         text = "Every value is positive, so these look like prices, not returns"
         yield Fault(f"{text}; convert them with to_returns(prices).", is_certain=True)
     sample = values[:100_000]
+    if values.min() == 0 and np.unique(sample).size > FEWEST_TO_JUDGE:
+        text = "No value is negative, so these look like sizes or squares of returns, or prices with zeros"
+        yield Fault(f"{text}; pass the returns, with their signs.", is_certain=False)
     steps = np.diff(sample)
     if sample.size >= 50 and np.mean(steps != 0) > 0.2 and 30 * np.mean(steps**2) < sample.var():
         text = "Each value is close to the last, so these look like log prices or running totals, not returns"
@@ -99,18 +109,19 @@ def _several_instruments(index: Any) -> Fault | None:
     )
 
 
-def _disorder(nanos: np.ndarray) -> Iterator[Fault]:
+def _disorder(nanos: np.ndarray, is_text: bool) -> Iterator[Fault]:
+    sort = "parse the index with pandas.to_datetime and " * is_text + "sort them with .sort_index()"
     steps = np.diff(nanos)
     n_back = int(np.count_nonzero(steps < 0))
     if 2 * n_back > np.count_nonzero(steps):
         text = "The returns are newest first, not in time order"
-        yield Fault(f"{text}; sort them with .sort_index(), or sort the prices before they are made.", is_certain=True)
+        yield Fault(f"{text}; {sort}, or sort the prices before they are made.", is_certain=True)
     repeats = float(np.mean(np.diff(np.sort(nanos) if n_back else nanos) == 0)) if steps.size else 0
     if repeats > 0.3:
         text = f"{repeats:.0%} of the returns repeat a time, as if they were of several instruments"
         yield Fault(f"{text}; pass one instrument's, with one return for each step.", is_certain=False)
     if n_back:
-        yield Fault("The returns are not in time order; sort them with .sort_index().", is_certain=False)
+        yield Fault(f"The returns are not in time order; {sort}.", is_certain=False)
 
 
 def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Fault | None:
@@ -125,6 +136,14 @@ def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Fa
     variance = float(np.minimum(values**2, 100 * size**2).sum())
     is_wild = size > 0.2 or (size > 0.03 and variance > 6) or (size > 0.005 and variance > 40)
     return Fault(f"The returns are very large, {size:.1%} on average; {cure}", is_certain=False) if is_wild else None
+
+
+def _larger_than(usual: float, values: np.ndarray) -> Fault | None:
+    sizes = np.abs(values[values != 0])
+    if sizes.size < FEWEST_TO_COMPARE or np.median(sizes) < MOST_GROWTH * usual:
+        return None
+    text = f"The returns are about {math.sqrt(np.mean(values**2)) / usual:,.0f} times as large as the model's"
+    return Fault(f"{text}; if they are percentages, divide them by 100, and check that their step is its own.", False)
 
 
 class Trusted(np.ndarray):

@@ -120,6 +120,11 @@ class Estimate:
     def machine_edges(self) -> np.ndarray:
         return self.rule.to_machine(self.index_edges)
 
+    @property
+    def usual_size(self) -> float:
+        """The root mean square of the data's returns, roughly."""
+        return float(np.sqrt(np.mean(self.rule.state_values[self.snapshot_states] ** 2)))
+
     def continued(self, returns: np.ndarray, opens: np.ndarray | None = None) -> Estimate:
         """The same kernel, with the present moved to the end of `returns`, which a clock has already scaled."""
         if not returns.size:

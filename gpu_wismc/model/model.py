@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..errors import InputError
+from ..gridding.screening import screened
 from ..support import checks, limits
 from ..support.files import PathLike
 from . import bins, description, likelihood, storage
@@ -140,6 +141,7 @@ class Model:
         It is of the states, not of the returns within them, so it compares only models with the same states. An
         outcome that the model has never seen gets a small probability, not zero.
         """
+        screened(returns, strict=False, compounds=False, usual=self._estimate.usual_size)
         states, index = self._traced(returns)
         index_bins = bins.count_reached(index, self._estimate.machine_edges)
         jumps = completed_sojourns(states, index_bins, np.zeros(states.size))

@@ -49,7 +49,7 @@ def seen_at(estimate: Estimate, values: np.ndarray, places: Places) -> Seen:
 
 
 def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, Notes]:
-    values, times = screened(returns, strict=True), getattr(returns, "index", None)
+    values, times = screened(returns, strict=True, usual=estimate.usual_size), getattr(returns, "index", None)
     check_freq(notes, returns)
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:
