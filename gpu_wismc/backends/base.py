@@ -233,7 +233,8 @@ class Backend(abc.ABC):
     def track_extremes(self, tile: Array, moves: Array, slots: Array, running: Array, marks: Array) -> None:
         """Carry on each path's LEVEL, HIGH, LOW and DRAWDOWN, the largest fall from the high.
 
-        After row t, marks[slots[t]] takes the level, unless that slot is negative.
+        After row t, marks[slots[t]] takes the level, unless that slot is negative. Without any marks, only LEVEL
+        need be carried on.
         """
 
     @abc.abstractmethod

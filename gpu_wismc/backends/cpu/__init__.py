@@ -127,7 +127,10 @@ class NumbaBackend(Backend):
     def track_extremes(
         self, tile: np.ndarray, moves: np.ndarray, slots: np.ndarray, running: np.ndarray, marks: np.ndarray
     ) -> None:
-        extremes.track_extremes(self.vector_bytes)(tile, moves, slots, running, marks)
+        if len(marks):
+            extremes.track_extremes(self.vector_bytes)(tile, moves, slots, running, marks)
+        else:
+            extremes.track_level(self.vector_bytes)(tile, moves, running)
 
     def finish_acf(
         self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, centring: Centring, curves: np.ndarray

@@ -27,3 +27,15 @@ def track_extremes(tile: Array, moves: Array, slots: Array, running: Array, mark
                     marks[slots[step] * n_paths + path] = level.value
             for row, figure in zip(saved, figures, strict=True):
                 row[0] = figure.value
+
+
+@kernel
+def track_level(tile: Array, moves: Array, running: Array) -> None:
+    n_steps, n_paths = tile.shape
+    for first in loop(0, n_steps, ROWS):
+        for path, lanes in strips(n_paths, 2 * lanes_of(np.int64)):
+            saved = running + LEVEL * n_paths + path
+            level = Variable(saved.load(0, lanes))
+            for step in loop(first, minimum(first + ROWS, n_steps)):
+                level.value += moves.gather(tile + step * n_paths + path, lanes)
+            saved[0] = level.value
