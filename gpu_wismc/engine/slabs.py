@@ -13,6 +13,7 @@ import numpy as np
 from ..backends.base import Backend
 from ..model.estimate import Estimate
 from ..model.timetable import Places
+from ..stats.base import Reduction
 from ..stats.extremes import Ending
 from ..stats.fpt import TIE
 from ..support import machine, portable
@@ -40,6 +41,8 @@ class Setup:
     levels: tuple[float, ...]
     drift: float | None
     """The expected return over a window, or None for the model's own."""
+    reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
+    """By the number of steps, as slabs come to need them: each takes the log of every possible return."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +87,9 @@ def run_slabs(
 def run_slab(setup: Setup, slab: Slab, backend: Backend) -> Figures:
     origins = slab.origins
     job = Job(setup.estimate, slab.n_steps, setup.seed, origins, resample=0, places=slab.places)
-    plan = Plan(job.measuring({"ending": Ending()}), backend, len(origins.paths), 1, ResidentKeeper)
+    if slab.n_steps not in setup.reductions:
+        setup.reductions[slab.n_steps] = job.measuring({"ending": Ending()}).reductions
+    plan = Plan(job.keeping(setup.reductions[slab.n_steps]), backend, len(origins.paths), 1, ResidentKeeper)
     samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
     return _figures(setup, slab, samples.sorted_in_groups(origins.paths_each), backend.name)
 
