@@ -47,10 +47,8 @@ class Coverage:
 
 
 def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.ndarray, level: float) -> Coverage:
-    from scipy import stats
-
     hits, chance = loss > var, 1 - level
-    interval = stats.binomtest(int(hits.sum()), hits.size).proportion_ci(INTERVAL)
+    lower, upper = _clopper_pearson(int(hits.sum()), hits.size)
     is_enough = hits.size * chance >= FEWEST_BREACHES - 1e-9
 
     tests = _simulated_tests(hits, var, rank, level) if is_enough else [Test()] * 3
@@ -58,8 +56,8 @@ def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.
     return Coverage(
         n_windows=hits.size,
         n_breaches=int(hits.sum()),
-        rate_lower=float(interval.low),
-        rate_upper=float(interval.high),
+        rate_lower=lower,
+        rate_upper=upper,
         kupiec=kupiec(hits, chance),
         christoffersen=tests[0],
         dynamic_quantile=tests[1],
@@ -68,6 +66,15 @@ def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.
         quantile_loss=float(quantile_losses(loss, var, level).mean()),
         is_enough=is_enough,
     )
+
+
+def _clopper_pearson(n_hits: int, n_trials: int) -> tuple[float, float]:
+    from scipy.special import betaincinv
+
+    n_misses, tail = n_trials - n_hits, (1 - INTERVAL) / 2
+    lower = betaincinv(n_hits, n_misses + 1, tail) if n_hits else 0
+    upper = betaincinv(n_hits + 1, n_misses, 1 - tail) if n_misses else 1
+    return float(lower), float(upper)
 
 
 def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level: float) -> list[Test]:
