@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..results.plotting import draw_band, draw_curve, new_axes, thumbnail
+from ..results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail
 from ..support import display
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Forecast:
         ax.set(xlabel="steps ahead", ylabel="price" if self.last_price else "return")
         if "time" in self.fan:
             _label_times(ax, self.fan.groupby("step")["time"].first())
-        ax.legend(frameon=False, loc="upper left")
+        legend_above(ax, 2)
         return ax
 
 

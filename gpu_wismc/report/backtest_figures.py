@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE
-from .figures import Table, legend_above
+from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, legend_above
+from .figures import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def draw_breaches(ax: Axes, level: float, times: list[str], rows: Table, rivals:
         ax.plot(x + 0.22, 100 * rates, marker, color=colour, markersize=3.5, label=name)
     every = 1 + len(times) // 8
     ax.set_xticks(x[::every], times[::every])
-    ax.set(xlabel="start of the window", ylabel="windows breached (%)")
+    ax.set(xlabel="start of the window", ylabel=f"windows breached at {100 * level:g}% (%)")
     ax.set_ylim(bottom=-0.02 * ax.get_ylim()[1])
     legend_above(ax, 2)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes
+from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes, legend_above
 
 if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
     from matplotlib.axes import Axes
@@ -32,10 +32,6 @@ def draw_comparison(ax: Axes, table: Table, label: Label, target: str, level: fl
         draw_curve(ax, x, table[column], "observed" if column == target else "other_observed", name)
     label_axes(ax, label)
     legend_above(ax)
-
-
-def legend_above(ax: Axes, columns: int = 3) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7)
 
 
 def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high: float) -> None:

@@ -41,6 +41,12 @@ def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float
         ax.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
 
 
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    ax.legend(
+        loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7, frameon=False
+    )
+
+
 def label_axes(ax: Axes, label: Label) -> None:
     unit = " (steps)" if label.kind in ("acf", "fpt") else ""
     ax.set_xlabel(label.x_label + unit)
