@@ -328,8 +328,17 @@ class _Run:
         )
         return (
             f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "
+            f"{self._untested()}"
             f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}."
         )
+
+    def _untested(self) -> str:
+        """A verdict says nothing of the close if no window reaches it."""
+        if not self.windows.in_sessions or self.series.places is None:
+            return ""
+        share = 1 - self.windows.n_steps.sum() / np.count_nonzero(~self.series.places.spans[self.known :])
+        text = f"The ends of sessions, {share:.0%} of the steps, fill no window and are not tested. "
+        return text if share >= 0.01 else ""
 
 
 def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int]:
