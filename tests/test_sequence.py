@@ -62,3 +62,10 @@ def test_right_times_are_sorted_from_any_order(seed):
         np.argsort(PRICES, kind="stable"),
     ):
         assert_is(read(csv({"time": TIMES[order], "close": PRICES[order]})), TIMES, PRICES)
+
+
+def test_an_hour_that_daylight_saving_repeats_on_a_saturday_is_no_fault():
+    instants = pd.date_range("2018-02-18 00:00", periods=2000, freq="7s", tz="UTC", unit="ns")
+    wall = instants.tz_convert("America/Sao_Paulo").tz_localize(None)
+    prices = read(csv({"time": wall, "close": PRICES[:2000]}), file_tz="America/Sao_Paulo")
+    assert prices.tolist() == PRICES[:2000].tolist()

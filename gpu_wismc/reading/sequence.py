@@ -58,6 +58,8 @@ def _is_half_swapped(wall: np.ndarray, turns: np.ndarray) -> bool:
 
 def _is_broken_by_sorting(wall: np.ndarray, prices: np.ndarray, turns: np.ndarray) -> bool:
     """Compare the neighbours that sorting would part with those that it would join. Right times join closer prices."""
+    if (wall[turns] - wall[turns + 1]).max() <= HOUR:  # daylight saving, or late reports
+        return False
     logs = np.log(prices)
     moves = np.diff(logs)
     if turns.size > wall.size / 5 or (moves >= 0).all() or (moves <= 0).all():  # in the order of some price
