@@ -68,6 +68,13 @@ def test_a_model_knows_a_few_percentages_from_a_crisis(door):
     assert DOORS[door](few * 8) is not None
 
 
+@pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")
+def test_nor_are_the_rare_moves_of_a_thin_market_too_large():
+    rng = np.random.default_rng(0)
+    thin = rng.choice([-0.001, 0, 0.001], 400_000, p=[0.001, 0.998, 0.001])
+    assert wm.fit(thin[:300_000], 0.95, 3, 2).update(thin[300_000:]) is not None
+
+
 @pytest.mark.parametrize("hours", [[("09:30", "16:00")], [("09:00", "11:30"), ("13:00", "15:00")]], ids=str)
 def test_the_advised_session_undoes_a_vendors_filling(hours):
     prices = market(12, hours)[0]

@@ -26,6 +26,7 @@ def flat_warning(moved: np.ndarray, wall: np.ndarray | None, of_prices: bool) ->
     lively = moved.sum() / (moved.size - long.sum())
     # In a thin market, long runs come by chance.
     is_chance = not long.size or moved.size * (1 - lively) ** np.median(long) > 1e-3 or lively < LIVELY_SHARE / 10
+    is_chance = is_chance or long.size > runs.size / 2
     if is_chance or long.sum() < (FLAT_SHARE if step else 3 * FLAT_SHARE) * moved.size:
         return _flat_break(moved, wall, step, of_prices)
     return _advice(long.sum() / moved.size, moved, wall, step, of_prices)

@@ -140,9 +140,11 @@ def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Fa
 
 def _larger_than(usual: float, values: np.ndarray) -> Fault | None:
     sizes = np.abs(values[values != 0])
-    if sizes.size < FEWEST_TO_COMPARE or np.median(sizes) < MOST_GROWTH * usual:
+    growth = math.sqrt(np.mean(values**2)) / usual
+    # One leap may raise the mean, and in a thin market every move is far above the usual.
+    if sizes.size < FEWEST_TO_COMPARE or min(growth, np.median(sizes) / usual) < MOST_GROWTH:
         return None
-    text = f"The returns are about {math.sqrt(np.mean(values**2)) / usual:,.0f} times as large as the model's"
+    text = f"The returns are about {growth:,.0f} times as large as the model's"
     return Fault(f"{text}; if they are percentages, divide them by 100, and check that their step is its own.", False)
 
 
