@@ -72,7 +72,8 @@ def test_a_model_knows_a_few_percentages_from_a_crisis(door):
 def test_nor_are_the_rare_moves_of_a_thin_market_too_large():
     rng = np.random.default_rng(0)
     thin = rng.choice([-0.001, 0, 0.001], 400_000, p=[0.001, 0.998, 0.001])
-    assert wm.fit(thin[:300_000], 0.95, 3, 2).update(thin[300_000:]) is not None
+    for stop in (200_000, 250_000, 300_000):  # the model's size is from a sample, which holds few moves
+        assert wm.fit(thin[:stop], 0.95, 3, 2).update(thin[stop:]) is not None
 
 
 @pytest.mark.parametrize("hours", [[("09:30", "16:00")], [("09:00", "11:30"), ("13:00", "15:00")]], ids=str)
