@@ -23,7 +23,7 @@ def check_unmixed(
 ) -> np.ndarray | None:  # fmt: skip
     """Refuse them. But if the symbol was given and the strangers have no label, return a mask of its rows."""
     has_words = any(column.kind == "text" and column is not roles.symbol for column in roles.labels)
-    if not roles.labels or not (_is_suspect(values, nanos, options) or (has_words and _has_leap(values, options))):
+    if not roles.labels or not _is_suspect(values, nanos, options, has_words):
         return None
     doubts = []
     order = np.arange(values.size) if nanos is None else np.argsort(nanos, kind="stable")
@@ -50,8 +50,8 @@ def check_unmixed(
     return None
 
 
-def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options) -> bool:
-    """A quick look, which spares most files a second reading."""
+def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options, has_words: bool) -> bool:
+    """A quick look, which spares most files a second reading. Beside a column of words, one leap is enough."""
     stride = max(1, values.size // 50_000) | 1
     if values.size < 4:
         return False
@@ -62,11 +62,11 @@ def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options) 
         on_minutes = options.returns or not (nanos[::stride] % MINUTE).any()
         if (forward and back) or (on_minutes and (nanos[1:] == nanos[:-1]).any()):
             return True
-    return not options.returns and np.mean(np.abs(values[1::stride] / values[:-1:stride] - 1) > LEAST_LEAP) > 0.01
-
-
-def _has_leap(values: np.ndarray, options: Options) -> bool:
-    if options.returns or values.size < 4:
+    if options.returns:
+        return False
+    if np.mean(np.abs(values[1::stride] / values[:-1:stride] - 1) > LEAST_LEAP) > 0.01:
+        return True
+    if not has_words:
         return False
     ratios = values[1:] / values[:-1]
     return bool(max(ratios.max(), 1 / ratios.min()) > 1 + LEAST_HANDOVER)
