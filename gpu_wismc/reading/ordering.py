@@ -26,11 +26,13 @@ def in_order(rows: Rows, log: Log, options: Options) -> Rows:
         return rows
     is_naive, later, earlier = rows.times.zone is None, rows.nanos[1:], rows.nanos[:-1]
     log.chosen.order = "oldest first"
-    if np.count_nonzero(later < earlier) > np.count_nonzero(later > earlier):
+    n_back, n_forward = np.count_nonzero(later < earlier), np.count_nonzero(later > earlier)
+    if n_back > n_forward:
         rows, log.chosen.order = rows[::-1], "newest first"
     rows = _without_live_clock(rows) if is_naive else rows
-    repeats_an_hour = is_naive and _repeats_an_hour(rows.nanos)
-    if not repeats_an_hour:
+    has_turns = n_back > 0 and n_forward > 0
+    repeats_an_hour = has_turns and is_naive and _repeats_an_hour(rows.nanos)
+    if has_turns and not repeats_an_hour:
         check_sortable(rows.nanos, None if options.returns else rows.values)
     if is_naive and options.file_tz is not None:
         rows = _localized(rows, options.file_tz, log)
