@@ -56,7 +56,10 @@ def test_right_returns_do(door):
     labelled = [RETURNS.set_axis(RETURNS.index.strftime(style)) for style in ("%m/%d/%Y %H:%M", "%d/%m/%y %H:%M", "%a")]
     for returns in (RETURNS, RETURNS.to_numpy(), np.ma.masked_greater(RETURNS.to_numpy(), 1), *labelled):
         assert DOORS[door](returns) is not None
-    if door not in ("update", "log_likelihood"):  # which know that their model is of minutes
+    if door in ("update", "log_likelihood"):  # which know that their model is of minutes
+        with pytest.warns(wm.DataWarning, match="as large as the model's"):
+            DOORS[door](wild_days.to_numpy())
+    else:
         assert DOORS[door](wild_days.to_numpy()) is not None
 
 
