@@ -69,6 +69,7 @@ def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.
 
 
 def _clopper_pearson(n_hits: int, n_trials: int) -> tuple[float, float]:
+    """`scipy.stats.binomtest` gives the same by a search, which is slow beside the tests."""
     from scipy.special import betaincinv
 
     n_misses, tail = n_trials - n_hits, (1 - INTERVAL) / 2
