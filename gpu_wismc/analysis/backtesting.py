@@ -34,6 +34,7 @@ from ..support.origin import Origin
 from . import cautions, rivals, scoring
 from .fitting import fit
 from .forecasting import LEVELS, checked_drift
+from .har import har
 from .horizon import Horizon
 from .risk_model import risk_keywords
 from .rolling import Roller
@@ -191,7 +192,7 @@ def backtest(
         n_paths: for each window.
         refit: fit anew, to all that is known by then, every so many trading days.
         drift: as for `forecast`, but none by default.
-        rivals: also score historical simulation and, if `arch` is installed, GARCH(1,1) and mcsGARCH.
+        rivals: also score HAR, historical simulation and, if `arch` is installed, GARCH(1,1) and mcsGARCH.
         model: one to test, on the returns after its own data, in place of fitting.
         **fitting: keywords of `fit`. By default returns are drawn, with a clock if the data allow.
 
@@ -274,6 +275,9 @@ class _Run:
                 self.roller.roll(
                     Setup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
                 )
+                if terms.rivals:
+                    own = slice(numbers.start, numbers.stop)
+                    others["har"][own] = har(series, self.all_windows, known, terms.levels)[self.n_before :][own]
                 if terms.rivals and rivals.has_arch():
                     job = series, windows[numbers.start : numbers.stop], known, terms.levels, terms.seed
                     for name, var in (

@@ -26,6 +26,17 @@ def has_arch() -> bool:
     return importlib.util.find_spec("arch") is not None
 
 
+def seasonal_scales(series: Series, known: int) -> np.ndarray | None:
+    """Each return's scale for its time of day, estimated as the model's is. None where the data have no such scale."""
+    table, places = series.table, series.places
+    if table is None or places is None or not table.is_intraday:
+        return None
+    try:
+        return estimate_profile(series.values[:known], places[:known], table).at(places)
+    except InputError:  # too few days
+        return None
+
+
 def historical(windows: Windows, n_before: int, levels: tuple[float, ...]) -> np.ndarray:
     """For each window from number `n_before` on, the quantiles of the latest losses at its time of day."""
     var = np.full((len(windows), len(levels)), np.nan)
@@ -65,12 +76,8 @@ def garch(
 
 def mcs_garch(series: Series, windows: Windows, known: int, levels: tuple[float, ...], seed: int) -> np.ndarray | None:
     """Engle and Sokalska's: GARCH on returns over their time of day's scale and a forecast of the day's level."""
-    table, places, days = series.table, series.places, series.days
-    if table is None or places is None or not table.is_intraday:
-        return None
-    try:
-        scales = estimate_profile(series.values[:known], places[:known], table).at(places)
-    except InputError:  # too few days
+    places, days, scales = series.places, series.days, seasonal_scales(series, known)
+    if places is None or scales is None:
         return None
     scaled, inside = series.values / scales, ~places.spans
     realised = np.bincount(days, scaled**2 * inside) / np.maximum(np.bincount(days, inside), 1)

@@ -213,7 +213,7 @@ def forecast(output: Path, **values: Any) -> None:
     opt("--paths", "Paths for each window.", type=COUNT, default=10_000),
     options.LEVELS,
     options.DRIFT,
-    opt("--no-rivals", "Leave out historical simulation and GARCH.", is_flag=True),
+    opt("--no-rivals", "Leave out HAR, GARCH and historical simulation.", is_flag=True),
 )
 @options.model
 @group("Engine", options.SEED, *options.ENGINE, options.SCHEDULER)

@@ -14,7 +14,12 @@ if TYPE_CHECKING:
 
 TIME_TICKS = 6
 RANK_BINS = 20
-RIVAL_STYLES = {"historical simulation": (GREY, "s"), "GARCH(1,1)": (PURPLE, "^"), "mcsGARCH": (GREEN, "D")}
+RIVAL_STYLES = {
+    "historical simulation": (GREY, "s"),
+    "GARCH(1,1)": (PURPLE, "^"),
+    "mcsGARCH": (GREEN, "D"),
+    "HAR": (ORANGE, "v"),
+}
 
 
 def tick_places(n_windows: int) -> np.ndarray:

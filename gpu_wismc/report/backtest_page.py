@@ -24,7 +24,7 @@ from .studio import Studio
 if TYPE_CHECKING:
     from ..analysis.scoring import Scorecard
 
-RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH"}
+RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH", "har": "HAR"}
 
 
 @dataclasses.dataclass(frozen=True)
