@@ -1,6 +1,6 @@
 // Start paths, and advance them in lockstep: a thread per path, and one time step per iteration.
 
-constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3, N_REGISTERS = 4;
+constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3;
 constexpr i32 ONE_STEP = 128;  // pending = steps_left * ONE_STEP + next_state
 constexpr i32 N_SLOTS = 736, MAX_CODE = 16383;
 constexpr i32 KEEP = 0, ADD = 1, FACTOR = 2, TABLE = 3, TICK_SIZE = 4, FACTOR_BITS = 16;
@@ -18,14 +18,14 @@ template <typename T> INLINE i32 lower_bound(const T* entries, i32 first, i32 la
 
 // `bounds` has the first lane of each pool, and then the first column of each; both rows end with a stop.
 KERNEL begin_paths(const i32* pool_registers, const i64* pool_window, const u32* thresholds, i32 pool_size,
-                   const i32* bounds, i32 n_pools, i32 window_rows, u64 seed, u64 first_path, i32 n_paths,
-                   i32* registers, i64* window) {
+                   const i32* bounds, i32 n_pools, i32 register_rows, i32 window_rows, u64 seed, u64 first_path,
+                   i32 n_paths, i32* registers, i64* window) {
     const i64 lane = thread_number();
     if (lane >= n_paths) return;
     const i32* columns = bounds + n_pools + 1 + lower_bound(bounds + 1, 0, n_pools - 1, (i32)lane + 1);
     const u32 word = philox(seed, START_STREAM, first_path + lane, 0).at[0];
     const i32 column = lower_bound(thresholds, columns[0], columns[1] - 1, word);
-    for (i64 row = 0; row < N_REGISTERS; ++row)
+    for (i64 row = 0; row < register_rows; ++row)
         registers[row * n_paths + lane] = pool_registers[row * pool_size + column];
     for (i64 row = 0; row < window_rows; ++row)
         window[row * n_paths + lane] = pool_window[row * pool_size + column];

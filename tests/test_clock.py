@@ -1,6 +1,7 @@
 """Models with a time of day, and their likelihood."""
 
 import collections
+import dataclasses
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ import gpu_wismc as wm
 from gpu_wismc.model.clock import estimate_reopening
 from gpu_wismc.model.emission import slot_bounds
 from gpu_wismc.model.index import IndexRule
-from gpu_wismc.model.model import estimate_of
+from gpu_wismc.model.model import estimate_of, notes_of
 from tests import oracles
 from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p
@@ -110,7 +111,8 @@ def test_a_tiny_clock_model_agrees_with_exact_enumeration():
     moves = 0.01 * moving * rng.choice([-1.5, -1, 1, 1.5], moving.shape) * np.r_[2, 1.7, 1.4, np.linspace(1, 0.5, 21)]
     prices = pd.Series(100 * np.cumprod(1 + moves.ravel()), pd.DatetimeIndex(times.ravel()))
     series = wm.to_returns(prices, overnight=True)[:-1]
-    model = wm.fit(series, 0.75, n_index_bins=3, state_edges=[-0.001, 0.001], clock=True)
+    model = wm.fit(series, 0.75, n_index_bins=3, state_edges=[-0.001, 0.001], clock=True, long_memory=False)
+    model = wm.Model(dataclasses.replace(estimate_of(model), start_support=1), notes_of(model))  # a literal start
     assert estimate_of(model).rule.reopening.keep < 0.5
 
     paths = wm.simulate(model, 200_000, 4, seed=1, start="last")

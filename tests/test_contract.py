@@ -112,10 +112,12 @@ def test_statistics_equal_literal_versions(backend, models, name, tile_steps):
         found = outcome(models[name], 4, 701, backend=backend, seed=7)
         short = wm.ensemble(models[name], 4, 701, {"fpt": wm.FPT(1.001, [1, 2, 5])}, backend=backend, seed=7)
     tolerance = 1e-6 if name == "large" else 1e-11  # 31 states are rounded to 28 bits
+    # The daily factor leaves most codes unused, so taking the mean off signed returns cancels five more digits.
+    signed_tolerance = 1e-9 if name == "clock" else tolerance
     for row, series in enumerate(found["values"]):
         assert_allclose(found["acf"][row], oracles.acf(series**2, 70), rtol=0, atol=tolerance)
         assert_allclose(found["absolute"][row], oracles.acf(np.abs(series), 9), rtol=0, atol=tolerance)
-        assert_allclose(found["returns"][row], oracles.acf(series, 33), rtol=0, atol=tolerance)
+        assert_allclose(found["returns"][row], oracles.acf(series, 33), rtol=0, atol=signed_tolerance)
         assert_array_equal(found["gain"][row], oracles.fpt(series, 1.003, HORIZONS))
         assert_array_equal(found["loss"][row], oracles.fpt(series, 0.998, HORIZONS[:5]))
         assert_array_equal(short["fpt"].curves[row], oracles.fpt(series, 1.001, [1, 2, 5]))

@@ -44,7 +44,9 @@ def foreign_privates(source):
     used = [node for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")]
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {node.attr for node in used if ast.unparse(node.value) == "self"}
-    return {node.attr for node in used if not node.attr.endswith("__")} - own - {"_replace", "_asdict", "_fields"}
+    return (
+        {node.attr for node in used if not node.attr.endswith("__")} - own - {"_replace", "_asdict", "_make", "_fields"}
+    )
 
 
 def test_imports_run_one_way():

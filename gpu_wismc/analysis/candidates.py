@@ -15,6 +15,7 @@ from ..gridding.screening import screened
 from ..model import profile
 from ..model.clock import Clocking
 from ..model.estimate import Estimate, Indexed, Sample, estimate
+from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
 from ..model.profile import estimate_profile, whole_days
 from ..model.stamps import Stamps
@@ -88,11 +89,21 @@ class Rules:
     index_edges: Any
     tick: float | None = None
     clock: bool = False
+    long_memory: bool = False
 
     @classmethod
-    def checked(cls, emission: Any, state_edges: Any, index_edges: Any, tick: Any, clock: Any) -> Rules:
+    def checked(
+        cls, emission: Any, state_edges: Any, index_edges: Any, tick: Any, clock: Any, long_memory: Any
+    ) -> Rules:
         if not isinstance(clock, bool | np.bool_):
             raise InputError(f"clock is {clock!r}; give True or False.")
+        if not isinstance(long_memory, bool | np.bool_ | None):
+            raise InputError(f"long_memory is {long_memory!r}; give True or False.")
+        if long_memory and not clock:
+            raise InputError(
+                "The daily volatility factor is fitted with the time of day, to intraday returns; add --clock "
+                "(clock=True in Python), or leave out --long-memory."
+            )
         if emission is None:
             emission = "empirical" if clock else "state"
         drawn = checks.choice("emission", emission, ("state", "empirical")) == "empirical"
@@ -102,7 +113,9 @@ class Rules:
             raise InputError("tick is for the 'tick' rule; add state_edges='tick', or leave it out.")
         if state_edges is None:
             state_edges = "tails" if drawn else "kmeans"
-        return cls(drawn, state_edges, index_edges, tick, bool(clock))
+        return cls(
+            drawn, state_edges, index_edges, tick, bool(clock), bool(clock if long_memory is None else long_memory)
+        )
 
 
 class Fitter:
@@ -113,7 +126,7 @@ class Fitter:
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
-        self.clocking = _clocking(self.values, stamps, self.timetable) if rules.clock else None
+        self.clocking = _clocking(self.values, stamps, self.timetable, rules.long_memory) if rules.clock else None
         self.sample = functools.cache(self._cut)
 
     def _cut(self, n_states: int) -> Sample:
@@ -130,7 +143,7 @@ class Fitter:
         return dataclasses.replace(fitted, timetable=self.timetable)
 
 
-def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None) -> Clocking:
+def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None, long_memory: bool) -> Clocking:
     if stamps is None:
         raise InputError(
             "A clock needs the time of each return, in order and without repeats; pass the Series from to_returns, "
@@ -142,7 +155,10 @@ def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None
             "intraday prices, or leave the clock out."
         )
     places = table.place(stamps)
-    return Clocking(estimate_profile(values, places, table), places)
+    seasonality = estimate_profile(values, places, table)
+    if not long_memory:
+        return Clocking(seasonality, places)
+    return Clocking(seasonality, places, *estimate_factor(values, seasonality.at(places), places))
 
 
 def can_have_clock(returns: Any) -> bool:

@@ -227,7 +227,11 @@ class Findings:
         if choose(options, 1).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
         rules = Rules(
-            model.emission != "state", model.state_edges, notes_of(model).index_rule, clock=model.clock is not None
+            model.emission != "state",
+            model.state_edges,
+            notes_of(model).index_rule,
+            clock=model.clock is not None,
+            long_memory=estimate_of(model).factor is not None,
         )
         contest = Contest(Fitter(self.series, rules), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]

@@ -22,6 +22,7 @@ from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
 from . import calibration, holdout, search
+from .anchoring import anchored
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
 from .measures import is_noise, standard_acf, standard_fpt
@@ -50,6 +51,7 @@ def fit(
     clock: bool = False,
     criterion: str | None = None,
     calendar: str | None = None,
+    long_memory: bool | None = None,
 ) -> Model:
     """Fit a WISMC model to simple returns, given as any 1-D array-like.
 
@@ -74,7 +76,7 @@ def fit(
     >>> model = fit(returns, lam=0.97, n_states=5, n_index_bins=5)  # doctest: +SKIP
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock))
+    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.rules)
     grid = _grid_choice(returns)
     fitter.timetable = _settled_timetable(
@@ -92,7 +94,8 @@ def fit(
     elif len(candidates) > 1:
         chosen, table = search.choose_model(Contest(fitter, options), candidates)
 
-    sample, fitted = fitter.sample(chosen.n_states), fitter.estimate(chosen)
+    sample = fitter.sample(chosen.n_states)
+    fitted = anchored(fitter.estimate(chosen), sample, options)
     if fitted.kernel.counts.shape != chosen.size and not fitter.rules.drawn:
         warn(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
@@ -137,6 +140,7 @@ def calibrate(
     device: int | None = None,
     clock: bool = False,
     criterion: str | None = None,
+    long_memory: bool | None = None,
 ) -> pd.DataFrame:
     """The error of the simulated ACF for each lam and memory, on common random numbers.
 
@@ -150,7 +154,7 @@ def calibrate(
     import pandas as pd
 
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock))
+    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.rules)
     size = _sizes(fitter, n_states, n_index_bins)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):

@@ -17,7 +17,7 @@ from ..engine.start import Origins
 from ..model.estimate import Estimate
 from ..model.presents import presents_at
 from ..model.timetable import Places
-from ..model.updating import Seen, seen_at
+from ..model.weekly import WEEKDAYS
 from .windows import Series, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21
@@ -46,7 +46,7 @@ class Forecasts:
 
 
 class Roller:
-    """Windows whose steps have the same times of day are of one *kind*, and run side by side.
+    """Windows whose steps have the same seasonal scales are of one *kind*, and run side by side.
 
     A window's paths are numbered by its kind and by the earlier windows of that kind, so no later data changes them.
     """
@@ -73,15 +73,17 @@ class Roller:
 
     def _slabs(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[Slab]:
         places = self.series.places_for(estimate.timetable) if estimate.clock else None
+        has_weekly = estimate.clock and estimate.clock.profile.weekly is not None
+        weekdays = places.day % WEEKDAYS if places and has_weekly else None
         at_once = min(MOST_AT_ONCE, max(1, MOST_WINDOW_ROWS // max(1, estimate.present.index.window.size)))
         for start in range(numbers.start, numbers.stop, at_once):
             chunk = np.arange(start, min(start + at_once, numbers.stop))
             firsts = self.windows.first[chunk]
-            values = self.series.values[known : firsts[-1]]
-            scaled, _, opens = seen_at(estimate, values, places[known : firsts[-1]]) if places else Seen(values)
-            presents, estimate = presents_at(estimate, scaled, opens, firsts - known)
+            presents, estimate = presents_at(
+                estimate, self.series.values[known:], places and places[known:], firsts - known
+            )
             known = int(firsts[-1])
-            kinds = np.array([self._kind(places, number) for number in chunk.tolist()])
+            kinds = np.array([self._kind(places, weekdays, number) for number in chunk.tolist()])
             for kind in np.unique(kinds).tolist():
                 rows = np.flatnonzero(kinds == kind)
                 first, n_steps = int(firsts[rows[0]]), int(self.windows.n_steps[chunk[rows[0]]])
@@ -94,9 +96,12 @@ class Roller:
                     steps = places[first : first + n_steps] if places else None
                     yield Slab(origins, n_steps, steps, self.windows.loss[chunk[own]], chunk[own])
 
-    def _kind(self, places: Places | None, number: int) -> int:
+    def _kind(self, places: Places | None, weekdays: np.ndarray | None, number: int) -> int:
         first, n_steps = int(self.windows.first[number]), int(self.windows.n_steps[number])
         key = n_steps.to_bytes(8)
         if places:
-            key += places.slot[first : first + n_steps].tobytes() + places.opens[first : first + n_steps].tobytes()
+            own = places[first : first + n_steps]
+            key += own.slot.tobytes() + own.opens.tobytes() + own.is_new_day.tobytes()
+        if weekdays is not None:
+            key += weekdays[first : first + n_steps].tobytes()
         return self.kinds.setdefault(key, len(self.kinds))

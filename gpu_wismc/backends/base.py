@@ -25,7 +25,9 @@ STATE_BITS = 7
 ONE_STEP = 1 << STATE_BITS
 
 # Rows of Lanes.registers. INDEX holds float32 bits; OLDEST is the head of a windowed index's ring.
-STATE, PENDING, INDEX, OLDEST = range(4)
+# With the daily volatility factor there are more, all float32: the mean of the RECENT drawn codes, for the reversal;
+# the factor's FEEDBACK scale; and from FACTOR_STATE on its state.
+STATE, PENDING, INDEX, OLDEST, RECENT, FEEDBACK, FACTOR_STATE = range(7)
 # Rows of the running figures of `track_extremes`.
 LEVEL, HIGH, LOW, DRAWDOWN = range(4)
 # Columns of a clock's int32 *ticks*, which have a row for each step. Before the step, index = index * KEEP + ADD, both
@@ -71,9 +73,25 @@ class Lanes(NamedTuple):
     """The resumable state of some paths, one per column."""
 
     registers: Array
-    """int32 (4, paths)."""
+    """int32 (rows, paths)."""
     window: Array
     """int64 (1 + 2 * memory, paths), or no rows unless the index is windowed."""
+
+
+class FactorStep(NamedTuple):
+    """The float32 columns that `apply_factor` takes, which have a row for each step."""
+
+    reversal: Any
+    """The share of the recent mean that is taken off a drawn return. That mean then becomes mean * keep + it * gain."""
+    keep: Any
+    gain: Any
+    scale: Any
+    """From a drawn return to the one emitted at the factor's usual level, both in their quanta."""
+    to_adjusted: Any
+    """From an emitted return to the term whose square the factor sums. It is 0 for a night."""
+    to_move: Any
+    is_counted: Any
+    is_new_day: Any
 
 
 class Address(NamedTuple):
@@ -205,6 +223,13 @@ class Backend(abc.ABC):
         ticks: Array | None = None,
     ) -> None:
         """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given, as by `ticks`."""
+
+    @abc.abstractmethod
+    def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:
+        """Scale drawn `codes` in place by each path's daily volatility factor, and carry the factor on through them.
+
+        `constants` is a `FactorRule`, and each row of `steps` a `FactorStep`. Both are float32.
+        """
 
     @abc.abstractmethod
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.emission import N_SLOTS, rescaled, slot
+from ..model.emission import MAX_CODE, N_SLOTS, rescaled, slot
+from ..model.factor import RESIDUE, ROUNDING, FactorRule, FactorState, next_day
 from . import philox
 from .base import (
     ADD,
@@ -15,6 +16,8 @@ from .base import (
     DRAWDOWN,
     FACTOR,
     FACTOR_BITS,
+    FACTOR_STATE,
+    FEEDBACK,
     HIGH,
     INDEX,
     KEEP,
@@ -25,6 +28,7 @@ from .base import (
     OLDEST,
     ONE_STEP,
     PENDING,
+    RECENT,
     STATE,
     TABLE,
     UNIT_BITS,
@@ -32,6 +36,7 @@ from .base import (
     Appetite,
     Backend,
     Centring,
+    FactorStep,
     Lanes,
     Tables,
 )
@@ -104,6 +109,22 @@ class NumpyBackend(Backend):
                 lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]
             else:
                 index += tables.gain * (tables.squares[state] - index)
+
+    def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
+        floats = lanes.registers.view(np.float32)
+        recent, saved = floats[RECENT], floats[FACTOR_STATE:]
+        level, squares, move, count = saved[:4]
+        for row, step in zip(codes, map(FactorStep._make, steps), strict=True):
+            if step.is_new_day:
+                saved[:] = next_day(FactorRule(*constants), FactorState(*saved), floats[FEEDBACK])
+            drawn = (row - MAX_CODE).astype(np.float32)
+            size = (drawn - recent * step.reversal) * step.scale * level
+            recent[:] = recent * step.keep + (drawn * step.gain + RESIDUE)
+            size = np.minimum(np.maximum(size, -MAX_CODE), MAX_CODE)
+            row[:] = (size + ROUNDING).view(np.int32)
+            squares += (size * step.to_adjusted) ** 2
+            move += size * step.to_move
+            count += step.is_counted
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         level = levels[tile].T

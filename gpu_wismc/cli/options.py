@@ -126,6 +126,11 @@ SHAPE = (
         "What 'auto' chooses by.  [default: acf; likelihood with a clock]",
         type=click.Choice(["acf", "likelihood"]),
     ),
+    opt(
+        "--long-memory/--no-long-memory",
+        "Scale each day by a volatility factor that remembers the last weeks.  [default: on with the clock]",
+        default=None,
+    ),
 )
 INDEX = (
     opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),

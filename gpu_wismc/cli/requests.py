@@ -78,6 +78,7 @@ class ModelFlags(Flags):
     tick: float | None = None
     clock: bool | None = None
     criterion: str | None = None
+    long_memory: bool | None = None
 
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in super().keywords().items() if (name, value) != ("memory", "inf")}

@@ -178,6 +178,8 @@ def _digest(job: Job) -> str:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
     if job.ticks:
         items += [job.ticks.rows, job.ticks.n_head]
+    if job.factor_steps and estimate.factor:
+        items += [job.factor_steps.rows, estimate.factor.rule]
     digest = hashlib.sha256()
     for item in map(np.asarray, items):
         digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())

@@ -133,6 +133,8 @@ class Driver:
             fresh_states = states[turn % 2][:count] if drawn else fresh
             ticks = self.loader.ticks(step, count)
             backend.advance(tables, lanes, address, step, fresh_states, fresh if drawn else None, ticks)
+            if job.estimate.factor:
+                backend.apply_factor(self.loader.factor_rule, lanes, self.loader.factor_steps(step, count), fresh)
             for name, tally in tallies.items():
                 wanted = min(n_old, job.reductions[name].history)
                 tally.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))

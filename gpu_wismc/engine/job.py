@@ -5,18 +5,19 @@ from __future__ import annotations
 import dataclasses
 import functools
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from ..model.clock import scaled_values
 from ..model.estimate import Estimate
 from ..model.model import estimate_of
 from ..model.timetable import Places, Timetable
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
 from ..support import checks, limits
 from .start import Origins, StartChoice, check_start
-from .ticks import Ticks
+from .ticks import Ticks, clock_rows, factor_rows
 
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48
@@ -51,6 +52,8 @@ class Job:
 
     @property
     def alphabet(self) -> Alphabet:
+        if factor := self.estimate.factor:
+            return Alphabet(scaled_values(factor.quantum), factor.quantum)
         drawn = self.estimate.clock or self.estimate.emission
         return Alphabet(drawn.values, drawn.quantum) if drawn else Alphabet(self.estimate.rule.state_values, None)
 
@@ -64,11 +67,19 @@ class Job:
 
     @functools.cached_property
     def ticks(self) -> Ticks | None:
+        return self._for_each_step(clock_rows) if self.estimate.clock else None
+
+    @functools.cached_property
+    def factor_steps(self) -> Ticks | None:
+        return self._for_each_step(factor_rows) if self.estimate.factor else None
+
+    def _for_each_step(self, rows: Callable[[Estimate, Places], np.ndarray]) -> Ticks:
         if self.places:
-            return Ticks(self.estimate, self.places)
-        return (
-            Ticks.ahead(self.estimate, self.timetable, self.n_steps) if self.estimate.clock and self.timetable else None
-        )
+            return Ticks(rows(self.estimate, self.places))
+        table = self.timetable
+        assert table
+        n_week, n_head = table.week_stamps.size, table.n_listed() + 1  # any closure may precede the first
+        return Ticks(rows(self.estimate, table.places_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week)
 
     @property
     def prefers_gpu(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..model.kernel import Kernel
 from .job import Job
 from .start import Origins, Start, build_start
 from .tables import build_tables, replicate_kernel
+from .ticks import Ticks
 
 HELD_TICKS = 1 << 20
 """Longer paths get theirs a tile at a time."""
@@ -34,10 +35,11 @@ class Loader:
         self.job, self.backend = job, backend
         kernel = job.estimate.kernel
         start = build_start(job.estimate, kernel, job.start)
-        self.burn_in, self.window_rows = start.burn_in, len(start.pool.window)
-        self.all_ticks = (
-            backend.upload(job.ticks.stretch(0, job.n_steps)) if job.ticks and job.n_steps <= HELD_TICKS else None
-        )
+        self.burn_in = start.burn_in
+        self.register_rows, self.window_rows = map(len, start.pool)
+        self.ticks, self.factor_steps = self._uploader(job.ticks), self._uploader(job.factor_steps)
+        factor = job.estimate.factor
+        self.factor_rule = backend.upload(np.array(factor.rule, np.float32)) if factor else None
         if job.resample:
             return
         prepared = _prepared.setdefault(kernel, {})
@@ -47,10 +49,13 @@ class Loader:
         self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
         self.columns, self.one_pool = start.columns, backend.upload(_one_pool(start))
 
-    def ticks(self, step: int, count: int) -> Array | None:
-        if self.all_ticks is not None:
-            return self.all_ticks[step : step + count]
-        return self.backend.upload(self.job.ticks.stretch(step, count)) if self.job.ticks else None
+    def _uploader(self, ticks: Ticks | None) -> Callable[[int, int], Array | None]:
+        """A function that gives the rows of so many steps from a first one."""
+        upload, n_steps = self.backend.upload, self.job.n_steps
+        if ticks is None or n_steps > HELD_TICKS:
+            return lambda step, count: upload(ticks.stretch(step, count)) if ticks else None
+        held = upload(ticks.stretch(0, n_steps))
+        return lambda step, count: held[step : step + count]
 
     def begin(self, paths: range) -> Begun:
         backend = self.backend
@@ -72,7 +77,8 @@ class Loader:
         return self.backend.upload(np.array([first_lanes, self.columns[pools.start : pools.stop]], np.int32))
 
     def _lanes(self, backend: Backend, n_paths: int) -> Lanes:
-        return Lanes(backend.empty((4, n_paths), np.int32), backend.empty((self.window_rows, n_paths), np.int64))
+        registers = backend.empty((self.register_rows, n_paths), np.int32)
+        return Lanes(registers, backend.empty((self.window_rows, n_paths), np.int64))
 
     def _replicates(self, paths: range, lanes: Lanes) -> Iterator[Tables]:
         """Each resampled kernel of the block. Its paths are begun on the host, which is little beside refitting it."""

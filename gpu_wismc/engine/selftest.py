@@ -12,6 +12,7 @@ import numpy as np
 from ..backends.base import Backend
 from ..model.clock import Clocking
 from ..model.estimate import Sample, estimate
+from ..model.factor_fit import estimate_factor
 from ..model.index import Reopening
 from ..model.presents import presents_at
 from ..model.profile import Profile
@@ -34,6 +35,7 @@ from .start import Origins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
 FAR_HORIZON = 3100
+TIMETABLE = Timetable(HOUR, 0, 8 * HOUR, has_nights=True, zone=None, week=[(day * DAY, 9) for day in range(5)])
 
 
 class Case(NamedTuple):
@@ -47,10 +49,11 @@ class Case(NamedTuple):
     tile_steps: int | None = 172
     """None for the back end's own tiles."""
     clocked: bool = False
+    long_memory: bool = False
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
-        traits["clock"] = self.clocked
+        traits |= {"clock": self.clocked, "daily factor": self.long_memory}
         shape = f"{self.n_states} x {self.n_bins}"
         return ", ".join(
             [shape, *(name for name, has in traits.items() if has), f"{self.n_paths:,} x {self.n_steps:,}"]
@@ -65,7 +68,10 @@ def every_variant() -> list[Case]:
         for n_states, (drawn, resampled, memory, n_bins) in zip(itertools.cycle((5, 3, 7, 5)), switches)
     ]
     far = [Case(5, 5, None, drawn, False, n_paths=5, n_steps=FAR_HORIZON + 1203) for drawn in (False, True)]
-    clocked = [Case(5, 9, memory, True, resampled, clocked=True) for memory in (None, 6) for resampled in (False, True)]
+    clocked = [
+        Case(5, 9, memory, True, resampled, clocked=True, long_memory=memory is None)
+        for memory, resampled in itertools.product((None, 6), (False, True))
+    ]
     return cases + clocked + far
 
 
@@ -113,11 +119,10 @@ def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
     """The log returns of a backtest's paths, sorted for each origin."""
     job = _job(case)
-    presents = presents_at(job.estimate, synthetic_returns(300, seed=1), None, np.arange(10, 300, 60))[0]
+    places = TIMETABLE.places_ahead(300)
+    presents = presents_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
     origins = Origins(presents, 7, FIRST_PATH)
-    job = dataclasses.replace(
-        job, n_steps=9, start=origins, places=job.timetable.places_ahead(9) if job.timetable else None
-    )
+    job = dataclasses.replace(job, n_steps=9, start=origins, places=places[:9])
     plan = Plan(job.measuring({"ending": Ending()}), backend, len(origins.paths), 1, ResidentKeeper)
     return take_samples(plan, 1, progress=False, first_path=FIRST_PATH).sorted_in_groups(origins.paths_each)
 
@@ -148,16 +153,21 @@ def _plan(job: Job, backend: Backend, case: Case, keeper: type[Keeper]) -> Plan:
 @functools.lru_cache(maxsize=1)
 def _job(case: Case) -> Job:
     returns = synthetic_returns(4000)
-    table = Timetable(HOUR, 0, 8 * HOUR, has_nights=True, zone=None, week=[(day * DAY, 9) for day in range(5)])
-    clocking = (
-        Clocking(Profile(np.linspace(2, 0.1, 24), 3.0), table.places_ahead(returns.size)) if case.clocked else None
-    )
+    clocking = _clocking(returns, case.long_memory) if case.clocked else None
     sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, clocking)
     fitted = estimate(sample, 0.9, case.memory, case.n_bins, "kmeans", case.drawn)
     if case.clocked:
         rule = dataclasses.replace(fitted.rule, reopening=Reopening(0.7, 0.03))
-        fitted = dataclasses.replace(fitted, rule=rule, timetable=table)
+        fitted = dataclasses.replace(fitted, rule=rule, timetable=TIMETABLE)
     return Job(fitted, case.n_steps, SEED, "stationary", max(32, case.n_paths // 20) * case.resampled)
+
+
+def _clocking(returns: np.ndarray, long_memory: bool) -> Clocking:
+    profile, places = Profile(np.linspace(2, 0.1, 24), 3.0), TIMETABLE.places_ahead(returns.size)
+    if not long_memory:
+        return Clocking(profile, places)
+    factor, levels = estimate_factor(returns * profile.at(places), profile.at(places), places)
+    return Clocking(profile, places, dataclasses.replace(factor, reversal=0.2), levels)
 
 
 def _same(found: Any, expected: Any) -> bool:

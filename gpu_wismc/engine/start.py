@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import INDEX, PENDING, STATE, STATE_BITS, Lanes
+from ..backends.base import FACTOR_STATE, FEEDBACK, INDEX, PENDING, RECENT, STATE, STATE_BITS, Lanes
 from ..errors import InputError
+from ..model.bins import count_reached
 from ..model.estimate import Estimate
-from ..model.kernel import Kernel
+from ..model.factor import USUAL_STATE
+from ..model.kernel import MIN_CELL_COUNT, Kernel
 from ..model.presents import Presents
+from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
 from ..support import checks
 from .tables import word_thresholds
 
@@ -21,8 +24,9 @@ StartChoice = str | tuple[int, float]
 BURN_IN_MEMORIES = 8
 BURN_IN_SOJOURNS = 8
 MAX_BURN_IN = 1 << 20
+NO_FACTOR = np.empty((1, 0))
 
-_endings: weakref.WeakKeyDictionary[Kernel, dict[tuple[int, int, int], Any]] = weakref.WeakKeyDictionary()
+_endings: weakref.WeakKeyDictionary[Kernel, dict[tuple[int, ...], Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Start:
     thresholds: np.ndarray
     burn_in: int
     columns: np.ndarray | None = None
-    """For several origins, where the pool of each starts, and where the last ends."""
+    """For paths that go on from presents, where the pool of each starts, and where the last ends."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,13 +63,26 @@ def check_start(estimate: Estimate, start: Any) -> StartChoice:
 
 
 def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
+    built = _pools(estimate, kernel, start)
+    if estimate.factor and estimate.emission:
+        feedback = estimate.factor.feedback_scale
+        if kernel is not estimate.kernel:  # the factor would magnify the small change in size that resampling makes
+            feedback *= estimate.emission.usual_size(estimate.kernel) / estimate.emission.usual_size(kernel)
+        built.pool.registers[FEEDBACK].view(np.float32)[:] = feedback
+    return built
+
+
+def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
     if isinstance(start, Origins):
-        return _continuations(kernel, start.presents)
+        return _continuations(estimate, kernel, start.presents)
     if start == "last":
-        return _continuation(estimate, kernel)
+        return _continuations(estimate, kernel, Presents.at_end(estimate))
+    factor = estimate.factor
     if isinstance(start, tuple):
-        return _fresh(estimate, np.array([start[0]]), estimate.rule.to_machine(np.array([start[1]])), 0)
-    return _fresh(estimate, estimate.snapshot_states, estimate.snapshot_index, burn_in(estimate))
+        index = estimate.rule.to_machine(np.array([start[1]]))
+        return _fresh(estimate, np.array([start[0]]), index, np.array([USUAL_STATE]) if factor else NO_FACTOR, 0)
+    snapshots = factor.snapshots if factor else NO_FACTOR
+    return _fresh(estimate, estimate.snapshot_states, estimate.snapshot_index, snapshots, burn_in(estimate))
 
 
 def burn_in(estimate: Estimate) -> int:
@@ -78,55 +95,39 @@ def burn_in(estimate: Estimate) -> int:
     return min(MAX_BURN_IN, 64 * (int(steps) // 64 + 1))
 
 
-def _pool(state: Any, pending: np.ndarray, index: Any, window: np.ndarray, prob: np.ndarray, burn: int) -> Start:
-    registers = np.zeros((4, pending.size), dtype=np.int32)
+def _registers(state: Any, pending: np.ndarray, index: Any, factor: np.ndarray) -> np.ndarray:
+    """A column for each `pending`. `factor` has a row for each, or one for all."""
+    n_rows = FACTOR_STATE + factor.shape[1] if factor.size else RECENT
+    registers = np.zeros((n_rows, pending.size), dtype=np.int32)
     registers[STATE], registers[PENDING] = state, pending
     registers[INDEX].view(np.float32)[:] = index
-    reachable, thresholds = word_thresholds(prob)
-    window = np.broadcast_to(window, (len(window), pending.size))
-    return Start(Lanes(registers.take(reachable, axis=1), window.take(reachable, axis=1)), thresholds, burn)
+    registers[FACTOR_STATE:].view(np.float32)[:] = factor.T
+    return registers
 
 
-def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, burn: int) -> Start:
+def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, factor: np.ndarray, burn: int) -> Start:
     """Paths about to jump into `states`, after a long past in which the index stood at `index`."""
     rule, sojourns = estimate.rule, estimate.jumps.sojourn
     window = rule.steady_windows(index, round(sojourns.mean()) if rule.memory else int(sojourns.sum()))
     window[1::2] -= burn
-    return _pool(states, states, index, window, np.full(states.size, 1 / states.size), burn)
+    thresholds = word_thresholds(np.full(states.size, 1 / states.size))[1]
+    return Start(Lanes(_registers(states, states, index, factor), window), thresholds, burn)
 
 
-def _continuation(estimate: Estimate, kernel: Kernel) -> Start:
-    now = estimate.present
-    pending, prob = _running_sojourn(kernel, now.state, now.entry_bin, now.age)
-    return _pool(now.state, pending, now.index.value, now.index.window[:, None], prob, 0)
-
-
-def _continuations(kernel: Kernel, presents: Presents) -> Start:
-    """The pools of `_continuation`, end to end."""
+def _continuations(estimate: Estimate, kernel: Kernel, presents: Presents) -> Start:
+    """A pool for each present, end to end, with a column for each way in which its running sojourn may end."""
+    support = SUPPORT_FOR_TAILS if estimate.emission else MIN_CELL_COUNT
+    running = RunningSojourn(kernel, estimate.start_support, support)
     known, pools = _endings.setdefault(kernel, {}), []
-    for key in zip(presents.state.tolist(), presents.entry_bin.tolist(), presents.age.tolist(), strict=True):
-        if key not in known:
-            pending, prob = _running_sojourn(kernel, *key)
+    present_bins = count_reached(presents.index, estimate.machine_edges)
+    for key in np.column_stack([presents.state, presents.entry_bin, presents.age, present_bins]).tolist():
+        if (key := tuple(key)) not in known:
+            steps_left, next_state, prob = running.endings(*key)
             reachable, thresholds = word_thresholds(prob)
-            known[key] = pending[reachable], thresholds
+            known[key] = (steps_left << STATE_BITS | next_state)[reachable], thresholds
         pools.append(known[key])
     sizes = [pending.size for pending, _ in pools]
-    registers = np.zeros((4, sum(sizes)), dtype=np.int32)
-    registers[STATE], registers[PENDING] = np.repeat(presents.state, sizes), np.concatenate([pool[0] for pool in pools])
-    registers[INDEX].view(np.float32)[:] = np.repeat(presents.index, sizes)
-    lanes = Lanes(registers, np.ascontiguousarray(np.repeat(presents.window.T, sizes, axis=1)))
+    columns = presents[np.repeat(np.arange(len(presents)), sizes)]
+    registers = _registers(columns.state, np.concatenate([pool[0] for pool in pools]), columns.index, columns.factor)
+    lanes = Lanes(registers, np.ascontiguousarray(columns.window.T))
     return Start(lanes, np.concatenate([pool[1] for pool in pools]), 0, np.cumsum([0, *sizes]))
-
-
-def _running_sojourn(kernel: Kernel, state: int, entry_bin: int, age: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each way in which it may end, and its probability: from its cell, given that it has lasted `age` steps.
-
-    If it has outlasted all in its cell, the state's other bins stand in; if those too, it ends now.
-    """
-    cell, n_bins = kernel.cell, kernel.counts.shape[1]
-    own, survives = cell == state * n_bins + entry_bin, (kernel.sojourn >= age) & (kernel.prob > 0)
-    kin = cell // n_bins == state
-    rows = next(rows for rows in (own & survives, kin & survives, own) if rows.any())
-    prob = kernel.prob[rows] * np.maximum(kernel.counts.ravel()[cell[rows]], 1)
-    left = np.maximum(kernel.sojourn[rows].astype(np.int64) - age, 0)
-    return left << STATE_BITS | kernel.next_state[rows], prob / prob.sum()

@@ -1,24 +1,19 @@
-"""A model's clock as the rows that back ends take, one for each step."""
+"""A model's clock and its daily volatility factor as the rows that back ends take, one for each step."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import ADD, FACTOR, FACTOR_BITS, KEEP, TABLE
+from ..backends.base import ADD, FACTOR, FACTOR_BITS, KEEP, TABLE, FactorStep
 from ..model.estimate import Estimate
-from ..model.timetable import Places, Timetable
+from ..model.timetable import Places
 
 
 class Ticks:
-    """The steps that the calendar lists, and then the usual week over and over."""
+    """Rows for the `n_head` steps that the calendar lists, and then for the usual week over and over."""
 
-    @classmethod
-    def ahead(cls, estimate: Estimate, timetable: Timetable, n_steps: int) -> Ticks:
-        n_week, n_head = timetable.week_stamps.size, timetable.n_listed() + 1  # any closure may precede the first
-        return cls(estimate, timetable.places_ahead(min(n_steps, n_head + n_week)), n_head, n_week)
-
-    def __init__(self, estimate: Estimate, places: Places, n_head: int = 0, n_week: int = 0) -> None:
-        self.rows, self.n_head, self.n_week = _rows(estimate, places), n_head, n_week
+    def __init__(self, rows: np.ndarray, n_head: int = 0, n_week: int = 0) -> None:
+        self.rows, self.n_head, self.n_week = rows, n_head, n_week
         self.weeks = self.rows[self.n_head :]
         """Repeated as often as a tile has needed, so that later tiles are views."""
 
@@ -35,14 +30,32 @@ class Ticks:
         return weeks[(step - self.n_head) % self.n_week :][:count]
 
 
-def _rows(estimate: Estimate, places: Places) -> np.ndarray:
+def clock_rows(estimate: Estimate, places: Places) -> np.ndarray:
     clock, emission, reopening = estimate.clock, estimate.emission, estimate.rule.reopening
     assert clock and emission
     is_night = places.opens & clock.has_nights
-    factors = np.where(is_night, 1, clock.profile.scales[places.slot] * (emission.quantum / clock.quantum))
+    factors = np.where(is_night, 1, clock.profile.within_sessions(places) * (emission.quantum / clock.quantum))
     rows = np.empty((factors.size, 4), np.int32)
-    rows[:, FACTOR] = np.rint(factors * (1 << FACTOR_BITS))
+    # With a daily factor its rows do all the scaling, so that a return is rounded only once more.
+    rows[:, FACTOR] = 1 << FACTOR_BITS if estimate.factor else np.rint(factors * (1 << FACTOR_BITS))
     rows[:, TABLE] = is_night * emission.codes.size
     rows.view(np.float32)[:, KEEP] = np.where(places.opens, reopening.keep, 1)
     rows.view(np.float32)[:, ADD] = np.where(places.opens, reopening.add, 0)
     return rows
+
+
+def factor_rows(estimate: Estimate, places: Places) -> np.ndarray:
+    clock, emission, factor = estimate.clock, estimate.emission, estimate.factor
+    assert clock and emission and factor
+    is_night, seasonal = places.opens & clock.has_nights, clock.profile.within_sessions(places)
+    step = FactorStep(
+        reversal=np.where(is_night, 0, factor.reversal),
+        keep=np.where(is_night, 0, 1 - factor.reversal_gain),
+        gain=np.where(is_night, 0, factor.reversal_gain),
+        scale=np.where(is_night, clock.quantum, seasonal * emission.quantum) / factor.quantum,
+        to_adjusted=np.where(is_night, 0, factor.quantum / (seasonal * factor.unit)),
+        to_move=np.full(seasonal.size, factor.quantum / factor.daily_unit),
+        is_counted=~is_night,
+        is_new_day=places.is_new_day,
+    )
+    return np.column_stack(step).astype(np.float32)

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from .emission import MAX_CODE, N_SLOTS, Emission, stratify
+from .factor import Factor
 from .index import IndexRule, Reopening
 from .profile import Profile
 from .timetable import Places
@@ -18,14 +19,17 @@ PRIOR_NIGHTS = 30
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Clocking:
-    """A series' profile, with what is needed of its places."""
+    """A series' profile and its daily volatility factor, with what is needed of its places."""
 
     profile: Profile
     places: Places
+    factor: Factor | None = None
+    levels: np.ndarray | float = 1.0
+    """The factor's, for each return."""
 
     @property
     def scales(self) -> np.ndarray:
-        return self.profile.at(self.places)
+        return self.profile.at(self.places) * self.levels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,11 +48,17 @@ class Clock:
 
     @property
     def values(self) -> np.ndarray:
-        return np.maximum(np.arange(-MAX_CODE, MAX_CODE + 1) * self.quantum, WORST_RETURN)
+        return scaled_values(self.quantum)
 
-    def pooled(self) -> Clock:
-        """For a model with one index bin."""
-        return dataclasses.replace(self, night_codes=np.repeat(self.night_codes[-1:], 2, axis=0))
+    def pooled(self, gain: float) -> Clock:
+        """For a model with one index bin, whose returns are `gain` times as large."""
+        night_codes = np.repeat(self.night_codes[-1:], 2, axis=0)
+        return dataclasses.replace(self, night_codes=night_codes, quantum=gain * self.quantum)
+
+
+def scaled_values(quantum: float) -> np.ndarray:
+    """The return of each code, after its scaling."""
+    return np.maximum(np.arange(-MAX_CODE, MAX_CODE + 1) * quantum, WORST_RETURN)
 
 
 def estimate_clock(
@@ -67,7 +77,7 @@ def estimate_clock(
         largest = np.abs(nights).max()
         rescaled = np.clip(np.outer(by_bin, stratify(nights / levels[is_night])), -largest, largest)
         table = np.vstack([rescaled, stratify(nights)])
-    quantum = max(emission.quantum * float(profile.scales.max()), float(np.abs(table).max(initial=0)) / MAX_CODE)
+    quantum = max(emission.quantum * profile.largest, float(np.abs(table).max(initial=0)) / MAX_CODE)
     return Clock(
         profile, quantum, (np.rint(table / quantum) + MAX_CODE).astype(np.int16), int(clocking.places.is_night.sum())
     )

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
-from .kernel import MIN_CELL_COUNT, lenders
+from .kernel import MIN_CELL_COUNT, Kernel, lenders
 
 N_SLOTS = 736
 # Squares then fit 28 bits, and their products can be summed exactly in integers.
@@ -45,9 +46,21 @@ class Emission:
     """int16 (S, 1, N_SLOTS): each state over all bins, for the baselines."""
     quantum: float
 
-    def pooled(self) -> Emission:
-        """The table of a model with one index bin."""
-        return dataclasses.replace(self, codes=self.pooled_codes)
+    def pooled(self, gain: float) -> Emission:
+        """The table of a model with one index bin, whose returns are `gain` times as large."""
+        return dataclasses.replace(self, codes=self.pooled_codes, quantum=gain * self.quantum)
+
+    @functools.cached_property
+    def mean_squares(self) -> np.ndarray:
+        """(S, K): of each cell's returns. The sums are of integers, so they are the same on every machine."""
+        weights = np.bincount(slot(np.arange(1 << 16)))
+        sums = np.sum((self.codes.astype(np.int64) - MAX_CODE) ** 2 * weights, axis=-1)
+        return sums * (self.quantum * self.quantum / (1 << 16))
+
+    def usual_size(self, kernel: Kernel) -> float:
+        """The root mean square of the returns, if the cells are visited as often as in the kernel's data."""
+        steps = kernel.counts.ravel()[kernel.cell] * kernel.prob * kernel.sojourn
+        return math.sqrt(math.fsum(steps * self.mean_squares.ravel()[kernel.cell]) / math.fsum(steps))
 
     @property
     def values(self) -> np.ndarray:

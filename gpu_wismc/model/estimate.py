@@ -13,11 +13,13 @@ from ..support import limits
 from . import bins
 from .clock import Clock, Clocking, estimate_clock, estimate_reopening
 from .emission import Emission, estimate_emission
+from .factor import Factor
+from .factor_fit import N_SNAPSHOTS, with_quantum
 from .index import IndexMemory, IndexRule
-from .kernel import Jumps, Kernel, estimate_kernel, markov_kernel
+from .kernel import MIN_CELL_COUNT, Jumps, Kernel, estimate_kernel, markov_kernel
+from .running_sojourn import SUPPORT_FOR_TAILS
 from .timetable import Timetable
 
-N_SNAPSHOTS = 1024
 MIN_JUMPS = 10
 
 
@@ -115,6 +117,11 @@ class Estimate:
     clock: Clock | None = None
     timetable: Timetable | None = None
     """Always there with a clock. Without one, it only gives the steps their times."""
+    factor: Factor | None = None
+    """Only with a clock."""
+    start_support: int = MIN_CELL_COUNT
+    """A start from the end of the data is shrunk if fewer sojourns than this stand behind it. The paper's model, and
+    files older than format 3, have the default, so that their paths change only where they rested on a handful."""
 
     @property
     def machine_edges(self) -> np.ndarray:
@@ -140,21 +147,24 @@ class Estimate:
         return dataclasses.replace(self, present=present)
 
     def without_index(self, geometric: bool) -> Estimate:
-        """The plain semi-Markov chain of the same sojourns, or the Markov chain."""
+        """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the daily factor."""
         jumps = dataclasses.replace(self.jumps, index_bin=np.zeros_like(self.jumps.index_bin))
         kernel = estimate_kernel(jumps, self.state_edges.size + 1, 1)
         rule = IndexRule(self.rule.state_values, 0.5, None) if self.rule.windowed else self.rule
         memory = dataclasses.replace(self.present.index, window=rule.blank().window)
+        # The factor's share of the variance goes to the drawn returns.
+        gain = float(np.sqrt(np.mean(self.factor.snapshots[:, 0] ** 2))) if self.factor else 1.0
         return dataclasses.replace(
             self,
             rule=rule,
             index_edges=np.empty(0),
             kernel=markov_kernel(kernel) if geometric else kernel,
             jumps=jumps,
-            emission=self.emission and self.emission.pooled(),
+            emission=self.emission and self.emission.pooled(gain),
             present=dataclasses.replace(self.present, entry_bin=0, index=memory),
             geometric=geometric,
-            clock=self.clock and self.clock.pooled(),
+            clock=self.clock and self.clock.pooled(gain),
+            factor=None,
         )
 
 
@@ -198,11 +208,12 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
     """Count sojourns by cell."""
     indexed, states, times = Indexed.of(sample, lam, memory, n_bins, index_rule), sample.states, sample.jump_times
     index, edges, index_bins, jumps = indexed.index, indexed.edges, indexed.index_bins, indexed.jumps
-    emission, clock = None, None
+    emission, clock, factor = None, None, None
     if drawn:
         emission = estimate_emission(sample.returns, sample.by_state, index_bins, sample.state_values, edges.size + 1)
         if sample.clocking:
             clock = estimate_clock(sample.clocking, sample.returns, index, index_bins, emission)
+            factor = sample.clocking.factor and with_quantum(sample.clocking.factor, clock.quantum)
     snapshots = np.linspace(times[0], states.size - 1, N_SNAPSHOTS).astype(np.int64)
     return Estimate(
         rule=indexed.rule,
@@ -215,4 +226,6 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
         snapshot_index=index[snapshots],
         present=Present(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), indexed.memory),
         clock=clock,
+        factor=factor,
+        start_support=SUPPORT_FOR_TAILS if drawn else MIN_CELL_COUNT,
     )

@@ -1,4 +1,4 @@
-"""The time-of-day scale: how large returns are in each slot of the day, and over the night."""
+"""The time-of-day scale: how large returns are in each slot of the day and of the week, and over the night."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.clocks import MINUTE
 from .timetable import Places, Timetable
+from .weekly import blocks_of, estimate_weekly
 
 MIN_DAYS = 10
 USUAL_SHARE = 0.2
@@ -26,9 +27,20 @@ class Profile:
     scales: np.ndarray
     """float64, for each slot of the day."""
     night_scale: float | None
+    weekly: np.ndarray | None = None
+    """float64: a further scale for each block of the week, in a market that trades round the clock."""
+
+    @property
+    def largest(self) -> float:
+        """No scale within a session is larger."""
+        return float(self.scales.max() * (1 if self.weekly is None else self.weekly.max()))
+
+    def within_sessions(self, places: Places) -> np.ndarray:
+        scales = self.scales[places.slot]
+        return scales if self.weekly is None else scales * self.weekly[blocks_of(places, self.scales.size)]
 
     def at(self, places: Places) -> np.ndarray:
-        scales = self.scales[places.slot]
+        scales = self.within_sessions(places)
         return scales if self.night_scale is None else np.where(places.is_night, self.night_scale, scales)
 
 
@@ -58,10 +70,12 @@ def estimate_profile(returns: np.ndarray, places: Places, table: Timetable) -> P
         variances = _smoothed(shares, slot[moved], day[moved], usual, table.step)
         variances = np.maximum(variances / variances[slot].mean(), FLOOR**2)
     scales = np.sqrt(variances / variances[slot].mean())
+    weekly = estimate_weekly(returns / scales[places.slot], places, table)
+    if weekly is not None:
+        weekly = weekly / np.sqrt(np.mean(Profile(scales, None, weekly).at(places)[~night] ** 2))
     # Mean sizes, since one crash would decide a mean square.
-    sizes = np.abs(returns[night])
-    night_scale = float(sizes.mean() / np.mean(np.sqrt(squares) / scales[slot])) if sizes.any() else None
-    return Profile(scales, night_scale)
+    sizes, by_day = np.abs(returns[night]), np.sqrt(squares) / Profile(scales, None, weekly).at(places)[~night]
+    return Profile(scales, float(sizes.mean() / by_day.mean()) if sizes.any() else None, weekly)
 
 
 def _smoothed(shares: np.ndarray, slot: np.ndarray, day: np.ndarray, usual: np.ndarray, step: int) -> np.ndarray:

@@ -6,21 +6,25 @@ import dataclasses
 from typing import Annotated
 
 import msgspec
+import numpy as np
 
 from ..support import limits
 from ..support.files import PathLike, read_archive, write_archive
 from .clock import Clock
 from .emission import Emission
 from .estimate import Estimate, Present
+from .factor import Factor, FactorRule, FactorState
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
-from .kernel import Jumps, Kernel
+from .kernel import MIN_CELL_COUNT, Jumps, Kernel
 from .notes import Notes
 from .profile import Profile
+from .running_sojourn import SUPPORT_FOR_TAILS
 from .timetable import Timetable
 from .validation import validate
 
-VERSION = 2
-"""It adds the clock. A model without one is written as version 1, which earlier releases also read."""
+VERSION = 3
+"""Version 2 adds the clock, and 3 the daily volatility factor, the weekly pattern and the start's support. A model is
+written in the lowest version that holds it, which earlier releases may also read."""
 
 DTYPES = {
     "state_values": "f8",
@@ -43,6 +47,10 @@ DTYPES = {
     "emission_pooled_codes": "i2",
     "clock_scales": "f8",
     "clock_night_codes": "i2",
+    "clock_weekly": "f8",
+    "factor_days": "i8",
+    "factor_history": "f8",
+    "factor_snapshots": "f8",
 }
 
 
@@ -54,6 +62,16 @@ class ClockHeader(msgspec.Struct, frozen=True):
     night_scale: float | None
     reopening: Reopening
     n_nights: Count
+
+
+class FactorHeader(msgspec.Struct, frozen=True):
+    rule: dict[str, float]
+    present: dict[str, float]
+    unit: float
+    steps_per_day: float
+    quantum: float
+    feedback_scale: float
+    reversal: float
 
 
 class PresentHeader(msgspec.Struct, frozen=True):
@@ -73,6 +91,8 @@ class Header(msgspec.Struct, frozen=True):
     notes: Notes
     timetable: Timetable | None = None
     clock: ClockHeader | None = None
+    factor: FactorHeader | None = None
+    start_support: Annotated[int, msgspec.Meta(ge=1, le=SUPPORT_FOR_TAILS)] = MIN_CELL_COUNT
 
 
 def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
@@ -92,6 +112,10 @@ def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
     clock = estimate.clock
     if clock:
         arrays |= {"clock_scales": clock.profile.scales, "clock_night_codes": clock.night_codes}
+    if clock and clock.profile.weekly is not None:
+        arrays["clock_weekly"] = clock.profile.weekly
+    if factor := estimate.factor:
+        arrays |= {"factor_days": factor.days, "factor_history": factor.history, "factor_snapshots": factor.snapshots}
     header = Header(
         lam=estimate.rule.lam,
         memory=estimate.rule.memory,
@@ -103,13 +127,41 @@ def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
         clock=ClockHeader(clock.quantum, clock.profile.night_scale, estimate.rule.reopening, clock.n_nights)
         if clock
         else None,
+        factor=_factor_header(factor) if factor else None,
+        start_support=estimate.start_support,
     )
     write_archive(
         path,
         "model",
-        VERSION if clock else 1,
+        _lowest_version(estimate),
         msgspec.structs.asdict(header),
         {name: array.astype(DTYPES[name]) for name, array in arrays.items()},
+    )
+
+
+def _lowest_version(estimate: Estimate) -> int:
+    if estimate.start_support != MIN_CELL_COUNT:  # as for every model with the factor or a weekly pattern
+        return 3
+    return 2 if estimate.clock else 1
+
+
+def _factor_header(factor: Factor) -> FactorHeader:
+    constants = factor.unit, factor.steps_per_day, factor.quantum, factor.feedback_scale, factor.reversal
+    return FactorHeader(factor.rule._asdict(), factor.present._asdict(), *constants)
+
+
+def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
+    return Factor(
+        rule=FactorRule(**header.rule),
+        unit=header.unit,
+        steps_per_day=header.steps_per_day,
+        present=FactorState(**header.present),
+        days=arrays["factor_days"],
+        history=arrays["factor_history"],
+        snapshots=arrays["factor_snapshots"],
+        quantum=header.quantum,
+        feedback_scale=header.feedback_scale,
+        reversal=header.reversal,
     )
 
 
@@ -123,7 +175,7 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
         if header.quantum is not None:
             emission = Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], header.quantum)
         if facts:
-            profile = Profile(arrays["clock_scales"], facts.night_scale)
+            profile = Profile(arrays["clock_scales"], facts.night_scale, arrays.get("clock_weekly"))
             clock = Clock(profile, facts.quantum, arrays["clock_night_codes"], facts.n_nights)
         estimate = Estimate(
             rule=IndexRule(arrays["state_values"], header.lam, header.memory, facts.reopening if facts else NO_FADING),
@@ -138,8 +190,11 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
             geometric=header.geometric,
             clock=clock,
             timetable=header.timetable,
+            factor=_factor(header.factor, arrays) if header.factor else None,
+            start_support=header.start_support,
         )
-        if (emission is None) == ("emission_codes" in arrays) or (clock is None) == ("clock_scales" in arrays):
+        parts = {"emission_codes": emission, "clock_scales": clock, "factor_days": header.factor}
+        if any((part is None) == (name in arrays) for name, part in parts.items()):
             raise ValueError("its header does not match its arrays")
         validate(estimate, header.notes)
         return estimate, header.notes

@@ -42,13 +42,22 @@ class Places:
     """Whether it is the first after a night: four hours or more without trading."""
     spans: np.ndarray
     """Whether it is the move across a closure, be that a night or a break."""
+    is_new_day: np.ndarray
+    """Whether it is the first of its trading day."""
 
-    def __getitem__(self, steps: slice) -> Places:
+    def __getitem__(self, steps: slice | np.ndarray) -> Places:
         return Places(*(column[steps] for column in vars(self).values()))
 
     @property
     def is_night(self) -> np.ndarray:
         return self.opens & self.spans
+
+    def within_sessions(self) -> Places:
+        """Without the returns that span a closure. The one after each then opens its session, or its day."""
+        opens, is_new_day = (
+            flags | np.append(False, (flags & self.spans)[:-1]) for flags in (self.opens, self.is_new_day)
+        )
+        return dataclasses.replace(self, opens=opens, is_new_day=is_new_day)[~self.spans]
 
 
 class Timetable(msgspec.Struct, frozen=True):
@@ -99,7 +108,7 @@ class Timetable(msgspec.Struct, frozen=True):
     def usual_places(self, local: np.ndarray, idle: np.ndarray) -> Places:
         day, since_opening = np.divmod(local - self.day_start, DAY)
         opens, spans = (idle >= ALWAYS_CLOSED) & self.is_intraday, (idle > 0) & self.has_nights
-        return Places(local, day, since_opening // self.step, opens, spans)
+        return Places(local, day, since_opening // self.step, opens, spans, since_opening < idle + self.step)
 
     def _starts_at_opening(self, stamps: Stamps) -> bool:
         usual = self.week_stamps

@@ -14,6 +14,7 @@ from ..support import checks
 from ..support.origin import Origin
 from .continuity import check_continuity
 from .estimate import Estimate
+from .factor import FactorTrace
 from .notes import N_LAST_RETURNS, Notes
 from .stamps import Stamps
 from .timetable import Places, Timetable
@@ -25,12 +26,14 @@ if TYPE_CHECKING:
 
 class Seen(NamedTuple):
     scaled: np.ndarray
-    """The returns, divided by the clock's scales if there is one."""
+    """The returns, divided by the scales of the clock and the daily factor if there are such."""
     scales: np.ndarray | float = 1.0
     opens: np.ndarray | None = None
+    factor: FactorTrace | None = None
 
 
 def as_seen(estimate: Estimate, returns: Any) -> Seen:
+    """A series by itself: the daily factor starts at its usual level, as it did in the fit."""
     values, table = checks.series(returns), estimate.timetable
     if not estimate.clock or not table or not values.size:
         return Seen(values)
@@ -38,14 +41,24 @@ def as_seen(estimate: Estimate, returns: Any) -> Seen:
     if stamps is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
     _check_zones(table.zone is None, stamps.zone is None)
-    return seen_at(estimate, values, table.place(stamps))
+    fresh = dataclasses.replace(estimate, factor=estimate.factor and estimate.factor.restarted())
+    return seen_at(fresh, values, table.place(stamps))
 
 
-def seen_at(estimate: Estimate, values: np.ndarray, places: Places) -> Seen:
-    if not estimate.clock:
+def seen_at(estimate: Estimate, values: np.ndarray, places: Places | None, moments: np.ndarray | None = None) -> Seen:
+    """Returns that follow the model's data. The daily factor's state is kept after each number in `moments`."""
+    if not estimate.clock or places is None:
         return Seen(values)
-    scales = estimate.clock.profile.at(places)
-    return Seen(values / scales, scales, places.opens)
+    seasonal = estimate.clock.profile.at(places)
+    trace = estimate.factor.trace(values, seasonal, places, moments) if estimate.factor else None
+    scales = seasonal * trace.levels if trace else seasonal
+    return Seen(values / scales, scales, places.opens, trace)
+
+
+def moved_on(estimate: Estimate, seen: Seen) -> Estimate:
+    """With its present at the end of those returns."""
+    moved = estimate.continued(seen.scaled, seen.opens)
+    return dataclasses.replace(moved, factor=seen.factor.moved) if seen.factor else moved
 
 
 def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, Notes]:
@@ -62,9 +75,10 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
     stamps = Stamps.of(returns, table.zone) if table else None
     if table and stamps:
         places = table.place(stamps, follows=True)
-        seen, table = seen_at(estimate, values, places), table.ended(stamps, places)
-        if not table.has_nights and places.spans.any():
-            seen = _without(seen, places.spans)
+        table = table.ended(stamps, places)
+        if not table.has_nights:
+            values, places = values[~places.spans], places.within_sessions()
+        seen = seen_at(estimate, values, places)
     elif table and estimate.clock:
         if is_timed:
             raise InputError("Some of the returns' times are repeated or missing; make them with to_returns.")
@@ -72,18 +86,11 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
         notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
     else:
         seen, table = Seen(values), None
-    moved = estimate.continued(seen.scaled, seen.opens)
-    return dataclasses.replace(moved, timetable=table and renewed(table)), notes
+    return dataclasses.replace(moved_on(estimate, seen), timetable=table and renewed(table)), notes
 
 
 def _last_time(table: Timetable | None, n_steps: int) -> str | None:
     return table.times(n_steps - 1, 1)[0].isoformat() if table else None
-
-
-def _without(seen: Seen, spans: np.ndarray) -> Seen:
-    """Nights, for a model that has none. The return after each then opens its day."""
-    opens = seen.opens if seen.opens is None else (seen.opens | np.append(False, (seen.opens & spans)[:-1]))[~spans]
-    return Seen(seen.scaled[~spans], opens=opens)
 
 
 def unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:

@@ -16,15 +16,19 @@ from ..support.clocks import DAY, SECOND, WEEK, time_zone
 from .bins import INDEX_RULES
 from .emission import MAX_CODE, N_SLOTS
 from .estimate import Estimate
+from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, STATE_SIZE, FactorState
 from .index import FIXED_ONE, IndexRule
+from .kernel import MIN_CELL_COUNT
 from .notes import Notes
 from .timetable import LAST_STAMP
+from .weekly import BLOCKS_PER_DAY, WEEKDAYS
 
 
 def validate(estimate: Estimate, notes: Notes) -> None:
     try:
         _validate_chain(estimate)
         _validate_times(estimate)
+        _validate_factor(estimate)
         _validate_notes(notes)
     except InputError as error:  # whose advice is for options, not for a file
         raise ValueError(str(error).split(";")[0]) from None
@@ -45,8 +49,10 @@ def _validate_chain(estimate: Estimate) -> None:
     n_states, n_bins = kernel.counts.shape
     _require("size", 2 <= n_states <= limits.MAX_STATES and 1 <= n_bins <= limits.MAX_INDEX_BINS)
     _require("lam or memory", 0 < rule.lam <= 1 and (rule.memory is None or 1 <= rule.memory <= limits.MAX_MEMORY))
-    values = rule.state_values
-    _require("state values", values.shape == (n_states,) and values.min() > -1 and values.max() < 1e7 and rule.unit > 0)
+    # With a clock these are returns that have been divided by a scale, which may be small.
+    values, lowest = rule.state_values, -1e7 if estimate.clock else -1
+    _require("state values", values.shape == (n_states,) and lowest < values.min() <= values.max() < 1e7)
+    _require("state values", rule.unit > 0)
     for edges, size in ((estimate.state_edges, n_states), (estimate.index_edges, n_bins)):
         _require("edges", edges.shape == (size - 1,) and np.isfinite(edges).all() and (np.diff(edges) > 0).all())
     _require("edges", _within(estimate.index_edges, 0, np.inf))
@@ -74,12 +80,13 @@ def _validate_chain(estimate: Estimate) -> None:
     _require("window", window.shape == rule.blank().window.shape)
     if rule.windowed:
         _validate_window(rule, window, present.index.n_seen)
+    _require("start", estimate.emission or estimate.start_support == MIN_CELL_COUNT)
     if emission := estimate.emission:
         for codes, width in ((emission.codes, n_bins), (emission.pooled_codes, 1)):
             _require("drawn returns", codes.shape == (n_states, width, N_SLOTS) and _within(codes, 0, 2 * MAX_CODE))
             _require(
                 "drawn returns",
-                1e-100 < emission.quantum < 1e4 and (int(codes.min()) - MAX_CODE) * emission.quantum > -1,
+                1e-100 < emission.quantum < 1e4 and (int(codes.min()) - MAX_CODE) * emission.quantum > lowest,
             )
 
 
@@ -100,12 +107,35 @@ def _validate_times(estimate: Estimate) -> None:
         _require("clock", table and table.is_intraday and emission)
         assert table and emission
         scales, night_scale, (keep, add) = clock.profile.scales, clock.profile.night_scale, estimate.rule.reopening
+        weekly = clock.profile.weekly
         _require("clock", scales.shape == (table.n_slots,) and scales.min() > 1e-6)
-        _require("clock", emission.quantum * scales.max() <= clock.quantum < 1e4)
+        _require("clock", weekly is None or (weekly.shape == (WEEKDAYS * BLOCKS_PER_DAY,) and weekly.min() > 1e-6))
+        _require("clock", emission.quantum * clock.profile.largest <= clock.quantum * (1 + 1e-12) < 1e4)
         _require("reopening", 0 <= keep <= 1 and 0 <= add <= 1 - keep + 1e-9)
         n_rows = 0 if night_scale is None else emission.codes.shape[1] + 1
         _require("nights", clock.night_codes.shape == (n_rows, N_SLOTS) and _within(clock.night_codes, 0, 2 * MAX_CODE))
         _require("nights", night_scale is None or 1e-30 < night_scale < 1e30)
+
+
+def _validate_factor(estimate: Estimate) -> None:
+    """Nothing may overflow in float32, or divide by zero."""
+    factor, what = estimate.factor, "daily volatility factor"
+    if factor is None:
+        return
+    _require(what, estimate.clock and estimate.emission)
+    assert estimate.clock and estimate.emission
+    rule, history = factor.rule, factor.history
+    _require(what, _within(rule, -100, 100) and _within([*rule[:4], rule.intercept, *rule.weights], 0, 2))
+    _require(what, abs(rule.intercept + sum(rule.weights) - 1) < 1e-9)
+    _require(what, _within([factor.steps_per_day, factor.feedback_scale], 1e-3, 1e6) and 1e-100 < factor.unit < 1e7)
+    _require(what, estimate.clock.quantum <= factor.quantum <= max(estimate.clock.quantum, factor.unit))
+    _require(what, factor.quantum < 1e6 * factor.unit and abs(factor.reversal) < 1)
+    _require(what, factor.snapshots.shape == (estimate.snapshot_index.size, STATE_SIZE))
+    states = FactorState(*np.vstack([factor.snapshots, factor.present]).T)
+    _require(what, _within(states, -1e24, 1e24) and _within(states._replace(move=states.count)[:-1], 0, 1e24))
+    _require(what, history.ndim == 1 and history.shape == factor.days.shape)
+    _require(what, _within(np.append(history, states.level), LOWEST_LEVEL, HIGHEST_LEVEL))
+    _require(what, _within(factor.days, -LAST_STAMP // DAY - 1, LAST_STAMP // DAY + 1))
 
 
 def _validate_window(rule: IndexRule, window: np.ndarray, n_seen: int) -> None:

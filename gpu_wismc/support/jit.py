@@ -19,6 +19,7 @@ def _source_digest() -> str:
         *sorted((root / "backends" / "cpu").rglob("*.py")),
         root / "model" / "index.py",
         root / "model" / "emission.py",
+        root / "model" / "factor.py",
     ]
     sources += [root / "backends" / "base.py", root / "backends" / "philox.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:10]

@@ -12,7 +12,7 @@ from ...support.machine import usable_cores
 from ..base import Address, Appetite, Backend, Centring, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import extremes, lags, lockstep, passages, products, serial
+from . import extremes, factor, lags, lockstep, passages, products, serial
 from .layout import aligned
 from .random import round_keys
 from .staging import host_target
@@ -112,6 +112,9 @@ class NumbaBackend(Backend):
         for array, whole in zip(arrays, padded, strict=True):
             if array is not None and whole is not None:
                 array[...] = whole[:, :n_paths]
+
+    def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
+        factor.apply_factor(self.vector_bytes)(constants, lanes.registers, steps, codes)
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         lags.count_pairs(self.vector_bytes, tile, n_old, levels, n_levels, counts)

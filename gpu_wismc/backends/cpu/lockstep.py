@@ -226,8 +226,9 @@ def advance_lockstep(
                         slots + at, lanes
                     )
             if drawn and tick:
-                for at in loop(0, width, lanes):
-                    drawn[out_at + at] = tick.scaled(drawn.load(out_at + at, lanes))
+                with when(tick.factor.differs(1 << FACTOR_BITS)):
+                    for at in loop(0, width, lanes):
+                        drawn[out_at + at] = tick.scaled(drawn.load(out_at + at, lanes))
             for lane in set_bits(unsettled.value):
                 found = model.search(pendings[lane] + ONE_STEP, places[lane] >> model.guide_bits, words[lane])
                 pendings[lane] = found - ONE_STEP

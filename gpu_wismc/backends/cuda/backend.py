@@ -118,8 +118,9 @@ class CudaBackend(Backend):
         n_paths = lanes.registers.shape[1]
         self.launch(
             "begin_paths", n_paths, pool_registers=pool.registers, pool_window=pool.window, thresholds=thresholds,
-            pool_size=thresholds.size, window_rows=len(pool.window), seed=address.seed, first_path=address.first_path,
-            bounds=bounds, n_pools=bounds.shape[1] - 1, n_paths=n_paths, registers=lanes.registers, window=lanes.window,
+            pool_size=thresholds.size, register_rows=len(pool.registers), window_rows=len(pool.window),
+            seed=address.seed, first_path=address.first_path, bounds=bounds, n_pools=bounds.shape[1] - 1,
+            n_paths=n_paths, registers=lanes.registers, window=lanes.window,
         )  # fmt: skip
 
     def advance(
@@ -144,6 +145,15 @@ class CudaBackend(Backend):
                 n_paths=n_paths, step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],
                 ticks=None if ticks is None else ticks[rows],
+            )  # fmt: skip
+
+    def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:
+        n_paths = codes.shape[1]
+        for first in range(0, len(codes), self.launch.max_steps):
+            rows = slice(first, first + self.launch.max_steps)
+            self.launch(
+                "apply_factor", n_paths, constants=constants, registers=lanes.registers, steps=steps[rows],
+                n_steps=len(codes[rows]), n_paths=n_paths, codes=codes[rows],
             )  # fmt: skip
 
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:

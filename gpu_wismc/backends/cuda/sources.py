@@ -22,6 +22,7 @@ KERNELS = {
     "philox_only": ("philox.cu", ()),
     "begin_paths": ("advance.cu", ()),
     "advance_paths": ("advance.cu", ("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
+    "apply_factor": ("factor.cu", ()),
     "pack_levels": ("lags.cu", ("N_LEVELS",)),
     "count_pairs": ("lags.cu", ("N_LEVELS",)),
     "look_up_values": ("lags.cu", ("DRAWN",)),

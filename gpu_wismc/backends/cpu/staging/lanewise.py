@@ -36,6 +36,11 @@ def suffix(value: Value) -> str:
     )
 
 
+def sqrt(value: Value) -> Value:
+    """Correctly rounded."""
+    return Value(call(f"llvm.sqrt.{suffix(value)}", value.raw.type, value.raw), value.dtype)
+
+
 def popcount(value: Value) -> Value:
     return Value(call(f"llvm.ctpop.{suffix(value)}", value.raw.type, value.raw), value.dtype)
 

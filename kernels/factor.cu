@@ -1,0 +1,64 @@
+// Scale drawn returns by the daily volatility factor; gpu_wismc/model/factor.py explains it.
+
+constexpr i32 RECENT = 4, FEEDBACK = 5, FACTOR_STATE = 6, STATE_SIZE = 8;
+constexpr float MAX_SIZE = 16383.0f, ROUNDING = 12582912.0f + MAX_SIZE, RESIDUE = 1.0f / (1 << 20);
+constexpr float LOWEST_LEVEL = 0.05f, HIGHEST_LEVEL = 20.0f;
+
+struct FactorRule {
+    float fast_gain, medium_gain, slow_gain, trend_gain, usual_move;
+    float intercept, fast_weight, medium_weight, slow_weight, leverage;
+};
+
+struct FactorStep {
+    float reversal, keep, gain, scale, to_adjusted, to_move, is_counted, is_new_day;
+};
+
+struct FactorState {
+    float level, squares, move, count, fast, medium, slow, trend;
+
+    // Division and the square root are correctly rounded, as on the CPU, unless fast math is asked for.
+    INLINE void next_day(const FactorRule& rule, float feedback) {
+        const float volatility_sum = __fsqrt_rn(squares * count) * feedback;
+        fast = (fast + volatility_sum * rule.fast_gain) / (count * rule.fast_gain + 1.0f);
+        medium = (medium + volatility_sum * rule.medium_gain) / (count * rule.medium_gain + 1.0f);
+        slow = (slow + volatility_sum * rule.slow_gain) / (count * rule.slow_gain + 1.0f);
+        trend = (trend + (move * feedback - volatility_sum * rule.usual_move)) / (count * rule.trend_gain + 1.0f);
+        level = fast * rule.fast_weight + medium * rule.medium_weight + slow * rule.slow_weight;
+        level = fminf(fmaxf(level + trend * rule.leverage + rule.intercept, LOWEST_LEVEL), HIGHEST_LEVEL);
+        squares = move = count = 0.0f;
+    }
+};
+
+// A thread per path. All paths of a launch close their days at the same steps, so no warp diverges.
+KERNEL apply_factor(const float* __restrict__ constants, i32* __restrict__ registers, const float* __restrict__ steps,
+                    i32 n_steps, i32 n_paths, i16* __restrict__ codes) {
+    const i64 path = thread_number(), stride = n_paths;
+    if (path >= n_paths) return;
+    registers += path;
+    const auto saved = [&](i32 field) { return __int_as_float(registers[(FACTOR_STATE + field) * stride]); };
+    FactorState state{saved(0), saved(1), saved(2), saved(3), saved(4), saved(5), saved(6), saved(7)};
+    float recent = __int_as_float(registers[RECENT * stride]);
+    const float feedback = __int_as_float(registers[FEEDBACK * stride]);
+
+    codes += path;
+    for (i32 row = 0; row < n_steps; ++row, codes += stride) {
+        const FactorStep step = ((const FactorStep*)steps)[row];
+        if (step.is_new_day > 0.0f) state.next_day(*(const FactorRule*)constants, feedback);
+        const float drawn = (float)*codes - MAX_SIZE;
+        const float unbounded = (drawn - recent * step.reversal) * step.scale * state.level;
+        recent = recent * step.keep + (drawn * step.gain + RESIDUE);
+        const float size = fminf(fmaxf(unbounded, -MAX_SIZE), MAX_SIZE);
+        *codes = (i16)__float_as_int(size + ROUNDING);
+        const float adjusted = size * step.to_adjusted;
+        state.squares += adjusted * adjusted;
+        state.move += size * step.to_move;
+        state.count += step.is_counted;
+    }
+
+    registers[RECENT * stride] = __float_as_int(recent);
+    const float fields[] = {state.level, state.squares, state.move, state.count,
+                            state.fast,  state.medium,  state.slow, state.trend};
+#pragma unroll
+    for (i32 field = 0; field < STATE_SIZE; ++field)
+        registers[(FACTOR_STATE + field) * stride] = __float_as_int(fields[field]);
+}
