@@ -25,6 +25,7 @@ from . import calibration, holdout, search
 from .anchoring import anchored
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
+from .default_size import SIZES_WITH_CLOCK, lam_with_clock
 from .measures import is_noise, standard_acf, standard_fpt
 
 if TYPE_CHECKING:
@@ -68,10 +69,12 @@ def fit(
         backend, threads, device, progress: for the simulations behind 'auto'. They do not change the model.
         clock: scale returns by their time of day, and fit the chain to the rest. It implies drawn returns, and needs
             a Series with times. Nights from `to_returns(overnight=True)` then get a law of their own.
-        criterion: 'acf' matches the simulated ACF of squared returns. 'likelihood', the default with a clock, scores
-            days that were held out, and simulates nothing.
+        criterion: 'acf' matches the simulated ACF of squared returns. 'likelihood' scores days that were held
+            out. By default it is 'acf'; but with a clock nothing is searched, and 'auto' takes values that suit risk.
         calendar: an exchange's code, such as 'XNYS', for the sessions after the data. By default that of
             `to_returns`, or else they follow the data's week.
+        long_memory: also scale each day by a daily volatility factor, which remembers the last weeks. It needs the
+            clock, and is on by default with it.
 
     >>> model = fit(returns, lam=0.97, n_states=5, n_index_bins=5)  # doctest: +SKIP
     """
@@ -82,16 +85,20 @@ def fit(
     fitter.timetable = _settled_timetable(
         fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
     )
-    sizes = _sizes(fitter, n_states, n_index_bins)
+    has_defaults = fitter.rules.clock and criterion is None
+    sizes = _sizes(fitter, n_states, n_index_bins, SIZES_WITH_CLOCK if has_defaults else search.SIZES)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(size.n_index_bins == 1 for size in sizes):
         lams = (search.FALLBACK_LAM,)  # with one bin the index plays no part
+    is_open = len(sizes) > 1 or len(lams) > 1
+    if has_defaults and fitter.timetable:  # the one candidate is still scored, for `Model.calibration`
+        sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable),)
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
     chosen, table = candidates[0], None
-    if len(candidates) > 1 and by_likelihood:
+    if is_open and by_likelihood:
         chosen, table = holdout.choose_model(fitter, candidates, options)
         calibration.warn_at_edge(chosen.lam, lams)
-    elif len(candidates) > 1:
+    elif is_open:
         chosen, table = search.choose_model(Contest(fitter, options), candidates)
 
     sample = fitter.sample(chosen.n_states)
@@ -156,7 +163,7 @@ def calibrate(
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.rules)
-    size = _sizes(fitter, n_states, n_index_bins)[0]
+    size = _sizes(fitter, n_states, n_index_bins, search.SIZES)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):
         raise InputError("lams and memories must be lists, as in lams=[0.95, 0.97], memories=[10, None].")
     pairs = list(itertools.product(map(checks.lam, lams), map(_check_memory, memories)))
@@ -194,11 +201,11 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
     return with_calendar(table, calendar) if table and calendar else table
 
 
-def _sizes(fitter: Fitter, n_states: Any, n_index_bins: Any) -> list[Size]:
+def _sizes(fitter: Fitter, n_states: Any, n_index_bins: Any, for_drawn: tuple[Size, ...]) -> list[Size]:
     rules = fitter.rules
     states = _count("n_states", n_states, rules.state_edges, 2, limits.MAX_STATES)
     bins = _count("n_index_bins", n_index_bins, rules.index_edges, 1, limits.MAX_INDEX_BINS)
-    usual = search.SIZES if rules.drawn else (PAPER_SIZE,)
+    usual = for_drawn if rules.drawn else (PAPER_SIZE,)
     sizes = [Size(states or size.n_states, bins or size.n_index_bins) for size in usual]
     return search.affordable(list(dict.fromkeys(sizes)), fitter.sample)
 

@@ -123,7 +123,7 @@ SHAPE = (
     opt("--clock/--no-clock", "Scale drawn returns by their time of day.", default=None),
     opt(
         "--criterion",
-        "What 'auto' chooses by.  [default: acf; likelihood with a clock]",
+        "What 'auto' chooses by.  [default: acf; with a clock, fixed values that suit risk]",
         type=click.Choice(["acf", "likelihood"]),
     ),
     opt(
