@@ -19,6 +19,7 @@ from ..engine.progress import progress_bar
 from ..engine.slabs import Setup
 from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
+from ..model.horizon import Horizon
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq, unseen
 from ..report import backtest_page
@@ -35,7 +36,6 @@ from . import cautions, rivals, scoring
 from .fitting import fit
 from .forecasting import LEVELS, checked_drift
 from .har import har
-from .horizon import Horizon
 from .risk_model import risk_keywords
 from .rolling import Roller
 from .study import check_fitting

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..errors import EstimateWarning, InputError, warn
 from ..model.estimate import Estimate
+from ..model.horizon import Span
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
 from ..support.clocks import DAY
-from .horizon import Span
 
 MIN_TAIL_PATHS = 20
 MIN_SPANS = 20

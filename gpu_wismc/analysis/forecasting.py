@@ -17,6 +17,7 @@ from ..engine.keepers import ResidentKeeper
 from ..engine.samples import Ordered, Samples, take_samples
 from ..engine.start import StartChoice
 from ..errors import InputError
+from ..model.horizon import Horizon, Span
 from ..model.model import Model, notes_of
 from ..model.timetable import Timetable
 from ..model.week import with_calendar
@@ -25,7 +26,6 @@ from ..stats.fpt import FPT, TIE
 from ..support import checks, limits, portable
 from ..support.files import PathLike
 from . import cautions
-from .horizon import Horizon, Span
 from .outlook import FAN_QUANTILES, Forecast
 
 if TYPE_CHECKING:

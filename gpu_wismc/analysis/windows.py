@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..model.horizon import Horizon
 from ..model.stamps import Stamps
 from ..model.timetable import Places, Timetable
 from ..model.week import learn_timetable
 from ..support import checks, limits
 from ..support.clocks import DAY
 from ..support.origin import Origin
-from .horizon import Horizon
 
 MOST_TIMES_OF_DAY = 16
 LONGEST_NIGHT_DAYS = 5

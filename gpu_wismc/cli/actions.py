@@ -181,9 +181,9 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         steps.connected(options, engine.scheduler) as options,
     ):
         from ..analysis.forecasting import BARRIERS, checked_drift, checked_position
-        from ..analysis.horizon import Horizon
         from ..analysis.outlook import wording
         from ..analysis.risk_model import risk_keywords
+        from ..model.horizon import Horizon
         from ..report.forecast_page import write_forecast
 
         Horizon.parsed(wanted.horizon), checked_drift(wanted.drift), checked_position(wanted.position)  # before a fit

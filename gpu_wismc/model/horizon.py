@@ -12,9 +12,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..gridding.spacing import format_duration, parse_freq
-from ..model.timetable import Timetable
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR, MINUTE
+from .timetable import Timetable
 
 WANTED = "a number of steps, or a duration such as '30min', '2h', '1d' or '1w'"
 
