@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.choice import EngineOptions
+from ..engine.drift import checked_drift
 from ..engine.job import Seed, check_seed
 from ..engine.progress import progress_bar
 from ..engine.slabs import Setup
@@ -34,7 +35,7 @@ from ..support.folders import BACKTEST, check_run_folder
 from ..support.origin import Origin
 from . import cautions, rivals, scoring
 from .fitting import fit
-from .forecasting import LEVELS, checked_drift
+from .forecasting import LEVELS
 from .har import har
 from .risk_model import risk_keywords
 from .rolling import Roller

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..engine.choice import EngineOptions, plan_job
+from ..engine.drift import checked_drift, own_drift, trend_for
 from ..engine.ensemble import run_ensemble, settled_seed
 from ..engine.job import Job, Seed
 from ..engine.keepers import ResidentKeeper
@@ -23,6 +24,7 @@ from ..model.timetable import Timetable
 from ..model.week import with_calendar
 from ..stats.extremes import Extremes
 from ..stats.fpt import FPT, TIE
+from ..stats.timeline import Timeline
 from ..support import checks, limits, portable
 from ..support.files import PathLike
 from . import cautions
@@ -37,7 +39,6 @@ DRAWDOWN_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 FAN_STEPS = 16
 RESAMPLED_PATHS = 256
 """Paths to a refitted kernel. They are short, so a batch is larger than an ensemble's."""
-PILOT_STEPS, PILOT_PATHS = 1 << 26, (1 << 11, 1 << 17)
 
 
 def forecast(
@@ -88,10 +89,8 @@ def forecast(
     job = Job.checked(model, 1, settled_seed(seed, options), start, RESAMPLED_PATHS if resample is True else resample)
     notes = notes_of(model)
     freq = notes.grid.freq if notes.grid else None
-    job = _on_calendar(job, calendar)
-    # Paths that start anywhere still need the market's hours, to turn a duration into steps.
-    table = job.timetable or (job.estimate.timetable.at_close() if job.estimate.timetable else None)
-    job = dataclasses.replace(job, n_steps=asked.n_steps(table, freq))
+    job = _on_calendar(job, calendar).lasting(asked, freq)
+    table = job.hours
     span = Span.of(job.n_steps, table, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
     cautions.check_barriers(barriers, last_price)
@@ -107,8 +106,8 @@ def forecast(
     end, high, low, fall = range(steps.size - 1, steps.size + 3)
     returns = portable.expm1(samples.values(end))
     if expected is None:
-        cautions.check_drift(_mean(returns), returns)
-    fan = _fan(samples, steps, trend.error, last_price, job.timetable)
+        cautions.check_drift(portable.mean(returns), returns)
+    fan = _fan(samples, steps, trend.error, last_price, job.timeline)
     return Forecast(
         horizon=job.n_steps,
         n_paths=n_paths,
@@ -126,18 +125,10 @@ def forecast(
         drawdowns=_drawdown(samples.values(fall)),
         duration=_duration(span, table),
         end_time=fan["time"].iloc[-1].isoformat() if "time" in fan else None,
-        drift=_mean(returns) if expected is None else expected,
+        drift=portable.mean(returns) if expected is None else expected,
         drift_is_fitted=expected is None,
         position=position,
     )
-
-
-def checked_drift(drift: Any) -> float | None:
-    """None for the model's own."""
-    if drift is None or (isinstance(drift, str) and drift == "fitted"):
-        return None
-    wanted = "the expected return over the horizon as a fraction, such as 0 or 0.001; or 'fitted'"
-    return checks.real("drift", drift, -1, 100, wanted)
 
 
 def checked_position(position: Any) -> float | None:
@@ -171,19 +162,10 @@ class _Trend(NamedTuple):
 
 
 def _trend_for(expected: float, job: Job, n_paths: int, options: EngineOptions) -> _Trend:
-    """The model's own drift is measured on its first paths. Their number depends on the horizon alone."""
-    n_pilots = int(np.clip(PILOT_STEPS // job.n_steps, *PILOT_PATHS))
-    pilot = dataclasses.replace(job, resample=0), Extremes(np.array([job.n_steps])), n_pilots, options.for_small_jobs
-    returns = portable.expm1(_sampled(*pilot).values(0))
-    mean = _mean(returns)
-    per_step = (portable.log(1 + expected) - portable.log(1 + mean)) / job.n_steps
+    own = own_drift(job, options)
     # Up to twice the pilot's paths, their errors cancel.
-    return _Trend(per_step, math.sqrt(_mean((returns - mean) ** 2) * max(0, 1 / n_pilots - 2 / n_paths)))
-
-
-def _mean(values: np.ndarray) -> float:
-    """The same on any machine."""
-    return float(np.cumsum(values)[-1]) / values.size
+    variance = own.variance * (job.n_steps / own.n_steps) ** 2 * max(0, 1 / own.n_paths - 2 / n_paths)
+    return _Trend(trend_for(expected, job.n_steps, own), math.sqrt(variance))
 
 
 def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions) -> Samples:
@@ -205,7 +187,7 @@ def _with_error(error: float, added: float) -> float:
 
 
 def _fan(
-    samples: Samples, steps: np.ndarray, trend_error: float, last_price: float | None, table: Timetable | None
+    samples: Samples, steps: np.ndarray, trend_error: float, last_price: float | None, timeline: Timeline
 ) -> pd.DataFrame:
     import pandas as pd
 
@@ -216,9 +198,8 @@ def _fan(
     fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
     if last_price:
         fan["price"] = last_price * (1 + fan["return"])
-    if table and table.can_stamp(int(steps[-1])):
-        times = table.times(0, int(steps[-1]))
-        fan["time"] = times.insert(0, pd.Timestamp(table.end_instant, tz=times.tz))[fan["step"].to_numpy()]
+    if timeline.times is not None:
+        fan["time"] = timeline.price_index()[fan["step"].to_numpy()]
     return fan
 
 

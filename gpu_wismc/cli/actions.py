@@ -98,8 +98,13 @@ def update(model_file: Path, source: Source, output: Path) -> None:
 
 
 def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> None:
+    from ..engine.drift import checked_drift, drift_in_words
+    from ..engine.job import Job
+    from ..model.horizon import Horizon
+
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    n_steps = steps.check_count("--steps", wanted.steps, limits.MAX_STEPS)
+    if wanted.steps is not None:
+        Horizon.parsed(wanted.steps, "--steps", limits.MAX_STEPS)
     steps.check_output_file(output, [model_file])
     model = load_model(model_file)
     pair = (
@@ -109,18 +114,21 @@ def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: P
         model,
         output,
         wanted.paths,
-        n_steps or model.n_returns,
+        wanted.steps or model.n_returns,
         values=wanted.values,
         first_price=wanted.first_price,
         first_path=wanted.first_path,
         start=pair or wanted.start,
         resample=wanted.resample,
+        drift=wanted.drift,
         **engine.keywords(),
     )
     click.echo(
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
+    job = Job.checked(model, record["n_steps"], record["seed"], "stationary", resample=0)
+    click.echo(drift_in_words(job, checked_drift(wanted.drift), steps.engine_options(engine)))
 
 
 def inspect(source: Source, as_json: bool) -> None:
@@ -180,9 +188,10 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         Studio.beside(options.threads) as studio,
         steps.connected(options, engine.scheduler) as options,
     ):
-        from ..analysis.forecasting import BARRIERS, checked_drift, checked_position
+        from ..analysis.forecasting import BARRIERS, checked_position
         from ..analysis.outlook import wording
         from ..analysis.risk_model import risk_keywords
+        from ..engine.drift import checked_drift
         from ..model.horizon import Horizon
         from ..report.forecast_page import write_forecast
 

@@ -146,7 +146,11 @@ def calibrate(output: Path | None, **values: Any) -> None:
 @group(
     "Paths",
     opt("--paths", "Number of paths.", type=COUNT, default=100),
-    opt("--steps", "Steps per path.  [default: as many as the fitted data]", type=COUNT),
+    opt(
+        "--steps",
+        "Steps per path, or a duration such as 30min or 5d.  [default: as many as the fitted data]",
+        type=NumberOrTime("n|time"),
+    ),
     opt("--values", "What to write.", type=click.Choice(["returns", "states", "prices"]), default="returns"),
     opt(
         "--first-price",
@@ -156,6 +160,12 @@ def calibrate(output: Path | None, **values: Any) -> None:
     opt("--start", "stationary, last, or STATE,INDEX.", default="stationary", metavar="START"),
     opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
     options.RESAMPLE,
+    opt(
+        "--drift",
+        "Expected return over a whole path, or fitted for the data's trend. To test a strategy, give 0.",
+        type=Number("x", "fitted"),
+        default="fitted",
+    ),
 )
 @group("Engine", options.SEED, *options.ENGINE)
 def simulate(model: Path, output: Path, **values: Any) -> None:

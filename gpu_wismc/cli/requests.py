@@ -115,7 +115,8 @@ class SweepFlags(Flags):
 @dataclasses.dataclass(frozen=True)
 class PathFlags(Flags):
     paths: int
-    steps: int | None
+    steps: int | str | None
+    drift: float | str
     values: str
     first_price: float | None
     start: str

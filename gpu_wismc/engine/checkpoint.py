@@ -29,7 +29,7 @@ PART_NAME = re.compile(r"paths-(\d+)-(\d+)\.npz")
 MAX_UNSAVED_BYTES = 1 << 26
 STALE_SECONDS = 3600
 DIFFERENCES = {
-    "model": "model or start",
+    "model": "model, start or drift",
     "n_steps": "path length",
     "stats": "set of statistics",
     "resample": "resampling",

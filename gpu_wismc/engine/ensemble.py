@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from ..support.files import PathLike
 from .checkpoint import Checkpoint, stored_seed
 from .choice import EngineOptions, choose
 from .cluster import Cluster
+from .drift import checked_drift, with_drift
 from .job import Job, Seed, check_paths, check_seed
 from .local import Local
 from .parts import Collector
@@ -34,7 +36,7 @@ MAX_CURVE_BYTES = 400_000_000
 def ensemble(
     model: Model,
     n_paths: int,
-    n_steps: int,
+    n_steps: int | str | datetime.timedelta,
     stats: Mapping[str, Statistic | Callable[[Paths], Any]],
     *,
     seed: Seed = None,
@@ -48,6 +50,7 @@ def ensemble(
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    drift: float | str = "fitted",
 ) -> Result:
     """Compute statistics of simulated paths, in memory that does not grow with their length.
 
@@ -64,7 +67,8 @@ def ensemble(
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     job = Job.checked(model, n_steps, settled_seed(seed, options), start, resample)
-    return run_ensemble(job, check_paths(n_paths, first_path), _statistics(stats), options, keep)
+    numbers, statistics = check_paths(n_paths, first_path), _statistics(stats)
+    return run_ensemble(with_drift(job, checked_drift(drift), options), numbers, statistics, options, keep)
 
 
 def settled_seed(seed: Any, options: EngineOptions) -> int:
@@ -113,6 +117,7 @@ def run_ensemble(
         backend_note=runner.note,
         n_resumed=n_resumed,
         seconds=time.perf_counter() - began,
+        drift=job.drift,
     )
     return Result(curves, run)
 

@@ -12,10 +12,12 @@ import numpy as np
 
 from ..model.clock import scaled_values
 from ..model.estimate import Estimate
-from ..model.model import estimate_of
+from ..model.horizon import Horizon
+from ..model.model import estimate_of, notes_of
 from ..model.timetable import Places, Timetable
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
-from ..support import checks, limits
+from ..stats.timeline import FIRST_PRICE, Timeline
+from ..support import checks, limits, portable
 from .start import Origins, StartChoice, check_start
 from .ticks import Ticks, clock_rows, factor_rows
 
@@ -36,22 +38,49 @@ class Job:
     reductions: dict[str, Reduction] = dataclasses.field(default_factory=dict)
     places: Places | None = None
     """Of the steps, where they are those of some data and not the timetable's."""
+    last_price: float | None = None
+    drift: float | None = None
+    """The expected return over a path, unless it is the model's own. `trend` is then added to each log return."""
+    trend: float = 0.0
 
     @classmethod
     def checked(cls, model: Any, n_steps: Any, seed: Any, start: Any, resample: Any) -> Job:
         estimate = estimate_of(model)
         if isinstance(resample, bool):
             resample = DEFAULT_RESAMPLE * resample
-        return cls(
+        length, notes = Horizon.parsed(n_steps, "n_steps", limits.MAX_STEPS), notes_of(model)
+        job = cls(
             estimate,
-            checks.whole("n_steps", n_steps, 1, limits.MAX_STEPS),
+            length.steps,
             check_seed(seed),
             check_start(estimate, start),
             checks.whole("resample", resample, 0, limits.MAX_PATHS),
+            last_price=notes.last_price,
         )
+        return job if length.steps else job.lasting(length, notes.grid.freq if notes.grid else None)
+
+    def lasting(self, length: Horizon, freq: str | None) -> Job:
+        return dataclasses.replace(self, n_steps=length.n_steps(self.hours, freq))
+
+    @property
+    def hours(self) -> Timetable | None:
+        """Paths without time stamps still need the market's hours, to turn a duration into steps."""
+        return self.timetable or (self.estimate.timetable.at_close() if self.estimate.timetable else None)
+
+    @property
+    def timeline(self) -> Timeline:
+        first_price = self.last_price if self.last_price and self.start == "last" else FIRST_PRICE
+        return Timeline(self.n_steps, None if self.places else self.timetable, first_price)
 
     @property
     def alphabet(self) -> Alphabet:
+        own = self._own_alphabet
+        if not self.trend:
+            return own
+        return Alphabet(portable.expm1(portable.log1p(own.values) + self.trend), own.quantum, is_shifted=True)
+
+    @property
+    def _own_alphabet(self) -> Alphabet:
         if factor := self.estimate.factor:
             return Alphabet(scaled_values(factor.quantum), factor.quantum)
         drawn = self.estimate.clock or self.estimate.emission
@@ -89,8 +118,8 @@ class Job:
         return dataclasses.replace(self, reductions=reductions)
 
     def measuring(self, statistics: Mapping[str, Statistic]) -> Job:
-        alphabet = self.alphabet
-        return self.keeping({name: reduction_of(stat, alphabet, self.n_steps) for name, stat in statistics.items()})
+        alphabet, timeline = self.alphabet, self.timeline
+        return self.keeping({name: reduction_of(stat, alphabet, timeline) for name, stat in statistics.items()})
 
 
 def check_seed(seed: Any) -> int:

@@ -108,7 +108,7 @@ def differences(backend: Backend, standard: Backend, case: Case) -> list[str]:
 def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
     """The states, the returns and each statistic's curves."""
     job = _job(case)
-    batches = Driver(_plan(job.keeping({"paths": Keep(job.alphabet, job.n_steps)}), backend, case, Keeper))
+    batches = Driver(_plan(job.keeping({"paths": Keep(job.alphabet, job.timeline)}), backend, case, Keeper))
     blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
     paths = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")}
     if case.clocked and not case.resampled:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import math
 import shutil
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import InputError
-from ..model.model import Model, notes_of
+from ..model.model import Model
 from ..model.timetable import Timetable
 from ..stats.paths import Keep, Paths, batches_of, stretch_of
 from ..support import checks
@@ -20,6 +21,7 @@ from ..support.clocks import SECOND
 from ..support.files import PathLike, atomic_file, to_json
 from ..version import __version__
 from .choice import EngineOptions, plan_job
+from .drift import checked_drift, with_drift
 from .driver import Driver
 from .job import Job, Seed, check_paths
 from .progress import progress_bar
@@ -27,7 +29,6 @@ from .start import StartChoice
 
 VALUES = {"returns": "return", "states": "state", "prices": "price"}
 PIECE_VALUES = 1 << 20
-FIRST_PRICE = 100.0
 VERSION = 1
 
 Piece = tuple[int, int, np.ndarray]
@@ -38,7 +39,7 @@ def write_paths(
     model: Model,
     path: PathLike,
     n_paths: int,
-    n_steps: int,
+    n_steps: int | str | datetime.timedelta,
     *,
     values: str = "returns",
     first_price: float | None = None,
@@ -50,6 +51,7 @@ def write_paths(
     resample: bool | int = False,
     device: int | None = None,
     progress: bool | None = None,
+    drift: float | str = "fitted",
 ) -> dict[str, Any]:
     """Stream 'returns', 'states' or 'prices' to a file, and return a record of the run, with its seed.
 
@@ -60,17 +62,20 @@ def write_paths(
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
     checks.choice("values", values, VALUES)
     if first_price is None:
-        first_price = (job.start == "last" and notes_of(model).last_price) or FIRST_PRICE
+        first_price = job.timeline.first_price
     first_price = checks.real("first_price", first_price, 0, math.inf, "a positive number")
     suffix = Path(path).suffix.lower()
     if suffix not in (".npy", ".parquet", ".csv"):
         raise InputError(f"Cannot tell the format of {path}; end the name in .npy, .parquet or .csv.")
-    job = job.keeping({"paths": Keep(job.alphabet, job.n_steps)})
-    plan, note = plan_job(job, EngineOptions.checked(backend, threads, device), len(numbers))
+    options = EngineOptions.checked(backend, threads, device, progress=progress)
+    job = with_drift(job, checked_drift(drift), options)
+    job = job.keeping({"paths": Keep(job.alphabet, job.timeline)})
+    plan, note = plan_job(job, options, len(numbers))
     record = {
         "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,
         "seed": job.seed, "start": job.start, "resample": job.resample, "first_path": numbers.start,
         "n_paths": len(numbers), "n_steps": job.n_steps, "backend": plan.backend.name, "backend_note": note,
+        "drift": "fitted" if job.drift is None else job.drift,
     }  # fmt: skip
     shape = (len(numbers), job.n_steps + (values == "prices"))
     dtype = np.dtype(np.int8 if values == "states" else np.float64)
@@ -93,7 +98,7 @@ def write_paths(
             for _, _, piece in pieces:
                 file.write(np.ascontiguousarray(piece).data)
         else:
-            _write_table(file, suffix, pieces, dtype, record, job.timetable)
+            _write_table(file, suffix, pieces, dtype, record, job.timetable if job.timeline.can_stamp() else None)
     return record
 
 
@@ -124,7 +129,7 @@ def _write_table(
 
     name = VALUES[record["values"]]
     fields = {"path": pa.int64(), "step": pa.int64(), name: pa.from_numpy_dtype(dtype)}
-    if timetable and timetable.can_stamp(record["n_steps"]):
+    if timetable:
         fields["time"] = pa.timestamp("s" if timetable.end_instant % SECOND == 0 else "ns", timetable.zone and "UTC")
     schema = pa.schema(fields, metadata={"gpu_wismc": to_json(record)})
     counters = dict.fromkeys(("path", "step"), "DELTA_BINARY_PACKED")
@@ -137,7 +142,7 @@ def _write_table(
         for first_path, step, piece in pieces:
             rows, columns = np.indices(piece.shape).reshape(2, -1)
             arrays = [rows + first_path, columns + step, piece.ravel()]
-            if timetable and "time" in fields:
+            if timetable:
                 instants = _instants(timetable, step - (name == "price"), piece.shape[1])[columns]
                 arrays.append(
                     pa.array(instants, pa.timestamp("ns", fields["time"].tz)).cast(fields["time"], safe=False)

@@ -164,11 +164,15 @@ class Curves:
         """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
         ax = new_axes() if ax is None else ax
         band = self.band(level, kind, observed=observed)
-        draw_band(ax, self.x, band["lower"], band["upper"], f"{100 * level:g}% {kind} band")
-        draw_curve(ax, self.x, band["mean"], "model")
+        x = np.arange(self.x.size) if self.x.dtype.kind == "U" else self.x
+        draw_band(ax, x, band["lower"], band["upper"], f"{100 * level:g}% {kind} band")
+        draw_curve(ax, x, band["mean"], "model")
         if observed is not None:
-            draw_curve(ax, self.x, self._checked(observed), "observed")
+            draw_curve(ax, x, self._checked(observed), "observed")
         label_axes(ax, self._label)
+        if self.x.dtype.kind == "U":
+            every = 1 + self.x.size // 12
+            ax.set_xticks(x[::every], self.x[::every], parse_math=False)
         ax.legend(frameon=False)
         return ax
 

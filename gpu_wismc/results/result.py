@@ -35,6 +35,7 @@ class Run(msgspec.Struct, frozen=True):
     backend_note: str
     n_resumed: Count
     seconds: float
+    drift: float | None = None
 
 
 class Result(Mapping[str, Curves]):
@@ -50,6 +51,7 @@ class Result(Mapping[str, Curves]):
         self.n_paths, self.n_steps, self.first_path = run.n_paths, run.n_steps, run.first_path
         self.backend, self.backend_note = run.backend, run.backend_note
         self.n_resumed, self.seconds = run.n_resumed, run.seconds
+        self.drift: float | str = "fitted" if run.drift is None else run.drift
 
     def __getitem__(self, name: str) -> Curves:
         return self._curves[name]

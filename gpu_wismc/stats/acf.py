@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile
+from .timeline import Timeline
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "squared": np.square,
@@ -62,9 +63,9 @@ class ACF(Statistic):
                 "use more steps or a smaller max_lag."
             )
 
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        self._check_length(n_steps)
-        return LagSums(self, alphabet, n_steps)
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+        self._check_length(timeline.n_steps)
+        return LagSums(self, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         subject = "returns" if self.transform == "returns" else f"{self.transform} returns"
@@ -76,7 +77,8 @@ class LagSums(Reduction):
 
     def __init__(self, acf: ACF, alphabet: Alphabet, n_steps: int) -> None:
         self.history, self.n_steps = acf.max_lag, n_steps
-        values = alphabet.values if alphabet.quantum is None else np.rint(alphabet.values / alphabet.quantum)
+        quantum = None if alphabet.is_shifted else alphabet.quantum
+        values = np.rint(alphabet.values / quantum) if quantum else alphabet.values
         x = TRANSFORMS[acf.transform](values)
         x = x - x.min()
         heights, levels = np.unique(x, return_inverse=True)
@@ -88,7 +90,7 @@ class LagSums(Reduction):
             self.shape = (first.size, acf.max_lag + 1)
             self.centring = Centring(x, first * second, first.copy(), n_steps)
         else:
-            x = x if alphabet.quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
+            x = x if quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
             self.table = x.astype(np.int32)
             self.shape = (2, acf.max_lag + 2)
             self.centring = Centring(x, np.empty(0), np.empty(0), n_steps)

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from ..backends.base import Array, Backend
+from .timeline import Timeline
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Alphabet:
     """The return of each code."""
     quantum: float | None
     """For drawn returns, the number that every value is a multiple of. None where codes are states."""
+    is_shifted: bool = False
+    """Whether a drift has been added, after which the values are no longer multiples of the quantum."""
 
 
 class Tile(NamedTuple):
@@ -81,15 +84,15 @@ class Statistic(abc.ABC):
     def __call__(self, returns: Any) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction: ...
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction: ...
 
     @abc.abstractmethod
     def _describe(self) -> Label: ...
 
 
 # These two are functions, not methods, so that they stay out of the statistics' public interface.
-def reduction_of(statistic: Statistic, alphabet: Alphabet, n_steps: int) -> Reduction:
-    return statistic._reduction(alphabet, n_steps)
+def reduction_of(statistic: Statistic, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+    return statistic._reduction(alphabet, timeline)
 
 
 def label_of(statistic: Statistic) -> Label:

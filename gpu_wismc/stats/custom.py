@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..gridding.screening import screened
 from ..support import checks
 from .base import Alphabet, Label, Reduction, Statistic, label_of
 from .paths import Keep, Paths, Shelf, batches_of, is_on_host
+from .timeline import Timeline
 
 BATCH_VALUES = 1 << 21
 DEVICE_BATCH_VALUES = 1 << 25
@@ -26,9 +28,10 @@ class NeedsDevice(BackendError):
 class Custom(Statistic):
     """A function of a batch of whole `Paths` that returns a number, or a row of numbers, for each path.
 
-    `ensemble` wraps plain functions in this class. Use it directly to label the points with `x`, or with
-    `on_device=True` to be given CuPy arrays on the cuda back end, which 'auto' then prefers. The function may be
-    called from several threads at once, and a path's row must not depend on the other paths in its batch.
+    `ensemble` wraps plain functions in this class. Use it directly to label the points with `x` (numbers, dates or
+    text), or with `on_device=True` to be given CuPy arrays on the cuda back end, which 'auto' then prefers. The
+    function may read `paths.times`. It may be called from several threads at once, and a path's row must not depend
+    on the other paths in its batch.
 
     >>> Custom(lambda paths: paths.returns.max(axis=1))([0.01, 0.03, -0.02]).tolist()
     [0.03]
@@ -38,18 +41,19 @@ class Custom(Statistic):
         if not callable(function) or isinstance(function, type):
             raise InputError(f"{function!r} is not a statistic; pass ACF(...), FPT(...) or a function of paths.")
         self.function, self.on_device = function, on_device
-        self.x = None if x is None else checks.series(x, "x values")
+        self.x = None if x is None else _labels(x)
 
     def __call__(self, returns: Any) -> np.ndarray:
-        """The function of one observed series, whose `states` are None."""
+        """The function of one observed series, whose `states` are None, and whose `times` are its index."""
         values = screened(returns, strict=False, compounds=False)
-        codes = np.arange(values.size)[None]
+        codes, index = np.arange(values.size)[None], getattr(returns, "index", None)
+        timeline = Timeline(values.size, observed=index if hasattr(index, "tz") else None)
         try:
-            return self._rows(Paths(None, codes, values, 0, None))[0]
+            return self._rows(Paths(None, codes, values, 0, None, timeline))[0]
         except NeedsDevice:
             gpu = backends.open_backend("cuda")
         with gpu.active():
-            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu))
+            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu, timeline))
             return (rows if isinstance(rows, np.ndarray) else gpu.download(rows))[0]
 
     def _rows(self, paths: Paths) -> Array:
@@ -78,12 +82,20 @@ class Custom(Statistic):
             )
         return rows.astype(np.float64)
 
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        return Applied(self, alphabet, n_steps)
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+        return Applied(self, alphabet, timeline)
 
     def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return Label("custom", "x", name)
+
+
+def _labels(x: Any) -> np.ndarray:
+    """Numbers, and dates without a zone, stay as they are. Anything else becomes text, which a result can store."""
+    labels = np.asarray(list(x) if isinstance(x, Iterator) else x)
+    if labels.ndim != 1 or labels.dtype.kind in "biufc" or all(isinstance(each, numbers.Real) for each in labels):
+        return checks.series(labels, "x values")
+    return labels.copy() if labels.dtype.kind == "M" else np.array([str(label) for label in labels.tolist()])
 
 
 def _wanted_cupy(error: Exception) -> bool:
@@ -93,8 +105,8 @@ def _wanted_cupy(error: Exception) -> bool:
 
 
 class Applied(Keep):
-    def __init__(self, custom: Custom, alphabet: Alphabet, n_steps: int) -> None:
-        super().__init__(alphabet, n_steps, custom.on_device)
+    def __init__(self, custom: Custom, alphabet: Alphabet, timeline: Timeline) -> None:
+        super().__init__(alphabet, timeline, custom.on_device)
         self.custom = custom
         self.n_points: int | None = None
         """Set by the first batch, or from a probe."""

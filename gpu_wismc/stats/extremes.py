@@ -9,6 +9,7 @@ import numpy as np
 from ..backends.base import HIGH, LEVEL, Array, Backend
 from ..support import checks, portable
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
+from .timeline import Timeline
 
 
 class Extremes(Statistic):
@@ -24,8 +25,8 @@ class Extremes(Statistic):
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        return Tracks(self.steps, self.trend, alphabet, n_steps)
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+        return Tracks(self.steps, self.trend, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
@@ -40,8 +41,8 @@ class Ending(Statistic):
     def __call__(self, returns: Any) -> np.ndarray:
         return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
 
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        return Tracks(np.empty(0, np.int64), 0.0, alphabet, n_steps)
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+        return Tracks(np.empty(0, np.int64), 0.0, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("ending", "figure", "log return")

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits, portable
 from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
+from .timeline import Timeline
 
 TIE = 1e-12
 """A price ratio this close to rho has reached it: 201/200 must pass 1.005 however it was rounded."""
@@ -69,9 +70,9 @@ class FPT(Statistic):
                 "use more steps or pass shorter horizons, as in FPT(rho, horizons=[1, 5, 30])."
             )
 
-    def _reduction(self, alphabet: Alphabet, n_steps: int) -> Reduction:
-        self._check_length(n_steps)
-        return Passages(self, alphabet, n_steps)
+    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+        self._check_length(timeline.n_steps)
+        return Passages(self, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         measure = "density of passage" if self.density else "probability of passage"

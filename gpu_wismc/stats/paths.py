@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..backends.base import Array, Backend, Outlet
-from ..model.timetable import Timetable
 from ..support import checks
 from .base import Alphabet, Reduction, Tally, Tile
+from .timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,14 +24,22 @@ class Paths:
     `backend`, and `backend_note`, which says why 'auto' passed over a faster one.
     """
 
-    def __init__(self, states: Array, codes: Array, values: Array, first_path: int, backend: Backend | None) -> None:
+    def __init__(
+        self,
+        states: Array,
+        codes: Array,
+        values: Array,
+        first_path: int,
+        backend: Backend | None,
+        timeline: Timeline | None = None,
+    ) -> None:
         self.states, self.first_path = states, first_path
         self.seed: int | None = None
         self.backend = self.backend_note = ""
         self._codes, self._values = codes, values
         self._home = backend  # None on the host
         self._returns: Array | None = None
-        self._timetable: Timetable | None = None
+        self._timeline = timeline or Timeline(codes.shape[1])
 
     def __len__(self) -> int:
         return len(self._codes)
@@ -56,9 +64,22 @@ class Paths:
 
     @property
     def times(self) -> pd.DatetimeIndex | None:
-        """The stamp of each step, where `simulate` knows it: with a clock, or from the end of data with times."""
-        table, n_steps = self._timetable, self._codes.shape[1]
-        return table.times(0, n_steps) if table and table.can_stamp(n_steps) else None
+        """The stamp of each step, where it is known: with a clock, or from the end of data with times."""
+        return self._timeline.times
+
+    def to_frame(self, first_price: float | None = None) -> pd.DataFrame:
+        """Prices on the host, with a column for each path. The rows are by time if that is known, or else by step.
+
+        The first row is `first_price`: by default the data's last price with `start="last"`, and otherwise 100.
+        """
+        import pandas as pd
+
+        prices = self.prices(self._timeline.first_price if first_price is None else first_price)
+        if self._home is not None:
+            with self._home.active():
+                prices = self._home.download(prices)
+        numbers = pd.RangeIndex(self.first_path, self.first_path + len(self), name="path")
+        return pd.DataFrame(prices.T, self._timeline.price_index(), numbers, copy=False)
 
     def prices(self, start: float = 1.0) -> Array:
         """float64 (n_paths, n_steps + 1): S(0) = start, then one price after each return."""
@@ -86,10 +107,6 @@ class Paths:
         checks.fits_in_memory(8 * copies * self._codes.size, "These paths as floating-point numbers", cure)
 
 
-def give_times(paths: Paths, timetable: Timetable | None) -> None:
-    paths._timetable = timetable
-
-
 def is_on_host(paths: Paths) -> bool:
     return isinstance(paths._codes, np.ndarray)
 
@@ -100,7 +117,7 @@ def batches_of(paths: Paths, n_values: int) -> Iterator[Paths]:
     for first in range(0, len(paths), size):
         states = paths.states[first : first + size].copy(order="C")
         codes = states if paths._codes is paths.states else paths._codes[first : first + size].copy(order="C")
-        yield Paths(states, codes, paths._values, paths.first_path + first, paths._home)
+        yield Paths(states, codes, paths._values, paths.first_path + first, paths._home, paths._timeline)
 
 
 def stretch_of(paths: Paths, steps: slice) -> Paths:
@@ -110,28 +127,33 @@ def stretch_of(paths: Paths, steps: slice) -> Paths:
 class Shelf:
     """Room for some whole paths, time first so that tiles are copied row by row."""
 
-    def __init__(self, alphabet: Alphabet, first_path: int, n_paths: int, n_steps: int, device: Backend | None) -> None:
-        empty = np.empty if device is None else device.empty
-        self.alphabet, self.first_path, self.device = alphabet, first_path, device
+    def __init__(
+        self, alphabet: Alphabet, first_path: int, n_paths: int, timeline: Timeline, device: Backend | None
+    ) -> None:
+        empty, n_steps = np.empty if device is None else device.empty, timeline.n_steps
+        self.alphabet, self.first_path, self.timeline, self.device = alphabet, first_path, timeline, device
         self.states = empty((n_steps, n_paths), np.int8)
         self.drawn = empty((n_steps, n_paths), np.int16) if alphabet.quantum else None
 
     def paths(self) -> Paths:
         states, values = self.states.T, self.alphabet.values
         codes = states if self.drawn is None else self.drawn.T
-        return Paths(states, codes, self.device.upload(values) if self.device else values, self.first_path, self.device)
+        values = self.device.upload(values) if self.device else values
+        return Paths(states, codes, values, self.first_path, self.device, self.timeline)
 
 
 class Keep(Reduction):
     """Keeps every step: on the given shelf, or on a new one for each block, which is then its result."""
 
-    def __init__(self, alphabet: Alphabet, n_steps: int, on_device: bool = False, shelf: Shelf | None = None) -> None:
-        self.alphabet, self.n_steps, self.on_device, self.shelf = alphabet, n_steps, on_device, shelf
-        self.bytes_per_path = 0 if shelf else n_steps * bytes_per_step(alphabet)
+    def __init__(
+        self, alphabet: Alphabet, timeline: Timeline, on_device: bool = False, shelf: Shelf | None = None
+    ) -> None:
+        self.alphabet, self.timeline, self.on_device, self.shelf = alphabet, timeline, on_device, shelf
+        self.bytes_per_path = 0 if shelf else timeline.n_steps * bytes_per_step(alphabet)
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
         shelf = self.shelf or Shelf(
-            self.alphabet, first_path, n_paths, self.n_steps, backend if self.on_device else None
+            self.alphabet, first_path, n_paths, self.timeline, backend if self.on_device else None
         )
         return _KeepTally(self, backend, shelf, first_path - shelf.first_path)
 

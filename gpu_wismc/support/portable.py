@@ -30,6 +30,11 @@ def log(value: float) -> float:
     return float(decimal.Context(prec=40).ln(decimal.Decimal(value)))
 
 
+def mean(values: np.ndarray) -> float:
+    """Added in order, where NumPy's own sum may depend on the processor."""
+    return float(np.cumsum(values)[-1]) / values.size
+
+
 def log1p(values: ArrayLike) -> np.ndarray:
     """log(1 + x) for finite x > -1."""
     return _in_pieces(_log1p, values)

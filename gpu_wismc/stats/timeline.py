@@ -1,0 +1,59 @@
+"""When the steps of some paths fall, and at what price they start."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+from ..errors import EstimateWarning, warn
+from ..model.timetable import Timetable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FIRST_PRICE = 100.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    n_steps: int
+    timetable: Timetable | None = None
+    """Its end is where the paths start."""
+    first_price: float = FIRST_PRICE
+    observed: pd.DatetimeIndex | None = None
+    """The time stamps of an observed series, which has no timetable."""
+
+    def can_stamp(self) -> bool:
+        """Whether the timetable gives each step a time. It warns where the stamps are lost or less sure."""
+        table, n_steps = self.timetable, self.n_steps
+        if table is None:
+            return False
+        if not table.can_stamp(n_steps):
+            warn(
+                f"These {n_steps:,} steps run past the year 2250, near the last that pandas can hold, so they have no "
+                "time stamps; use the step numbers, or shorter paths.",
+                EstimateWarning,
+            )
+            return False
+        if table.calendar and n_steps > table.n_listed():
+            warn(
+                f"The calendar {table.calendar} covers only the first {table.n_listed():,} of these {n_steps:,} steps. "
+                "The later ones follow the usual week, with no holidays or half days; use shorter paths if that "
+                "matters.",
+                EstimateWarning,
+            )
+        return True
+
+    @functools.cached_property
+    def times(self) -> pd.DatetimeIndex | None:
+        """Of each step."""
+        return self.timetable.times(0, self.n_steps) if self.timetable and self.can_stamp() else self.observed
+
+    def price_index(self) -> pd.Index:
+        """For the first price and then each step: the time where it is known, or else the step's number."""
+        import pandas as pd
+
+        if self.timetable is None or self.times is None:
+            return pd.RangeIndex(self.n_steps + 1, name="step")
+        return self.times.insert(0, pd.Timestamp(self.timetable.end_instant, tz=self.times.tz))
