@@ -71,6 +71,15 @@ class Scorecard:
             duels += _duels(part, level, time, self.per_day if time == WHOLE else self.per_day / len(self.times))
         return duels
 
+    @property
+    def rivals(self) -> list[str]:
+        """Strongest first: by the model's quantile loss over theirs, averaged over the levels."""
+        ratios: dict[str, list[float]] = {}
+        for duel in self.duels:
+            if duel.time_of_day == WHOLE:
+                ratios.setdefault(duel.rival, []).append(0 if math.isnan(duel.loss_ratio) else duel.loss_ratio)
+        return sorted(ratios, key=lambda rival: -np.mean(ratios[rival]))
+
     @functools.cached_property
     def verdict(self) -> Verdict:
         return _verdict(self)
@@ -140,8 +149,9 @@ def _verdict(card: Scorecard) -> Verdict:
         )
     else:
         grade, headline = "passes", "The forecasts pass: breaches come about as often as they should, and at random."
-    details = [f"Also, {fault.text}." for fault in faults[1:]]
-    details += [*map(_on_rate, card.overall), *_on_times(card), *_on_rivals(card)]
+    on_rivals = list(_on_rivals(card))
+    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *on_rivals[:1]]
+    details += [*map(_on_rate, card.overall), *_on_times(card), *on_rivals[1:]]
     return Verdict(grade, headline, details, [fault.test for fault in faults])
 
 
@@ -202,7 +212,8 @@ def _on_times(card: Scorecard) -> Iterator[str]:
 
 
 def _on_rivals(card: Scorecard) -> Iterator[str]:
-    for rival, name in RIVALS.items():
+    for number, rival in enumerate(card.rivals):
+        name = RIVALS[rival] if number or len(card.rivals) == 1 else f"the strongest rival, {RIVALS[rival]}"
         duels = [duel for duel in card.duels if duel.rival == rival and duel.time_of_day == WHOLE]
         if duels := [duel for duel in duels if not math.isnan(duel.loss_ratio)]:
             yield f"Against {name}, the quantile loss is {' and '.join(map(_margin, duels))}."
