@@ -22,7 +22,8 @@ from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
 from ..model.horizon import Horizon
 from ..model.model import Model, estimate_of, notes_of
-from ..model.updating import check_freq, unseen
+from ..model.recent_volatility import usual_range, volatility_through
+from ..model.updating import check_freq, seen_at, unseen
 from ..report import backtest_page
 from ..report.backtest_page import Report
 from ..report.gallery import Gallery
@@ -270,12 +271,14 @@ class _Run:
         if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
             cautions.warn_of_missing_nights()
         others = {name: np.full((len(windows), len(terms.levels)), np.nan) for name in backtest_page.RIVALS}
+        n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
                 self.model = self.given or self._fitted(known)
                 self.roller.roll(
                     Setup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
                 )
+                n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
                 if terms.rivals:
                     own = slice(numbers.start, numbers.stop)
                     others["har"][own] = har(series, self.all_windows, known, terms.levels)[self.n_before :][own]
@@ -286,9 +289,20 @@ class _Run:
                         ("mcsgarch", rivals.mcs_garch(*job)),
                     ):
                         others[name][numbers.start : numbers.stop] = np.nan if var is None else var
+        cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         if terms.rivals:
             others["historical"] = rivals.historical(self.all_windows, self.n_before, terms.levels)
         self.table = self._table({name: var for name, var in others.items() if not np.isnan(var).all()})
+
+    def _count_outside(self, known: int, firsts: np.ndarray) -> int:
+        """The windows whose volatility the model cannot follow. With the daily factor there are none."""
+        estimate, notes = estimate_of(self.model), notes_of(self.model)
+        if estimate.factor:
+            return 0
+        places, since = self.series.places_for(estimate.timetable), slice(known, firsts[-1])
+        seen = seen_at(estimate, self.series.values[since], places and places[since])
+        volatility, (low, high) = volatility_through(estimate, notes, seen.scaled), usual_range(estimate, notes)
+        return int(np.count_nonzero((volatility[firsts - known] < low) | (volatility[firsts - known] > high)))
 
     def _stretches(self) -> list[tuple[int, range]]:
         """The returns that each fit knows, and the windows that it forecasts."""

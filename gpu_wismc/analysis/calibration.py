@@ -21,6 +21,7 @@ from ..model.estimate import Estimate
 from ..results.result import Result
 from ..stats.base import Statistic
 from ..support import machine
+from .anchoring import anchored
 from .candidates import Candidate, Fitter, Trial
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
 
@@ -137,7 +138,7 @@ class Contest:
         )
 
     def _run_round(self, heat: _Heat, entry: _Entry) -> None:
-        estimate = entry.estimate or self.fitter.estimate(entry.candidate)
+        estimate = entry.estimate or fitted(self.fitter, entry.candidate, heat.options)
         job = Job(estimate, heat.n_steps, heat.seed, "stationary", resample=0)
         paths = range(entry.n_paths, min(entry.n_paths + heat.per_round, heat.n_paths))
         entry.add(run_ensemble(job, paths, heat.statistics, heat.options, keep="curves"), heat.observed)
@@ -152,6 +153,10 @@ class Contest:
         n_threads = self.options.threads or machine.usable_cores()
         n_at_once = min(n_threads, n_candidates, MOST_AT_ONCE)
         return n_at_once, EngineOptions("numba", n_threads // n_at_once)
+
+
+def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Estimate:
+    return anchored(fitter.estimate(candidate), fitter.sample(candidate.n_states), options)
 
 
 def lowest_mse(trials: Sequence[Trial]) -> Trial | None:

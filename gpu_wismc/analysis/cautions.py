@@ -8,10 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import EstimateWarning, InputError, warn
+from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
+from ..model.factor import Factor, next_day
 from ..model.horizon import Span
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
+from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..support.clocks import DAY
 
 MIN_TAIL_PATHS = 20
@@ -22,6 +25,9 @@ THIN_SHARE, THIN_SHARE_NOW = 0.05, 0.25
 NOTABLE_DRIFT = 0.15
 """In standard deviations: about a tenth of the 95% value at risk."""
 FAR_RATIO = 1.5
+NOTABLE_WINDOWS = 0.01
+FEWEST_QUANTA, HELD_SIGMAS = 2, 4
+"""A usual return must span so many codes, and the codes must hold the largest of the day to so many deviations."""
 
 
 def _caution(text: str) -> None:
@@ -79,6 +85,51 @@ def check_model(estimate: Estimate, notes: Notes, span: Span, from_end: bool) ->
             f"the figures rest on little; use a shorter one, or at least {MIN_SPANS * span.n_steps:,} returns."
         )
     _check_cells(estimate, from_end)
+    if from_end and estimate.factor:
+        _check_factor(estimate, estimate.factor)
+    elif from_end:
+        _check_volatility(estimate, notes)
+
+
+def _long_memory_cure(estimate: Estimate) -> str:
+    if estimate.timetable and estimate.timetable.is_intraday:
+        return "fit it again with the daily volatility factor (--clock --long-memory), which follows such changes"
+    return "fit it again on data that include such times, or use a GARCH model"
+
+
+def _check_volatility(estimate: Estimate, notes: Notes) -> None:
+    present, (low, high) = present_volatility(estimate, notes), usual_range(estimate, notes)
+    if not low <= present <= high:
+        ratio = present / max(float(np.median(fitted_volatility(estimate, notes))), 1e-300)
+        _caution(
+            f"The recent volatility is {ratio:.2g} times the median of the fitted data, far outside what the model "
+            f"was fitted on, so it probably {'understates' if present > high else 'overstates'} the risk; "
+            f"{_long_memory_cure(estimate)}."
+        )
+
+
+def check_window_volatility(estimate: Estimate, n_outside: int, n_windows: int) -> None:
+    """`n_outside` of a backtest's windows start at a volatility that is far outside the fitted range."""
+    if n_outside > NOTABLE_WINDOWS * n_windows:
+        warn(
+            f"In {n_outside:,} of the {n_windows:,} windows the recent volatility was far outside what the model was "
+            f"fitted on, and its forecasts cannot follow it there; {_long_memory_cure(estimate)}.",
+            EstimateWarning,
+        )
+
+
+def _check_factor(estimate: Estimate, factor: Factor) -> None:
+    """The factor is drawn towards the fitted level, and the returns that it scales have only 16 bits."""
+    assert estimate.clock
+    state, rule, profile = next_day(factor.rule, factor.present), factor.rule, estimate.clock.profile
+    recent = float(np.average([state.fast, state.medium, state.slow], weights=rule.weights))
+    size, largest_scale = state.level * factor.unit, max(profile.largest, profile.night_scale or 0)
+    fits_codes = FEWEST_QUANTA <= size / factor.quantum <= MAX_CODE / (HELD_SIGMAS * largest_scale)
+    if not (fits_codes and 1 / FAR < state.level / max(recent, 1e-9) < FAR) and not 1 / FAR < recent < FAR:
+        _caution(
+            f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the daily "
+            "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices."
+        )
 
 
 def warn_of_missing_nights() -> None:

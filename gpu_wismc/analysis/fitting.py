@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from ..engine.choice import EngineOptions
 from ..engine.job import Seed, check_seed
@@ -15,6 +16,7 @@ from ..errors import EstimateWarning, InputError, warn
 from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, Notes
+from ..model.recent_volatility import volatility_at_end
 from ..model.timetable import Timetable
 from ..model.updating import ending_with
 from ..model.week import with_calendar
@@ -22,7 +24,6 @@ from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
 from . import calibration, holdout, search
-from .anchoring import anchored
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
 from .default_size import SIZES_WITH_CLOCK, lam_with_clock
@@ -101,8 +102,7 @@ def fit(
     elif is_open:
         chosen, table = search.choose_model(Contest(fitter, options), candidates)
 
-    sample = fitter.sample(chosen.n_states)
-    fitted = anchored(fitter.estimate(chosen), sample, options)
+    sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, options)
     if fitted.kernel.counts.shape != chosen.size and not fitter.rules.drawn:
         warn(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
@@ -125,6 +125,8 @@ def fit(
         calibration=table,
         grid=grid,
     )
+    if not fitted.factor:
+        notes = replace(notes, recent_volatility=volatility_at_end(fitted, notes, sample.returns))
     return Model(fitted, ending_with(notes, returns))
 
 

@@ -81,6 +81,14 @@ def _clock_facts(estimate: Estimate) -> list[str]:
         facts.append(
             f"Nights are drawn from {clock.n_nights:,} real ones, at a scale of {clock.profile.night_scale:.1f}"
         )
+    if (weekly := clock.profile.weekly) is not None:
+        facts.append(f"A weekly pattern scales each four hours further, by {weekly.min():.2f} to {weekly.max():.2f}")
+    if factor := estimate.factor:
+        weights = ", ".join(f"{weight:.2f}" for weight in factor.rule.weights)
+        facts.append(
+            f"Daily volatility factor: weights {weights} on the last 1, 5 and 22 days or so, and leverage "
+            f"{factor.rule.leverage:+.3f}; on the last day it was {factor.present.level:.2f} times its usual level"
+        )
     if estimate.rule.reopening != NO_FADING:
         facts.append(f"The index keeps {estimate.rule.reopening.keep:.0%} of its closing value over a night")
     return facts

@@ -112,7 +112,8 @@ class Model:
     def clock(self) -> pd.Series | None:
         """The scale of returns at each usual time of day, whose mean square is 1; None without a clock.
 
-        The states, the index and their edges are then those of the returns divided by it.
+        The states, the index and their edges are then those of the returns divided by it, and by the daily
+        volatility factor and the weekly pattern where the model has those.
         """
         return description.clock_series(self._estimate)
 
@@ -161,7 +162,10 @@ class Model:
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
     def baseline(self, kind: str) -> Model:
-        """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data."""
+        """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data.
+
+        Neither has the daily volatility factor.
+        """
         geometric = checks.choice("kind", kind, ("semi-markov", "markov")) == "markov"
         return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None))
 

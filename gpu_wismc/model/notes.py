@@ -33,3 +33,5 @@ class Notes(msgspec.Struct, frozen=True):
     last_returns: list[Annotated[float, msgspec.Meta(gt=-1, lt=1e300)]] = []
     """With the symbol, these tell whether newer prices are of the same instrument."""
     symbol: str | None = None
+    recent_volatility: Annotated[float, msgspec.Meta(ge=0, lt=1e150)] | None = None
+    """Of the last few days' returns, per step. Only a model without the daily factor keeps it."""

@@ -16,6 +16,7 @@ from .continuity import check_continuity
 from .estimate import Estimate
 from .factor import FactorTrace
 from .notes import N_LAST_RETURNS, Notes
+from .recent_volatility import volatility_through
 from .stamps import Stamps
 from .timetable import Places, Timetable
 from .week import renewed
@@ -28,8 +29,12 @@ class Seen(NamedTuple):
     scaled: np.ndarray
     """The returns, divided by the scales of the clock and the daily factor if there are such."""
     scales: np.ndarray | float = 1.0
-    opens: np.ndarray | None = None
+    places: Places | None = None
     factor: FactorTrace | None = None
+
+    @property
+    def opens(self) -> np.ndarray | None:
+        return self.places.opens if self.places else None
 
 
 def as_seen(estimate: Estimate, returns: Any) -> Seen:
@@ -52,7 +57,7 @@ def seen_at(estimate: Estimate, values: np.ndarray, places: Places | None, momen
     seasonal = estimate.clock.profile.at(places)
     trace = estimate.factor.trace(values, seasonal, places, moments) if estimate.factor else None
     scales = seasonal * trace.levels if trace else seasonal
-    return Seen(values / scales, scales, places.opens, trace)
+    return Seen(values / scales, scales, places, trace)
 
 
 def moved_on(estimate: Estimate, seen: Seen) -> Estimate:
@@ -86,6 +91,8 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
         notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
     else:
         seen, table = Seen(values), None
+    if not estimate.factor:
+        notes = replace(notes, recent_volatility=float(volatility_through(estimate, notes, seen.scaled)[-1]))
     return dataclasses.replace(moved_on(estimate, seen), timetable=table and renewed(table)), notes
 
 
