@@ -28,6 +28,7 @@ from ..stats.paths import Paths
 from ..support import checks
 from .calibration import LAMS, SEED, Contest
 from .candidates import Candidate, Fitter, Rules, as_columns
+from .daily_facts import daily_facts
 from .judging import Contenders, Judge, Match, Observed
 from .measures import standard_acf, standard_fpt
 from .settings import Settings
@@ -84,6 +85,11 @@ class Findings:
         self.stats: dict[str, Statistic] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **self.fpts}
         self.seen = as_seen(estimate_of(model), series)
         self.judge = Judge(model.emission != "state", settings.level, self.n_steps == self.returns.size)
+
+    @property
+    def has_factor(self) -> bool:
+        """The baselines then lack it, as well as the index."""
+        return estimate_of(self.model).factor is not None
 
     @property
     def target(self) -> str:
@@ -153,6 +159,15 @@ class Findings:
         return matches
 
     @_part
+    def daily_facts(self) -> pd.DataFrame | None:
+        """For a model with a clock."""
+        if self.seen.places is None:
+            return None
+        settings, job = self.settings, self._job(self.model, self.n_steps)
+        options = self.options.for_small_jobs
+        return daily_facts(job, self.returns, self.seen.places, settings.n_paths, settings.level, options)
+
+    @_part
     def samples(self) -> Paths:
         job = self._job(self.model, min(self.shortest, SAMPLE_STEPS))
         return run_simulation(job, range(SAMPLE_PATHS), self.options.for_small_jobs)
@@ -218,7 +233,8 @@ class Findings:
 
     def complete(self) -> None:
         """Compute every part now, and let go of the cluster."""
-        for name in ("matches", "fpt_density", "samples", "lam_sweep", "memory_sweep", "variance_ratio", "verdict"):
+        curves = "matches", "fpt_density", "daily_facts", "samples"
+        for name in (*curves, "lam_sweep", "memory_sweep", "variance_ratio", "verdict"):
             getattr(self, name)
         self.options = self.options.for_small_jobs
 
@@ -231,7 +247,7 @@ class Findings:
             model.state_edges,
             notes_of(model).index_rule,
             clock=model.clock is not None,
-            long_memory=estimate_of(model).factor is not None,
+            long_memory=self.has_factor,
         )
         contest = Contest(Fitter(self.series, rules), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]

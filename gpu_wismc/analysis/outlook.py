@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail
+from ..results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail, time_style
 from ..support import display
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _label_times(ax: Axes, times: pd.Series) -> None:
     """At some of the fan's steps, since trading time has gaps."""
     steps = times.index.to_numpy()
     ticks = np.unique([steps[np.abs(steps - wanted).argmin()] for wanted in np.linspace(0, steps[-1], TIME_TICKS + 1)])
-    style = "%d %b\n%H:%M" if times.dt.time.nunique() > 1 else "%d %b\n%Y"
+    style = time_style(times)
     ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
 
 

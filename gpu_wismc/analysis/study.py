@@ -94,6 +94,11 @@ class Study:
         return study_page.by_threshold(self._findings.fpt_density) if self._findings.fpt_density else None
 
     @property
+    def daily_facts(self) -> pd.DataFrame | None:
+        """By fact and x: the daily stylised facts of the data, beside the model's band. None without a clock."""
+        return self._findings.daily_facts
+
+    @property
     def calibration(self) -> pd.DataFrame | None:
         """The ACF's error against lam."""
         return self._findings.calibration

@@ -219,7 +219,14 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         say("Writing the report")
         provenance = Provenance.of(returns, recorded(seed=seed), notices)
         write_forecast(
-            outlook, wording(outlook), model, provenance, output, studio, [wanted.model] if wanted.model else []
+            outlook,
+            wording(outlook),
+            model,
+            returns,
+            provenance,
+            output,
+            studio,
+            [wanted.model] if wanted.model else [],
         )
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 

@@ -1,4 +1,4 @@
-"""The figures of a study and of a forecast. Each function draws on the axes that it is given."""
+"""The figures of a study. Each function draws on the axes that it is given."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, dra
 if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
     from matplotlib.axes import Axes
 
-    from ..analysis.outlook import Forecast
     from ..model.model import Model
     from ..stats.base import Label
 
@@ -149,12 +148,18 @@ def draw_coverage(ax: Axes, model: Model) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def draw_drawdowns(ax: Axes, forecast: Forecast) -> None:
-    sizes = 100 * forecast.drawdowns
-    counts, bins = np.histogram(sizes, 80, (0, np.quantile(sizes, 0.999) or 1))
-    ax.stairs(counts / sizes.size, bins, fill=True, color=BLUE, alpha=0.45)
-    for quantile, style in ((0.5, "-"), (0.95, "--"), (0.99, ":")):
-        size = 100 * forecast.drawdown["drawdown"][quantile]
-        ax.axvline(size, color="black", linewidth=1, linestyle=style, label=f"{quantile:.0%}: {size:.2f}%")
-    ax.set(xlabel="maximum drawdown (%)", ylabel="share of paths")
+def draw_daily_fact(ax: Axes, rows: Table, level: float, x_label: str, y_label: str, scales: tuple[str, str]) -> None:
+    from matplotlib.ticker import MaxNLocator, NullLocator
+
+    x = rows["x"]
+    draw_band(ax, x, rows["lower"], rows["upper"], f"{100 * level:g}% pointwise band", 0.28)
+    draw_curve(ax, x, rows["median"], "model", "model median")
+    draw_curve(ax, x, rows["observed"], "observed", "data")
+    ax.set(xlabel=x_label, ylabel=y_label, xscale=scales[0], yscale=scales[1])
+    if scales[0] == "log":
+        ticks = _spaced(x.tolist())
+        ax.set_xticks(ticks, [f"{steps:,}" for steps in ticks])
+        ax.xaxis.set_minor_locator(NullLocator())
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend_above(ax)

@@ -1,4 +1,4 @@
-"""Which figures each page shows, with their captions."""
+"""Which figures the pages of a study show, with their captions."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from .pictures import Panel
 if TYPE_CHECKING:
     from ..analysis.findings import Findings
     from ..analysis.judging import Match
-    from ..analysis.outlook import Forecast
 
 
 def curve_panels(study: Findings) -> list[Panel]:
@@ -99,7 +98,7 @@ def clock_panels(model: Model) -> list[Panel]:
         return []
     hours = np.array([time.hour + time.minute / 60 + time.second / 3600 for time in scales.index])
     draw = partial(figures.draw_clock, hours=hours + 24 * (hours < hours[0]), scales=scales.to_numpy())
-    return [Panel("clock", "Time of day", "Each return is this scale times a return of the chain.", draw)]
+    return [Panel("clock", "Time of day", "How the size of returns changes through the day.", draw)]
 
 
 def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:
@@ -130,13 +129,48 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
     return panels
 
 
-def forecast_panels(forecast: Forecast) -> list[Panel]:
+def daily_panels(study: Findings) -> list[Panel]:
+    if (table := study.daily_facts) is None:
+        return []
+
+    def panel(fact: str, title: str, caption: str, x_label: str, y_label: str, scales: tuple[str, str]) -> Panel:
+        rows, level = table.loc[fact].to_records(), study.settings.level
+        draw = partial(figures.draw_daily_fact, rows=rows, level=level, x_label=x_label, y_label=y_label, scales=scales)
+        return Panel(f"daily_{fact}", title, caption, draw)
+
     return [
-        Panel("fan", "Fan chart", "Quantiles at each step, joined by straight lines.", forecast.plot),
-        Panel(
-            "drawdown",
-            "Maximum drawdown",
-            "Each path's largest fall from its running high.",
-            partial(figures.draw_drawdowns, forecast=forecast),
+        panel(
+            "memory",
+            "Volatility memory over days",
+            "The autocorrelation of the log of each day's realised variance.",
+            "lag (days)",
+            "ACF of daily log realised variance",
+            ("linear", "linear"),
+        ),
+        panel(
+            "leverage",
+            "Leverage effect",
+            "The correlation of a day's return with a later day's log realised variance. It is negative where falls "
+            "raise volatility.",
+            "lag (days)",
+            "correlation",
+            ("linear", "linear"),
+        ),
+        panel(
+            "kurtosis",
+            "Kurtosis",
+            "Of returns over longer and longer horizons. A normal distribution has 3.",
+            "horizon (steps)",
+            "kurtosis",
+            ("log", "log"),
+        ),
+        panel(
+            "variance_ratio",
+            "Variance ratio",
+            "The variance per step of returns over a horizon, over that of single steps. It is under 1 where returns "
+            "reverse.",
+            "horizon (steps)",
+            "variance ratio",
+            ("log", "linear"),
         ),
     ]

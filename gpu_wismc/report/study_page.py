@@ -11,7 +11,7 @@ import pandas as pd
 from ..support.folders import STUDY, staged_folder
 from .outputs import write_csv, write_json
 from .page import Ordered, notebook_card, order, write_page
-from .panels import curve_panels, model_panels, sweep_panels
+from .panels import curve_panels, daily_panels, model_panels, sweep_panels
 from .pictures import Panel
 from .provenance import Provenance
 from .studio import Studio
@@ -37,7 +37,7 @@ def by_threshold(matches: list[Match]) -> pd.DataFrame:
 
 def all_panels(study: Findings) -> list[Panel]:
     sweeps = sweep_panels(study.lam_sweep, study.memory_sweep, study.model.lam)
-    return [*curve_panels(study), *sweeps, *model_panels(study)]
+    return [*curve_panels(study), *daily_panels(study), *sweeps, *model_panels(study)]
 
 
 def order_figures(study: Findings, studio: Studio) -> dict[str, list[Ordered]]:
@@ -45,8 +45,14 @@ def order_figures(study: Findings, studio: Studio) -> dict[str, list[Ordered]]:
     of_model = order(studio, model_panels(study))
     by_lam = order(studio, sweep_panels(study.lam_sweep, None, study.model.lam))
     of_curves = order(studio, curve_panels(study))
+    of_days = order(studio, daily_panels(study))
     by_memory = order(studio, sweep_panels(None, study.memory_sweep, study.model.lam))
-    return {"Model against data": of_curves, "Calibration": by_lam + by_memory, "States and index": of_model}
+    return {
+        "Model against data": of_curves,
+        "Daily stylised facts": of_days,
+        "Calibration": by_lam + by_memory,
+        "States and index": of_model,
+    }
 
 
 def write_study(study: Findings, provenance: Provenance, folder: Path, studio: Studio) -> None:
@@ -66,6 +72,8 @@ def write_files(study: Findings, provenance: Provenance, folder: Path, figures: 
     write_csv(by_threshold(study.fpt), folder / "fpt.csv")
     if study.fpt_density:
         write_csv(by_threshold(study.fpt_density), folder / "fpt_density.csv")
+    if study.daily_facts is not None:
+        write_csv(study.daily_facts, folder / "daily_facts.csv")
     for name, table in (("calibration", study.calibration), ("memory", study.memory_sweep)):
         if table is not None:
             write_csv(table, folder / f"{name}.csv", index=False)

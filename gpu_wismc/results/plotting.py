@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..support import display
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
     from ..stats.base import Label
@@ -53,6 +54,11 @@ def label_axes(ax: Axes, label: Label) -> None:
     ax.set_ylabel(label.y_label, parse_math=False)
     if label.kind == "fpt":
         ax.set_xscale("log")
+
+
+def time_style(times: pd.Series) -> str:
+    """The format of a tick's label, with the time of day only if that varies."""
+    return "%d %b\n%H:%M" if times.dt.time.nunique() > 1 else "%d %b\n%Y"
 
 
 def thumbnail(draw: Callable[[Axes], Any], description: str) -> str:

@@ -24,8 +24,9 @@ _PICTURE = r"\.(png|pdf)"
 _SWEEPS = rf"calibration\.csv|figures/error_vs_(lambda|memory){_PICTURE}"
 _PAGE = r"report\.html|summary\.json"
 _STUDY = (
-    rf"{_PAGE}|{_SWEEPS}|(model|result)\.npz|(acf|acf_returns|fpt|fpt_density|memory)\.csv|figures/(acf|acf_returns|"
-    rf"fpt(_density)?_[0-9.e+-]+|return_states|index_bins|cell_coverage|sample_paths|clock){_PICTURE}"
+    rf"{_PAGE}|{_SWEEPS}|(model|result)\.npz|(acf|acf_returns|fpt|fpt_density|memory|daily_facts)\.csv|"
+    r"figures/(acf|acf_returns|fpt(_density)?_[0-9.e+-]+|return_states|index_bins|cell_coverage|sample_paths|clock|"
+    rf"daily_(memory|leverage|kurtosis|variance_ratio)){_PICTURE}"
 )
 
 
@@ -49,7 +50,8 @@ COMPARISON = Kind(
 FORECAST = Kind(
     "forecast",
     "gpu-wismc forecast",
-    rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown)\.csv|figures/(fan|drawdown|clock){_PICTURE}",
+    rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown)\.csv|"
+    rf"figures/(fan|loss_distribution|drawdown|volatility|clock){_PICTURE}",
 )
 BACKTEST = Kind(
     "backtest",
