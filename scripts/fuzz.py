@@ -75,7 +75,7 @@ def _alter(node: Any, rng: random.Random) -> None:
 def stored(seed: int) -> None:
     """Whatever loads must also work."""
     rng = random.Random(seed)
-    members = dict(np.load(rng.choice(sorted(DATA.glob("v*/*.npz")) + [DATA / "v2" / "model_clock.npz"] * 2)))
+    members = dict(np.load(rng.choice(sorted(DATA.glob("v*/*.npz")) + sorted(DATA.glob("v[23]/*.npz")) * 2)))
     header, name = json.loads(str(members.pop("header"))), rng.choice(list(members))
     if rng.random() < 0.7 or not members[name].size:
         _alter(header, rng)

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
+import gpu_wismc as wm
 from gpu_wismc.support.synthetic import synthetic_returns
 
 NIGHT = 12.0
@@ -26,3 +28,17 @@ def market(n_days, hours=(("09:30", "16:00"),), step=1, start="2024-01-02", week
     prices = 100 * np.cumprod(1 + scales * synthetic_returns(times.size, seed))
     times = times.tz_localize(zone) if zone else times
     return pd.Series(prices, times, name="close"), pd.Series(scales, times)
+
+
+def independent_market(levels, steps_per_day=39, seed=0):
+    """Returns, nights included, that are independent given each day's level of volatility."""
+    days = pd.bdate_range("2022-01-03 09:30", periods=len(levels), normalize=False).to_numpy()
+    times = pd.DatetimeIndex((days[:, None] + np.arange(steps_per_day) * np.timedelta64(10, "m")).ravel())
+    scales = np.outer(levels, np.r_[4, np.linspace(1.5, 0.8, steps_per_day - 1)]).ravel()
+    moves = 1e-3 * scales * np.random.default_rng(seed).standard_t(8, times.size)
+    return wm.to_returns(pd.Series(100 * np.cumprod(1 + moves), times), overnight=True)
+
+
+def wandering_levels(n_days, seed=0):
+    """Volatility that lasts for weeks."""
+    return np.exp(lfilter([0.1], [1, -0.97], np.random.default_rng(seed).standard_normal(n_days)))

@@ -72,3 +72,18 @@ def extreme_rank_lengths(curves):
         from_below, from_above = (curves < curve).sum(axis=0), (curves > curve).sum(axis=0)
         profiles.append(sorted(np.minimum(from_below, from_above) + (ties + 1) / 2))
     return np.array([sum(other <= profile for other in profiles) for profile in profiles])
+
+
+def daily_levels(days, factor, start, feedback=1.0):
+    """The factor's level on each day after the first. A day is its adjusted intraday returns, and its move."""
+    rule, (fast, medium, slow, trend), levels = factor.rule, start, []
+    for adjusted, move in days[:-1]:
+        volatility = feedback * math.sqrt(np.mean(np.square(adjusted))) / factor.unit
+        length = len(adjusted) / factor.steps_per_day
+        weights = [length * (2 ** (1 / half_life) - 1) for half_life in (1, 5, 22, 3)]
+        means = zip((fast, medium, slow), weights, strict=False)
+        fast, medium, slow = ((mean + weight * volatility) / (1 + weight) for mean, weight in means)
+        surprise = feedback * move / factor.daily_unit - rule.usual_move * volatility * len(adjusted)
+        trend = (trend + surprise) / (1 + weights[3])
+        levels.append(1 - sum(rule.weights) + np.dot(rule.weights, [fast, medium, slow]) + rule.leverage * trend)
+    return np.array(levels)

@@ -68,6 +68,12 @@ def tasks_of(submitted):
     return [(workers[0], args[4] - args[3]) for args, workers, _ in submitted if args[1:2] == ("run_task",)]
 
 
+def test_a_cluster_carries_the_daily_factor_the_drift_and_the_times(models, client):
+    stats = STATS | {"own": lambda paths: paths.returns[:, paths.times.minute == 30].sum(axis=1)}
+    job = {"model": models["clock"], "n_paths": 600, "n_steps": "4d", "stats": stats, "seed": 1, "drift": 0}
+    assert_identical(wm.ensemble(**job, client=client), wm.ensemble(**job))
+
+
 @pytest.mark.parametrize("keep", ["curves", "summary"])
 def test_a_cluster_gives_the_same_bits(models, client, submitted, keep, tmp_path):
     job = {"model": models["drawn"], "n_paths": 1500, "n_steps": 300, "seed": 1, "first_path": 7, "keep": keep}

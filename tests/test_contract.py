@@ -206,6 +206,7 @@ def test_streaming_to_a_file(backend, models, tmp_path):
 
 
 PINNED = {
+    "factor": "9203cabec241e9dd",
     "clock": "a09fb7bde0909252",
     "paper": "e99fadaa075614df",
     "drawn": "073617c3921648d3",

@@ -10,6 +10,10 @@ import gpu_wismc as wm
 from gpu_wismc.analysis.forecasting import quantiles
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.samples import Ordered
+from gpu_wismc.model.kernel import Kernel
+from gpu_wismc.model.running_sojourn import RunningSojourn
+from gpu_wismc.report import forecast_page
+from gpu_wismc.report.canvas import new_figure
 from tests import oracles
 from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p
@@ -163,3 +167,56 @@ def test_no_figure_misleads_in_silence():
         assert len(messages) == len(expected) and all(map(str.__contains__, messages, expected)), messages
     with pytest.raises(wm.InputError, match=r"looks like a price.*0\.98\."):
         wm.forecast(sound, barriers=[0.98 * prices.iloc[-1]])
+
+
+@pytest.mark.parametrize("n_fitted", [1000, 6000])
+def test_one_step_risk_of_independent_returns_is_near_the_truth_from_every_origin(n_fitted, monkeypatch):
+    """The tolerance is that of a quantile from 500 draws, which is the support that a start is given."""
+    law, levels, n_origins = stats.t(5, scale=0.01), np.array([0.95, 0.99]), 600
+    returns = law.rvs(n_fitted + n_origins, np.random.default_rng(0))
+    errors = np.sqrt(levels * (1 - levels) / 500) / law.pdf(law.ppf(levels))
+
+    def largest_miss():
+        test = wm.backtest(returns, 1, n_fitted, levels, 10_000, seed=1, rivals=False, lam=0.94)
+        return np.abs((test.windows[["var_0.95", "var_0.99"]] - law.ppf(levels)) / errors).max(axis=None)
+
+    limit = stats.norm.isf(ALPHA / 2)
+    assert largest_miss() < limit
+    for module in ("model.estimate", "engine.start"):
+        monkeypatch.setattr(f"gpu_wismc.{module}.SUPPORT_FOR_TAILS", 1)
+    assert largest_miss() > limit
+
+
+def test_a_thin_start_is_made_up_from_younger_sojourns_and_then_from_all_steps():
+    """State 0 had 90 sojourns of one step and 10 of three, and state 1 had 100 of one step."""
+    kernel = Kernel(
+        np.array([0, 2, 3]), np.int8([1, 1, 0]), np.int32([1, 3, 1]), np.array([0.9, 0.1, 1]), np.array([[100], [100]])
+    )
+
+    def chance_of_staying(enough, support):
+        steps_left, next_state, prob = RunningSojourn(kernel, enough, support).endings(0, 0, 2, 0)
+        return prob[(steps_left > 0) | (next_state == 0)].sum()
+
+    assert chance_of_staying(10, 500) == 1
+    assert chance_of_staying(20, 50) == pytest.approx((10 + 40 * 0.1) / 50)
+    assert chance_of_staying(20, 500) == pytest.approx((10 + 90 * 0.1 + 400 * 120 / 220) / 500)
+
+
+def test_a_stored_models_start_is_corrected_where_it_rests_on_a_handful(request):
+    model = wm.load(request.path.parent / "data" / "v1" / "model_drawn.npz")
+    longest = model.kernel().shape[-1] - 1
+    states = wm.simulate(model.update(np.r_[0.01, np.zeros(longest - 1)]), 2000, 1, seed=1, start="last").states
+    assert np.bincount(states.ravel(), minlength=3).min() > 100
+
+
+def test_the_page_shows_real_prices_the_loss_and_the_volatility():
+    prices = market(30, step=30)[0]
+    returns = wm.to_returns(prices, overnight=True)
+    model = wm.fit(returns, clock=True)
+    outlook = wm.forecast(model, "1d", 4000, seed=1, position=-1)
+    fan, loss, _ = (new_figure(panel.draw).axes[0] for panel in forecast_page.next_steps(outlook, returns))
+    assert_allclose(next(line for line in fan.lines if line.get_label() == "real prices").get_ydata(), prices[-14:])
+    assert_allclose([line.get_xdata()[0] for line in loss.lines], 100 * outlook.risk["value_at_risk"])
+    history, present = new_figure(forecast_page.volatility(model).draw).axes[0].lines
+    tomorrow = forecast_page.volatility(model.update([0.0])).draw.keywords["history"]
+    assert present.get_ydata()[0] == pytest.approx(100 * tomorrow.past[-1]) and len(history.get_ydata()) >= 29

@@ -60,6 +60,15 @@ def test_files_of_format_1_still_open(tmp_path):
     assert_array_equal(resumed["acf"].curves, fresh["acf"].curves)
 
 
+def test_a_model_is_written_in_the_lowest_version_that_holds_it(models, tmp_path):
+    stored = [wm.load(V1.parent / f"{name}.npz") for name in ("v1/model_drawn", "v2/model_clock")]
+    versions = []
+    for model in (models["paper"], *stored, models["drawn"], models["clock"]):
+        model.save(tmp_path / "model.npz")
+        versions.append(json.loads(str(np.load(tmp_path / "model.npz")["header"]))["version"])
+    assert versions == [1, 1, 2, 3, 3]
+
+
 def rewritten(source, target, header=None, **arrays):
     members = dict(np.load(source))
     members["header"] = np.array(json.dumps(json.loads(str(members["header"])) | (header or {})))
@@ -103,6 +112,15 @@ def test_a_model_that_could_leave_its_tables_is_refused(change, message, tmp_pat
         ("v1/model_drawn", "quantum", 1e300),
         ("v2/model_clock", "timetable.step", 0),
         ("v2/model_clock", "clock", None),
+        ("v3/model_factor", "factor", None),
+        ("v3/model_factor", "factor.rule.fast_gain", -1),
+        ("v3/model_factor", "factor.rule.slow_weight", 5),
+        ("v3/model_factor", "factor.present.squares", -1),
+        ("v3/model_factor", "factor.quantum", 1e-300),
+        ("v3/model_factor", "factor.reversal", 9),
+        ("v3/model_factor", "factor_history", 0),
+        ("v3/model_factor", "clock_weekly", 0),
+        ("v3/model_factor", "start_support", 0),
         ("v1/result_curves", "record.n_steps", -1),
         ("v1/result_summary", "0_low", 1e300),
     ],
