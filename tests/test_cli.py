@@ -165,7 +165,7 @@ def test_fit_simulate_update_and_forecast(price_file, tmp_path):
     )
     assert_allclose(pd.read_csv(tmp_path / "out" / "risk.csv", index_col=0), expected.risk)
     assert pd.read_csv(tmp_path / "out" / "fan.csv")["price"][0] == prices.iloc[-1]
-    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 2
+    assert (tmp_path / "out" / "report.html").read_text().count("<img") == 4
     assert "not refitted" in wismc("forecast", price_file, "--model", model_file, "--lam", 0.9, status=1).stderr
 
     wismc("update", model_file, price_file, "-o", model_file)

@@ -16,7 +16,7 @@ from ..errors import EstimateWarning, InputError, warn
 from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, Notes
-from ..model.recent_volatility import volatility_at_end
+from ..model.recent_volatility import volatility_after
 from ..model.timetable import Timetable
 from ..model.updating import ending_with
 from ..model.week import with_calendar
@@ -126,7 +126,7 @@ def fit(
         grid=grid,
     )
     if not fitted.factor:
-        notes = replace(notes, recent_volatility=volatility_at_end(fitted, notes, sample.returns))
+        notes = replace(notes, recent_volatility=volatility_after(fitted, notes, sample.returns, fitted.usual_size))
     return Model(fitted, ending_with(notes, returns))
 
 

@@ -65,9 +65,11 @@ def present_volatility(estimate: Estimate, notes: Notes) -> float:
     return float(fitted_volatility(estimate, notes)[-1]) if known is None else known
 
 
-def volatility_at_end(estimate: Estimate, notes: Notes, scaled: np.ndarray) -> float:
-    """Of the fitted returns themselves."""
-    return float(np.sqrt(_weighted_means(scaled**2, np.mean(scaled**2), _half_life(estimate, notes))[-1]))
+def volatility_after(estimate: Estimate, notes: Notes, scaled: np.ndarray, before: float) -> float:
+    """The last of `volatility_through`, from a given volatility. It spares `fit` the import of pandas."""
+    kept = 0.5 ** (1 / _half_life(estimate, notes))
+    weights = (1 - kept) * np.exp(np.log(kept) * np.arange(scaled.size))
+    return float(np.sqrt(kept**scaled.size * before**2 + np.sum(weights * scaled[::-1] ** 2)))
 
 
 def volatility_through(estimate: Estimate, notes: Notes, scaled: np.ndarray) -> np.ndarray:

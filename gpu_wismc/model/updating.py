@@ -16,7 +16,7 @@ from .continuity import check_continuity
 from .estimate import Estimate
 from .factor import FactorTrace
 from .notes import N_LAST_RETURNS, Notes
-from .recent_volatility import volatility_through
+from .recent_volatility import present_volatility, volatility_after
 from .stamps import Stamps
 from .timetable import Places, Timetable
 from .week import renewed
@@ -92,7 +92,8 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
     else:
         seen, table = Seen(values), None
     if not estimate.factor:
-        notes = replace(notes, recent_volatility=float(volatility_through(estimate, notes, seen.scaled)[-1]))
+        before = present_volatility(estimate, notes)
+        notes = replace(notes, recent_volatility=volatility_after(estimate, notes, seen.scaled, before))
     return dataclasses.replace(moved_on(estimate, seen), timetable=table and renewed(table)), notes
 
 
