@@ -7,38 +7,39 @@ which keeps `import gpu_wismc` and `wismc --help` quick.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from . import study as _study_package  # noqa: F401
 from .errors import BackendError, DataWarning, EstimateWarning, InputError, WismcError, WismcWarning
 from .version import __version__
 
 if _TYPE_CHECKING:
-    from .analysis.backtesting import Backtest, backtest
-    from .analysis.comparison import Comparison, compare
-    from .analysis.fitting import calibrate, fit
-    from .analysis.forecasting import forecast
-    from .analysis.loading import load
-    from .analysis.outlook import Forecast
-    from .analysis.study import Study, study
     from .engine.ensemble import ensemble
     from .engine.simulation import simulate
     from .engine.streaming import write_paths
+    from .fitting.fit import calibrate, fit
     from .gridding.returns import to_returns
     from .model.model import Model
     from .reading.prices import read_prices, read_returns
     from .results.curves import Curves
+    from .results.loading import load
     from .results.result import Result
+    from .risk.backtest.workflow import Backtest, backtest
+    from .risk.forecast.record import Forecast
+    from .risk.forecast.workflow import forecast
     from .stats.acf import ACF
     from .stats.custom import Custom
     from .stats.fpt import FPT
     from .stats.paths import Paths
+    from .study.comparison import Comparison, compare
+    from .study.study import Study, study
 
 _HOMES = {
     "read_prices": "reading.prices",
     "read_returns": "reading.prices",
     "to_returns": "gridding.returns",
-    "fit": "analysis.fitting",
-    "calibrate": "analysis.fitting",
+    "fit": "fitting.fit",
+    "calibrate": "fitting.fit",
     "Model": "model.model",
-    "load": "analysis.loading",
+    "load": "results.loading",
     "simulate": "engine.simulation",
     "write_paths": "engine.streaming",
     "Paths": "stats.paths",
@@ -48,14 +49,14 @@ _HOMES = {
     "Custom": "stats.custom",
     "Result": "results.result",
     "Curves": "results.curves",
-    "forecast": "analysis.forecasting",
-    "Forecast": "analysis.outlook",
-    "study": "analysis.study",
-    "Study": "analysis.study",
-    "backtest": "analysis.backtesting",
-    "Backtest": "analysis.backtesting",
-    "compare": "analysis.comparison",
-    "Comparison": "analysis.comparison",
+    "forecast": "risk.forecast.workflow",
+    "Forecast": "risk.forecast.record",
+    "study": "study.study",
+    "Study": "study.study",
+    "backtest": "risk.backtest.workflow",
+    "Backtest": "risk.backtest.workflow",
+    "compare": "study.comparison",
+    "Comparison": "study.comparison",
 }
 
 __all__ = [
@@ -64,6 +65,10 @@ __all__ = [
     "backtest", "calibrate", "compare", "ensemble", "fit", "forecast", "load", "read_prices", "read_returns",
     "simulate", "study", "to_returns", "write_paths",
 ]  # fmt: skip
+
+
+# Python binds a subpackage to its name on its first import only. That is now past, so `study` can be the function.
+del globals()["study"]
 
 
 def __getattr__(name: str) -> object:

@@ -11,10 +11,10 @@ from hypothesis import HealthCheck, settings
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.engine import trust
-from gpu_wismc.report import painter
+from gpu_wismc.engine import first_check
+from gpu_wismc.report import drawing
+from gpu_wismc.report.figure_pool import Studio
 from gpu_wismc.report.pictures import Picture
-from gpu_wismc.report.studio import Studio
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 from tests.markets import market
@@ -88,7 +88,7 @@ def model(models):
 @pytest.fixture
 def blank_figures(monkeypatch):
     """Drawing is most of a report's time, and other tests look at the figures."""
-    monkeypatch.setattr(painter, "paint", lambda drawing: Picture(b"png", b"pdf"))
+    monkeypatch.setattr(drawing, "paint", lambda drawing: Picture(b"png", b"pdf"))
     for name in ("beside", "instead"):
         monkeypatch.setattr(Studio, name, lambda threads: Studio())
 
@@ -99,7 +99,7 @@ def as_cupy(module, trusted=True):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", module)
         if trusted:
-            patch.setattr(trust, "_has_passed", lambda gpu: True)
+            patch.setattr(first_check, "_has_passed", lambda gpu: True)
         backends._opened.clear()
         try:
             yield module
@@ -123,7 +123,7 @@ def require_gpu():
         gpu = backends.open_backend("cuda")
     except wm.BackendError as error:
         pytest.skip(f"no GPU: {str(error).split(';')[0]}")
-    trust._faults[gpu] = ""  # a faulty GPU should fail its own tests, not all of them at the first check
+    first_check._faults[gpu] = ""  # a faulty GPU should fail its own tests, not all of them at the first check
 
 
 @pytest.fixture(params=["numpy", "numba", "emulated cuda", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -118,7 +118,7 @@ def test_an_interrupted_report_leaves_earlier_outputs(study, price_file, monkeyp
         raise KeyboardInterrupt
 
     before = {file: file.read_bytes() for file in study.rglob("*.*")}
-    monkeypatch.setattr("gpu_wismc.report.study_page.write_page", interrupt)
+    monkeypatch.setattr("gpu_wismc.study.page.write_page", interrupt)
     assert "Stopped" in wismc("run", price_file, *QUICK, "-o", study, status=130).stderr
     assert {file: file.read_bytes() for file in study.rglob("*.*")} == before
 

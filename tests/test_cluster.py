@@ -11,8 +11,9 @@ import time
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.engine import cluster, remote, shares, slabs
-from gpu_wismc.engine.shares import Member
+from gpu_wismc.engine import origins
+from gpu_wismc.engine.distributed import cluster, remote, task_sizes
+from gpu_wismc.engine.distributed.task_sizes import Member
 from tests.conftest import emulated, has_emulator
 from tests.markets import market
 from tests.test_scale import STATS, assert_identical
@@ -107,8 +108,8 @@ def test_a_worker_killed_mid_run_changes_nothing(model, client, tmp_path):
 def first_round(crew, n_paths, n_steps):
     sizes, left = [], n_paths
     for member in crew:
-        largest = shares.largest_task(member.backend, n_steps, summarise=False)
-        sizes.append(min(left, shares.task_size(member, crew, n_paths, left, largest)))
+        largest = task_sizes.largest_task(member.backend, n_steps, summarise=False)
+        sizes.append(min(left, task_sizes.task_size(member, crew, n_paths, left, largest)))
         left -= sizes[-1]
     return sizes
 
@@ -118,7 +119,7 @@ def test_tasks_suit_each_back_end():
     assert first_round(four_gpus, 10_000, 500_000) == [2500] * 4
     assert first_round(four_gpus, 1_000_000, 500_000) == [62_500] * 4
     *large, small = first_round([*four_gpus, cpu], 1_000_000, 500_000)
-    assert min(large) > 50_000 and small * 500_000 <= shares.TASKS["numba"].most_steps
+    assert min(large) > 50_000 and small * 500_000 <= task_sizes.TASKS["numba"].most_steps
 
 
 def test_every_gpu_gets_one_even_share(model, client, submitted):
@@ -139,9 +140,9 @@ def test_a_cpu_that_is_given_a_gpus_task_does_a_part(model, client, monkeypatch)
             return submit(*args, **options | {"workers": [cpu], "allow_other_workers": False})
 
         monkeypatch.setattr(client, "submit", misdirect)
-        n_paths = shares.MOST_CURVES + 9000
+        n_paths = task_sizes.MOST_CURVES + 9000
         monkeypatch.setattr(cluster, "largest_task", lambda *_: n_paths)
-        monkeypatch.setattr(shares, "ROUNDS", 1)
+        monkeypatch.setattr(task_sizes, "ROUNDS", 1)
         job = {
             "model": model,
             "n_paths": n_paths,
@@ -151,7 +152,7 @@ def test_a_cpu_that_is_given_a_gpus_task_does_a_part(model, client, monkeypatch)
             "seed": 1,
         }
         result = wm.ensemble(**job, client=client)
-    assert max(sizes) > shares.MOST_CURVES and sum(sizes) > n_paths and result.backend == "numba"
+    assert max(sizes) > task_sizes.MOST_CURVES and sum(sizes) > n_paths and result.backend == "numba"
     assert result["acf"].curves.tobytes() == wm.ensemble(**job)["acf"].curves.tobytes()
 
 
@@ -250,6 +251,6 @@ def test_a_backtest_gives_the_same_bits_on_a_cluster(client, submitted, monkeypa
     returns = wm.to_returns(market(40, step=5)[0], overnight=True)
     options = {"n_paths": 300, "seed": 1, "rivals": False, "refit": 7, "lam": 0.95, "n_states": 5, "n_index_bins": 3}
     expected = wm.backtest(returns, 25, **options).windows
-    monkeypatch.setitem(slabs.SLAB_PATHS, "numba", 600)
+    monkeypatch.setitem(origins.SLAB_PATHS, "numba", 600)
     assert wm.backtest(returns, 25, client=client, **options).windows.equals(expected)
     assert len(submitted) > 15 and max(held for _, _, held in submitted) <= 9

@@ -11,7 +11,7 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends import philox
 from gpu_wismc.backends.base import PENDING, STATE, Address, Lanes
-from gpu_wismc.engine.keepers import SummaryKeeper
+from gpu_wismc.engine.sinks import SummaryKeeper
 from gpu_wismc.engine.tables import build_tables
 from gpu_wismc.results.summary import Summary
 from gpu_wismc.stats.extremes import Extremes

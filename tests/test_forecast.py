@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gpu_wismc as wm
-from gpu_wismc.analysis.forecasting import quantiles
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.samples import Ordered
 from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
-from gpu_wismc.report import forecast_page
 from gpu_wismc.report.canvas import new_figure
+from gpu_wismc.risk.forecast import page
+from gpu_wismc.risk.forecast.workflow import quantiles
 from tests import oracles
 from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p
@@ -214,9 +214,9 @@ def test_the_page_shows_real_prices_the_loss_and_the_volatility():
     returns = wm.to_returns(prices, overnight=True)
     model = wm.fit(returns, clock=True)
     outlook = wm.forecast(model, "1d", 4000, seed=1, position=-1)
-    fan, loss, _ = (new_figure(panel.draw).axes[0] for panel in forecast_page.next_steps(outlook, returns))
+    fan, loss, _ = (new_figure(panel.draw).axes[0] for panel in page.next_steps(outlook, returns))
     assert_allclose(next(line for line in fan.lines if line.get_label() == "real prices").get_ydata(), prices[-14:])
     assert_allclose([line.get_xdata()[0] for line in loss.lines], 100 * outlook.risk["value_at_risk"])
-    history, present = new_figure(forecast_page.volatility(model).draw).axes[0].lines
-    tomorrow = forecast_page.volatility(model.update([0.0])).draw.keywords["history"]
+    history, present = new_figure(page.volatility(model).draw).axes[0].lines
+    tomorrow = page.volatility(model.update([0.0])).draw.keywords["history"]
     assert present.get_ydata()[0] == pytest.approx(100 * tomorrow.past[-1]) and len(history.get_ydata()) >= 29

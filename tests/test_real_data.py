@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.analysis.calibration import acf_error, fpt_gap
+from gpu_wismc.fitting.calibration import acf_error, fpt_gap
 from tests.conftest import SHARED_DATA, needs_real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")

@@ -10,7 +10,7 @@ from tests.conftest import ROOT
 PACKAGE = ROOT / "gpu_wismc"
 LAYERS = (
     "version", "errors", "support", "reading", "gridding", "model", "backends", "stats", "results", "engine", "report",
-    "analysis", "doctor", "cli",
+    "fitting", "study", "risk", "doctor", "cli",
 )  # fmt: skip
 SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text() for path in PACKAGE.rglob("*.py")}
 
@@ -58,7 +58,7 @@ def test_imports_run_one_way():
 def test_no_modules_import_each_other():
     graph = {module: set(imports(module, source)) for module, source in SOURCES.items()}
     graphlib.TopologicalSorter(graph).prepare()
-    graph["engine", "cluster"].add(("engine", "ensemble"))
+    graph["engine", "distributed", "cluster"].add(("engine", "ensemble"))
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(graph).prepare()
 

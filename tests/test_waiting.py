@@ -11,11 +11,11 @@ import pytest
 from PIL import Image
 
 import gpu_wismc as wm
-from gpu_wismc.analysis import calibration, search
-from gpu_wismc.analysis.candidates import Candidate, Trial
-from gpu_wismc.report import fonts, painter
+from gpu_wismc.fitting import calibration, search
+from gpu_wismc.fitting.candidates import Candidate, Trial
+from gpu_wismc.report import drawing, fonts
+from gpu_wismc.report.figure_pool import Studio
 from gpu_wismc.report.pictures import Panel
-from gpu_wismc.report.studio import Studio
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 
 
@@ -29,10 +29,10 @@ def panel(**settings):
 
 def test_a_painter_draws_what_this_process_would(monkeypatch):
     panels = [panel(xlabel="lag"), panel(yscale="log", ylabel=r"$\lambda$")]
-    expected = [painter.paint(each.draw) for each in panels]
+    expected = [drawing.paint(each.draw) for each in panels]
     with Studio(1) as studio:
         with monkeypatch.context() as patch:
-            patch.setattr(painter, "paint", None)
+            patch.setattr(drawing, "paint", None)
             assert [collect() for collect in map(studio.order, panels)] == expected
         with pytest.raises(ValueError, match="no such scale"):
             studio.order(panel(xscale="no such scale"))()
@@ -43,12 +43,12 @@ def test_a_painter_draws_what_this_process_would(monkeypatch):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_pared_font_draws_as_the_whole_one(monkeypatch):
     def pixels():
-        picture = painter.paint(panel(xlabel="AVATAR to 1.005, fitted", ylabel="\u0416 is not in it").draw)
+        picture = drawing.paint(panel(xlabel="AVATAR to 1.005, fitted", ylabel="\u0416 is not in it").draw)
         return Image.open(io.BytesIO(picture.png)).tobytes()
 
     pared = pixels()
     assert fonts.pared_fonts()
-    monkeypatch.setattr(painter, "pared_fonts", dict)
+    monkeypatch.setattr(drawing, "pared_fonts", dict)
     assert pixels() == pared
 
 

@@ -9,15 +9,15 @@ import click
 
 import gpu_wismc as wm
 
-from ..analysis.loading import load_model
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
 from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
 from ..report.facts import data_rows
+from ..report.figure_pool import Studio
 from ..report.provenance import Provenance
-from ..report.studio import Studio
+from ..results.loading import load_model
 from ..support import checks, folders, limits
 from ..support.files import to_json
 from ..support.origin import Origin
@@ -44,8 +44,8 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
     folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
     with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
-        from ..analysis.study import begin
-        from ..report.study_page import write_study
+        from ..study.page import write_study
+        from ..study.study import begin
 
         demo = None if source.files else demo_file()
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
@@ -61,7 +61,7 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
 def compare(
     source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
 ) -> None:
-    from ..analysis.comparison import compare_each, shared_seed
+    from ..study.comparison import compare_each, shared_seed
     from .instruments import readers
 
     steps.check_model(shape)
@@ -148,7 +148,7 @@ def inspect(source: Source, as_json: bool) -> None:
 
 
 def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None) -> None:
-    from ..analysis.calibration import LAMS
+    from ..fitting.calibration import LAMS
     from ..report.outputs import write_calibration
 
     lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
@@ -188,12 +188,12 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         Studio.beside(options.threads) as studio,
         steps.connected(options, engine.scheduler) as options,
     ):
-        from ..analysis.forecasting import BARRIERS, checked_position
-        from ..analysis.outlook import wording
-        from ..analysis.risk_model import risk_keywords
         from ..engine.drift import checked_drift
         from ..model.horizon import Horizon
-        from ..report.forecast_page import write_forecast
+        from ..risk.forecast.page import write_forecast
+        from ..risk.forecast.record import wording
+        from ..risk.forecast.workflow import BARRIERS, checked_position
+        from ..risk.risk_model import risk_keywords
 
         Horizon.parsed(wanted.horizon), checked_drift(wanted.drift), checked_position(wanted.position)  # before a fit
         if wanted.model is None:
@@ -232,7 +232,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
 
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
-    from ..analysis.backtesting import Terms, run_backtest
+    from ..risk.backtest.workflow import Terms, run_backtest
 
     steps.check_model(shape)
     options = steps.engine_options(engine)

@@ -14,12 +14,12 @@ import msgspec
 
 import gpu_wismc as wm
 
-from ..analysis.loading import load_model
-from ..analysis.settings import Settings
 from ..engine.choice import EngineOptions, choose
 from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
+from ..results.loading import load_model
+from ..study.settings import Settings
 from ..support import checks, limits
 from ..support.files import check_folder
 from ..support.origin import Origin
@@ -36,7 +36,7 @@ def check_count(flag: str, value: Any, most: int) -> int | None:
 
 
 def check_level(level: float) -> float:
-    from ..analysis.cautions import level_slip
+    from ..risk.cautions import level_slip
 
     if slip := level_slip(checks.level(level)):
         raise InputError(slip)
@@ -75,7 +75,7 @@ def connected(options: EngineOptions, scheduler: str | None) -> Iterator[EngineO
     if scheduler is None:
         yield options
         return
-    from ..engine.remote import connect
+    from ..engine.distributed.remote import connect
 
     with connect(scheduler) as client:
         yield dataclasses.replace(options, client=client)
@@ -118,7 +118,7 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
     """`for_risk` adds the nights unasked, if that model can hold them."""
     series = read_series(source)
     if for_risk and source.grid.overnight is None and not source.holds_returns:
-        from ..analysis.risk_model import wants_nights
+        from ..risk.risk_model import wants_nights
 
         overnight = wants_nights(series, source.grid.keywords(), for_risk.keywords())
         source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, overnight=overnight))

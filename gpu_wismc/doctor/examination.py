@@ -13,7 +13,7 @@ from ..backends import philox
 from ..backends.base import Backend
 from ..backends.cuda import install, sources
 from ..backends.reference import NumpyBackend
-from ..engine import selftest, trust
+from ..engine import first_check, selftest
 from ..engine.choice import EngineOptions, choose
 from ..engine.selftest import Case
 from ..errors import BackendError, brief
@@ -81,10 +81,10 @@ def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generat
         if wrong and not first_fault:
             first_fault = f"{', '.join(wrong)}, on {case}"
             if is_gpu:
-                trust.record(backend, first_fault)  # at once, since a later case may end in an error
+                first_check.record(backend, first_fault)  # at once, since a later case may end in an error
         yield Line(f"  self-test, {case}: {verdict}", bool(wrong))
     if is_gpu and not first_fault:
-        trust.record(backend, "")
+        first_check.record(backend, "")
         wanted = {(kernel, sources.options(flags)) for kernel, flags in sources.variants()}
         yield Line(f"  {len(wanted & set(backend.launch.kernels))} of {len(wanted)} kernel variants ran")
     return not first_fault

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ..analysis.fitting import fit
-from ..analysis.forecasting import forecast
 from ..backends.base import Backend
 from ..engine.ensemble import ensemble
 from ..engine.simulation import simulate
 from ..errors import WismcError
+from ..fitting.fit import fit
 from ..model.model import Model
+from ..risk.forecast.workflow import forecast
 from ..stats.acf import ACF
 from ..stats.fpt import FPT, default_horizons
 from ..support.synthetic import synthetic_returns

@@ -14,10 +14,10 @@ from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
 from ..support import checks, limits, machine
 from ..support.files import PathLike
+from .first_check import Mismatch, require_trust
 from .job import Job
-from .keepers import Keeper
 from .plan import Plan
-from .trust import Mismatch, require_trust
+from .sinks import Keeper
 
 MIN_CUDA_PATHS = 256
 CUDA_PATHS_PER_THREAD = 32

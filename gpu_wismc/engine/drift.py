@@ -13,8 +13,8 @@ from ..support import checks, portable
 from ..support.clocks import DAY
 from .choice import EngineOptions, plan_job
 from .job import Job
-from .keepers import ResidentKeeper
 from .samples import take_samples
+from .sinks import ResidentKeeper
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
 TRADING_WEEKS, CALENDAR_WEEKS = 252 / 5, 365.25 / 7

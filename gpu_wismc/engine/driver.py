@@ -15,10 +15,10 @@ from ..backends.base import Address
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
-from .keepers import Keeper
 from .loading import Loader
 from .plan import Plan
 from .progress import Advance
+from .sinks import Keeper
 from .threads import in_order
 
 

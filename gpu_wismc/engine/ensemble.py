@@ -21,7 +21,7 @@ from ..support import checks
 from ..support.files import PathLike
 from .checkpoint import Checkpoint, stored_seed
 from .choice import EngineOptions, choose
-from .cluster import Cluster
+from .distributed.cluster import Cluster
 from .drift import checked_drift, with_drift
 from .job import Job, Seed, check_paths, check_seed
 from .local import Local

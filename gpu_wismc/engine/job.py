@@ -18,8 +18,8 @@ from ..model.timetable import Places, Timetable
 from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
 from ..support import checks, limits, portable
+from .clock_table import Ticks, clock_rows, factor_rows
 from .start import Origins, StartChoice, check_start
-from .ticks import Ticks, clock_rows, factor_rows
 
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48

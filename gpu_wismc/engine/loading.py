@@ -11,10 +11,10 @@ import numpy as np
 from ..backends.base import Address, Array, Backend, Lanes, Tables
 from ..backends.reference import NumpyBackend
 from ..model.kernel import Kernel
+from .clock_table import Ticks
 from .job import Job
 from .start import Origins, Start, build_start
 from .tables import build_tables, replicate_kernel
-from .ticks import Ticks
 
 HELD_TICKS = 1 << 20
 """Longer paths get theirs a tile at a time."""

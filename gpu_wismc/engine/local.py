@@ -10,10 +10,10 @@ import numpy as np
 from .choice import EngineOptions, plan_job
 from .driver import Driver
 from .job import Job
-from .keepers import CurveKeeper, SummaryKeeper
 from .parts import Part, joined
 from .plan import Plan
 from .progress import Advance
+from .sinks import CurveKeeper, SummaryKeeper
 
 PROBE_PATHS = range(3)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.base import Backend
 from .job import Job
-from .keepers import Keeper
+from .sinks import Keeper
 
 MAX_BATCH_PATHS = 1 << 30
 """A batch's histograms count in 32 bits."""

@@ -27,10 +27,10 @@ from ..support.clocks import DAY, HOUR
 from ..support.synthetic import synthetic_returns
 from .driver import Driver
 from .job import Job
-from .keepers import CurveKeeper, Keeper, ResidentKeeper, SummaryKeeper
 from .parts import Part, joined
 from .plan import Plan
 from .samples import Samples, take_samples
+from .sinks import CurveKeeper, Keeper, ResidentKeeper, SummaryKeeper
 from .start import Origins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20

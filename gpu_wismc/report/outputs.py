@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from ..study.panels import sweep_panels
 from ..support.files import to_json
 from ..support.folders import CALIBRATION, staged_folder
 from ..support.origin import Input
+from .figure_pool import Studio
 from .page import order, write_figures
-from .panels import sweep_panels
-from .studio import Studio
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

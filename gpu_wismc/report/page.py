@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jinja2
 
 from ..engine.progress import progress_bar
+from .figure_pool import Studio
 from .pictures import Panel, Picture
-from .studio import Studio
 
 TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 import gpu_wismc as wm
 from gpu_wismc import backends, version
 from gpu_wismc.doctor import examination, speed
-from gpu_wismc.engine import selftest, trust
+from gpu_wismc.engine import first_check, selftest
 from gpu_wismc.engine.selftest import Case
 from tests.conftest import ROOT, emulated, require_gpu
 from tests.test_cli import wismc
@@ -124,4 +124,4 @@ def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():
 @pytest.mark.gpu
 def test_a_real_gpu_passes_its_first_check():
     require_gpu()
-    assert trust._first_fault(backends.open_backend("cuda")) == ""
+    assert first_check._first_fault(backends.open_backend("cuda")) == ""

@@ -1,1 +1,0 @@
-"""The workflows: fit, calibrate, study, forecast, and open what they saved."""

@@ -1,0 +1,122 @@
+"""Many forecasts as one ensemble. A *slab* is some origins whose paths run side by side, on one thread or one GPU."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Generator, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.base import Backend
+from ..model.estimate import Estimate
+from ..model.timetable import Places
+from ..stats.base import Reduction
+from ..stats.extremes import Ending
+from ..stats.fpt import TIE
+from ..support import machine, portable
+from .choice import EngineOptions
+from .job import Job
+from .plan import Plan
+from .samples import take_samples
+from .sinks import ResidentKeeper
+from .start import Origins
+from .threads import in_order
+
+SLAB_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
+SLAB_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
+SLAB_WINDOW_ROWS = 1 << 15
+"""A windowed index has a copy of each origin's window for each way in which its sojourn may end."""
+SMALL_LOG = 0.06
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What all the slabs of one model share."""
+
+    estimate: Estimate
+    seed: int
+    levels: tuple[float, ...]
+    drift: float | None
+    """The expected return over a window, or None for the model's own."""
+    reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
+    """By the number of steps, as slabs come to need them: each takes the log of every possible return."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Slab:
+    origins: Origins
+    n_steps: int
+    places: Places | None
+    """Of the steps, which all these origins share. None without a clock."""
+    losses: np.ndarray
+    """What came about after each origin."""
+    numbers: np.ndarray
+    """The caller's own, for each origin."""
+
+
+class Figures(NamedTuple):
+    """A row for each origin of a slab."""
+
+    numbers: np.ndarray
+    value_at_risk: np.ndarray
+    """(origins, levels), as is the shortfall."""
+    expected_shortfall: np.ndarray
+    rank: np.ndarray
+    """Of the real loss among the simulated ones, from 0 to 1. Ties count by half."""
+    backend: str
+
+
+def origins_per_slab(backend: str, estimate: Estimate, n_paths: int, n_steps: int) -> int:
+    by_window = SLAB_WINDOW_ROWS // max(1, estimate.present.index.window.size)
+    return max(1, min(SLAB_PATHS[backend] // n_paths, SLAB_STEPS[backend] // (n_paths * n_steps), by_window))
+
+
+def run_slabs(
+    setup: Setup, slabs: Iterable[Slab], backend: Backend, options: EngineOptions
+) -> Generator[Figures, None, None]:
+    with backend.active():
+        appetite = backend.appetite()
+    n_threads = 1 if appetite.queues else options.threads or min(appetite.threads, machine.usable_cores())
+    with contextlib.closing(in_order(lambda slab: run_slab(setup, slab, backend), slabs, n_threads)) as finished:
+        yield from finished
+
+
+def run_slab(setup: Setup, slab: Slab, backend: Backend) -> Figures:
+    origins = slab.origins
+    job = Job(setup.estimate, slab.n_steps, setup.seed, origins, resample=0, places=slab.places)
+    if slab.n_steps not in setup.reductions:
+        setup.reductions[slab.n_steps] = job.measuring({"ending": Ending()}).reductions
+    plan = Plan(job.keeping(setup.reductions[slab.n_steps]), backend, len(origins.paths), 1, ResidentKeeper)
+    samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
+    return _figures(setup, slab, samples.sorted_in_groups(origins.paths_each), backend.name)
+
+
+def _figures(setup: Setup, slab: Slab, log_returns: np.ndarray, backend: str) -> Figures:
+    """Each origin's log returns are in rising order, so its worst losses come first."""
+    n_paths = log_returns.shape[1]
+    # A constant trend in the log returns is a factor on the last prices.
+    factors = np.ones(len(log_returns))
+    if setup.drift is not None:
+        factors = (1 + setup.drift) / (1 + np.array([_mean_return(logs) for logs in log_returns]))
+    n_beyond = np.array([n_paths - max(1, math.ceil(n_paths * level - 1e-9)) for level in setup.levels])
+    prices = factors[:, None] * (1 + portable.expm1(log_returns[:, : n_beyond.max() + 1]))
+    excess = (n_beyond + 1) * prices[:, n_beyond] - np.cumsum(prices, axis=1)[:, n_beyond]
+    var = 1 - prices[:, n_beyond]
+    shortfall = var + np.maximum(excess, 0) / (n_paths * (1 - np.array(setup.levels)))
+    real = portable.log1p((1 - slab.losses) / factors - 1)
+    as_bad = [logs.searchsorted([own - TIE, own + TIE]).sum() / 2 for logs, own in zip(log_returns, real, strict=True)]
+    return Figures(slab.numbers, var, shortfall, (n_paths - np.array(as_bad) + 0.5) / (n_paths + 1), backend)
+
+
+def _mean_return(ordered: np.ndarray) -> float:
+    """Of log returns. Most are small, and four terms of the series then give their mean to eight places."""
+    if max(-ordered[0], ordered[-1]) > SMALL_LOG:
+        return float(portable.expm1(ordered).mean())
+    terms = ordered * (1 / 24)
+    for coefficient in (1 / 6, 1 / 2, 1):
+        terms += coefficient
+        terms *= ordered
+    return float(terms.sum()) / ordered.size

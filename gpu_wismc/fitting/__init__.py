@@ -1,0 +1,1 @@
+"""Fit a model: its candidates, their scores, and the search among them."""

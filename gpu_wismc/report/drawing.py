@@ -1,0 +1,60 @@
+"""Turn a drawing into a PNG and a PDF: here, or as a process that serves a `Studio`."""
+
+from __future__ import annotations
+
+import gc
+import io
+import pickle
+import sys
+from typing import TYPE_CHECKING
+
+from .fonts import pared_fonts
+from .pictures import Drawing, Picture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DPI = 180
+MAX_PIXELS = 2200
+"""Across, which keeps a page of montages to a few megabytes."""
+
+
+def paint(drawing: Drawing) -> Picture:
+    import matplotlib
+
+    from .canvas import STYLE, new_figure
+
+    with matplotlib.rc_context(STYLE | pared_fonts()):
+        return _saved(new_figure(drawing))
+
+
+def _saved(figure: Figure) -> Picture:
+    """The layout is worked out once, and only the PNG and the PDF are drawn: left to itself, savefig draws twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    png, pdf = io.BytesIO(), io.BytesIO()
+    FigureCanvasAgg(figure)
+    dpi = min(DPI, MAX_PIXELS / figure.get_figwidth())
+    figure.set_dpi(dpi)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(png, format="png", dpi=dpi)
+    figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+    return Picture(png.getvalue(), pdf.getvalue())
+
+
+def serve() -> None:
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    # These load while the first figure's data are computed.
+    import matplotlib.backends.backend_pdf  # noqa: F401
+
+    pared_fonts()
+    gc.freeze()
+    while True:  # until the input ends, or a drawing fails: the studio then draws it itself, and shows the error
+        pickle.dump(paint(pickle.load(sys.stdin.buffer)), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,0 +1,107 @@
+"""Forecast each window of a backtest from what was known before it."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...engine.choice import EngineOptions, choose
+from ...engine.distributed.cluster import Cluster
+from ...engine.origins import Figures, Setup, Slab, origins_per_slab, run_slabs
+from ...engine.progress import Advance
+from ...engine.start import Origins
+from ...model.estimate import Estimate
+from ...model.presents import presents_at
+from ...model.timetable import Places
+from ...model.weekly import WEEKDAYS
+from .windows import Series, Windows
+
+MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21
+"""Origins whose presents are held at once, and the rows of their windowed indices."""
+KIND_BITS = 40
+
+
+@dataclasses.dataclass
+class Forecasts:
+    """A row for each window."""
+
+    value_at_risk: np.ndarray
+    expected_shortfall: np.ndarray
+    rank: np.ndarray
+    backends: set[str] = dataclasses.field(default_factory=set)
+
+    @classmethod
+    def blank(cls, n_windows: int, n_levels: int) -> Forecasts:
+        return cls(np.empty((n_windows, n_levels)), np.empty((n_windows, n_levels)), np.empty(n_windows))
+
+    def add(self, figures: Figures) -> None:
+        self.value_at_risk[figures.numbers] = figures.value_at_risk
+        self.expected_shortfall[figures.numbers] = figures.expected_shortfall
+        self.rank[figures.numbers] = figures.rank
+        self.backends.add(figures.backend)
+
+
+class Roller:
+    """Windows whose steps have the same seasonal scales are of one *kind*, and run side by side.
+
+    A window's paths are numbered by its kind and by the earlier windows of that kind, so no later data changes them.
+    """
+
+    def __init__(self, series: Series, windows: Windows, n_paths: int, n_levels: int, options: EngineOptions) -> None:
+        self.series, self.windows, self.n_paths, self.options = series, windows, n_paths, options
+        self.found = Forecasts.blank(len(windows), n_levels)
+        self.kinds: dict[bytes, int] = {}
+        self.counts: collections.Counter[int] = collections.Counter()
+
+    def roll(self, setup: Setup, known: int, numbers: range, advance: Advance) -> None:
+        """Forecast these windows with a model whose data end before return number `known`."""
+        options, n_paths = self.options, self.n_paths * len(numbers)
+        if options.client is None:
+            backend = choose(options, n_paths).backend
+            finished = run_slabs(setup, self._slabs(setup.estimate, known, numbers, backend.name), backend, options)
+        else:
+            cluster = Cluster(options, n_paths, prefers_gpu=False)
+            finished = cluster.slabs(setup, self._slabs(setup.estimate, known, numbers, cluster.slowest_backend()))
+        with contextlib.closing(finished):
+            for figures in finished:
+                self.found.add(figures)
+                advance(len(figures.numbers))
+
+    def _slabs(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[Slab]:
+        places = self.series.places_for(estimate.timetable) if estimate.clock else None
+        has_weekly = estimate.clock and estimate.clock.profile.weekly is not None
+        weekdays = places.day % WEEKDAYS if places and has_weekly else None
+        at_once = min(MOST_AT_ONCE, max(1, MOST_WINDOW_ROWS // max(1, estimate.present.index.window.size)))
+        for start in range(numbers.start, numbers.stop, at_once):
+            chunk = np.arange(start, min(start + at_once, numbers.stop))
+            firsts = self.windows.first[chunk]
+            presents, estimate = presents_at(
+                estimate, self.series.values[known:], places and places[known:], firsts - known
+            )
+            known = int(firsts[-1])
+            kinds = np.array([self._kind(places, weekdays, number) for number in chunk.tolist()])
+            for kind in np.unique(kinds).tolist():
+                rows = np.flatnonzero(kinds == kind)
+                first, n_steps = int(firsts[rows[0]]), int(self.windows.n_steps[chunk[rows[0]]])
+                size = origins_per_slab(backend, estimate, self.n_paths, n_steps)
+                for own in np.array_split(rows, -(-rows.size // size)):
+                    origins = Origins(
+                        presents[own], self.n_paths, (kind << KIND_BITS) + self.counts[kind] * self.n_paths
+                    )
+                    self.counts[kind] += own.size
+                    steps = places[first : first + n_steps] if places else None
+                    yield Slab(origins, n_steps, steps, self.windows.loss[chunk[own]], chunk[own])
+
+    def _kind(self, places: Places | None, weekdays: np.ndarray | None, number: int) -> int:
+        first, n_steps = int(self.windows.first[number]), int(self.windows.n_steps[number])
+        key = n_steps.to_bytes(8)
+        if places:
+            own = places[first : first + n_steps]
+            key += own.slot.tobytes() + own.opens.tobytes() + own.is_new_day.tobytes()
+        if weekdays is not None:
+            key += weekdays[first : first + n_steps].tobytes()
+        return self.kinds.setdefault(key, len(self.kinds))

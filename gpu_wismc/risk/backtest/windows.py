@@ -1,0 +1,180 @@
+"""Cut a series into the windows of a backtest, which do not overlap."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import functools
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import InputError
+from ...model.horizon import Horizon
+from ...model.stamps import Stamps
+from ...model.timetable import Places, Timetable
+from ...model.week import learn_timetable
+from ...support import checks, limits
+from ...support.clocks import DAY
+from ...support.origin import Origin
+
+MOST_TIMES_OF_DAY = 16
+LONGEST_NIGHT_DAYS = 5
+WHOLE = "all"
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    """Checked returns, with their places if they have regular times."""
+
+    returns: pd.Series
+    values: np.ndarray
+    table: Timetable | None
+    places: Places | None
+    stamps: Stamps | None = None
+
+    @classmethod
+    def of(cls, returns: Any, values: np.ndarray, n_known: int, table: Timetable | None = None) -> Series:
+        """The timetable is learnt from the first `n_known` returns alone, unless one is given."""
+        returns = returns if isinstance(returns, pd.Series) else pd.Series(values)
+        if table is None and (known := Stamps.of(returns.iloc[:n_known])):
+            table = learn_timetable(known, values[:n_known])
+        stamps = Stamps.of(returns, table.zone) if table else None
+        if table is None or stamps is None:
+            return cls(returns, values, None, None)
+        return cls(returns, values, table, table.place(stamps), stamps)
+
+    def places_for(self, table: Timetable | None) -> Places | None:
+        """As a model sees them. One that was fitted later may have learnt other hours."""
+        if table is None or self.table is None or self.stamps is None:
+            return None
+        hours = [(each.step, each.day_start, each.first_session, each.has_nights) for each in (table, self.table)]
+        return self.places if hours[0] == hours[1] else table.place(self.stamps)
+
+    @property
+    def is_intraday(self) -> bool:
+        return self.table is not None and self.table.is_intraday
+
+    @functools.cached_property
+    def days(self) -> np.ndarray:
+        """Each return's trading day, counted from 0. Without times, each is a day."""
+        if self.places is None:
+            return np.arange(self.values.size)
+        return np.cumsum(np.diff(self.places.day, prepend=self.places.day[0]) != 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    first: np.ndarray
+    n_steps: np.ndarray
+    loss: np.ndarray
+    group: np.ndarray
+    """Windows that start at about the same time of day share a number. It is 0 unless they lie within sessions."""
+    in_sessions: bool
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Windows:
+        return Windows(self.first[rows], self.n_steps[rows], self.loss[rows], self.group[rows], self.in_sessions)
+
+
+def training_size(returns: Any, n_returns: int, train: Any) -> int:
+    """`train` is a share of the returns, their number, or the time at which the test begins."""
+    times = getattr(returns, "index", None)
+    if isinstance(train, str | datetime.date | np.datetime64):
+        if not isinstance(times, pd.DatetimeIndex):
+            raise InputError("train is a time, and these returns have none; give a share, such as 0.7.")
+        try:
+            start = pd.Timestamp(train)
+            return int(times.searchsorted(start.tz_localize(times.tz) if start.tz is None else start))
+        except (TypeError, ValueError):
+            raise InputError(f"train is {train!r}; give a share such as 0.7, or a date such as 2025-01-01.") from None
+    if isinstance(train, numbers.Real) and float(train) >= limits.MIN_RETURNS:
+        return checks.whole("train", train, limits.MIN_RETURNS, limits.MAX_GRID)
+    wanted = "a share between 0 and 1, such as 0.7; or a number of returns, or a date"
+    return int(n_returns * checks.real("train", train, 0, 1 - 1e-12, wanted))
+
+
+def next_day(series: Series, position: int) -> int:
+    """The first return of a trading day, at or after `position`."""
+    days = series.days
+    return int(np.searchsorted(days, days[min(position, days.size) - 1], "right"))
+
+
+def cut_windows(series: Series, horizon: Horizon, start: int) -> Windows:
+    """All of them, before `start` too. None spans that position."""
+    table, places = series.table, series.places
+    if table and places and table.is_intraday and (horizon.days or horizon.weeks):
+        first, n_steps = _whole_days(series, places, table, horizon.n_days(table), start)
+        return _measured(series, first, n_steps, np.zeros(first.size, np.int64), in_sessions=False)
+    grid = Origin.of(series.returns).grid
+    length = horizon.n_steps(table and table.at_close(), grid.freq if grid else None)
+    if table and places and table.is_intraday and length <= _longest_session(table):
+        first = _within_sessions(places, table, length, start)
+        width = length * -(-_steps_per_day(table) // (length * MOST_TIMES_OF_DAY))
+        # From slot 1, where a session's first return falls; or 0, in a market that never closes.
+        group = (places.slot[first] - places.slot[first].min(initial=1)) // width
+        return _measured(series, first, np.full(first.size, length), group, in_sessions=True)
+    first = np.arange(start % length, series.values.size - length + 1, length)
+    return _measured(series, first, np.full(first.size, length), np.zeros(first.size, np.int64), in_sessions=False)
+
+
+def _steps_per_day(table: Timetable) -> int:
+    return int(np.bincount(table.week_stamps // DAY).max())
+
+
+def _longest_session(table: Timetable) -> int:
+    return min(max(n for _, n in table.week) - table.has_nights * (len(table.week) > 1), _steps_per_day(table))
+
+
+def _within_sessions(places: Places, table: Timetable, length: int, start: int) -> np.ndarray:
+    """From each opening price, after any night; and from the start of each trading day, if trading runs through it."""
+    is_fresh = (np.diff(places.local, prepend=0) != table.step) | (np.diff(places.day, prepend=0) != 0)
+    is_fresh[[0, min(start, is_fresh.size - 1)]] = True
+    starts = np.flatnonzero(is_fresh)
+    stops, starts = np.append(starts[1:], is_fresh.size), starts + places.spans[starts]
+    counts = (stops - starts) // length
+    return np.repeat(starts, counts) + length * (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts))
+
+
+def _whole_days(
+    series: Series, places: Places, table: Timetable, n_days: int, start: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """From close to close. A window is dropped if a night is missing from it, or its last day is not over."""
+    bounds = np.append(np.flatnonzero(np.diff(places.day, prepend=places.day[0] - 1)), series.values.size)
+    last_usual = int((table.week_stamps % DAY).max()) // table.step
+    bounds = bounds if places.slot[-1] >= 0.98 * last_usual or _ends_usually(places, table) else bounds[:-1]
+    bounds = bounds[int(np.searchsorted(bounds, start)) % n_days :: n_days]
+    is_broken = np.diff(places.day, prepend=places.day[0]) > LONGEST_NIGHT_DAYS
+    if table.has_nights:
+        is_broken |= places.opens & ~places.spans
+    is_broken[0] = True
+    is_whole = np.diff(np.append(0, np.cumsum(is_broken))[bounds]) == 0
+    return bounds[:-1][is_whole], np.diff(bounds)[is_whole]
+
+
+def _ends_usually(places: Places, table: Timetable) -> bool:
+    """Whether the last return is the last of its weekday, which may be a short one."""
+    ended = table.ending_at(int(places.local[-1]))
+    return bool(ended.day_of(ended.ahead(0, 1))[0] > places.day[-1])
+
+
+def _measured(series: Series, first: np.ndarray, n_steps: np.ndarray, group: np.ndarray, in_sessions: bool) -> Windows:
+    bounds = np.column_stack([first, first + n_steps]).ravel()
+    growth = np.multiply.reduceat(np.append(1 + series.values, 1), bounds)[::2] if first.size else np.empty(0)
+    return Windows(first, n_steps, 1 - growth, group, in_sessions)
+
+
+def times_of_day(series: Series, windows: Windows) -> np.ndarray:
+    """For each window, the commonest starting time of its group, as text."""
+    labels = np.full(len(windows), WHOLE, dtype=object)
+    if windows.in_sessions and series.table and series.places:
+        starts = (series.places.local[windows.first] + series.table.shift) % DAY
+        style = "%H:%M" if series.table.step % (60 * 10**9) == 0 else "%H:%M:%S"
+        for group in np.unique(windows.group):
+            times, counts = np.unique(starts[windows.group == group], return_counts=True)
+            labels[windows.group == group] = pd.Timestamp(times[counts.argmax()]).strftime(style)
+    return labels

@@ -1,0 +1,391 @@
+"""Backtests of value at risk and expected shortfall, as users call them and see them."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import functools
+import itertools
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...engine.choice import EngineOptions
+from ...engine.drift import checked_drift
+from ...engine.job import Seed, check_seed
+from ...engine.origins import Setup
+from ...engine.progress import progress_bar
+from ...errors import InputError, Notice, recording
+from ...fitting.fit import fit
+from ...gridding.screening import screened
+from ...model.horizon import Horizon
+from ...model.model import Model, estimate_of, notes_of
+from ...model.recent_volatility import usual_range, volatility_through
+from ...model.updating import check_freq, seen_at, unseen
+from ...report.figure_pool import Studio
+from ...report.gallery import Gallery
+from ...report.invocation import Invocation, python_call
+from ...report.provenance import Provenance
+from ...study.study import check_fitting
+from ...study.verdict import Verdict
+from ...support import checks, limits
+from ...support.files import PathLike
+from ...support.folders import BACKTEST, check_run_folder
+from ...support.origin import Origin
+from .. import cautions
+from ..forecast.workflow import LEVELS
+from ..risk_model import risk_keywords
+from . import page, rivals, scoring
+from .har import har
+from .page import Report
+from .rolling import Roller
+from .windows import Series, cut_windows, next_day, times_of_day, training_size
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+INTRADAY_STEPS = 30
+MAX_PATHS = 10_000_000
+
+
+class Backtest:
+    """Risk forecasts beside what came about. Made by `backtest`."""
+
+    def __init__(self, report: Report, threads: int | None) -> None:
+        self._report, self._threads = report, threads
+
+    @property
+    def windows(self) -> pd.DataFrame:
+        """By the time of each window's first return: its loss, var_ and es_ for each level, and more."""
+        return self._report.windows
+
+    @functools.cached_property
+    def scores(self) -> pd.DataFrame:
+        """By level and time of day, 'all' included: breach rates, tests and quantile loss."""
+        return self._report.card.score_table()
+
+    @functools.cached_property
+    def rivals(self) -> pd.DataFrame:
+        """By rival, level and time of day: its breach rate, and the model's quantile loss over its own."""
+        return self._report.card.duel_table()
+
+    @property
+    def verdict(self) -> Verdict:
+        """Its `grade` ('passes', 'fails' or 'inconclusive'), `headline`, `details`, and the tests that `rejected`."""
+        return self._report.card.verdict
+
+    @property
+    def model(self) -> Model:
+        """The one that forecast the last window, as it was fitted."""
+        return self._report.model
+
+    @property
+    def seed(self) -> int:
+        return self._report.seed
+
+    @property
+    def backend(self) -> str:
+        return self._report.backend
+
+    @property
+    def warnings(self) -> list[str]:
+        return [notice.text for notice in self._report.provenance.notices]
+
+    @functools.cached_property
+    def figures(self) -> Mapping[str, Figure]:
+        """The report's figures by name."""
+        return Gallery(page.panels(self._report))
+
+    def summary(self) -> str:
+        """What was tested, and the verdict, as text."""
+        alerts = [f"Warning: {notice.text}" for notice in self._report.provenance.notices if notice.changes_result]
+        return "\n".join([*alerts, self._report.design, str(self.verdict)])
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html and the other files of `wismc backtest`. They appear together, or not at all."""
+        check_run_folder(folder, BACKTEST)
+        with Studio.instead(self._threads) as studio:
+            page.write_backtest(self._report, Path(folder), studio)
+
+    def __repr__(self) -> str:
+        return f"<Backtest: {self.verdict.grade}, {len(self.windows):,} windows, seed={self.seed}>"
+
+    def _repr_html_(self) -> str:
+        return page.for_notebook(self._report)
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """What a backtest is asked to do."""
+
+    horizon: Any
+    train: Any
+    levels: tuple[float, ...]
+    n_paths: int
+    refit: int | None
+    drift: float | None
+    rivals: bool
+    seed: int
+    fitting: dict[str, Any]
+
+    @classmethod
+    def checked(
+        cls, *, horizon: Any, train: Any, levels: Any, n_paths: Any, refit: Any, drift: Any, rivals: Any, seed: Any,
+        fitting: dict[str, Any],
+    ) -> Terms:  # fmt: skip
+        if horizon is not None:
+            Horizon.parsed(horizon)
+        levels = tuple(dict.fromkeys(map(checks.level, levels if isinstance(levels, Iterable) else [levels])))
+        if not levels or len({f"{level:g}" for level in levels}) < len(levels):
+            raise InputError("levels must be one or more distinct ones, as in levels=[0.95, 0.99].")
+        for slip in filter(None, map(cautions.level_slip, levels)):
+            raise InputError(slip)
+        return cls(
+            horizon=horizon,
+            train=train,
+            levels=levels,
+            n_paths=checks.whole("n_paths", n_paths, 2, MAX_PATHS),
+            refit=None if refit is None else checks.whole("refit", refit, 1, limits.MAX_GRID),
+            drift=checked_drift(drift),
+            rivals=bool(rivals),
+            seed=check_seed(seed),
+            fitting=check_fitting(fitting),
+        )
+
+    def keywords(self) -> dict[str, Any]:
+        """For the call of `backtest` that has these terms."""
+        own = {name: value for name, value in vars(self).items() if name != "fitting"}
+        plain = {
+            name: own[name] if own[name] is None or np.isscalar(own[name]) else str(own[name])
+            for name in ("horizon", "train")
+        }
+        return {**own, **plain, "drift": "fitted" if self.drift is None else self.drift, **self.fitting}
+
+
+def backtest(
+    returns: Any,
+    horizon: int | str | datetime.timedelta | None = None,
+    train: float | int | str = 0.7,
+    levels: Iterable[float] = LEVELS,
+    n_paths: int = 10_000,
+    *,
+    seed: Seed = None,
+    refit: int | None = None,
+    drift: float | str = 0.0,
+    rivals: bool = True,
+    model: Model | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    device: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    **fitting: Any,
+) -> Backtest:
+    """Fit a model to the first returns, and forecast each later window's loss from what was known before it.
+
+    Args:
+        horizon: as for `forecast`; by default 30 steps of intraday returns, and one of others. Windows that fit in a
+            session start afresh at each open, and '1d' runs from close to close.
+        train: the share of the returns to fit, their number, or the time at which the test begins. It is rounded up
+            to whole days.
+        n_paths: for each window.
+        refit: fit anew, to all that is known by then, every so many trading days.
+        drift: as for `forecast`, but none by default.
+        rivals: also score HAR, historical simulation and, if `arch` is installed, GARCH(1,1) and mcsGARCH.
+        model: one to test, on the returns after its own data, in place of fitting.
+        **fitting: keywords of `fit`. By default returns are drawn, with a clock if the data allow.
+
+    The other keywords are those of `ensemble`.
+
+    >>> backtest(to_returns(prices, overnight=True), horizon="1d", seed=1).save("out")  # doctest: +SKIP
+    """
+    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client)
+    terms = Terms.checked(
+        horizon=horizon,
+        train=train,
+        levels=levels,
+        n_paths=n_paths,
+        refit=refit,
+        drift=drift,
+        rivals=rivals,
+        seed=seed,
+        fitting=fitting,
+    )
+    invocation = python_call("backtest(returns", terms.keywords(), given_model=model is not None)
+    return run_backtest(returns, terms, options, invocation, model)
+
+
+def run_backtest(
+    returns: Any, terms: Terms, options: EngineOptions, invocation: Invocation, model: Model | None = None
+) -> Backtest:
+    notices: list[Notice] = Origin.of(returns).notices
+    with recording(notices):
+        run = _Run(returns, terms, options, model)
+        run.forecast()
+    times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
+    per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
+    report = Report(
+        windows=run.table,
+        levels=terms.levels,
+        card=scoring.Scorecard(run.table.copy(), terms.levels, times, per_day),
+        design=run.design(),
+        model=run.model,
+        seed=terms.seed,
+        backend="+".join(sorted(run.roller.found.backends)),
+        provenance=Provenance.of(run.series.returns, invocation, notices),
+    )
+    return Backtest(report, options.threads)
+
+
+class _Run:
+    """The windows of one backtest, and then their forecasts."""
+
+    model: Model
+    table: pd.DataFrame
+
+    def __init__(self, returns: Any, terms: Terms, options: EngineOptions, given: Model | None) -> None:
+        self.terms, self.options, self.given = terms, options, given
+        self.series, self.known = _split(returns, terms, given)
+        default = INTRADAY_STEPS if self.series.is_intraday else 1
+        self.horizon = Horizon.parsed(default if terms.horizon is None else terms.horizon)
+        self.all_windows = cut_windows(self.series, self.horizon, self.known)
+        self.n_before = int(np.searchsorted(self.all_windows.first, self.known))
+        self.windows = self.all_windows[self.n_before :]
+        if not len(self.windows):
+            raise InputError(
+                f"The {self.series.values.size - self.known:,} returns after those that are fitted hold no whole "
+                "window; use a shorter horizon, a smaller train, or more data."
+            )
+        self.roller = Roller(self.series, self.windows, terms.n_paths, len(terms.levels), options)
+
+    @property
+    def by_days(self) -> bool:
+        return self.series.is_intraday and bool(self.horizon.days or self.horizon.weeks)
+
+    def forecast(self) -> None:
+        terms, series, windows = self.terms, self.series, self.windows
+        cautions.check_levels(terms.levels, terms.n_paths)
+        if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
+            cautions.warn_of_missing_nights()
+        others = {name: np.full((len(windows), len(terms.levels)), np.nan) for name in page.RIVALS}
+        n_outside = 0
+        with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
+            for known, numbers in self._stretches():
+                self.model = self.given or self._fitted(known)
+                self.roller.roll(
+                    Setup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
+                )
+                n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
+                if terms.rivals:
+                    own = slice(numbers.start, numbers.stop)
+                    others["har"][own] = har(series, self.all_windows, known, terms.levels)[self.n_before :][own]
+                if terms.rivals and rivals.has_arch():
+                    job = series, windows[numbers.start : numbers.stop], known, terms.levels, terms.seed
+                    for name, var in (
+                        ("garch", rivals.garch(*job, self.by_days)),
+                        ("mcsgarch", rivals.mcs_garch(*job)),
+                    ):
+                        others[name][numbers.start : numbers.stop] = np.nan if var is None else var
+        cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
+        if terms.rivals:
+            others["historical"] = rivals.historical(self.all_windows, self.n_before, terms.levels)
+        self.table = self._table({name: var for name, var in others.items() if not np.isnan(var).all()})
+
+    def _count_outside(self, known: int, firsts: np.ndarray) -> int:
+        """The windows whose volatility the model cannot follow. With the daily factor there are none."""
+        estimate, notes = estimate_of(self.model), notes_of(self.model)
+        if estimate.factor:
+            return 0
+        places, since = self.series.places_for(estimate.timetable), slice(known, firsts[-1])
+        seen = seen_at(estimate, self.series.values[since], places and places[since])
+        volatility, (low, high) = volatility_through(estimate, notes, seen.scaled), usual_range(estimate, notes)
+        return int(np.count_nonzero((volatility[firsts - known] < low) | (volatility[firsts - known] > high)))
+
+    def _stretches(self) -> list[tuple[int, range]]:
+        """The returns that each fit knows, and the windows that it forecasts."""
+        days = self.series.days[self.windows.first]
+        fits = (days - days[0]) // self.terms.refit if self.terms.refit else np.zeros_like(days)
+        bounds = [0, *(np.flatnonzero(np.diff(fits)) + 1).tolist(), days.size]
+        return [
+            (int(self.windows.first[start]) if start else self.known, range(start, stop))
+            for start, stop in itertools.pairwise(bounds)
+        ]
+
+    def _fitted(self, known: int) -> Model:
+        """The first part decides the kind of model, so that all are of one."""
+        returns = self.series.returns
+        keywords = risk_keywords(returns.iloc[: self.known], self.terms.fitting)
+        return fit(returns.iloc[:known], **keywords, **self.options.for_small_jobs.local_keywords())
+
+    def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
+        windows, found, levels = self.windows, self.roller.found, self.terms.levels
+        columns = {"loss": windows.loss}
+        for number, level in enumerate(levels):
+            columns[f"var_{level:g}"] = found.value_at_risk[:, number]
+            columns[f"es_{level:g}"] = found.expected_shortfall[:, number]
+        columns |= {"rank": found.rank, "steps": windows.n_steps, "time_of_day": times_of_day(self.series, windows)}
+        for name, var in others.items():
+            columns |= {f"{name}_var_{level:g}": var[:, number] for number, level in enumerate(levels)}
+        index = self.series.returns.index[windows.first]
+        return pd.DataFrame(columns, index.rename("time" if isinstance(index, pd.DatetimeIndex) else "step"))
+
+    def design(self) -> str:
+        terms, table = self.terms, self.series.table
+        length = f"{self.windows.n_steps[0]:,} step{'s' * int(self.windows.n_steps[0] > 1)}"
+        if self.by_days and table:
+            n_days = self.horizon.n_days(table)
+            length = f"{n_days:,} trading day{'s' * (n_days > 1)}"
+        elif self.windows.in_sessions:
+            length += " within sessions"
+        fitted = "The model was given" if self.given else f"The model was fitted to the first {self.known:,} returns"
+        refits = f", and again every {terms.refit:,} days" if terms.refit else ""
+        drift = (
+            "its own drift" if terms.drift is None else f"a drift of {terms.drift:+.3%}" if terms.drift else "no drift"
+        )
+        return (
+            f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "
+            f"{self._untested()}"
+            f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}."
+        )
+
+    def _untested(self) -> str:
+        """A verdict says nothing of the close if no window reaches it."""
+        if not self.windows.in_sessions or self.series.places is None:
+            return ""
+        share = 1 - self.windows.n_steps.sum() / np.count_nonzero(~self.series.places.spans[self.known :])
+        text = f"The ends of sessions, {share:.0%} of the steps, fill no window and are not tested. "
+        return text if share >= 0.01 else ""
+
+
+def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int]:
+    """The series, and how many of its returns the first model knows."""
+    values = screened(returns, strict=True, usual=None if given is None else estimate_of(given).usual_size)
+    times = getattr(returns, "index", None)
+    is_timed = isinstance(times, pd.DatetimeIndex)
+    if times is not None and is_timed and not times.is_monotonic_increasing:
+        raise InputError("The returns are not in time order; sort them with .sort_index().")
+    if given is None:
+        known = training_size(returns, values.size, terms.train)
+        if not limits.MIN_RETURNS <= known < values.size:
+            raise InputError(
+                f"train leaves {min(known, values.size):,} of the {values.size:,} returns to fit; choose it so that at "
+                f"least {limits.MIN_RETURNS} are fitted and some are left to test."
+            )
+        series = Series.of(returns, values, known)
+        return series, next_day(series, known)
+    estimate, notes = estimate_of(given), notes_of(given)
+    if terms.fitting or terms.refit:
+        raise InputError("A model that is given is not refitted; leave out model, or refit and the keywords of fit.")
+    check_freq(notes, returns)
+    known = int(np.count_nonzero(~unseen(times, notes.last_time))) if is_timed else 0
+    series = Series.of(returns, values, values.size, estimate.timetable)
+    if estimate.clock and series.places is None:
+        raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
+    grid = Origin.of(returns).grid
+    if grid and estimate.timetable and bool(grid.nights) != estimate.timetable.has_nights and grid.sessions > 1:
+        wanted = estimate.timetable.has_nights
+        raise InputError(f"Only one of the model and the returns has nights; make them with overnight={wanted}.")
+    return series, known

@@ -1,0 +1,1 @@
+"""Value at risk, barriers and drawdowns from the end of the data."""

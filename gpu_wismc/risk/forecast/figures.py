@@ -1,0 +1,75 @@
+"""The figures of a forecast. Each function draws on the axes that it is given."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...results.plotting import BLUE, GREY, ORANGE, draw_curve, legend_above
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ...model.recent_volatility import VolatilityHistory
+    from .record import Forecast
+
+DATE_TICKS = 4
+
+
+def draw_fan(ax: Axes, forecast: Forecast, recent: np.ndarray, first_time: str) -> None:
+    """`recent` are the last real returns, which lead up to the fan."""
+    forecast.plot(ax)
+    if not recent.size:
+        return
+    ratios = np.append(1 / np.cumprod(1 + recent[::-1])[::-1], 1)
+    values = forecast.last_price * ratios if forecast.last_price else ratios - 1
+    draw_curve(ax, np.arange(-recent.size, 1), values, "observed", "real prices")
+    ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+    if first_time:  # the fan's own ticks are times too, and now have half the room
+        ticks, labels = ax.get_xticks(), [label.get_text() for label in ax.get_xticklabels()]
+        kept = sorted({0, len(ticks) // 2, len(ticks) - 1})
+        ax.set_xticks(
+            [-recent.size, *ticks[kept]], [f"\u2212{recent.size:,}\n{first_time}", *(labels[at] for at in kept)]
+        )
+    legend_above(ax, 3)
+
+
+def draw_losses(ax: Axes, forecast: Forecast) -> None:
+    losses = 100 * forecast.returns * (1 if forecast.position and forecast.position < 0 else -1)
+    limits = 100 * forecast.risk["value_at_risk"]
+    low, high = np.quantile(losses, [0.001, 0.999])
+    counts, bins = np.histogram(losses, 80, (low, max(high, *limits, low)))
+    ax.stairs(counts / losses.size, bins, fill=True, color=BLUE, alpha=0.45)
+    for number, (level, limit) in enumerate(limits.items()):
+        label = f"{100 * level:g}% value at risk: {limit:.2f}%"
+        ax.axvline(limit, color=ORANGE, linewidth=1.3, linestyle=("--", "-", ":", "-.")[number % 4], label=label)
+    ax.set(xlabel="loss at the horizon (%); gains are negative", ylabel="share of paths")
+    if len(limits):
+        legend_above(ax, 2)
+
+
+def draw_volatility(ax: Axes, history: VolatilityHistory) -> None:
+    """Days lie side by side, since the data may have gaps."""
+    past, present, days = 100 * history.past, 100 * history.present, history.days
+    ax.plot(past, color=BLUE, linewidth=1, label="history")
+    ax.axhline(present, color=ORANGE, linewidth=1.3, linestyle="--", label=f"now: {present:.3g}%")
+    if days is None:
+        ax.set(xlabel="the fitted data, from start to end", ylabel="volatility per step (%)", xticks=[])
+    else:
+        ticks = np.unique(np.linspace(0, days.size - 1, DATE_TICKS).astype(int))
+        ax.set_xticks(ticks, [str(date) for date in days[ticks].astype("datetime64[D]")])
+        ax.set_ylabel("daily volatility within sessions (%)")
+    ax.set_ylim(bottom=0)
+    legend_above(ax, 2)
+
+
+def draw_drawdowns(ax: Axes, forecast: Forecast) -> None:
+    sizes = 100 * forecast.drawdowns
+    counts, bins = np.histogram(sizes, 80, (0, np.quantile(sizes, 0.999) or 1))
+    ax.stairs(counts / sizes.size, bins, fill=True, color=BLUE, alpha=0.45)
+    for quantile, style in ((0.5, "-"), (0.95, "--"), (0.99, ":")):
+        size = 100 * forecast.drawdown["drawdown"][quantile]
+        ax.axvline(size, color="black", linewidth=1, linestyle=style, label=f"{quantile:.0%}: {size:.2f}%")
+    ax.set(xlabel="maximum drawdown (%)", ylabel="share of paths")
+    legend_above(ax)

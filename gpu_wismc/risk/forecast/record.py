@@ -1,0 +1,149 @@
+"""A forecast, as users see it."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail, time_style
+from ...support import display
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+FAN_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+TIME_TICKS = 4
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Wording(NamedTuple):
+    """A forecast as text: what was forecast, on what terms, and the tables."""
+
+    reach: str
+    terms: str
+    risk: Table
+    barriers: Table
+    drawdown: Table
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """What `forecast` found. Returns and losses are fractions of the last price; errors are standard errors."""
+
+    horizon: int
+    """In steps."""
+    n_paths: int
+    seed: int
+    backend: str
+    last_time: str | None
+    last_price: float | None
+    fan: pd.DataFrame
+    """Columns step, quantile, return, mc_error and, where they are known, price and time."""
+    risk: pd.DataFrame
+    """By level: value_at_risk and expected_shortfall at the horizon, as positive losses, each with _error; and for a
+    position, each with _money."""
+    barriers: pd.DataFrame
+    """By rho: the probability that the price ratio touches it within the horizon, and mc_error."""
+    drawdown: pd.DataFrame
+    """By quantile: the price's largest fall from a running high, and mc_error."""
+    returns: np.ndarray
+    """(n_paths,) the price's return at the horizon on each path."""
+    drawdowns: np.ndarray
+    """(n_paths,) each path's maximum drawdown."""
+    duration: str | None = None
+    """The horizon in words, such as '6h 30min of trading and 1 night'."""
+    end_time: str | None = None
+    """The stamp of the last step."""
+    drift: float = 0.0
+    """The expected return over the horizon."""
+    drift_is_fitted: bool = True
+    """Whether that is the model's own, from the trend of its data."""
+    position: float | None = None
+    """In money, and negative if short."""
+
+    def __repr__(self) -> str:
+        return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
+
+    def _repr_html_(self) -> str:
+        words = wording(self)
+        shown = display.side_by_side(*(display.table(*table) for table in (words.risk, words.barriers, words.drawdown)))
+        fan = thumbnail(self.plot, "Fan chart")
+        return display.card(f"Forecast of {words.reach}", display.paragraph(words.terms), shown, fan)
+
+    def summary(self) -> str:
+        """The horizon, the drift and the tables as text."""
+        reach, terms, risk, barriers, drawdown = wording(self)
+        lines = [reach, terms]
+        for level, var, shortfall, *money in risk.rows:
+            in_money = " (in money: {} and {})".format(*money) if money else ""
+            lines.append(f"  {level} value at risk {var}, expected shortfall {shortfall}{in_money}")
+        lines += [f"  touches {rho:<6} with probability {chance:>16}" for rho, chance in barriers.rows]
+        lines += [f"  maximum drawdown, {quantile:>3} quantile {size}" for quantile, size in drawdown.rows]
+        return "\n".join(lines).replace("\u00b1", "+/-")
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the fan chart, in prices if the last one is known. Returns the axes."""
+        ax = new_axes() if ax is None else ax
+        fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
+        for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):
+            draw_band(ax, fan.index, fan[low], fan[high], f"{low:.0%} to {high:.0%}", alpha)
+        draw_curve(ax, fan.index, fan[0.5], "model", "median")
+        ax.set(xlabel="steps ahead", ylabel="price" if self.last_price else "return")
+        if "time" in self.fan:
+            _label_times(ax, self.fan.groupby("step")["time"].first())
+        legend_above(ax, 2)
+        return ax
+
+
+def _label_times(ax: Axes, times: pd.Series) -> None:
+    """At some of the fan's steps, since trading time has gaps."""
+    steps = times.index.to_numpy()
+    ticks = np.unique([steps[np.abs(steps - wanted).argmin()] for wanted in np.linspace(0, steps[-1], TIME_TICKS + 1)])
+    style = time_style(times)
+    ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
+
+
+def wording(forecast: Forecast) -> Wording:
+    reach = f"{forecast.horizon:,} step{'s' * (forecast.horizon > 1)}"
+    reach += f" ({forecast.duration})" if forecast.duration else ""
+    reach += f" from {forecast.last_time}" if forecast.last_time else ""
+    reach += f" to {forecast.end_time}" if forecast.end_time else ""
+    reach += f", last price {forecast.last_price:g}" if forecast.last_price else ""
+    source = ", the model's own" if forecast.drift_is_fitted else ", as given"
+    terms = [f"Drift: {forecast.drift:+.3%} over the horizon{source}." if forecast.drift else "Drift: none."]
+    if forecast.position:
+        terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {_money(abs(forecast.position))}.")
+    terms.append(f"{forecast.n_paths:,} paths; \u00b1 is the Monte Carlo error.")
+    return Wording(reach, " ".join(terms), *_tables(forecast))
+
+
+def _tables(forecast: Forecast) -> list[Table]:
+    """Risk, barriers and drawdowns, as text."""
+    risk = Table(["Level", "Value at risk", "Expected shortfall"], [])
+    if forecast.position:
+        risk.header.extend(["Value at risk in money", "Shortfall in money"])
+    for level, var, var_error, shortfall, shortfall_error, *money in forecast.risk.itertuples():
+        shares = _percent(var, var_error), _percent(shortfall, shortfall_error)
+        risk.rows.append([f"{100 * level:g}%", *shares, *map(_money, money)])
+    touches = [[f"{rho:g}", _percent(*row)] for rho, *row in forecast.barriers.itertuples()]
+    falls = [[f"{quantile:.0%}", _percent(*row)] for quantile, *row in forecast.drawdown.itertuples()]
+    return [
+        risk,
+        Table(["Price ratio", "Chance of touching it"], touches),
+        Table(["Quantile", "The price's maximum drawdown"], falls),
+    ]
+
+
+def _percent(value: float, error: float) -> str:
+    return f"{value:.3%} \u00b1 {error:.3%}"
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"

@@ -1,0 +1,27 @@
+"""The model fit for risk: drawn returns, with the clock and the nights where the data allow."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from ..errors import InputError, recording
+from ..fitting.candidates import can_have_clock
+from ..gridding.returns import to_returns
+
+
+def risk_keywords(returns: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Keywords for `fit`: those that were given, and the rest as suits risk."""
+    chosen = {"emission": "empirical"} | {name: value for name, value in keywords.items() if value is not None}
+    if "clock" not in chosen:
+        chosen["clock"] = chosen["emission"] != "state" and can_have_clock(returns)
+    return chosen
+
+
+def wants_nights(prices: Any, grid: dict[str, Any], keywords: dict[str, Any]) -> bool:
+    """Nights belong in the returns if the model will have a clock."""
+    try:
+        with warnings.catch_warnings(action="ignore"), recording([], passing_on=False):
+            return bool(risk_keywords(to_returns(prices, **grid), keywords)["clock"]) and hasattr(prices.index, "tz")
+    except InputError:
+        return False  # gridding will say why

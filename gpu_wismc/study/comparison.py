@@ -1,0 +1,155 @@
+"""The study of several instruments, side by side."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..engine.checkpoint import stored_seed
+from ..engine.choice import EngineOptions
+from ..engine.job import check_seed
+from ..errors import DataWarning, InputError, WismcError, about, warn
+from ..report.figure_pool import Studio
+from ..report.gallery import Gallery
+from ..report.invocation import Invocation, python_call
+from ..support.files import PathLike
+from ..support.folders import COMPARISON, check_run_folder, folder_names
+from . import comparison_page
+from .claims import claims_of
+from .comparison_page import Entrant, Lineup
+from .settings import Settings
+from .study import Study, begin, check_fitting, completed, parts_of, study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_INSTRUMENTS = 48
+"""More would not fit on a page, and are likely a mistake."""
+
+
+class Comparison(Mapping[str, Study]):
+    """The `Study` of each instrument by name. Made by `compare`."""
+
+    def __init__(self, studies: dict[str, Study], failures: dict[str, str], invocation: Invocation) -> None:
+        self._studies, self._threads = studies, parts_of(next(iter(studies.values())))[0].options.threads
+        entrants = [Entrant(name, *parts_of(each), claims_of(parts_of(each)[0])) for name, each in studies.items()]
+        self._lineup = Lineup(entrants, failures, invocation)
+
+    def __getitem__(self, name: str) -> Study:
+        return self._studies[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._studies)
+
+    def __len__(self) -> int:
+        return len(self._studies)
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each instrument that is missing could not be studied."""
+        return dict(self._lineup.failures)
+
+    @property
+    def claims(self) -> pd.DataFrame:
+        """A row for each instrument and each of the paper's claims: measure, value, reference and holds."""
+        return comparison_page.claims_table(self._lineup)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Each study's `scores`, by instrument and curve."""
+        return pd.concat({name: each.scores for name, each in self.items()}, names=["instrument"])
+
+    @functools.cached_property
+    def figures(self) -> Mapping[str, Figure]:
+        """The paper's figures by name, each with a panel for each instrument."""
+        return Gallery(comparison_page.montages(self._lineup))
+
+    def summary(self) -> str:
+        """The verdicts and the claims as text."""
+        return comparison_page.as_text(self._lineup)
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html, claims.csv and claims.tex, and each study under studies/."""
+        check_run_folder(folder, COMPARISON)
+        with Studio.instead(self._threads) as studio:
+            comparison_page.write_comparison(self._lineup, Path(folder), studio)
+
+    def __repr__(self) -> str:
+        missing = f"; {len(self.failures)} failed" if self.failures else ""
+        return f"<Comparison of {', '.join(self)}{missing}>"
+
+    def _repr_html_(self) -> str:
+        return comparison_page.for_notebook(self._lineup)
+
+
+def compare(instruments: Mapping[str, Any] | pd.DataFrame, n_paths: int = 1000, **keywords: Any) -> Comparison:
+    """Run `study` on each of several series of returns, with the same keywords and the same seed.
+
+    `instruments` maps names to returns. A DataFrame gives a series for each column, less its missing values.
+    A series that cannot be studied is left out with a warning, and listed in `failures`.
+
+    >>> compare({"GS": gs, "JNJ": jnj}, seed=1).save("out")  # doctest: +SKIP
+    """
+    if isinstance(instruments, pd.DataFrame):
+        named = [(str(name), column.dropna()) for name, column in instruments.items()]
+    elif isinstance(instruments, Mapping):
+        named = [(str(name), series) for name, series in instruments.items()]
+    else:
+        raise InputError("compare takes named series of returns; pass a dict such as {'GS': gs, 'JNJ': jnj}.")
+    if len(dict(named)) < len(named):
+        raise InputError("Two instruments have the same name; give each its own.")
+    if {"model", "name", "returns"} & set(keywords):
+        raise InputError("compare fits and names each instrument itself; leave out model and name, or call study.")
+    call = inspect.signature(study).bind(None, n_paths, **keywords)
+    call.apply_defaults()
+    given = call.arguments
+    options = EngineOptions.checked(**{field.name: given[field.name] for field in dataclasses.fields(EngineOptions)})
+    asked = {name: given[name] for name in ("n_paths", "n_steps", "rho", "max_lag", "level", "sweep", "resample")}
+    settings = Settings.checked(
+        seed=shared_seed(given["seed"], options), fitting=check_fitting(given["fitting"]), **asked
+    )
+    readers = {name: functools.partial(lambda series: series, series) for name, series in named}
+    return compare_each(readers, settings, options, python_call("compare(instruments", settings.keywords()))
+
+
+def shared_seed(seed: Any, options: EngineOptions) -> int:
+    """The seed that was given, else that of any instrument's checkpoint, else a new one."""
+    if seed is None and options.checkpoint is not None:
+        stored = map(stored_seed, sorted(Path(options.checkpoint).glob("*/")))
+        seed = next((each for each in stored if each is not None), None)
+    return check_seed(seed)
+
+
+def compare_each(
+    readers: Mapping[str, Callable[[], Any]],
+    settings: Settings,
+    options: EngineOptions,
+    invocation: Invocation,
+    say: Callable[[str], None] = lambda text: None,
+) -> Comparison:
+    """Each reader gives one instrument's returns. It is called in its turn, so that its failure costs only its own."""
+    if not 1 <= len(readers) <= MAX_INSTRUMENTS:
+        raise InputError(f"There are {len(readers):,} instruments; compare 1 to {MAX_INSTRUMENTS} at a time.")
+    studies, errors = {}, {}
+    for (name, read), folder in zip(readers.items(), folder_names(readers), strict=True):
+        say(f"Studying {name}")
+        own = dataclasses.replace(options, checkpoint=options.checkpoint and Path(options.checkpoint, folder))
+        try:
+            with about(name):
+                studies[name] = completed(begin(read(), settings, own), invocation, name)
+        except WismcError as error:
+            errors[name] = error
+        except MemoryError:
+            errors[name] = InputError("Out of memory; use fewer paths or steps, or a coarser freq.")
+        if name in errors:
+            warn(f"{name} is left out. {errors[name]}", DataWarning)
+    if not studies:
+        name, first = next(iter(errors.items()))
+        raise type(first)(f"No instrument could be studied. {name}: {first}")
+    return Comparison(studies, {name: str(error) for name, error in errors.items()}, invocation)

@@ -1,0 +1,113 @@
+"""Set a simulated curve beside the data's, and measure and test the difference."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from ..fitting.measures import acf_error, fpt_gap
+from ..results.curves import Curves, contents_of
+from ..stats.base import Label
+
+
+class Observed(NamedTuple):
+    """One statistic of the data."""
+
+    discretized: np.ndarray
+    raw: np.ndarray
+
+
+class Contenders(NamedTuple):
+    """One statistic of the model and of its baselines."""
+
+    model: Curves
+    semi_markov: Curves
+    markov: Curves
+
+
+class Score(msgspec.Struct, frozen=True):
+    error: float | None
+    """None where the curve is undefined."""
+    p_value: float | None
+    """None where no test was made."""
+    p_floor: float | None
+    """The lowest p-value that this many paths can give."""
+
+    def is_rejected(self, level: float) -> bool:
+        return self.p_value is not None and self.p_value <= 1 - level + 1e-12
+
+
+class Scores(msgspec.Struct, frozen=True):
+    model: Score
+    raw: Score
+    """Of the model against the raw data."""
+    semi_markov: Score
+    markov: Score
+    n_nan: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Match:
+    """One curve of the model beside the data's."""
+
+    label: Label
+    table: pd.DataFrame
+    scores: Scores
+
+    @property
+    def name(self) -> str:
+        return f"first passage to {self.label.rho:g}" if self.label.kind == "fpt" else self.label.y_label
+
+    @property
+    def measure(self) -> str:
+        return _measure(self.label)
+
+    def text(self, score: Score) -> str:
+        return "undefined" if score.error is None else f"{score.error:.{2 if self.measure == 'error' else 3}f}"
+
+
+def _measure(label: Label) -> str:
+    """A relative error suits the ACF of squares. The other curves pass through zero."""
+    return "error" if label.transform == "squared" else "gap"
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    against_raw: bool
+    level: float
+    same_length: bool
+    """A curve's spread depends on its series' length, so only paths as long as the data can test it."""
+
+    def match(self, contenders: Contenders, observed: Observed) -> Match:
+        curves, target = contenders.model, observed.raw if self.against_raw else observed.discretized
+        band = curves.band(self.level)
+        table = pd.DataFrame({"observed": observed.discretized, "observed_raw": observed.raw}, band.index)
+        table = table.join(band).assign(mc_error=curves.mc_error)
+        if not curves.summarised:
+            whole = curves.band(self.level, "simultaneous", observed=target if self._can_test(curves, target) else None)
+            table = table.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
+        table = table.assign(semi_markov=contenders.semi_markov.mean, markov=contenders.markov.mean)
+        scores = Scores(
+            model=self._score(curves, target),
+            raw=self._score(curves, observed.raw),
+            semi_markov=self._score(contenders.semi_markov, target),
+            markov=self._score(contenders.markov, target),
+            n_nan=curves.n_nan,
+        )
+        return Match(contents_of(curves).label, table, scores)
+
+    def _can_test(self, curves: Curves, observed: np.ndarray) -> bool:
+        is_enough = (curves.n_paths - curves.n_nan + 1) * (1 - self.level) >= 1 - 1e-9
+        return self.same_length and not curves.summarised and is_enough and bool(np.isfinite(observed).all())
+
+    def _score(self, curves: Curves, observed: np.ndarray) -> Score:
+        distance = acf_error if _measure(contents_of(curves).label) == "error" else fpt_gap
+        error = float(distance(curves.mean, observed))
+        p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
+        p_floor = None if p_value is None else 1 / (curves.n_paths - curves.n_nan + 1)
+        return Score(error if math.isfinite(error) else None, p_value, p_floor)

@@ -1,0 +1,141 @@
+"""The folder and the page of one study (docs/formats.md)."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import msgspec
+import pandas as pd
+
+from ..report.figure_pool import Studio
+from ..report.outputs import write_csv, write_json
+from ..report.page import Ordered, notebook_card, order, write_page
+from ..report.pictures import Panel
+from ..report.provenance import Provenance
+from ..support.folders import STUDY, staged_folder
+from .panels import curve_panels, daily_panels, model_panels, sweep_panels
+
+if TYPE_CHECKING:
+    from .curve_tests import Match, Score
+    from .findings import Findings
+
+
+class Cell(NamedTuple):
+    text: str
+    aside: str = ""
+
+
+class Scoreboard(NamedTuple):
+    columns: list[str]
+    rows: list[tuple[str, list[Cell]]]
+
+
+def by_threshold(matches: list[Match]) -> pd.DataFrame:
+    return pd.concat([match.table.assign(rho=match.label.rho) for match in matches])
+
+
+def all_panels(study: Findings) -> list[Panel]:
+    sweeps = sweep_panels(study.lam_sweep, study.memory_sweep, study.model.lam)
+    return [*curve_panels(study), *daily_panels(study), *sweeps, *model_panels(study)]
+
+
+def order_figures(study: Findings, studio: Studio) -> dict[str, list[Ordered]]:
+    """Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
+    of_model = order(studio, model_panels(study))
+    by_lam = order(studio, sweep_panels(study.lam_sweep, None, study.model.lam))
+    of_curves = order(studio, curve_panels(study))
+    of_days = order(studio, daily_panels(study))
+    by_memory = order(studio, sweep_panels(None, study.memory_sweep, study.model.lam))
+    return {
+        "Model against data": of_curves,
+        "Daily stylised facts": of_days,
+        "Calibration": by_lam + by_memory,
+        "States and index": of_model,
+    }
+
+
+def write_study(study: Findings, provenance: Provenance, folder: Path, studio: Studio) -> None:
+    figures = order_figures(study, studio)
+    study.complete()
+    study.say("Writing the report")
+    with staged_folder(folder, STUDY, provenance.origin.inputs) as stage:
+        write_files(study, provenance, stage, figures)
+
+
+def write_files(study: Findings, provenance: Provenance, folder: Path, figures: dict[str, list[Ordered]]) -> None:
+    result = study.result
+    study.model.save(folder / "model.npz")
+    result.save(folder / "result.npz")
+    write_csv(study.acf.table, folder / "acf.csv")
+    write_csv(study.acf_returns.table, folder / "acf_returns.csv")
+    write_csv(by_threshold(study.fpt), folder / "fpt.csv")
+    if study.fpt_density:
+        write_csv(by_threshold(study.fpt_density), folder / "fpt_density.csv")
+    if study.daily_facts is not None:
+        write_csv(study.daily_facts, folder / "daily_facts.csv")
+    for name, table in (("calibration", study.calibration), ("memory", study.memory_sweep)):
+        if table is not None:
+            write_csv(table, folder / f"{name}.csv", index=False)
+    if provenance.demo:
+        (folder / provenance.demo.name).write_bytes(provenance.demo.getvalue())
+    write_json(_summary(study, provenance), folder / "summary.json")
+    footer = provenance.footer(study.model, result.seed, result.backend, result.backend_note)
+    write_page(folder, "study.html", figures, footer=footer, **_context(study, provenance))
+
+
+def for_notebook(study: Findings, provenance: Provenance) -> str:
+    panels = [panel for panel in curve_panels(study) if panel.name in ("acf", f"fpt_{study.settings.rhos[0]!r}")]
+    return notebook_card("study_card.html", panels, **_context(study, provenance))
+
+
+def _summary(study: Findings, provenance: Provenance) -> dict[str, Any]:
+    facts = ("seed", "backend", "backend_note", "n_paths", "n_steps", "resample", "seconds")
+    return {
+        **provenance.summary("summary", study.model),
+        **{name: getattr(study.result, name) for name in facts},
+        "level": study.settings.level,
+        "verdict": msgspec.to_builtins(study.verdict),
+        "compared_with": study.target,
+        "variance_ratio": study.variance_ratio,
+        "acf": study.acf.scores,
+        "acf_returns": study.acf_returns.scores,
+        "fpt": [{"rho": match.label.rho, **msgspec.to_builtins(match.scores)} for match in study.fpt],
+    }
+
+
+def _context(study: Findings, provenance: Provenance) -> dict[str, Any]:
+    return {
+        "title": f"WISMC study of {provenance.name}",
+        "synthetic": provenance.demo is not None,
+        "notices": provenance.notices,
+        "study": study,
+        "board": _scoreboard(study),
+    }
+
+
+def _scoreboard(study: Findings) -> Scoreboard:
+    """Only the model is shown tested: the baselines have fewer paths, so their p-values have another floor."""
+    shows_raw = study.target == "observed"
+    columns = ["WISMC", "Semi-Markov", "Markov", *["WISMC against raw data"] * shows_raw, "Test of WISMC"]
+    rows = []
+    for match in study.matches:
+        scores = match.scores
+        cells = [Cell(match.text(scores.model)), _baseline(match, scores.semi_markov), _baseline(match, scores.markov)]
+        cells += [Cell(match.text(scores.raw))] * shows_raw
+        cells.append(Cell(p_text(scores.model), "rejected" * scores.model.is_rejected(study.settings.level)))
+        rows.append((f"{match.name}: {match.measure}", cells))
+    return Scoreboard(columns, rows)
+
+
+def _baseline(match: Match, score: Score) -> Cell:
+    if not score.error or not match.scores.model.error:
+        return Cell(match.text(score))
+    ratio = score.error / match.scores.model.error
+    return Cell(match.text(score), f"{ratio:.{int(ratio < 10)}f} \u00d7 WISMC's")
+
+
+def p_text(score: Score) -> str:
+    if score.p_value is None:
+        return "not made"
+    return f"p \u2264 {score.p_value:.2g}" if score.p_value == score.p_floor else f"p = {score.p_value:.2g}"

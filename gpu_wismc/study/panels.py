@@ -1,0 +1,176 @@
+"""Which figures the pages of a study show, with their captions."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..model.kernel import MIN_CELL_COUNT
+from ..model.model import Model
+from ..report import figures
+from ..report.pictures import Panel
+
+if TYPE_CHECKING:
+    from .curve_tests import Match
+    from .findings import Findings
+
+
+def curve_panels(study: Findings) -> list[Panel]:
+    def compared(name: str, title: str, caption: str, match: Match) -> Panel:
+        draw = partial(
+            figures.draw_comparison,
+            table=match.table.to_records(),
+            label=match.label,
+            target=study.target,
+            level=study.settings.level,
+        )
+        return Panel(name, title, caption, draw)
+
+    curves = [
+        compared(
+            "acf",
+            "Autocorrelation of squared returns",
+            "The persistence of volatility, which the index is there to capture.",
+            study.acf,
+        ),
+        compared(
+            "acf_returns",
+            "Autocorrelation of returns",
+            "Near zero where returns cannot be predicted; bid-ask bounce pulls the first lag down.",
+            study.acf_returns,
+        ),
+    ]
+    for number, (rho, curve) in enumerate(zip(study.settings.rhos, study.fpt, strict=True)):
+        caption = (
+            f"The share of starts from which the price {'gains' if rho > 1 else 'loses'} {100 * abs(rho - 1):.4g}% "
+            "within each horizon."
+        )
+        curves.append(compared(f"fpt_{rho!r}", f"First passage to {rho:g}", caption, curve))
+        if study.fpt_density:
+            caption = "The same, as probability per step between neighbouring horizons."
+            curves.append(
+                compared(
+                    f"fpt_density_{rho!r}", f"Density of first passage to {rho:g}", caption, study.fpt_density[number]
+                )
+            )
+    return curves
+
+
+def model_panels(study: Findings) -> list[Panel]:
+    model, returns, prices = study.model, study.returns, study.samples.prices(100)
+    states = model.discretize(study.series)
+    index_at_jumps = model.index(study.series)[np.flatnonzero(np.diff(states)) + 1]
+    return [
+        *clock_panels(model),
+        Panel(
+            "return_states",
+            "Return states",
+            "Each dot is a state's value and its number of returns.",
+            partial(figures.draw_states, model=model, returns=study.seen.scaled, states=states),
+        ),
+        Panel(
+            "index_bins",
+            "Index bins",
+            "The index is a weighted mean of past squared state values.",
+            partial(figures.draw_index, at_jumps=index_at_jumps, edges=model.index_edges),
+        ),
+        Panel(
+            "cell_coverage",
+            "Cell coverage",
+            f"Completed sojourns in each cell. A star marks fewer than {MIN_CELL_COUNT}: "
+            "that cell borrows from neighbouring bins.",
+            partial(figures.draw_coverage, model=model),
+        ),
+        Panel(
+            "sample_paths",
+            "Sample paths",
+            "The first simulated paths, beside the data in trading time.",
+            partial(figures.draw_samples, prices=prices, last_returns=returns[1 - prices.shape[1] :]),
+        ),
+    ]
+
+
+def clock_panels(model: Model) -> list[Panel]:
+    if (scales := model.clock) is None:
+        return []
+    hours = np.array([time.hour + time.minute / 60 + time.second / 3600 for time in scales.index])
+    draw = partial(figures.draw_clock, hours=hours + 24 * (hours < hours[0]), scales=scales.to_numpy())
+    return [Panel("clock", "Time of day", "How the size of returns changes through the day.", draw)]
+
+
+def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:
+    panels = []
+    if by_lam is not None:
+        caption = (
+            "Bars are one Monte Carlo standard error. "
+            "The index bins are fitted anew for each value, which can make the curve jagged."
+        )
+        panels.append(
+            Panel(
+                "error_vs_lambda",
+                "Error against lambda",
+                caption,
+                partial(figures.draw_lam_errors, sweep=by_lam.to_records(index=False), chosen=lam),
+            )
+        )
+    if by_memory is not None:
+        caption = "The index covers only the last m sojourns. With lambda = 1 it is a plain moving average."
+        panels.append(
+            Panel(
+                "error_vs_memory",
+                "Error against memory",
+                caption,
+                partial(figures.draw_memory_errors, sweep=by_memory.to_records(index=False)),
+            )
+        )
+    return panels
+
+
+def daily_panels(study: Findings) -> list[Panel]:
+    if (table := study.daily_facts) is None:
+        return []
+
+    def panel(fact: str, title: str, caption: str, x_label: str, y_label: str, scales: tuple[str, str]) -> Panel:
+        rows, level = table.loc[fact].to_records(), study.settings.level
+        draw = partial(figures.draw_daily_fact, rows=rows, level=level, x_label=x_label, y_label=y_label, scales=scales)
+        return Panel(f"daily_{fact}", title, caption, draw)
+
+    return [
+        panel(
+            "memory",
+            "Volatility memory over days",
+            "The autocorrelation of the log of each day's realised variance.",
+            "lag (days)",
+            "ACF of daily log realised variance",
+            ("linear", "linear"),
+        ),
+        panel(
+            "leverage",
+            "Leverage effect",
+            "The correlation of a day's return with a later day's log realised variance. It is negative where falls "
+            "raise volatility.",
+            "lag (days)",
+            "correlation",
+            ("linear", "linear"),
+        ),
+        panel(
+            "kurtosis",
+            "Kurtosis",
+            "Of returns over longer and longer horizons. A normal distribution has 3.",
+            "horizon (steps)",
+            "kurtosis",
+            ("log", "log"),
+        ),
+        panel(
+            "variance_ratio",
+            "Variance ratio",
+            "The variance per step of returns over a horizon, over that of single steps. It is under 1 where returns "
+            "reverse.",
+            "horizon (steps)",
+            "variance ratio",
+            ("log", "linear"),
+        ),
+    ]

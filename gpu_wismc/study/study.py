@@ -1,0 +1,224 @@
+"""The paper's study of one instrument, as users call it and see it."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..engine.choice import EngineOptions
+from ..engine.ensemble import settled_seed
+from ..errors import InputError, Notice, recording
+from ..fitting.candidates import checked_returns
+from ..fitting.fit import fit
+from ..model.model import Model, estimate_of, notes_of
+from ..model.updating import check_freq
+from ..report.figure_pool import Studio
+from ..report.gallery import Gallery
+from ..report.invocation import Invocation, python_call
+from ..report.provenance import Provenance
+from ..results.result import Result
+from ..support.files import PathLike
+from ..support.folders import STUDY, check_run_folder
+from ..support.origin import Origin
+from . import page
+from .findings import Findings
+from .settings import Settings
+from .verdict import Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..engine.job import Seed
+
+
+class Study:
+    """A model and its two baselines against one series. Made by `study`.
+
+    The tables are those of the files that `save` writes.
+    """
+
+    def __init__(self, findings: Findings, provenance: Provenance) -> None:
+        self._findings, self._provenance = findings, provenance
+
+    @property
+    def name(self) -> str:
+        return self._provenance.name
+
+    @property
+    def model(self) -> Model:
+        return self._findings.model
+
+    @property
+    def result(self) -> Result:
+        """The model's ensemble, with its seed and back end."""
+        return self._findings.result
+
+    @property
+    def verdict(self) -> Verdict:
+        """Its `grade`, `headline`, `details`, and the curves that are `rejected`."""
+        return self._findings.verdict
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of reading, gridding, fitting and simulating."""
+        return [notice.text for notice in self._findings.notices]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """By curve: the error of the model, of each baseline and against raw data, and the test's p-value."""
+        return self._findings.scores
+
+    @property
+    def acf(self) -> pd.DataFrame:
+        """By lag: the ACF of squared returns of the data, of the model with its bands, and of the baselines."""
+        return self._findings.acf.table
+
+    @property
+    def acf_returns(self) -> pd.DataFrame:
+        """The same for the returns themselves."""
+        return self._findings.acf_returns.table
+
+    @property
+    def fpt(self) -> pd.DataFrame:
+        """By horizon: the same for first passages. The column rho tells thresholds apart."""
+        return page.by_threshold(self._findings.fpt)
+
+    @property
+    def fpt_density(self) -> pd.DataFrame | None:
+        """None where the ensemble was too large to keep its curves."""
+        return page.by_threshold(self._findings.fpt_density) if self._findings.fpt_density else None
+
+    @property
+    def daily_facts(self) -> pd.DataFrame | None:
+        """By fact and x: the daily stylised facts of the data, beside the model's band. None without a clock."""
+        return self._findings.daily_facts
+
+    @property
+    def calibration(self) -> pd.DataFrame | None:
+        """The ACF's error against lam."""
+        return self._findings.calibration
+
+    @property
+    def memory(self) -> pd.DataFrame | None:
+        """The ACF's error against memory. None without the sweeps."""
+        return self._findings.memory_sweep
+
+    @functools.cached_property
+    def figures(self) -> Mapping[str, Figure]:
+        """The report's figures by name, each drawn when it is first asked for."""
+        return Gallery(page.all_panels(self._findings))
+
+    def summary(self) -> str:
+        """The verdict as text, below any warning that changes the result."""
+        alerts = [f"Warning: {notice.text}" for notice in self._findings.notices if notice.changes_result]
+        return "\n".join([*alerts, str(self.verdict)])
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html and the other files of `wismc run`. They appear together, or not at all."""
+        check_run_folder(folder, STUDY)
+        with Studio.instead(self._findings.options.threads) as studio:
+            page.write_study(self._findings, self._provenance, Path(folder), studio)
+
+    def __repr__(self) -> str:
+        return f"<Study of {self.name}: {self.verdict.grade}, {self.result.n_paths:,} paths, seed={self.result.seed}>"
+
+    def _repr_html_(self) -> str:
+        return page.for_notebook(self._findings, self._provenance)
+
+
+def study(
+    returns: Any,
+    n_paths: int = 1000,
+    *,
+    model: Model | None = None,
+    n_steps: int | None = None,
+    rho: float | Iterable[float] = 1.005,
+    max_lag: int | None = None,
+    level: float = 0.95,
+    sweep: bool = True,
+    resample: bool | int = False,
+    name: str | None = None,
+    seed: Seed = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    device: int | None = None,
+    client: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **fitting: Any,
+) -> Study:
+    """Fit a model, simulate it, and compare its ACF and first passage times with the data's, as `wismc run` does.
+
+    The paper's model is compared with the discretised returns, and one that draws returns with the raw ones.
+
+    Args:
+        model: a model to judge, in place of fitting one. It may come from other data.
+        n_steps: by default as many as the data, which the tests need.
+        rho: a price ratio for first passages, or several.
+        max_lag: of the ACF; by default 100.
+        level: of the bands and the tests.
+        sweep: also find the error against lam and against memory.
+        name: for the report's title. By default, that of the file.
+        **fitting: keywords of `fit`, such as lam=0.97. The rest are those of `ensemble`.
+
+    >>> study(returns, seed=1).save("out")  # doctest: +SKIP
+    """
+    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    settings = Settings.checked(
+        seed=settled_seed(seed, options),
+        n_paths=n_paths,
+        n_steps=n_steps,
+        rho=rho,
+        max_lag=max_lag,
+        level=level,
+        sweep=sweep,
+        resample=resample,
+        fitting=check_fitting(fitting),
+    )
+    invocation = python_call("study(returns", settings.keywords(), given_model=model is not None)
+    return completed(begin(returns, settings, options, model), invocation, name)
+
+
+def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
+    known = [name for name in inspect.signature(fit).parameters if name != "returns"]
+    if unknown := [name for name in keywords if name not in known]:
+        raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
+    return keywords
+
+
+def begin(
+    returns: Any,
+    settings: Settings,
+    options: EngineOptions,
+    model: Model | None = None,
+    say: Callable[[str], None] = lambda text: None,
+) -> Findings:
+    """Fit the model, unless one is given. Nothing is simulated yet."""
+    notices: list[Notice] = Origin.of(returns).notices
+    with recording(notices):
+        if model is None:
+            say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
+            fitted = fit(returns, **settings.fitting, **options.for_small_jobs.local_keywords())
+        elif settings.fitting:
+            raise InputError(
+                f"A model that is given is not refitted; leave out model or {', '.join(settings.fitting)}."
+            )
+        else:
+            estimate_of(model)
+            checked_returns(returns)
+            check_freq(notes_of(model), returns)
+    return Findings(returns, model or fitted, settings, options, is_own=model is None, notices=notices, say=say)
+
+
+def completed(findings: Findings, invocation: Invocation, name: str | None) -> Study:
+    findings.complete()
+    return Study(findings, Provenance.of(findings.series, invocation, findings.notices, name=name))
+
+
+def parts_of(study: Study) -> tuple[Findings, Provenance]:
+    return study._findings, study._provenance
