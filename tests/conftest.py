@@ -14,7 +14,7 @@ from gpu_wismc import backends
 from gpu_wismc.engine import first_check
 from gpu_wismc.report import drawing
 from gpu_wismc.report.figure_pool import Studio
-from gpu_wismc.report.pictures import Picture
+from gpu_wismc.report.panels import Picture
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 from tests.markets import market

@@ -13,7 +13,7 @@ from scipy import stats
 import gpu_wismc as wm
 from gpu_wismc.model.emission import MAX_CODE
 from gpu_wismc.model.model import estimate_of, notes_of
-from gpu_wismc.model.weekly import BLOCKS_PER_DAY
+from gpu_wismc.model.seasonality import BLOCKS_PER_DAY
 from tests import oracles
 from tests.markets import independent_market, market, wandering_levels
 from tests.test_cli import wismc

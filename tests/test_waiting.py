@@ -15,7 +15,7 @@ from gpu_wismc.fitting import calibration, search
 from gpu_wismc.fitting.candidates import Candidate, Trial
 from gpu_wismc.report import drawing, fonts
 from gpu_wismc.report.figure_pool import Studio
-from gpu_wismc.report.pictures import Panel
+from gpu_wismc.report.panels import Panel
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 
 

@@ -14,9 +14,8 @@ from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
 from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
-from ..report.facts import data_rows
 from ..report.figure_pool import Studio
-from ..report.provenance import Provenance
+from ..report.provenance import Provenance, data_rows
 from ..results.loading import load_model
 from ..support import checks, folders, limits
 from ..support.files import to_json

@@ -17,7 +17,7 @@ from ..engine import first_check, selftest
 from ..engine.choice import EngineOptions, choose
 from ..engine.selftest import Case
 from ..errors import BackendError, brief
-from ..report.facts import versions
+from ..report.provenance import versions
 from ..support.release import fingerprint
 from . import speed
 

@@ -14,9 +14,9 @@ from ..model.clock import Clocking
 from ..model.estimate import Sample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.index import Reopening
-from ..model.presents import presents_at
-from ..model.profile import Profile
+from ..model.seasonality import Profile
 from ..model.timetable import Timetable
+from ..model.updating import presents_at
 from ..results.summary import Summary
 from ..stats.acf import ACF
 from ..stats.base import Statistic

@@ -14,8 +14,8 @@ from ..model.bins import count_reached
 from ..model.estimate import Estimate
 from ..model.factor import USUAL_STATE
 from ..model.kernel import MIN_CELL_COUNT, Kernel
-from ..model.presents import Presents
 from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
+from ..model.updating import Presents
 from ..support import checks
 from .tables import word_thresholds
 

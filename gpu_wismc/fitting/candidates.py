@@ -12,15 +12,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..gridding.screening import screened
-from ..model import profile
+from ..model import seasonality
 from ..model.clock import Clocking
 from ..model.estimate import Estimate, Indexed, Sample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
-from ..model.profile import estimate_profile, whole_days
-from ..model.stamps import Stamps
-from ..model.timetable import Timetable
-from ..model.week import learn_timetable
+from ..model.seasonality import estimate_profile, whole_days
+from ..model.timetable import Stamps, Timetable, learn_timetable
 from ..support import checks, limits
 
 MIN_DAYS = 20
@@ -164,7 +162,7 @@ def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None
 def can_have_clock(returns: Any) -> bool:
     stamps = Stamps.of(returns)
     table = learn_timetable(stamps, checks.series(returns)) if stamps else None
-    return bool(stamps and table and table.is_intraday and whole_days(table.place(stamps)) >= profile.MIN_DAYS)
+    return bool(stamps and table and table.is_intraday and whole_days(table.place(stamps)) >= seasonality.MIN_DAYS)
 
 
 def checked_returns(returns: Any) -> np.ndarray:

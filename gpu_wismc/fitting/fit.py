@@ -17,17 +17,16 @@ from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, Notes
 from ..model.recent_volatility import volatility_after
-from ..model.timetable import Timetable
+from ..model.timetable import Timetable, with_calendar
 from ..model.updating import ending_with
-from ..model.week import with_calendar
 from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
 from . import calibration, holdout, search
 from .calibration import Contest
 from .candidates import Candidate, Fitter, Rules, Size, as_columns
-from .default_size import SIZES_WITH_CLOCK, lam_with_clock
 from .measures import is_noise, standard_acf, standard_fpt
+from .search import SIZES_WITH_CLOCK, lam_with_clock
 
 if TYPE_CHECKING:
     import pandas as pd

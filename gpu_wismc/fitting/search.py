@@ -6,10 +6,14 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from ..errors import EstimateWarning, warn
 from ..model.estimate import Sample
 from ..model.notes import Columns
-from .calibration import SEED, Contest, lowest_mse, warn_at_edge
+from ..model.timetable import Timetable
+from ..support.clocks import DAY
+from .calibration import LAMS, SEED, Contest, lowest_mse, warn_at_edge
 from .candidates import Candidate, Size, Trial, as_columns
 
 FALLBACK_LAM = 0.97
@@ -99,3 +103,18 @@ def affordable(sizes: Sequence[Size], sample_of: Callable[[int], Sample]) -> lis
         for size in sizes
         if size == sizes[0] or sample_of(size.n_states).jump_times.size >= MIN_JUMPS_PER_CELL * math.prod(size)
     ]
+
+
+# With a clock the size and lam are fixed, not searched. The held-out likelihood charges a model for the noise in each
+# cell's law of the next step, so it prefers few cells. Over the many steps of a forecast that noise averages out, while
+# coarse states and bins keep the index from telling a wild hour from a busy one.
+SIZES_WITH_CLOCK = (Size(5, 5), Size(9, 8), Size(9, 16), Size(13, 16))
+"""The largest that the data can fill is taken."""
+MEMORY_PER_ROOT_DAY = 1.25
+
+
+def lam_with_clock(table: Timetable) -> float:
+    """The index covers the time between one step and one day, so its memory is near their geometric mean."""
+    steps_per_day = np.bincount(table.week_stamps // DAY).max()
+    memory = MEMORY_PER_ROOT_DAY * math.sqrt(steps_per_day)
+    return min(LAMS, key=lambda lam: abs(math.log((1 - lam) * memory)))

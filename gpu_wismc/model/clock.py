@@ -9,7 +9,7 @@ import numpy as np
 from .emission import MAX_CODE, N_SLOTS, Emission, stratify
 from .factor import Factor
 from .index import IndexRule, Reopening
-from .profile import Profile
+from .seasonality import Profile
 from .timetable import Places
 
 WORST_RETURN = -0.99

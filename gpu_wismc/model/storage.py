@@ -17,8 +17,8 @@ from .factor import Factor, FactorRule, FactorState
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel
 from .notes import Notes
-from .profile import Profile
 from .running_sojourn import SUPPORT_FOR_TAILS
+from .seasonality import Profile
 from .timetable import Timetable
 from .validation import validate
 

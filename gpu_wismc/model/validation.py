@@ -20,8 +20,8 @@ from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, STATE_SIZE, FactorState
 from .index import FIXED_ONE, IndexRule
 from .kernel import MIN_CELL_COUNT
 from .notes import Notes
+from .seasonality import BLOCKS_PER_DAY, WEEKDAYS
 from .timetable import LAST_STAMP
-from .weekly import BLOCKS_PER_DAY, WEEKDAYS
 
 
 def validate(estimate: Estimate, notes: Notes) -> None:

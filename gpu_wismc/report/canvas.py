@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from .pictures import Drawing, Montage, Wide
+from .panels import Drawing, Montage, Wide
 
 WIDTH, HEIGHT = 5.4, 3.7
 MONTAGE_SCALE = 0.88

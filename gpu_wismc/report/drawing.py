@@ -9,7 +9,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from .fonts import pared_fonts
-from .pictures import Drawing, Picture
+from .panels import Drawing, Picture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,7 +19,7 @@ from collections.abc import Callable
 from ..engine.threads import wait_for
 from ..support import machine
 from . import drawing
-from .pictures import Panel, Picture
+from .panels import Panel, Picture
 
 MAX_PAINTERS = 4
 """Each takes a second to start, and over 100 MB."""

@@ -11,7 +11,7 @@ import jinja2
 
 from ..engine.progress import progress_bar
 from .figure_pool import Studio
-from .pictures import Panel, Picture
+from .panels import Panel, Picture
 
 TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",

@@ -1,8 +1,10 @@
-"""Where a result came from, for its summary and its page."""
+"""Where a result came from: what was read and what reproduces the run, for the terminal, the summary and the page."""
 
 from __future__ import annotations
 
 import dataclasses
+import importlib.metadata
+import platform
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,67 @@ import numpy as np
 from ..errors import Notice
 from ..model.model import Model
 from ..support.files import MemoryFile
-from ..support.origin import Origin
-from . import facts
+from ..support.origin import Origin, Reading
+from ..version import __version__
 from .invocation import Invocation
+
+Rows = list[tuple[str, str]]
+CHOICES = {
+    "container": "Container", "sheet": "Sheet", "encoding": "Encoding", "separator": "Separator", "symbol": "Symbol",
+    "time_column": "Time", "time_format": "Time format", "date_order": "Date order", "order": "Row order",
+    "price_column": "Values", "decimal": "Decimal mark",
+}  # fmt: skip
+
+
+def versions() -> dict[str, str]:
+    found = {"gpu-wismc": __version__, "python": platform.python_version()}
+    for name in ("numpy", "pandas", "pyarrow", "numba", "cupy", "cupy-cuda12x", "cupy-cuda13x", "distributed"):
+        try:
+            found[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def data_rows(origin: Origin) -> Rows:
+    reading, moves, grid = origin.reading, origin.differencing, origin.grid
+    rows = [] if reading is None else _reading_rows(reading)
+    dropped = (reading.dropped if reading else {}) | (moves.dropped if moves else {})
+    if reading or moves:
+        rows.append(("Rows dropped", "; ".join(f"{n:,} {reason}" for reason, n in dropped.items() if n) or "none"))
+    if grid:
+        rows += [
+            ("Spacing", grid.bar if grid.bar == "ticks" else f"{grid.bar} bars"),
+            ("Grid", f"{grid.freq}, with {grid.filled_share:.1%} of its points filled in"),
+            ("Sessions", f"{grid.sessions:,}; hours: {grid.session or 'all'}; clock: {grid.clock}"),
+            ("Span", f"{grid.first_time} to {grid.last_time}"),
+        ]
+    if grid and grid.calendar:
+        rows.append(("Calendar", grid.calendar))
+    if grid and (grid.nights or grid.nights_left_out):
+        left_out = "; ".join(f"{time} ({reason})" for time, reason in list(grid.nights_left_out.items())[:20])
+        more = ", and more" * (len(grid.nights_left_out) > 20)
+        rows.append(("Nights", f"{grid.nights:,} among the returns; left out: {left_out or 'none'}{more}"))
+    if moves:
+        rows.append(("Returns", f"{moves.returns:,}, of which {moves.zero_share:.1%} are zero"))
+    return rows
+
+
+def _reading_rows(reading: Reading) -> Rows:
+    rows = [("File", f"{item.name} ({item.bytes:,} bytes)") for item in reading.inputs]
+    for field, title in CHOICES.items():
+        if values := dict.fromkeys(filter(None, (getattr(table, field) for table in reading.tables))):
+            rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
+    if reading.skipped:
+        reasons = "; ".join(f"{name} ({reason})" for name, reason in list(reading.skipped.items())[:20])
+        rows.append(("Files skipped", reasons + ", and more" * (len(reading.skipped) > 20)))
+    repeated = f" ({reading.repeated_times:,} repeat a time)" if reading.repeated_times else ""
+    return [*rows, ("Rows read", f"{reading.rows:,}{repeated}")]
+
+
+def versions_row() -> tuple[str, str]:
+    return "Versions", ", ".join(f"{name} {version}" for name, version in versions().items())
+
 
 VERSION = 1
 """Of summary.json."""
@@ -27,8 +87,8 @@ class Footer(NamedTuple):
     """What every page ends with."""
 
     model: str
-    data: facts.Rows
-    run: facts.Rows
+    data: Rows
+    run: Rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +126,7 @@ class Provenance:
             "synthetic": self.demo is not None,
             "command": self.invocation.command,
             "options": self.invocation.options,
-            "versions": facts.versions(),
+            "versions": versions(),
             "data": self.origin.as_attrs(),
             "model": fitted | {"thin_cells": np.argwhere(model.thin_cells), "clock": model.clock is not None},
             "warnings": [notice.text for notice in self.notices],
@@ -78,9 +138,9 @@ class Provenance:
             ("Seed", str(seed)),
             ("Back end", f"{backend}. {backend_note}".strip()),
             *((f"SHA-256 of {item.name}", item.sha256) for item in self.origin.inputs),
-            facts.versions_row(),
+            versions_row(),
         ]
-        data = facts.data_rows(self.origin)
+        data = data_rows(self.origin)
         if self.origin.differencing and self.origin.differencing.returns != self.n_returns:
             data.append(("Used here", f"{self.n_returns:,} returns"))
         return Footer(model.summary(), data, run)

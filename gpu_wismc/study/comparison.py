@@ -16,8 +16,8 @@ from ..engine.choice import EngineOptions
 from ..engine.job import check_seed
 from ..errors import DataWarning, InputError, WismcError, about, warn
 from ..report.figure_pool import Studio
-from ..report.gallery import Gallery
 from ..report.invocation import Invocation, python_call
+from ..report.panels import Gallery
 from ..support.files import PathLike
 from ..support.folders import COMPARISON, check_run_folder, folder_names
 from . import comparison_page

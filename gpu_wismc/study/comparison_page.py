@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
-from ..report import facts
 from ..report.figure_pool import Studio
 from ..report.invocation import Invocation
 from ..report.outputs import write_csv, write_json
 from ..report.page import notebook_card, order, rendered, write_page
-from ..report.pictures import Montage, Panel
-from ..report.provenance import VERSION, Provenance
+from ..report.panels import Montage, Panel
+from ..report.provenance import VERSION, Provenance, Rows, versions, versions_row
 from ..support.folders import COMPARISON, folder_names, staged_folder
 from . import page
 
@@ -103,9 +102,9 @@ def _context(lineup: Lineup) -> dict[str, Any]:
     return {"title": f"WISMC comparison of {title}", "lineup": lineup, "steps": steps, "p_text": page.p_text}
 
 
-def _run_rows(lineup: Lineup) -> facts.Rows:
+def _run_rows(lineup: Lineup) -> Rows:
     seed = lineup.entrants[0].findings.settings.seed
-    return [("Command", lineup.invocation.command), ("Seed", str(seed)), facts.versions_row()]
+    return [("Command", lineup.invocation.command), ("Seed", str(seed)), versions_row()]
 
 
 def _summary(lineup: Lineup, folders: list[str]) -> dict[str, Any]:
@@ -123,7 +122,7 @@ def _summary(lineup: Lineup, folders: list[str]) -> dict[str, Any]:
         "version": VERSION,
         "command": lineup.invocation.command,
         "options": lineup.invocation.options,
-        "versions": facts.versions(),
+        "versions": versions(),
         "seed": lineup.entrants[0].findings.settings.seed,
         "instruments": instruments,
         "failures": lineup.failures,

@@ -11,7 +11,7 @@ import pandas as pd
 from ..report.figure_pool import Studio
 from ..report.outputs import write_csv, write_json
 from ..report.page import Ordered, notebook_card, order, write_page
-from ..report.pictures import Panel
+from ..report.panels import Panel
 from ..report.provenance import Provenance
 from ..support.folders import STUDY, staged_folder
 from .panels import curve_panels, daily_panels, model_panels, sweep_panels

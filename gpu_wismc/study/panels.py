@@ -11,7 +11,7 @@ import pandas as pd
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.model import Model
 from ..report import figures
-from ..report.pictures import Panel
+from ..report.panels import Panel
 
 if TYPE_CHECKING:
     from .curve_tests import Match

@@ -18,8 +18,8 @@ from ..fitting.fit import fit
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import Studio
-from ..report.gallery import Gallery
 from ..report.invocation import Invocation, python_call
+from ..report.panels import Gallery
 from ..report.provenance import Provenance
 from ..results.result import Result
 from ..support.files import PathLike

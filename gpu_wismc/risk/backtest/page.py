@@ -16,7 +16,7 @@ from ...model.model import Model
 from ...report.figure_pool import Studio
 from ...report.outputs import write_csv, write_json
 from ...report.page import notebook_card, order, write_page
-from ...report.pictures import Panel, Wide
+from ...report.panels import Panel, Wide
 from ...report.provenance import Provenance
 from ...support.folders import BACKTEST, staged_folder
 from . import figures as figures

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...model.profile import estimate_profile
+from ...model.seasonality import estimate_profile
 from .windows import Series, Windows
 
 PAST_WINDOWS, FEWEST_PAST_WINDOWS = 500, 20

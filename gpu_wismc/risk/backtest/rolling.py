@@ -15,9 +15,9 @@ from ...engine.origins import Figures, Setup, Slab, origins_per_slab, run_slabs
 from ...engine.progress import Advance
 from ...engine.start import Origins
 from ...model.estimate import Estimate
-from ...model.presents import presents_at
+from ...model.seasonality import WEEKDAYS
 from ...model.timetable import Places
-from ...model.weekly import WEEKDAYS
+from ...model.updating import presents_at
 from .windows import Series, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21

@@ -13,9 +13,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ...model.horizon import Horizon
-from ...model.stamps import Stamps
-from ...model.timetable import Places, Timetable
-from ...model.week import learn_timetable
+from ...model.timetable import Places, Stamps, Timetable, learn_timetable
 from ...support import checks, limits
 from ...support.clocks import DAY
 from ...support.origin import Origin

@@ -26,8 +26,8 @@ from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import usual_range, volatility_through
 from ...model.updating import check_freq, seen_at, unseen
 from ...report.figure_pool import Studio
-from ...report.gallery import Gallery
 from ...report.invocation import Invocation, python_call
+from ...report.panels import Gallery
 from ...report.provenance import Provenance
 from ...study.study import check_fitting
 from ...study.verdict import Verdict

@@ -14,7 +14,7 @@ from ...model.recent_volatility import volatility_history
 from ...report.figure_pool import Studio
 from ...report.outputs import write_csv, write_json
 from ...report.page import order, write_page
-from ...report.pictures import Panel
+from ...report.panels import Panel
 from ...report.provenance import Provenance
 from ...results.plotting import time_style
 from ...study.panels import clock_panels

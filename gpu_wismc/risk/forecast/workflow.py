@@ -20,8 +20,7 @@ from ...engine.start import StartChoice
 from ...errors import InputError
 from ...model.horizon import Horizon, Span
 from ...model.model import Model, notes_of
-from ...model.timetable import Timetable
-from ...model.week import with_calendar
+from ...model.timetable import Timetable, with_calendar
 from ...stats.extremes import Extremes
 from ...stats.fpt import FPT, TIE
 from ...stats.timeline import Timeline
