@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import gpu_wismc as wm
 from bench.common import Race, machine, markdown, parser, read_returns
 from bench.speed import ONE_THREAD
-from gpu_wismc.stats.extremes import Ending
+from gpu_wismc.stats.extremes import TerminalReturn
 
 HORIZON = 30
 SAMPLED_ORIGINS = 120
@@ -57,12 +57,12 @@ def main() -> None:
     first = wm.backtest(returns, HORIZON, n_paths=100, rivals=False)
     model, firsts = first.model, returns.index.get_indexer(first.windows.index)
     few, n_all = firsts[:SAMPLED_ORIGINS], firsts.size * n_paths
-    plain = model, n_all, HORIZON, {"return": Ending()}
+    plain = model, n_all, HORIZON, {"return": TerminalReturn()}
 
     def backtest() -> wm.Backtest:
         return wm.backtest(returns, HORIZON, n_paths=n_paths, model=model, rivals=False, **ONE_THREAD)
 
-    contenders = {
+    simulated = {
         "`backtest`'s table of windows": (lambda: backtest().windows, n_all * HORIZON),
         "the same, with all its tests": (lambda: backtest().verdict, n_all * HORIZON),
         "one plain `ensemble`": (lambda: wm.ensemble(*plain, start="last", **ONE_THREAD), n_all * HORIZON),
@@ -76,9 +76,9 @@ def main() -> None:
         ),
     }
     with threadpool_limits(1):
-        race = Race(contenders, options.rounds)
-    ours = next(iter(contenders))
-    rows = [[name, f"{race.ns(name):.1f}", race.ratio(name, ours) if name != ours else "1"] for name in contenders]
+        race = Race(simulated, options.rounds)
+    ours = next(iter(simulated))
+    rows = [[name, f"{race.ns(name):.1f}", race.ratio(name, ours) if name != ours else "1"] for name in simulated]
     print(f"{machine()}\n{firsts.size:,} origins of {n_paths:,} paths\n")
     print(markdown(["work", "ns per path-step", "times the backtest's"], rows))
 

@@ -89,8 +89,8 @@ def main() -> None:
         header = ["command", "seconds", f"at {options.against}", "ratio"]
         print(f"{machine()}\n\n{markdown(header, [])}", end="")
         for key in options.only or commands:
-            contenders = {when: (runner(commands[key], path, folder / when), 1e9) for when, path in sources.items()}
-            race = Race(contenders, options.rounds)
+            simulated = {when: (runner(commands[key], path, folder / when), 1e9) for when, path in sources.items()}
+            race = Race(simulated, options.rounds)
             cells = [commands[key].title, f"{race.ns('now'):.2f}", f"{race.ns('then'):.2f}", race.ratio("now", "then")]
             print(f"| {' | '.join(cells)} |", flush=True)
 

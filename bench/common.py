@@ -58,11 +58,11 @@ def machine() -> str:
 class Race:
     """Times contenders in turns, so that a busy neighbour slows them alike. Each runs once first, untimed."""
 
-    def __init__(self, contenders: Mapping[str, tuple[Callable[[], Any], float]], rounds: int) -> None:
+    def __init__(self, simulated: Mapping[str, tuple[Callable[[], Any], float]], rounds: int) -> None:
         """Each contender is a function and the amount of work that it does."""
-        self.seconds: dict[str, list[float]] = {name: [] for name in contenders}
+        self.seconds: dict[str, list[float]] = {name: [] for name in simulated}
         for turn in range(rounds + 1):
-            for name, (function, work) in contenders.items():
+            for name, (function, work) in simulated.items():
                 began = time.perf_counter()
                 function()
                 self.seconds[name] += [(time.perf_counter() - began) / work] * (turn > 0)

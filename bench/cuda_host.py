@@ -21,7 +21,7 @@ import pytest
 import gpu_wismc as wm
 from bench.common import LONG, Race, machine, markdown, parser, read_returns, same_results, statistics
 from gpu_wismc import backends
-from gpu_wismc.backends.base import Outlet
+from gpu_wismc.backends.base import HostCopier
 from gpu_wismc.backends.cuda.backend import CudaBackend
 from tests.conftest import as_cupy, chunking
 from tests.cuda import emulator
@@ -103,9 +103,9 @@ def stubbed() -> Iterator[Stub]:
 def recorded(job: Job) -> tuple[Any, list[np.ndarray]]:
     """The result, and all that comes to the host, when Numba runs the blocks of a GPU."""
     answers, cpu = [], backends.open_backend("numba")
-    with pytest.MonkeyPatch.context() as patch, chunking("numba", **vars(backends.open_backend("cuda").appetite())):
+    with pytest.MonkeyPatch.context() as patch, chunking("numba", **vars(backends.open_backend("cuda").work_limits())):
         patch.setattr(cpu, "download", lambda array: answers.append(array.copy()) or array)
-        patch.setattr(Outlet, "put", lambda _, array, destination: np.copyto(destination, cpu.download(array)))
+        patch.setattr(HostCopier, "put", lambda _, array, destination: np.copyto(destination, cpu.download(array)))
         return job.run(job.n_paths, backend="numba"), answers
 
 

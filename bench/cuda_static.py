@@ -75,7 +75,7 @@ def interpreted() -> Iterator[dict[str, Row]]:
 def estimate(model: wm.Model, n_paths: int, n_steps: int, keep: str) -> str:
     """A long job is sampled by two of its tiles."""
     with interpreted() as rows:
-        tile_steps = backends.open_backend("cuda").appetite().tile_codes // HEADLINE_PATHS & ~3
+        tile_steps = backends.open_backend("cuda").work_limits().tile_codes // HEADLINE_PATHS & ~3
         job = model, n_paths, min(n_steps, 2 * tile_steps), statistics(n_steps)
         with chunking("cuda", tile_steps=tile_steps):
             found = wm.ensemble(*job, seed=1, keep=keep, backend="cuda")

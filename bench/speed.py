@@ -85,12 +85,12 @@ def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
     for name, (fitted, n_paths, n_steps, options) in cases.items():
         keep = {"keep": "summary"} if n_steps < 1000 else {}  # as ten million such paths would
         peer_steps = min(n_steps, 2 * LONG)
-        contenders = {
+        simulated = {
             "quantecon": peers.repeated(peers.quantecon_chain(states, 2 * LONG // peer_steps, peer_steps), 10),
             "simulate": simulating(fitted, n_paths, n_steps, **options),
             "ensemble": reducing(fitted, n_paths, n_steps, **options, **keep),
         }
-        race = Race(contenders, rounds)
+        race = Race(simulated, rounds)
         rows.append(
             [
                 name,

@@ -13,8 +13,8 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.engine import first_check
 from gpu_wismc.report import drawing
-from gpu_wismc.report.figure_pool import Studio
-from gpu_wismc.report.panels import Picture
+from gpu_wismc.report.figure_pool import FigurePool
+from gpu_wismc.report.panels import FigureFiles
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
 from tests.markets import market
@@ -88,9 +88,9 @@ def model(models):
 @pytest.fixture
 def blank_figures(monkeypatch):
     """Drawing is most of a report's time, and other tests look at the figures."""
-    monkeypatch.setattr(drawing, "paint", lambda drawing: Picture(b"png", b"pdf"))
+    monkeypatch.setattr(drawing, "render", lambda drawing: FigureFiles(b"png", b"pdf"))
     for name in ("beside", "instead"):
-        monkeypatch.setattr(Studio, name, lambda threads: Studio())
+        monkeypatch.setattr(FigurePool, name, lambda threads: FigurePool())
 
 
 @contextlib.contextmanager
@@ -140,7 +140,7 @@ def chunking(backend, **limits):
     """Make a back end cut its work differently."""
     engine = backends.open_backend(backend)
     with engine.active():
-        appetite = dataclasses.replace(engine.appetite(), **{"min_codes": 0} | limits)
+        work_limits = dataclasses.replace(engine.work_limits(), **{"min_codes": 0} | limits)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(engine, "appetite", lambda: appetite)
+        patch.setattr(engine, "work_limits", lambda: work_limits)
         yield

@@ -13,7 +13,7 @@ import pytest
 import gpu_wismc as wm
 from gpu_wismc.engine import origins
 from gpu_wismc.engine.distributed import cluster, remote, task_sizes
-from gpu_wismc.engine.distributed.task_sizes import Member
+from gpu_wismc.engine.distributed.task_sizes import WorkerSlots
 from tests.conftest import emulated, has_emulator
 from tests.markets import market
 from tests.test_scale import STATS, assert_identical
@@ -105,17 +105,17 @@ def test_a_worker_killed_mid_run_changes_nothing(model, client, tmp_path):
     assert os.path.exists(marker)
 
 
-def first_round(crew, n_paths, n_steps):
+def first_round(eligible, n_paths, n_steps):
     sizes, left = [], n_paths
-    for member in crew:
+    for member in eligible:
         largest = task_sizes.largest_task(member.backend, n_steps, summarise=False)
-        sizes.append(min(left, task_sizes.task_size(member, crew, n_paths, left, largest)))
+        sizes.append(min(left, task_sizes.task_size(member, eligible, n_paths, left, largest)))
         left -= sizes[-1]
     return sizes
 
 
 def test_tasks_suit_each_back_end():
-    four_gpus, cpu = [Member("cuda", 8)] * 4, Member("numba", 16)
+    four_gpus, cpu = [WorkerSlots("cuda", 8)] * 4, WorkerSlots("numba", 16)
     assert first_round(four_gpus, 10_000, 500_000) == [2500] * 4
     assert first_round(four_gpus, 1_000_000, 500_000) == [62_500] * 4
     *large, small = first_round([*four_gpus, cpu], 1_000_000, 500_000)
@@ -251,6 +251,6 @@ def test_a_backtest_gives_the_same_bits_on_a_cluster(client, submitted, monkeypa
     returns = wm.to_returns(market(40, step=5)[0], overnight=True)
     options = {"n_paths": 300, "seed": 1, "rivals": False, "refit": 7, "lam": 0.95, "n_states": 5, "n_index_bins": 3}
     expected = wm.backtest(returns, 25, **options).windows
-    monkeypatch.setitem(origins.SLAB_PATHS, "numba", 600)
+    monkeypatch.setitem(origins.BATCH_PATHS, "numba", 600)
     assert wm.backtest(returns, 25, client=client, **options).windows.equals(expected)
     assert len(submitted) > 15 and max(held for _, _, held in submitted) <= 9

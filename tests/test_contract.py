@@ -11,7 +11,7 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends import philox
 from gpu_wismc.backends.base import PENDING, STATE, Address, Lanes
-from gpu_wismc.engine.sinks import SummaryKeeper
+from gpu_wismc.engine.sinks import SummarySink
 from gpu_wismc.engine.tables import build_tables
 from gpu_wismc.results.summary import Summary
 from gpu_wismc.stats.extremes import Extremes
@@ -92,7 +92,7 @@ def test_a_shorter_run_is_a_prefix(backend, model, n_steps):
 
 def test_a_clock_keeps_time_over_many_tiles_and_weeks(backend, models, monkeypatch):
     expected = wm.simulate(models["clock"], 5, 1500, seed=6, start="last", backend="numpy")
-    monkeypatch.setattr("gpu_wismc.engine.loading.HELD_TICKS", 0)
+    monkeypatch.setattr("gpu_wismc.engine.loading.HELD_CLOCK_ROWS", 0)
     with chunking(backend, tile_steps=172):
         assert_array_equal(wm.simulate(models["clock"], 5, 1500, seed=6, start="last", backend=backend), expected)
     sizes = np.abs(wm.simulate(models["clock"], 2000, 1500, seed=6, start="last", backend="numba").returns).mean(axis=0)
@@ -274,10 +274,10 @@ def assert_same_summary(found, expected):
 def check_summaries(backend, values, cuts):
     engine = backends.open_backend(backend)
     with engine.active():
-        keeper = SummaryKeeper(engine)
+        sink = SummarySink(engine)
         for block in np.split(values, cuts):
-            keeper.add(engine.upload(np.ascontiguousarray(block.T)))
-        assert_same_summary(keeper.collect(), Summary.of(values))
+            sink.add(engine.upload(np.ascontiguousarray(block.T)))
+        assert_same_summary(sink.collect(), Summary.of(values))
 
 
 @pytest.mark.parametrize(("n_paths", "cuts"), [(300, [9, 10, 22, 100]), (40_000, [33_001])])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.backends.reference import NumpyBackend
-from gpu_wismc.engine.samples import Ordered
+from gpu_wismc.engine.samples import OrderStatistics
 from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
 from gpu_wismc.report.canvas import new_figure
@@ -117,7 +117,7 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
 
 
 def test_quantiles_of_tied_values_and_thin_tails(model):
-    ordered = Ordered(NumpyBackend(), np.array([1.0, 1, 1, 2]))
+    ordered = OrderStatistics(NumpyBackend(), np.array([1.0, 1, 1, 2]))
     assert [row[1] for row in quantiles(ordered, [0.5, 0.75, 0.76], np.positive)] == [1, 1, 2]
     assert [row[1] for row in quantiles(ordered, [0.25, 0.26], np.negative, falling=True)] == [-2, -1]
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):

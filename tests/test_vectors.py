@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gpu_wismc import backends
 from gpu_wismc.backends.cpu import NumbaBackend
-from gpu_wismc.backends.cpu.staging import Table, Target, add_bits, constant, kernel, lanes_of, local
+from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine import selftest
 from gpu_wismc.engine.selftest import Case
@@ -54,7 +54,7 @@ def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():
         lanes, table = lanes_of(np.int32), local(32, np.float32)
         table[0] = constant(np.arange(32) + 0.5, np.float32)
         places = constant(31 - 2 * np.arange(lanes), np.int32)
-        out[0] = Table(table, 32)[places].view(np.int32)
+        out[0] = RegisterTable(table, 32)[places].view(np.int32)
 
     code = cross.assembly(uses_them, [np.empty(16, np.int32)], cross.PROCESSORS["avx512"])
     # LLVM folds the look-up into constants, by its own knowledge of the instruction.

@@ -12,9 +12,9 @@ from PIL import Image
 
 import gpu_wismc as wm
 from gpu_wismc.fitting import calibration, search
-from gpu_wismc.fitting.candidates import Candidate, Trial
+from gpu_wismc.fitting.candidates import Candidate, SimulationScore
 from gpu_wismc.report import drawing, fonts
-from gpu_wismc.report.figure_pool import Studio
+from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import Panel
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
 
@@ -29,21 +29,21 @@ def panel(**settings):
 
 def test_a_painter_draws_what_this_process_would(monkeypatch):
     panels = [panel(xlabel="lag"), panel(yscale="log", ylabel=r"$\lambda$")]
-    expected = [drawing.paint(each.draw) for each in panels]
-    with Studio(1) as studio:
+    expected = [drawing.render(each.draw) for each in panels]
+    with FigurePool(1) as pool:
         with monkeypatch.context() as patch:
-            patch.setattr(drawing, "paint", None)
-            assert [collect() for collect in map(studio.order, panels)] == expected
+            patch.setattr(drawing, "render", None)
+            assert [collect() for collect in map(pool.order, panels)] == expected
         with pytest.raises(ValueError, match="no such scale"):
-            studio.order(panel(xscale="no such scale"))()
-        assert studio.order(panels[0])() == expected[0]  # that painter has gone
-    assert all(process.poll() is not None for process in studio.painters)
+            pool.order(panel(xscale="no such scale"))()
+        assert pool.order(panels[0])() == expected[0]  # that drawing process has gone
+    assert all(process.poll() is not None for process in pool.processes)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_pared_font_draws_as_the_whole_one(monkeypatch):
     def pixels():
-        picture = drawing.paint(panel(xlabel="AVATAR to 1.005, fitted", ylabel="\u0416 is not in it").draw)
+        picture = drawing.render(panel(xlabel="AVATAR to 1.005, fitted", ylabel="\u0416 is not in it").draw)
         return Image.open(io.BytesIO(picture.png)).tobytes()
 
     pared = pixels()
@@ -74,7 +74,7 @@ def test_candidates_side_by_side_score_as_one_at_a_time(returns):
 
 
 class Surface:
-    """Stands in for a contest, with a score for each candidate."""
+    """Stands in for a scorer, with a score for each candidate."""
 
     drawn = True
 
@@ -83,7 +83,7 @@ class Surface:
 
     def compare(self, candidates, seed, effort=1, n_rounds=1):
         self.scored |= set(candidates)
-        return [Trial(each, 8, 0, 0, 0, 0, score=self.score(each), score_error=0.001) for each in candidates]
+        return [SimulationScore(each, 8, 0, 0, 0, 0, score=self.score(each), score_error=0.001) for each in candidates]
 
 
 @pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")

@@ -101,7 +101,7 @@ class Address(NamedTuple):
     first_path: int
 
 
-class Centring(NamedTuple):
+class AcfConstants(NamedTuple):
     """What turns lagged sums into an ACF. The arrays are float64."""
 
     values: Array
@@ -114,7 +114,7 @@ class Centring(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Appetite:
+class BackendLimits:
     """How a back end likes its work cut up. Results never depend on it."""
 
     min_paths: int
@@ -135,7 +135,7 @@ class Appetite:
     """Whether calls only queue the work, so that one host thread can keep ahead of it."""
 
 
-class Outlet:
+class HostCopier:
     """Copies tiles into an array. `close` waits for any copy that is still under way."""
 
     def put(self, tile: Array, destination: Array) -> None:
@@ -152,7 +152,7 @@ class Backend(abc.ABC):
     device_number: int | None = None
 
     @abc.abstractmethod
-    def appetite(self) -> Appetite: ...
+    def work_limits(self) -> BackendLimits: ...
 
     @abc.abstractmethod
     def describe(self) -> str:
@@ -179,9 +179,9 @@ class Backend(abc.ABC):
     def download(self, array: Array) -> np.ndarray:
         return array
 
-    def outlet(self) -> Outlet:
+    def copier(self) -> HostCopier:
         """A way to copy tiles to host memory."""
-        return Outlet()
+        return HostCopier()
 
     def pace(self) -> None:
         """Called between tiles. A back end that queues work waits here, so that Ctrl-C is never far off."""
@@ -263,7 +263,7 @@ class Backend(abc.ABC):
         """
 
     @abc.abstractmethod
-    def finish_acf(self, sums: Array, head: Array, tail: Array, centring: Centring, curves: Array) -> None:
+    def finish_acf(self, sums: Array, head: Array, tail: Array, constants: AcfConstants, curves: Array) -> None:
         """Fill `curves` from the sums of `count_pairs` or `sum_products`, and the first and last max_lag codes."""
 
     @abc.abstractmethod

@@ -32,10 +32,10 @@ from .base import (
     STATE,
     TABLE,
     UNIT_BITS,
+    AcfConstants,
     Address,
-    Appetite,
     Backend,
-    Centring,
+    BackendLimits,
     FactorStep,
     Lanes,
     Tables,
@@ -47,8 +47,8 @@ CACHED_VALUES = 1 << 16
 class NumpyBackend(Backend):
     name = "numpy"
 
-    def appetite(self) -> Appetite:
-        return Appetite(
+    def work_limits(self) -> BackendLimits:
+        return BackendLimits(
             min_paths=1024,
             max_paths=4096,
             tile_codes=1 << 22,
@@ -178,22 +178,22 @@ class NumpyBackend(Backend):
         running[DRAWDOWN] = np.maximum(running[DRAWDOWN], (high - level).max(axis=0))
 
     def finish_acf(
-        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, centring: Centring, curves: np.ndarray
+        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, constants: AcfConstants, curves: np.ndarray
     ) -> None:
-        if centring.pair_products.size:
+        if constants.pair_products.size:
             products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
-            for counts, product, height in zip(sums, centring.pair_products, centring.pair_heights, strict=True):
+            for counts, product, height in zip(sums, constants.pair_products, constants.pair_heights, strict=True):
                 products += counts * product
                 total += counts[0] * height  # at lag 0 only equal levels pair up
         else:
             carried = sums[1] + (sums[0] >> LIMB_BITS)
             exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
             products, total = exact[:-1], exact[-1]
-        mean = total / centring.n_steps
+        mean = total / constants.n_steps
         variation = products[0] - mean * total
         variation[variation <= CONSTANT * products[0]] = np.nan
         # The first and last `lag` steps have no partner: their deviations from the mean are put back.
-        ends = np.cumsum(centring.values[head] + centring.values[tail[::-1]] - mean, axis=0)
+        ends = np.cumsum(constants.values[head] + constants.values[tail[::-1]] - mean, axis=0)
         curves[:] = ((ends - total) * mean + products[1:]) / variation
 
     def finish_ratios(self, counts: np.ndarray, divisor: float, spans: np.ndarray, curves: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
 from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
-from ..report.figure_pool import Studio
+from ..report.figure_pool import FigurePool
 from ..report.provenance import Provenance, data_rows
 from ..results.loading import load_model
 from ..support import checks, folders, limits
@@ -42,7 +42,7 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
     folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
-    with Studio.beside(options.threads) as studio, steps.connected(options, engine.scheduler) as options:
+    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..study.page import write_study
         from ..study.study import begin
 
@@ -50,7 +50,7 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
         findings = begin(returns, settings, options, say=say)
         provenance = Provenance.of(returns, recorded(seed=settings.seed), findings.notices, demo=demo)
-        write_study(findings, provenance, output, studio)
+        write_study(findings, provenance, output, pool)
     done = wm.Study(findings, provenance)
     _echo(f"\n{done.model.summary()}\n\n{done.summary()}")
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
@@ -184,13 +184,13 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     notices: list[Notice] = []
     with (
         recording(notices),
-        Studio.beside(options.threads) as studio,
+        FigurePool.beside(options.threads) as pool,
         steps.connected(options, engine.scheduler) as options,
     ):
         from ..engine.drift import checked_drift
         from ..model.horizon import Horizon
         from ..risk.forecast.page import write_forecast
-        from ..risk.forecast.record import wording
+        from ..risk.forecast.record import forecast_text
         from ..risk.forecast.workflow import BARRIERS, checked_position
         from ..risk.risk_model import risk_keywords
 
@@ -219,23 +219,23 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         provenance = Provenance.of(returns, recorded(seed=seed), notices)
         write_forecast(
             outlook,
-            wording(outlook),
+            forecast_text(outlook),
             model,
             returns,
             provenance,
             output,
-            studio,
+            pool,
             [wanted.model] if wanted.model else [],
         )
     _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
 
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
-    from ..risk.backtest.workflow import Terms, run_backtest
+    from ..risk.backtest.workflow import BacktestSettings, run_backtest
 
     steps.check_model(shape)
     options = steps.engine_options(engine)
-    terms = Terms.checked(
+    terms = BacktestSettings.checked(
         horizon=wanted.horizon,
         train=wanted.train,
         levels=wanted.level,

@@ -19,7 +19,7 @@ from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
 from ..results.loading import load_model
-from ..study.settings import Settings
+from ..study.settings import StudySettings
 from ..support import checks, limits
 from ..support.files import check_folder
 from ..support.origin import Origin
@@ -81,8 +81,8 @@ def connected(options: EngineOptions, scheduler: str | None) -> Iterator[EngineO
         yield dataclasses.replace(options, client=client)
 
 
-def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> Settings:
-    return Settings.checked(
+def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> StudySettings:
+    return StudySettings.checked(
         seed=seed,
         n_paths=check_count("--paths", flags.paths, limits.MAX_PATHS),
         n_steps=check_count("--steps", flags.steps, limits.MAX_STEPS),

@@ -99,9 +99,9 @@ def table(gpu: Backend | None, cpu: Backend | None) -> Iterator[str]:
 
 
 def _cpu_share(cpu: Backend, shape: Shape) -> Shape:
-    appetite = cpu.appetite()
-    n_groups = max(1, CPU_STEPS // shape.n_steps // appetite.min_paths) * appetite.threads
-    return shape._replace(n_paths=min(shape.n_paths, n_groups * appetite.min_paths))
+    work_limits = cpu.work_limits()
+    n_groups = max(1, CPU_STEPS // shape.n_steps // work_limits.min_paths) * work_limits.threads
+    return shape._replace(n_paths=min(shape.n_paths, n_groups * work_limits.min_paths))
 
 
 def _timed(backend: Any, shape: Shape) -> Timing:

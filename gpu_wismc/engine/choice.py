@@ -17,7 +17,7 @@ from ..support.files import PathLike
 from .first_check import Mismatch, require_trust
 from .job import Job
 from .plan import Plan
-from .sinks import Keeper
+from .sinks import BatchSink
 
 MIN_CUDA_PATHS = 256
 CUDA_PATHS_PER_THREAD = 32
@@ -81,12 +81,12 @@ class Choice(NamedTuple):
 
 
 def plan_job(
-    job: Job, options: EngineOptions, n_paths: int, keeper: type[Keeper] = Keeper, wide: bool = False
+    job: Job, options: EngineOptions, n_paths: int, sink: type[BatchSink] = BatchSink, wide: bool = False
 ) -> tuple[Plan, str]:
     """The plan on the chosen back end, and the choice's note."""
 
     def plan_on(backend: Backend) -> Plan:
-        return Plan(job, backend, n_paths, options.threads, keeper, wide)
+        return Plan(job, backend, n_paths, options.threads, sink, wide)
 
     backend, note = choose(options, n_paths, job.prefers_gpu, lambda gpu: plan_on(gpu).width)
     return plan_on(backend), note

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..backends.base import ADD, FACTOR, FACTOR_BITS, KEEP, TABLE, FactorStep
 from ..model.estimate import Estimate
-from ..model.timetable import Places
+from ..model.timetable import SessionPositions
 
 
-class Ticks:
+class ClockTable:
     """Rows for the `n_head` steps that the calendar lists, and then for the usual week over and over."""
 
     def __init__(self, rows: np.ndarray, n_head: int = 0, n_week: int = 0) -> None:
@@ -30,7 +30,7 @@ class Ticks:
         return weeks[(step - self.n_head) % self.n_week :][:count]
 
 
-def clock_rows(estimate: Estimate, places: Places) -> np.ndarray:
+def clock_rows(estimate: Estimate, places: SessionPositions) -> np.ndarray:
     clock, emission, reopening = estimate.clock, estimate.emission, estimate.rule.reopening
     assert clock and emission
     is_night = places.opens & clock.has_nights
@@ -44,7 +44,7 @@ def clock_rows(estimate: Estimate, places: Places) -> np.ndarray:
     return rows
 
 
-def factor_rows(estimate: Estimate, places: Places) -> np.ndarray:
+def factor_rows(estimate: Estimate, places: SessionPositions) -> np.ndarray:
     clock, emission, factor = estimate.clock, estimate.emission, estimate.factor
     assert clock and emission and factor
     is_night, seasonal = places.opens & clock.has_nights, clock.profile.within_sessions(places)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..stats.extremes import Ending
+from ..stats.extremes import TerminalReturn
 from ..support import checks, portable
 from ..support.clocks import DAY
 from .choice import EngineOptions, plan_job
 from .job import Job
 from .samples import take_samples
-from .sinks import ResidentKeeper
+from .sinks import ResidentSink
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
 TRADING_WEEKS, CALENDAR_WEEKS = 252 / 5, 365.25 / 7
@@ -45,8 +45,8 @@ def own_drift(job: Job, options: EngineOptions) -> OwnDrift:
     # Once the log price has a variance near 1, a few paths decide the mean price. Shorter paths then measure better.
     n_steps = min(job.n_steps, LONGEST_PILOT, math.ceil(1 / max(job.estimate.usual_size, 1e-9) ** 2))
     n_paths = int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS))
-    pilot = dataclasses.replace(job, n_steps=n_steps, resample=0).measuring({"ending": Ending()})
-    plan, _ = plan_job(pilot, options.for_small_jobs, n_paths, ResidentKeeper)
+    pilot = dataclasses.replace(job, n_steps=n_steps, resample=0).measuring({"ending": TerminalReturn()})
+    plan, _ = plan_job(pilot, options.for_small_jobs, n_paths, ResidentSink)
     returns = portable.expm1(take_samples(plan, 1, options.progress).values(0))
     mean = portable.mean(returns)
     return OwnDrift(n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), n_paths)

@@ -18,21 +18,21 @@ from ..support import checks
 from .loading import Loader
 from .plan import Plan
 from .progress import Advance
-from .sinks import Keeper
+from .sinks import BatchSink
 from .threads import in_order
 
 
 class Batch(NamedTuple):
     paths: range
     kept: dict[str, Any]
-    """What the plan's keeper made of each reduction."""
+    """What the plan's sink made of each reduction."""
 
 
 class _Queued(NamedTuple):
     """A batch whose work has all been given to the back end."""
 
     paths: range
-    keepers: dict[str, Keeper]
+    sinks: dict[str, BatchSink]
 
 
 class Driver:
@@ -53,7 +53,7 @@ class Driver:
         except MemoryError:
             raise self._out_of_memory() from None
         batches = (batch for paths in ranges for batch in plan.batches(paths))
-        if plan.appetite.queues:
+        if plan.work_limits.queues:
             yield from self._overlapped(batches)
             return
         with contextlib.closing(in_order(self._finished, batches, plan.threads, self.stopped.set)) as finished:
@@ -86,18 +86,18 @@ class Driver:
 
     def _try(self, batch: range) -> _Queued | None:
         try:
-            keepers = {name: self.plan.keeper(self.backend) for name in self.job.reductions}
+            sinks = {name: self.plan.sink(self.backend) for name in self.job.reductions}
             for block in self.plan.blocks(batch):
                 for name, result in self._run_block(block).items():
-                    keepers[name].add(result)
+                    sinks[name].add(result)
         except MemoryError:
             return None  # which lets go of the failed block's arrays
-        return _Queued(batch, keepers)
+        return _Queued(batch, sinks)
 
     def _collect(self, queued: _Queued) -> Batch:
         try:
             with self.backend.active():
-                return Batch(queued.paths, {name: keeper.collect() for name, keeper in queued.keepers.items()})
+                return Batch(queued.paths, {name: sink.collect() for name, sink in queued.sinks.items()})
         except MemoryError:
             raise self._out_of_memory() from None
 
@@ -120,7 +120,7 @@ class Driver:
             self._check_stop()
             backend.advance(tables, lanes, address, step, states[0][: min(tile_steps, -step)], None)
 
-        tallies = {name: part.open(backend, paths.start, width) for name, part in job.reductions.items()}
+        accumulators = {name: part.open(backend, paths.start, width) for name, part in job.reductions.items()}
         filled = 0
         for turn, step in enumerate(range(0, job.n_steps, tile_steps)):
             self._check_stop()
@@ -135,12 +135,12 @@ class Driver:
             backend.advance(tables, lanes, address, step, fresh_states, fresh if drawn else None, ticks)
             if job.estimate.factor:
                 backend.apply_factor(self.loader.factor_rule, lanes, self.loader.factor_steps(step, count), fresh)
-            for name, tally in tallies.items():
+            for name, accumulator in accumulators.items():
                 wanted = min(n_old, job.reductions[name].history)
-                tally.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))
+                accumulator.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))
             if self.advance:
                 self.advance(count * width)
-        return {name: tally.finish() for name, tally in tallies.items()}
+        return {name: accumulator.finish() for name, accumulator in accumulators.items()}
 
     def _check_stop(self) -> None:
         self.backend.pace()

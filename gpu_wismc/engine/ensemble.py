@@ -13,9 +13,9 @@ import numpy as np
 from ..errors import InputError
 from ..model.model import Model
 from ..results.curves import Curves
-from ..results.result import Result, Run
+from ..results.result import Result, RunRecord
 from ..stats.base import Statistic, label_of
-from ..stats.custom import Applied, Custom
+from ..stats.custom import Custom, CustomReduction
 from ..stats.paths import Paths
 from ..support import checks
 from ..support.files import PathLike
@@ -106,7 +106,7 @@ def run_ensemble(
         name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics
     }
     assert not isinstance(job.start, Origins)
-    run = Run(
+    run = RunRecord(
         seed=job.seed,
         n_paths=len(paths),
         n_steps=job.n_steps,
@@ -132,7 +132,7 @@ def _statistics(stats: Any) -> dict[str, Statistic]:
 
 def _probe(job: Job, runner: Local | Cluster) -> dict[str, np.ndarray]:
     """Users' functions on the first few paths: this finds their width, and identifies them to a checkpoint."""
-    custom = {name: reduction for name, reduction in job.reductions.items() if isinstance(reduction, Applied)}
+    custom = {name: reduction for name, reduction in job.reductions.items() if isinstance(reduction, CustomReduction)}
     probes = runner.probe(job.keeping(dict(custom))) if custom else {}
     for name, reduction in custom.items():
         reduction.n_points = probes[name].shape[1]

@@ -14,11 +14,11 @@ from ..model.clock import scaled_values
 from ..model.estimate import Estimate
 from ..model.horizon import Horizon
 from ..model.model import estimate_of, notes_of
-from ..model.timetable import Places, Timetable
-from ..stats.base import Alphabet, Reduction, Statistic, reduction_of
+from ..model.timetable import SessionPositions, Timetable
+from ..stats.base import Reduction, ReturnCodes, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
 from ..support import checks, limits, portable
-from .clock_table import Ticks, clock_rows, factor_rows
+from .clock_table import ClockTable, clock_rows, factor_rows
 from .start import Origins, StartChoice, check_start
 
 DEFAULT_RESAMPLE = 16
@@ -36,7 +36,7 @@ class Job:
     resample: int
     """Paths per bootstrap kernel, or 0 for the fitted kernel."""
     reductions: dict[str, Reduction] = dataclasses.field(default_factory=dict)
-    places: Places | None = None
+    places: SessionPositions | None = None
     """Of the steps, where they are those of some data and not the timetable's."""
     last_price: float | None = None
     drift: float | None = None
@@ -73,18 +73,18 @@ class Job:
         return Timeline(self.n_steps, None if self.places else self.timetable, first_price)
 
     @property
-    def alphabet(self) -> Alphabet:
+    def alphabet(self) -> ReturnCodes:
         own = self._own_alphabet
         if not self.trend:
             return own
-        return Alphabet(portable.expm1(portable.log1p(own.values) + self.trend), own.quantum, is_shifted=True)
+        return ReturnCodes(portable.expm1(portable.log1p(own.values) + self.trend), own.quantum, is_shifted=True)
 
     @property
-    def _own_alphabet(self) -> Alphabet:
+    def _own_alphabet(self) -> ReturnCodes:
         if factor := self.estimate.factor:
-            return Alphabet(scaled_values(factor.quantum), factor.quantum)
+            return ReturnCodes(scaled_values(factor.quantum), factor.quantum)
         drawn = self.estimate.clock or self.estimate.emission
-        return Alphabet(drawn.values, drawn.quantum) if drawn else Alphabet(self.estimate.rule.state_values, None)
+        return ReturnCodes(drawn.values, drawn.quantum) if drawn else ReturnCodes(self.estimate.rule.state_values, None)
 
     @functools.cached_property
     def timetable(self) -> Timetable | None:
@@ -95,20 +95,20 @@ class Job:
         return table.at_close() if self.estimate.clock else None
 
     @functools.cached_property
-    def ticks(self) -> Ticks | None:
+    def ticks(self) -> ClockTable | None:
         return self._for_each_step(clock_rows) if self.estimate.clock else None
 
     @functools.cached_property
-    def factor_steps(self) -> Ticks | None:
+    def factor_steps(self) -> ClockTable | None:
         return self._for_each_step(factor_rows) if self.estimate.factor else None
 
-    def _for_each_step(self, rows: Callable[[Estimate, Places], np.ndarray]) -> Ticks:
+    def _for_each_step(self, rows: Callable[[Estimate, SessionPositions], np.ndarray]) -> ClockTable:
         if self.places:
-            return Ticks(rows(self.estimate, self.places))
+            return ClockTable(rows(self.estimate, self.places))
         table = self.timetable
         assert table
         n_week, n_head = table.week_stamps.size, table.n_listed() + 1  # any closure may precede the first
-        return Ticks(rows(self.estimate, table.places_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week)
+        return ClockTable(rows(self.estimate, table.places_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week)
 
     @property
     def prefers_gpu(self) -> bool:

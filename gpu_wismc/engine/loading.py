@@ -11,19 +11,19 @@ import numpy as np
 from ..backends.base import Address, Array, Backend, Lanes, Tables
 from ..backends.reference import NumpyBackend
 from ..model.kernel import Kernel
-from .clock_table import Ticks
+from .clock_table import ClockTable
 from .job import Job
 from .start import Origins, Start, build_start
 from .tables import build_tables, replicate_kernel
 
-HELD_TICKS = 1 << 20
+HELD_CLOCK_ROWS = 1 << 20
 """Longer paths get theirs a tile at a time."""
 
 _prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakKeyDictionary()
 """Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
 
 
-class Begun(NamedTuple):
+class StartedBlock(NamedTuple):
     """A block of paths before its burn-in."""
 
     tables: Any
@@ -49,23 +49,23 @@ class Loader:
         self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
         self.columns, self.one_pool = start.columns, backend.upload(_one_pool(start))
 
-    def _uploader(self, ticks: Ticks | None) -> Callable[[int, int], Array | None]:
+    def _uploader(self, ticks: ClockTable | None) -> Callable[[int, int], Array | None]:
         """A function that gives the rows of so many steps from a first one."""
         upload, n_steps = self.backend.upload, self.job.n_steps
-        if ticks is None or n_steps > HELD_TICKS:
+        if ticks is None or n_steps > HELD_CLOCK_ROWS:
             return lambda step, count: upload(ticks.stretch(step, count)) if ticks else None
         held = upload(ticks.stretch(0, n_steps))
         return lambda step, count: held[step : step + count]
 
-    def begin(self, paths: range) -> Begun:
+    def begin(self, paths: range) -> StartedBlock:
         backend = self.backend
         if self.job.resample:
             lanes = self._lanes(NumpyBackend(), len(paths))
             tables = backend.prepare_several(self._replicates(paths, lanes), self.job.resample)
-            return Begun(tables, Lanes(*map(backend.upload, lanes)))
+            return StartedBlock(tables, Lanes(*map(backend.upload, lanes)))
         lanes = self._lanes(backend, len(paths))
         backend.begin(self.pool, self.thresholds, self._bounds(paths), Address(self.job.seed, paths.start), lanes)
-        return Begun(self.tables, lanes)
+        return StartedBlock(self.tables, lanes)
 
     def _bounds(self, paths: range) -> Array:
         origins = self.job.start

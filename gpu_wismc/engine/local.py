@@ -13,7 +13,7 @@ from .job import Job
 from .parts import Part, joined
 from .plan import Plan
 from .progress import Advance
-from .sinks import CurveKeeper, SummaryKeeper
+from .sinks import CurveSink, SummarySink
 
 PROBE_PATHS = range(3)
 
@@ -31,7 +31,7 @@ class Local:
         return {name: np.asarray(curves) for name, curves in part.kept.items()}
 
     def plan(self, job: Job, n_paths: int, summarise: bool) -> Plan:
-        plan, self.note = plan_job(job, self.options, n_paths, SummaryKeeper if summarise else CurveKeeper)
+        plan, self.note = plan_job(job, self.options, n_paths, SummarySink if summarise else CurveSink)
         return plan
 
     def parts(

@@ -1,4 +1,4 @@
-"""Many forecasts as one ensemble. A *slab* is some origins whose paths run side by side, on one thread or one GPU."""
+"""Many forecasts as one ensemble: the paths of a batch of forecast origins run side by side, on a thread or a GPU."""
 
 from __future__ import annotations
 
@@ -12,29 +12,29 @@ import numpy as np
 
 from ..backends.base import Backend
 from ..model.estimate import Estimate
-from ..model.timetable import Places
+from ..model.timetable import SessionPositions
 from ..stats.base import Reduction
-from ..stats.extremes import Ending
+from ..stats.extremes import TerminalReturn
 from ..stats.fpt import TIE
 from ..support import machine, portable
 from .choice import EngineOptions
 from .job import Job
 from .plan import Plan
 from .samples import take_samples
-from .sinks import ResidentKeeper
+from .sinks import ResidentSink
 from .start import Origins
 from .threads import in_order
 
-SLAB_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
-SLAB_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
-SLAB_WINDOW_ROWS = 1 << 15
+BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
+BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
+BATCH_WINDOW_ROWS = 1 << 15
 """A windowed index has a copy of each origin's window for each way in which its sojourn may end."""
 SMALL_LOG = 0.06
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
-    """What all the slabs of one model share."""
+class RiskSetup:
+    """What all the batches of one model share."""
 
     estimate: Estimate
     seed: int
@@ -42,14 +42,14 @@ class Setup:
     drift: float | None
     """The expected return over a window, or None for the model's own."""
     reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
-    """By the number of steps, as slabs come to need them: each takes the log of every possible return."""
+    """By the number of steps, as batches come to need them: each takes the log of every possible return."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Slab:
+class OriginBatch:
     origins: Origins
     n_steps: int
-    places: Places | None
+    places: SessionPositions | None
     """Of the steps, which all these origins share. None without a clock."""
     losses: np.ndarray
     """What came about after each origin."""
@@ -57,8 +57,8 @@ class Slab:
     """The caller's own, for each origin."""
 
 
-class Figures(NamedTuple):
-    """A row for each origin of a slab."""
+class OriginRisk(NamedTuple):
+    """A row for each origin of a batch."""
 
     numbers: np.ndarray
     value_at_risk: np.ndarray
@@ -69,32 +69,34 @@ class Figures(NamedTuple):
     backend: str
 
 
-def origins_per_slab(backend: str, estimate: Estimate, n_paths: int, n_steps: int) -> int:
-    by_window = SLAB_WINDOW_ROWS // max(1, estimate.present.index.window.size)
-    return max(1, min(SLAB_PATHS[backend] // n_paths, SLAB_STEPS[backend] // (n_paths * n_steps), by_window))
+def origins_per_batch(backend: str, estimate: Estimate, n_paths: int, n_steps: int) -> int:
+    by_window = BATCH_WINDOW_ROWS // max(1, estimate.present.index.window.size)
+    return max(1, min(BATCH_PATHS[backend] // n_paths, BATCH_STEPS[backend] // (n_paths * n_steps), by_window))
 
 
-def run_slabs(
-    setup: Setup, slabs: Iterable[Slab], backend: Backend, options: EngineOptions
-) -> Generator[Figures, None, None]:
+def run_origin_batches(
+    setup: RiskSetup, origin_batches: Iterable[OriginBatch], backend: Backend, options: EngineOptions
+) -> Generator[OriginRisk, None, None]:
     with backend.active():
-        appetite = backend.appetite()
-    n_threads = 1 if appetite.queues else options.threads or min(appetite.threads, machine.usable_cores())
-    with contextlib.closing(in_order(lambda slab: run_slab(setup, slab, backend), slabs, n_threads)) as finished:
+        work_limits = backend.work_limits()
+    n_threads = 1 if work_limits.queues else options.threads or min(work_limits.threads, machine.usable_cores())
+    with contextlib.closing(
+        in_order(lambda batch: run_origins(setup, batch, backend), origin_batches, n_threads)
+    ) as finished:
         yield from finished
 
 
-def run_slab(setup: Setup, slab: Slab, backend: Backend) -> Figures:
-    origins = slab.origins
-    job = Job(setup.estimate, slab.n_steps, setup.seed, origins, resample=0, places=slab.places)
-    if slab.n_steps not in setup.reductions:
-        setup.reductions[slab.n_steps] = job.measuring({"ending": Ending()}).reductions
-    plan = Plan(job.keeping(setup.reductions[slab.n_steps]), backend, len(origins.paths), 1, ResidentKeeper)
+def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend) -> OriginRisk:
+    origins = batch.origins
+    job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, places=batch.places)
+    if batch.n_steps not in setup.reductions:
+        setup.reductions[batch.n_steps] = job.measuring({"ending": TerminalReturn()}).reductions
+    plan = Plan(job.keeping(setup.reductions[batch.n_steps]), backend, len(origins.paths), 1, ResidentSink)
     samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
-    return _figures(setup, slab, samples.sorted_in_groups(origins.paths_each), backend.name)
+    return _figures(setup, batch, samples.sorted_in_groups(origins.paths_each), backend.name)
 
 
-def _figures(setup: Setup, slab: Slab, log_returns: np.ndarray, backend: str) -> Figures:
+def _figures(setup: RiskSetup, batch: OriginBatch, log_returns: np.ndarray, backend: str) -> OriginRisk:
     """Each origin's log returns are in rising order, so its worst losses come first."""
     n_paths = log_returns.shape[1]
     # A constant trend in the log returns is a factor on the last prices.
@@ -106,9 +108,9 @@ def _figures(setup: Setup, slab: Slab, log_returns: np.ndarray, backend: str) ->
     excess = (n_beyond + 1) * prices[:, n_beyond] - np.cumsum(prices, axis=1)[:, n_beyond]
     var = 1 - prices[:, n_beyond]
     shortfall = var + np.maximum(excess, 0) / (n_paths * (1 - np.array(setup.levels)))
-    real = portable.log1p((1 - slab.losses) / factors - 1)
+    real = portable.log1p((1 - batch.losses) / factors - 1)
     as_bad = [logs.searchsorted([own - TIE, own + TIE]).sum() / 2 for logs, own in zip(log_returns, real, strict=True)]
-    return Figures(slab.numbers, var, shortfall, (n_paths - np.array(as_bad) + 0.5) / (n_paths + 1), backend)
+    return OriginRisk(batch.numbers, var, shortfall, (n_paths - np.array(as_bad) + 0.5) / (n_paths + 1), backend)
 
 
 def _mean_return(ordered: np.ndarray) -> float:

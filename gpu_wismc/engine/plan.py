@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.base import Backend
 from .job import Job
-from .sinks import Keeper
+from .sinks import BatchSink
 
 MAX_BATCH_PATHS = 1 << 30
 """A batch's histograms count in 32 bits."""
@@ -21,35 +21,35 @@ MAX_BATCH_PATHS = 1 << 30
 
 class Plan:
     def __init__(
-        self, job: Job, backend: Backend, n_paths: int, threads: int | None, keeper: type[Keeper], wide: bool = False
+        self, job: Job, backend: Backend, n_paths: int, threads: int | None, sink: type[BatchSink], wide: bool = False
     ) -> None:
         """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array."""
-        self.job, self.backend, self.n_paths, self.keeper, self.wide = job, backend, n_paths, keeper, wide
+        self.job, self.backend, self.n_paths, self.sink, self.wide = job, backend, n_paths, sink, wide
         with backend.active():
-            self.appetite = appetite = backend.appetite()
-        self.threads = 1 if appetite.queues else threads or appetite.threads
+            self.work_limits = work_limits = backend.work_limits()
+        self.threads = 1 if work_limits.queues else threads or work_limits.threads
         self.history = min(max(reduction.history for reduction in job.reductions.values()), job.n_steps)
         self.code_type = np.dtype(np.int16 if job.estimate.emission else np.int8)
         self.kept_bytes = sum(reduction.bytes_per_path for reduction in job.reductions.values())
         wanted = self._wanted_width()
         self.bytes_per_path = self._bytes_per_path(wanted)
-        self.width = self._whole_vectors(wanted, appetite.block_bytes // self.bytes_per_path)
+        self.width = self._whole_vectors(wanted, work_limits.block_bytes // self.bytes_per_path)
 
     def for_paths(self, n_paths: int) -> Plan:
-        return Plan(self.job, self.backend, n_paths, self.threads, self.keeper, self.wide)
+        return Plan(self.job, self.backend, n_paths, self.threads, self.sink, self.wide)
 
     def _wanted_width(self) -> int:
-        appetite, job = self.appetite, self.job
+        work_limits, job = self.work_limits, self.job
         # An odd number of groups, since rows a power of two apart would share cache lines.
         widest = max(
-            appetite.max_paths,
-            (appetite.min_codes // max(job.n_steps, 16) // appetite.min_paths - 1 | 1) * appetite.min_paths,
+            work_limits.max_paths,
+            (work_limits.min_codes // max(job.n_steps, 16) // work_limits.min_paths - 1 | 1) * work_limits.min_paths,
         )
-        if appetite.queues and self.keeper.copies_back:
-            widest = min(widest, 2 * appetite.min_paths)  # so that one block's copy overlaps the next block
+        if work_limits.queues and self.sink.copies_back:
+            widest = min(widest, 2 * work_limits.min_paths)  # so that one block's copy overlaps the next block
         if job.resample:
-            widest = min(widest, appetite.max_kernels * job.resample)
-        one_tile = max(1, appetite.tile_codes // job.n_steps // appetite.min_paths) * appetite.min_paths
+            widest = min(widest, work_limits.max_kernels * job.resample)
+        one_tile = max(1, work_limits.tile_codes // job.n_steps // work_limits.min_paths) * work_limits.min_paths
         return max(1, min(widest if self.wide else one_tile, widest, -(-self.n_paths // self.threads)))
 
     def _bytes_per_path(self, width: int) -> int:
@@ -57,20 +57,20 @@ class Plan:
         # Two tiles of codes and of states, and a back end's working copy.
         tiles = (self.history + self.tile_steps(width)) * (3 * self.code_type.itemsize + 2)
         windows = 16 * (job.estimate.rule.memory or 0)
-        shares_blocks = job.resample and self.appetite.max_kernels > 1
+        shares_blocks = job.resample and self.work_limits.max_kernels > 1
         tables = (8 * kernel.prob.size + 512 * kernel.counts.size) // job.resample if shares_blocks else 0
         return tiles + windows + tables + self.kept_bytes
 
     def _whole_vectors(self, wanted: int, most: int) -> int:
         """A GPU reads a tile's rows 32 bytes at a time, and a CPU steps up to 16 paths at a time."""
-        unit = 32 if self.appetite.queues and wanted > 256 else 16 if wanted > 16 else 8
+        unit = 32 if self.work_limits.queues and wanted > 256 else 16 if wanted > 16 else 8
         if wanted > most:
             return most - most % unit if most >= unit else max(1, most)
         return wanted + -wanted % unit if wanted > unit else wanted
 
     def tile_steps(self, width: int) -> int:
         """A multiple of 4, and at least the history, since each tile goes over its history again."""
-        steps = max(min(self.appetite.tile_codes // width, self.appetite.tile_steps), self.history, 4)
+        steps = max(min(self.work_limits.tile_codes // width, self.work_limits.tile_steps), self.history, 4)
         return (min(steps, max(self.job.n_steps, 256)) + 3) & ~3
 
     def blocks(self, paths: range) -> Iterator[range]:
@@ -78,24 +78,24 @@ class Plan:
         while start < paths.stop:
             stop = min(paths.stop, start + self.width, (start >> 32) + 1 << 32)  # see Address
             if group:
-                stop = min(stop, (start // group + self.appetite.max_kernels) * group)
+                stop = min(stop, (start // group + self.work_limits.max_kernels) * group)
             yield range(start, stop)
             start = stop
 
     def batches(self, paths: range) -> Iterator[range]:
-        if not self.keeper.spans_blocks:
+        if not self.sink.spans_blocks:
             return self.blocks(paths)
         # One thread merges the summaries, so the more threads make them, the larger they must be.
-        steps = self.appetite.batch_steps * max(1, self.threads // 8)
+        steps = self.work_limits.batch_steps * max(1, self.threads // 8)
         largest = min(max(steps // self.job.n_steps, self.width), MAX_BATCH_PATHS)
         n_rounds = -(-len(paths) // (largest * self.threads))
         size = -(-len(paths) // (n_rounds * self.threads))
-        size += -size % min(self.width, self.appetite.min_paths)
+        size += -size % min(self.width, self.work_limits.min_paths)
         return (paths[first : first + size] for first in range(0, len(paths), size))
 
     def narrow(self, n_failed: int) -> bool:
         """After running out of memory on so many paths, halve the blocks and tiles. False if that is no use."""
         width = min(self.width, n_failed)
         self.width = (width + 1) // 2
-        self.appetite = dataclasses.replace(self.appetite, tile_codes=self.appetite.tile_codes // 2)
+        self.work_limits = dataclasses.replace(self.work_limits, tile_codes=self.work_limits.tile_codes // 2)
         return width > 1

@@ -17,7 +17,7 @@ from .progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)
-class Ordered:
+class OrderStatistics:
     """One point's values in increasing order. Only what is asked for comes to the host."""
 
     home: Backend
@@ -59,19 +59,19 @@ class Samples:
         with self.home.active():
             return self.home.download(self.home.sorted(self.table[0].reshape(-1, size)))
 
-    def ordered(self, point: int) -> Ordered:
+    def ordered(self, point: int) -> OrderStatistics:
         try:
             with self.home.active():
-                return Ordered(self.home, self.home.sorted(self.table[point]))
+                return OrderStatistics(self.home, self.home.sorted(self.table[point]))
         except MemoryError:  # of the device
-            return Ordered(NumpyBackend(), np.sort(self.values(point)))
+            return OrderStatistics(NumpyBackend(), np.sort(self.values(point)))
 
 
 def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> Samples:
-    """Run a plan of one statistic, whose keeper is the `ResidentKeeper`."""
+    """Run a plan of one statistic, whose sink is the `ResidentSink`."""
     job, backend, n_paths = plan.job, plan.backend, plan.n_paths
     with backend.active():
-        home, table = _room(backend, (n_points, n_paths), plan.appetite.block_bytes)
+        home, table = _room(backend, (n_points, n_paths), plan.work_limits.block_bytes)
     with (
         progress_bar(n_paths * job.n_steps, "simulating", progress) as advance,
         contextlib.closing(Driver(plan, advance).run([range(first_path, first_path + n_paths)])) as batches,

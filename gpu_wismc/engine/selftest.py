@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.base import Backend
-from ..model.clock import Clocking
+from ..model.clock import VolatilityScales
 from ..model.estimate import Sample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.index import Reopening
-from ..model.seasonality import Profile
+from ..model.seasonality import Seasonality
 from ..model.timetable import Timetable
-from ..model.updating import presents_at
+from ..model.updating import states_at
 from ..results.summary import Summary
 from ..stats.acf import ACF
 from ..stats.base import Statistic
-from ..stats.extremes import Ending, Extremes
+from ..stats.extremes import Extremes, TerminalReturn
 from ..stats.fpt import FPT
-from ..stats.paths import Keep
+from ..stats.paths import KeepPaths
 from ..support.clocks import DAY, HOUR
 from ..support.synthetic import synthetic_returns
 from .driver import Driver
@@ -30,7 +30,7 @@ from .job import Job
 from .parts import Part, joined
 from .plan import Plan
 from .samples import Samples, take_samples
-from .sinks import CurveKeeper, Keeper, ResidentKeeper, SummaryKeeper
+from .sinks import BatchSink, CurveSink, ResidentSink, SummarySink
 from .start import Origins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
@@ -96,7 +96,7 @@ def differences(backend: Backend, standard: Backend, case: Case) -> list[str]:
     wrong = [name for name in expected if not _same(found[name], expected[name])]
     if wrong:
         return wrong  # which would spoil the summaries too
-    for name, summary in _curves(backend, case, SummaryKeeper).items():
+    for name, summary in _curves(backend, case, SummarySink).items():
         parts = zip(dataclasses.astuple(summary), dataclasses.astuple(Summary.of(expected[name])), strict=True)
         if not all(_same(*pair) for pair in parts):
             wrong.append(f"summary of {name}")
@@ -108,29 +108,29 @@ def differences(backend: Backend, standard: Backend, case: Case) -> list[str]:
 def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
     """The states, the returns and each statistic's curves."""
     job = _job(case)
-    batches = Driver(_plan(job.keeping({"paths": Keep(job.alphabet, job.timeline)}), backend, case, Keeper))
+    batches = Driver(_plan(job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)}), backend, case, BatchSink))
     blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
     paths = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")}
     if case.clocked and not case.resampled:
         paths["origins"] = _from_origins(backend, case)
-    return paths | _curves(backend, case, CurveKeeper)
+    return paths | _curves(backend, case, CurveSink)
 
 
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
     """The log returns of a backtest's paths, sorted for each origin."""
     job = _job(case)
     places = TIMETABLE.places_ahead(300)
-    presents = presents_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
-    origins = Origins(presents, 7, FIRST_PATH)
+    chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
+    origins = Origins(chain_states, 7, FIRST_PATH)
     job = dataclasses.replace(job, n_steps=9, start=origins, places=places[:9])
-    plan = Plan(job.measuring({"ending": Ending()}), backend, len(origins.paths), 1, ResidentKeeper)
+    plan = Plan(job.measuring({"ending": TerminalReturn()}), backend, len(origins.paths), 1, ResidentSink)
     return take_samples(plan, 1, progress=False, first_path=FIRST_PATH).sorted_in_groups(origins.paths_each)
 
 
-def _curves(backend: Backend, case: Case, keeper: type[Keeper]) -> dict[str, Any]:
+def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, Any]:
     job = _job(case).measuring(statistics(case))
-    batches = Driver(_plan(job, backend, case, keeper)).run([_paths(case)])
-    return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), keeper is SummaryKeeper).kept
+    batches = Driver(_plan(job, backend, case, sink)).run([_paths(case)])
+    return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), sink is SummarySink).kept
 
 
 def _order_statistics(backend: Backend, curves: np.ndarray) -> np.ndarray:
@@ -143,18 +143,18 @@ def _paths(case: Case) -> range:
     return range(FIRST_PATH, FIRST_PATH + case.n_paths)
 
 
-def _plan(job: Job, backend: Backend, case: Case, keeper: type[Keeper]) -> Plan:
-    plan = Plan(job, backend, case.n_paths, None if case.tile_steps is None else 1, keeper)
+def _plan(job: Job, backend: Backend, case: Case, sink: type[BatchSink]) -> Plan:
+    plan = Plan(job, backend, case.n_paths, None if case.tile_steps is None else 1, sink)
     if case.tile_steps:
-        plan.appetite = dataclasses.replace(plan.appetite, tile_steps=max(case.tile_steps, case.n_steps // 3))
+        plan.work_limits = dataclasses.replace(plan.work_limits, tile_steps=max(case.tile_steps, case.n_steps // 3))
     return plan
 
 
 @functools.lru_cache(maxsize=1)
 def _job(case: Case) -> Job:
     returns = synthetic_returns(4000)
-    clocking = _clocking(returns, case.long_memory) if case.clocked else None
-    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, clocking)
+    scaling = _volatility_scales(returns, case.long_memory) if case.clocked else None
+    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, scaling)
     fitted = estimate(sample, 0.9, case.memory, case.n_bins, "kmeans", case.drawn)
     if case.clocked:
         rule = dataclasses.replace(fitted.rule, reopening=Reopening(0.7, 0.03))
@@ -162,12 +162,12 @@ def _job(case: Case) -> Job:
     return Job(fitted, case.n_steps, SEED, "stationary", max(32, case.n_paths // 20) * case.resampled)
 
 
-def _clocking(returns: np.ndarray, long_memory: bool) -> Clocking:
-    profile, places = Profile(np.linspace(2, 0.1, 24), 3.0), TIMETABLE.places_ahead(returns.size)
+def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScales:
+    profile, places = Seasonality(np.linspace(2, 0.1, 24), 3.0), TIMETABLE.places_ahead(returns.size)
     if not long_memory:
-        return Clocking(profile, places)
+        return VolatilityScales(profile, places)
     factor, levels = estimate_factor(returns * profile.at(places), profile.at(places), places)
-    return Clocking(profile, places, dataclasses.replace(factor, reversal=0.2), levels)
+    return VolatilityScales(profile, places, dataclasses.replace(factor, reversal=0.2), levels)
 
 
 def _same(found: Any, expected: Any) -> bool:

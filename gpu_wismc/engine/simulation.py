@@ -8,7 +8,7 @@ import datetime
 
 from ..errors import BackendError, InputError
 from ..model.model import Model
-from ..stats.paths import Keep, Paths, Shelf, bytes_per_step
+from ..stats.paths import KeepPaths, PathBuffer, Paths, bytes_per_step
 from ..support import checks
 from .choice import EngineOptions, choose, plan_job
 from .drift import checked_drift, with_drift
@@ -70,16 +70,16 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
     home = choose(options, len(numbers)).backend if on_device else None
     with home.active() if home else contextlib.nullcontext():
         try:
-            shelf = Shelf(job.alphabet, numbers.start, len(numbers), job.timeline, home)
+            buffer = PathBuffer(job.alphabet, numbers.start, len(numbers), job.timeline, home)
         except MemoryError:
             raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
-    job = job.keeping({"paths": Keep(job.alphabet, job.timeline, shelf=shelf)})
+    job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline, buffer=buffer)})
     plan, note = plan_job(job, options, len(numbers), wide=True)
     engine = plan.backend
     with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:
         collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
     with engine.active():
-        paths = shelf.paths()
+        paths = buffer.paths()
         engine.wait()  # a kernel's failure is reported here, not later
     paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note
     return paths

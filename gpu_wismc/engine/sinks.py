@@ -10,7 +10,7 @@ from ..backends.base import N_BINS, SUM_LIMBS, Array, Backend
 from ..results.summary import Summary, grid, grid_holds
 
 
-class Keeper:
+class BatchSink:
     """Hands on the result of one block as it is. `add` only queues work; `collect` waits for it."""
 
     spans_blocks = False
@@ -28,30 +28,30 @@ class Keeper:
         return self.result
 
 
-class ResidentKeeper(Keeper):
+class ResidentSink(BatchSink):
     """Leaves a block's curves where they were made."""
 
     copies_back = False
 
 
-class CurveKeeper(Keeper):
+class CurveSink(BatchSink):
     """Brings a block's curves to the host, a row to a path."""
 
     def add(self, curves: Array) -> None:
         by_path = curves.T.copy(order="C")
-        self.outlet = self.backend.outlet()
+        self.copier = self.backend.copier()
         if isinstance(by_path, np.ndarray):
             self.result = by_path
         else:
             self.result = np.empty(by_path.shape)
-            self.outlet.put(by_path, self.result)
+            self.copier.put(by_path, self.result)
 
     def collect(self) -> np.ndarray:
-        self.outlet.close()
+        self.copier.close()
         return self.result
 
 
-class SummaryKeeper(Keeper):
+class SummarySink(BatchSink):
     """Summarises curves where they lie. Of each block only the bounds come back, and they set the bins' width.
 
     A histogram is a ring, cell c in bin c % N_BINS, so it need not move when its lowest value falls. A block is
@@ -63,7 +63,7 @@ class SummaryKeeper(Keeper):
 
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
-        self.outlet, self.n_paths = backend.outlet(), 0
+        self.copier, self.n_paths = backend.copier(), 0
         self.exponents: np.ndarray | None = None
         self.waiting: tuple[Array, Array, np.ndarray] | None = None
 
@@ -77,14 +77,14 @@ class SummaryKeeper(Keeper):
         finite = backend.empty((n_paths,), np.int8)
         found = backend.bound_curves(curves, finite)
         bounds = np.empty(found.shape)
-        self.outlet.put(found, bounds)
+        self.copier.put(found, bounds)
         self.waiting = curves, finite, bounds
         self.n_paths += n_paths
 
     def _bin_waiting(self) -> None:
         if self.waiting is None:
             return
-        self.outlet.close()
+        self.copier.close()
         (curves, finite, bounds), self.waiting = self.waiting, None
         # Adding 0.0 makes a negative zero positive.
         low, high = (

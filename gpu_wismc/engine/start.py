@@ -15,7 +15,7 @@ from ..model.estimate import Estimate
 from ..model.factor import USUAL_STATE
 from ..model.kernel import MIN_CELL_COUNT, Kernel
 from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
-from ..model.updating import Presents
+from ..model.updating import ChainStates
 from ..support import checks
 from .tables import word_thresholds
 
@@ -35,20 +35,20 @@ class Start:
     thresholds: np.ndarray
     burn_in: int
     columns: np.ndarray | None = None
-    """For paths that go on from presents, where the pool of each starts, and where the last ends."""
+    """For paths that go on from chain states, where the pool of each starts, and where the last ends."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Origins:
-    """Paths that go on from many presents, so many from each in turn."""
+    """Paths that go on from many chain states, so many from each in turn."""
 
-    presents: Presents
+    chain_states: ChainStates
     paths_each: int
     first_path: int
 
     @property
     def paths(self) -> range:
-        return range(self.first_path, self.first_path + len(self.presents) * self.paths_each)
+        return range(self.first_path, self.first_path + len(self.chain_states) * self.paths_each)
 
 
 def check_start(estimate: Estimate, start: Any) -> StartChoice:
@@ -74,9 +74,9 @@ def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins
 
 def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
     if isinstance(start, Origins):
-        return _continuations(estimate, kernel, start.presents)
+        return _continuations(estimate, kernel, start.chain_states)
     if start == "last":
-        return _continuations(estimate, kernel, Presents.at_end(estimate))
+        return _continuations(estimate, kernel, ChainStates.at_end(estimate))
     factor = estimate.factor
     if isinstance(start, tuple):
         index = estimate.rule.to_machine(np.array([start[1]]))
@@ -114,20 +114,20 @@ def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, factor: np
     return Start(Lanes(_registers(states, states, index, factor), window), thresholds, burn)
 
 
-def _continuations(estimate: Estimate, kernel: Kernel, presents: Presents) -> Start:
+def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates) -> Start:
     """A pool for each present, end to end, with a column for each way in which its running sojourn may end."""
     support = SUPPORT_FOR_TAILS if estimate.emission else MIN_CELL_COUNT
     running = RunningSojourn(kernel, estimate.start_support, support)
     known, pools = _endings.setdefault(kernel, {}), []
-    present_bins = count_reached(presents.index, estimate.machine_edges)
-    for key in np.column_stack([presents.state, presents.entry_bin, presents.age, present_bins]).tolist():
+    present_bins = count_reached(chain_states.index, estimate.machine_edges)
+    for key in np.column_stack([chain_states.state, chain_states.entry_bin, chain_states.age, present_bins]).tolist():
         if (key := tuple(key)) not in known:
             steps_left, next_state, prob = running.endings(*key)
             reachable, thresholds = word_thresholds(prob)
             known[key] = (steps_left << STATE_BITS | next_state)[reachable], thresholds
         pools.append(known[key])
     sizes = [pending.size for pending, _ in pools]
-    columns = presents[np.repeat(np.arange(len(presents)), sizes)]
+    columns = chain_states[np.repeat(np.arange(len(chain_states)), sizes)]
     registers = _registers(columns.state, np.concatenate([pool[0] for pool in pools]), columns.index, columns.factor)
     lanes = Lanes(registers, np.ascontiguousarray(columns.window.T))
     return Start(lanes, np.concatenate([pool[1] for pool in pools]), 0, np.cumsum([0, *sizes]))

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.model import Model
 from ..model.timetable import Timetable
-from ..stats.paths import Keep, Paths, batches_of, stretch_of
+from ..stats.paths import KeepPaths, Paths, batches_of, stretch_of
 from ..support import checks
 from ..support.clocks import SECOND
 from ..support.files import PathLike, atomic_file, to_json
@@ -69,7 +69,7 @@ def write_paths(
         raise InputError(f"Cannot tell the format of {path}; end the name in .npy, .parquet or .csv.")
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     job = with_drift(job, checked_drift(drift), options)
-    job = job.keeping({"paths": Keep(job.alphabet, job.timeline)})
+    job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)})
     plan, note = plan_job(job, options, len(numbers))
     record = {
         "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,

@@ -34,13 +34,13 @@ PERSISTENCES = (np.arange(1000, 9900) / 10_000).tolist()
 
 def anchored(estimate: Estimate, sample: Sample, options: EngineOptions) -> Estimate:
     """With both constants set. A model without the factor is left as it is."""
-    if estimate.factor is None or sample.clocking is None:
+    if estimate.factor is None or sample.scaling is None:
         return estimate
     weeks = _Weeks(estimate, options)
-    is_counted = ~sample.clocking.places.is_night
+    is_counted = ~sample.scaling.places.is_night
     reversal = _reversal(estimate.factor, sample.returns[is_counted], weeks)
     factor = dataclasses.replace(estimate.factor, reversal=reversal)
-    mean_square = float(np.mean((sample.returns * sample.clocking.levels / factor.unit)[is_counted] ** 2))
+    mean_square = float(np.mean((sample.returns * sample.scaling.levels / factor.unit)[is_counted] ** 2))
     factor = dataclasses.replace(factor, feedback_scale=_feedback_scale(factor, mean_square, weeks))
     return dataclasses.replace(estimate, factor=factor)
 

@@ -22,7 +22,7 @@ from ..results.result import Result
 from ..stats.base import Statistic
 from ..support import machine
 from .anchoring import anchored
-from .candidates import Candidate, Fitter, Trial
+from .candidates import Candidate, Fitter, SimulationScore
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
 
 LAMS = (0.8, 0.85, 0.88, 0.9, 0.91, 0.92, 0.93, 0.94, 0.95, 0.96, 0.97, 0.98, 0.99, 0.995)
@@ -44,14 +44,14 @@ SEED = 0
 
 
 @dataclasses.dataclass
-class _Entry:
+class _RunningCandidate:
     """A candidate, and its paths so far."""
 
     candidate: Candidate
     estimate: Estimate | None = None
     n_paths: int = 0
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    trial: Trial = dataclasses.field(init=False)
+    trial: SimulationScore = dataclasses.field(init=False)
 
     def add(self, result: Result, observed: dict[str, np.ndarray]) -> None:
         for name, found in result.items():
@@ -59,13 +59,13 @@ class _Entry:
         self.n_paths += result.n_paths
         self.trial = _scored(self.candidate, self.curves, observed)
 
-    def is_beaten_by(self, other: _Entry) -> bool:
+    def is_beaten_by(self, other: _RunningCandidate) -> bool:
         margin = BEATEN_ERRORS * math.hypot(self.trial.loss_error, other.trial.loss_error)
         return self.trial.loss > other.trial.loss + margin
 
 
 @dataclasses.dataclass(frozen=True)
-class _Heat:
+class _SharedRun:
     """What every candidate of one comparison runs."""
 
     seed: int
@@ -80,7 +80,7 @@ class _Heat:
     options: EngineOptions
 
 
-class Contest:
+class SimulationScorer:
     """Scores candidates on common random numbers: the same seed gives the same word at each path and step."""
 
     def __init__(self, fitter: Fitter, options: EngineOptions) -> None:
@@ -96,25 +96,27 @@ class Contest:
         n_paths: int | None = None,
         n_steps: int | None = None,
         n_rounds: int = 1,
-    ) -> list[Trial]:
+    ) -> list[SimulationScore]:
         """With several rounds the paths are run a part at a time, and a candidate that is clearly beaten stops."""
         n_steps = min(n_steps or self.fitter.values.size, MAX_PATH_STEPS)
         n_paths = n_paths or max(16, int(effort * min(MAX_PATHS, STEP_BUDGET // n_steps)) // 16 * 16)
-        heat = self._heat(candidates, seed, n_paths, n_steps, n_rounds)
-        run_round = functools.partial(self._run_round, heat)
-        running = entries = [_Entry(candidate) for candidate in candidates]
+        run = self._shared_run(candidates, seed, n_paths, n_steps, n_rounds)
+        run_round = functools.partial(self._run_round, run)
+        running = entries = [_RunningCandidate(candidate) for candidate in candidates]
         with progress_bar(len(entries) * n_paths, "calibrating", self.options.progress, "paths") as advance:
             while running and running[0].n_paths < n_paths:
-                with contextlib.closing(in_order(run_round, running, heat.n_at_once)) as finished:
+                with contextlib.closing(in_order(run_round, running, run.n_at_once)) as finished:
                     for _ in finished:
-                        advance(heat.per_round)
+                        advance(run.per_round)
                 if running[0].n_paths < n_paths:
                     left = [entry for entry in running if not any(entry.is_beaten_by(other) for other in running)]
                     advance((len(running) - len(left)) * (n_paths - running[0].n_paths))
                     running = left
         return [entry.trial for entry in entries]
 
-    def _heat(self, candidates: Sequence[Candidate], seed: int, n_paths: int, n_steps: int, n_rounds: int) -> _Heat:
+    def _shared_run(
+        self, candidates: Sequence[Candidate], seed: int, n_paths: int, n_steps: int, n_rounds: int
+    ) -> _SharedRun:
         sample = self.fitter.sample(candidates[0].n_states)
         series = self.fitter.values if self.drawn else sample.discretized
         statistics: dict[str, Statistic] = {"acf": standard_acf(n_steps)}
@@ -125,7 +127,7 @@ class Contest:
         per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
         n_held = max(1, RETURNS_AT_ONCE // series.size)
         n_at_once, options = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)
-        return _Heat(
+        return _SharedRun(
             seed=seed,
             n_paths=n_paths,
             per_round=per_round,
@@ -137,13 +139,13 @@ class Contest:
             options=dataclasses.replace(options, progress=False),
         )
 
-    def _run_round(self, heat: _Heat, entry: _Entry) -> None:
-        estimate = entry.estimate or fitted(self.fitter, entry.candidate, heat.options)
-        job = Job(estimate, heat.n_steps, heat.seed, "stationary", resample=0)
-        paths = range(entry.n_paths, min(entry.n_paths + heat.per_round, heat.n_paths))
-        entry.add(run_ensemble(job, paths, heat.statistics, heat.options, keep="curves"), heat.observed)
-        entry.estimate = estimate if heat.keeps_estimates else None
-        if entry.n_paths == heat.n_paths:
+    def _run_round(self, run: _SharedRun, entry: _RunningCandidate) -> None:
+        estimate = entry.estimate or fitted(self.fitter, entry.candidate, run.options)
+        job = Job(estimate, run.n_steps, run.seed, "stationary", resample=0)
+        paths = range(entry.n_paths, min(entry.n_paths + run.per_round, run.n_paths))
+        entry.add(run_ensemble(job, paths, run.statistics, run.options, keep="curves"), run.observed)
+        entry.estimate = estimate if run.keeps_estimates else None
+        if entry.n_paths == run.n_paths:
             entry.estimate, entry.curves = None, {}
 
     def _sharing_threads(self, n_candidates: int, n_paths: int, n_steps: int) -> tuple[int, EngineOptions]:
@@ -159,7 +161,7 @@ def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Esti
     return anchored(fitter.estimate(candidate), fitter.sample(candidate.n_states), options)
 
 
-def lowest_mse(trials: Sequence[Trial]) -> Trial | None:
+def lowest_mse(trials: Sequence[SimulationScore]) -> SimulationScore | None:
     return min((trial for trial in trials if not math.isnan(trial.mse)), key=lambda trial: trial.mse, default=None)
 
 
@@ -172,7 +174,7 @@ def warn_at_edge(lam: float, lams: Sequence[float]) -> None:
         )
 
 
-def _scored(candidate: Candidate, curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> Trial:
+def _scored(candidate: Candidate, curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> SimulationScore:
     """The errors of the mean curves, with Monte Carlo errors by the jackknife over paths."""
     valid = np.isfinite(curves["acf"]).all(axis=1)
     n_valid = int(valid.sum())
@@ -189,7 +191,9 @@ def _scored(candidate: Candidate, curves: dict[str, np.ndarray], observed: dict[
 
     errors = acf_error(means["acf"], observed["acf"])
     squares = np.mean((means["acf"] - observed["acf"]) ** 2, axis=1)
-    trial = Trial(candidate, valid.size, mse=float(squares[0]), mse_error=spread(squares), acf_error=float(errors[0]))
+    trial = SimulationScore(
+        candidate, valid.size, mse=float(squares[0]), mse_error=spread(squares), acf_error=float(errors[0])
+    )
     if "fpt" not in curves:
         return trial
     gaps = fpt_gap(means["fpt"], observed["fpt"])

@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import InputError
 from ..gridding.screening import screened
 from ..model import seasonality
-from ..model.clock import Clocking
-from ..model.estimate import Estimate, Indexed, Sample, estimate
+from ..model.clock import VolatilityScales
+from ..model.estimate import Estimate, IndexedSample, Sample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
 from ..model.seasonality import estimate_profile, whole_days
@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Trial:
+class SimulationScore:
     """How near a candidate's mean curves came to the data's. Each `_error` but the ACF's is a Monte Carlo error."""
 
     candidate: Candidate
@@ -69,7 +69,7 @@ def candidate_columns(candidates: Sequence[Candidate]) -> Columns:
     return columns
 
 
-def as_columns(trials: Sequence[Trial]) -> Columns:
+def as_columns(trials: Sequence[SimulationScore]) -> Columns:
     """The table that users see."""
     columns = candidate_columns([trial.candidate for trial in trials])
     for field in dataclasses.fields(trials[0])[1:]:
@@ -79,7 +79,7 @@ def as_columns(trials: Sequence[Trial]) -> Columns:
 
 
 @dataclasses.dataclass(frozen=True)
-class Rules:
+class FitOptions:
     """The keywords of `fit` that all its candidates share."""
 
     drawn: bool
@@ -92,7 +92,7 @@ class Rules:
     @classmethod
     def checked(
         cls, emission: Any, state_edges: Any, index_edges: Any, tick: Any, clock: Any, long_memory: Any
-    ) -> Rules:
+    ) -> FitOptions:
         if not isinstance(clock, bool | np.bool_):
             raise InputError(f"clock is {clock!r}; give True or False.")
         if not isinstance(long_memory, bool | np.bool_ | None):
@@ -119,21 +119,23 @@ class Rules:
 class Fitter:
     """Fits candidates to one series, which is cut into states once for each number of them."""
 
-    def __init__(self, returns: Any, rules: Rules) -> None:
+    def __init__(self, returns: Any, rules: FitOptions) -> None:
         self.rules, self.values = rules, checked_returns(returns)
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
-        self.clocking = _clocking(self.values, stamps, self.timetable, rules.long_memory) if rules.clock else None
+        self.scaling = (
+            _volatility_scales(self.values, stamps, self.timetable, rules.long_memory) if rules.clock else None
+        )
         self.sample = functools.cache(self._cut)
 
     def _cut(self, n_states: int) -> Sample:
-        scaled = self.values / self.clocking.scales if self.clocking else self.values
-        return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.clocking)
+        scaled = self.values / self.scaling.scales if self.scaling else self.values
+        return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.scaling)
 
-    def indexed(self, candidate: Candidate) -> Indexed:
+    def indexed(self, candidate: Candidate) -> IndexedSample:
         n_states, n_bins, lam, memory = candidate
-        return Indexed.of(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges)
+        return IndexedSample.of(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges)
 
     def estimate(self, candidate: Candidate) -> Estimate:
         n_states, n_bins, lam, memory = candidate
@@ -141,7 +143,9 @@ class Fitter:
         return dataclasses.replace(fitted, timetable=self.timetable)
 
 
-def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None, long_memory: bool) -> Clocking:
+def _volatility_scales(
+    values: np.ndarray, stamps: Stamps | None, table: Timetable | None, long_memory: bool
+) -> VolatilityScales:
     if stamps is None:
         raise InputError(
             "A clock needs the time of each return, in order and without repeats; pass the Series from to_returns, "
@@ -155,8 +159,8 @@ def _clocking(values: np.ndarray, stamps: Stamps | None, table: Timetable | None
     places = table.place(stamps)
     seasonality = estimate_profile(values, places, table)
     if not long_memory:
-        return Clocking(seasonality, places)
-    return Clocking(seasonality, places, *estimate_factor(values, seasonality.at(places), places))
+        return VolatilityScales(seasonality, places)
+    return VolatilityScales(seasonality, places, *estimate_factor(values, seasonality.at(places), places))
 
 
 def can_have_clock(returns: Any) -> bool:

@@ -23,8 +23,8 @@ from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
 from . import calibration, holdout, search
-from .calibration import Contest
-from .candidates import Candidate, Fitter, Rules, Size, as_columns
+from .calibration import SimulationScorer
+from .candidates import Candidate, FitOptions, Fitter, Size, as_columns
 from .measures import is_noise, standard_acf, standard_fpt
 from .search import SIZES_WITH_CLOCK, lam_with_clock
 
@@ -79,7 +79,7 @@ def fit(
     >>> model = fit(returns, lam=0.97, n_states=5, n_index_bins=5)  # doctest: +SKIP
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock, long_memory))
+    fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.rules)
     grid = _grid_choice(returns)
     fitter.timetable = _settled_timetable(
@@ -99,7 +99,7 @@ def fit(
         chosen, table = holdout.choose_model(fitter, candidates, options)
         calibration.warn_at_edge(chosen.lam, lams)
     elif is_open:
-        chosen, table = search.choose_model(Contest(fitter, options), candidates)
+        chosen, table = search.choose_model(SimulationScorer(fitter, options), candidates)
 
     sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, options)
     if fitted.kernel.counts.shape != chosen.size and not fitter.rules.drawn:
@@ -162,7 +162,7 @@ def calibrate(
     import pandas as pd
 
     options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, Rules.checked(emission, state_edges, index_edges, tick, clock, long_memory))
+    fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.rules)
     size = _sizes(fitter, n_states, n_index_bins, search.SIZES)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):
@@ -177,14 +177,14 @@ def calibrate(
         likeliest = holdout.best_of(scores)
         calibration.warn_at_edge(likeliest.candidate.lam, [value for value, _ in pairs])
         return pd.DataFrame(holdout.as_columns(scores, likeliest, fitter.values.size))
-    trials = Contest(fitter, options).compare(candidates, check_seed(seed), n_paths=n_paths)
+    trials = SimulationScorer(fitter, options).compare(candidates, check_seed(seed), n_paths=n_paths)
     best = calibration.lowest_mse(trials)
     if best is not None:
         calibration.warn_at_edge(best.candidate.lam, [value for value, _ in pairs])
     return pd.DataFrame(as_columns(trials)).assign(best=[trial is best for trial in trials])
 
 
-def _is_by_likelihood(criterion: Any, rules: Rules) -> bool:
+def _is_by_likelihood(criterion: Any, rules: FitOptions) -> bool:
     return rules.clock if criterion is None else checks.choice("criterion", criterion, ("acf", "likelihood")) != "acf"
 
 

@@ -28,7 +28,7 @@ MOST_AT_ONCE = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Holdout:
+class LikelihoodScore:
     candidate: Candidate
     by_day: np.ndarray
     """Each day's log-likelihood under the other folds' counts, less that of independent returns."""
@@ -37,12 +37,12 @@ class Holdout:
     def total(self) -> float:
         return float(self.by_day.sum())
 
-    def error_beside(self, other: Holdout) -> float:
+    def error_beside(self, other: LikelihoodScore) -> float:
         """The standard error of the difference between the totals."""
         return float((self.by_day - other.by_day).std() * math.sqrt(self.by_day.size))
 
 
-def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[Holdout]:
+def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[LikelihoodScore]:
     n_at_once = min(MOST_AT_ONCE, options.threads or machine.usable_cores())
     scores = []
     with (
@@ -60,9 +60,9 @@ def choose_model(fitter: Fitter, candidates: Sequence[Candidate], options: Engin
 
     Of the sizes within one standard error of the best, the smallest is taken.
     """
-    scores: dict[Candidate, Holdout] = {}
+    scores: dict[Candidate, LikelihoodScore] = {}
 
-    def scored(line: list[Candidate]) -> list[Holdout]:
+    def scored(line: list[Candidate]) -> list[LikelihoodScore]:
         new = [each for each in line if each not in scores]
         scores.update(zip(new, score_all(fitter, new, options), strict=True))
         return [scores[each] for each in line]
@@ -78,11 +78,11 @@ def choose_model(fitter: Fitter, candidates: Sequence[Candidate], options: Engin
     return best, as_columns([scores[each] for each in candidates if each in scores], scores[best], fitter.values.size)
 
 
-def best_of(scores: Sequence[Holdout]) -> Holdout:
+def best_of(scores: Sequence[LikelihoodScore]) -> LikelihoodScore:
     return max(scores, key=lambda each: each.total)
 
 
-def as_columns(scores: Sequence[Holdout], best: Holdout, n_returns: int) -> Columns:
+def as_columns(scores: Sequence[LikelihoodScore], best: LikelihoodScore, n_returns: int) -> Columns:
     """The table that users see. Its figures are per return, and the errors are of the difference from the best."""
     columns = candidate_columns([each.candidate for each in scores])
     columns["log_likelihood"] = [each.total / n_returns for each in scores]
@@ -97,7 +97,7 @@ def is_flat(table: Columns) -> bool:
     return bool(np.all(scores >= scores.max() - 2 * errors))
 
 
-def _score(fitter: Fitter, candidate: Candidate) -> Holdout:
+def _score(fitter: Fitter, candidate: Candidate) -> LikelihoodScore:
     """Measured against independent draws of the data's own returns, so that models with other states compare."""
     sample, indexed = fitter.sample(candidate.n_states), fitter.indexed(candidate)
     jumps, n_days = indexed.jumps, int(sample.days.max()) + 1
@@ -110,7 +110,7 @@ def _score(fitter: Fitter, candidate: Candidate) -> Holdout:
         prior = np.full(n_groups, 1 / n_groups)
         given_bin, given_state = _held_out(sample.states, indexed.index_bins, groups, folds[sample.days], prior)
         by_day += np.bincount(sample.days, np.log(given_bin / given_state), n_days)
-    return Holdout(candidate, by_day)
+    return LikelihoodScore(candidate, by_day)
 
 
 def _sojourn_terms(jumps: Jumps, sample: Sample, fold: np.ndarray) -> np.ndarray:

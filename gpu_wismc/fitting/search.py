@@ -13,8 +13,8 @@ from ..model.estimate import Sample
 from ..model.notes import Columns
 from ..model.timetable import Timetable
 from ..support.clocks import DAY
-from .calibration import LAMS, SEED, Contest, lowest_mse, warn_at_edge
-from .candidates import Candidate, Size, Trial, as_columns
+from .calibration import LAMS, SEED, SimulationScorer, lowest_mse, warn_at_edge
+from .candidates import Candidate, SimulationScore, Size, as_columns
 
 FALLBACK_LAM = 0.97
 SIZES = (Size(5, 5), Size(7, 10), Size(9, 16), Size(15, 24), Size(21, 32))
@@ -24,16 +24,16 @@ N_FINALISTS, ROUNDS = 10, 4
 HOPELESS = 1.3
 """A score this many times the best, beyond its error, rules out the neighbouring lams too."""
 
-Trials = dict[Candidate, Trial]
+ScoresByCandidate = dict[Candidate, SimulationScore]
 
 
-def choose_model(contest: Contest, candidates: Sequence[Candidate]) -> tuple[Candidate, Columns]:
+def choose_model(scorer: SimulationScorer, candidates: Sequence[Candidate]) -> tuple[Candidate, Columns]:
     """The best candidate, and the table of those that were scored, with that one marked."""
-    trials: Trials = {}
-    if contest.drawn:
-        best = _choose_guarded(contest, trials, candidates)
+    trials: ScoresByCandidate = {}
+    if scorer.drawn:
+        best = _choose_guarded(scorer, trials, candidates)
     else:
-        best = lowest_mse(_race(contest, trials, candidates, SEED, effort=1))
+        best = lowest_mse(_race(scorer, trials, candidates, SEED, effort=1))
     scored = [trials[each] for each in candidates if each in trials]
     table = as_columns(scored)
     table["best"] = [trial is best for trial in scored]
@@ -44,41 +44,45 @@ def choose_model(contest: Contest, candidates: Sequence[Candidate]) -> tuple[Can
     return best.candidate, table
 
 
-def _choose_guarded(contest: Contest, trials: Trials, candidates: Sequence[Candidate]) -> Trial | None:
+def _choose_guarded(
+    scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate]
+) -> SimulationScore | None:
     """Screen them, then score the finalists on fresh random numbers, so that luck cannot win.
 
     Of those within one standard error of the best, the one with the fewest cells is taken.
     """
-    _screen(contest, trials, candidates)
+    _screen(scorer, trials, candidates)
     ranked = sorted(_defined(trials), key=lambda trial: trial.loss)
     if not ranked:
         return None
-    finalists = _race(contest, trials, [trial.candidate for trial in ranked[:N_FINALISTS]], SEED + 1, effort=2)
+    finalists = _race(scorer, trials, [trial.candidate for trial in ranked[:N_FINALISTS]], SEED + 1, effort=2)
     leader = min(finalists, key=lambda trial: trial.loss)
     tied = [trial for trial in finalists if trial.loss <= leader.loss + leader.loss_error]
     best = min(tied or finalists, key=lambda trial: (math.prod(trial.candidate.size), trial.loss))
     same_size = [each for each in candidates if each.size == best.candidate.size]
-    _add_screened(contest, trials, same_size)  # for a whole curve of lam
+    _add_screened(scorer, trials, same_size)  # for a whole curve of lam
     return best
 
 
-def _defined(trials: Trials) -> list[Trial]:
+def _defined(trials: ScoresByCandidate) -> list[SimulationScore]:
     return [trial for trial in trials.values() if not math.isnan(trial.loss)]
 
 
-def _race(contest: Contest, trials: Trials, candidates: Sequence[Candidate], seed: int, effort: float) -> list[Trial]:
+def _race(
+    scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate], seed: int, effort: float
+) -> list[SimulationScore]:
     """Score the candidates into `trials`, and return those that ran to the end."""
-    raced = contest.compare(candidates, seed, effort, n_rounds=ROUNDS)
+    raced = scorer.compare(candidates, seed, effort, n_rounds=ROUNDS)
     trials.update(zip(candidates, raced, strict=True))
     most_paths = max(trial.n_paths for trial in raced)
     return [trial for trial in raced if trial.n_paths == most_paths]
 
 
-def _screen(contest: Contest, trials: Trials, candidates: Sequence[Candidate]) -> None:
+def _screen(scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate]) -> None:
     """Every third lam of each size, and then the lams beside any that is not hopeless, until none is left."""
     lines = [list(line) for _, line in itertools.groupby(candidates, key=lambda each: each.size)]
     wanted = [each for line in lines for each in line[min(1, len(line) - 1) :: 3]]
-    while _add_screened(contest, trials, wanted):
+    while _add_screened(scorer, trials, wanted):
         best = min((trial.loss for trial in _defined(trials)), default=math.inf)
         hopeless = {each for each, trial in trials.items() if trial.loss - trial.loss_error > HOPELESS * best}
         wanted = [
@@ -89,10 +93,10 @@ def _screen(contest: Contest, trials: Trials, candidates: Sequence[Candidate]) -
         ]
 
 
-def _add_screened(contest: Contest, trials: Trials, candidates: Sequence[Candidate]) -> bool:
+def _add_screened(scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate]) -> bool:
     """False if all have been scored already."""
     if new := [each for each in candidates if each not in trials]:
-        trials.update(zip(new, contest.compare(new, SEED, effort=0.25), strict=True))
+        trials.update(zip(new, scorer.compare(new, SEED, effort=0.25), strict=True))
     return bool(new)
 
 

@@ -23,7 +23,7 @@ from .spacing import bar_size, format_duration, grid_step
 
 
 @dataclasses.dataclass(frozen=True)
-class _Wanted:
+class _GridRequest:
     freq: Any
     session: str | None
     tz: str | None
@@ -92,7 +92,7 @@ def to_returns(
         )
     if timed and (mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
         raise InputError(f"{mixture.capitalize()}; pass one instrument's prices.")
-    wanted = _Wanted(freq, session, tz, bool(overnight), calendar)
+    wanted = _GridRequest(freq, session, tz, bool(overnight), calendar)
     returns, record = _on_grid(prices, values, wanted, dropped) if timed else _unbroken(values)
     returns.name = "return"
     returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
@@ -140,7 +140,7 @@ def _clocks(prices: pd.Series, tz: Any) -> tuple[np.ndarray, np.ndarray, Any, st
     return index.asi8, index.tz_convert(zone).tz_localize(None).asi8, zone, str(zone)
 
 
-def _exchange(prices: pd.Series, wanted: _Wanted) -> ExchangeDays | None:
+def _exchange(prices: pd.Series, wanted: _GridRequest) -> ExchangeDays | None:
     if wanted.calendar is None:
         return None
     first, last = (int(prices.index[end].as_unit("ns").value) for end in (0, -1))
@@ -154,7 +154,7 @@ def _exchange(prices: pd.Series, wanted: _Wanted) -> ExchangeDays | None:
 
 
 def _in_session(
-    wall: np.ndarray, clock: str, wanted: _Wanted, exchange: ExchangeDays | None
+    wall: np.ndarray, clock: str, wanted: _GridRequest, exchange: ExchangeDays | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which times to keep, and when each one's session opened."""
     inside, opened = np.ones(wall.size, bool), np.full(wall.size, np.iinfo(np.int64).min)
@@ -184,7 +184,7 @@ def _in_session(
 
 
 def _on_grid(
-    prices: pd.Series, values: np.ndarray, wanted: _Wanted, dropped: dict[str, int]
+    prices: pd.Series, values: np.ndarray, wanted: _GridRequest, dropped: dict[str, int]
 ) -> tuple[pd.Series, Differencing]:
     freq, session, tz, exchange = wanted.freq, wanted.session, wanted.tz, _exchange(prices, wanted)
     nanos, wall, zone, clock = _clocks(prices, exchange.zone if exchange else tz)

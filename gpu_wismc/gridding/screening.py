@@ -22,7 +22,7 @@ MOST_GROWTH = 20
 """Of the size of returns, beside a model's. Crises bring about 10, and percentages 100."""
 
 
-class Fault(NamedTuple):
+class ReturnsFault(NamedTuple):
     text: str
     is_certain: bool
     """Then no model should be fitted."""
@@ -44,8 +44,8 @@ def screened(returns: Any, *, strict: bool, compounds: bool = True, usual: float
     return values
 
 
-def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[Fault]:
-    if not values.size or isinstance(returns, Trusted):
+def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[ReturnsFault]:
+    if not values.size or isinstance(returns, ScreenedReturns):
         return
     values = np.clip(values, -1e100, 1e100)  # so that their squares are finite
     yield from _not_returns(values)
@@ -65,7 +65,7 @@ def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[F
         yield larger
     wall = None if times is None or nanos is None else _nanos(times.tz_localize(None))
     if values.size >= FEWEST_TO_JUDGE and (flat := flat_warning(values != 0, wall, of_prices=False)):
-        yield Fault(flat, is_certain=False)
+        yield ReturnsFault(flat, is_certain=False)
 
 
 def _nanos(index: Any) -> np.ndarray | None:
@@ -77,80 +77,86 @@ def _nanos(index: Any) -> np.ndarray | None:
         return None
 
 
-def _not_returns(values: np.ndarray) -> Iterator[Fault]:
+def _not_returns(values: np.ndarray) -> Iterator[ReturnsFault]:
     head = values[:1000]
     is_whole = bool(np.all(head == np.rint(head)) and np.all(values == np.rint(values)))
     if is_whole and values.any() and np.abs(values).max() <= limits.MAX_STATES and values.size > 3:
         text = "Every value is a small whole number, so these look like state codes, not returns"
-        yield Fault(f"{text}; pass the returns, or model.state_values[states].", is_certain=True)
+        yield ReturnsFault(f"{text}; pass the returns, or model.state_values[states].", is_certain=True)
     # A short run of gains is possible; a long one, or one of huge gains, is not.
     if values.min() > (0 if values.size >= 50 else 0.5):
         text = "Every value is positive, so these look like prices, not returns"
-        yield Fault(f"{text}; convert them with to_returns(prices).", is_certain=True)
+        yield ReturnsFault(f"{text}; convert them with to_returns(prices).", is_certain=True)
     sample = values[:100_000]
     if values.min() == 0 and np.unique(sample).size > FEWEST_TO_JUDGE:
         text = "No value is negative, so these look like sizes or squares of returns, or prices with zeros"
-        yield Fault(f"{text}; pass the returns, with their signs.", is_certain=False)
+        yield ReturnsFault(f"{text}; pass the returns, with their signs.", is_certain=False)
     steps = np.diff(sample)
     if sample.size >= 50 and np.mean(steps != 0) > 0.2 and 30 * np.mean(steps**2) < sample.var():
         text = "Each value is close to the last, so these look like log prices or running totals, not returns"
-        yield Fault(f"{text}; pass the return of each step.", is_certain=False)
+        yield ReturnsFault(f"{text}; pass the return of each step.", is_certain=False)
 
 
-def _several_instruments(index: Any) -> Fault | None:
+def _several_instruments(index: Any) -> ReturnsFault | None:
     levels = [index.get_level_values(number) for number in range(index.nlevels)]
     labels = [
         level for level in levels if level.dtype.kind == "O" and level.nunique() > 1 and isinstance(level[0], str)
     ]
     if not labels and all(level.is_unique for level in levels if level.dtype.kind == "M"):
         return None
-    return Fault(
+    return ReturnsFault(
         "The index has several levels, as if of several instruments; pass one's returns, as with .xs().", False
     )
 
 
-def _disorder(nanos: np.ndarray, is_text: bool) -> Iterator[Fault]:
+def _disorder(nanos: np.ndarray, is_text: bool) -> Iterator[ReturnsFault]:
     sort = "parse the index with pandas.to_datetime and " * is_text + "sort them with .sort_index()"
     steps = np.diff(nanos)
     n_back = int(np.count_nonzero(steps < 0))
     if 2 * n_back > np.count_nonzero(steps):
         text = "The returns are newest first, not in time order"
-        yield Fault(f"{text}; {sort}, or sort the prices before they are made.", is_certain=True)
+        yield ReturnsFault(f"{text}; {sort}, or sort the prices before they are made.", is_certain=True)
     repeats = float(np.mean(np.diff(np.sort(nanos) if n_back else nanos) == 0)) if steps.size else 0
     if repeats > 0.3:
         text = f"{repeats:.0%} of the returns repeat a time, as if they were of several instruments"
-        yield Fault(f"{text}; pass one instrument's, with one return for each step.", is_certain=False)
+        yield ReturnsFault(f"{text}; pass one instrument's, with one return for each step.", is_certain=False)
     if n_back:
-        yield Fault(f"The returns are not in time order; {sort}.", is_certain=False)
+        yield ReturnsFault(f"The returns are not in time order; {sort}.", is_certain=False)
 
 
-def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Fault | None:
+def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> ReturnsFault | None:
     cure = "if they are percentages, divide them by 100."
     step = 0 if nanos is None else float(np.median(np.diff(nanos[:10_000])))
     if step > 0:
         per_year = 252 * 6.5 * HOUR / step if step < DAY / 2 else 252 if step < 3 * DAY else 365 * DAY / step
         yearly = 1.25 * size * math.sqrt(per_year)
         text = f"The returns are very large for their step, a volatility of {yearly:,.0%} a year; {cure}"
-        return Fault(text, is_certain=False) if yearly > WILDEST_YEAR else None
+        return ReturnsFault(text, is_certain=False) if yearly > WILDEST_YEAR else None
     # Without a step, only their total tells: no price varies so much over its whole life.
     variance = float(np.minimum(values**2, 100 * size**2).sum())
     is_wild = size > 0.2 or (size > 0.03 and variance > 6) or (size > 0.005 and variance > 40)
-    return Fault(f"The returns are very large, {size:.1%} on average; {cure}", is_certain=False) if is_wild else None
+    return (
+        ReturnsFault(f"The returns are very large, {size:.1%} on average; {cure}", is_certain=False)
+        if is_wild
+        else None
+    )
 
 
-def _larger_than(usual: float, values: np.ndarray) -> Fault | None:
+def _larger_than(usual: float, values: np.ndarray) -> ReturnsFault | None:
     sizes = np.abs(values[values != 0])
     growth = math.sqrt(np.mean(values**2)) / usual
     # One leap may raise the mean, and in a thin market every move is far above the usual.
     if sizes.size < FEWEST_TO_COMPARE or min(growth, np.median(sizes) / usual) < MOST_GROWTH:
         return None
     text = f"The returns are about {growth:,.0f} times as large as the model's"
-    return Fault(f"{text}; if they are percentages, divide them by 100, and check that their step is its own.", False)
+    return ReturnsFault(
+        f"{text}; if they are percentages, divide them by 100, and check that their step is its own.", False
+    )
 
 
-class Trusted(np.ndarray):
+class ScreenedReturns(np.ndarray):
     """Returns that have been screened already, or that were made from such ones."""
 
 
-def trusted(values: np.ndarray) -> Trusted:
-    return values.view(Trusted)
+def trusted(values: np.ndarray) -> ScreenedReturns:
+    return values.view(ScreenedReturns)

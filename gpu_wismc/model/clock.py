@@ -9,8 +9,8 @@ import numpy as np
 from .emission import MAX_CODE, N_SLOTS, Emission, stratify
 from .factor import Factor
 from .index import IndexRule, Reopening
-from .seasonality import Profile
-from .timetable import Places
+from .seasonality import Seasonality
+from .timetable import SessionPositions
 
 WORST_RETURN = -0.99
 PRIOR_NIGHTS = 30
@@ -18,11 +18,11 @@ PRIOR_NIGHTS = 30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Clocking:
+class VolatilityScales:
     """A series' profile and its daily volatility factor, with what is needed of its places."""
 
-    profile: Profile
-    places: Places
+    profile: Seasonality
+    places: SessionPositions
     factor: Factor | None = None
     levels: np.ndarray | float = 1.0
     """The factor's, for each return."""
@@ -36,7 +36,7 @@ class Clocking:
 class Clock:
     """An emitted code c stands for the return (c - MAX_CODE) * quantum, after its scaling."""
 
-    profile: Profile
+    profile: Seasonality
     quantum: float
     night_codes: np.ndarray
     """int16 (K + 1, N_SLOTS): the strata of the night in each index bin, and in all. No rows without nights."""
@@ -62,13 +62,13 @@ def scaled_values(quantum: float) -> np.ndarray:
 
 
 def estimate_clock(
-    clocking: Clocking, scaled: np.ndarray, index: np.ndarray, index_bins: np.ndarray, emission: Emission
+    scaling: VolatilityScales, scaled: np.ndarray, index: np.ndarray, index_bins: np.ndarray, emission: Emission
 ) -> Clock:
     """A night is a real one, rescaled from the index at its time to that of the bin, but never beyond the largest."""
-    profile, n_bins = clocking.profile, emission.codes.shape[1]
+    profile, n_bins = scaling.profile, emission.codes.shape[1]
     table = np.empty((0, N_SLOTS))
     if profile.night_scale is not None:
-        is_night = clocking.places.is_night
+        is_night = scaling.places.is_night
         nights, counts = scaled[is_night] * profile.night_scale, np.bincount(index_bins, minlength=n_bins)
         # A floor, since an index near zero says little of the night to come.
         levels = np.sqrt(np.maximum(index, 0.1 * np.median(index) + 1e-12).astype(np.float64))
@@ -79,7 +79,7 @@ def estimate_clock(
         table = np.vstack([rescaled, stratify(nights)])
     quantum = max(emission.quantum * profile.largest, float(np.abs(table).max(initial=0)) / MAX_CODE)
     return Clock(
-        profile, quantum, (np.rint(table / quantum) + MAX_CODE).astype(np.int16), int(clocking.places.is_night.sum())
+        profile, quantum, (np.rint(table / quantum) + MAX_CODE).astype(np.int16), int(scaling.places.is_night.sum())
     )
 
 

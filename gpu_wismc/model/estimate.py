@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..support import limits
 from . import bins
-from .clock import Clock, Clocking, estimate_clock, estimate_reopening
+from .clock import Clock, VolatilityScales, estimate_clock, estimate_reopening
 from .emission import Emission, estimate_emission
 from .factor import Factor
 from .factor_fit import N_SNAPSHOTS, with_quantum
@@ -33,7 +33,7 @@ class Sample:
     state_edges: np.ndarray
     states: np.ndarray
     state_values: np.ndarray
-    clocking: Clocking | None = None
+    scaling: VolatilityScales | None = None
     """With a clock, `returns` have been divided by its scales."""
 
     @classmethod
@@ -44,11 +44,11 @@ class Sample:
         n_states: int,
         rule: Any,
         tick: float | None,
-        clocking: Clocking | None = None,
+        scaling: VolatilityScales | None = None,
     ) -> Sample:
         edges = bins.state_edges(returns, n_states, rule, tick)
         states = bins.discretize(returns, edges)
-        sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges), clocking)
+        sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges), scaling)
         if sample.jump_times.size < MIN_JUMPS or not sample.state_values.any():
             raise InputError(
                 f"The returns change state only {sample.jump_times.size} times and at least {MIN_JUMPS} are "
@@ -71,7 +71,7 @@ class Sample:
     @property
     def discretized(self) -> np.ndarray:
         values = self.state_values[self.states]
-        return values * self.clocking.scales if self.clocking else values
+        return values * self.scaling.scales if self.scaling else values
 
     def size_groups(self, quantiles: tuple[float, ...]) -> np.ndarray:
         """For each return, how many of these quantiles of the sizes in its state it exceeds."""
@@ -89,7 +89,7 @@ class Sample:
 
 
 @dataclasses.dataclass(frozen=True)
-class Present:
+class ChainState:
     """The end of the data: the running sojourn, and the index."""
 
     state: int
@@ -111,7 +111,7 @@ class Estimate:
     snapshot_states: np.ndarray
     """The data's state at evenly spaced times. With the index at those times, burn-in starts from these."""
     snapshot_index: np.ndarray
-    present: Present
+    present: ChainState
     geometric: bool = False
     """Whether this is the Markov baseline, whose sojourns are geometric."""
     clock: Clock | None = None
@@ -141,9 +141,9 @@ class Estimate:
         jumps = np.flatnonzero(np.diff(states, prepend=old.state))
         if jumps.size:
             entry_bin = int(np.searchsorted(self.machine_edges, index[jumps[-1]], "right"))
-            present = Present(int(states[-1]), int(states.size - jumps[-1]), entry_bin, memory)
+            present = ChainState(int(states[-1]), int(states.size - jumps[-1]), entry_bin, memory)
         else:
-            present = Present(old.state, old.age + states.size, old.entry_bin, memory)
+            present = ChainState(old.state, old.age + states.size, old.entry_bin, memory)
         return dataclasses.replace(self, present=present)
 
     def without_index(self, geometric: bool) -> Estimate:
@@ -169,7 +169,7 @@ class Estimate:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Indexed:
+class IndexedSample:
     """A sample's index and its bins, before each step; and so the cell of each sojourn."""
 
     rule: IndexRule
@@ -180,9 +180,9 @@ class Indexed:
     jumps: Jumps
 
     @classmethod
-    def of(cls, sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any) -> Indexed:
+    def of(cls, sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any) -> IndexedSample:
         states, rule = sample.states, IndexRule(sample.state_values, lam, memory)
-        opens = sample.clocking.places.opens if sample.clocking else None
+        opens = sample.scaling.places.opens if sample.scaling else None
         if opens is not None and not rule.windowed:
             rule = dataclasses.replace(rule, reopening=estimate_reopening(rule, states, opens))
         index, index_memory = rule.trace(states, rule.blank(), int(states[0]), opens)
@@ -206,14 +206,14 @@ def completed_sojourns(states: np.ndarray, index_bins: np.ndarray, days: np.ndar
 
 def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool) -> Estimate:
     """Count sojourns by cell."""
-    indexed, states, times = Indexed.of(sample, lam, memory, n_bins, index_rule), sample.states, sample.jump_times
+    indexed, states, times = IndexedSample.of(sample, lam, memory, n_bins, index_rule), sample.states, sample.jump_times
     index, edges, index_bins, jumps = indexed.index, indexed.edges, indexed.index_bins, indexed.jumps
     emission, clock, factor = None, None, None
     if drawn:
         emission = estimate_emission(sample.returns, sample.by_state, index_bins, sample.state_values, edges.size + 1)
-        if sample.clocking:
-            clock = estimate_clock(sample.clocking, sample.returns, index, index_bins, emission)
-            factor = sample.clocking.factor and with_quantum(sample.clocking.factor, clock.quantum)
+        if sample.scaling:
+            clock = estimate_clock(sample.scaling, sample.returns, index, index_bins, emission)
+            factor = sample.scaling.factor and with_quantum(sample.scaling.factor, clock.quantum)
     snapshots = np.linspace(times[0], states.size - 1, N_SNAPSHOTS).astype(np.int64)
     return Estimate(
         rule=indexed.rule,
@@ -224,7 +224,7 @@ def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_
         emission=emission,
         snapshot_states=states[snapshots],
         snapshot_index=index[snapshots],
-        present=Present(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), indexed.memory),
+        present=ChainState(int(states[-1]), int(states.size - times[-1]), int(index_bins[times[-1]]), indexed.memory),
         clock=clock,
         factor=factor,
         start_support=SUPPORT_FOR_TAILS if drawn else MIN_CELL_COUNT,

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .emission import MAX_CODE
-from .timetable import Places
+from .timetable import SessionPositions
 
 HALF_LIVES = (1, 5, 22)
 TREND_HALF_LIFE = 3
@@ -133,7 +133,7 @@ class Factor:
         return dataclasses.replace(self, present=USUAL_STATE, days=self.days[:0], history=self.history[:0])
 
     def trace(
-        self, returns: np.ndarray, seasonal: np.ndarray, places: Places, moments: np.ndarray | None = None
+        self, returns: np.ndarray, seasonal: np.ndarray, places: SessionPositions, moments: np.ndarray | None = None
     ) -> FactorTrace:
         """Go on from the present through `returns`, whose scales for the time of day are `seasonal`."""
         moments = np.empty(0, np.int64) if moments is None else moments

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .factor import HALF_LIVES, LOWEST_LEVEL, STATE_SIZE, TREND_HALF_LIFE, USUAL_STATE, Factor, FactorRule, FactorState
-from .timetable import Places
+from .timetable import SessionPositions
 
 PERSISTENCE = 0.95
 """The sum of the weights. Calm data would estimate it too low to follow a crisis, so it is fixed."""
@@ -22,7 +22,7 @@ LEVERAGES = np.arange(-25, 26) / 500
 N_SNAPSHOTS = 1024
 
 
-def estimate_factor(returns: np.ndarray, seasonal: np.ndarray, places: Places) -> tuple[Factor, np.ndarray]:
+def estimate_factor(returns: np.ndarray, seasonal: np.ndarray, places: SessionPositions) -> tuple[Factor, np.ndarray]:
     """The factor, with its present at the end of the returns; and its level for each of them."""
     day, is_counted = np.cumsum(np.append(False, places.is_new_day[1:])), ~places.is_night
     counts = np.bincount(day, is_counted)

@@ -90,7 +90,7 @@ def _steps_in_days(table: Timetable, n_days: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
-class Span:
+class HorizonSpan:
     """What the steps of a forecast cover."""
 
     n_steps: int
@@ -99,7 +99,7 @@ class Span:
     n_nights: int | None
 
     @classmethod
-    def of(cls, n_steps: int, table: Timetable | None, freq: str | None) -> Span:
+    def of(cls, n_steps: int, table: Timetable | None, freq: str | None) -> HorizonSpan:
         if table is None:
             return cls(n_steps, parse_freq(freq) if freq and not freq.endswith(("d", "ns")) else None, None)
         return cls(n_steps, table.step, int(table.places_ahead(n_steps).opens.sum()))

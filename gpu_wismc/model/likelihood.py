@@ -11,7 +11,7 @@ from .estimate import Estimate
 from .kernel import Jumps
 
 
-class Information(NamedTuple):
+class InformationCriteria(NamedTuple):
     log_likelihood: float
     n_parameters: int
     aic: float
@@ -32,7 +32,7 @@ def log_likelihood(estimate: Estimate, jumps: Jumps) -> float:
     return float(np.log(prob[~unseen]).sum() + np.sum(spread - np.log1p(kernel.counts.ravel()[cell[unseen]])))
 
 
-def information(estimate: Estimate) -> Information:
+def information(estimate: Estimate) -> InformationCriteria:
     """Of the fitted data. Each outcome that was seen is a parameter, less one for each cell; and so is lam."""
     jumps, (n_states, n_bins) = estimate.jumps, estimate.kernel.counts.shape
     moves = (jumps.state.astype(np.int64) * n_bins + jumps.index_bin) * n_states + jumps.next_state
@@ -42,4 +42,6 @@ def information(estimate: Estimate) -> Information:
         n_outcomes = np.unique(moves << 32 | jumps.sojourn).size
         n_parameters = n_outcomes - int(np.count_nonzero(estimate.kernel.counts)) + (n_bins > 1)
     found = log_likelihood(estimate, jumps)
-    return Information(found, n_parameters, 2 * (n_parameters - found), n_parameters * math.log(moves.size) - 2 * found)
+    return InformationCriteria(
+        found, n_parameters, 2 * (n_parameters - found), n_parameters * math.log(moves.size) - 2 * found
+    )

@@ -14,7 +14,7 @@ SUPPORT_FOR_TAILS = 500
 """The sojourns that should stand behind the first step of a model that draws returns: five for a 1% tail."""
 
 
-class Endings(NamedTuple):
+class SojournEndings(NamedTuple):
     """The ways in which a sojourn may end. One that is followed by its own state begins afresh."""
 
     steps_left: np.ndarray
@@ -32,15 +32,15 @@ class RunningSojourn:
     def __init__(self, kernel: Kernel, enough: int, support: int) -> None:
         self.kernel, self.enough, self.support = kernel, enough, support
 
-    def endings(self, state: int, entry_bin: int, age: int, present_bin: int) -> Endings:
+    def endings(self, state: int, entry_bin: int, age: int, present_bin: int) -> SojournEndings:
         kernel, rows = self.kernel, self.kernel.of_cell(state, entry_bin)
         lengths, n_seen = kernel.sojourn[rows].astype(np.int64), kernel.counts[state, entry_bin]
         counts = kernel.prob[rows] * max(n_seen, MIN_CELL_COUNT)  # a thin cell has borrowed up to that many
 
-        def survivors(at_age: int, weight: float) -> Endings:
+        def survivors(at_age: int, weight: float) -> SojournEndings:
             alive = (lengths >= at_age) & (counts > 0)
             prob = counts[alive] / counts[alive].sum() * weight
-            return Endings(lengths[alive] - at_age, kernel.next_state[rows][alive], prob)
+            return SojournEndings(lengths[alive] - at_age, kernel.next_state[rows][alive], prob)
 
         n_own = round(float(counts[lengths >= age].sum()), 6)
         if n_own >= self.enough:
@@ -53,10 +53,12 @@ class RunningSojourn:
         parts = [
             survivors(age, n_own),
             survivors(min(younger_age, age), n_younger - n_own),
-            Endings(np.zeros(states.size, np.int64), states, self._next_step[present_bin] * (self.support - n_younger)),
+            SojournEndings(
+                np.zeros(states.size, np.int64), states, self._next_step[present_bin] * (self.support - n_younger)
+            ),
         ]
         steps_left, next_state, weights = map(np.concatenate, zip(*parts, strict=True))
-        return Endings(steps_left, next_state, weights / weights.sum())
+        return SojournEndings(steps_left, next_state, weights / weights.sum())
 
     @functools.cached_property
     def _next_step(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.clocks import DAY, HOUR, MINUTE, MONDAY
-from .timetable import Places, Timetable
+from .timetable import SessionPositions, Timetable
 
 MIN_DAYS = 10
 USUAL_SHARE = 0.2
@@ -20,7 +20,7 @@ FLOOR = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Profile:
+class Seasonality:
     """A return is its scale times a return of the chain. The scale's mean square within sessions is 1."""
 
     scales: np.ndarray
@@ -34,22 +34,22 @@ class Profile:
         """No scale within a session is larger."""
         return float(self.scales.max() * (1 if self.weekly is None else self.weekly.max()))
 
-    def within_sessions(self, places: Places) -> np.ndarray:
+    def within_sessions(self, places: SessionPositions) -> np.ndarray:
         scales = self.scales[places.slot]
         return scales if self.weekly is None else scales * self.weekly[blocks_of(places, self.scales.size)]
 
-    def at(self, places: Places) -> np.ndarray:
+    def at(self, places: SessionPositions) -> np.ndarray:
         scales = self.within_sessions(places)
         return scales if self.night_scale is None else np.where(places.is_night, self.night_scale, scales)
 
 
-def whole_days(places: Places) -> int:
+def whole_days(places: SessionPositions) -> int:
     """The days that have at least half the usual number of returns."""
     counts = np.unique(places.day, return_counts=True)[1]
     return int(np.count_nonzero(2 * counts >= np.median(counts)))
 
 
-def estimate_profile(returns: np.ndarray, places: Places, table: Timetable) -> Profile:
+def estimate_profile(returns: np.ndarray, places: SessionPositions, table: Timetable) -> Seasonality:
     """Each slot's mean squared return, as a share of its day's level so that no wild day decides it."""
     if (n_days := whole_days(places)) < MIN_DAYS:
         raise InputError(
@@ -71,10 +71,10 @@ def estimate_profile(returns: np.ndarray, places: Places, table: Timetable) -> P
     scales = np.sqrt(variances / variances[slot].mean())
     weekly = estimate_weekly(returns / scales[places.slot], places, table)
     if weekly is not None:
-        weekly = weekly / np.sqrt(np.mean(Profile(scales, None, weekly).at(places)[~night] ** 2))
+        weekly = weekly / np.sqrt(np.mean(Seasonality(scales, None, weekly).at(places)[~night] ** 2))
     # Mean sizes, since one crash would decide a mean square.
-    sizes, by_day = np.abs(returns[night]), np.sqrt(squares) / Profile(scales, None, weekly).at(places)[~night]
-    return Profile(scales, float(sizes.mean() / by_day.mean()) if sizes.any() else None, weekly)
+    sizes, by_day = np.abs(returns[night]), np.sqrt(squares) / Seasonality(scales, None, weekly).at(places)[~night]
+    return Seasonality(scales, float(sizes.mean() / by_day.mean()) if sizes.any() else None, weekly)
 
 
 def _smoothed(shares: np.ndarray, slot: np.ndarray, day: np.ndarray, usual: np.ndarray, step: int) -> np.ndarray:
@@ -123,13 +123,13 @@ ROUND_THE_CLOCK = 20 * HOUR
 FEWEST_WEEKS = 4
 
 
-def blocks_of(places: Places, n_slots: int) -> np.ndarray:
+def blocks_of(places: SessionPositions, n_slots: int) -> np.ndarray:
     """The block of the week in which each return falls, counted from the start of Monday's trading day."""
     weekday = (places.day - MONDAY // DAY) % WEEKDAYS
     return weekday * BLOCKS_PER_DAY + places.slot * BLOCKS_PER_DAY // n_slots
 
 
-def estimate_weekly(adjusted: np.ndarray, places: Places, table: Timetable) -> np.ndarray | None:
+def estimate_weekly(adjusted: np.ndarray, places: SessionPositions, table: Timetable) -> np.ndarray | None:
     """The scale of each block, from returns that have been divided by the scale for their time of day.
 
     A block's realised volatility is taken as a share of its week's, so that no wild week decides it. The mean shares

@@ -12,13 +12,13 @@ from ..support import limits
 from ..support.files import PathLike, read_archive, write_archive
 from .clock import Clock
 from .emission import Emission
-from .estimate import Estimate, Present
+from .estimate import ChainState, Estimate
 from .factor import Factor, FactorRule, FactorState
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel
 from .notes import Notes
 from .running_sojourn import SUPPORT_FOR_TAILS
-from .seasonality import Profile
+from .seasonality import Seasonality
 from .timetable import Timetable
 from .validation import validate
 
@@ -74,7 +74,7 @@ class FactorHeader(msgspec.Struct, frozen=True):
     reversal: float
 
 
-class PresentHeader(msgspec.Struct, frozen=True):
+class ChainStateHeader(msgspec.Struct, frozen=True):
     state: Count
     age: Count
     entry_bin: Count
@@ -87,7 +87,7 @@ class Header(msgspec.Struct, frozen=True):
     memory: Count | None
     geometric: bool
     quantum: float | None
-    present: PresentHeader
+    present: ChainStateHeader
     notes: Notes
     timetable: Timetable | None = None
     clock: ClockHeader | None = None
@@ -121,7 +121,9 @@ def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
         memory=estimate.rule.memory,
         geometric=estimate.geometric,
         quantum=emission.quantum if emission else None,
-        present=PresentHeader(present.state, present.age, present.entry_bin, present.index.value, present.index.n_seen),
+        present=ChainStateHeader(
+            present.state, present.age, present.entry_bin, present.index.value, present.index.n_seen
+        ),
         notes=notes,
         timetable=estimate.timetable,
         clock=ClockHeader(clock.quantum, clock.profile.night_scale, estimate.rule.reopening, clock.n_nights)
@@ -175,7 +177,7 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
         if header.quantum is not None:
             emission = Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], header.quantum)
         if facts:
-            profile = Profile(arrays["clock_scales"], facts.night_scale, arrays.get("clock_weekly"))
+            profile = Seasonality(arrays["clock_scales"], facts.night_scale, arrays.get("clock_weekly"))
             clock = Clock(profile, facts.quantum, arrays["clock_night_codes"], facts.n_nights)
         estimate = Estimate(
             rule=IndexRule(arrays["state_values"], header.lam, header.memory, facts.reopening if facts else NO_FADING),
@@ -186,7 +188,7 @@ def read(path: PathLike) -> tuple[Estimate, Notes]:
             emission=emission,
             snapshot_states=arrays["snapshot_states"],
             snapshot_index=arrays["snapshot_index"],
-            present=Present(now.state, now.age, now.entry_bin, index),
+            present=ChainState(now.state, now.age, now.entry_bin, index),
             geometric=header.geometric,
             clock=clock,
             timetable=header.timetable,

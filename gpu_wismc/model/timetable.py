@@ -118,7 +118,7 @@ LAST_STAMP = 9 * 10**18
 
 
 @dataclasses.dataclass(frozen=True)
-class Places:
+class SessionPositions:
     """Where each of some returns falls."""
 
     local: np.ndarray
@@ -131,14 +131,14 @@ class Places:
     is_new_day: np.ndarray
     """Whether it is the first of its trading day."""
 
-    def __getitem__(self, steps: slice | np.ndarray) -> Places:
-        return Places(*(column[steps] for column in vars(self).values()))
+    def __getitem__(self, steps: slice | np.ndarray) -> SessionPositions:
+        return SessionPositions(*(column[steps] for column in vars(self).values()))
 
     @property
     def is_night(self) -> np.ndarray:
         return self.opens & self.spans
 
-    def within_sessions(self) -> Places:
+    def within_sessions(self) -> SessionPositions:
         """Without the returns that span a closure. The one after each then opens its session, or its day."""
         opens, is_new_day = (
             flags | np.append(False, (flags & self.spans)[:-1]) for flags in (self.opens, self.is_new_day)
@@ -179,7 +179,7 @@ class Timetable(msgspec.Struct, frozen=True):
     def day_of(self, local: np.ndarray) -> np.ndarray:
         return (local - self.day_start) // DAY
 
-    def place(self, stamps: Stamps, follows: bool = False) -> Places:
+    def place(self, stamps: Stamps, follows: bool = False) -> SessionPositions:
         """`follows` says that they come next after the data. Otherwise nothing is known of the time before them."""
         idle = stamps.idle(self.step, self.end_instant if follows else None)
         if not self.is_intraday:
@@ -191,10 +191,10 @@ class Timetable(msgspec.Struct, frozen=True):
         local = stamps.wall - self._shifts(stamps.wall, idle, spans, follows)
         return dataclasses.replace(self.usual_places(local, idle), spans=spans)
 
-    def usual_places(self, local: np.ndarray, idle: np.ndarray) -> Places:
+    def usual_places(self, local: np.ndarray, idle: np.ndarray) -> SessionPositions:
         day, since_opening = np.divmod(local - self.day_start, DAY)
         opens, spans = (idle >= ALWAYS_CLOSED) & self.is_intraday, (idle > 0) & self.has_nights
-        return Places(local, day, since_opening // self.step, opens, spans, since_opening < idle + self.step)
+        return SessionPositions(local, day, since_opening // self.step, opens, spans, since_opening < idle + self.step)
 
     def _starts_at_opening(self, stamps: Stamps) -> bool:
         usual = self.week_stamps
@@ -225,7 +225,7 @@ class Timetable(msgspec.Struct, frozen=True):
             shifts.append(shift)
         return np.repeat(shifts, lasts + 1 - firsts) if any(shifts) else 0
 
-    def ended(self, stamps: Stamps, places: Places) -> Timetable:
+    def ended(self, stamps: Stamps, places: SessionPositions) -> Timetable:
         """With the data ending where these do."""
         end = int(places.local[-1])
         return replace(self, end=end, end_instant=int(stamps.instants[-1]), shift=int(stamps.wall[-1]) - end)
@@ -265,7 +265,7 @@ class Timetable(msgspec.Struct, frozen=True):
         stamps = stamps_of(coming[:needed], self.step)
         return stamps[stamps > self.end][:count]
 
-    def places_ahead(self, count: int) -> Places:
+    def places_ahead(self, count: int) -> SessionPositions:
         local = self.ahead(0, count)
         return self.usual_places(local, np.diff(local, prepend=self.end) - self.step)
 
@@ -339,7 +339,7 @@ def _opening(stamps: Stamps, step: int, has_nights: bool) -> tuple[int, int | No
     return int(times[main]), int(lengths[counts == counts.max()][-1])
 
 
-def _usual_week(table: Timetable, places: Places) -> np.ndarray:
+def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
     """The stamps that most days of each weekday have, from the start of Monday's trading day."""
     weeks = np.unique(_week_of(np.unique(places.day)))[-RECENT_WEEKS:]
     recent = _week_of(places.day) >= weeks[0]

@@ -19,17 +19,17 @@ from .estimate import Estimate
 from .factor import FactorTrace
 from .notes import N_LAST_RETURNS, Notes
 from .recent_volatility import present_volatility, volatility_after
-from .timetable import Places, Stamps, Timetable, renewed
+from .timetable import SessionPositions, Stamps, Timetable, renewed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Seen(NamedTuple):
+class ScaledReturns(NamedTuple):
     scaled: np.ndarray
     """The returns, divided by the scales of the clock and the daily factor if there are such."""
     scales: np.ndarray | float = 1.0
-    places: Places | None = None
+    places: SessionPositions | None = None
     factor: FactorTrace | None = None
 
     @property
@@ -37,11 +37,11 @@ class Seen(NamedTuple):
         return self.places.opens if self.places else None
 
 
-def as_seen(estimate: Estimate, returns: Any) -> Seen:
+def as_seen(estimate: Estimate, returns: Any) -> ScaledReturns:
     """A series by itself: the daily factor starts at its usual level, as it did in the fit."""
     values, table = checks.series(returns), estimate.timetable
     if not estimate.clock or not table or not values.size:
-        return Seen(values)
+        return ScaledReturns(values)
     stamps = Stamps.of(returns, table.zone)
     if stamps is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
@@ -50,17 +50,19 @@ def as_seen(estimate: Estimate, returns: Any) -> Seen:
     return seen_at(fresh, values, table.place(stamps))
 
 
-def seen_at(estimate: Estimate, values: np.ndarray, places: Places | None, moments: np.ndarray | None = None) -> Seen:
+def seen_at(
+    estimate: Estimate, values: np.ndarray, places: SessionPositions | None, moments: np.ndarray | None = None
+) -> ScaledReturns:
     """Returns that follow the model's data. The daily factor's state is kept after each number in `moments`."""
     if not estimate.clock or places is None:
-        return Seen(values)
+        return ScaledReturns(values)
     seasonal = estimate.clock.profile.at(places)
     trace = estimate.factor.trace(values, seasonal, places, moments) if estimate.factor else None
     scales = seasonal * trace.levels if trace else seasonal
-    return Seen(values / scales, scales, places, trace)
+    return ScaledReturns(values / scales, scales, places, trace)
 
 
-def moved_on(estimate: Estimate, seen: Seen) -> Estimate:
+def moved_on(estimate: Estimate, seen: ScaledReturns) -> Estimate:
     """With its present at the end of those returns."""
     moved = estimate.continued(seen.scaled, seen.opens)
     return dataclasses.replace(moved, factor=seen.factor.moved) if seen.factor else moved
@@ -90,7 +92,7 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
         seen, table = seen_at(estimate, values, table.places_ahead(values.size)), table.advanced(values.size)
         notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
     else:
-        seen, table = Seen(values), None
+        seen, table = ScaledReturns(values), None
     if not estimate.factor:
         before = present_volatility(estimate, notes)
         notes = replace(notes, recent_volatility=volatility_after(estimate, notes, seen.scaled, before))
@@ -138,8 +140,8 @@ def ending_with(notes: Notes, returns: Any) -> Notes:
 
 
 @dataclasses.dataclass(frozen=True)
-class Presents:
-    """The fields of a `Present` that start a path, with an entry for each moment."""
+class ChainStates:
+    """The fields of a `ChainState` that start a path, with an entry for each moment."""
 
     state: np.ndarray
     age: np.ndarray
@@ -151,7 +153,7 @@ class Presents:
     """(moments, fields of the daily factor's state). It has no columns without the factor."""
 
     @classmethod
-    def at_end(cls, estimate: Estimate) -> Presents:
+    def at_end(cls, estimate: Estimate) -> ChainStates:
         """The one moment at which the model's data end."""
         now = estimate.present
         return cls(
@@ -166,13 +168,13 @@ class Presents:
     def __len__(self) -> int:
         return len(self.state)
 
-    def __getitem__(self, moments: np.ndarray | slice) -> Presents:
-        return Presents(*(column[moments] for column in vars(self).values()))
+    def __getitem__(self, moments: np.ndarray | slice) -> ChainStates:
+        return ChainStates(*(column[moments] for column in vars(self).values()))
 
 
-def presents_at(
-    estimate: Estimate, returns: np.ndarray, places: Places | None, moments: np.ndarray
-) -> tuple[Presents, Estimate]:
+def states_at(
+    estimate: Estimate, returns: np.ndarray, places: SessionPositions | None, moments: np.ndarray
+) -> tuple[ChainStates, Estimate]:
     """What an update gives after each of some rising numbers of these returns; and the estimate after the last."""
     seen = seen_at(estimate, returns[: moments[-1]], places and places[: moments[-1]], moments)
     chain = _one_by_one if estimate.rule.windowed or not seen.scaled.size else _in_one_pass
@@ -180,7 +182,7 @@ def presents_at(
     return chain(estimate, seen, moments, factor), moved_on(estimate, seen)
 
 
-def _in_one_pass(estimate: Estimate, seen: Seen, moments: np.ndarray, factor: np.ndarray) -> Presents:
+def _in_one_pass(estimate: Estimate, seen: ScaledReturns, moments: np.ndarray, factor: np.ndarray) -> ChainStates:
     """For an index that is not windowed."""
     now, rule, scaled, opens = estimate.present, estimate.rule, seen.scaled, seen.opens
     states = bins.discretize(scaled, estimate.state_edges)
@@ -190,7 +192,7 @@ def _in_one_pass(estimate: Estimate, seen: Seen, moments: np.ndarray, factor: np
     entries = np.append(-now.age, jumps)
     entry_bins = np.append(now.entry_bin, bins.count_reached(index[jumps], estimate.machine_edges))
     running = np.searchsorted(jumps, moments)
-    return Presents(
+    return ChainStates(
         state=np.append(now.state, states)[moments],
         age=moments - entries[running],
         entry_bin=entry_bins[running],
@@ -200,9 +202,9 @@ def _in_one_pass(estimate: Estimate, seen: Seen, moments: np.ndarray, factor: np
     )
 
 
-def _one_by_one(estimate: Estimate, seen: Seen, moments: np.ndarray, factor: np.ndarray) -> Presents:
+def _one_by_one(estimate: Estimate, seen: ScaledReturns, moments: np.ndarray, factor: np.ndarray) -> ChainStates:
     rows, scaled, opens = [], seen.scaled, seen.opens
     for first, stop in itertools.pairwise([0, *moments.tolist()]):
         estimate = estimate.continued(scaled[first:stop], opens if opens is None else opens[first:stop])
-        rows.append(vars(Presents.at_end(estimate)).values())
-    return dataclasses.replace(Presents(*map(np.concatenate, zip(*rows, strict=True))), factor=factor)
+        rows.append(vars(ChainStates.at_end(estimate)).values())
+    return dataclasses.replace(ChainStates(*map(np.concatenate, zip(*rows, strict=True))), factor=factor)

@@ -75,7 +75,7 @@ def read_returns(source: Any, **options: Any) -> pd.Series:
 
 
 @dataclasses.dataclass
-class _Harvest:
+class _TableRows:
     """What the tables of a source gave."""
 
     inputs: list[Input] = dataclasses.field(default_factory=list)
@@ -117,8 +117,8 @@ def _read(source: Any, options: Options) -> pd.Series:
     return series
 
 
-def _read_tables(source: Any, options: Options) -> _Harvest:
-    found, undecided, refusals = _Harvest(), [], []
+def _read_tables(source: Any, options: Options) -> _TableRows:
+    found, undecided, refusals = _TableRows(), [], []
     pieces: list[Rows | None] = []
     headers, unlabelled = [], []
     for name, open_table in open_tables(source, options, found.inputs):
@@ -154,7 +154,7 @@ def _read_tables(source: Any, options: Options) -> _Harvest:
     return found
 
 
-def _check_alike(found: _Harvest) -> None:
+def _check_alike(found: _TableRows) -> None:
     symbols = {log.chosen.symbol for log in found.logs if log.chosen.symbol is not None}
     if len(symbols) > 1:
         raise InputError(

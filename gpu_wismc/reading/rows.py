@@ -58,7 +58,7 @@ def read_rows(table: Table, options: Options) -> Rows:
     garbled = np.logical_or.reduce([bad for _, bad in parsed]) | np.isinf(values)
     rows = Rows(values if options.returns else _unsigned(values, roles.price[0], options), times)
 
-    usable = _Sieve(table, roles, columns, kept, options).usable(rows, garbled)
+    usable = _RowFilter(table, roles, columns, kept, options).usable(rows, garbled)
     if not usable.all():
         rows, kept = rows[usable], np.flatnonzero(usable) if kept is None else kept[usable]
     nanos = None if times is None else rows.nanos
@@ -100,7 +100,7 @@ def _unsigned(values: np.ndarray, price: Column, options: Options) -> np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sieve:
+class _RowFilter:
     """Counts the rows that cannot be used, and refuses a table with many."""
 
     table: Table

@@ -9,10 +9,10 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from .panels import Drawing, Montage, Wide
+from .panels import Drawing, PanelGrid, Wide
 
 WIDTH, HEIGHT = 5.4, 3.7
-MONTAGE_SCALE = 0.88
+GRID_SCALE = 0.88
 NOTEBOOK_DPI = 110
 STYLE: Any = {
     "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
@@ -35,22 +35,22 @@ def as_png(figure: Figure) -> bytes:
 
 def new_figure(drawing: Drawing) -> ShownFigure:
     with matplotlib.rc_context(STYLE):
-        if isinstance(drawing, Montage):
-            return _montage(drawing)
+        if isinstance(drawing, PanelGrid):
+            return _panel_grid(drawing)
         draw, width = (drawing.draw, 2 * WIDTH) if isinstance(drawing, Wide) else (drawing, WIDTH)
         figure = ShownFigure(figsize=(width, HEIGHT), layout="constrained")
         draw(figure.add_subplot())
         return figure
 
 
-def _montage(montage: Montage) -> ShownFigure:
-    n_parts = len(montage.parts)
+def _panel_grid(grid: PanelGrid) -> ShownFigure:
+    n_parts = len(grid.parts)
     n_columns = min(n_parts, 2 if n_parts in (2, 4) else 3)
     n_rows = math.ceil(n_parts / n_columns)
-    size = MONTAGE_SCALE * WIDTH * n_columns, MONTAGE_SCALE * HEIGHT * n_rows + 0.3
+    size = GRID_SCALE * WIDTH * n_columns, GRID_SCALE * HEIGHT * n_rows + 0.3
     figure = ShownFigure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(n_rows, n_columns, number + 1) for number in range(n_parts)]
-    for ax, (title, draw) in zip(axes, montage.parts, strict=True):
+    for ax, (title, draw) in zip(axes, grid.parts, strict=True):
         draw(ax)
         if legend := ax.get_legend():
             legend.remove()

@@ -1,4 +1,4 @@
-"""Turn a drawing into a PNG and a PDF: here, or as a process that serves a `Studio`."""
+"""Turn a drawing into a PNG and a PDF: here, or as a process that serves a `FigurePool`."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ import sys
 from typing import TYPE_CHECKING
 
 from .fonts import pared_fonts
-from .panels import Drawing, Picture
+from .panels import Drawing, FigureFiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DPI = 180
 MAX_PIXELS = 2200
-"""Across, which keeps a page of montages to a few megabytes."""
+"""Across, which keeps a page of panel grids to a few megabytes."""
 
 
-def paint(drawing: Drawing) -> Picture:
+def render(drawing: Drawing) -> FigureFiles:
     import matplotlib
 
     from .canvas import STYLE, new_figure
@@ -28,7 +28,7 @@ def paint(drawing: Drawing) -> Picture:
         return _saved(new_figure(drawing))
 
 
-def _saved(figure: Figure) -> Picture:
+def _saved(figure: Figure) -> FigureFiles:
     """The layout is worked out once, and only the PNG and the PDF are drawn: left to itself, savefig draws twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
@@ -41,7 +41,7 @@ def _saved(figure: Figure) -> Picture:
     figure.set_layout_engine(None)
     figure.savefig(png, format="png", dpi=dpi)
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return Picture(png.getvalue(), pdf.getvalue())
+    return FigureFiles(png.getvalue(), pdf.getvalue())
 
 
 def serve() -> None:
@@ -51,8 +51,8 @@ def serve() -> None:
 
     pared_fonts()
     gc.freeze()
-    while True:  # until the input ends, or a drawing fails: the studio then draws it itself, and shows the error
-        pickle.dump(paint(pickle.load(sys.stdin.buffer)), answers)
+    while True:  # until the input ends, or a drawing fails: the pool then draws it itself, and shows the error
+        pickle.dump(render(pickle.load(sys.stdin.buffer)), answers)
         answers.flush()
 
 

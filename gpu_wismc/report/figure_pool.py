@@ -1,7 +1,7 @@
 """Draw figures in other processes, while this one goes on computing.
 
-A painter is `python -m gpu_wismc.report.painter`. It ends when its input does, so none outlives this process, and
-unlike multiprocessing it never imports the user's script.
+Each is `python -m gpu_wismc.report.drawing`, and ends when its input does. The library pools do not serve as well:
+multiprocessing's imports the user's script again, and loky's workers outlive a parent that is killed.
 """
 
 from __future__ import annotations
@@ -19,63 +19,63 @@ from collections.abc import Callable
 from ..engine.threads import wait_for
 from ..support import machine
 from . import drawing
-from .panels import Panel, Picture
+from .panels import FigureFiles, Panel
 
-MAX_PAINTERS = 4
+MAX_PROCESSES = 4
 """Each takes a second to start, and over 100 MB."""
 
 _drawing_here = threading.Lock()
 
 
-class Studio:
-    """A context in which panels are drawn as they are handed in. Painters start at once, to be ready in time."""
+class FigurePool:
+    """A context in which panels are drawn as they are handed in. Its processes start at once, to be ready."""
 
-    def __init__(self, n_painters: int = 0) -> None:
-        self.painters: list[subprocess.Popen[bytes]] = []
+    def __init__(self, n_processes: int = 0) -> None:
+        self.processes: list[subprocess.Popen[bytes]] = []
         self.idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         with contextlib.suppress(OSError):
-            for _ in range(n_painters):
-                self.painters.append(_start_painter())
-                self.idle.put(self.painters[-1])
-        self.messengers = concurrent.futures.ThreadPoolExecutor(max(1, len(self.painters)), "wismc")
+            for _ in range(n_processes):
+                self.processes.append(_start_process())
+                self.idle.put(self.processes[-1])
+        self.messengers = concurrent.futures.ThreadPoolExecutor(max(1, len(self.processes)), "wismc")
 
     @classmethod
-    def beside(cls, threads: int | None) -> Studio:
-        """With painters for half of the cores that a job may use."""
-        return cls(min(MAX_PAINTERS, min(threads or sys.maxsize, machine.usable_cores()) // 2))
+    def beside(cls, threads: int | None) -> FigurePool:
+        """With drawing processes for half of the cores that a job may use."""
+        return cls(min(MAX_PROCESSES, min(threads or sys.maxsize, machine.usable_cores()) // 2))
 
     @classmethod
-    def instead(cls, threads: int | None) -> Studio:
-        """With a painter for each core, when this process has nothing else to do."""
+    def instead(cls, threads: int | None) -> FigurePool:
+        """With a drawing process for each core, when this process has nothing else to do."""
         n_cores = min(threads or sys.maxsize, machine.usable_cores())
-        return cls(min(MAX_PAINTERS, n_cores) if n_cores > 1 else 0)
+        return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0)
 
-    def __enter__(self) -> Studio:
+    def __enter__(self) -> FigurePool:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.messengers.shutdown(wait=False, cancel_futures=True)
-        for process in self.painters:
+        for process in self.processes:
             process.kill()
         self.messengers.shutdown()
-        for process in self.painters:
+        for process in self.processes:
             with contextlib.suppress(OSError):
                 process.communicate()
 
-    def order(self, panel: Panel) -> Callable[[], Picture]:
-        """A function that waits for the picture. Whatever a painter fails at is drawn here, with its error."""
-        ordered = self.messengers.submit(self._by_painter, pickle.dumps(panel.draw)) if self.painters else None
+    def order(self, panel: Panel) -> Callable[[], FigureFiles]:
+        """A function that waits for the picture. Whatever a drawing process fails at is drawn here, with its error."""
+        ordered = self.messengers.submit(self._in_process, pickle.dumps(panel.draw)) if self.processes else None
 
-        def collect() -> Picture:
+        def collect() -> FigureFiles:
             picture = ordered and wait_for(ordered)
             if picture:
                 return picture
             with _drawing_here:  # matplotlib's settings are global
-                return drawing.paint(panel.draw)
+                return drawing.render(panel.draw)
 
         return collect
 
-    def _by_painter(self, request: bytes) -> Picture | None:
+    def _in_process(self, request: bytes) -> FigureFiles | None:
         process = self.idle.get()
         assert process.stdin and process.stdout
         try:
@@ -88,7 +88,7 @@ class Studio:
             self.idle.put(process)
 
 
-def _start_painter() -> subprocess.Popen[bytes]:
+def _start_process() -> subprocess.Popen[bytes]:
     """It finds modules where this process does, and nowhere else. Ctrl-C ends it quietly."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-P", "-m", "gpu_wismc.report.drawing"]

@@ -8,18 +8,20 @@ import numpy as np
 
 from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes, legend_above
 
-if TYPE_CHECKING:  # a process that orders figures never loads matplotlib, and a study's painter never loads pandas
+if (
+    TYPE_CHECKING
+):  # a process that orders figures never loads matplotlib, and a study's drawing process never loads pandas
     from matplotlib.axes import Axes
 
     from ..model.model import Model
     from ..stats.base import Label
 
-Table = np.ndarray
+Records = np.ndarray
 """A structured array: the columns of a DataFrame."""
 BASIS_POINTS = 1e4
 
 
-def draw_comparison(ax: Axes, table: Table, label: Label, target: str, level: float) -> None:
+def draw_comparison(ax: Axes, table: Records, label: Label, target: str, level: float) -> None:
     x = table[label.x_label]
     if "simultaneous_lower" in (table.dtype.names or ()):
         draw_band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
@@ -58,7 +60,7 @@ def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
     legend_above(ax)
 
 
-def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
+def _error_line(ax: Axes, x: Any, rows: Records, **style: Any) -> None:
     if "log_likelihood" in (rows.dtype.names or ()):
         ax.errorbar(x, rows["log_likelihood"], rows["log_likelihood_error"], markersize=4, capsize=2, **style)
         ax.set_ylabel("held-out log-likelihood per return")
@@ -67,7 +69,7 @@ def _error_line(ax: Axes, x: Any, rows: Table, **style: Any) -> None:
     ax.set(ylabel="mean square error of the ACF", yscale="log" if (rows["mse"] > 0).any() else "linear")
 
 
-def draw_lam_errors(ax: Axes, sweep: Table, chosen: float) -> None:
+def draw_lam_errors(ax: Axes, sweep: Records, chosen: float) -> None:
     from matplotlib.ticker import MaxNLocator
 
     sweep = np.sort(sweep, order="lam")
@@ -79,7 +81,7 @@ def draw_lam_errors(ax: Axes, sweep: Table, chosen: float) -> None:
     legend_above(ax)
 
 
-def draw_memory_errors(ax: Axes, sweep: Table) -> None:
+def draw_memory_errors(ax: Axes, sweep: Records) -> None:
     from matplotlib.ticker import FuncFormatter, NullFormatter
 
     finite = np.unique(sweep["memory"][np.isfinite(sweep["memory"])]).tolist()
@@ -148,7 +150,7 @@ def draw_coverage(ax: Axes, model: Model) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def draw_daily_fact(ax: Axes, rows: Table, level: float, x_label: str, y_label: str, scales: tuple[str, str]) -> None:
+def draw_daily_fact(ax: Axes, rows: Records, level: float, x_label: str, y_label: str, scales: tuple[str, str]) -> None:
     from matplotlib.ticker import MaxNLocator, NullLocator
 
     x = rows["x"]

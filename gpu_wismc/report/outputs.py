@@ -11,7 +11,7 @@ from ..study.panels import sweep_panels
 from ..support.files import to_json
 from ..support.folders import CALIBRATION, staged_folder
 from ..support.origin import Input
-from .figure_pool import Studio
+from .figure_pool import FigurePool
 from .page import order, write_figures
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -39,4 +39,4 @@ def write_calibration(table: pd.DataFrame, folder: Path, inputs: list[Input]) ->
     by_memory = table[shown] if table["memory"].nunique() > 1 else None
     with staged_folder(folder, CALIBRATION, inputs) as stage:
         write_csv(table, stage / "calibration.csv", index=False)
-        write_figures(stage, order(Studio(), sweep_panels(by_lam, by_memory, best["lam"])))
+        write_figures(stage, order(FigurePool(), sweep_panels(by_lam, by_memory, best["lam"])))

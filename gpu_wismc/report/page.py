@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jinja2
 
 from ..engine.progress import progress_bar
-from .figure_pool import Studio
-from .panels import Panel, Picture
+from .figure_pool import FigurePool
+from .panels import FigureFiles, Panel
 
 TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
@@ -19,18 +19,18 @@ TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
 }  # fmt: skip
 
 
-class Ordered(NamedTuple):
+class PendingFigure(NamedTuple):
     """A panel that is being drawn."""
 
     panel: Panel
-    collect: Callable[[], Picture]
+    collect: Callable[[], FigureFiles]
 
 
-def order(studio: Studio, panels: Iterable[Panel]) -> list[Ordered]:
-    return [Ordered(panel, studio.order(panel)) for panel in panels]
+def order(pool: FigurePool, panels: Iterable[Panel]) -> list[PendingFigure]:
+    return [PendingFigure(panel, pool.order(panel)) for panel in panels]
 
 
-def write_figures(folder: Path, orders: list[Ordered]) -> dict[str, bytes]:
+def write_figures(folder: Path, orders: list[PendingFigure]) -> dict[str, bytes]:
     """Write each figure under figures/, as PDF and PNG. Returns the PNGs by name."""
     pngs = {}
     with progress_bar(len(orders), "drawing", None, "figures") as advance:
@@ -44,7 +44,7 @@ def write_figures(folder: Path, orders: list[Ordered]) -> dict[str, bytes]:
     return pngs
 
 
-def write_page(folder: Path, template: str, groups: dict[str, list[Ordered]], **context: Any) -> None:
+def write_page(folder: Path, template: str, groups: dict[str, list[PendingFigure]], **context: Any) -> None:
     """Write report.html, and each figure by itself."""
     pngs = write_figures(folder, [ordered for members in groups.values() for ordered in members])
     figures = {

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Montage(NamedTuple):
+class PanelGrid(NamedTuple):
     """Several drawings in one figure, each under its title."""
 
     parts: list[tuple[str, Any]]
@@ -21,7 +21,7 @@ class Wide(NamedTuple):
     draw: Callable[[Axes], Any]
 
 
-Drawing = Callable[["Axes"], Any] | Montage | Wide
+Drawing = Callable[["Axes"], Any] | PanelGrid | Wide
 
 
 class Panel(NamedTuple):
@@ -32,7 +32,7 @@ class Panel(NamedTuple):
     """It must pickle, with the data that it draws."""
 
 
-class Picture(NamedTuple):
+class FigureFiles(NamedTuple):
     png: bytes
     pdf: bytes
 
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Gallery(Mapping[str, "Figure"]):
+class LazyFigures(Mapping[str, "Figure"]):
     def __init__(self, panels: Iterable[Panel]) -> None:
         self.panels = {panel.name: panel for panel in panels}
         self.drawn: dict[str, Figure] = {}

@@ -177,7 +177,7 @@ class Curves:
         return ax
 
 
-class Contents(NamedTuple):
+class CurveData(NamedTuple):
     """What some `Curves` were made of, in the order of their arguments."""
 
     x: np.ndarray
@@ -187,5 +187,5 @@ class Contents(NamedTuple):
     first_path: int
 
 
-def contents_of(curves: Curves) -> Contents:
-    return Contents(curves.x, curves._kept, curves._label, curves._group, curves._first_path)
+def contents_of(curves: Curves) -> CurveData:
+    return CurveData(curves.x, curves._kept, curves._label, curves._group, curves._first_path)

@@ -22,7 +22,7 @@ MAX_THUMBNAILS = 4
 Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
 
 
-class Run(msgspec.Struct, frozen=True):
+class RunRecord(msgspec.Struct, frozen=True):
     """The facts of an ensemble, as its file holds them."""
 
     seed: int
@@ -45,7 +45,7 @@ class Result(Mapping[str, Curves]):
     passed over a faster one. `n_resumed` counts the paths that came from a checkpoint.
     """
 
-    def __init__(self, curves: dict[str, Curves], run: Run) -> None:
+    def __init__(self, curves: dict[str, Curves], run: RunRecord) -> None:
         self._curves, self._run = curves, run
         self.seed, self.start, self.resample = run.seed, run.start, run.resample
         self.n_paths, self.n_steps, self.first_path = run.n_paths, run.n_steps, run.first_path
@@ -93,7 +93,7 @@ class Result(Mapping[str, Curves]):
 
 def read_result(path: PathLike) -> Result:
     with read_archive(path, "result", VERSION, machine.available_memory()) as (header, arrays):
-        run, curves = msgspec.convert(header["record"], Run), {}
+        run, curves = msgspec.convert(header["record"], RunRecord), {}
         labels = msgspec.convert(header["stats"], dict[str, Label])
         for number, (name, kept) in enumerate(unpack(list(labels), arrays).items()):
             item = Curves(arrays[f"{number}_x"], kept, labels[name], run.resample, run.first_path)

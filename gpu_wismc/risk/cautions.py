@@ -11,7 +11,7 @@ from ..errors import EstimateWarning, InputError, warn
 from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
 from ..model.factor import Factor, next_day
-from ..model.horizon import Span
+from ..model.horizon import HorizonSpan
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
@@ -62,7 +62,7 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
             _caution(f"The barrier {rho:g} means {rho:g} times the last price; for a move of 1%, give 1.01 or 0.99.")
 
 
-def check_model(estimate: Estimate, notes: Notes, span: Span, from_end: bool) -> None:
+def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: bool) -> None:
     if estimate.emission is None:
         _caution(
             f"The paper's model emits only {estimate.state_edges.size + 1} return values, so its tails are thin; "
@@ -139,7 +139,7 @@ def warn_of_missing_nights() -> None:
     )
 
 
-def check_nights(estimate: Estimate, span: Span, levels: Sequence[float]) -> None:
+def check_nights(estimate: Estimate, span: HorizonSpan, levels: Sequence[float]) -> None:
     clock = estimate.clock
     if clock and clock.has_nights and span.n_nights and levels and clock.n_nights * (1 - max(levels)) < 1:
         _caution(

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import LIMB_BITS, Array, Backend, Centring
+from ..backends.base import LIMB_BITS, AcfConstants, Array, Backend
 from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits
-from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile
+from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile
 from .timeline import Timeline
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -63,7 +63,7 @@ class ACF(Statistic):
                 "use more steps or a smaller max_lag."
             )
 
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
         self._check_length(timeline.n_steps)
         return LagSums(self, alphabet, timeline.n_steps)
 
@@ -75,7 +75,7 @@ class ACF(Statistic):
 class LagSums(Reduction):
     """Integer sums of x[t - lag] * x[t]. The ACF ignores shifts and scales of x, so x starts at zero."""
 
-    def __init__(self, acf: ACF, alphabet: Alphabet, n_steps: int) -> None:
+    def __init__(self, acf: ACF, alphabet: ReturnCodes, n_steps: int) -> None:
         self.history, self.n_steps = acf.max_lag, n_steps
         quantum = None if alphabet.is_shifted else alphabet.quantum
         values = np.rint(alphabet.values / quantum) if quantum else alphabet.values
@@ -88,19 +88,19 @@ class LagSums(Reduction):
             first, second = np.transpose(list(itertools.combinations_with_replacement(heights, 2)))
             self.n_levels, self.table = heights.size, levels.astype(np.int8)
             self.shape = (first.size, acf.max_lag + 1)
-            self.centring = Centring(x, first * second, first.copy(), n_steps)
+            self.constants = AcfConstants(x, first * second, first.copy(), n_steps)
         else:
             x = x if quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
             self.table = x.astype(np.int32)
             self.shape = (2, acf.max_lag + 2)
-            self.centring = Centring(x, np.empty(0), np.empty(0), n_steps)
+            self.constants = AcfConstants(x, np.empty(0), np.empty(0), n_steps)
         self.bytes_per_path = 8 * (self.shape[0] + 4) * self.shape[1]
 
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
-        return _LagTally(self, backend, n_paths)
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
+        return _LagAccumulator(self, backend, n_paths)
 
 
-class _LagTally(Tally):
+class _LagAccumulator(Accumulator):
     def __init__(self, plan: LagSums, backend: Backend, n_paths: int) -> None:
         self.plan, self.backend = plan, backend
         self.table = plan.table if plan.counts_pairs else backend.upload(plan.table)
@@ -121,8 +121,8 @@ class _LagTally(Tally):
 
     def finish(self) -> Array:
         backend, (head, tail) = self.backend, self.ends
-        values, products, heights, n_steps = self.plan.centring
-        centring = Centring(backend.upload(values), backend.upload(products), backend.upload(heights), n_steps)
+        values, products, heights, n_steps = self.plan.constants
+        constants = AcfConstants(backend.upload(values), backend.upload(products), backend.upload(heights), n_steps)
         curves = backend.empty(head.shape, np.float64)
-        backend.finish_acf(self.sums, head, tail, centring, curves)
+        backend.finish_acf(self.sums, head, tail, constants, curves)
         return curves

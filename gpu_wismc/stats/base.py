@@ -14,7 +14,7 @@ from .timeline import Timeline
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Alphabet:
+class ReturnCodes:
     """The returns that a model can emit."""
 
     values: np.ndarray
@@ -35,7 +35,7 @@ class Tile(NamedTuple):
     """The fresh rows' states."""
 
 
-class Tally(abc.ABC):
+class Accumulator(abc.ABC):
     """One reduction at work on one block of paths."""
 
     @abc.abstractmethod
@@ -57,7 +57,7 @@ class Reduction(abc.ABC):
     """Whether a user's code expects to be given a GPU's arrays."""
 
     @abc.abstractmethod
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally: ...
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator: ...
 
 
 class Label(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -84,14 +84,14 @@ class Statistic(abc.ABC):
     def __call__(self, returns: Any) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction: ...
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction: ...
 
     @abc.abstractmethod
     def _describe(self) -> Label: ...
 
 
 # These two are functions, not methods, so that they stay out of the statistics' public interface.
-def reduction_of(statistic: Statistic, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+def reduction_of(statistic: Statistic, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
     return statistic._reduction(alphabet, timeline)
 
 

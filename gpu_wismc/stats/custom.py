@@ -13,8 +13,8 @@ from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
 from ..gridding.screening import screened
 from ..support import checks
-from .base import Alphabet, Label, Reduction, Statistic, label_of
-from .paths import Keep, Paths, Shelf, batches_of, is_on_host
+from .base import Label, Reduction, ReturnCodes, Statistic, label_of
+from .paths import KeepPaths, PathBuffer, Paths, batches_of, is_on_host
 from .timeline import Timeline
 
 BATCH_VALUES = 1 << 21
@@ -82,8 +82,8 @@ class Custom(Statistic):
             )
         return rows.astype(np.float64)
 
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
-        return Applied(self, alphabet, timeline)
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
+        return CustomReduction(self, alphabet, timeline)
 
     def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -104,15 +104,15 @@ def _wanted_cupy(error: Exception) -> bool:
     return is_refusal or type(error).__module__.startswith("cupy")
 
 
-class Applied(Keep):
-    def __init__(self, custom: Custom, alphabet: Alphabet, timeline: Timeline) -> None:
+class CustomReduction(KeepPaths):
+    def __init__(self, custom: Custom, alphabet: ReturnCodes, timeline: Timeline) -> None:
         super().__init__(alphabet, timeline, custom.on_device)
         self.custom = custom
         self.n_points: int | None = None
         """Set by the first batch, or from a probe."""
 
-    def result(self, backend: Backend, shelf: Shelf) -> Array:
-        paths, curves = shelf.paths(), None
+    def result(self, backend: Backend, buffer: PathBuffer) -> Array:
+        paths, curves = buffer.paths(), None
         for batch in batches_of(paths, BATCH_VALUES if is_on_host(paths) else DEVICE_BATCH_VALUES):
             rows = self.custom._rows(batch)
             self.n_points = self.n_points or rows.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.base import HIGH, LEVEL, Array, Backend
 from ..support import checks, portable
-from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
+from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
 from .timeline import Timeline
 
 
@@ -25,14 +25,14 @@ class Extremes(Statistic):
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
-        return Tracks(self.steps, self.trend, alphabet, timeline.n_steps)
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
+        return RunningExtremes(self.steps, self.trend, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
 
 
-class Ending(Statistic):
+class TerminalReturn(Statistic):
     """Only the log return of the whole path."""
 
     def __init__(self) -> None:
@@ -41,25 +41,25 @@ class Ending(Statistic):
     def __call__(self, returns: Any) -> np.ndarray:
         return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
 
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
-        return Tracks(np.empty(0, np.int64), 0.0, alphabet, timeline.n_steps)
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
+        return RunningExtremes(np.empty(0, np.int64), 0.0, alphabet, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("ending", "figure", "log return")
 
 
-class Tracks(Reduction):
-    def __init__(self, steps: np.ndarray, trend: float, alphabet: Alphabet, n_steps: int) -> None:
+class RunningExtremes(Reduction):
+    def __init__(self, steps: np.ndarray, trend: float, alphabet: ReturnCodes, n_steps: int) -> None:
         logs = portable.log1p(alphabet.values) + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
 
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
-        return _TrackTally(self, backend, n_paths)
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
+        return _ExtremesAccumulator(self, backend, n_paths)
 
 
-class _TrackTally(Tally):
-    def __init__(self, plan: Tracks, backend: Backend, n_paths: int) -> None:
+class _ExtremesAccumulator(Accumulator):
+    def __init__(self, plan: RunningExtremes, backend: Backend, n_paths: int) -> None:
         self.plan, self.backend = plan, backend
         self.moves = backend.upload(plan.moves)
         self.running = backend.zeros((4, n_paths), np.int64)

@@ -12,7 +12,7 @@ from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits, portable
-from .base import Alphabet, Label, Reduction, Statistic, Tally, Tile, fixed_point
+from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
 from .timeline import Timeline
 
 TIE = 1e-12
@@ -70,7 +70,7 @@ class FPT(Statistic):
                 "use more steps or pass shorter horizons, as in FPT(rho, horizons=[1, 5, 30])."
             )
 
-    def _reduction(self, alphabet: Alphabet, timeline: Timeline) -> Reduction:
+    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
         self._check_length(timeline.n_steps)
         return Passages(self, alphabet, timeline.n_steps)
 
@@ -102,18 +102,18 @@ def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 class Passages(Reduction):
-    def __init__(self, fpt: FPT, alphabet: Alphabet, n_steps: int) -> None:
+    def __init__(self, fpt: FPT, alphabet: ReturnCodes, n_steps: int) -> None:
         self.fpt, self.n_steps = fpt, n_steps
         logs = _logs(fpt, alphabet.values)
         self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
         self.barrier = _barrier(fpt, scale)
         self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 24 * fpt.x.size
 
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
-        return _PassageTally(self, backend, n_paths)
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
+        return _PassageAccumulator(self, backend, n_paths)
 
 
-class _PassageTally(Tally):
+class _PassageAccumulator(Accumulator):
     def __init__(self, plan: Passages, backend: Backend, n_paths: int) -> None:
         self.plan, self.backend = plan, backend
         self.moves = backend.upload(plan.moves)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backends.base import Array, Backend, Outlet
+from ..backends.base import Array, Backend, HostCopier
 from ..support import checks
-from .base import Alphabet, Reduction, Tally, Tile
+from .base import Accumulator, Reduction, ReturnCodes, Tile
 from .timeline import Timeline
 
 if TYPE_CHECKING:
@@ -124,11 +124,11 @@ def stretch_of(paths: Paths, steps: slice) -> Paths:
     return Paths(paths.states[:, steps], paths._codes[:, steps], paths._values, paths.first_path, paths._home)
 
 
-class Shelf:
+class PathBuffer:
     """Room for some whole paths, time first so that tiles are copied row by row."""
 
     def __init__(
-        self, alphabet: Alphabet, first_path: int, n_paths: int, timeline: Timeline, device: Backend | None
+        self, alphabet: ReturnCodes, first_path: int, n_paths: int, timeline: Timeline, device: Backend | None
     ) -> None:
         empty, n_steps = np.empty if device is None else device.empty, timeline.n_steps
         self.alphabet, self.first_path, self.timeline, self.device = alphabet, first_path, timeline, device
@@ -142,42 +142,42 @@ class Shelf:
         return Paths(states, codes, values, self.first_path, self.device, self.timeline)
 
 
-class Keep(Reduction):
-    """Keeps every step: on the given shelf, or on a new one for each block, which is then its result."""
+class KeepPaths(Reduction):
+    """Keeps every step: on the given buffer, or on a new one for each block, which is then its result."""
 
     def __init__(
-        self, alphabet: Alphabet, timeline: Timeline, on_device: bool = False, shelf: Shelf | None = None
+        self, alphabet: ReturnCodes, timeline: Timeline, on_device: bool = False, buffer: PathBuffer | None = None
     ) -> None:
-        self.alphabet, self.timeline, self.on_device, self.shelf = alphabet, timeline, on_device, shelf
-        self.bytes_per_path = 0 if shelf else timeline.n_steps * bytes_per_step(alphabet)
+        self.alphabet, self.timeline, self.on_device, self.buffer = alphabet, timeline, on_device, buffer
+        self.bytes_per_path = 0 if buffer else timeline.n_steps * bytes_per_step(alphabet)
 
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Tally:
-        shelf = self.shelf or Shelf(
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
+        buffer = self.buffer or PathBuffer(
             self.alphabet, first_path, n_paths, self.timeline, backend if self.on_device else None
         )
-        return _KeepTally(self, backend, shelf, first_path - shelf.first_path)
+        return _PathAccumulator(self, backend, buffer, first_path - buffer.first_path)
 
-    def result(self, backend: Backend, shelf: Shelf) -> Any:
-        return None if self.shelf else shelf.paths()
+    def result(self, backend: Backend, buffer: PathBuffer) -> Any:
+        return None if self.buffer else buffer.paths()
 
 
-def bytes_per_step(alphabet: Alphabet) -> int:
+def bytes_per_step(alphabet: ReturnCodes) -> int:
     return 3 if alphabet.quantum else 1
 
 
-class _KeepTally(Tally):
-    def __init__(self, plan: Keep, backend: Backend, shelf: Shelf, column: int) -> None:
-        self.plan, self.backend, self.shelf, self.column = plan, backend, shelf, column
-        self.outlets = [Outlet() if shelf.device else backend.outlet() for _ in range(2)]
+class _PathAccumulator(Accumulator):
+    def __init__(self, plan: KeepPaths, backend: Backend, buffer: PathBuffer, column: int) -> None:
+        self.plan, self.backend, self.buffer, self.column = plan, backend, buffer, column
+        self.copiers = [HostCopier() if buffer.device else backend.copier() for _ in range(2)]
 
     def feed(self, tile: Tile) -> None:
         n_steps, n_paths = tile.states.shape
         place = np.s_[tile.step : tile.step + n_steps, self.column : self.column + n_paths]
-        self.outlets[0].put(tile.states, self.shelf.states[place])
-        if self.shelf.drawn is not None:
-            self.outlets[1].put(tile.codes, self.shelf.drawn[place])
+        self.copiers[0].put(tile.states, self.buffer.states[place])
+        if self.buffer.drawn is not None:
+            self.copiers[1].put(tile.codes, self.buffer.drawn[place])
 
     def finish(self) -> Any:
-        for outlet in self.outlets:
-            outlet.close()
-        return self.plan.result(self.backend, self.shelf)
+        for copier in self.copiers:
+            copier.close()
+        return self.plan.result(self.backend, self.buffer)

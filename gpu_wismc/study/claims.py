@@ -6,7 +6,7 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING
 
-from .curve_tests import Match
+from .curve_tests import CurveComparison
 from .verdict import INCONCLUSIVE, LIMITS
 
 if TYPE_CHECKING:
@@ -94,12 +94,12 @@ def _uncorrelated(study: Findings) -> Claim:
     )
 
 
-def _is_close(text: str, match: Match) -> Claim:
+def _is_close(text: str, match: CurveComparison) -> Claim:
     error, limit = match.scores.model.error, LIMITS[match.label.kind][0]
     return Claim(text, f"{match.measure} (its limit)", 3, error, limit, None if error is None else error <= limit)
 
 
-def _beats_baseline(text: str, match: Match) -> Claim:
+def _beats_baseline(text: str, match: CurveComparison) -> Claim:
     error, theirs = match.scores.model.error, match.scores.semi_markov.error
     holds = None if error is None or theirs is None else error < theirs
     return Claim(text, f"{match.measure} (semi-Markov's)", 3, error, theirs, holds)

@@ -15,15 +15,15 @@ from ..engine.checkpoint import stored_seed
 from ..engine.choice import EngineOptions
 from ..engine.job import check_seed
 from ..errors import DataWarning, InputError, WismcError, about, warn
-from ..report.figure_pool import Studio
+from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
-from ..report.panels import Gallery
+from ..report.panels import LazyFigures
 from ..support.files import PathLike
 from ..support.folders import COMPARISON, check_run_folder, folder_names
 from . import comparison_page
 from .claims import claims_of
-from .comparison_page import Entrant, Lineup
-from .settings import Settings
+from .comparison_page import ComparedStudy, ComparisonRecord
+from .settings import StudySettings
 from .study import Study, begin, check_fitting, completed, parts_of, study
 
 if TYPE_CHECKING:
@@ -38,8 +38,8 @@ class Comparison(Mapping[str, Study]):
 
     def __init__(self, studies: dict[str, Study], failures: dict[str, str], invocation: Invocation) -> None:
         self._studies, self._threads = studies, parts_of(next(iter(studies.values())))[0].options.threads
-        entrants = [Entrant(name, *parts_of(each), claims_of(parts_of(each)[0])) for name, each in studies.items()]
-        self._lineup = Lineup(entrants, failures, invocation)
+        members = [ComparedStudy(name, *parts_of(each), claims_of(parts_of(each)[0])) for name, each in studies.items()]
+        self._lineup = ComparisonRecord(members, failures, invocation)
 
     def __getitem__(self, name: str) -> Study:
         return self._studies[name]
@@ -68,7 +68,7 @@ class Comparison(Mapping[str, Study]):
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The paper's figures by name, each with a panel for each instrument."""
-        return Gallery(comparison_page.montages(self._lineup))
+        return LazyFigures(comparison_page.panel_grids(self._lineup))
 
     def summary(self) -> str:
         """The verdicts and the claims as text."""
@@ -77,8 +77,8 @@ class Comparison(Mapping[str, Study]):
     def save(self, folder: PathLike) -> None:
         """Write report.html, claims.csv and claims.tex, and each study under studies/."""
         check_run_folder(folder, COMPARISON)
-        with Studio.instead(self._threads) as studio:
-            comparison_page.write_comparison(self._lineup, Path(folder), studio)
+        with FigurePool.instead(self._threads) as pool:
+            comparison_page.write_comparison(self._lineup, Path(folder), pool)
 
     def __repr__(self) -> str:
         missing = f"; {len(self.failures)} failed" if self.failures else ""
@@ -111,7 +111,7 @@ def compare(instruments: Mapping[str, Any] | pd.DataFrame, n_paths: int = 1000, 
     given = call.arguments
     options = EngineOptions.checked(**{field.name: given[field.name] for field in dataclasses.fields(EngineOptions)})
     asked = {name: given[name] for name in ("n_paths", "n_steps", "rho", "max_lag", "level", "sweep", "resample")}
-    settings = Settings.checked(
+    settings = StudySettings.checked(
         seed=shared_seed(given["seed"], options), fitting=check_fitting(given["fitting"]), **asked
     )
     readers = {name: functools.partial(lambda series: series, series) for name, series in named}
@@ -128,7 +128,7 @@ def shared_seed(seed: Any, options: EngineOptions) -> int:
 
 def compare_each(
     readers: Mapping[str, Callable[[], Any]],
-    settings: Settings,
+    settings: StudySettings,
     options: EngineOptions,
     invocation: Invocation,
     say: Callable[[str], None] = lambda text: None,

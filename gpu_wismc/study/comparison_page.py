@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
-from ..report.figure_pool import Studio
+from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation
 from ..report.outputs import write_csv, write_json
 from ..report.page import notebook_card, order, rendered, write_page
-from ..report.panels import Montage, Panel
+from ..report.panels import Panel, PanelGrid
 from ..report.provenance import VERSION, Provenance, Rows, versions, versions_row
 from ..support.folders import COMPARISON, folder_names, staged_folder
 from . import page
@@ -28,102 +28,102 @@ TEX_COLUMNS = 4
 """Instruments to a LaTeX table: more would overrun a page."""
 
 
-class Entrant(NamedTuple):
+class ComparedStudy(NamedTuple):
     name: str
     findings: Findings
     provenance: Provenance
     claims: list[Claim]
 
 
-class Lineup(NamedTuple):
-    entrants: list[Entrant]
+class ComparisonRecord(NamedTuple):
+    members: list[ComparedStudy]
     failures: dict[str, str]
     invocation: Invocation
 
 
-def claims_table(lineup: Lineup) -> pd.DataFrame:
+def claims_table(record: ComparisonRecord) -> pd.DataFrame:
     rows = [
-        (entrant.name, claim.claim, claim.measure, claim.value, claim.reference, claim.holds)
-        for entrant in lineup.entrants
-        for claim in entrant.claims
+        (member.name, claim.claim, claim.measure, claim.value, claim.reference, claim.holds)
+        for member in record.members
+        for claim in member.claims
     ]
     table = pd.DataFrame(rows, columns=["instrument", "claim", "measure", "value", "reference", "holds"])
     return table.astype({"value": float, "reference": float, "holds": "boolean"})
 
 
-def montages(lineup: Lineup) -> list[Panel]:
+def panel_grids(record: ComparisonRecord) -> list[Panel]:
     by_name: dict[str, list[tuple[str, Panel]]] = {}
-    for entrant in lineup.entrants:
-        for panel in page.all_panels(entrant.findings):
+    for member in record.members:
+        for panel in page.all_panels(member.findings):
             if re.fullmatch(SHOWN, panel.name):
-                by_name.setdefault(panel.name, []).append((entrant.name, panel))
+                by_name.setdefault(panel.name, []).append((member.name, panel))
     return [
-        members[0][1]._replace(draw=Montage([(name, panel.draw) for name, panel in members]))
+        members[0][1]._replace(draw=PanelGrid([(name, panel.draw) for name, panel in members]))
         for members in by_name.values()
     ]
 
 
-def write_comparison(lineup: Lineup, folder: Path, studio: Studio) -> None:
-    folders = folder_names(entrant.name for entrant in lineup.entrants)
-    figures = [page.order_figures(entrant.findings, studio) for entrant in lineup.entrants]
-    side_by_side = {"The paper's figures": order(studio, montages(lineup))}
-    inputs = [item for entrant in lineup.entrants for item in entrant.provenance.origin.inputs]
+def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -> None:
+    folders = folder_names(member.name for member in record.members)
+    figures = [page.order_figures(member.findings, pool) for member in record.members]
+    side_by_side = {"The paper's figures": order(pool, panel_grids(record))}
+    inputs = [item for member in record.members for item in member.provenance.origin.inputs]
     with staged_folder(folder, COMPARISON, inputs) as stage:
-        for entrant, name, own in zip(lineup.entrants, folders, figures, strict=True):
+        for member, name, own in zip(record.members, folders, figures, strict=True):
             (stage / "studies" / name).mkdir(parents=True)
-            page.write_files(entrant.findings, entrant.provenance, stage / "studies" / name, own)
-        write_csv(claims_table(lineup), stage / "claims.csv", index=False)
-        groups = [lineup.entrants[at : at + TEX_COLUMNS] for at in range(0, len(lineup.entrants), TEX_COLUMNS)]
+            page.write_files(member.findings, member.provenance, stage / "studies" / name, own)
+        write_csv(claims_table(record), stage / "claims.csv", index=False)
+        groups = [record.members[at : at + TEX_COLUMNS] for at in range(0, len(record.members), TEX_COLUMNS)]
         (stage / "claims.tex").write_text(rendered("claims.tex", groups=groups), "utf-8", "backslashreplace")
-        write_json(_summary(lineup, folders), stage / "summary.json")
-        write_page(stage, "comparison.html", side_by_side, folders=folders, run=_run_rows(lineup), **_context(lineup))
+        write_json(_summary(record, folders), stage / "summary.json")
+        write_page(stage, "comparison.html", side_by_side, folders=folders, run=_run_rows(record), **_context(record))
 
 
-def for_notebook(lineup: Lineup) -> str:
-    return notebook_card("comparison_card.html", montages(lineup)[:1], folders=None, **_context(lineup))
+def for_notebook(record: ComparisonRecord) -> str:
+    return notebook_card("comparison_card.html", panel_grids(record)[:1], folders=None, **_context(record))
 
 
-def as_text(lineup: Lineup) -> str:
+def as_text(record: ComparisonRecord) -> str:
     lines = []
-    for entrant in lineup.entrants:
-        alerts = [f"  Warning: {notice.text}" for notice in entrant.provenance.notices if notice.changes_result]
-        lines += [entrant.name, *alerts, f"  {entrant.findings.verdict.headline}"]
-    lines += [f"{name}\n  Left out. {reason}" for name, reason in lineup.failures.items()]
-    outcomes = {each.name: [f"{claim.figures} {claim.outcome}" for claim in each.claims] for each in lineup.entrants}
-    table = pd.DataFrame(outcomes, [claim.claim for claim in lineup.entrants[0].claims])
+    for member in record.members:
+        alerts = [f"  Warning: {notice.text}" for notice in member.provenance.notices if notice.changes_result]
+        lines += [member.name, *alerts, f"  {member.findings.verdict.headline}"]
+    lines += [f"{name}\n  Left out. {reason}" for name, reason in record.failures.items()]
+    outcomes = {each.name: [f"{claim.figures} {claim.outcome}" for claim in each.claims] for each in record.members}
+    table = pd.DataFrame(outcomes, [claim.claim for claim in record.members[0].claims])
     return "\n".join([*lines, "", table.to_string(line_width=120)])
 
 
-def _context(lineup: Lineup) -> dict[str, Any]:
-    grids = [entrant.provenance.origin.grid for entrant in lineup.entrants]
+def _context(record: ComparisonRecord) -> dict[str, Any]:
+    grids = [member.provenance.origin.grid for member in record.members]
     steps = list(dict.fromkeys(grid.freq for grid in grids if grid))
-    names = [entrant.name for entrant in lineup.entrants]
+    names = [member.name for member in record.members]
     title = ", ".join(names) if len(names) <= 6 else f"{len(names)} instruments"
-    return {"title": f"WISMC comparison of {title}", "lineup": lineup, "steps": steps, "p_text": page.p_text}
+    return {"title": f"WISMC comparison of {title}", "record": record, "steps": steps, "p_text": page.p_text}
 
 
-def _run_rows(lineup: Lineup) -> Rows:
-    seed = lineup.entrants[0].findings.settings.seed
-    return [("Command", lineup.invocation.command), ("Seed", str(seed)), versions_row()]
+def _run_rows(record: ComparisonRecord) -> Rows:
+    seed = record.members[0].findings.settings.seed
+    return [("Command", record.invocation.command), ("Seed", str(seed)), versions_row()]
 
 
-def _summary(lineup: Lineup, folders: list[str]) -> dict[str, Any]:
+def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
     instruments = [
         {
-            "name": entrant.name,
+            "name": member.name,
             "folder": f"studies/{folder}",
-            "verdict": msgspec.to_builtins(entrant.findings.verdict),
-            "warnings": [notice.text for notice in entrant.provenance.notices],
+            "verdict": msgspec.to_builtins(member.findings.verdict),
+            "warnings": [notice.text for notice in member.provenance.notices],
         }
-        for entrant, folder in zip(lineup.entrants, folders, strict=True)
+        for member, folder in zip(record.members, folders, strict=True)
     ]
     return {
         "format": "gpu-wismc comparison",
         "version": VERSION,
-        "command": lineup.invocation.command,
-        "options": lineup.invocation.options,
+        "command": record.invocation.command,
+        "options": record.invocation.options,
         "versions": versions(),
-        "seed": lineup.entrants[0].findings.settings.seed,
+        "seed": record.members[0].findings.settings.seed,
         "instruments": instruments,
-        "failures": lineup.failures,
+        "failures": record.failures,
     }

@@ -15,14 +15,14 @@ from ..results.curves import Curves, contents_of
 from ..stats.base import Label
 
 
-class Observed(NamedTuple):
+class ObservedCurves(NamedTuple):
     """One statistic of the data."""
 
     discretized: np.ndarray
     raw: np.ndarray
 
 
-class Contenders(NamedTuple):
+class SimulatedCurves(NamedTuple):
     """One statistic of the model and of its baselines."""
 
     model: Curves
@@ -30,7 +30,7 @@ class Contenders(NamedTuple):
     markov: Curves
 
 
-class Score(msgspec.Struct, frozen=True):
+class CurveError(msgspec.Struct, frozen=True):
     error: float | None
     """None where the curve is undefined."""
     p_value: float | None
@@ -42,22 +42,22 @@ class Score(msgspec.Struct, frozen=True):
         return self.p_value is not None and self.p_value <= 1 - level + 1e-12
 
 
-class Scores(msgspec.Struct, frozen=True):
-    model: Score
-    raw: Score
+class CurveErrors(msgspec.Struct, frozen=True):
+    model: CurveError
+    raw: CurveError
     """Of the model against the raw data."""
-    semi_markov: Score
-    markov: Score
+    semi_markov: CurveError
+    markov: CurveError
     n_nan: int
 
 
 @dataclasses.dataclass(frozen=True)
-class Match:
+class CurveComparison:
     """One curve of the model beside the data's."""
 
     label: Label
     table: pd.DataFrame
-    scores: Scores
+    scores: CurveErrors
 
     @property
     def name(self) -> str:
@@ -67,7 +67,7 @@ class Match:
     def measure(self) -> str:
         return _measure(self.label)
 
-    def text(self, score: Score) -> str:
+    def text(self, score: CurveError) -> str:
         return "undefined" if score.error is None else f"{score.error:.{2 if self.measure == 'error' else 3}f}"
 
 
@@ -77,37 +77,37 @@ def _measure(label: Label) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Judge:
+class CurveTester:
     against_raw: bool
     level: float
     same_length: bool
     """A curve's spread depends on its series' length, so only paths as long as the data can test it."""
 
-    def match(self, contenders: Contenders, observed: Observed) -> Match:
-        curves, target = contenders.model, observed.raw if self.against_raw else observed.discretized
+    def match(self, simulated: SimulatedCurves, observed: ObservedCurves) -> CurveComparison:
+        curves, target = simulated.model, observed.raw if self.against_raw else observed.discretized
         band = curves.band(self.level)
         table = pd.DataFrame({"observed": observed.discretized, "observed_raw": observed.raw}, band.index)
         table = table.join(band).assign(mc_error=curves.mc_error)
         if not curves.summarised:
             whole = curves.band(self.level, "simultaneous", observed=target if self._can_test(curves, target) else None)
             table = table.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
-        table = table.assign(semi_markov=contenders.semi_markov.mean, markov=contenders.markov.mean)
-        scores = Scores(
+        table = table.assign(semi_markov=simulated.semi_markov.mean, markov=simulated.markov.mean)
+        scores = CurveErrors(
             model=self._score(curves, target),
             raw=self._score(curves, observed.raw),
-            semi_markov=self._score(contenders.semi_markov, target),
-            markov=self._score(contenders.markov, target),
+            semi_markov=self._score(simulated.semi_markov, target),
+            markov=self._score(simulated.markov, target),
             n_nan=curves.n_nan,
         )
-        return Match(contents_of(curves).label, table, scores)
+        return CurveComparison(contents_of(curves).label, table, scores)
 
     def _can_test(self, curves: Curves, observed: np.ndarray) -> bool:
         is_enough = (curves.n_paths - curves.n_nan + 1) * (1 - self.level) >= 1 - 1e-9
         return self.same_length and not curves.summarised and is_enough and bool(np.isfinite(observed).all())
 
-    def _score(self, curves: Curves, observed: np.ndarray) -> Score:
+    def _score(self, curves: Curves, observed: np.ndarray) -> CurveError:
         distance = acf_error if _measure(contents_of(curves).label) == "error" else fpt_gap
         error = float(distance(curves.mean, observed))
         p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
         p_floor = None if p_value is None else 1 / (curves.n_paths - curves.n_nan + 1)
-        return Score(error if math.isfinite(error) else None, p_value, p_floor)
+        return CurveError(error if math.isfinite(error) else None, p_value, p_floor)

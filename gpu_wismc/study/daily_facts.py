@@ -11,7 +11,7 @@ import pandas as pd
 from ..engine.choice import EngineOptions
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
-from ..model.timetable import Places
+from ..model.timetable import SessionPositions
 from ..stats.custom import Custom
 
 MEMORY_DAYS, LEVERAGE_DAYS, SUMMED_DAYS = 20, 10, (1, 2, 5, 10)
@@ -45,7 +45,7 @@ class DailyFacts:
         }
         return pd.MultiIndex.from_tuples([(fact, x) for fact, own in points.items() for x in own], names=["fact", "x"])
 
-    def measure(self, returns: np.ndarray, places: Places) -> np.ndarray:
+    def measure(self, returns: np.ndarray, places: SessionPositions) -> np.ndarray:
         """A row for each row of `returns`, in the order of `index`. It is NaN where a series never moves."""
         logs, openings = np.log1p(returns), np.union1d(0, np.flatnonzero(places.is_new_day))
         counts = np.add.reduceat(~places.is_night, openings)
@@ -81,7 +81,7 @@ def _moments(levels: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def daily_facts(
-    job: Job, returns: np.ndarray, observed: Places, n_paths: int, level: float, options: EngineOptions
+    job: Job, returns: np.ndarray, observed: SessionPositions, n_paths: int, level: float, options: EngineOptions
 ) -> pd.DataFrame | None:
     """By fact and x: observed, and the paths' median, lower and upper. None unless both have enough days."""
     assert job.timetable

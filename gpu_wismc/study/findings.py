@@ -15,8 +15,8 @@ from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.simulation import run_simulation
 from ..errors import Notice, recording
-from ..fitting.calibration import LAMS, SEED, Contest
-from ..fitting.candidates import Candidate, Fitter, Rules, as_columns
+from ..fitting.calibration import LAMS, SEED, SimulationScorer
+from ..fitting.candidates import Candidate, FitOptions, Fitter, as_columns
 from ..fitting.measures import standard_acf, standard_fpt
 from ..gridding.screening import trusted
 from ..model.model import Model, estimate_of, notes_of
@@ -29,9 +29,9 @@ from ..stats.custom import Custom
 from ..stats.fpt import FPT, as_density
 from ..stats.paths import Paths
 from ..support import checks
-from .curve_tests import Contenders, Judge, Match, Observed
+from .curve_tests import CurveComparison, CurveTester, ObservedCurves, SimulatedCurves
 from .daily_facts import daily_facts
-from .settings import Settings
+from .settings import StudySettings
 from .verdict import Verdict, verdict
 
 BASELINE_PATHS = 256
@@ -64,7 +64,7 @@ class Findings:
         self,
         series: Any,
         model: Model,
-        settings: Settings,
+        settings: StudySettings,
         options: EngineOptions,
         *,
         is_own: bool,
@@ -84,7 +84,7 @@ class Findings:
         }
         self.stats: dict[str, Statistic] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **self.fpts}
         self.seen = as_seen(estimate_of(model), series)
-        self.judge = Judge(model.emission != "state", settings.level, self.n_steps == self.returns.size)
+        self.tester = CurveTester(model.emission != "state", settings.level, self.n_steps == self.returns.size)
 
     @property
     def has_factor(self) -> bool:
@@ -94,7 +94,7 @@ class Findings:
     @property
     def target(self) -> str:
         """The column of the data that the model is meant to match."""
-        return "observed_raw" if self.judge.against_raw else "observed"
+        return "observed_raw" if self.tester.against_raw else "observed"
 
     def _job(self, model: Model, n_steps: int, resample: bool | int = False) -> Job:
         return Job.checked(model, n_steps, self.settings.seed, "stationary", resample)
@@ -117,45 +117,45 @@ class Findings:
         return [self._small_ensemble(model, n_paths, self.n_steps, self.stats) for model in models]
 
     @_part
-    def _observed(self) -> dict[str, Observed]:
+    def _observed(self) -> dict[str, ObservedCurves]:
         discretized = self.model.state_values[self.model.discretize(self.series)] * self.seen.scales
         defaults = {"acf": standard_acf(self.returns.size), "fpt": standard_fpt(self.returns.size)}
         curves = {}
         for name, stat in self.stats.items():
             if self.is_own and name in defaults and label_of(stat) == label_of(defaults[name]):
                 known = self.model.observed[name]  # from fitting
-                curves[name] = Observed(known["observed"].to_numpy(), known["observed_raw"].to_numpy())
+                curves[name] = ObservedCurves(known["observed"].to_numpy(), known["observed_raw"].to_numpy())
             else:
-                curves[name] = Observed(stat(trusted(discretized)), stat(trusted(self.returns)))
+                curves[name] = ObservedCurves(stat(trusted(discretized)), stat(trusted(self.returns)))
         return curves
 
-    def _contenders(self, name: str) -> Contenders:
-        return Contenders(self.result[name], *(baseline[name] for baseline in self._baselines))
+    def _simulated(self, name: str) -> SimulatedCurves:
+        return SimulatedCurves(self.result[name], *(baseline[name] for baseline in self._baselines))
 
-    def _match(self, name: str) -> Match:
-        return self.judge.match(self._contenders(name), self._observed[name])
+    def _match(self, name: str) -> CurveComparison:
+        return self.tester.match(self._simulated(name), self._observed[name])
 
     @_part
-    def acf(self) -> Match:
+    def acf(self) -> CurveComparison:
         return self._match("acf")
 
     @_part
-    def acf_returns(self) -> Match:
+    def acf_returns(self) -> CurveComparison:
         return self._match("acf_returns")
 
     @_part
-    def fpt(self) -> list[Match]:
+    def fpt(self) -> list[CurveComparison]:
         return [self._match(name) for name in self.fpts]
 
     @_part
-    def fpt_density(self) -> list[Match]:
+    def fpt_density(self) -> list[CurveComparison]:
         """Empty where the ensemble was too large to keep its curves."""
         matches = []
         for name, fpt in self.fpts.items():
             if not self.result[name].summarised:
-                contenders = Contenders(*(_density(fpt, curves) for curves in self._contenders(name)))
-                observed = Observed(*(as_density(fpt.x, curve) for curve in self._observed[name]))
-                matches.append(self.judge.match(contenders, observed))
+                simulated = SimulatedCurves(*(_density(fpt, curves) for curves in self._simulated(name)))
+                observed = ObservedCurves(*(as_density(fpt.x, curve) for curve in self._observed[name]))
+                matches.append(self.tester.match(simulated, observed))
         return matches
 
     @_part
@@ -214,7 +214,7 @@ class Findings:
         return self.lam_sweep if searched is None else searched
 
     @property
-    def matches(self) -> list[Match]:
+    def matches(self) -> list[CurveComparison]:
         return [self.acf, *self.fpt, self.acf_returns]
 
     @property
@@ -242,16 +242,16 @@ class Findings:
         model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
         if choose(options, 1).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-        rules = Rules(
+        rules = FitOptions(
             model.emission != "state",
             model.state_edges,
             notes_of(model).index_rule,
             clock=model.clock is not None,
             long_memory=self.has_factor,
         )
-        contest = Contest(Fitter(self.series, rules), options)
+        scorer = SimulationScorer(Fitter(self.series, rules), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
-        return pd.DataFrame(as_columns(contest.compare(candidates, SEED, effort, n_steps=n_steps)))
+        return pd.DataFrame(as_columns(scorer.compare(candidates, SEED, effort, n_steps=n_steps)))
 
 
 def _mean_square(paths: Paths) -> np.ndarray:

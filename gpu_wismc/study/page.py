@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
-from ..report.figure_pool import Studio
+from ..report.figure_pool import FigurePool
 from ..report.outputs import write_csv, write_json
-from ..report.page import Ordered, notebook_card, order, write_page
+from ..report.page import PendingFigure, notebook_card, order, write_page
 from ..report.panels import Panel
 from ..report.provenance import Provenance
 from ..support.folders import STUDY, staged_folder
 from .panels import curve_panels, daily_panels, model_panels, sweep_panels
 
 if TYPE_CHECKING:
-    from .curve_tests import Match, Score
+    from .curve_tests import CurveComparison, CurveError
     from .findings import Findings
 
 
@@ -26,12 +26,12 @@ class Cell(NamedTuple):
     aside: str = ""
 
 
-class Scoreboard(NamedTuple):
+class ErrorTable(NamedTuple):
     columns: list[str]
     rows: list[tuple[str, list[Cell]]]
 
 
-def by_threshold(matches: list[Match]) -> pd.DataFrame:
+def by_threshold(matches: list[CurveComparison]) -> pd.DataFrame:
     return pd.concat([match.table.assign(rho=match.label.rho) for match in matches])
 
 
@@ -40,13 +40,13 @@ def all_panels(study: Findings) -> list[Panel]:
     return [*curve_panels(study), *daily_panels(study), *sweeps, *model_panels(study)]
 
 
-def order_figures(study: Findings, studio: Studio) -> dict[str, list[Ordered]]:
+def order_figures(study: Findings, pool: FigurePool) -> dict[str, list[PendingFigure]]:
     """Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
-    of_model = order(studio, model_panels(study))
-    by_lam = order(studio, sweep_panels(study.lam_sweep, None, study.model.lam))
-    of_curves = order(studio, curve_panels(study))
-    of_days = order(studio, daily_panels(study))
-    by_memory = order(studio, sweep_panels(None, study.memory_sweep, study.model.lam))
+    of_model = order(pool, model_panels(study))
+    by_lam = order(pool, sweep_panels(study.lam_sweep, None, study.model.lam))
+    of_curves = order(pool, curve_panels(study))
+    of_days = order(pool, daily_panels(study))
+    by_memory = order(pool, sweep_panels(None, study.memory_sweep, study.model.lam))
     return {
         "Model against data": of_curves,
         "Daily stylised facts": of_days,
@@ -55,15 +55,15 @@ def order_figures(study: Findings, studio: Studio) -> dict[str, list[Ordered]]:
     }
 
 
-def write_study(study: Findings, provenance: Provenance, folder: Path, studio: Studio) -> None:
-    figures = order_figures(study, studio)
+def write_study(study: Findings, provenance: Provenance, folder: Path, pool: FigurePool) -> None:
+    figures = order_figures(study, pool)
     study.complete()
     study.say("Writing the report")
     with staged_folder(folder, STUDY, provenance.origin.inputs) as stage:
         write_files(study, provenance, stage, figures)
 
 
-def write_files(study: Findings, provenance: Provenance, folder: Path, figures: dict[str, list[Ordered]]) -> None:
+def write_files(study: Findings, provenance: Provenance, folder: Path, figures: dict[str, list[PendingFigure]]) -> None:
     result = study.result
     study.model.save(folder / "model.npz")
     result.save(folder / "result.npz")
@@ -110,11 +110,11 @@ def _context(study: Findings, provenance: Provenance) -> dict[str, Any]:
         "synthetic": provenance.demo is not None,
         "notices": provenance.notices,
         "study": study,
-        "board": _scoreboard(study),
+        "board": _error_table(study),
     }
 
 
-def _scoreboard(study: Findings) -> Scoreboard:
+def _error_table(study: Findings) -> ErrorTable:
     """Only the model is shown tested: the baselines have fewer paths, so their p-values have another floor."""
     shows_raw = study.target == "observed"
     columns = ["WISMC", "Semi-Markov", "Markov", *["WISMC against raw data"] * shows_raw, "Test of WISMC"]
@@ -125,17 +125,17 @@ def _scoreboard(study: Findings) -> Scoreboard:
         cells += [Cell(match.text(scores.raw))] * shows_raw
         cells.append(Cell(p_text(scores.model), "rejected" * scores.model.is_rejected(study.settings.level)))
         rows.append((f"{match.name}: {match.measure}", cells))
-    return Scoreboard(columns, rows)
+    return ErrorTable(columns, rows)
 
 
-def _baseline(match: Match, score: Score) -> Cell:
+def _baseline(match: CurveComparison, score: CurveError) -> Cell:
     if not score.error or not match.scores.model.error:
         return Cell(match.text(score))
     ratio = score.error / match.scores.model.error
     return Cell(match.text(score), f"{ratio:.{int(ratio < 10)}f} \u00d7 WISMC's")
 
 
-def p_text(score: Score) -> str:
+def p_text(score: CurveError) -> str:
     if score.p_value is None:
         return "not made"
     return f"p \u2264 {score.p_value:.2g}" if score.p_value == score.p_floor else f"p = {score.p_value:.2g}"

@@ -14,12 +14,12 @@ from ..report import figures
 from ..report.panels import Panel
 
 if TYPE_CHECKING:
-    from .curve_tests import Match
+    from .curve_tests import CurveComparison
     from .findings import Findings
 
 
 def curve_panels(study: Findings) -> list[Panel]:
-    def compared(name: str, title: str, caption: str, match: Match) -> Panel:
+    def compared(name: str, title: str, caption: str, match: CurveComparison) -> Panel:
         draw = partial(
             figures.draw_comparison,
             table=match.table.to_records(),

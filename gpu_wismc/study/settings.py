@@ -12,7 +12,7 @@ from ..support import checks, limits
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class StudySettings:
     seed: int
     n_paths: int
     n_steps: int | None
@@ -38,7 +38,7 @@ class Settings:
         sweep: Any,
         resample: Any,
         fitting: dict[str, Any],
-    ) -> Settings:
+    ) -> StudySettings:
         rhos: list[Any] = list(rho) if isinstance(rho, Iterable) and not isinstance(rho, str) else [rho]
         if not rhos:
             raise InputError("rho is empty; give at least one price ratio, such as 1.005.")

@@ -17,9 +17,9 @@ from ..fitting.candidates import checked_returns
 from ..fitting.fit import fit
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
-from ..report.figure_pool import Studio
+from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
-from ..report.panels import Gallery
+from ..report.panels import LazyFigures
 from ..report.provenance import Provenance
 from ..results.result import Result
 from ..support.files import PathLike
@@ -27,7 +27,7 @@ from ..support.folders import STUDY, check_run_folder
 from ..support.origin import Origin
 from . import page
 from .findings import Findings
-from .settings import Settings
+from .settings import StudySettings
 from .verdict import Verdict
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ class Study:
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The report's figures by name, each drawn when it is first asked for."""
-        return Gallery(page.all_panels(self._findings))
+        return LazyFigures(page.all_panels(self._findings))
 
     def summary(self) -> str:
         """The verdict as text, below any warning that changes the result."""
@@ -121,8 +121,8 @@ class Study:
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc run`. They appear together, or not at all."""
         check_run_folder(folder, STUDY)
-        with Studio.instead(self._findings.options.threads) as studio:
-            page.write_study(self._findings, self._provenance, Path(folder), studio)
+        with FigurePool.instead(self._findings.options.threads) as pool:
+            page.write_study(self._findings, self._provenance, Path(folder), pool)
 
     def __repr__(self) -> str:
         return f"<Study of {self.name}: {self.verdict.grade}, {self.result.n_paths:,} paths, seed={self.result.seed}>"
@@ -169,7 +169,7 @@ def study(
     >>> study(returns, seed=1).save("out")  # doctest: +SKIP
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    settings = Settings.checked(
+    settings = StudySettings.checked(
         seed=settled_seed(seed, options),
         n_paths=n_paths,
         n_steps=n_steps,
@@ -193,7 +193,7 @@ def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
 
 def begin(
     returns: Any,
-    settings: Settings,
+    settings: StudySettings,
     options: EngineOptions,
     model: Model | None = None,
     say: Callable[[str], None] = lambda text: None,

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..fitting.measures import is_noise
-from .curve_tests import Match, Score
+from .curve_tests import CurveComparison, CurveError
 
 if TYPE_CHECKING:
     from .findings import Findings
@@ -55,14 +55,14 @@ def verdict(study: Findings) -> Verdict:
     return Verdict(overall, _headline(study, overall), [detail for detail in details if detail], rejected)
 
 
-def _size(match: Match, score: Score) -> str:
+def _size(match: CurveComparison, score: CurveError) -> str:
     close, rough = LIMITS[match.label.kind]
     if score.error is None or score.error > rough:
         return "poor"
     return "rough" if score.error > close else "close"
 
 
-def _grade(match: Match, score: Score, level: float) -> str:
+def _grade(match: CurveComparison, score: CurveError, level: float) -> str:
     return "consistent" if score.p_value is not None and not score.is_rejected(level) else _size(match, score)
 
 
@@ -80,7 +80,7 @@ def _headline(study: Findings, overall: str) -> str:
     return f"{lead.format(data=data)}: its ACF error is {_compared(study.acf)}; {gap} is {_compared(passage)}."
 
 
-def _compared(match: Match) -> str:
+def _compared(match: CurveComparison) -> str:
     """The model's error, beside that of the better baseline."""
     own, text = match.scores.model.error, match.text(match.scores.model)
     errors = [score.error for score in (match.scores.semi_markov, match.scores.markov) if score.error]

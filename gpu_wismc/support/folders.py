@@ -31,7 +31,7 @@ _STUDY = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Kind:
+class FolderKind:
     noun: str
     format: str | None
     """As its summary.json gives it."""
@@ -39,28 +39,28 @@ class Kind:
     """Matches the relative path of every file that such a run may write."""
 
 
-STUDY = Kind("study", "gpu-wismc summary", _STUDY)
-CALIBRATION = Kind("calibration", None, _SWEEPS)
-COMPARISON = Kind(
+STUDY = FolderKind("study", "gpu-wismc summary", _STUDY)
+CALIBRATION = FolderKind("calibration", None, _SWEEPS)
+COMPARISON = FolderKind(
     "comparison",
     "gpu-wismc comparison",
     rf"{_PAGE}|claims\.(csv|tex)|studies/[^/]+/({_STUDY})|"
     rf"figures/(acf|fpt_[0-9.e+-]+|error_vs_(lambda|memory)|return_states|index_bins|clock){_PICTURE}",
 )
-FORECAST = Kind(
+FORECAST = FolderKind(
     "forecast",
     "gpu-wismc forecast",
     rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown)\.csv|"
     rf"figures/(fan|loss_distribution|drawdown|volatility|clock){_PICTURE}",
 )
-BACKTEST = Kind(
+BACKTEST = FolderKind(
     "backtest",
     "gpu-wismc backtest",
     rf"{_PAGE}|model\.npz|(windows|scores|rivals)\.csv|figures/(losses|ranks|ranks_by_time|breaches_[0-9.]+){_PICTURE}",
 )
 
 
-def check_run_folder(folder: PathLike, kind: Kind, inputs: Iterable[PathLike] = ()) -> None:
+def check_run_folder(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any long work, a folder that holds another kind of run or an input that would be replaced."""
     check_folder(folder)
     held = _held_kind(Path(folder))
@@ -80,7 +80,7 @@ def _replaces_input(file: Path) -> InputError:
     return InputError(f"{file} is the input, and an output would replace it; choose another output folder.")
 
 
-def _held_kind(folder: Path) -> Kind | None:
+def _held_kind(folder: Path) -> FolderKind | None:
     try:
         stated = json.loads((folder / "summary.json").read_bytes())["format"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -88,14 +88,14 @@ def _held_kind(folder: Path) -> Kind | None:
     return next((kind for kind in (STUDY, COMPARISON, FORECAST, BACKTEST) if kind.format == stated), None)
 
 
-def _owned(folder: Path, kind: Kind) -> list[Path]:
+def _owned(folder: Path, kind: FolderKind) -> list[Path]:
     found = (file for place in PLACES for file in folder.glob(place))
     return [file for file in found if re.fullmatch(kind.files, file.relative_to(folder).as_posix()) and file.is_file()]
 
 
 @contextlib.contextmanager
 def staged_folder(
-    folder: PathLike, kind: Kind, inputs: Sequence[Input] = (), kept: Sequence[Path] = ()
+    folder: PathLike, kind: FolderKind, inputs: Sequence[Input] = (), kept: Sequence[Path] = ()
 ) -> Iterator[Path]:
     """A scratch folder whose files replace an earlier run's only once all of them are written.
 

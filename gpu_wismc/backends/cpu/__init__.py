@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...support.machine import usable_cores
-from ..base import Address, Appetite, Backend, Centring, Lanes, Tables, guide_table
+from ..base import AcfConstants, Address, Backend, BackendLimits, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
 from . import extremes, factor, lags, lockstep, passages, products, serial
@@ -39,8 +39,8 @@ class NumbaBackend(Backend):
             raise ImportError("NUMBA_DISABLE_JIT is set")
         self.vector_bytes = vector_bytes or host_target().vector_bytes
 
-    def appetite(self) -> Appetite:
-        return Appetite(
+    def work_limits(self) -> BackendLimits:
+        return BackendLimits(
             min_paths=lockstep.GROUP,
             max_paths=31 * lockstep.GROUP,
             tile_codes=1 << 21,
@@ -136,10 +136,10 @@ class NumbaBackend(Backend):
             extremes.track_level(self.vector_bytes)(tile, moves, running)
 
     def finish_acf(
-        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, centring: Centring, curves: np.ndarray
+        self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, constants: AcfConstants, curves: np.ndarray
     ) -> None:
-        finish = finishing.finish_acf(self.vector_bytes, has_pairs=centring.pair_products.size > 0)
-        finish(sums, head, tail, *centring, curves)
+        finish = finishing.finish_acf(self.vector_bytes, has_pairs=constants.pair_products.size > 0)
+        finish(sums, head, tail, *constants, curves)
 
     finish_ratios = staticmethod(NumpyBackend().finish_ratios)  # one division, which NumPy does as fast
 

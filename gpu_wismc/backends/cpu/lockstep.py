@@ -12,7 +12,7 @@ from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
 from .random import AcrossPaths
 from .staging import (
     Array,
-    Table,
+    RegisterTable,
     Value,
     Variable,
     bits,
@@ -36,7 +36,7 @@ UNCHANGED = int(np.array([1, 0], np.float32).view(np.int64)[0])
 """The KEEP and ADD of a step that follows no night, as one word."""
 
 
-class Kernel(NamedTuple):
+class ModelArguments(NamedTuple):
     """The arguments that describe the model. `Tables` explains most."""
 
     guide: Array
@@ -71,7 +71,7 @@ def return_slot(words: Value) -> Value:
     return maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
 
 
-class Tick:
+class ClockRow:
     """One step's row of the clock."""
 
     def __init__(self, ticks: Array, row: Value) -> None:
@@ -121,7 +121,9 @@ def _decay(total: Value, factor: Value) -> Value:
     return ((whole >> 31 & LOW) * factor + ((whole & 0x7FFFFFFF) * factor >> 31)).view(np.int64)
 
 
-def _close_sojourn(model: Kernel, window: Array, n_rows: Value, stride: Value, oldest: Array, step: Value) -> Value:
+def _close_sojourn(
+    model: ModelArguments, window: Array, n_rows: Value, stride: Value, oldest: Array, step: Value
+) -> Value:
     """The windowed index of a path that jumps at `step`. Its oldest sojourn is then forgotten."""
     place = oldest[0].to(np.int64)
     time, total = window + (2 * place + 1) * stride, window[0]
@@ -142,9 +144,9 @@ def _close_sojourn(model: Kernel, window: Array, n_rows: Value, stride: Value, o
 class _Binner:
     """Counts the edges at or below an index: a few one by one, and more by halving."""
 
-    def __init__(self, model: Kernel, depth: int) -> None:
+    def __init__(self, model: ModelArguments, depth: int) -> None:
         self.few = [splat(model.edges[n], lanes_of(np.float32)) for n in range(0 if depth else FEW_EDGES)]
-        self.tree = [Table(model.edge_tree + 32 * level, 1 << level) for level in range(depth)]
+        self.tree = [RegisterTable(model.edge_tree + 32 * level, 1 << level) for level in range(depth)]
 
     def add_bin(self, cell: Value, index: Value) -> Value:
         for edge in self.few:
@@ -161,8 +163,8 @@ def advance_lockstep(
     drawn: Array | None, ticks: Array | None, *arguments: Any, most_states: int, depth: int,
 ) -> None:  # fmt: skip
     """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
-    model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.int32)
-    binner, squares = _Binner(model, depth), Table(model.squares, most_states)
+    model, (n_steps, n_paths), lanes = ModelArguments(*arguments), states.shape, lanes_of(np.int32)
+    binner, squares = _Binner(model, depth), RegisterTable(model.squares, most_states)
     step_decay = model.decays[1]
     # A state alternates between two rows: updating it in place compiles to a masked store, which is slow on AMD.
     both_states, pendings, indices = local(2 * GROUP, np.int32), local(GROUP, np.int32), local(GROUP, np.float32)
@@ -184,7 +186,7 @@ def advance_lockstep(
                     generator.fill(out, GROUP, width, step + row)
             words, out_at = jump_words + (row & 3) * GROUP, row * n_paths + first
             old_states, new_states = both_states + (row & 1) * GROUP, both_states + (~row & 1) * GROUP
-            tick = Tick(ticks, row) if ticks else None
+            tick = ClockRow(ticks, row) if ticks else None
 
             if tick and not window:
                 with when(tick.reopens, likely=False):

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.emission import N_SLOTS
 from ..base import INDEX, ONE_STEP, PENDING, STATE
 from ..philox import JUMP_STREAM, RETURN_STREAM
-from .lockstep import Kernel, Tick, return_slot
+from .lockstep import ClockRow, ModelArguments, return_slot
 from .random import along_time
 from .staging import Array, Value, Variable, bits, kernel, lanes_of, local, loop, minimum, popcount, when, where
 
@@ -20,7 +20,7 @@ def advance_serial(
     ticks: Array | None, *arguments: Any, most_edges: int,
 ) -> None:  # fmt: skip
     """As `advance_lockstep`, for an index that is not windowed. Each step waits for the last, so latency is all."""
-    model, (n_steps, n_paths), lanes = Kernel(*arguments), states.shape, lanes_of(np.uint32)
+    model, (n_steps, n_paths), lanes = ModelArguments(*arguments), states.shape, lanes_of(np.uint32)
     edges, piece = model.edges.load(0, most_edges), 4 * lanes
     jump_words, return_words = local(piece, np.uint32), local(piece, np.uint32)
     state_stride = model.n_bins << model.guide_bits
@@ -36,7 +36,7 @@ def advance_serial(
                 word_at, out_at = (row & 3) * lanes + (row >> 2), (start + row) * n_paths + path
                 word, jumps = jump_words[word_at], pending.value < ONE_STEP
                 state.value = where(jumps, pending.value, state.value)
-                if tick := Tick(ticks, start + row) if ticks else None:
+                if tick := ClockRow(ticks, start + row) if ticks else None:
                     with when(tick.reopens, likely=False):
                         index.value = tick.reopened(index.value)
                 index_bin = popcount(bits(edges <= index.value))

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...errors import BackendError, brief
-from ..base import Address, Appetite, Array, Backend, Centring, Lanes, Outlet, Tables
+from ..base import AcfConstants, Address, Array, Backend, BackendLimits, HostCopier, Lanes, Tables
 from . import curves as finishing
 from . import install, lags, passages
+from .copier import PinnedCopier
 from .launcher import Launcher, code_flag
-from .outlet import PinnedOutlet
 from .tables import DeviceTables, upload_several, upload_tables
 
 
@@ -37,10 +37,10 @@ class CudaBackend(Backend):
         except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
             raise BackendError(f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba.") from error
 
-    def appetite(self) -> Appetite:
+    def work_limits(self) -> BackendLimits:
         free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
         resident = self.device.attributes["MultiProcessorCount"] * 1024
-        return Appetite(
+        return BackendLimits(
             min_paths=resident,
             max_paths=1 << 20,
             tile_codes=max(1 << 16, min(1 << 28, free // 32)),
@@ -85,8 +85,8 @@ class CudaBackend(Backend):
     def download(self, array: Array) -> np.ndarray:
         return array.get()
 
-    def outlet(self) -> Outlet:
-        return PinnedOutlet(self.cupy)
+    def copier(self) -> HostCopier:
+        return PinnedCopier(self.cupy)
 
     def pace(self) -> None:
         """Keep one tile queued behind the one that is running, and no more."""
@@ -174,8 +174,8 @@ class CudaBackend(Backend):
                 moves=moves, slots=slots[rows], running=running, marks=marks,
             )  # fmt: skip
 
-    def finish_acf(self, sums: Array, head: Array, tail: Array, centring: Centring, curves: Array) -> None:
-        finishing.finish_acf(self.launch, sums, head, tail, centring, curves)
+    def finish_acf(self, sums: Array, head: Array, tail: Array, constants: AcfConstants, curves: Array) -> None:
+        finishing.finish_acf(self.launch, sums, head, tail, constants, curves)
 
     def finish_ratios(self, counts: Array, divisor: float, spans: Array, curves: Array) -> None:
         finishing.finish_ratios(self.launch, counts, divisor, spans, curves)

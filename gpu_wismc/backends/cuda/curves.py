@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base import N_BINS, Array, Centring
-from .launcher import Grid, Launcher, code_flag, pieces
+from ..base import N_BINS, AcfConstants, Array
+from .launcher import Launcher, LaunchGrid, code_flag, pieces
 
 VALUES_PER_THREAD = 128
 """Enough to outweigh clearing and adding up a block's histogram."""
 
 
-def finish_acf(launch: Launcher, sums: Array, head: Array, tail: Array, centring: Centring, curves: Array) -> None:
+def finish_acf(launch: Launcher, sums: Array, head: Array, tail: Array, constants: AcfConstants, curves: Array) -> None:
     max_lag, n_paths = curves.shape
     launch(
-        "finish_acf", n_paths, code_flag(head), sums=sums, n_rows=sums.shape[1], n_pairs=centring.pair_products.size,
-        head=head, tail=tail, **centring._asdict(), max_lag=max_lag, n_paths=n_paths, curves=curves,
+        "finish_acf", n_paths, code_flag(head), sums=sums, n_rows=sums.shape[1], n_pairs=constants.pair_products.size,
+        head=head, tail=tail, **constants._asdict(), max_lag=max_lag, n_paths=n_paths, curves=curves,
     )  # fmt: skip
 
 
@@ -50,9 +50,9 @@ def bin_curves(
     )  # fmt: skip
 
 
-def _by_point(launch: Launcher, curves: Array) -> tuple[Grid, int]:
+def _by_point(launch: Launcher, curves: Array) -> tuple[LaunchGrid, int]:
     """A block for each point and part of the paths, and the number of parts."""
     n_points, n_paths = curves.shape
     block_threads = launch.whole_warps(n_paths)
     n_parts = pieces(n_paths, block_threads * VALUES_PER_THREAD)
-    return Grid(n_points * n_parts, block_threads), n_parts
+    return LaunchGrid(n_points * n_parts, block_threads), n_parts

@@ -24,7 +24,7 @@ LAUNCH_WORK = 1 << 32
 """Roughly the inner-loop iterations of one launch, over all threads."""
 
 
-class Grid(NamedTuple):
+class LaunchGrid(NamedTuple):
     n_blocks: int
     block_threads: int
 
@@ -43,15 +43,15 @@ class Launcher:
         """The smallest block of at least `n_threads`, or else the largest."""
         return min(self.block_threads, round_up(n_threads, WARP))
 
-    def spread(self, n_threads: int) -> Grid:
+    def spread(self, n_threads: int) -> LaunchGrid:
         """Blocks that are small enough for a small launch to reach every multiprocessor."""
         block_threads = self.whole_warps(max(1, pieces(n_threads, self.n_multiprocessors)))
-        return Grid(pieces(n_threads, block_threads), block_threads)
+        return LaunchGrid(pieces(n_threads, block_threads), block_threads)
 
     def __call__(
         self,
         kernel: str,
-        threads: int | Grid,
+        threads: int | LaunchGrid,
         /,
         flags: Mapping[str, int] | None = None,
         shared_bytes: int = 0,
@@ -59,7 +59,7 @@ class Launcher:
     ) -> None:
         """Run `kernel` on a grid, or on at least so many threads. An array that a variant does not use may be None."""
         flags = flags or {}
-        n_blocks, block_threads = threads if isinstance(threads, Grid) else self.spread(threads)
+        n_blocks, block_threads = threads if isinstance(threads, LaunchGrid) else self.spread(threads)
         if not 1 <= n_blocks * block_threads <= MAX_THREADS or not 0 <= shared_bytes <= SHARED_BYTES:
             raise ValueError(f"{kernel} cannot run on {n_blocks} blocks with {shared_bytes} bytes of shared memory")
         declared = sources.parameters(kernel, bool(flags.get("DRAWN")))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base import Array
-from .launcher import WARP, Grid, Launcher, code_flag, pieces, round_up
+from .launcher import WARP, Launcher, LaunchGrid, code_flag, pieces, round_up
 
 CHUNK, MAX_DEPTH = 16, 8
 """As in the kernels."""
@@ -46,7 +46,7 @@ def _count_near(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_h
     batch = max(1, launch.max_work // (8 * CHUNK * n_threads))
     for first in range(0, n_pieces, batch):
         launch(
-            "count_passages", Grid(min(batch, n_pieces - first), n_threads), code_flag(arguments["paths"]),
+            "count_passages", LaunchGrid(min(batch, n_pieces - first), n_threads), code_flag(arguments["paths"]),
             shared_bytes, **arguments, n_paths=n_paths, n_starts=n_starts, longest=longest, n_horizons=n_horizons,
             piece_starts=searching * CHUNK, depth=depth, first_piece=first,
         )  # fmt: skip
@@ -59,7 +59,7 @@ def _count_far(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_ho
     trees = launch.cupy.empty((batch, 2 * n_leaves), np.int64)
     for first in range(0, n_pieces, batch):
         launch(
-            "count_far_passages", Grid(min(batch, n_pieces - first), launch.block_threads),
+            "count_far_passages", LaunchGrid(min(batch, n_pieces - first), launch.block_threads),
             code_flag(arguments["paths"]), 8 * launch.block_threads + 4 * n_horizons, **arguments, n_paths=n_paths,
             n_starts=n_starts, longest=longest, n_horizons=n_horizons, n_leaves=n_leaves, first_piece=first,
             trees=trees,

@@ -27,7 +27,7 @@ def connect(address: str) -> Any:
         ) from None
 
 
-def doorway(release: str) -> Callable[..., Any]:
+def remote_caller(release: str) -> Callable[..., Any]:
     """A function that calls one of `worker.py` by name, on a worker of this release alone.
 
     Being local, it is pickled whole, and it names nothing of this package. So the scheduler can unpack it without

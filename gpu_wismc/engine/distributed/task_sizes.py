@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 
-class Tasks(NamedTuple):
+class TaskShape(NamedTuple):
     """The tasks that suit a back end."""
 
     speed: float
@@ -18,14 +18,18 @@ class Tasks(NamedTuple):
     """A few seconds of work, which is the most that a lost worker costs."""
 
 
-TASKS = {"cuda": Tasks(100, 256, 1 << 36), "numba": Tasks(1, 64, 1 << 29), "numpy": Tasks(1 / 32, 256, 1 << 25)}
+TASKS = {
+    "cuda": TaskShape(100, 256, 1 << 36),
+    "numba": TaskShape(1, 64, 1 << 29),
+    "numpy": TaskShape(1 / 32, 256, 1 << 25),
+}
 MOST_CURVES = 1 << 18
 BUSY_GPU_PATHS = 1 << 15
 ROUNDS = 4
 """Tasks for each slot over what is left, so that the faster workers can take more."""
 
 
-class Member(NamedTuple):
+class WorkerSlots(NamedTuple):
     """A worker of the cluster."""
 
     backend: str
@@ -43,10 +47,10 @@ def largest_task(backend: str, n_steps: int, summarise: bool) -> int:
     return max(1, n_paths // unit) * unit
 
 
-def task_size(member: Member, crew: Iterable[Member], n_paths: int, n_left: int, largest: int) -> int:
-    """The next task of one of the crew, in a job of `n_paths` of which `n_left` are not yet given out."""
+def task_size(member: WorkerSlots, eligible: Iterable[WorkerSlots], n_paths: int, n_left: int, largest: int) -> int:
+    """The next task of one of the eligible workers, in a job of `n_paths` of which `n_left` are not yet given out."""
     speed, unit, _ = TASKS[member.backend]
-    share = speed / sum(TASKS[other.backend].speed * other.slots for other in crew)
+    share = speed / sum(TASKS[other.backend].speed * other.slots for other in eligible)
     if member.backend != "cuda":  # tasks shrink towards the end, so that the workers finish together
         return max(1, min(largest, int(n_left * share / ROUNDS)) // unit) * unit
     # A GPU takes hardly longer over thousands of paths than over a few, so its share is cut only if it is large.

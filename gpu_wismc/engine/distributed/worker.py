@@ -13,13 +13,13 @@ from ...errors import BackendError, brief
 from ..choice import EngineOptions, choose
 from ..job import Job
 from ..local import Local, run_plan
-from ..origins import Figures, run_slab
+from ..origins import OriginRisk, run_origins
 from ..parts import Part, joined
 from .task_sizes import largest_task
 
 
 @dataclasses.dataclass(frozen=True)
-class Demand:
+class BackendRequest:
     """What a worker chooses its back end by."""
 
     options: EngineOptions
@@ -31,50 +31,50 @@ class Demand:
 @dataclasses.dataclass(frozen=True)
 class Assignment:
     job: Job
-    demand: Demand
+    request: BackendRequest
     summarise: bool
 
 
-class Introduction(NamedTuple):
+class WorkerBackend(NamedTuple):
     backend: str
     note: str
 
 
-class Report(NamedTuple):
+class TaskResult(NamedTuple):
     worker: str
-    introduction: Introduction
+    found: WorkerBackend
     part: Part
     """The first paths of the task. It may be fewer than all, or none."""
 
 
-def introduce(packed_demand: bytes) -> Introduction:
-    demand = pickle.loads(packed_demand)
-    backend, note = choose(demand.options, demand.n_paths, demand.prefers_gpu)
-    return Introduction(backend.name, note)
+def report_backend(packed_request: bytes) -> WorkerBackend:
+    request = pickle.loads(packed_request)
+    backend, note = choose(request.options, request.n_paths, request.prefers_gpu)
+    return WorkerBackend(backend.name, note)
 
 
 def probe(packed_assignment: bytes) -> dict[str, np.ndarray]:
     assignment: Assignment = _unpacked(packed_assignment)
-    return Local(assignment.demand.options).probe(assignment.job)
+    return Local(assignment.request.options).probe(assignment.job)
 
 
-def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) -> Report:
+def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) -> TaskResult:
     """Dask may move a task that was sized for a GPU to a CPU. It then does what it can, and leaves the rest."""
     from distributed import get_worker
 
     assignment: Assignment = _unpacked(packed_assignment)
-    local = Local(assignment.demand.options)
-    plan = local.plan(assignment.job, assignment.demand.n_paths, assignment.summarise)
+    local = Local(assignment.request.options)
+    plan = local.plan(assignment.job, assignment.request.n_paths, assignment.summarise)
     name = plan.backend.name
     size = 0 if gpu_only and name != "cuda" else largest_task(name, assignment.job.n_steps, assignment.summarise)
     paths = range(start, stop)[:size]
     parts = run_plan(plan.for_paths(len(paths)), [paths]) if paths else ()
-    return Report(get_worker().address, Introduction(name, local.note), joined(paths, parts, assignment.summarise))
+    return TaskResult(get_worker().address, WorkerBackend(name, local.note), joined(paths, parts, assignment.summarise))
 
 
-def forecast_slab(packed_setup: bytes, packed_slab: bytes) -> Figures:
-    setup, demand = _unpacked(packed_setup)
-    return run_slab(setup, pickle.loads(packed_slab), choose(demand.options, demand.n_paths).backend)
+def forecast_origins(packed_setup: bytes, packed_batch: bytes) -> OriginRisk:
+    setup, request = _unpacked(packed_setup)
+    return run_origins(setup, pickle.loads(packed_batch), choose(request.options, request.n_paths).backend)
 
 
 @functools.lru_cache(maxsize=1)

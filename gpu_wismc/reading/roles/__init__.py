@@ -10,7 +10,7 @@ from .blocks import choose_block
 from .history import History
 from .labels import label_columns, symbol_column
 from .price import find_price
-from .survey import Column, Survey
+from .survey import Column, ColumnSummary
 from .time import TimeColumns, find_time
 
 
@@ -25,7 +25,7 @@ class Roles:
 
 
 def assign_roles(table: Table, options: Options) -> Roles:
-    survey = Survey(table, options)
+    survey = ColumnSummary(table, options)
     block = choose_block(survey)
     time = find_time(survey, block)
     free = [column for column in block if column not in time.columns]

@@ -10,13 +10,13 @@ from ...errors import InputError
 from .. import names
 from ..options import option
 from .labels import choose_symbol
-from .survey import Column, Survey, named
+from .survey import Column, ColumnSummary, named
 from .time import could_lead, given_time
 
 Block = list[Column]
 
 
-def choose_block(survey: Survey) -> Block:
+def choose_block(survey: ColumnSummary) -> Block:
     """The columns that belong with the price."""
     options, blocks = survey.options, _blocks(survey)
     if len(blocks) == 1:
@@ -48,7 +48,7 @@ def choose_block(survey: Survey) -> Block:
     )
 
 
-def _blocks(survey: Survey) -> list[Block]:
+def _blocks(survey: ColumnSummary) -> list[Block]:
     columns = survey.columns
     dated = [column for column in columns if could_lead(survey, column)]
     if len(dated) < 2:
@@ -76,12 +76,12 @@ def _blocks(survey: Survey) -> list[Block]:
     return [columns[start:stop] for start, stop in itertools.pairwise([*starts, len(columns)])]
 
 
-def _is_gap(survey: Survey, column: Column) -> bool:
+def _is_gap(survey: ColumnSummary, column: Column) -> bool:
     header = survey.table.names[column.number]
     return not column.distinct and (not header or header.startswith("Unnamed: "))
 
 
-def _starts_block(survey: Survey, leader: Column, head: Column, own: Block) -> bool:
+def _starts_block(survey: ColumnSummary, leader: Column, head: Column, own: Block) -> bool:
     """Whether a second column of dates leads a series, or is a fact about the first: its close, or an expiry."""
     if head.name and head.name == leader.name:
         return True
@@ -101,7 +101,7 @@ def _starts_block(survey: Survey, leader: Column, head: Column, own: Block) -> b
     return not is_bars_end or (own[0].moves_like_price and len(own) == head.number - leader.number - 1)
 
 
-def _title(survey: Survey, block: Block) -> str:
+def _title(survey: ColumnSummary, block: Block) -> str:
     """The instrument's name: in the columns' names, in a column of its own, or above the block."""
     symbols = [column.symbol for column in block]
     labels = [column.distinct[0] for column in block if column.kind == "text" and len(column.distinct) == 1]

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from .labels import label_columns
-from .survey import Column, Survey
+from .survey import Column, ColumnSummary
 from .time import TimeColumns
 
 FEWEST_MOVES = 5
@@ -21,7 +21,7 @@ def successive_rows(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class History:
-    def __init__(self, survey: Survey, time: TimeColumns, symbol: Column | None, others: list[Column]) -> None:
+    def __init__(self, survey: ColumnSummary, time: TimeColumns, symbol: Column | None, others: list[Column]) -> None:
         self.survey, self.time = survey, time
         stamps = list(zip(*(column.cells for column in time.columns), strict=True))
         candidates = label_columns(others, symbol) if len(set(stamps)) < 0.8 * len(stamps) else []

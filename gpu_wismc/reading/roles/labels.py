@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ...errors import InputError, SeveralSymbols
 from .. import names
 from ..options import Options, listed, option, shown
-from .survey import Column, Survey, named
+from .survey import Column, ColumnSummary, named
 from .time import TimeColumns
 
 
@@ -15,7 +15,7 @@ class NoSuchSymbol(InputError):
     """Another file of the same download may still hold it."""
 
 
-def symbol_column(survey: Survey, columns: list[Column], time: TimeColumns) -> Column | None:
+def symbol_column(survey: ColumnSummary, columns: list[Column], time: TimeColumns) -> Column | None:
     if survey.options.symbol_column is not None:
         return survey.given(survey.options.symbol_column, "symbol")
     known = named(names.SYMBOL if time.date else (*names.SYMBOL, *names.FIRM), columns)

@@ -8,13 +8,13 @@ from ..options import option
 from . import bars
 from .history import History
 from .labels import choose_symbol
-from .survey import Column, Survey, named
+from .survey import Column, ColumnSummary, named
 
 MOST_COMPARED = 12
 """Beyond so many columns without known names, comparing each with each would settle nothing."""
 
 
-def find_price(survey: Survey, columns: list[Column], history: History) -> list[Column]:
+def find_price(survey: ColumnSummary, columns: list[Column], history: History) -> list[Column]:
     """One column, or a bid and an ask."""
     options = survey.options
     if options.price_column is not None:
@@ -40,7 +40,7 @@ def find_price(survey: Survey, columns: list[Column], history: History) -> list[
     return found
 
 
-def _of_symbol(survey: Survey, columns: list[Column]) -> list[Column]:
+def _of_symbol(survey: ColumnSummary, columns: list[Column]) -> list[Column]:
     """In a table with columns for each instrument, those of the chosen one."""
     options = survey.options
     symbols = list(dict.fromkeys(column.symbol for column in named((*names.PRICES, *names.RETURN), columns)))
@@ -54,7 +54,7 @@ def _of_symbol(survey: Survey, columns: list[Column]) -> list[Column]:
     return [column for column in columns if column.symbol == chosen]
 
 
-def _by_name(survey: Survey, columns: list[Column]) -> list[Column]:
+def _by_name(survey: ColumnSummary, columns: list[Column]) -> list[Column]:
     for choices in (names.ADJUSTED, names.CLOSE, names.TRADE, names.MID):
         if found := named(choices, columns):
             twins = [column for column in found if column.name == found[0].name]
@@ -83,7 +83,7 @@ def _confirmed(price: Column, numeric: list[Column], history: History) -> Column
     return price
 
 
-def _unnamed(survey: Survey, numeric: list[Column], history: History) -> list[Column]:
+def _unnamed(survey: ColumnSummary, numeric: list[Column], history: History) -> list[Column]:
     unknown = [column for column in numeric if column.name not in (*names.NOT_PRICE, *names.TIME, *names.SYMBOL)]
     unknown = [column for column in unknown if column.cells[:4] not in (list("0123"), list("1234"))]  # row numbers
     if chosen := [column for column in unknown if column.label == survey.options.symbol]:

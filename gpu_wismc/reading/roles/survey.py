@@ -83,7 +83,7 @@ def named(choices: Sequence[str], among: Iterable[Column]) -> list[Column]:
     return sorted((column for column in among if column.name in choices), key=lambda column: choices.index(column.name))
 
 
-class Survey:
+class ColumnSummary:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options, self.has_header = table, options, any(table.names)
         self.columns = []

@@ -14,7 +14,7 @@ from .. import cells, names
 from ..options import option
 from ..values import daytimes, serials
 from ..values.dates import are_months, share_valid
-from .survey import Column, Survey, named
+from .survey import Column, ColumnSummary, named
 
 LEADING = 6
 """An epoch without a name is sought in so many columns."""
@@ -32,7 +32,7 @@ class TimeColumns:
         return self.date + self.clock
 
 
-def find_time(survey: Survey, block: list[Column]) -> TimeColumns:
+def find_time(survey: ColumnSummary, block: list[Column]) -> TimeColumns:
     if survey.options.times is False:
         return TimeColumns([], [])
     if survey.options.time_column is not None:
@@ -54,7 +54,7 @@ def find_time(survey: Survey, block: list[Column]) -> TimeColumns:
     )
 
 
-def given_time(survey: Survey) -> TimeColumns:
+def given_time(survey: ColumnSummary) -> TimeColumns:
     choice = survey.options.time_column
     parts = [choice] if isinstance(choice, int) or choice in survey.table.names else choice
     parts = parts.split(",") if isinstance(parts, str) else list(parts)
@@ -63,7 +63,7 @@ def given_time(survey: Survey) -> TimeColumns:
     return TimeColumns([survey.given(parts[0], "time")], [survey.given(part, "time") for part in parts[1:]])
 
 
-def could_lead(survey: Survey, column: Column) -> bool:
+def could_lead(survey: ColumnSummary, column: Column) -> bool:
     """Whether it could be the dates of a block."""
     return _is_dated(column) or _is_epoch(column) or (not survey.has_header and _is_serial(survey, column))
 
@@ -83,7 +83,7 @@ def _is_epoch(column: Column) -> bool:
     return bool(is_steady or numbers.size < 5) and (are_digits or serials.could_be_epochs(numbers))
 
 
-def _dated(survey: Survey, block: list[Column]) -> list[Column]:
+def _dated(survey: ColumnSummary, block: list[Column]) -> list[Column]:
     """The columns of the first kind of which there are any."""
     known, has_format = named(names.TIME, block), survey.options.time_format is not None
     leading = [column for column in block if column.kind not in ("text", "missing")][:1]
@@ -99,7 +99,7 @@ def _dated(survey: Survey, block: list[Column]) -> list[Column]:
     )
 
 
-def _day_beside(survey: Survey, block: list[Column], time: Column) -> Column | None:
+def _day_beside(survey: ColumnSummary, block: list[Column], time: Column) -> Column | None:
     """If what was found is only a clock, the day numbers that go with it, whatever they are called."""
     if time.name in names.DAY or not (time.kind == "clock" or _is_small_number(time)):
         return None
@@ -131,7 +131,7 @@ def _counts_rows(numbers: np.ndarray) -> bool:
     return bool(steps.size) and bool(np.mean(steps == 1) > 0.9) and not are_months(numbers)
 
 
-def _is_serial(survey: Survey, column: Column) -> bool:
+def _is_serial(survey: ColumnSummary, column: Column) -> bool:
     """Smaller numbers without a known name: they must be in order, and make sense as times."""
     if names.is_known(column.name) or not _is_at_least(column, 3000) or not _is_in_order(column.numbers):
         return False
@@ -167,14 +167,14 @@ def _has_clock(column: Column) -> bool:
     return not all(re.search(r"[T ]00:00(:00(\.0+)?)?$", cell) for cell in stamps)
 
 
-def _clock(survey: Survey, block: list[Column], date: Column) -> list[Column]:
+def _clock(survey: ColumnSummary, block: list[Column], date: Column) -> list[Column]:
     if len(parts := _in_parts(names.CLOCK_PARTS, block)) > 1:
         return parts
     clocks = [column for column in block if column is not date and _is_clock(survey, column, date)]
     return (named(names.CLOCK, clocks) or clocks)[:1]
 
 
-def _is_clock(survey: Survey, column: Column, date: Column) -> bool:
+def _is_clock(survey: ColumnSummary, column: Column, date: Column) -> bool:
     follows, date_repeats = column.number == date.number + 1, len(date.distinct) < len(date.cells) / 2
     if column.kind == "clock" or column.mostly("1899-12-3|1900-01-01"):
         # Daily bars may give the time of their high.

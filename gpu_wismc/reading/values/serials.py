@@ -27,7 +27,7 @@ FEWEST_TO_WEIGH, FEWEST_DAYS = 5, 12
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class SerialGuess:
     """One convention, and what the dates that it gives say of it."""
 
     name: str
@@ -88,14 +88,14 @@ def could_be_epochs(values: np.ndarray) -> bool:
     return bool(_readings(np.unique(values), counts_days=True))
 
 
-def _readings(distinct: np.ndarray, counts_days: bool) -> list[Reading]:
+def _readings(distinct: np.ndarray, counts_days: bool) -> list[SerialGuess]:
     found = [_weighed(name, count, distinct) for name, count in COUNTS.items()]
     if not counts_days and (unit := daytimes.unit_alone(distinct)):
-        found.append(Reading(unit, float(daytimes.nanos_of_day(distinct[:1], unit)[0])))
+        found.append(SerialGuess(unit, float(daytimes.nanos_of_day(distinct[:1], unit)[0])))
     return [reading for reading in found if reading]
 
 
-def _weighed(name: str, count: Count, distinct: np.ndarray) -> Reading | None:
+def _weighed(name: str, count: Count, distinct: np.ndarray) -> SerialGuess | None:
     """None if the numbers cannot be such counts at all."""
     nanos = np.sort((distinct - count.in_1970) * _units(distinct, count))
     inside = nanos[(nanos > -270 * YEAR) & (nanos < 160 * YEAR)]
@@ -112,9 +112,9 @@ def _weighed(name: str, count: Count, distinct: np.ndarray) -> Reading | None:
     on_weekends = SATURDAY in closed and (min(closed) >= FRIDAY or len(closed) > 3)
     if count.unit < DAY:  # zones shift these, so their weekdays may speak for them but not against
         is_odd = middle < (count.since - 1970) * YEAR and abs(step / DAY - round(step / DAY)) > 0.05
-        return Reading(name, first, last > latest_plausible(), bool(is_odd and inside.size > 2), on_weekends)
+        return SerialGuess(name, first, last > latest_plausible(), bool(is_odd and inside.size > 2), on_weekends)
     is_odd = (bool(closed) and not on_weekends) or (not is_intraday and _is_irregular(distinct, step))
-    return Reading(name, first, last > latest_plausible(), is_odd, on_weekends or _on_whole_minutes(distinct))
+    return SerialGuess(name, first, last > latest_plausible(), is_odd, on_weekends or _on_whole_minutes(distinct))
 
 
 def _is_irregular(days: np.ndarray, step: float) -> bool:

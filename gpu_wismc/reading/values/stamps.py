@@ -26,7 +26,7 @@ class Texts(NamedTuple):
     which: np.ndarray
 
 
-class Stamps(NamedTuple):
+class ParsedStamps(NamedTuple):
     dates: Texts
     """Blank where the text is no stamp."""
     zones: Texts
@@ -34,7 +34,7 @@ class Stamps(NamedTuple):
     """Nanoseconds since midnight; -1 where the clock is impossible."""
 
 
-def split_stamps(column: pa.ChunkedArray) -> Stamps:
+def split_stamps(column: pa.ChunkedArray) -> ParsedStamps:
     dates: dict[str, int] = {}
     zones: dict[str, int] = {}
     pieces = [
@@ -42,7 +42,7 @@ def split_stamps(column: pa.ChunkedArray) -> Stamps:
         for first in range(0, len(column), PIECE_ROWS)
     ]
     date, zone, clock = map(np.concatenate, zip(*pieces, strict=True))
-    return Stamps(Texts(list(dates), date), Texts(list(zones), zone), clock)
+    return ParsedStamps(Texts(list(dates), date), Texts(list(zones), zone), clock)
 
 
 def _split_piece(text: pa.Array, dates: dict[str, int], zones: dict[str, int]) -> tuple[np.ndarray, ...]:

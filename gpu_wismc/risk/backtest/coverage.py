@@ -21,7 +21,7 @@ FEWEST_BREACHES = 5
 INTERVAL = 0.95
 
 
-class Test(NamedTuple):
+class HypothesisTest(NamedTuple):
     statistic: float = math.nan
     p_value: float = math.nan
 
@@ -32,10 +32,10 @@ class Coverage:
     n_breaches: int
     rate_lower: float
     rate_upper: float
-    kupiec: Test
-    christoffersen: Test
-    dynamic_quantile: Test
-    shortfall: Test
+    kupiec: HypothesisTest
+    christoffersen: HypothesisTest
+    dynamic_quantile: HypothesisTest
+    shortfall: HypothesisTest
     shortfall_ratio: float
     """The mean loss at breaches, over the mean expected shortfall there."""
     quantile_loss: float
@@ -51,7 +51,7 @@ def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.
     lower, upper = _clopper_pearson(int(hits.sum()), hits.size)
     is_enough = hits.size * chance >= FEWEST_BREACHES - 1e-9
 
-    tests = _simulated_tests(hits, var, rank, level) if is_enough else [Test()] * 3
+    tests = _simulated_tests(hits, var, rank, level) if is_enough else [HypothesisTest()] * 3
     expected = shortfall[hits].sum()
     return Coverage(
         n_windows=hits.size,
@@ -78,7 +78,7 @@ def _clopper_pearson(n_hits: int, n_trials: int) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level: float) -> list[Test]:
+def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level: float) -> list[HypothesisTest]:
     """Under correct forecasts, the ranks are independent and uniform."""
     from scipy import stats
 
@@ -100,7 +100,7 @@ def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level:
         simulated = np.hstack([statistics(ranks > level, ranks) for ranks in batches])
         n_beyond = [_share_beyond(np.abs(row), abs(own)).sum() for row, own in zip(simulated, found, strict=True)]
         p_values = [(count + 0.5) / (N_SIMULATED + 1) for count in n_beyond]
-    return [Test(float(own), float(p_value)) for own, p_value in zip(found, p_values, strict=True)]
+    return [HypothesisTest(float(own), float(p_value)) for own, p_value in zip(found, p_values, strict=True)]
 
 
 def _share_beyond(values: np.ndarray, found: float) -> np.ndarray:
@@ -123,14 +123,16 @@ def _rate_statistic(n_hits: np.ndarray, n_trials: int, chance: float) -> np.ndar
     return 2 * (_log_likelihood(n_hits, n_trials - n_hits) - _log_likelihood(n_hits, n_trials - n_hits, chance))
 
 
-def kupiec(hits: np.ndarray, chance: float) -> Test:
+def kupiec(hits: np.ndarray, chance: float) -> HypothesisTest:
     """The likelihood ratio of the breach rate."""
     from scipy import stats
 
     counts = np.arange(hits.size + 1)
     ratios = _rate_statistic(counts, hits.size, chance)
     found = float(ratios[hits.sum()])
-    return Test(found, float(np.sum(stats.binom.pmf(counts, hits.size, chance) * _share_beyond(ratios, found))))
+    return HypothesisTest(
+        found, float(np.sum(stats.binom.pmf(counts, hits.size, chance) * _share_beyond(ratios, found)))
+    )
 
 
 def christoffersen(hits: np.ndarray, chance: float) -> np.ndarray:
@@ -173,7 +175,7 @@ def shortfall_statistic(ranks: np.ndarray, level: float) -> np.ndarray:
     return (depth - chance / 2) / math.sqrt(chance * (1 / 3 - chance / 4) / ranks.shape[1])
 
 
-def diebold_mariano(differences: np.ndarray, per_day: float) -> Test:
+def diebold_mariano(differences: np.ndarray, per_day: float) -> HypothesisTest:
     """The t of a mean difference of losses. Its Newey-West error reaches over at least two days."""
     from scipy import stats
 
@@ -182,6 +184,8 @@ def diebold_mariano(differences: np.ndarray, per_day: float) -> Test:
     products = [np.sum(centred[lag:] * centred[: size - lag]) * (1 - lag / (reach + 1)) for lag in range(reach + 1)]
     variance = 2 * sum(products) - products[0]
     if not variance > 0:
-        return Test()
+        return HypothesisTest()
     statistic = float(differences.sum() / math.sqrt(variance))
-    return Test(statistic, float(2 * stats.t.sf(abs(statistic), max(1, min(size - 1, 3 * size // (2 * reach + 2))))))
+    return HypothesisTest(
+        statistic, float(2 * stats.t.sf(abs(statistic), max(1, min(size - 1, 3 * size // (2 * reach + 2)))))
+    )

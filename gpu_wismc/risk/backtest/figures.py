@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...report.figures import Table
+from ...report.figures import Records
 from ...results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, legend_above
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def draw_losses(ax: Axes, loss: np.ndarray, limits: dict[float, np.ndarray], lab
         line.set_linewidth(1.5)
 
 
-def draw_breaches(ax: Axes, level: float, times: list[str], rows: Table, rivals: dict[str, np.ndarray]) -> None:
+def draw_breaches(ax: Axes, level: float, times: list[str], rows: Records, rivals: dict[str, np.ndarray]) -> None:
     x, rate = np.arange(len(times)), 100 * rows["rate"]
     ax.axhline(100 * (1 - level), color="black", linewidth=0.8, linestyle="--")
     errors = rate - 100 * rows["rate_lower"], 100 * rows["rate_upper"] - rate

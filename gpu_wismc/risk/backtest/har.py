@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .rivals import FEWEST_PAST_WINDOWS, seasonal_scales
-from .windows import Series, Windows
+from .windows import PlacedReturns, Windows
 
 INTRADAY_HALF_LIVES = (0.025, 0.125, 1, 5, 22)
 DAILY_HALF_LIVES = (1, 5, 22, 66)
@@ -19,7 +19,7 @@ PRIOR_WINDOWS = 5
 """The regression is shrunk towards equal weights, as if by so many more windows."""
 
 
-def har(series: Series, windows: Windows, known: int, levels: tuple[float, ...]) -> np.ndarray:
+def har(series: PlacedReturns, windows: Windows, known: int, levels: tuple[float, ...]) -> np.ndarray:
     """The value at risk of every window, by a regression that is fitted to the first `known` returns.
 
     The log of a window's realised variance, adjusted for the time of day, is regressed on the logs of exponentially

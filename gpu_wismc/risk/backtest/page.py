@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...model.model import Model
-from ...report.figure_pool import Studio
+from ...report.figure_pool import FigurePool
 from ...report.outputs import write_csv, write_json
 from ...report.page import notebook_card, order, write_page
 from ...report.panels import Panel, Wide
@@ -22,16 +22,16 @@ from ...support.folders import BACKTEST, staged_folder
 from . import figures as figures
 
 if TYPE_CHECKING:
-    from .scoring import Scorecard
+    from .scoring import BacktestScores
 
 RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH", "har": "HAR"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Report:
+class BacktestRecord:
     windows: pd.DataFrame
     levels: tuple[float, ...]
-    card: Scorecard
+    card: BacktestScores
     design: str
     """What was tested, in words."""
     model: Model
@@ -40,11 +40,11 @@ class Report:
     provenance: Provenance
 
 
-def panels(report: Report) -> list[Panel]:
+def panels(report: BacktestRecord) -> list[Panel]:
     return [_losses(report), *_breaches(report), *_ranks(report)]
 
 
-def _losses(report: Report) -> Panel:
+def _losses(report: BacktestRecord) -> Panel:
     windows = report.windows
     marked = windows.index[figures.tick_places(len(windows))]
     if isinstance(marked, pd.DatetimeIndex):
@@ -55,19 +55,19 @@ def _losses(report: Report) -> Panel:
     return Panel("losses", "Losses against the limits", caption, Wide(draw))
 
 
-def _times(report: Report) -> list[str]:
+def _times(report: BacktestRecord) -> list[str]:
     return list(dict.fromkeys(each.time_of_day for each in report.card.by_time))
 
 
-def _breaches(report: Report) -> list[Panel]:
+def _breaches(report: BacktestRecord) -> list[Panel]:
     if not (times := _times(report)):
         return []
-    scores, duels, found = report.card.score_table(), report.card.duel_table(), []
+    scores, loss_comparisons, found = report.card.score_table(), report.card.rival_table(), []
     for level in report.levels:
         rivals = {
-            name: duels["rate"].reindex([(rival, level, time) for time in times]).to_numpy()
+            name: loss_comparisons["rate"].reindex([(rival, level, time) for time in times]).to_numpy()
             for rival, name in RIVALS.items()
-            if rival in duels.index.get_level_values("rival")
+            if rival in loss_comparisons.index.get_level_values("rival")
         }
         rows = scores.loc[[(level, time) for time in times], ["rate", "rate_lower", "rate_upper"]].to_records(
             index=False
@@ -78,7 +78,7 @@ def _breaches(report: Report) -> list[Panel]:
     return found
 
 
-def _ranks(report: Report) -> list[Panel]:
+def _ranks(report: BacktestRecord) -> list[Panel]:
     ranks = report.windows["rank"].to_numpy()
     caption = "Flat if the forecasts are right. High ends mean that they are too narrow, and a hump too wide."
     found = [Panel("ranks", "Ranks of the real losses", caption, partial(figures.draw_ranks, ranks=ranks))]
@@ -90,13 +90,13 @@ def _ranks(report: Report) -> list[Panel]:
     return found
 
 
-def write_backtest(report: Report, folder: Path, studio: Studio) -> None:
+def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> None:
     groups = {
-        "Over time": order(studio, [_losses(report)]),
-        "By time of day": order(studio, _breaches(report)),
-        "The whole distribution": order(studio, _ranks(report)),
+        "Over time": order(pool, [_losses(report)]),
+        "By time of day": order(pool, _breaches(report)),
+        "The whole distribution": order(pool, _ranks(report)),
     }
-    scores, duels = report.card.score_table(), report.card.duel_table()
+    scores, loss_comparisons = report.card.score_table(), report.card.rival_table()
     summary = {
         **report.provenance.summary("backtest", report.model),
         "seed": report.seed,
@@ -105,24 +105,24 @@ def write_backtest(report: Report, folder: Path, studio: Studio) -> None:
         "n_windows": len(report.windows),
         "verdict": msgspec.to_builtins(report.card.verdict),
         "scores": scores.reset_index().to_dict("records"),
-        "rivals": duels.reset_index().to_dict("records"),
+        "rivals": loss_comparisons.reset_index().to_dict("records"),
     }
     with staged_folder(folder, BACKTEST, report.provenance.origin.inputs) as stage:
         report.model.save(stage / "model.npz")
         write_csv(report.windows, stage / "windows.csv")
         write_csv(scores, stage / "scores.csv")
-        if len(duels):
-            write_csv(duels, stage / "rivals.csv")
+        if len(loss_comparisons):
+            write_csv(loss_comparisons, stage / "rivals.csv")
         write_json(summary, stage / "summary.json")
         footer = report.provenance.footer(report.model, report.seed, report.backend)
         write_page(stage, "backtest.html", groups, footer=footer, **_context(report))
 
 
-def for_notebook(report: Report) -> str:
+def for_notebook(report: BacktestRecord) -> str:
     return notebook_card("backtest_card.html", [_losses(report), *_breaches(report)], **_context(report))
 
 
-def _context(report: Report) -> dict[str, Any]:
+def _context(report: BacktestRecord) -> dict[str, Any]:
     title = f"WISMC backtest on {report.provenance.name}"
     return {"title": title, "report": report, "notices": report.provenance.notices, "rivals": RIVALS, "p_text": _p_text}
 

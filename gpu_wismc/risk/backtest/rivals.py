@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ...model.seasonality import estimate_profile
-from .windows import Series, Windows
+from .windows import PlacedReturns, Windows
 
 PAST_WINDOWS, FEWEST_PAST_WINDOWS = 500, 20
 FEWEST_FOR_GARCH, MOST_FOR_GARCH = 100, 500_000
@@ -26,7 +26,7 @@ def has_arch() -> bool:
     return importlib.util.find_spec("arch") is not None
 
 
-def seasonal_scales(series: Series, known: int) -> np.ndarray | None:
+def seasonal_scales(series: PlacedReturns, known: int) -> np.ndarray | None:
     """Each return's scale for its time of day, estimated as the model's is. None where the data have no such scale."""
     table, places = series.table, series.places
     if table is None or places is None or not table.is_intraday:
@@ -48,7 +48,7 @@ def historical(windows: Windows, n_before: int, levels: tuple[float, ...]) -> np
 
 
 @dataclasses.dataclass(frozen=True)
-class _Problem:
+class _GarchProblem:
     """Each return is its scale, times its level, times a GARCH(1,1) shock."""
 
     shocks: np.ndarray
@@ -60,7 +60,7 @@ class _Problem:
 
 
 def garch(
-    series: Series, windows: Windows, known: int, levels: tuple[float, ...], seed: int, by_days: bool
+    series: PlacedReturns, windows: Windows, known: int, levels: tuple[float, ...], seed: int, by_days: bool
 ) -> np.ndarray | None:
     """Fitted to the returns within sessions or, for windows of whole days, to those from close to close."""
     values, position = series.values, np.arange(series.values.size + 1)
@@ -71,10 +71,12 @@ def garch(
         position, values = np.append(0, np.cumsum(~series.places.spans)), values[~series.places.spans]
     first, ones = position[windows.first], np.ones(values.size)
     n_steps = position[windows.first + windows.n_steps] - first
-    return _limits(_Problem(values, ones, ones, int(position[known]), first, n_steps), levels, seed)
+    return _limits(_GarchProblem(values, ones, ones, int(position[known]), first, n_steps), levels, seed)
 
 
-def mcs_garch(series: Series, windows: Windows, known: int, levels: tuple[float, ...], seed: int) -> np.ndarray | None:
+def mcs_garch(
+    series: PlacedReturns, windows: Windows, known: int, levels: tuple[float, ...], seed: int
+) -> np.ndarray | None:
     """Engle and Sokalska's: GARCH on returns over their time of day's scale and a forecast of the day's level."""
     places, days, scales = series.places, series.days, seasonal_scales(series, known)
     if places is None or scales is None:
@@ -87,7 +89,7 @@ def mcs_garch(series: Series, windows: Windows, known: int, levels: tuple[float,
     kept = inside if windows.in_sessions else np.ones(inside.size, bool)
     position = np.append(0, np.cumsum(kept))
     parts = (scaled / day_levels)[kept], scales[kept], day_levels[kept]
-    return _limits(_Problem(*parts, int(position[known]), position[windows.first], windows.n_steps), levels, seed)
+    return _limits(_GarchProblem(*parts, int(position[known]), position[windows.first], windows.n_steps), levels, seed)
 
 
 def _day_levels(log_variances: np.ndarray, n_known: int) -> np.ndarray:
@@ -100,7 +102,7 @@ def _day_levels(log_variances: np.ndarray, n_known: int) -> np.ndarray:
     return np.exp(np.sum(regressors * weights, axis=1) / 2)
 
 
-def _limits(problem: _Problem, levels: tuple[float, ...], seed: int) -> np.ndarray | None:
+def _limits(problem: _GarchProblem, levels: tuple[float, ...], seed: int) -> np.ndarray | None:
     if problem.n_known < FEWEST_FOR_GARCH:
         return None
     fitted, nodes = _Garch(problem.shocks, problem.n_known), {}

@@ -11,22 +11,22 @@ import numpy as np
 
 from ...engine.choice import EngineOptions, choose
 from ...engine.distributed.cluster import Cluster
-from ...engine.origins import Figures, Setup, Slab, origins_per_slab, run_slabs
+from ...engine.origins import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
 from ...engine.progress import Advance
 from ...engine.start import Origins
 from ...model.estimate import Estimate
 from ...model.seasonality import WEEKDAYS
-from ...model.timetable import Places
-from ...model.updating import presents_at
-from .windows import Series, Windows
+from ...model.timetable import SessionPositions
+from ...model.updating import states_at
+from .windows import PlacedReturns, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21
-"""Origins whose presents are held at once, and the rows of their windowed indices."""
+"""Origins whose chain states are held at once, and the rows of their windowed indices."""
 KIND_BITS = 40
 
 
 @dataclasses.dataclass
-class Forecasts:
+class WindowRisk:
     """A row for each window."""
 
     value_at_risk: np.ndarray
@@ -35,43 +35,49 @@ class Forecasts:
     backends: set[str] = dataclasses.field(default_factory=set)
 
     @classmethod
-    def blank(cls, n_windows: int, n_levels: int) -> Forecasts:
+    def blank(cls, n_windows: int, n_levels: int) -> WindowRisk:
         return cls(np.empty((n_windows, n_levels)), np.empty((n_windows, n_levels)), np.empty(n_windows))
 
-    def add(self, figures: Figures) -> None:
+    def add(self, figures: OriginRisk) -> None:
         self.value_at_risk[figures.numbers] = figures.value_at_risk
         self.expected_shortfall[figures.numbers] = figures.expected_shortfall
         self.rank[figures.numbers] = figures.rank
         self.backends.add(figures.backend)
 
 
-class Roller:
+class RollingForecaster:
     """Windows whose steps have the same seasonal scales are of one *kind*, and run side by side.
 
     A window's paths are numbered by its kind and by the earlier windows of that kind, so no later data changes them.
     """
 
-    def __init__(self, series: Series, windows: Windows, n_paths: int, n_levels: int, options: EngineOptions) -> None:
+    def __init__(
+        self, series: PlacedReturns, windows: Windows, n_paths: int, n_levels: int, options: EngineOptions
+    ) -> None:
         self.series, self.windows, self.n_paths, self.options = series, windows, n_paths, options
-        self.found = Forecasts.blank(len(windows), n_levels)
+        self.found = WindowRisk.blank(len(windows), n_levels)
         self.kinds: dict[bytes, int] = {}
         self.counts: collections.Counter[int] = collections.Counter()
 
-    def roll(self, setup: Setup, known: int, numbers: range, advance: Advance) -> None:
+    def roll(self, setup: RiskSetup, known: int, numbers: range, advance: Advance) -> None:
         """Forecast these windows with a model whose data end before return number `known`."""
         options, n_paths = self.options, self.n_paths * len(numbers)
         if options.client is None:
             backend = choose(options, n_paths).backend
-            finished = run_slabs(setup, self._slabs(setup.estimate, known, numbers, backend.name), backend, options)
+            finished = run_origin_batches(
+                setup, self._origin_batches(setup.estimate, known, numbers, backend.name), backend, options
+            )
         else:
             cluster = Cluster(options, n_paths, prefers_gpu=False)
-            finished = cluster.slabs(setup, self._slabs(setup.estimate, known, numbers, cluster.slowest_backend()))
+            finished = cluster.origin_batches(
+                setup, self._origin_batches(setup.estimate, known, numbers, cluster.slowest_backend())
+            )
         with contextlib.closing(finished):
             for figures in finished:
                 self.found.add(figures)
                 advance(len(figures.numbers))
 
-    def _slabs(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[Slab]:
+    def _origin_batches(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[OriginBatch]:
         places = self.series.places_for(estimate.timetable) if estimate.clock else None
         has_weekly = estimate.clock and estimate.clock.profile.weekly is not None
         weekdays = places.day % WEEKDAYS if places and has_weekly else None
@@ -79,7 +85,7 @@ class Roller:
         for start in range(numbers.start, numbers.stop, at_once):
             chunk = np.arange(start, min(start + at_once, numbers.stop))
             firsts = self.windows.first[chunk]
-            presents, estimate = presents_at(
+            chain_states, estimate = states_at(
                 estimate, self.series.values[known:], places and places[known:], firsts - known
             )
             known = int(firsts[-1])
@@ -87,16 +93,16 @@ class Roller:
             for kind in np.unique(kinds).tolist():
                 rows = np.flatnonzero(kinds == kind)
                 first, n_steps = int(firsts[rows[0]]), int(self.windows.n_steps[chunk[rows[0]]])
-                size = origins_per_slab(backend, estimate, self.n_paths, n_steps)
+                size = origins_per_batch(backend, estimate, self.n_paths, n_steps)
                 for own in np.array_split(rows, -(-rows.size // size)):
                     origins = Origins(
-                        presents[own], self.n_paths, (kind << KIND_BITS) + self.counts[kind] * self.n_paths
+                        chain_states[own], self.n_paths, (kind << KIND_BITS) + self.counts[kind] * self.n_paths
                     )
                     self.counts[kind] += own.size
                     steps = places[first : first + n_steps] if places else None
-                    yield Slab(origins, n_steps, steps, self.windows.loss[chunk[own]], chunk[own])
+                    yield OriginBatch(origins, n_steps, steps, self.windows.loss[chunk[own]], chunk[own])
 
-    def _kind(self, places: Places | None, weekdays: np.ndarray | None, number: int) -> int:
+    def _kind(self, places: SessionPositions | None, weekdays: np.ndarray | None, number: int) -> int:
         first, n_steps = int(self.windows.first[number]), int(self.windows.n_steps[number])
         key = n_steps.to_bytes(8)
         if places:

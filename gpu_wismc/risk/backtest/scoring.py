@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...study.verdict import Verdict
-from .coverage import FEWEST_BREACHES, Coverage, Test, coverage, diebold_mariano, kupiec, quantile_losses
+from .coverage import FEWEST_BREACHES, Coverage, HypothesisTest, coverage, diebold_mariano, kupiec, quantile_losses
 from .page import RIVALS
 from .windows import WHOLE
 
@@ -20,13 +20,13 @@ SIZE = 0.05
 """The chance that correct forecasts fail. Half goes to the overall tests, and half to the times of day."""
 
 
-class Scored(NamedTuple):
+class LevelCoverage(NamedTuple):
     level: float
     time_of_day: str
     found: Coverage
 
 
-class Duel(NamedTuple):
+class LossComparison(NamedTuple):
     """The model against one rival, on the windows that both forecast."""
 
     rival: str
@@ -38,11 +38,11 @@ class Duel(NamedTuple):
     kupiec_p: float
     loss_ratio: float
     """The model's quantile loss over the rival's."""
-    difference: Test
+    difference: HypothesisTest
 
 
 @dataclasses.dataclass(frozen=True)
-class Scorecard:
+class BacktestScores:
     """Nothing is scored until it is asked for."""
 
     windows: pd.DataFrame
@@ -57,27 +57,31 @@ class Scorecard:
         return ((level, time, part) for level in self.levels for time, part in parts.items())
 
     @functools.cached_property
-    def scores(self) -> list[Scored]:
+    def scores(self) -> list[LevelCoverage]:
         scores = []
         for level, time, part in self._parts():
             loss, var, shortfall, rank = part[["loss", f"var_{level:g}", f"es_{level:g}", "rank"]].to_numpy().T
-            scores.append(Scored(level, time, coverage(loss, var, shortfall, rank, level)))
+            scores.append(LevelCoverage(level, time, coverage(loss, var, shortfall, rank, level)))
         return scores
 
     @functools.cached_property
-    def duels(self) -> list[Duel]:
-        duels: list[Duel] = []
+    def loss_comparisons(self) -> list[LossComparison]:
+        loss_comparisons: list[LossComparison] = []
         for level, time, part in self._parts():
-            duels += _duels(part, level, time, self.per_day if time == WHOLE else self.per_day / len(self.times))
-        return duels
+            loss_comparisons += _loss_comparisons(
+                part, level, time, self.per_day if time == WHOLE else self.per_day / len(self.times)
+            )
+        return loss_comparisons
 
     @property
     def rivals(self) -> list[str]:
         """Strongest first: by the model's quantile loss over theirs, averaged over the levels."""
         ratios: dict[str, list[float]] = {}
-        for duel in self.duels:
-            if duel.time_of_day == WHOLE:
-                ratios.setdefault(duel.rival, []).append(0 if math.isnan(duel.loss_ratio) else duel.loss_ratio)
+        for comparison in self.loss_comparisons:
+            if comparison.time_of_day == WHOLE:
+                ratios.setdefault(comparison.rival, []).append(
+                    0 if math.isnan(comparison.loss_ratio) else comparison.loss_ratio
+                )
         return sorted(ratios, key=lambda rival: -np.mean(ratios[rival]))
 
     @functools.cached_property
@@ -85,11 +89,11 @@ class Scorecard:
         return _verdict(self)
 
     @property
-    def overall(self) -> list[Scored]:
+    def overall(self) -> list[LevelCoverage]:
         return [each for each in self.scores if each.time_of_day == WHOLE]
 
     @property
-    def by_time(self) -> list[Scored]:
+    def by_time(self) -> list[LevelCoverage]:
         return [each for each in self.scores if each.time_of_day != WHOLE]
 
     def score_table(self) -> pd.DataFrame:
@@ -103,21 +107,21 @@ class Scorecard:
             rows.append(row | {"enough": found.is_enough})
         return pd.DataFrame(rows).set_index(["level", "time_of_day"])
 
-    def duel_table(self) -> pd.DataFrame:
+    def rival_table(self) -> pd.DataFrame:
         columns = ["rival", "level", "time_of_day", "windows", "rate", "kupiec_p", "loss_ratio", "t", "p_value"]
-        return pd.DataFrame([(*duel[:-1], *duel.difference) for duel in self.duels], columns=columns).set_index(
-            columns[:3]
-        )
+        return pd.DataFrame(
+            [(*comparison[:-1], *comparison.difference) for comparison in self.loss_comparisons], columns=columns
+        ).set_index(columns[:3])
 
 
-def _duels(part: pd.DataFrame, level: float, time: str, per_day: float) -> Iterator[Duel]:
+def _loss_comparisons(part: pd.DataFrame, level: float, time: str, per_day: float) -> Iterator[LossComparison]:
     for rival in RIVALS:
         if (column := f"{rival}_var_{level:g}") not in part or part[column].isna().all():
             continue
         loss, own, other = part[["loss", f"var_{level:g}", column]].dropna().to_numpy().T
         ours, theirs = quantile_losses(loss, own, level), quantile_losses(loss, other, level)
         is_enough = loss.size * (1 - level) >= FEWEST_BREACHES - 1e-9
-        yield Duel(
+        yield LossComparison(
             rival=rival,
             level=level,
             time_of_day=time,
@@ -125,16 +129,16 @@ def _duels(part: pd.DataFrame, level: float, time: str, per_day: float) -> Itera
             rate=float(np.mean(loss > other)),
             kupiec_p=kupiec(loss > other, 1 - level).p_value,
             loss_ratio=float(ours.sum() / theirs.sum()) if theirs.any() else math.nan,
-            difference=diebold_mariano(ours - theirs, per_day) if is_enough else Test(),
+            difference=diebold_mariano(ours - theirs, per_day) if is_enough else HypothesisTest(),
         )
 
 
-class Fault(NamedTuple):
+class FailedTest(NamedTuple):
     test: str
     text: str
 
 
-def _verdict(card: Scorecard) -> Verdict:
+def _verdict(card: BacktestScores) -> Verdict:
     faults = [*_overall_faults(card), *_faults_by_time(card)]
     unjudged = [each for each in card.overall if not each.found.is_enough]
     judged = " and ".join(_name(each.level) for each in card.overall if each.found.is_enough)
@@ -163,27 +167,27 @@ def _rates(level: float, found: Coverage) -> str:
     return f"{found.rate:.1%} of windows, against {100 * (1 - level):.3g}%"
 
 
-def _overall_faults(card: Scorecard) -> Iterator[Fault]:
+def _overall_faults(card: BacktestScores) -> Iterator[FailedTest]:
     """For each level, the plainest of its faults."""
     limit = SIZE / (4 * len(card.overall)) / (2 if card.by_time else 1)
     for level, _, found in card.overall:
         name = _name(level)
         if found.kupiec.p_value < limit:
             side = "low" if found.rate > 1 - level else "high"
-            yield Fault(
+            yield FailedTest(
                 f"Kupiec at {name}", f"the {name} value at risk is too {side}, breached in {_rates(level, found)}"
             )
         elif found.shortfall.p_value < limit:
             side = "low" if found.shortfall.statistic > 0 else "high"
-            yield Fault(f"shortfall at {name}", f"the {name} expected shortfall is too {side}")
+            yield FailedTest(f"shortfall at {name}", f"the {name} expected shortfall is too {side}")
         elif found.christoffersen.p_value < limit:
-            yield Fault(f"Christoffersen at {name}", f"breaches at {name} depend on the window before")
+            yield FailedTest(f"Christoffersen at {name}", f"breaches at {name} depend on the window before")
         elif found.dynamic_quantile.p_value < limit:
             text = f"breaches at {name} can be foreseen, from recent ones or from the limit itself"
-            yield Fault(f"dynamic quantile at {name}", text)
+            yield FailedTest(f"dynamic quantile at {name}", text)
 
 
-def _faults_by_time(card: Scorecard) -> Iterator[Fault]:
+def _faults_by_time(card: BacktestScores) -> Iterator[FailedTest]:
     """For each level, its worst time of day."""
     failed = [each for each in card.by_time if each.found.kupiec.p_value < SIZE / 2 / len(card.by_time)]
     for level in dict.fromkeys(each.level for each in failed):
@@ -191,10 +195,10 @@ def _faults_by_time(card: Scorecard) -> Iterator[Fault]:
         _, time, found = max(own, key=lambda each: each.found.kupiec.statistic)
         others = f" ({len(own)} times of day fail)" if len(own) > 1 else ""
         text = f"from {time} the {_name(level)} value at risk is breached in {_rates(level, found)}{others}"
-        yield Fault(f"Kupiec at {_name(level)} from {time}", text)
+        yield FailedTest(f"Kupiec at {_name(level)} from {time}", text)
 
 
-def _on_rate(scored: Scored) -> str:
+def _on_rate(scored: LevelCoverage) -> str:
     level, _, found = scored
     text = (
         f"The {_name(level)} value at risk was breached in {found.n_breaches:,} of {found.n_windows:,} windows: "
@@ -203,7 +207,7 @@ def _on_rate(scored: Scored) -> str:
     return text if found.is_enough else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / (1 - level) - 1e-6):,}."
 
 
-def _on_times(card: Scorecard) -> Iterator[str]:
+def _on_times(card: BacktestScores) -> Iterator[str]:
     judged = {each.level for each in card.by_time if each.found.is_enough}
     thin = [each.level for each in card.overall if card.by_time and each.level not in judged]
     if thin:
@@ -211,15 +215,19 @@ def _on_times(card: Scorecard) -> Iterator[str]:
         yield f"By time of day there are too few windows to judge {names}: only a gross fault would show."
 
 
-def _on_rivals(card: Scorecard) -> Iterator[str]:
+def _on_rivals(card: BacktestScores) -> Iterator[str]:
     for number, rival in enumerate(card.rivals):
         name = RIVALS[rival] if number or len(card.rivals) == 1 else f"the strongest rival, {RIVALS[rival]}"
-        duels = [duel for duel in card.duels if duel.rival == rival and duel.time_of_day == WHOLE]
-        if duels := [duel for duel in duels if not math.isnan(duel.loss_ratio)]:
-            yield f"Against {name}, the quantile loss is {' and '.join(map(_margin, duels))}."
+        loss_comparisons = [
+            comparison
+            for comparison in card.loss_comparisons
+            if comparison.rival == rival and comparison.time_of_day == WHOLE
+        ]
+        if loss_comparisons := [comparison for comparison in loss_comparisons if not math.isnan(comparison.loss_ratio)]:
+            yield f"Against {name}, the quantile loss is {' and '.join(map(_margin, loss_comparisons))}."
 
 
-def _margin(duel: Duel) -> str:
-    side, p_value = "lower" if duel.loss_ratio < 1 else "higher", duel.difference.p_value
+def _margin(comparison: LossComparison) -> str:
+    side, p_value = "lower" if comparison.loss_ratio < 1 else "higher", comparison.difference.p_value
     weight = "untested" if math.isnan(p_value) else "significant" if p_value < SIZE else "within chance"
-    return f"{abs(duel.loss_ratio - 1):.1%} {side} at {_name(duel.level)} ({weight})"
+    return f"{abs(comparison.loss_ratio - 1):.1%} {side} at {_name(comparison.level)} ({weight})"

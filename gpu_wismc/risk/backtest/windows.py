@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...errors import InputError
 from ...model.horizon import Horizon
-from ...model.timetable import Places, Stamps, Timetable, learn_timetable
+from ...model.timetable import SessionPositions, Stamps, Timetable, learn_timetable
 from ...support import checks, limits
 from ...support.clocks import DAY
 from ...support.origin import Origin
@@ -24,17 +24,17 @@ WHOLE = "all"
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class PlacedReturns:
     """Checked returns, with their places if they have regular times."""
 
     returns: pd.Series
     values: np.ndarray
     table: Timetable | None
-    places: Places | None
+    places: SessionPositions | None
     stamps: Stamps | None = None
 
     @classmethod
-    def of(cls, returns: Any, values: np.ndarray, n_known: int, table: Timetable | None = None) -> Series:
+    def of(cls, returns: Any, values: np.ndarray, n_known: int, table: Timetable | None = None) -> PlacedReturns:
         """The timetable is learnt from the first `n_known` returns alone, unless one is given."""
         returns = returns if isinstance(returns, pd.Series) else pd.Series(values)
         if table is None and (known := Stamps.of(returns.iloc[:n_known])):
@@ -44,7 +44,7 @@ class Series:
             return cls(returns, values, None, None)
         return cls(returns, values, table, table.place(stamps), stamps)
 
-    def places_for(self, table: Timetable | None) -> Places | None:
+    def places_for(self, table: Timetable | None) -> SessionPositions | None:
         """As a model sees them. One that was fitted later may have learnt other hours."""
         if table is None or self.table is None or self.stamps is None:
             return None
@@ -96,13 +96,13 @@ def training_size(returns: Any, n_returns: int, train: Any) -> int:
     return int(n_returns * checks.real("train", train, 0, 1 - 1e-12, wanted))
 
 
-def next_day(series: Series, position: int) -> int:
+def next_day(series: PlacedReturns, position: int) -> int:
     """The first return of a trading day, at or after `position`."""
     days = series.days
     return int(np.searchsorted(days, days[min(position, days.size) - 1], "right"))
 
 
-def cut_windows(series: Series, horizon: Horizon, start: int) -> Windows:
+def cut_windows(series: PlacedReturns, horizon: Horizon, start: int) -> Windows:
     """All of them, before `start` too. None spans that position."""
     table, places = series.table, series.places
     if table and places and table.is_intraday and (horizon.days or horizon.weeks):
@@ -128,7 +128,7 @@ def _longest_session(table: Timetable) -> int:
     return min(max(n for _, n in table.week) - table.has_nights * (len(table.week) > 1), _steps_per_day(table))
 
 
-def _within_sessions(places: Places, table: Timetable, length: int, start: int) -> np.ndarray:
+def _within_sessions(places: SessionPositions, table: Timetable, length: int, start: int) -> np.ndarray:
     """From each opening price, after any night; and from the start of each trading day, if trading runs through it."""
     is_fresh = (np.diff(places.local, prepend=0) != table.step) | (np.diff(places.day, prepend=0) != 0)
     is_fresh[[0, min(start, is_fresh.size - 1)]] = True
@@ -139,7 +139,7 @@ def _within_sessions(places: Places, table: Timetable, length: int, start: int) 
 
 
 def _whole_days(
-    series: Series, places: Places, table: Timetable, n_days: int, start: int
+    series: PlacedReturns, places: SessionPositions, table: Timetable, n_days: int, start: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """From close to close. A window is dropped if a night is missing from it, or its last day is not over."""
     bounds = np.append(np.flatnonzero(np.diff(places.day, prepend=places.day[0] - 1)), series.values.size)
@@ -154,19 +154,21 @@ def _whole_days(
     return bounds[:-1][is_whole], np.diff(bounds)[is_whole]
 
 
-def _ends_usually(places: Places, table: Timetable) -> bool:
+def _ends_usually(places: SessionPositions, table: Timetable) -> bool:
     """Whether the last return is the last of its weekday, which may be a short one."""
     ended = table.ending_at(int(places.local[-1]))
     return bool(ended.day_of(ended.ahead(0, 1))[0] > places.day[-1])
 
 
-def _measured(series: Series, first: np.ndarray, n_steps: np.ndarray, group: np.ndarray, in_sessions: bool) -> Windows:
+def _measured(
+    series: PlacedReturns, first: np.ndarray, n_steps: np.ndarray, group: np.ndarray, in_sessions: bool
+) -> Windows:
     bounds = np.column_stack([first, first + n_steps]).ravel()
     growth = np.multiply.reduceat(np.append(1 + series.values, 1), bounds)[::2] if first.size else np.empty(0)
     return Windows(first, n_steps, 1 - growth, group, in_sessions)
 
 
-def times_of_day(series: Series, windows: Windows) -> np.ndarray:
+def times_of_day(series: PlacedReturns, windows: Windows) -> np.ndarray:
     """For each window, the commonest starting time of its group, as text."""
     labels = np.full(len(windows), WHOLE, dtype=object)
     if windows.in_sessions and series.table and series.places:

@@ -16,7 +16,7 @@ import pandas as pd
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import Seed, check_seed
-from ...engine.origins import Setup
+from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording
 from ...fitting.fit import fit
@@ -25,9 +25,9 @@ from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import usual_range, volatility_through
 from ...model.updating import check_freq, seen_at, unseen
-from ...report.figure_pool import Studio
+from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
-from ...report.panels import Gallery
+from ...report.panels import LazyFigures
 from ...report.provenance import Provenance
 from ...study.study import check_fitting
 from ...study.verdict import Verdict
@@ -40,9 +40,9 @@ from ..forecast.workflow import LEVELS
 from ..risk_model import risk_keywords
 from . import page, rivals, scoring
 from .har import har
-from .page import Report
-from .rolling import Roller
-from .windows import Series, cut_windows, next_day, times_of_day, training_size
+from .page import BacktestRecord
+from .rolling import RollingForecaster
+from .windows import PlacedReturns, cut_windows, next_day, times_of_day, training_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ MAX_PATHS = 10_000_000
 class Backtest:
     """Risk forecasts beside what came about. Made by `backtest`."""
 
-    def __init__(self, report: Report, threads: int | None) -> None:
+    def __init__(self, report: BacktestRecord, threads: int | None) -> None:
         self._report, self._threads = report, threads
 
     @property
@@ -70,7 +70,7 @@ class Backtest:
     @functools.cached_property
     def rivals(self) -> pd.DataFrame:
         """By rival, level and time of day: its breach rate, and the model's quantile loss over its own."""
-        return self._report.card.duel_table()
+        return self._report.card.rival_table()
 
     @property
     def verdict(self) -> Verdict:
@@ -97,7 +97,7 @@ class Backtest:
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The report's figures by name."""
-        return Gallery(page.panels(self._report))
+        return LazyFigures(page.panels(self._report))
 
     def summary(self) -> str:
         """What was tested, and the verdict, as text."""
@@ -107,8 +107,8 @@ class Backtest:
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc backtest`. They appear together, or not at all."""
         check_run_folder(folder, BACKTEST)
-        with Studio.instead(self._threads) as studio:
-            page.write_backtest(self._report, Path(folder), studio)
+        with FigurePool.instead(self._threads) as pool:
+            page.write_backtest(self._report, Path(folder), pool)
 
     def __repr__(self) -> str:
         return f"<Backtest: {self.verdict.grade}, {len(self.windows):,} windows, seed={self.seed}>"
@@ -118,7 +118,7 @@ class Backtest:
 
 
 @dataclasses.dataclass(frozen=True)
-class Terms:
+class BacktestSettings:
     """What a backtest is asked to do."""
 
     horizon: Any
@@ -135,7 +135,7 @@ class Terms:
     def checked(
         cls, *, horizon: Any, train: Any, levels: Any, n_paths: Any, refit: Any, drift: Any, rivals: Any, seed: Any,
         fitting: dict[str, Any],
-    ) -> Terms:  # fmt: skip
+    ) -> BacktestSettings:  # fmt: skip
         if horizon is not None:
             Horizon.parsed(horizon)
         levels = tuple(dict.fromkeys(map(checks.level, levels if isinstance(levels, Iterable) else [levels])))
@@ -203,7 +203,7 @@ def backtest(
     >>> backtest(to_returns(prices, overnight=True), horizon="1d", seed=1).save("out")  # doctest: +SKIP
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client)
-    terms = Terms.checked(
+    terms = BacktestSettings.checked(
         horizon=horizon,
         train=train,
         levels=levels,
@@ -219,34 +219,34 @@ def backtest(
 
 
 def run_backtest(
-    returns: Any, terms: Terms, options: EngineOptions, invocation: Invocation, model: Model | None = None
+    returns: Any, terms: BacktestSettings, options: EngineOptions, invocation: Invocation, model: Model | None = None
 ) -> Backtest:
     notices: list[Notice] = Origin.of(returns).notices
     with recording(notices):
-        run = _Run(returns, terms, options, model)
+        run = _BacktestRun(returns, terms, options, model)
         run.forecast()
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
-    report = Report(
+    report = BacktestRecord(
         windows=run.table,
         levels=terms.levels,
-        card=scoring.Scorecard(run.table.copy(), terms.levels, times, per_day),
+        card=scoring.BacktestScores(run.table.copy(), terms.levels, times, per_day),
         design=run.design(),
         model=run.model,
         seed=terms.seed,
-        backend="+".join(sorted(run.roller.found.backends)),
+        backend="+".join(sorted(run.forecaster.found.backends)),
         provenance=Provenance.of(run.series.returns, invocation, notices),
     )
     return Backtest(report, options.threads)
 
 
-class _Run:
+class _BacktestRun:
     """The windows of one backtest, and then their forecasts."""
 
     model: Model
     table: pd.DataFrame
 
-    def __init__(self, returns: Any, terms: Terms, options: EngineOptions, given: Model | None) -> None:
+    def __init__(self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None) -> None:
         self.terms, self.options, self.given = terms, options, given
         self.series, self.known = _split(returns, terms, given)
         default = INTRADAY_STEPS if self.series.is_intraday else 1
@@ -259,7 +259,7 @@ class _Run:
                 f"The {self.series.values.size - self.known:,} returns after those that are fitted hold no whole "
                 "window; use a shorter horizon, a smaller train, or more data."
             )
-        self.roller = Roller(self.series, self.windows, terms.n_paths, len(terms.levels), options)
+        self.forecaster = RollingForecaster(self.series, self.windows, terms.n_paths, len(terms.levels), options)
 
     @property
     def by_days(self) -> bool:
@@ -275,8 +275,8 @@ class _Run:
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
                 self.model = self.given or self._fitted(known)
-                self.roller.roll(
-                    Setup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
+                self.forecaster.roll(
+                    RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
                 )
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
                 if terms.rivals:
@@ -321,7 +321,7 @@ class _Run:
         return fit(returns.iloc[:known], **keywords, **self.options.for_small_jobs.local_keywords())
 
     def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
-        windows, found, levels = self.windows, self.roller.found, self.terms.levels
+        windows, found, levels = self.windows, self.forecaster.found, self.terms.levels
         columns = {"loss": windows.loss}
         for number, level in enumerate(levels):
             columns[f"var_{level:g}"] = found.value_at_risk[:, number]
@@ -360,7 +360,7 @@ class _Run:
         return text if share >= 0.01 else ""
 
 
-def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int]:
+def _split(returns: Any, terms: BacktestSettings, given: Model | None) -> tuple[PlacedReturns, int]:
     """The series, and how many of its returns the first model knows."""
     values = screened(returns, strict=True, usual=None if given is None else estimate_of(given).usual_size)
     times = getattr(returns, "index", None)
@@ -374,14 +374,14 @@ def _split(returns: Any, terms: Terms, given: Model | None) -> tuple[Series, int
                 f"train leaves {min(known, values.size):,} of the {values.size:,} returns to fit; choose it so that at "
                 f"least {limits.MIN_RETURNS} are fitted and some are left to test."
             )
-        series = Series.of(returns, values, known)
+        series = PlacedReturns.of(returns, values, known)
         return series, next_day(series, known)
     estimate, notes = estimate_of(given), notes_of(given)
     if terms.fitting or terms.refit:
         raise InputError("A model that is given is not refitted; leave out model, or refit and the keywords of fit.")
     check_freq(notes, returns)
     known = int(np.count_nonzero(~unseen(times, notes.last_time))) if is_timed else 0
-    series = Series.of(returns, values, values.size, estimate.timetable)
+    series = PlacedReturns.of(returns, values, values.size, estimate.timetable)
     if estimate.clock and series.places is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
     grid = Origin.of(returns).grid

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import volatility_history
-from ...report.figure_pool import Studio
+from ...report.figure_pool import FigurePool
 from ...report.outputs import write_csv, write_json
 from ...report.page import order, write_page
 from ...report.panels import Panel
@@ -23,7 +23,7 @@ from ...support.origin import Origin
 from . import figures as figures
 
 if TYPE_CHECKING:
-    from .record import Forecast, Wording
+    from .record import Forecast, ForecastText
 
 FEWEST_RECENT_STEPS = 10
 
@@ -69,12 +69,12 @@ def volatility(model: Model) -> Panel:
 
 def write_forecast(
     forecast: Forecast,
-    words: Wording,
+    words: ForecastText,
     model: Model,
     returns: pd.Series,
     origin: Provenance,
     folder: Path,
-    studio: Studio,
+    pool: FigurePool,
     kept: list[Path],
 ) -> None:
     """`kept` is the model that was given, which the updated one must not replace."""
@@ -97,8 +97,8 @@ def write_forecast(
             stage,
             "forecast.html",
             {
-                "The next steps": order(studio, next_steps(forecast, returns)),
-                "Volatility": order(studio, [volatility(model), *clock_panels(model)]),
+                "The next steps": order(pool, next_steps(forecast, returns)),
+                "Volatility": order(pool, [volatility(model), *clock_panels(model)]),
             },
             title=f"WISMC forecast for {origin.name}",
             words=words,

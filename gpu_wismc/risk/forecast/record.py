@@ -18,19 +18,19 @@ FAN_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 TIME_TICKS = 4
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
 
-class Wording(NamedTuple):
+class ForecastText(NamedTuple):
     """A forecast as text: what was forecast, on what terms, and the tables."""
 
     reach: str
     terms: str
-    risk: Table
-    barriers: Table
-    drawdown: Table
+    risk: TextTable
+    barriers: TextTable
+    drawdown: TextTable
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,14 +72,14 @@ class Forecast:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
 
     def _repr_html_(self) -> str:
-        words = wording(self)
+        words = forecast_text(self)
         shown = display.side_by_side(*(display.table(*table) for table in (words.risk, words.barriers, words.drawdown)))
         fan = thumbnail(self.plot, "Fan chart")
         return display.card(f"Forecast of {words.reach}", display.paragraph(words.terms), shown, fan)
 
     def summary(self) -> str:
         """The horizon, the drift and the tables as text."""
-        reach, terms, risk, barriers, drawdown = wording(self)
+        reach, terms, risk, barriers, drawdown = forecast_text(self)
         lines = [reach, terms]
         for level, var, shortfall, *money in risk.rows:
             in_money = " (in money: {} and {})".format(*money) if money else ""
@@ -110,7 +110,7 @@ def _label_times(ax: Axes, times: pd.Series) -> None:
     ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
 
 
-def wording(forecast: Forecast) -> Wording:
+def forecast_text(forecast: Forecast) -> ForecastText:
     reach = f"{forecast.horizon:,} step{'s' * (forecast.horizon > 1)}"
     reach += f" ({forecast.duration})" if forecast.duration else ""
     reach += f" from {forecast.last_time}" if forecast.last_time else ""
@@ -121,12 +121,12 @@ def wording(forecast: Forecast) -> Wording:
     if forecast.position:
         terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {_money(abs(forecast.position))}.")
     terms.append(f"{forecast.n_paths:,} paths; \u00b1 is the Monte Carlo error.")
-    return Wording(reach, " ".join(terms), *_tables(forecast))
+    return ForecastText(reach, " ".join(terms), *_tables(forecast))
 
 
-def _tables(forecast: Forecast) -> list[Table]:
+def _tables(forecast: Forecast) -> list[TextTable]:
     """Risk, barriers and drawdowns, as text."""
-    risk = Table(["Level", "Value at risk", "Expected shortfall"], [])
+    risk = TextTable(["Level", "Value at risk", "Expected shortfall"], [])
     if forecast.position:
         risk.header.extend(["Value at risk in money", "Shortfall in money"])
     for level, var, var_error, shortfall, shortfall_error, *money in forecast.risk.itertuples():
@@ -136,8 +136,8 @@ def _tables(forecast: Forecast) -> list[Table]:
     falls = [[f"{quantile:.0%}", _percent(*row)] for quantile, *row in forecast.drawdown.itertuples()]
     return [
         risk,
-        Table(["Price ratio", "Chance of touching it"], touches),
-        Table(["Quantile", "The price's maximum drawdown"], falls),
+        TextTable(["Price ratio", "Chance of touching it"], touches),
+        TextTable(["Quantile", "The price's maximum drawdown"], falls),
     ]
 
 

@@ -14,11 +14,11 @@ from ...engine.choice import EngineOptions, plan_job
 from ...engine.drift import checked_drift, own_drift, trend_for
 from ...engine.ensemble import run_ensemble, settled_seed
 from ...engine.job import Job, Seed
-from ...engine.samples import Ordered, Samples, take_samples
-from ...engine.sinks import ResidentKeeper
+from ...engine.samples import OrderStatistics, Samples, take_samples
+from ...engine.sinks import ResidentSink
 from ...engine.start import StartChoice
 from ...errors import InputError
-from ...model.horizon import Horizon, Span
+from ...model.horizon import Horizon, HorizonSpan
 from ...model.model import Model, notes_of
 from ...model.timetable import Timetable, with_calendar
 from ...stats.extremes import Extremes
@@ -90,7 +90,7 @@ def forecast(
     freq = notes.grid.freq if notes.grid else None
     job = _on_calendar(job, calendar).lasting(asked, freq)
     table = job.hours
-    span = Span.of(job.n_steps, table, freq)
+    span = HorizonSpan.of(job.n_steps, table, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
     cautions.check_barriers(barriers, last_price)
     cautions.check_levels(levels, n_paths)
@@ -146,7 +146,7 @@ def _on_calendar(job: Job, calendar: str | None) -> Job:
     return dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, timetable=timetable))
 
 
-def _duration(span: Span, table: Timetable | None) -> str | None:
+def _duration(span: HorizonSpan, table: Timetable | None) -> str | None:
     if not span.n_nights or table is None:
         return span.duration
     nights = f"{span.n_nights:,} night{'s' * (span.n_nights > 1)}"
@@ -171,7 +171,7 @@ def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions
     statistics = {"extremes": statistic}
     if options.client is not None or options.checkpoint is not None:
         return Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"))
-    plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentKeeper)
+    plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentSink)
     return take_samples(plan, statistic.steps.size + 3, options.progress)
 
 
@@ -203,7 +203,7 @@ def _fan(
 
 
 def _risk(
-    ordered: Ordered, returns: np.ndarray, levels: list[float], trend_error: float, position: float | None
+    ordered: OrderStatistics, returns: np.ndarray, levels: list[float], trend_error: float, position: float | None
 ) -> pd.DataFrame:
     is_long, rows = position is None or position > 0, []
     for level, var, error in quantiles(ordered, levels, _loss if is_long else portable.expm1, falling=is_long):
@@ -218,7 +218,7 @@ def _risk(
     return risk
 
 
-def _barriers(highs: Ordered, lows: Ordered, barriers: list[float]) -> pd.DataFrame:
+def _barriers(highs: OrderStatistics, lows: OrderStatistics, barriers: list[float]) -> pd.DataFrame:
     import pandas as pd
 
     chance = _touches(highs, lows, barriers)
@@ -227,7 +227,10 @@ def _barriers(highs: Ordered, lows: Ordered, barriers: list[float]) -> pd.DataFr
 
 
 def quantiles(
-    ordered: Ordered, probabilities: Iterable[float], figure: Callable[[np.ndarray], np.ndarray], falling: bool = False
+    ordered: OrderStatistics,
+    probabilities: Iterable[float],
+    figure: Callable[[np.ndarray], np.ndarray],
+    falling: bool = False,
 ) -> list[tuple[float, float, float]]:
     """(p, the smallest figure with a share p at or below it, its standard error) for each p.
 
@@ -249,7 +252,7 @@ def _drawdown(falls: np.ndarray) -> np.ndarray:
     return _loss(-falls)
 
 
-def _touches(highs: Ordered, lows: Ordered, barriers: list[float]) -> np.ndarray:
+def _touches(highs: OrderStatistics, lows: OrderStatistics, barriers: list[float]) -> np.ndarray:
     """The share of paths that touch each barrier."""
     logs = np.array([portable.log(rho) for rho in barriers])
     above = len(highs) - highs.count_below(logs - TIE)

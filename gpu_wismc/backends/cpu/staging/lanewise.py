@@ -76,7 +76,7 @@ def shuffle(a: Value, b: Value, order: Iterable[int]) -> Value:
     return Value(builder().shuffle_vector(a.raw, b.raw, constant(list(order), np.int32).raw), a.dtype)
 
 
-class Table:
+class RegisterTable:
     """Up to 64 float32, looked up by a vector of int32. On x86 they are permuted in registers."""
 
     def __init__(self, array: Array, size: int) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, Outlet
+from ..base import Array, HostCopier
 
 
-class PinnedOutlet(Outlet):
+class PinnedCopier(HostCopier):
     """A copy runs on its own stream into pinned memory, and is collected when the next tile is queued."""
 
     def __init__(self, cupy: Any) -> None:
