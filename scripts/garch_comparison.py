@@ -23,7 +23,7 @@ from arch.data import nasdaq, sp500, wti
 import gpu_wismc as wm
 from gpu_wismc.fitting.measures import fpt_gap
 from gpu_wismc.risk.backtest.coverage import diebold_mariano, quantile_losses
-from gpu_wismc.risk.backtest.page import RIVALS
+from gpu_wismc.risk.backtest.rivals import RIVALS
 
 LEVELS, SEED = (0.95, 0.99), 1
 STRONGEST_FIRST = ("har", "mcsgarch", "garch", "historical")

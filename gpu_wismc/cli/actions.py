@@ -148,7 +148,7 @@ def inspect(source: Source, as_json: bool) -> None:
 
 def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None) -> None:
     from ..fitting.calibration import LAMS
-    from ..report.outputs import write_calibration
+    from ..fitting.page import write_calibration
 
     lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
     memories = [None if isinstance(memory, str) else memory for memory in sweep.memory]

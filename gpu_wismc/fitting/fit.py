@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import math
 from collections.abc import Iterable
@@ -238,3 +239,10 @@ def _observed(discretized: np.ndarray, raw: np.ndarray) -> dict[str, Columns]:
 def _grid_choice(returns: Any) -> GridChoice | None:
     grid = Origin.of(returns).grid
     return None if grid is None else GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0)
+
+
+def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
+    known = [name for name in inspect.signature(fit).parameters if name != "returns"]
+    if unknown := [name for name in keywords if name not in known]:
+        raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
+    return keywords

@@ -49,6 +49,8 @@ def serve() -> None:
     # These load while the first figure's data are computed.
     import matplotlib.backends.backend_pdf  # noqa: F401
 
+    from . import canvas  # noqa: F401
+
     pared_fonts()
     gc.freeze()
     while True:  # until the input ends, or a drawing fails: the pool then draws it itself, and shows the error

@@ -1,4 +1,4 @@
-"""Tables and summaries as files, and the folder of `wismc calibrate`."""
+"""Tables and summaries as files."""
 
 from __future__ import annotations
 
@@ -7,12 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..study.panels import sweep_panels
 from ..support.files import to_json
-from ..support.folders import CALIBRATION, staged_folder
-from ..support.origin import Input
-from .figure_pool import FigurePool
-from .page import order, write_figures
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -29,14 +24,3 @@ def _as_text(cell: Any) -> Any:
 
 def write_json(summary: dict[str, Any], path: Path) -> None:
     path.write_text(to_json(summary, indent=2) + "\n")
-
-
-def write_calibration(table: pd.DataFrame, folder: Path, inputs: list[Input]) -> None:
-    best = table.sort_values("best", ascending=False).iloc[0]
-    by_lam = table[table["memory"] == best["memory"]] if table["lam"].nunique() > 1 else None
-    losses = table["mse"] if "mse" in table else -table["log_likelihood"]
-    shown = table["lam"].isin(losses.groupby(table["lam"]).min().nsmallest(8).index)
-    by_memory = table[shown] if table["memory"].nunique() > 1 else None
-    with staged_folder(folder, CALIBRATION, inputs) as stage:
-        write_csv(table, stage / "calibration.csv", index=False)
-        write_figures(stage, order(FigurePool(), sweep_panels(by_lam, by_memory, best["lam"])))

@@ -63,8 +63,9 @@ def notebook_card(template: str, panels: list[Panel], **context: Any) -> str:
 
 
 def rendered(template: str, **context: Any) -> str:
+    """`template` is a path within the package."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("gpu_wismc.report"),
+        loader=jinja2.PackageLoader("gpu_wismc", "."),
         autoescape=jinja2.select_autoescape(disabled_extensions=["tex"], default=True),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

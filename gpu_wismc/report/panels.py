@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -21,6 +23,8 @@ class Wide(NamedTuple):
     draw: Callable[[Axes], Any]
 
 
+Records = np.ndarray
+"""A structured array: the columns of a DataFrame, which a drawing process can take without pandas."""
 Drawing = Callable[["Axes"], Any] | PanelGrid | Wide
 
 

@@ -15,6 +15,7 @@ from ..engine.checkpoint import stored_seed
 from ..engine.choice import EngineOptions
 from ..engine.job import check_seed
 from ..errors import DataWarning, InputError, WismcError, about, warn
+from ..fitting.fit import check_fitting
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.panels import LazyFigures
@@ -24,7 +25,7 @@ from . import comparison_page
 from .claims import claims_of
 from .comparison_page import ComparedStudy, ComparisonRecord
 from .settings import StudySettings
-from .study import Study, begin, check_fitting, completed, parts_of, study
+from .study import Study, begin, completed, parts_of, study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

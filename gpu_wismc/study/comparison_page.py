@@ -74,13 +74,24 @@ def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -
             page.write_files(member.findings, member.provenance, stage / "studies" / name, own)
         write_csv(claims_table(record), stage / "claims.csv", index=False)
         groups = [record.members[at : at + TEX_COLUMNS] for at in range(0, len(record.members), TEX_COLUMNS)]
-        (stage / "claims.tex").write_text(rendered("claims.tex", groups=groups), "utf-8", "backslashreplace")
+        (stage / "claims.tex").write_text(
+            rendered("study/templates/claims.tex", groups=groups), "utf-8", "backslashreplace"
+        )
         write_json(_summary(record, folders), stage / "summary.json")
-        write_page(stage, "comparison.html", side_by_side, folders=folders, run=_run_rows(record), **_context(record))
+        write_page(
+            stage,
+            "study/templates/comparison.html",
+            side_by_side,
+            folders=folders,
+            run=_run_rows(record),
+            **_context(record),
+        )
 
 
 def for_notebook(record: ComparisonRecord) -> str:
-    return notebook_card("comparison_card.html", panel_grids(record)[:1], folders=None, **_context(record))
+    return notebook_card(
+        "study/templates/comparison_card.html", panel_grids(record)[:1], folders=None, **_context(record)
+    )
 
 
 def as_text(record: ComparisonRecord) -> str:

@@ -21,6 +21,7 @@ from ..fitting.measures import standard_acf, standard_fpt
 from ..gridding.screening import trusted
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import as_seen
+from ..report.verdict import Verdict
 from ..results.curves import Curves, contents_of
 from ..results.result import Result
 from ..stats.acf import ACF
@@ -32,7 +33,7 @@ from ..support import checks
 from .curve_tests import CurveComparison, CurveTester, ObservedCurves, SimulatedCurves
 from .daily_facts import daily_facts
 from .settings import StudySettings
-from .verdict import Verdict, verdict
+from .verdict import verdict
 
 BASELINE_PATHS = 256
 SWEEP_LAMS = (0.9, 0.99, 1.0)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 import pandas as pd
 
+from ..fitting.page import sweep_panels
 from ..report.figure_pool import FigurePool
 from ..report.outputs import write_csv, write_json
 from ..report.page import PendingFigure, notebook_card, order, write_page
 from ..report.panels import Panel
 from ..report.provenance import Provenance
 from ..support.folders import STUDY, staged_folder
-from .panels import curve_panels, daily_panels, model_panels, sweep_panels
+from .panels import curve_panels, daily_panels, model_panels
 
 if TYPE_CHECKING:
     from .curve_tests import CurveComparison, CurveError
@@ -81,12 +82,12 @@ def write_files(study: Findings, provenance: Provenance, folder: Path, figures: 
         (folder / provenance.demo.name).write_bytes(provenance.demo.getvalue())
     write_json(_summary(study, provenance), folder / "summary.json")
     footer = provenance.footer(study.model, result.seed, result.backend, result.backend_note)
-    write_page(folder, "study.html", figures, footer=footer, **_context(study, provenance))
+    write_page(folder, "study/templates/study.html", figures, footer=footer, **_context(study, provenance))
 
 
 def for_notebook(study: Findings, provenance: Provenance) -> str:
     panels = [panel for panel in curve_panels(study) if panel.name in ("acf", f"fpt_{study.settings.rhos[0]!r}")]
-    return notebook_card("study_card.html", panels, **_context(study, provenance))
+    return notebook_card("study/templates/study_card.html", panels, **_context(study, provenance))
 
 
 def _summary(study: Findings, provenance: Provenance) -> dict[str, Any]:

@@ -6,12 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
+from ..fitting.page import clock_panels
 from ..model.kernel import MIN_CELL_COUNT
-from ..model.model import Model
-from ..report import figures
 from ..report.panels import Panel
+from . import figures
 
 if TYPE_CHECKING:
     from .curve_tests import CurveComparison
@@ -91,42 +90,6 @@ def model_panels(study: Findings) -> list[Panel]:
             partial(figures.draw_samples, prices=prices, last_returns=returns[1 - prices.shape[1] :]),
         ),
     ]
-
-
-def clock_panels(model: Model) -> list[Panel]:
-    if (scales := model.clock) is None:
-        return []
-    hours = np.array([time.hour + time.minute / 60 + time.second / 3600 for time in scales.index])
-    draw = partial(figures.draw_clock, hours=hours + 24 * (hours < hours[0]), scales=scales.to_numpy())
-    return [Panel("clock", "Time of day", "How the size of returns changes through the day.", draw)]
-
-
-def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, lam: float) -> list[Panel]:
-    panels = []
-    if by_lam is not None:
-        caption = (
-            "Bars are one Monte Carlo standard error. "
-            "The index bins are fitted anew for each value, which can make the curve jagged."
-        )
-        panels.append(
-            Panel(
-                "error_vs_lambda",
-                "Error against lambda",
-                caption,
-                partial(figures.draw_lam_errors, sweep=by_lam.to_records(index=False), chosen=lam),
-            )
-        )
-    if by_memory is not None:
-        caption = "The index covers only the last m sojourns. With lambda = 1 it is a plain moving average."
-        panels.append(
-            Panel(
-                "error_vs_memory",
-                "Error against memory",
-                caption,
-                partial(figures.draw_memory_errors, sweep=by_memory.to_records(index=False)),
-            )
-        )
-    return panels
 
 
 def daily_panels(study: Findings) -> list[Panel]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,13 +13,14 @@ from ..engine.choice import EngineOptions
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
 from ..fitting.candidates import checked_returns
-from ..fitting.fit import fit
+from ..fitting.fit import check_fitting, fit
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.panels import LazyFigures
 from ..report.provenance import Provenance
+from ..report.verdict import Verdict
 from ..results.result import Result
 from ..support.files import PathLike
 from ..support.folders import STUDY, check_run_folder
@@ -28,7 +28,6 @@ from ..support.origin import Origin
 from . import page
 from .findings import Findings
 from .settings import StudySettings
-from .verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -182,13 +181,6 @@ def study(
     )
     invocation = python_call("study(returns", settings.keywords(), given_model=model is not None)
     return completed(begin(returns, settings, options, model), invocation, name)
-
-
-def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
-    known = [name for name in inspect.signature(fit).parameters if name != "returns"]
-    if unknown := [name for name in keywords if name not in known]:
-        raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
-    return keywords
 
 
 def begin(

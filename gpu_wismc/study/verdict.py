@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..fitting.measures import is_noise
+from ..report.verdict import Verdict
 from .curve_tests import CurveComparison, CurveError
 
 if TYPE_CHECKING:
@@ -25,19 +25,6 @@ LEADS = {
     "rough": "The model follows the {data} only roughly",
     "poor": "The model fits the {data} poorly",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Verdict:
-    grade: str
-    """'inconclusive'; or of a study 'consistent', 'close', 'rough' or 'poor'; or of a backtest 'passes' or 'fails'."""
-    headline: str
-    details: list[str]
-    rejected: list[str]
-    """The curves on which a study's test rejects the model, or the tests that a backtest fails."""
-
-    def __str__(self) -> str:
-        return "\n".join([self.headline, *(f"- {detail}" for detail in self.details)])
 
 
 def verdict(study: Findings) -> Verdict:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...report.figures import Records
+from ...report.panels import Records
 from ...results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, legend_above
 
 if TYPE_CHECKING:

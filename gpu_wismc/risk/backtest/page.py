@@ -20,11 +20,10 @@ from ...report.panels import Panel, Wide
 from ...report.provenance import Provenance
 from ...support.folders import BACKTEST, staged_folder
 from . import figures as figures
+from .rivals import RIVALS
 
 if TYPE_CHECKING:
     from .scoring import BacktestScores
-
-RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH", "har": "HAR"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,11 +114,11 @@ def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> No
             write_csv(loss_comparisons, stage / "rivals.csv")
         write_json(summary, stage / "summary.json")
         footer = report.provenance.footer(report.model, report.seed, report.backend)
-        write_page(stage, "backtest.html", groups, footer=footer, **_context(report))
+        write_page(stage, "risk/templates/backtest.html", groups, footer=footer, **_context(report))
 
 
 def for_notebook(report: BacktestRecord) -> str:
-    return notebook_card("backtest_card.html", [_losses(report), *_breaches(report)], **_context(report))
+    return notebook_card("risk/templates/backtest_card.html", [_losses(report), *_breaches(report)], **_context(report))
 
 
 def _context(report: BacktestRecord) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...model.seasonality import estimate_profile
 from .windows import PlacedReturns, Windows
 
+RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH", "har": "HAR"}
 PAST_WINDOWS, FEWEST_PAST_WINDOWS = 500, 20
 FEWEST_FOR_GARCH, MOST_FOR_GARCH = 100, 500_000
 LEVEL_DAYS = (1, 5, 22)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...study.verdict import Verdict
+from ...report.verdict import Verdict
 from .coverage import FEWEST_BREACHES, Coverage, HypothesisTest, coverage, diebold_mariano, kupiec, quantile_losses
-from .page import RIVALS
+from .rivals import RIVALS
 from .windows import WHOLE
 
 SIZE = 0.05

@@ -19,7 +19,7 @@ from ...engine.job import Seed, check_seed
 from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording
-from ...fitting.fit import fit
+from ...fitting.fit import check_fitting, fit
 from ...gridding.screening import screened
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
@@ -29,8 +29,7 @@ from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
 from ...report.panels import LazyFigures
 from ...report.provenance import Provenance
-from ...study.study import check_fitting
-from ...study.verdict import Verdict
+from ...report.verdict import Verdict
 from ...support import checks, limits
 from ...support.files import PathLike
 from ...support.folders import BACKTEST, check_run_folder
@@ -270,7 +269,7 @@ class _BacktestRun:
         cautions.check_levels(terms.levels, terms.n_paths)
         if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
             cautions.warn_of_missing_nights()
-        others = {name: np.full((len(windows), len(terms.levels)), np.nan) for name in page.RIVALS}
+        others = {name: np.full((len(windows), len(terms.levels)), np.nan) for name in rivals.RIVALS}
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ...fitting.page import clock_panels
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import volatility_history
 from ...report.figure_pool import FigurePool
@@ -17,7 +18,6 @@ from ...report.page import order, write_page
 from ...report.panels import Panel
 from ...report.provenance import Provenance
 from ...results.plotting import time_style
-from ...study.panels import clock_panels
 from ...support.folders import FORECAST, staged_folder
 from ...support.origin import Origin
 from . import figures as figures
@@ -95,7 +95,7 @@ def write_forecast(
         write_json(summary, stage / "summary.json")
         write_page(
             stage,
-            "forecast.html",
+            "risk/templates/forecast.html",
             {
                 "The next steps": order(pool, next_steps(forecast, returns)),
                 "Volatility": order(pool, [volatility(model), *clock_panels(model)]),

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..results.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, draw_band, draw_curve, label_axes, legend_above
+from ..fitting.figures import spaced_ticks
+from ..report.panels import Records
+from ..results.plotting import BLUE, ORANGE, draw_band, draw_curve, label_axes, legend_above
 
 if (
     TYPE_CHECKING
@@ -16,8 +18,6 @@ if (
     from ..model.model import Model
     from ..stats.base import Label
 
-Records = np.ndarray
-"""A structured array: the columns of a DataFrame."""
 BASIS_POINTS = 1e4
 
 
@@ -60,68 +60,6 @@ def draw_index(ax: Axes, at_jumps: np.ndarray, edges: np.ndarray) -> None:
     legend_above(ax)
 
 
-def _error_line(ax: Axes, x: Any, rows: Records, **style: Any) -> None:
-    if "log_likelihood" in (rows.dtype.names or ()):
-        ax.errorbar(x, rows["log_likelihood"], rows["log_likelihood_error"], markersize=4, capsize=2, **style)
-        ax.set_ylabel("held-out log-likelihood per return")
-        return
-    ax.errorbar(x, rows["mse"], rows["mse_error"], markersize=4, linewidth=1.2, capsize=2, **style)
-    ax.set(ylabel="mean square error of the ACF", yscale="log" if (rows["mse"] > 0).any() else "linear")
-
-
-def draw_lam_errors(ax: Axes, sweep: Records, chosen: float) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    sweep = np.sort(sweep, order="lam")
-    _error_line(ax, sweep["lam"], sweep, color=BLUE, marker="o")
-    ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"$\\lambda$ = {chosen:g}")
-    ax.set_xlabel(r"$\lambda$")
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter("{x:g}")
-    legend_above(ax)
-
-
-def draw_memory_errors(ax: Axes, sweep: Records) -> None:
-    from matplotlib.ticker import FuncFormatter, NullFormatter
-
-    finite = np.unique(sweep["memory"][np.isfinite(sweep["memory"])]).tolist()
-    infinite_at = 3 * finite[-1]
-    colours = [BLUE, ORANGE, GREEN, PURPLE, GREY]
-    for number, lam in enumerate(np.unique(sweep["lam"])):
-        rows = np.sort(sweep[sweep["lam"] == lam], order="memory")
-        style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
-        _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
-    ticks = finite + [infinite_at] * bool(np.isinf(sweep["memory"]).any())
-    ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=_spaced(ticks))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    legend_above(ax, 4)
-
-
-def _spaced(ticks: list[float]) -> list[float]:
-    """Those that leave room for their labels on a log axis."""
-    closest, kept = (ticks[-1] / ticks[0]) ** 0.1, [ticks[-1]]
-    for tick in ticks[-2::-1]:
-        if kept[-1] / tick >= closest:
-            kept.append(tick)
-    return kept[::-1]
-
-
-def draw_clock(ax: Axes, hours: np.ndarray, scales: np.ndarray) -> None:
-    """`hours` rise from the opening, and may pass midnight. A break in them is left blank."""
-    from matplotlib.ticker import MaxNLocator
-
-    steps = np.diff(hours)
-    breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=24)) + 1
-    ax.plot(
-        np.insert(hours, breaks, np.nan), np.insert(scales, breaks, np.nan), color=BLUE, marker="o" * (hours.size < 40)
-    )
-    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
-    ax.set(xlabel="time of day", ylabel="scale of returns", ylim=(0, None))
-    ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]))
-    ax.xaxis.set_major_formatter(lambda hour, _: f"{round(60 * hour) // 60 % 24:02d}:{round(60 * hour) % 60:02d}")
-
-
 def draw_samples(ax: Axes, prices: np.ndarray, last_returns: np.ndarray) -> None:
     for number, path in enumerate(prices):
         ax.plot(path, color=BLUE, alpha=0.55, linewidth=0.7, label=None if number else "simulated")
@@ -159,7 +97,7 @@ def draw_daily_fact(ax: Axes, rows: Records, level: float, x_label: str, y_label
     draw_curve(ax, x, rows["observed"], "observed", "data")
     ax.set(xlabel=x_label, ylabel=y_label, xscale=scales[0], yscale=scales[1])
     if scales[0] == "log":
-        ticks = _spaced(x.tolist())
+        ticks = spaced_ticks(x.tolist())
         ax.set_xticks(ticks, [f"{steps:,}" for steps in ticks])
         ax.xaxis.set_minor_locator(NullLocator())
     else:
