@@ -36,6 +36,10 @@ class DataWarning(WismcWarning):
     """The data can be used, but something in them may distort the model."""
 
 
+class OtherInstrumentWarning(DataWarning):
+    """Newer prices seem not to be those of the model's instrument."""
+
+
 class EstimateWarning(WismcWarning):
     """An estimate deserves less trust than usual."""
 
@@ -79,7 +83,7 @@ def warn(message: str, category: type[WismcWarning] = WismcWarning, changes_resu
     import inspect
 
     notice, notices = (
-        Notice(message, category is DataWarning if changes_result is None else changes_result),
+        Notice(message, issubclass(category, DataWarning) if changes_result is None else changes_result),
         _notices.get(),
     )
     if notices is not None and notice not in notices:

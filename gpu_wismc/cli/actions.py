@@ -10,9 +10,8 @@ import click
 import gpu_wismc as wm
 
 from ..engine.ensemble import settled_seed
-from ..errors import InputError, Notice, recording
+from ..errors import InputError, Notice, OtherInstrumentWarning, recording
 from ..gridding.screening import screened
-from ..model.continuity import OTHER_INSTRUMENT
 from ..model.model import notes_of
 from ..report.figure_pool import FigurePool
 from ..report.provenance import Provenance, data_rows
@@ -89,7 +88,7 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
 def update(model_file: Path, source: Source, output: Path) -> None:
     steps.check_output_file(output, steps.input_paths(source))
     model, _ = steps.updated_model(model_file, source)
-    if output.exists() and output.samefile(model_file) and any(OTHER_INSTRUMENT in text for text in warnings_so_far()):
+    if output.exists() and output.samefile(model_file) and OtherInstrumentWarning in warnings_so_far().values():
         raise InputError(f"{model_file} is left as it was; if these prices are right, write to another file with -o.")
     model.save(output)
     end = notes_of(model).last_time or "the last return"
@@ -139,7 +138,7 @@ def inspect(source: Source, as_json: bool) -> None:
     finally:  # what was read helps most when gridding fails
         origin = Origin.of(series)
         if as_json:
-            facts = {**origin.as_attrs(), "first": first, "last": last, "warnings": warnings_so_far()}
+            facts = {**origin.as_attrs(), "first": first, "last": last, "warnings": list(warnings_so_far())}
             click.echo(to_json(facts, indent=2))
         else:
             rows = [*data_rows(origin), ("First", first), ("Last", last)]

@@ -42,14 +42,15 @@ class Program(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses BLAS, whose idle threads spin
         atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
-        seen: list[str] = ctx.ensure_object(list)
+        seen: dict[str, type[Warning]] = ctx.ensure_object(dict)
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError, ValueError):
                 stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
         def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
             if str(message) not in seen:
-                seen.extend([str(message)] * issubclass(category, WismcWarning))
+                if issubclass(category, WismcWarning):
+                    seen[str(message)] = category
                 say(f"Warning: {message}")
 
         with warnings.catch_warnings(), compiling_shown() if on_terminal() else contextlib.nullcontext():
@@ -80,8 +81,9 @@ def say(text: str) -> None:
     click.echo("\n".join(map(printable, text.split("\n"))), err=True)
 
 
-def warnings_so_far() -> list[str]:
-    return click.get_current_context().ensure_object(list)
+def warnings_so_far() -> dict[str, type[Warning]]:
+    """The category of each, by its text."""
+    return click.get_current_context().ensure_object(dict)
 
 
 def recorded(**settled: Any) -> Invocation:

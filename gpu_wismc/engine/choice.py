@@ -78,18 +78,20 @@ class Choice(NamedTuple):
     backend: Backend
     note: str
     """Why 'auto' passed over a faster one."""
+    has_mismatch: bool = False
+    """Whether that was a GPU which gave other results than the CPU."""
 
 
 def plan_job(
     job: Job, options: EngineOptions, n_paths: int, sink: type[BatchSink] = BatchSink, wide: bool = False
-) -> tuple[Plan, str]:
-    """The plan on the chosen back end, and the choice's note."""
+) -> tuple[Plan, Choice]:
+    """The plan on the chosen back end, and why it was chosen."""
 
     def plan_on(backend: Backend) -> Plan:
         return Plan(job, backend, n_paths, options.threads, sink, wide)
 
-    backend, note = choose(options, n_paths, job.prefers_gpu, lambda gpu: plan_on(gpu).width)
-    return plan_on(backend), note
+    choice = choose(options, n_paths, job.prefers_gpu, lambda gpu: plan_on(gpu).width)
+    return plan_on(choice.backend), choice
 
 
 def choose(
@@ -109,15 +111,17 @@ def choose(
     if n_paths < enough:
         reasons = [f"cuda was passed over: {n_paths:,} paths side by side would leave a GPU idle."]
         candidates = ["numba", "cuda"]
+    has_mismatch = False
     for name in candidates:
         try:
-            return Choice(_open(name), " ".join(reasons))
+            return Choice(_open(name), " ".join(reasons), has_mismatch)
         except Mismatch as error:
             warn(str(error))
+            has_mismatch = True
             reasons.append(str(error))
         except BackendError as error:
             reasons.append(_fell_back(name, str(error)))
-    return Choice(_open("numpy"), " ".join(reasons))
+    return Choice(_open("numpy"), " ".join(reasons), has_mismatch)
 
 
 def _open(name: str, device: int | None = None) -> Backend:

@@ -16,7 +16,7 @@ from ..support.release import fingerprint
 from .progress import progress_bar
 
 VERSION = 1
-MISMATCH = "The GPU does not give the CPU's results"
+
 
 _checking = threading.Lock()
 _faults: weakref.WeakKeyDictionary[Backend, str] = weakref.WeakKeyDictionary()
@@ -37,7 +37,7 @@ def require_trust(gpu: Backend) -> None:
                 record(gpu, _first_fault(gpu))
     if _faults[gpu]:
         raise Mismatch(
-            f"{MISMATCH} ({_faults[gpu]}), so it is not used; use backend numba, and "
+            f"The GPU does not give the CPU's results ({_faults[gpu]}), so it is not used; use backend numba, and "
             "report this with the output of 'wismc doctor --full'."
         )
 

@@ -22,7 +22,7 @@ class Local:
     """This process, with the interface of a `Cluster`."""
 
     def __init__(self, options: EngineOptions) -> None:
-        self.options, self.note = options, ""
+        self.options, self.note, self.has_mismatch = options, "", False
 
     def probe(self, job: Job) -> dict[str, np.ndarray]:
         """The curves of the first few paths."""
@@ -31,7 +31,8 @@ class Local:
         return {name: np.asarray(curves) for name, curves in part.kept.items()}
 
     def plan(self, job: Job, n_paths: int, summarise: bool) -> Plan:
-        plan, self.note = plan_job(job, self.options, n_paths, SummarySink if summarise else CurveSink)
+        plan, choice = plan_job(job, self.options, n_paths, SummarySink if summarise else CurveSink)
+        self.note, self.has_mismatch = choice.note, choice.has_mismatch
         return plan
 
     def parts(

@@ -74,12 +74,12 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
         except MemoryError:
             raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
     job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline, buffer=buffer)})
-    plan, note = plan_job(job, options, len(numbers), wide=True)
+    plan, choice = plan_job(job, options, len(numbers), wide=True)
     engine = plan.backend
     with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:
         collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
     with engine.active():
         paths = buffer.paths()
         engine.wait()  # a kernel's failure is reported here, not later
-    paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, note
+    paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, choice.note
     return paths

@@ -70,12 +70,12 @@ def write_paths(
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     job = with_drift(job, checked_drift(drift), options)
     job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)})
-    plan, note = plan_job(job, options, len(numbers))
+    plan, choice = plan_job(job, options, len(numbers))
     record = {
         "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,
         "seed": job.seed, "start": job.start, "resample": job.resample, "first_path": numbers.start,
-        "n_paths": len(numbers), "n_steps": job.n_steps, "backend": plan.backend.name, "backend_note": note,
-        "drift": "fitted" if job.drift is None else job.drift,
+        "n_paths": len(numbers), "n_steps": job.n_steps, "backend": plan.backend.name,
+        "backend_note": choice.note, "drift": "fitted" if job.drift is None else job.drift,
     }  # fmt: skip
     shape = (len(numbers), job.n_steps + (values == "prices"))
     dtype = np.dtype(np.int8 if values == "states" else np.float64)

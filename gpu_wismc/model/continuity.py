@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import DataWarning, warn
+from ..errors import DataWarning, OtherInstrumentWarning, warn
 from ..support.clocks import DAY
 from ..support.origin import Origin
 from .notes import Notes
@@ -16,7 +16,6 @@ from .timetable import Timetable
 if TYPE_CHECKING:
     import pandas as pd
 
-OTHER_INSTRUMENT = "These may be another instrument's prices"
 FEWEST_SHARED, MOST_DIFFERENCE = 5, 0.35
 """Returns that both have; and their difference, as a share of their size."""
 LEAST_JUMP, JUMP_SIGMAS = 0.12, 7
@@ -35,7 +34,11 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
         or _other_returns(notes, returns[~is_new], last)
         or _other_price(notes, returns, is_new, last)
     ):
-        warn(f"{OTHER_INSTRUMENT}: {sign}; check the file, and fit anew if the instrument has changed.", DataWarning)
+        warn(
+            f"These may be another instrument's prices: {sign}; check the file, and fit a new model if the instrument "
+            "has changed.",
+            OtherInstrumentWarning,
+        )
     if is_new.any() and _is_gap(table, last, returns.index[is_new]):
         warn(
             f"The model's data end at {last} and these go on only at {returns.index[is_new][0]}, so its state passes "

@@ -15,7 +15,6 @@ import numpy as np
 from ...errors import InputError, warn
 from ...support.release import fingerprint
 from ..choice import EngineOptions
-from ..first_check import MISMATCH
 from ..job import Job
 from ..origins import OriginBatch, OriginRisk, RiskSetup
 from ..parts import Part
@@ -162,7 +161,7 @@ class Cluster:
 
     def _admit(self, worker: str, found: WorkerBackend, n_threads: int) -> None:
         self.members[worker] = WorkerSlots(found.backend, n_threads)
-        if MISMATCH in found.note and found.note not in self.notes:
+        if found.has_mismatch and found.note not in self.notes:
             warn(f"On the worker {worker}: {found.note}")
         if found.note:
             self.notes[found.note] = None

@@ -38,6 +38,7 @@ class Assignment:
 class WorkerBackend(NamedTuple):
     backend: str
     note: str
+    has_mismatch: bool
 
 
 class TaskResult(NamedTuple):
@@ -49,8 +50,8 @@ class TaskResult(NamedTuple):
 
 def report_backend(packed_request: bytes) -> WorkerBackend:
     request = pickle.loads(packed_request)
-    backend, note = choose(request.options, request.n_paths, request.prefers_gpu)
-    return WorkerBackend(backend.name, note)
+    backend, note, has_mismatch = choose(request.options, request.n_paths, request.prefers_gpu)
+    return WorkerBackend(backend.name, note, has_mismatch)
 
 
 def probe(packed_assignment: bytes) -> dict[str, np.ndarray]:
@@ -69,7 +70,11 @@ def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) ->
     size = 0 if gpu_only and name != "cuda" else largest_task(name, assignment.job.n_steps, assignment.summarise)
     paths = range(start, stop)[:size]
     parts = run_plan(plan.for_paths(len(paths)), [paths]) if paths else ()
-    return TaskResult(get_worker().address, WorkerBackend(name, local.note), joined(paths, parts, assignment.summarise))
+    return TaskResult(
+        get_worker().address,
+        WorkerBackend(name, local.note, local.has_mismatch),
+        joined(paths, parts, assignment.summarise),
+    )
 
 
 def forecast_origins(packed_setup: bytes, packed_batch: bytes) -> OriginRisk:
