@@ -7,7 +7,7 @@ import contextlib
 import itertools
 import pickle
 import queue
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,10 @@ REFRESH_SECONDS = 1.0
 
 class Task(NamedTuple):
     worker: str
-    paths: range
+    function: str
+    """Its name in `worker.py`. It takes what all tasks of the job share, and then the `arguments`."""
+    arguments: tuple[Any, ...]
+    paths: range = range(0)
 
 
 class Cluster:
@@ -58,38 +61,28 @@ class Cluster:
             return self._submit(list(self._eligible_workers()), "probe", packed).result()
 
     def parts(self, job: Job, ranges: list[range], summarise: bool, advance: Advance) -> Generator[Part, None, None]:
-        """Finished ranges, as they arrive. Dask runs a lost worker's ranges again elsewhere."""
+        """Finished ranges of paths, as they arrive."""
         todo, n_paths = collections.deque(ranges), sum(map(len, ranges))
-        flying: dict[Any, Task] = {}
-        arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        held: list[Any] = []
-        try:
-            while todo or flying:
-                with explained(self.release):
-                    # The result of a task, unlike scattered data, outlives the worker that holds it.
-                    held = held or [self.client.submit(bytes, self._packed(job, summarise), pure=False)]
-                    self._refresh_workers(wait=not flying)
-                    for task in self._new_tasks(job, summarise, n_paths, todo, list(flying.values())):
-                        arguments = held[0], task.paths.start, task.paths.stop, self._needs_gpus()
-                        future = self._submit([task.worker], "run_task", *arguments)
-                        flying[future] = task
-                        future.add_done_callback(arrivals.put)
-                    try:
-                        future = arrivals.get(timeout=REFRESH_SECONDS)
-                    except queue.Empty:
-                        continue
-                    worker, found, part = future.result()
-                future.release()
+
+        def next_task(worker: str) -> Task:
+            eligible = self._eligible_workers()
+            largest = largest_task(eligible[worker].backend, job.n_steps, summarise)
+            size = task_size(eligible[worker], eligible.values(), n_paths, sum(map(len, todo)), largest)
+            paths = todo.popleft()
+            if len(paths) > size:
+                todo.appendleft(paths[size:])
+            paths = paths[:size]
+            return Task(worker, "run_task", (paths.start, paths.stop, self._needs_gpus()), paths)
+
+        with contextlib.closing(self._results(lambda: self._packed(job, summarise), todo, next_task)) as results:
+            for task, (worker, found, part) in results:
                 if worker in self.members:
                     self._admit(worker, found, self.members[worker].n_threads)
-                if rest := flying.pop(future).paths[len(part.paths) :]:
+                if rest := task.paths[len(part.paths) :]:
                     todo.appendleft(rest)
                 if part.paths:
                     advance(len(part.paths) * job.n_steps)
                     yield part
-        finally:
-            with contextlib.suppress(Exception):  # the cluster may be gone
-                self.client.cancel([*flying, *held])
 
     def slowest_backend(self) -> str:
         """Among the workers now, for sizing tasks that any of them may get."""
@@ -97,31 +90,46 @@ class Cluster:
             self._refresh_workers(wait=True)
         return min((member.backend for member in self.members.values()), key=lambda name: TASKS[name].speed)
 
-    def origin_batches(
-        self, setup: RiskSetup, origin_batches: Iterable[OriginBatch]
-    ) -> Generator[OriginRisk, None, None]:
-        """The figures of each batch, in order. Only a few are under way at once, and Dask gives them out."""
-        flying: collections.deque[Any] = collections.deque()
-        held: list[Any] = []
-        try:
-            with explained(self.release):
-                held.append(self.client.submit(bytes, pickle.dumps((setup, self.request)), pure=False))
-            for batch in itertools.chain(origin_batches, itertools.repeat(None)):
-                with explained(self.release):
-                    if batch is not None:
-                        flying.append(
-                            self.client.submit(self.call, "forecast_origins", held[0], pickle.dumps(batch), pure=False)
-                        )
-                        if len(flying) < 2 * TASKS_IN_FLIGHT * sum(member.slots for member in self.members.values()):
-                            continue
-                    if not flying:
-                        return
-                    figures = flying[0].result()
-                    flying.popleft().release()
+    def origin_batches(self, setup: RiskSetup, batches: Iterator[OriginBatch]) -> Generator[OriginRisk, None, None]:
+        """The figures of each batch, as they arrive. A batch is made only shortly before a worker takes it."""
+        todo = collections.deque(itertools.islice(batches, 1))
+
+        def next_task(worker: str) -> Task:
+            todo.extend(itertools.islice(batches, 1))
+            return Task(worker, "forecast_origins", (pickle.dumps(todo.popleft()),))
+
+        with contextlib.closing(self._results(lambda: pickle.dumps((setup, self.request)), todo, next_task)) as results:
+            for _, figures in results:
                 yield figures
+
+    def _results(
+        self, pack_shared: Callable[[], bytes], todo: Sized, next_task: Callable[[str], Task]
+    ) -> Generator[tuple[Task, Any], None, None]:
+        """Keep the workers busy until `todo` is empty. Dask runs a lost worker's tasks again elsewhere."""
+        running: dict[Any, Task] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        shared: list[Any] = []
+        try:
+            while todo or running:
+                with explained(self.release):
+                    # The result of a task, unlike scattered data, outlives the worker that holds it.
+                    shared = shared or [self.client.submit(bytes, pack_shared(), pure=False)]
+                    self._refresh_workers(wait=not running)
+                    for worker in itertools.takewhile(lambda _: todo, self._free_slots(list(running.values()))):
+                        task = next_task(worker)
+                        future = self._submit([worker], task.function, shared[0], *task.arguments)
+                        running[future] = task
+                        future.add_done_callback(finished.put)
+                    try:
+                        future = finished.get(timeout=REFRESH_SECONDS)
+                    except queue.Empty:
+                        continue
+                    result = future.result()
+                future.release()
+                yield running.pop(future), result
         finally:
             with contextlib.suppress(Exception):  # the cluster may be gone
-                self.client.cancel([*flying, *held])
+                self.client.cancel([*running, *shared])
 
     def _packed(self, job: Job, summarise: bool) -> bytes:
         from distributed.protocol.pickle import dumps  # it also takes lambdas, and functions of a notebook
@@ -175,18 +183,11 @@ class Cluster:
         gpus = {worker: member for worker, member in self.members.items() if member.backend == "cuda"}
         return gpus if self._needs_gpus() else gpus | self.members
 
-    def _new_tasks(
-        self, job: Job, summarise: bool, n_paths: int, todo: collections.deque[range], flying: list[Task]
-    ) -> Iterator[Task]:
-        """Take tasks from `todo` until every slot has its fill. No slot gets a second before all have a first."""
-        eligible, load = self._eligible_workers(), collections.Counter(task.worker for task in flying)
+    def _free_slots(self, running: list[Task]) -> Iterator[str]:
+        """A worker for each task that could be given out. No slot gets a second before all have a first."""
+        load = collections.Counter(task.worker for task in running)
         for depth in range(1, TASKS_IN_FLIGHT + 1):
-            for worker, member in eligible.items():
-                while todo and load[worker] < depth * member.slots:
-                    largest = largest_task(member.backend, job.n_steps, summarise)
-                    size = task_size(member, eligible.values(), n_paths, sum(map(len, todo)), largest)
-                    paths = todo.popleft()
-                    if len(paths) > size:
-                        todo.appendleft(paths[size:])
+            for worker, member in self._eligible_workers().items():
+                while load[worker] < depth * member.slots:
                     load[worker] += 1
-                    yield Task(worker, paths[:size])
+                    yield worker
