@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Generator, Iterable
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from ..model.timetable import SessionPositions
 from ..stats.base import Reduction
 from ..stats.extremes import TerminalReturn
 from ..stats.fpt import TIE
+from ..stats.tail import expected_shortfall, quantile_ranks
 from ..support import machine, portable
 from .choice import EngineOptions
 from .job import Job
@@ -103,11 +103,12 @@ def _figures(setup: RiskSetup, batch: OriginBatch, log_returns: np.ndarray, back
     factors = np.ones(len(log_returns))
     if setup.drift is not None:
         factors = (1 + setup.drift) / (1 + np.array([_mean_return(logs) for logs in log_returns]))
-    n_beyond = np.array([n_paths - max(1, math.ceil(n_paths * level - 1e-9)) for level in setup.levels])
-    prices = factors[:, None] * (1 + portable.expm1(log_returns[:, : n_beyond.max() + 1]))
-    excess = (n_beyond + 1) * prices[:, n_beyond] - np.cumsum(prices, axis=1)[:, n_beyond]
-    var = 1 - prices[:, n_beyond]
-    shortfall = var + np.maximum(excess, 0) / (n_paths * (1 - np.array(setup.levels)))
+    n_beyond = n_paths - quantile_ranks(n_paths * np.array(setup.levels), n_paths)
+    worst = 1 - factors[:, None] * (1 + portable.expm1(log_returns[:, : n_beyond.max() + 1]))
+    var = worst[:, n_beyond]
+    shortfall = np.column_stack(
+        [expected_shortfall(worst, own, level, n_paths) for own, level in zip(var.T, setup.levels, strict=True)]
+    )
     real = portable.log1p((1 - batch.losses) / factors - 1)
     as_bad = [logs.searchsorted([own - TIE, own + TIE]).sum() / 2 for logs, own in zip(log_returns, real, strict=True)]
     return OriginRisk(batch.numbers, var, shortfall, (n_paths - np.array(as_bad) + 0.5) / (n_paths + 1), backend)

@@ -23,6 +23,7 @@ from ...model.model import Model, notes_of
 from ...model.timetable import Timetable, with_calendar
 from ...stats.extremes import Extremes
 from ...stats.fpt import FPT, TIE
+from ...stats.tail import excess_losses, expected_shortfall, quantile_ranks
 from ...stats.timeline import Timeline
 from ...support import checks, limits, portable
 from ...support.files import PathLike
@@ -207,7 +208,9 @@ def _risk(
 ) -> pd.DataFrame:
     is_long, rows = position is None or position > 0, []
     for level, var, error in quantiles(ordered, levels, _loss if is_long else portable.expm1, falling=is_long):
-        shortfall, shortfall_error = _shortfall(-returns if is_long else returns, level, var)
+        losses = -returns if is_long else returns
+        shortfall = float(expected_shortfall(losses, var, level, losses.size))
+        shortfall_error = float(excess_losses(losses, var, level).std(ddof=1)) / math.sqrt(losses.size)
         rows.append((level, var, _with_error(error, trend_error), shortfall, _with_error(shortfall_error, trend_error)))
     risk = _table(
         rows, "level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"
@@ -239,7 +242,7 @@ def quantiles(
     """
     shares, size = np.array(list(dict.fromkeys(probabilities))), len(ordered)
     spread = 2 * np.sqrt(size * shares * (1 - shares))
-    ranks = np.clip(np.ceil(size * shares + np.outer([-1, 0, 1], spread) - 1e-9), 1, size)
+    ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
     below, middle, above = figure(ordered.at(size - ranks if falling else ranks - 1))
     return list(zip(shares.tolist(), middle.tolist(), ((above - below) / 4).tolist(), strict=True))
 
@@ -258,9 +261,3 @@ def _touches(highs: OrderStatistics, lows: OrderStatistics, barriers: list[float
     above = len(highs) - highs.count_below(logs - TIE)
     below = lows.count_below(np.nextafter(logs + TIE, np.inf))
     return np.where(logs > 0, above, below) / len(highs)
-
-
-def _shortfall(losses: np.ndarray, level: float, value_at_risk: float) -> tuple[float, float]:
-    """The mean of the worst share 1 - level, in a form that is right when losses tie; and its error."""
-    excess = np.maximum(losses - value_at_risk, 0) / (1 - level)
-    return value_at_risk + float(excess.mean()), float(excess.std(ddof=1)) / math.sqrt(losses.size)
