@@ -98,7 +98,7 @@ def test_screening_finds_the_best_wherever_it_lies(best_size):
             return 0.2 + 0.01 * distance**2 + 0.05 * abs(search.SIZES.index(each[:2]) - search.SIZES.index(best_size))
 
         surface = Surface(score)
-        chosen, table = search.choose_model(surface, candidates)
+        chosen, table = search.choose_by_simulation(surface, candidates)
         assert chosen == Candidate(*best_size, best_lam, None) and len(table["best"]) == len(surface.scored) < 50
         assert {each.lam for each in surface.scored if each[:2] == best_size} == set(lams)
 

@@ -130,8 +130,10 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
 
 
 def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, options: EngineOptions) -> wm.Model:
+    from ..fitting.fit import fit_for_workflow
+
     say("Fitting" + (" and calibrating" if keywords["lam"] == "auto" else ""))
-    return wm.fit(returns, **keywords, calendar=grid.calendar, **options.for_small_jobs.local_keywords())
+    return fit_for_workflow(returns, keywords | {"calendar": grid.calendar}, options)
 
 
 def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:

@@ -65,10 +65,6 @@ class EngineOptions:
             return dataclasses.replace(self, checkpoint=None)
         return EngineOptions(threads=self.threads, progress=self.progress)
 
-    def local_keywords(self) -> dict[str, Any]:
-        """For a public function that takes no cluster."""
-        return {"backend": self.backend, "threads": self.threads, "device": self.device, "progress": self.progress}
-
     @property
     def for_workers(self) -> EngineOptions:
         return EngineOptions(self.backend, self.threads or 1, self.device)

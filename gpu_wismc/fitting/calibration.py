@@ -15,7 +15,6 @@ from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.progress import progress_bar
 from ..engine.threads import in_order
-from ..errors import EstimateWarning, warn
 from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..results.result import Result
@@ -163,15 +162,6 @@ def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Esti
 
 def lowest_mse(trials: Sequence[SimulationScore]) -> SimulationScore | None:
     return min((trial for trial in trials if not math.isnan(trial.mse)), key=lambda trial: trial.mse, default=None)
-
-
-def warn_at_edge(lam: float, lams: Sequence[float]) -> None:
-    if len(set(lams)) > 1 and lam in (min(lams), max(lams)) and lam != 1:
-        warn(
-            f"The best lam, {lam:g}, is at the edge of the grid ({min(lams):g} to {max(lams):g}); "
-            "try values beyond it with 'wismc calibrate --lam' or calibrate(lams=...).",
-            EstimateWarning,
-        )
 
 
 def _scored(candidate: Candidate, curves: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> SimulationScore:

@@ -24,8 +24,7 @@ from ..stats.base import label_of
 from ..support import checks, limits
 from ..support.origin import Origin
 from . import calibration, holdout, search
-from .calibration import SimulationScorer
-from .candidates import Candidate, FitOptions, Fitter, Size, as_columns
+from .candidates import Candidate, FitOptions, Fitter, Size
 from .measures import is_noise, standard_acf, standard_fpt
 from .search import SIZES_WITH_CLOCK, lam_with_clock
 
@@ -95,12 +94,9 @@ def fit(
     if has_defaults and fitter.timetable:  # the one candidate is still scored, for `Model.calibration`
         sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable),)
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
-    chosen, table = candidates[0], None
-    if is_open and by_likelihood:
-        chosen, table = holdout.choose_model(fitter, candidates, options)
-        calibration.warn_at_edge(chosen.lam, lams)
-    elif is_open:
-        chosen, table = search.choose_model(SimulationScorer(fitter, options), candidates)
+    chosen, table = (
+        search.choose_model(fitter, candidates, by_likelihood, options) if is_open else (candidates[0], None)
+    )
 
     sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, options)
     if fitted.kernel.counts.shape != chosen.size and not fitter.rules.drawn:
@@ -173,16 +169,7 @@ def calibrate(
         raise InputError("There is nothing to compare; give at least one lam and one memory.")
     n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, 2, 1_000_000)
     candidates = [Candidate(*size, *pair) for pair in pairs]
-    if by_likelihood:
-        scores = holdout.score_all(fitter, candidates, options)
-        likeliest = holdout.best_of(scores)
-        calibration.warn_at_edge(likeliest.candidate.lam, [value for value, _ in pairs])
-        return pd.DataFrame(holdout.as_columns(scores, likeliest, fitter.values.size))
-    trials = SimulationScorer(fitter, options).compare(candidates, check_seed(seed), n_paths=n_paths)
-    best = calibration.lowest_mse(trials)
-    if best is not None:
-        calibration.warn_at_edge(best.candidate.lam, [value for value, _ in pairs])
-    return pd.DataFrame(as_columns(trials)).assign(best=[trial is best for trial in trials])
+    return pd.DataFrame(search.score_every_model(fitter, candidates, by_likelihood, options, check_seed(seed), n_paths))
 
 
 def _is_by_likelihood(criterion: Any, rules: FitOptions) -> bool:
@@ -246,3 +233,10 @@ def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in keywords if name not in known]:
         raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
     return keywords
+
+
+def fit_for_workflow(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Model:
+    """Fitting is a small job, so it runs here even where the workflow has a cluster or a checkpoint."""
+    here = options.for_small_jobs
+    engine: dict[str, Any] = {name: getattr(here, name) for name in ("backend", "threads", "device", "progress")}
+    return fit(returns, **keywords, **engine)

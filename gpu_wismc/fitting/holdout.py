@@ -1,4 +1,4 @@
-"""Choose among candidate models by their likelihood on days that were held out. Nothing is simulated."""
+"""Score candidate models by their likelihood on days that were held out. Nothing is simulated."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ EXACT_SOJOURNS = 8
 """Longer ones are grouped by doubling."""
 SIZE_QUANTILES = (0.5, 0.8, 0.95)
 """Within a state, drawn returns are grouped by their size."""
-START_LAM = 0.97
 MOST_AT_ONCE = 4
 
 
@@ -53,29 +52,6 @@ def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOp
             scores.append(score)
             advance(1)
     return scores
-
-
-def choose_model(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> tuple[Candidate, Columns]:
-    """The size at one lam, then lam at that size, in turns until neither moves.
-
-    Of the sizes within one standard error of the best, the smallest is taken.
-    """
-    scores: dict[Candidate, LikelihoodScore] = {}
-
-    def scored(line: list[Candidate]) -> list[LikelihoodScore]:
-        new = [each for each in line if each not in scores]
-        scores.update(zip(new, score_all(fitter, new, options), strict=True))
-        return [scores[each] for each in line]
-
-    best, tried = min(candidates, key=lambda each: abs(each.lam - START_LAM)), set()
-    while best not in tried:
-        tried.add(best)
-        sizes = scored([each for each in candidates if each.lam == best.lam])
-        leader = best_of(sizes)
-        tied = [each.candidate for each in sizes if each.total >= leader.total - each.error_beside(leader)]
-        size = min((each.size for each in tied), key=math.prod)
-        best = best_of(scored([each for each in candidates if each.size == size])).candidate
-    return best, as_columns([scores[each] for each in candidates if each in scores], scores[best], fitter.values.size)
 
 
 def best_of(scores: Sequence[LikelihoodScore]) -> LikelihoodScore:

@@ -1,4 +1,4 @@
-"""Choose among candidate models, simulating as few as will do."""
+"""Choose among candidate models by either criterion, scoring as few as will do."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..engine.choice import EngineOptions
 from ..errors import EstimateWarning, warn
 from ..model.estimate import Sample
 from ..model.notes import Columns
 from ..model.timetable import Timetable
 from ..support.clocks import DAY
-from .calibration import LAMS, SEED, SimulationScorer, lowest_mse, warn_at_edge
-from .candidates import Candidate, SimulationScore, Size, as_columns
+from . import holdout
+from .calibration import LAMS, SEED, SimulationScorer, lowest_mse
+from .candidates import Candidate, Fitter, SimulationScore, Size, as_columns
 
 FALLBACK_LAM = 0.97
 SIZES = (Size(5, 5), Size(7, 10), Size(9, 16), Size(15, 24), Size(21, 32))
@@ -27,20 +29,91 @@ HOPELESS = 1.3
 ScoresByCandidate = dict[Candidate, SimulationScore]
 
 
-def choose_model(scorer: SimulationScorer, candidates: Sequence[Candidate]) -> tuple[Candidate, Columns]:
+def choose_model(
+    fitter: Fitter, candidates: Sequence[Candidate], by_likelihood: bool, options: EngineOptions
+) -> tuple[Candidate, Columns]:
     """The best candidate, and the table of those that were scored, with that one marked."""
+    if by_likelihood:
+        chosen, table = choose_by_likelihood(fitter, candidates, options)
+    else:
+        chosen, table = choose_by_simulation(SimulationScorer(fitter, options), candidates)
+    _warn_at_edge(table, candidates)
+    return chosen, table
+
+
+def score_every_model(
+    fitter: Fitter,
+    candidates: Sequence[Candidate],
+    by_likelihood: bool,
+    options: EngineOptions,
+    seed: int,
+    n_paths: int | None,
+) -> Columns:
+    """The same table, with every candidate scored in full."""
+    if by_likelihood:
+        scores = holdout.score_all(fitter, candidates, options)
+        table = holdout.as_columns(scores, holdout.best_of(scores), fitter.values.size)
+    else:
+        trials = SimulationScorer(fitter, options).compare(candidates, seed, n_paths=n_paths)
+        table = _marked(trials, lowest_mse(trials))
+    _warn_at_edge(table, candidates)
+    return table
+
+
+def _marked(trials: Sequence[SimulationScore], best: SimulationScore | None) -> Columns:
+    table = as_columns(trials)
+    table["best"] = [trial is best for trial in trials]
+    return table
+
+
+def _warn_at_edge(table: Columns, candidates: Sequence[Candidate]) -> None:
+    low, high = min(each.lam for each in candidates), max(each.lam for each in candidates)
+    for lam in itertools.compress(table["lam"], table["best"]):
+        if low < high and lam in (low, high) and lam != 1:
+            warn(
+                f"The best lam, {lam:g}, is at the edge of the grid ({low:g} to {high:g}); "
+                "try values beyond it with 'wismc calibrate --lam' or calibrate(lams=...).",
+                EstimateWarning,
+            )
+
+
+def choose_by_likelihood(
+    fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions
+) -> tuple[Candidate, Columns]:
+    """The size at one lam, then lam at that size, in turns until neither moves.
+
+    Of the sizes within one standard error of the best, the smallest is taken.
+    """
+    scores: dict[Candidate, holdout.LikelihoodScore] = {}
+
+    def scored(line: list[Candidate]) -> list[holdout.LikelihoodScore]:
+        new = [each for each in line if each not in scores]
+        scores.update(zip(new, holdout.score_all(fitter, new, options), strict=True))
+        return [scores[each] for each in line]
+
+    best, tried = min(candidates, key=lambda each: abs(each.lam - FALLBACK_LAM)), set()
+    while best not in tried:
+        tried.add(best)
+        sizes = scored([each for each in candidates if each.lam == best.lam])
+        leader = holdout.best_of(sizes)
+        tied = [each.candidate for each in sizes if each.total >= leader.total - each.error_beside(leader)]
+        size = min((each.size for each in tied), key=math.prod)
+        best = holdout.best_of(scored([each for each in candidates if each.size == size])).candidate
+    return best, holdout.as_columns(
+        [scores[each] for each in candidates if each in scores], scores[best], fitter.values.size
+    )
+
+
+def choose_by_simulation(scorer: SimulationScorer, candidates: Sequence[Candidate]) -> tuple[Candidate, Columns]:
     trials: ScoresByCandidate = {}
     if scorer.drawn:
         best = _choose_guarded(scorer, trials, candidates)
     else:
         best = lowest_mse(_race(scorer, trials, candidates, SEED, effort=1))
-    scored = [trials[each] for each in candidates if each in trials]
-    table = as_columns(scored)
-    table["best"] = [trial is best for trial in scored]
+    table = _marked([trials[each] for each in candidates if each in trials], best)
     if best is None:
         warn("The ACF is undefined here, so nothing can be calibrated; use more states or data.", EstimateWarning)
         return min(candidates, key=lambda candidate: abs(candidate.lam - FALLBACK_LAM)), table
-    warn_at_edge(best.candidate.lam, [candidate.lam for candidate in candidates])
     return best.candidate, table
 
 

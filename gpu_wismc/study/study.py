@@ -13,7 +13,7 @@ from ..engine.choice import EngineOptions
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
 from ..fitting.candidates import checked_returns
-from ..fitting.fit import check_fitting, fit
+from ..fitting.fit import check_fitting, fit_for_workflow
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import FigurePool
@@ -195,7 +195,7 @@ def begin(
     with recording(notices):
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
-            fitted = fit(returns, **settings.fitting, **options.for_small_jobs.local_keywords())
+            fitted = fit_for_workflow(returns, settings.fitting, options)
         elif settings.fitting:
             raise InputError(
                 f"A model that is given is not refitted; leave out model or {', '.join(settings.fitting)}."

@@ -19,7 +19,7 @@ from ...engine.job import Seed, check_seed
 from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording
-from ...fitting.fit import check_fitting, fit
+from ...fitting.fit import check_fitting, fit_for_workflow
 from ...gridding.screening import screened
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
@@ -317,7 +317,7 @@ class _BacktestRun:
         """The first part decides the kind of model, so that all are of one."""
         returns = self.series.returns
         keywords = risk_keywords(returns.iloc[: self.known], self.terms.fitting)
-        return fit(returns.iloc[:known], **keywords, **self.options.for_small_jobs.local_keywords())
+        return fit_for_workflow(returns.iloc[:known], keywords, self.options)
 
     def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
         windows, found, levels = self.windows, self.forecaster.found, self.terms.levels
