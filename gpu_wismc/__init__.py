@@ -30,7 +30,7 @@ if _TYPE_CHECKING:
     from .stats.fpt import FPT
     from .stats.paths import Paths
     from .study.comparison import Comparison, compare
-    from .study.study import Study, study
+    from .study.workflow import Study, study
 
 _HOMES = {
     "read_prices": "reading.prices",
@@ -51,8 +51,8 @@ _HOMES = {
     "Curves": "results.curves",
     "forecast": "risk.forecast.workflow",
     "Forecast": "risk.forecast.record",
-    "study": "study.study",
-    "Study": "study.study",
+    "study": "study.workflow",
+    "Study": "study.workflow",
     "backtest": "risk.backtest.workflow",
     "Backtest": "risk.backtest.workflow",
     "compare": "study.comparison",

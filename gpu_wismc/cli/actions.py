@@ -43,7 +43,7 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..study.page import write_study
-        from ..study.study import begin
+        from ..study.workflow import begin
 
         demo = None if source.files else demo_file()
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)

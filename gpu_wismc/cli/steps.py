@@ -19,7 +19,7 @@ from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
 from ..results.loading import load_model
-from ..study.settings import StudySettings
+from ..study.findings import StudySettings
 from ..support import checks, limits
 from ..support.files import check_folder
 from ..support.origin import Origin

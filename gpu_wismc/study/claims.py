@@ -10,7 +10,7 @@ from .curve_tests import CurveComparison
 from .verdict import INCONCLUSIVE, LIMITS
 
 if TYPE_CHECKING:
-    from .findings import Findings
+    from .simulations import Findings
 
 PAPER_LAMS = (0.96, 0.98)
 UNCORRELATED = 0.02

@@ -24,8 +24,8 @@ from ..support.folders import COMPARISON, check_run_folder, folder_names
 from . import comparison_page
 from .claims import claims_of
 from .comparison_page import ComparedStudy, ComparisonRecord
-from .settings import StudySettings
-from .study import Study, begin, completed, parts_of, study
+from .findings import StudySettings
+from .workflow import Study, begin, completed, parts_of, study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,7 +20,7 @@ from . import page
 
 if TYPE_CHECKING:
     from .claims import Claim
-    from .findings import Findings
+    from .simulations import Findings
 
 SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
 """The paper's figures."""

@@ -19,7 +19,7 @@ from .panels import curve_panels, daily_panels, model_panels
 
 if TYPE_CHECKING:
     from .curve_tests import CurveComparison, CurveError
-    from .findings import Findings
+    from .simulations import Findings
 
 
 class Cell(NamedTuple):

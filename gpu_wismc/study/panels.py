@@ -14,7 +14,7 @@ from . import figures
 
 if TYPE_CHECKING:
     from .curve_tests import CurveComparison
-    from .findings import Findings
+    from .simulations import Findings
 
 
 def curve_panels(study: Findings) -> list[Panel]:

@@ -10,7 +10,7 @@ from ..report.verdict import Verdict
 from .curve_tests import CurveComparison, CurveError
 
 if TYPE_CHECKING:
-    from .findings import Findings
+    from .simulations import Findings
 
 GRADES = ("consistent", "close", "rough", "poor")
 INCONCLUSIVE = "inconclusive"

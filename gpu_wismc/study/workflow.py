@@ -26,8 +26,8 @@ from ..support.files import PathLike
 from ..support.folders import STUDY, check_run_folder
 from ..support.origin import Origin
 from . import page
-from .findings import Findings
-from .settings import StudySettings
+from .findings import StudySettings
+from .simulations import Findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
