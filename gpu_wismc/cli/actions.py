@@ -14,6 +14,7 @@ from ..errors import InputError, Notice, OtherInstrumentWarning, recording
 from ..gridding.screening import screened
 from ..model.model import notes_of
 from ..report.figure_pool import FigurePool
+from ..report.panels import Panel
 from ..report.provenance import Provenance, data_rows
 from ..results.loading import load_model
 from ..support import checks, folders, limits
@@ -42,15 +43,22 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
     folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
+        from ..report.page import PendingFigure, order
         from ..study.page import write_study
-        from ..study.workflow import begin
+        from ..study.workflow import run_study
 
         demo = None if source.files else demo_file()
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
-        findings = begin(returns, settings, options, say=say)
-        provenance = Provenance.of(returns, recorded(seed=settings.seed), findings.notices, demo=demo)
-        write_study(findings, provenance, output, pool)
-    done = wm.Study(findings, provenance)
+        started: dict[str, PendingFigure] = {}
+
+        def start_drawing(panels: list[Panel]) -> None:
+            started.update((figure.panel.name, figure) for figure in order(pool, panels))
+
+        invocation = recorded(seed=settings.seed)
+        record = run_study(returns, settings, options, invocation, demo=demo, say=say, start_drawing=start_drawing)
+        say("Writing the report")
+        write_study(record, output, pool, started)
+    done = wm.Study(record, options.threads)
     _echo(f"\n{done.model.summary()}\n\n{done.summary()}")
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
     _echo_report(f"\nSeed {settings.seed}, back end {done.result.backend}{resumed}.", output)

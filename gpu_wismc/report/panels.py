@@ -57,6 +57,9 @@ class LazyFigures(Mapping[str, "Figure"]):
             self.drawn[name] = new_figure(self.panels[name].draw)
         return self.drawn[name]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"panels": self.panels, "drawn": {}}
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.panels)
 

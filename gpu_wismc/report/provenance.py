@@ -98,7 +98,6 @@ class Provenance:
     origin: Origin
     n_returns: int
     notices: list[Notice]
-    """The run goes on adding to it."""
     demo: MemoryFile | None
     """The generated prices, which are written beside the results."""
 

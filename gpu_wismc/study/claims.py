@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 from .curve_tests import CurveComparison
+from .findings import Findings
 from .verdict import INCONCLUSIVE, LIMITS
-
-if TYPE_CHECKING:
-    from .simulations import Findings
 
 PAPER_LAMS = (0.96, 0.98)
 UNCORRELATED = 0.02
@@ -40,7 +37,7 @@ class Claim:
         return {True: "holds", False: "fails", None: "not judged"}[self.holds]
 
 
-def claims_of(study: Findings) -> list[Claim]:
+def claims_of(study: Findings, grade: str) -> list[Claim]:
     acf, fpt = study.acf, study.fpt[0]
     claims = [
         _best_lam(study),
@@ -53,7 +50,7 @@ def claims_of(study: Findings) -> list[Claim]:
     ]
     if not fpt.table[study.target].any():  # the data never reach the threshold
         claims[-2:] = map(_unjudged, claims[-2:])
-    return list(map(_unjudged, claims)) if study.verdict.grade == INCONCLUSIVE else claims
+    return list(map(_unjudged, claims)) if grade == INCONCLUSIVE else claims
 
 
 def _unjudged(claim: Claim) -> Claim:

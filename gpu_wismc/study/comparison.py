@@ -5,15 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
 from ..engine.checkpoint import stored_seed
 from ..engine.choice import EngineOptions
 from ..engine.job import check_seed
+from ..engine.keywords import StudyKeywords
 from ..errors import DataWarning, InputError, WismcError, about, warn
 from ..fitting.fit import check_fitting
 from ..report.figure_pool import FigurePool
@@ -22,10 +23,9 @@ from ..report.panels import LazyFigures
 from ..support.files import PathLike
 from ..support.folders import COMPARISON, check_run_folder, folder_names
 from . import comparison_page
-from .claims import claims_of
 from .comparison_page import ComparedStudy, ComparisonRecord
 from .findings import StudySettings
-from .workflow import Study, begin, completed, parts_of, study
+from .workflow import Study, record_of, run_study, study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,10 +37,12 @@ MAX_INSTRUMENTS = 48
 class Comparison(Mapping[str, Study]):
     """The `Study` of each instrument by name. Made by `compare`."""
 
-    def __init__(self, studies: dict[str, Study], failures: dict[str, str], invocation: Invocation) -> None:
-        self._studies, self._threads = studies, parts_of(next(iter(studies.values())))[0].options.threads
-        members = [ComparedStudy(name, *parts_of(each), claims_of(parts_of(each)[0])) for name, each in studies.items()]
-        self._lineup = ComparisonRecord(members, failures, invocation)
+    def __init__(
+        self, studies: dict[str, Study], failures: dict[str, str], invocation: Invocation, threads: int | None
+    ) -> None:
+        self._studies, self._threads = studies, threads
+        members = [ComparedStudy.of(name, record_of(each)) for name, each in studies.items()]
+        self._record = ComparisonRecord(members, failures, invocation)
 
     def __getitem__(self, name: str) -> Study:
         return self._studies[name]
@@ -54,12 +56,12 @@ class Comparison(Mapping[str, Study]):
     @property
     def failures(self) -> dict[str, str]:
         """Why each instrument that is missing could not be studied."""
-        return dict(self._lineup.failures)
+        return dict(self._record.failures)
 
     @property
     def claims(self) -> pd.DataFrame:
         """A row for each instrument and each of the paper's claims: measure, value, reference and holds."""
-        return comparison_page.claims_table(self._lineup)
+        return comparison_page.claims_table(self._record)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -69,27 +71,34 @@ class Comparison(Mapping[str, Study]):
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The paper's figures by name, each with a panel for each instrument."""
-        return LazyFigures(comparison_page.panel_grids(self._lineup))
+        return LazyFigures(comparison_page.panel_grids(self._record))
 
     def summary(self) -> str:
         """The verdicts and the claims as text."""
-        return comparison_page.as_text(self._lineup)
+        return comparison_page.as_text(self._record)
 
     def save(self, folder: PathLike) -> None:
         """Write report.html, claims.csv and claims.tex, and each study under studies/."""
         check_run_folder(folder, COMPARISON)
         with FigurePool.instead(self._threads) as pool:
-            comparison_page.write_comparison(self._lineup, Path(folder), pool)
+            comparison_page.write_comparison(self._record, Path(folder), pool)
+
+    def to_latex(self) -> str:
+        return comparison_page.as_latex(self._record.members)
 
     def __repr__(self) -> str:
         missing = f"; {len(self.failures)} failed" if self.failures else ""
         return f"<Comparison of {', '.join(self)}{missing}>"
 
     def _repr_html_(self) -> str:
-        return comparison_page.for_notebook(self._lineup)
+        return comparison_page.for_notebook(self._record)
 
 
-def compare(instruments: Mapping[str, Any] | pd.DataFrame, n_paths: int = 1000, **keywords: Any) -> Comparison:
+def compare(
+    instruments: Mapping[str, Any] | Sequence[Study] | pd.DataFrame,
+    n_paths: int = 1000,
+    **keywords: Unpack[StudyKeywords],
+) -> Comparison:
     """Run `study` on each of several series of returns, with the same keywords and the same seed.
 
     `instruments` maps names to returns. A DataFrame gives a series for each column, less its missing values.
@@ -101,6 +110,8 @@ def compare(instruments: Mapping[str, Any] | pd.DataFrame, n_paths: int = 1000, 
         named = [(str(name), column.dropna()) for name, column in instruments.items()]
     elif isinstance(instruments, Mapping):
         named = [(str(name), series) for name, series in instruments.items()]
+    elif isinstance(instruments, list | tuple) and all(isinstance(each, Study) for each in instruments):
+        named = [(each.name, each) for each in instruments]
     else:
         raise InputError("compare takes named series of returns; pass a dict such as {'GS': gs, 'JNJ': jnj}.")
     if len(dict(named)) < len(named):
@@ -134,7 +145,7 @@ def compare_each(
     invocation: Invocation,
     say: Callable[[str], None] = lambda text: None,
 ) -> Comparison:
-    """Each reader gives one instrument's returns. It is called in its turn, so that its failure costs only its own."""
+    """Each reader gives one instrument's returns, or its finished study. A reader that fails costs only its own."""
     if not 1 <= len(readers) <= MAX_INSTRUMENTS:
         raise InputError(f"There are {len(readers):,} instruments; compare 1 to {MAX_INSTRUMENTS} at a time.")
     studies, errors = {}, {}
@@ -143,7 +154,10 @@ def compare_each(
         own = dataclasses.replace(options, checkpoint=options.checkpoint and Path(options.checkpoint, folder))
         try:
             with about(name):
-                studies[name] = completed(begin(read(), settings, own), invocation, name)
+                given = read()
+                if not isinstance(given, Study):
+                    given = Study(run_study(given, settings, own, invocation, name=name), options.threads)
+                studies[name] = given
         except WismcError as error:
             errors[name] = error
         except MemoryError:
@@ -153,4 +167,4 @@ def compare_each(
     if not studies:
         name, first = next(iter(errors.items()))
         raise type(first)(f"No instrument could be studied. {name}: {first}")
-    return Comparison(studies, {name: str(error) for name, error in errors.items()}, invocation)
+    return Comparison(studies, {name: str(error) for name, error in errors.items()}, invocation, options.threads)

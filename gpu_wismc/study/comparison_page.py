@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import pandas as pd
@@ -14,13 +15,11 @@ from ..report.invocation import Invocation
 from ..report.outputs import write_csv, write_json
 from ..report.page import notebook_card, order, rendered, write_page
 from ..report.panels import Panel, PanelGrid
-from ..report.provenance import VERSION, Provenance, Rows, versions, versions_row
+from ..report.provenance import VERSION, Rows, versions, versions_row
 from ..support.folders import COMPARISON, folder_names, staged_folder
 from . import page
-
-if TYPE_CHECKING:
-    from .claims import Claim
-    from .simulations import Findings
+from .claims import Claim, claims_of
+from .page import StudyRecord
 
 SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
 """The paper's figures."""
@@ -28,11 +27,14 @@ TEX_COLUMNS = 4
 """Instruments to a LaTeX table: more would overrun a page."""
 
 
-class ComparedStudy(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class ComparedStudy(StudyRecord):
     name: str
-    findings: Findings
-    provenance: Provenance
     claims: list[Claim]
+
+    @classmethod
+    def of(cls, name: str, record: StudyRecord) -> ComparedStudy:
+        return cls(**vars(record), name=name, claims=claims_of(record.findings, record.verdict.grade))
 
 
 class ComparisonRecord(NamedTuple):
@@ -65,18 +67,15 @@ def panel_grids(record: ComparisonRecord) -> list[Panel]:
 
 def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -> None:
     folders = folder_names(member.name for member in record.members)
-    figures = [page.order_figures(member.findings, pool) for member in record.members]
+    figures = [page.order_figures(member.findings, pool, started={}) for member in record.members]
     side_by_side = {"The paper's figures": order(pool, panel_grids(record))}
     inputs = [item for member in record.members for item in member.provenance.origin.inputs]
     with staged_folder(folder, COMPARISON, inputs) as stage:
         for member, name, own in zip(record.members, folders, figures, strict=True):
             (stage / "studies" / name).mkdir(parents=True)
-            page.write_files(member.findings, member.provenance, stage / "studies" / name, own)
+            page.write_files(member, stage / "studies" / name, own)
         write_csv(claims_table(record), stage / "claims.csv", index=False)
-        groups = [record.members[at : at + TEX_COLUMNS] for at in range(0, len(record.members), TEX_COLUMNS)]
-        (stage / "claims.tex").write_text(
-            rendered("study/templates/claims.tex", groups=groups), "utf-8", "backslashreplace"
-        )
+        (stage / "claims.tex").write_text(as_latex(record.members), "utf-8", "backslashreplace")
         write_json(_summary(record, folders), stage / "summary.json")
         write_page(
             stage,
@@ -86,6 +85,11 @@ def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -
             run=_run_rows(record),
             **_context(record),
         )
+
+
+def as_latex(members: list[ComparedStudy]) -> str:
+    groups = [members[at : at + TEX_COLUMNS] for at in range(0, len(members), TEX_COLUMNS)]
+    return rendered("study/templates/claims.tex", groups=groups)
 
 
 def for_notebook(record: ComparisonRecord) -> str:
@@ -98,7 +102,7 @@ def as_text(record: ComparisonRecord) -> str:
     lines = []
     for member in record.members:
         alerts = [f"  Warning: {notice.text}" for notice in member.provenance.notices if notice.changes_result]
-        lines += [member.name, *alerts, f"  {member.findings.verdict.headline}"]
+        lines += [member.name, *alerts, f"  {member.verdict.headline}"]
     lines += [f"{name}\n  Left out. {reason}" for name, reason in record.failures.items()]
     outcomes = {each.name: [f"{claim.figures} {claim.outcome}" for claim in each.claims] for each in record.members}
     table = pd.DataFrame(outcomes, [claim.claim for claim in record.members[0].claims])
@@ -109,8 +113,17 @@ def _context(record: ComparisonRecord) -> dict[str, Any]:
     grids = [member.provenance.origin.grid for member in record.members]
     steps = list(dict.fromkeys(grid.freq for grid in grids if grid))
     names = [member.name for member in record.members]
+    designs = {
+        (each.findings.target, each.findings.settings.rhos[0], each.findings.result.n_paths) for each in record.members
+    }
     title = ", ".join(names) if len(names) <= 6 else f"{len(names)} instruments"
-    return {"title": f"WISMC comparison of {title}", "record": record, "steps": steps, "p_text": page.p_text}
+    return {
+        "title": f"WISMC comparison of {title}",
+        "record": record,
+        "steps": steps,
+        "settings_differ": len(designs) > 1,
+        "p_text": page.p_text,
+    }
 
 
 def _run_rows(record: ComparisonRecord) -> Rows:
@@ -123,7 +136,7 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
         {
             "name": member.name,
             "folder": f"studies/{folder}",
-            "verdict": msgspec.to_builtins(member.findings.verdict),
+            "verdict": msgspec.to_builtins(member.verdict),
             "warnings": [notice.text for notice in member.provenance.notices],
         }
         for member, folder in zip(record.members, folders, strict=True)

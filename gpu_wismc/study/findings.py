@@ -1,4 +1,4 @@
-"""What a study is asked to do."""
+"""What a study is asked to do, and the record of what it found."""
 
 from __future__ import annotations
 
@@ -6,9 +6,15 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..errors import InputError
+from ..model.model import Model, estimate_of
+from ..results.result import Result
 from ..stats.fpt import FPT
 from ..support import checks, limits
+from .curve_tests import CurveComparison
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,3 +64,68 @@ class StudySettings:
         """For the call of `study` that has these settings."""
         own = {name: value for name, value in vars(self).items() if name not in ("rhos", "fitting")}
         return {**own, "rho": list(self.rhos), **self.fitting}
+
+
+@dataclasses.dataclass(frozen=True)
+class FittedData:
+    """A model beside the series that it is judged on."""
+
+    model: Model
+    is_own: bool
+    """Whether the model was fitted to this series."""
+    returns: np.ndarray
+    scaled: np.ndarray
+    """The returns that the states are of: divided by the model's seasonal and daily scales, if it has any."""
+    states: np.ndarray
+    index_at_jumps: np.ndarray
+    sample_prices: np.ndarray
+    """A few simulated paths."""
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveFindings:
+    """Each curve of the model beside the data's."""
+
+    acf: CurveComparison
+    acf_returns: CurveComparison
+    fpt: list[CurveComparison]
+    fpt_density: list[CurveComparison]
+    """Empty where the ensemble was too large to keep its curves."""
+    target: str
+    """The column of the data that the model is meant to match."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings(FittedData, CurveFindings):
+    settings: StudySettings
+    result: Result
+    daily_facts: pd.DataFrame | None
+    variance_ratio: float
+    """The simulated variance over the data's."""
+    lam_sweep: pd.DataFrame | None
+    memory_sweep: pd.DataFrame | None
+
+    @property
+    def has_factor(self) -> bool:
+        """The baselines then lack the daily volatility factor, as well as the index."""
+        return estimate_of(self.model).factor is not None
+
+    @property
+    def calibration(self) -> pd.DataFrame | None:
+        """All that `fit` compared on these data, or else the sweep of lam."""
+        searched = self.model.calibration if self.is_own else None
+        return self.lam_sweep if searched is None else searched
+
+    @property
+    def matches(self) -> list[CurveComparison]:
+        return [self.acf, *self.fpt, self.acf_returns]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        rows = []
+        for match in self.matches:
+            scores = match.scores
+            errors = [score.error for score in (scores.model, scores.semi_markov, scores.markov, scores.raw)]
+            rows.append([match.name, *errors, scores.model.p_value, scores.model.p_floor])
+        columns = ["curve", "model", "semi_markov", "markov", "raw", "p_value", "p_floor"]
+        return pd.DataFrame(rows, columns=columns).set_index("curve").astype(float)

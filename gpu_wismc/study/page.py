@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import pandas as pd
@@ -11,15 +13,21 @@ import pandas as pd
 from ..fitting.page import sweep_panels
 from ..report.figure_pool import FigurePool
 from ..report.outputs import write_csv, write_json
-from ..report.page import PendingFigure, notebook_card, order, write_page
+from ..report.page import PendingFigure, notebook_card, write_page
 from ..report.panels import Panel
 from ..report.provenance import Provenance
+from ..report.verdict import Verdict
 from ..support.folders import STUDY, staged_folder
+from .curve_tests import CurveComparison, CurveError
+from .findings import Findings
 from .panels import curve_panels, daily_panels, model_panels
 
-if TYPE_CHECKING:
-    from .curve_tests import CurveComparison, CurveError
-    from .simulations import Findings
+
+@dataclasses.dataclass(frozen=True)
+class StudyRecord:
+    findings: Findings
+    verdict: Verdict
+    provenance: Provenance
 
 
 class Cell(NamedTuple):
@@ -36,36 +44,38 @@ def by_threshold(matches: list[CurveComparison]) -> pd.DataFrame:
     return pd.concat([match.table.assign(rho=match.label.rho) for match in matches])
 
 
-def all_panels(study: Findings) -> list[Panel]:
-    sweeps = sweep_panels(study.lam_sweep, study.memory_sweep, study.model.lam)
-    return [*curve_panels(study), *daily_panels(study), *sweeps, *model_panels(study)]
-
-
-def order_figures(study: Findings, pool: FigurePool) -> dict[str, list[PendingFigure]]:
-    """Each figure is ordered as soon as the study has made its data, and drawn meanwhile."""
-    of_model = order(pool, model_panels(study))
-    by_lam = order(pool, sweep_panels(study.lam_sweep, None, study.model.lam))
-    of_curves = order(pool, curve_panels(study))
-    of_days = order(pool, daily_panels(study))
-    by_memory = order(pool, sweep_panels(None, study.memory_sweep, study.model.lam))
+def panel_groups(study: Findings) -> dict[str, list[Panel]]:
+    """By the heading under which the page shows them."""
     return {
-        "Model against data": of_curves,
-        "Daily stylised facts": of_days,
-        "Calibration": by_lam + by_memory,
-        "States and index": of_model,
+        "Model against data": curve_panels(study, study.settings),
+        "Daily stylised facts": daily_panels(study.daily_facts, study.settings.level),
+        "Calibration": sweep_panels(study.lam_sweep, study.memory_sweep, study.model.lam),
+        "States and index": model_panels(study),
     }
 
 
-def write_study(study: Findings, provenance: Provenance, folder: Path, pool: FigurePool) -> None:
-    figures = order_figures(study, pool)
-    study.complete()
-    study.say("Writing the report")
-    with staged_folder(folder, STUDY, provenance.origin.inputs) as stage:
-        write_files(study, provenance, stage, figures)
+def all_panels(study: Findings) -> list[Panel]:
+    return [panel for panels in panel_groups(study).values() for panel in panels]
 
 
-def write_files(study: Findings, provenance: Provenance, folder: Path, figures: dict[str, list[PendingFigure]]) -> None:
-    result = study.result
+def order_figures(
+    study: Findings, pool: FigurePool, started: Mapping[str, PendingFigure]
+) -> dict[str, list[PendingFigure]]:
+    """`started` has, by name, any that are being drawn already."""
+    return {
+        heading: [started.get(panel.name) or PendingFigure(panel, pool.order(panel)) for panel in panels]
+        for heading, panels in panel_groups(study).items()
+    }
+
+
+def write_study(record: StudyRecord, folder: Path, pool: FigurePool, started: Mapping[str, PendingFigure]) -> None:
+    figures = order_figures(record.findings, pool, started)
+    with staged_folder(folder, STUDY, record.provenance.origin.inputs) as stage:
+        write_files(record, stage, figures)
+
+
+def write_files(record: StudyRecord, folder: Path, figures: dict[str, list[PendingFigure]]) -> None:
+    study, provenance, result = record.findings, record.provenance, record.findings.result
     study.model.save(folder / "model.npz")
     result.save(folder / "result.npz")
     write_csv(study.acf.table, folder / "acf.csv")
@@ -80,23 +90,25 @@ def write_files(study: Findings, provenance: Provenance, folder: Path, figures: 
             write_csv(table, folder / f"{name}.csv", index=False)
     if provenance.demo:
         (folder / provenance.demo.name).write_bytes(provenance.demo.getvalue())
-    write_json(_summary(study, provenance), folder / "summary.json")
+    write_json(_summary(record), folder / "summary.json")
     footer = provenance.footer(study.model, result.seed, result.backend, result.backend_note)
-    write_page(folder, "study/templates/study.html", figures, footer=footer, **_context(study, provenance))
+    write_page(folder, "study/templates/study.html", figures, footer=footer, **_context(record))
 
 
-def for_notebook(study: Findings, provenance: Provenance) -> str:
-    panels = [panel for panel in curve_panels(study) if panel.name in ("acf", f"fpt_{study.settings.rhos[0]!r}")]
-    return notebook_card("study/templates/study_card.html", panels, **_context(study, provenance))
+def for_notebook(record: StudyRecord) -> str:
+    study, shown = record.findings, ("acf", f"fpt_{record.findings.settings.rhos[0]!r}")
+    panels = [panel for panel in curve_panels(study, study.settings) if panel.name in shown]
+    return notebook_card("study/templates/study_card.html", panels, **_context(record))
 
 
-def _summary(study: Findings, provenance: Provenance) -> dict[str, Any]:
+def _summary(record: StudyRecord) -> dict[str, Any]:
+    study, provenance = record.findings, record.provenance
     facts = ("seed", "backend", "backend_note", "n_paths", "n_steps", "resample", "seconds")
     return {
         **provenance.summary("summary", study.model),
         **{name: getattr(study.result, name) for name in facts},
         "level": study.settings.level,
-        "verdict": msgspec.to_builtins(study.verdict),
+        "verdict": msgspec.to_builtins(record.verdict),
         "compared_with": study.target,
         "variance_ratio": study.variance_ratio,
         "acf": study.acf.scores,
@@ -105,12 +117,14 @@ def _summary(study: Findings, provenance: Provenance) -> dict[str, Any]:
     }
 
 
-def _context(study: Findings, provenance: Provenance) -> dict[str, Any]:
+def _context(record: StudyRecord) -> dict[str, Any]:
+    study, provenance = record.findings, record.provenance
     return {
         "title": f"WISMC study of {provenance.name}",
         "synthetic": provenance.demo is not None,
         "notices": provenance.notices,
         "study": study,
+        "verdict": record.verdict,
         "board": _error_table(study),
     }
 

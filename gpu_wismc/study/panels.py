@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
-import numpy as np
+import pandas as pd
 
 from ..fitting.page import clock_panels
 from ..model.kernel import MIN_CELL_COUNT
 from ..report.panels import Panel
 from . import figures
-
-if TYPE_CHECKING:
-    from .curve_tests import CurveComparison
-    from .simulations import Findings
+from .curve_tests import CurveComparison
+from .findings import CurveFindings, FittedData, StudySettings
 
 
-def curve_panels(study: Findings) -> list[Panel]:
+def curve_panels(study: CurveFindings, settings: StudySettings) -> list[Panel]:
     def compared(name: str, title: str, caption: str, match: CurveComparison) -> Panel:
         draw = partial(
             figures.draw_comparison,
             table=match.table.to_records(),
             label=match.label,
             target=study.target,
-            level=study.settings.level,
+            level=settings.level,
         )
         return Panel(name, title, caption, draw)
 
@@ -42,7 +39,7 @@ def curve_panels(study: Findings) -> list[Panel]:
             study.acf_returns,
         ),
     ]
-    for number, (rho, curve) in enumerate(zip(study.settings.rhos, study.fpt, strict=True)):
+    for number, (rho, curve) in enumerate(zip(settings.rhos, study.fpt, strict=True)):
         caption = (
             f"The share of starts from which the price {'gains' if rho > 1 else 'loses'} {100 * abs(rho - 1):.4g}% "
             "within each horizon."
@@ -58,23 +55,21 @@ def curve_panels(study: Findings) -> list[Panel]:
     return curves
 
 
-def model_panels(study: Findings) -> list[Panel]:
-    model, returns, prices = study.model, study.returns, study.samples.prices(100)
-    states = model.discretize(study.series)
-    index_at_jumps = model.index(study.series)[np.flatnonzero(np.diff(states)) + 1]
+def model_panels(data: FittedData) -> list[Panel]:
+    model, returns, prices = data.model, data.returns, data.sample_prices
     return [
         *clock_panels(model),
         Panel(
             "return_states",
             "Return states",
             "Each dot is a state's value and its number of returns.",
-            partial(figures.draw_states, model=model, returns=study.seen.scaled, states=states),
+            partial(figures.draw_states, model=model, returns=data.scaled, states=data.states),
         ),
         Panel(
             "index_bins",
             "Index bins",
             "The index is a weighted mean of past squared state values.",
-            partial(figures.draw_index, at_jumps=index_at_jumps, edges=model.index_edges),
+            partial(figures.draw_index, at_jumps=data.index_at_jumps, edges=model.index_edges),
         ),
         Panel(
             "cell_coverage",
@@ -92,12 +87,12 @@ def model_panels(study: Findings) -> list[Panel]:
     ]
 
 
-def daily_panels(study: Findings) -> list[Panel]:
-    if (table := study.daily_facts) is None:
+def daily_panels(table: pd.DataFrame | None, level: float) -> list[Panel]:
+    if table is None:
         return []
 
     def panel(fact: str, title: str, caption: str, x_label: str, y_label: str, scales: tuple[str, str]) -> Panel:
-        rows, level = table.loc[fact].to_records(), study.settings.level
+        rows = table.loc[fact].to_records()
         draw = partial(figures.draw_daily_fact, rows=rows, level=level, x_label=x_label, y_label=y_label, scales=scales)
         return Panel(f"daily_{fact}", title, caption, draw)
 

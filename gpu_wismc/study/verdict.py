@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from ..fitting.measures import is_noise
 from ..report.verdict import Verdict
 from .curve_tests import CurveComparison, CurveError
-
-if TYPE_CHECKING:
-    from .simulations import Findings
+from .findings import Findings
 
 GRADES = ("consistent", "close", "rough", "poor")
 INCONCLUSIVE = "inconclusive"

@@ -18,16 +18,18 @@ from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
-from ..report.panels import LazyFigures
+from ..report.panels import LazyFigures, Panel
 from ..report.provenance import Provenance
 from ..report.verdict import Verdict
 from ..results.result import Result
-from ..support.files import PathLike
+from ..support.files import MemoryFile, PathLike
 from ..support.folders import STUDY, check_run_folder
 from ..support.origin import Origin
-from . import page
+from . import comparison_page, page
 from .findings import StudySettings
-from .simulations import Findings
+from .page import StudyRecord
+from .simulations import run_simulations
+from .verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,12 +43,12 @@ class Study:
     The tables are those of the files that `save` writes.
     """
 
-    def __init__(self, findings: Findings, provenance: Provenance) -> None:
-        self._findings, self._provenance = findings, provenance
+    def __init__(self, record: StudyRecord, threads: int | None) -> None:
+        self._record, self._findings, self._threads = record, record.findings, threads
 
     @property
     def name(self) -> str:
-        return self._provenance.name
+        return self._record.provenance.name
 
     @property
     def model(self) -> Model:
@@ -60,12 +62,12 @@ class Study:
     @property
     def verdict(self) -> Verdict:
         """Its `grade`, `headline`, `details`, and the curves that are `rejected`."""
-        return self._findings.verdict
+        return self._record.verdict
 
     @property
     def warnings(self) -> list[str]:
         """Those of reading, gridding, fitting and simulating."""
-        return [notice.text for notice in self._findings.notices]
+        return [notice.text for notice in self._record.provenance.notices]
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -114,20 +116,23 @@ class Study:
 
     def summary(self) -> str:
         """The verdict as text, below any warning that changes the result."""
-        alerts = [f"Warning: {notice.text}" for notice in self._findings.notices if notice.changes_result]
+        alerts = [f"Warning: {notice.text}" for notice in self._record.provenance.notices if notice.changes_result]
         return "\n".join([*alerts, str(self.verdict)])
 
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc run`. They appear together, or not at all."""
         check_run_folder(folder, STUDY)
-        with FigurePool.instead(self._findings.options.threads) as pool:
-            page.write_study(self._findings, self._provenance, Path(folder), pool)
+        with FigurePool.instead(self._threads) as pool:
+            page.write_study(self._record, Path(folder), pool, started={})
+
+    def to_latex(self) -> str:
+        return comparison_page.as_latex([comparison_page.ComparedStudy.of(self.name, self._record)])
 
     def __repr__(self) -> str:
         return f"<Study of {self.name}: {self.verdict.grade}, {self.result.n_paths:,} paths, seed={self.result.seed}>"
 
     def _repr_html_(self) -> str:
-        return page.for_notebook(self._findings, self._provenance)
+        return page.for_notebook(self._record)
 
 
 def study(
@@ -180,17 +185,22 @@ def study(
         fitting=check_fitting(fitting),
     )
     invocation = python_call("study(returns", settings.keywords(), given_model=model is not None)
-    return completed(begin(returns, settings, options, model), invocation, name)
+    return Study(run_study(returns, settings, options, invocation, model=model, name=name), options.threads)
 
 
-def begin(
+def run_study(
     returns: Any,
     settings: StudySettings,
     options: EngineOptions,
+    invocation: Invocation,
+    *,
     model: Model | None = None,
+    name: str | None = None,
+    demo: MemoryFile | None = None,
     say: Callable[[str], None] = lambda text: None,
-) -> Findings:
-    """Fit the model, unless one is given. Nothing is simulated yet."""
+    start_drawing: Callable[[list[Panel]], None] = lambda panels: None,
+) -> StudyRecord:
+    """Fit the model, unless one is given, and judge it."""
     notices: list[Notice] = Origin.of(returns).notices
     with recording(notices):
         if model is None:
@@ -204,13 +214,9 @@ def begin(
             estimate_of(model)
             checked_returns(returns)
             check_freq(notes_of(model), returns)
-    return Findings(returns, model or fitted, settings, options, is_own=model is None, notices=notices, say=say)
+        findings = run_simulations(returns, model or fitted, model is None, settings, options, say, start_drawing)
+    return StudyRecord(findings, verdict(findings), Provenance.of(returns, invocation, notices, name=name, demo=demo))
 
 
-def completed(findings: Findings, invocation: Invocation, name: str | None) -> Study:
-    findings.complete()
-    return Study(findings, Provenance.of(findings.series, invocation, findings.notices, name=name))
-
-
-def parts_of(study: Study) -> tuple[Findings, Provenance]:
-    return study._findings, study._provenance
+def record_of(study: Study) -> StudyRecord:
+    return study._record
