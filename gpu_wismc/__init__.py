@@ -7,7 +7,6 @@ which keeps `import gpu_wismc` and `wismc --help` quick.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import study as _study_package  # noqa: F401
 from .errors import BackendError, DataWarning, EstimateWarning, InputError, WismcError, WismcWarning
 from .version import __version__
 
@@ -23,8 +22,7 @@ if _TYPE_CHECKING:
     from .results.loading import load
     from .results.result import Result
     from .risk.backtest.workflow import Backtest, backtest
-    from .risk.forecast.record import Forecast
-    from .risk.forecast.workflow import forecast
+    from .risk.forecast.workflow import Forecast, forecast
     from .stats.acf import ACF
     from .stats.custom import Custom
     from .stats.fpt import FPT
@@ -50,7 +48,7 @@ _HOMES = {
     "Result": "results.result",
     "Curves": "results.curves",
     "forecast": "risk.forecast.workflow",
-    "Forecast": "risk.forecast.record",
+    "Forecast": "risk.forecast.workflow",
     "study": "study.workflow",
     "Study": "study.workflow",
     "backtest": "risk.backtest.workflow",
@@ -67,15 +65,16 @@ __all__ = [
 ]  # fmt: skip
 
 
-# Python binds a subpackage to its name on its first import only. That is now past, so `study` can be the function.
-del globals()["study"]
+if not _TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any misspelt name
+    # Python binds a subpackage to its name on its first import only. Once that is past, `study` can be the function.
+    _import_module(".study", __name__)
+    del globals()["study"]
 
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

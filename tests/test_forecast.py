@@ -13,7 +13,7 @@ from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
 from gpu_wismc.report.canvas import new_figure
 from gpu_wismc.risk.forecast import page
-from gpu_wismc.risk.forecast.workflow import quantiles
+from gpu_wismc.risk.forecast.simulation import quantiles
 from tests import oracles
 from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p

@@ -15,16 +15,9 @@ LAYERS = (
 SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
-def nodes_that_run(node):
-    if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
-        yield node
-        for child in ast.iter_child_nodes(node):
-            yield from nodes_that_run(child)
-
-
 def imports(module, source):
-    """The modules of the package that one imports, in functions too."""
-    for node in nodes_that_run(ast.parse(source)):
+    """The modules of the package that one imports, in functions and for type checkers too."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
             for name in node.names:
@@ -53,6 +46,18 @@ def test_imports_run_one_way():
     assert {module[0] for module in SOURCES} == {*LAYERS, "__init__", "__main__"}
     assert upward_imports(SOURCES) == []
     assert upward_imports({("model", "model"): "def f():\n from ..engine.job import Job"})
+    assert upward_imports({("report", "page"): "if TYPE_CHECKING:\n from ..study.findings import Findings"})
+
+
+def test_the_study_and_the_risk_workflows_do_not_know_each_other():
+    pairs = {(module[0], other[0]) for module, source in SOURCES.items() for other in imports(module, source)}
+    assert not pairs & {("risk", "study"), ("study", "risk")} and ("risk", "fitting") in pairs
+
+
+def test_a_class_name_means_one_thing():
+    nodes = (node for source in SOURCES.values() for node in ast.walk(ast.parse(source)))
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_no_modules_import_each_other():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,7 +16,7 @@ from ..gridding.screening import screened
 from ..model.model import notes_of
 from ..report.figure_pool import FigurePool
 from ..report.panels import Panel
-from ..report.provenance import Provenance, data_rows
+from ..report.provenance import data_rows
 from ..results.loading import load_model
 from ..support import checks, folders, limits
 from ..support.files import to_json
@@ -113,7 +114,7 @@ def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: P
         Horizon.parsed(wanted.steps, "--steps", limits.MAX_STEPS)
     steps.check_output_file(output, [model_file])
     model = load_model(model_file)
-    pair = (
+    pair: Any = (
         tuple(flags.REAL.convert(part, None, None) for part in wanted.start.split(",")) if "," in wanted.start else ()
     )
     record = wm.write_paths(
@@ -184,57 +185,42 @@ def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: Engi
 def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
     steps.check_model(shape)
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    levels, barriers = list(map(steps.check_level, wanted.level)), [wm.FPT(rho).rho for rho in wanted.rho]
+    levels = list(map(steps.check_level, wanted.level))
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
     folders.check_run_folder(output, folders.FORECAST, steps.input_paths(source))
     notices: list[Notice] = []
-    with (
-        recording(notices),
-        FigurePool.beside(options.threads) as pool,
-        steps.connected(options, engine.scheduler) as options,
-    ):
-        from ..engine.drift import checked_drift
-        from ..model.horizon import Horizon
+    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..risk.forecast.page import write_forecast
-        from ..risk.forecast.record import forecast_text
-        from ..risk.forecast.workflow import BARRIERS, checked_position
-        from ..risk.risk_model import risk_keywords
+        from ..risk.forecast.simulation import BARRIERS, ForecastSettings
+        from ..risk.forecast.workflow import run_forecast
 
-        Horizon.parsed(wanted.horizon), checked_drift(wanted.drift), checked_position(wanted.position)  # before a fit
-        if wanted.model is None:
-            returns = steps.read_returns(source, for_risk=shape)
-            model = steps.fit_model(returns, risk_keywords(returns, shape.keywords()), source.grid, options)
-        elif shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
-            raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
-        else:
-            model, returns = steps.updated_model(wanted.model, source)
-        outlook = wm.forecast(
-            model,
-            wanted.horizon,
-            wanted.paths,
+        settings = ForecastSettings.checked(
+            horizon=wanted.horizon,
+            n_paths=wanted.paths,
             levels=levels,
-            barriers=barriers or BARRIERS,
+            barriers=wanted.rho or BARRIERS,
             drift=wanted.drift,
             position=wanted.position,
+            seed=seed,
+            start="last",
             resample=wanted.resample,
             calendar=source.grid.calendar,
-            seed=seed,
-            **vars(options),
+        )
+        with recording(notices):
+            if wanted.model is None:
+                model, returns = None, steps.read_returns(source, for_risk=shape)
+                say("Fitting and forecasting")
+            elif shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
+                raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
+            else:
+                model, returns = steps.updated_model(wanted.model, source)
+        record, made_from = run_forecast(
+            returns, model, settings, shape.keywords(), options, recorded(seed=seed), notices
         )
         say("Writing the report")
-        provenance = Provenance.of(returns, recorded(seed=seed), notices)
-        write_forecast(
-            outlook,
-            forecast_text(outlook),
-            model,
-            returns,
-            provenance,
-            output,
-            pool,
-            [wanted.model] if wanted.model else [],
-        )
-    _echo_report(f"{outlook.summary()}\nSeed {seed}, back end {outlook.backend}.", output)
+        write_forecast(record, made_from, output, pool, [wanted.model] if wanted.model else [])
+    _echo_report(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output)
 
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:

@@ -116,10 +116,10 @@ class SweepFlags(Flags):
 class PathFlags(Flags):
     paths: int
     steps: int | str | None
-    drift: float | str
-    values: str
+    drift: Any
+    values: Any
     first_price: float | None
-    start: str
+    start: Any
     first_path: int
     resample: bool
 

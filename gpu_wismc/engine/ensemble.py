@@ -6,7 +6,7 @@ import contextlib
 import datetime
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,10 +24,11 @@ from .choice import EngineOptions, choose
 from .distributed.cluster import Cluster
 from .drift import checked_drift, with_drift
 from .job import Job, Seed, check_paths, check_seed
+from .keywords import BackendName, Drift, Start
 from .local import Local
 from .parts import Collector
 from .progress import progress_bar
-from .start import Origins, StartChoice
+from .start import Origins
 
 MAX_CURVE_BYTES = 400_000_000
 """Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
@@ -40,17 +41,17 @@ def ensemble(
     stats: Mapping[str, Statistic | Callable[[Paths], Any]],
     *,
     seed: Seed = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     first_path: int = 0,
-    start: StartChoice = "stationary",
+    start: Start = "stationary",
     resample: bool | int = False,
     device: int | None = None,
-    keep: str = "auto",
+    keep: Literal["auto", "curves", "summary"] = "auto",
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    drift: float | str = "fitted",
+    drift: Drift = "fitted",
 ) -> Result:
     """Compute statistics of simulated paths, in memory that does not grow with their length.
 

@@ -14,8 +14,8 @@ from .choice import EngineOptions, choose, plan_job
 from .drift import checked_drift, with_drift
 from .driver import Driver
 from .job import Job, Seed, check_paths
+from .keywords import BackendName, Drift, Start
 from .progress import progress_bar
-from .start import StartChoice
 
 
 def simulate(
@@ -24,15 +24,15 @@ def simulate(
     n_steps: int | str | datetime.timedelta,
     *,
     seed: Seed = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     first_path: int = 0,
-    start: StartChoice = "stationary",
+    start: Start = "stationary",
     resample: bool | int = False,
     device: int | None = None,
     on_device: bool = False,
     progress: bool | None = None,
-    drift: float | str = "fitted",
+    drift: Drift = "fitted",
 ) -> Paths:
     """Simulate paths number first_path .. first_path + n_paths - 1.
 

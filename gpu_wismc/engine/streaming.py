@@ -8,7 +8,7 @@ import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
@@ -24,8 +24,8 @@ from .choice import EngineOptions, plan_job
 from .drift import checked_drift, with_drift
 from .driver import Driver
 from .job import Job, Seed, check_paths
+from .keywords import BackendName, Drift, Start
 from .progress import progress_bar
-from .start import StartChoice
 
 VALUES = {"returns": "return", "states": "state", "prices": "price"}
 PIECE_VALUES = 1 << 20
@@ -41,17 +41,17 @@ def write_paths(
     n_paths: int,
     n_steps: int | str | datetime.timedelta,
     *,
-    values: str = "returns",
+    values: Literal["returns", "states", "prices"] = "returns",
     first_price: float | None = None,
     seed: Seed = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     first_path: int = 0,
-    start: StartChoice = "stationary",
+    start: Start = "stationary",
     resample: bool | int = False,
     device: int | None = None,
     progress: bool | None = None,
-    drift: float | str = "fitted",
+    drift: Drift = "fitted",
 ) -> dict[str, Any]:
     """Stream 'returns', 'states' or 'prices' to a file, and return a record of the run, with its seed.
 

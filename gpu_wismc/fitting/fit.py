@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from ..engine.choice import EngineOptions
 from ..engine.job import Seed, check_seed
+from ..engine.keywords import Auto, BackendName, Criterion, EmissionName
 from ..errors import EstimateWarning, InputError, warn
 from ..gridding.screening import trusted
 from ..model.model import Model
@@ -36,21 +37,21 @@ PAPER_SIZE = Size(5, 5)
 
 def fit(
     returns: Any,
-    lam: float | str = "auto",
-    n_states: int | str = "auto",
-    n_index_bins: int | str = "auto",
+    lam: float | Auto = "auto",
+    n_states: int | Auto = "auto",
+    n_index_bins: int | Auto = "auto",
     *,
     memory: int | None = None,
-    emission: str | None = None,
+    emission: EmissionName | None = None,
     state_edges: Any = None,
     index_edges: Any = "kmeans",
     tick: float | None = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     progress: bool | None = None,
     device: int | None = None,
     clock: bool = False,
-    criterion: str | None = None,
+    criterion: Criterion | None = None,
     calendar: str | None = None,
     long_memory: bool | None = None,
 ) -> Model:
@@ -133,18 +134,18 @@ def calibrate(
     *,
     n_states: int = 5,
     n_index_bins: int = 5,
-    emission: str | None = None,
+    emission: EmissionName | None = None,
     state_edges: Any = None,
     index_edges: Any = "kmeans",
     tick: float | None = None,
     n_paths: int | None = None,
     seed: Seed = calibration.SEED,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     progress: bool | None = None,
     device: int | None = None,
     clock: bool = False,
-    criterion: str | None = None,
+    criterion: Criterion | None = None,
     long_memory: bool | None = None,
 ) -> pd.DataFrame:
     """The error of the simulated ACF for each lam and memory, on common random numbers.
@@ -228,11 +229,11 @@ def _grid_choice(returns: Any) -> GridChoice | None:
     return None if grid is None else GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0)
 
 
-def check_fitting(keywords: dict[str, Any]) -> dict[str, Any]:
+def check_fitting(keywords: Mapping[str, Any]) -> dict[str, Any]:
     known = [name for name in inspect.signature(fit).parameters if name != "returns"]
     if unknown := [name for name in keywords if name not in known]:
         raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
-    return keywords
+    return dict(keywords)
 
 
 def fit_for_workflow(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Model:

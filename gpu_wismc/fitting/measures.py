@@ -10,9 +10,9 @@ from ..stats.acf import ACF
 from ..stats.fpt import FPT, default_horizons
 
 
-def standard_acf(n_steps: int, transform: str = "squared") -> ACF:
+def standard_acf(n_steps: int) -> ACF:
     """The paper's 100 lags, or fewer for a short series."""
-    return ACF(max(1, min(100, n_steps // 4)), transform)
+    return ACF(max(1, min(100, n_steps // 4)))
 
 
 def standard_fpt(n_steps: int, rho: float = 1.005) -> FPT:

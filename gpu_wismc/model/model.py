@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from msgspec.structs import replace
@@ -161,7 +161,7 @@ class Model:
         table = self._notes.calibration
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
-    def baseline(self, kind: str) -> Model:
+    def baseline(self, kind: Literal["semi-markov", "markov"]) -> Model:
         """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data.
 
         Neither has the daily volatility factor.

@@ -4,13 +4,32 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 from ..errors import InputError
 from ..support import checks
 from ..support.origin import Layout
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+class ReadingKeywords(TypedDict, total=False):
+    """Those of `read_prices`, which `read_returns` also takes."""
+
+    symbol: str | None
+    symbol_column: str | int | None
+    price_column: str | int | None
+    time_column: Any
+    times: bool | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
+    time_format: str | None
+    file_tz: str | None
+    sep: str | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    skip_rows: int
+    sheet: str | None
+    skip_bad_rows: bool
 
 
 @dataclasses.dataclass(frozen=True)

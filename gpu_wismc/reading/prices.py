@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..support import limits
 from ..support.origin import Input, Origin, Reading
 from .containers.sources import blaming, open_tables
 from .instruments import NoSymbolColumn
-from .options import Log, Options, listed, option
+from .options import Log, Options, ReadingKeywords, listed, option
 from .ordering import in_order, merged
 from .roles.labels import NoSuchSymbol
 from .rows import Rows, read_rows
@@ -34,11 +34,11 @@ def read_prices(
     price_column: str | int | None = None,
     time_column: Any = None,
     times: bool = True,
-    date_order: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     time_format: str | None = None,
     file_tz: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     skip_rows: int = 0,
     sheet: str | None = None,
@@ -68,7 +68,7 @@ def read_prices(
     return _read(source, Options(**options))
 
 
-def read_returns(source: Any, **options: Any) -> pd.Series:
+def read_returns(source: Any, **options: Unpack[ReadingKeywords]) -> pd.Series:
     """Simple returns that were computed elsewhere, with or without times. Options are those of `read_prices`."""
     options.setdefault("times", None)
     return _read(source, Options(**options, returns=True))

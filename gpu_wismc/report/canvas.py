@@ -7,12 +7,17 @@ import math
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 
+from ..results.plotting import legend_above
 from .panels import Drawing, PanelGrid, Wide
 
 WIDTH, HEIGHT = 5.4, 3.7
 GRID_SCALE = 0.88
+SMALLEST_TEXT = 0.72
+"""As a share of its usual size: about 7.5 points."""
 NOTEBOOK_DPI = 110
 STYLE: Any = {
     "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
@@ -23,8 +28,46 @@ STYLE: Any = {
 class ShownFigure(Figure):
     """A notebook shows it without pyplot, which would also keep it alive and show it unasked."""
 
+    fitted_width: float | None = None
+    """The width, in inches, for which its text is sized. None while it is being drawn."""
+    drawn_width = WIDTH
+
+    def set_size_inches(self, *size: Any, **options: Any) -> None:
+        """A narrower figure, such as one journal column, gets smaller text, narrower legends and fewer labels."""
+        super().set_size_inches(*size, **options)
+        if self.fitted_width is None or self.fitted_width == self.get_figwidth():
+            return
+        old, new = (
+            min(max(width / self.drawn_width, SMALLEST_TEXT), 1) for width in (self.fitted_width, self.get_figwidth())
+        )
+        self.fitted_width = self.get_figwidth()
+        for ax in self.axes:
+            _fit_text(ax, new / old)
+            if legend := ax.get_legend():
+                _fit_legend(ax, legend.get_texts()[0].get_fontsize() * new / old)
+
     def _repr_png_(self) -> bytes:
         return as_png(self)
+
+
+def _fit_text(ax: Axes, scale: float) -> None:
+    for text in (ax.xaxis.label, ax.yaxis.label, *ax.texts):
+        text.set_fontsize(float(text.get_fontsize()) * scale)
+    for axis in (ax.xaxis, ax.yaxis):
+        if labels := axis.get_ticklabels():
+            axis.set_tick_params(labelsize=float(labels[0].get_fontsize()) * scale)
+    width = 0.8 * ax.figure.bbox.width
+    labels = ax.get_xticklabels()
+    if isinstance(ax.xaxis.get_major_locator(), FixedLocator) and labels:
+        every = math.ceil(1.1 * len(labels) * max(label.get_window_extent().width for label in labels) / width)
+        ax.set_xticks(ax.get_xticks()[::every], [label.get_text() for label in labels[::every]], parse_math=False)
+
+
+def _fit_legend(ax: Axes, size: Any) -> None:
+    """With as many columns as there is room for."""
+    for n_columns in range(3, 0, -1):
+        if legend_above(ax, n_columns, fontsize=size).get_window_extent().width <= 0.85 * ax.figure.bbox.width:
+            return
 
 
 def as_png(figure: Figure) -> bytes:
@@ -40,6 +83,7 @@ def new_figure(drawing: Drawing) -> ShownFigure:
         draw, width = (drawing.draw, 2 * WIDTH) if isinstance(drawing, Wide) else (drawing, WIDTH)
         figure = ShownFigure(figsize=(width, HEIGHT), layout="constrained")
         draw(figure.add_subplot())
+        figure.fitted_width = figure.drawn_width = width
         return figure
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .summary import Summary
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+BandKind = Literal["pointwise", "simultaneous"]
 
 
 class Curves:
@@ -102,7 +105,7 @@ class Curves:
         """The most by which a pointwise band can differ from that of all the curves: 0 unless summarised."""
         return self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
 
-    def band(self, level: float = 0.95, kind: str = "pointwise", *, observed: Any = None) -> pd.DataFrame:
+    def band(self, level: float = 0.95, kind: BandKind = "pointwise", *, observed: Any = None) -> pd.DataFrame:
         """Columns mean, lower and upper, indexed by x.
 
         A 'pointwise' band holds a new path's curve at each point with probability `level`; a 'simultaneous'
@@ -159,7 +162,7 @@ class Curves:
         return curve
 
     def plot(
-        self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: str = "pointwise"
+        self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: BandKind = "pointwise"
     ) -> Axes:
         """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
         ax = new_axes() if ax is None else ax

@@ -11,6 +11,7 @@ from ..support import display
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
     from ..stats.base import Label
 
@@ -42,9 +43,15 @@ def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float
         ax.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
 
 
-def legend_above(ax: Axes, columns: int = 3) -> None:
-    ax.legend(
-        loc="lower center", bbox_to_anchor=(0.45, 1), ncols=columns, columnspacing=1.1, handlelength=1.7, frameon=False
+def legend_above(ax: Axes, columns: int = 3, **style: Any) -> Legend:
+    return ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.45, 1),
+        ncols=columns,
+        columnspacing=1.1,
+        handlelength=1.7,
+        frameon=False,
+        **style,
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class ACF(Statistic):
 
     x: np.ndarray
 
-    def __init__(self, max_lag: int = 100, transform: str = "squared") -> None:
+    def __init__(self, max_lag: int = 100, transform: Literal["squared", "absolute", "returns"] = "squared") -> None:
         self.max_lag = checks.whole("max_lag", max_lag, 1, limits.MAX_LAG)
         self.transform = checks.choice("transform", transform, TRANSFORMS)
         self.x = np.arange(1, self.max_lag + 1)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
 from ..engine.choice import EngineOptions
 from ..engine.ensemble import settled_seed
+from ..engine.keywords import BackendName, FitKeywords
 from ..errors import InputError, Notice, recording
 from ..fitting.candidates import checked_returns
 from ..fitting.fit import check_fitting, fit_for_workflow
@@ -148,13 +149,13 @@ def study(
     resample: bool | int = False,
     name: str | None = None,
     seed: Seed = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     device: int | None = None,
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    **fitting: Any,
+    **fitting: Unpack[FitKeywords],
 ) -> Study:
     """Fit a model, simulate it, and compare its ACF and first passage times with the data's, as `wismc run` does.
 

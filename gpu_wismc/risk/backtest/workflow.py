@@ -8,7 +8,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ import pandas as pd
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import Seed, check_seed
+from ...engine.keywords import BackendName, Drift, FitKeywords
 from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording
@@ -35,7 +36,7 @@ from ...support.files import PathLike
 from ...support.folders import BACKTEST, check_run_folder
 from ...support.origin import Origin
 from .. import cautions
-from ..forecast.workflow import LEVELS
+from ..forecast.simulation import LEVELS
 from ..risk_model import risk_keywords
 from . import page, rivals, scoring
 from .har import har
@@ -173,15 +174,15 @@ def backtest(
     *,
     seed: Seed = None,
     refit: int | None = None,
-    drift: float | str = 0.0,
+    drift: Drift = 0.0,
     rivals: bool = True,
     model: Model | None = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     threads: int | None = None,
     device: int | None = None,
     client: Any = None,
     progress: bool | None = None,
-    **fitting: Any,
+    **fitting: Unpack[FitKeywords],
 ) -> Backtest:
     """Fit a model to the first returns, and forecast each later window's loss from what was known before it.
 
@@ -211,7 +212,7 @@ def backtest(
         drift=drift,
         rivals=rivals,
         seed=seed,
-        fitting=fitting,
+        fitting=dict(fitting),
     )
     invocation = python_call("backtest(returns", terms.keywords(), given_model=model is not None)
     return run_backtest(returns, terms, options, invocation, model)

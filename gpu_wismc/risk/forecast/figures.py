@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ...model.recent_volatility import VolatilityHistory
-    from .record import Forecast
+    from .record import ForecastRecord
 
 DATE_TICKS = 4
 
 
-def draw_fan(ax: Axes, forecast: Forecast, recent: np.ndarray, first_time: str) -> None:
+def draw_fan(ax: Axes, forecast: ForecastRecord, recent: np.ndarray, first_time: str) -> None:
     """`recent` are the last real returns, which lead up to the fan."""
     forecast.plot(ax)
     if not recent.size:
@@ -35,7 +35,7 @@ def draw_fan(ax: Axes, forecast: Forecast, recent: np.ndarray, first_time: str) 
     legend_above(ax, 3)
 
 
-def draw_losses(ax: Axes, forecast: Forecast) -> None:
+def draw_losses(ax: Axes, forecast: ForecastRecord) -> None:
     losses = 100 * forecast.returns * (1 if forecast.position and forecast.position < 0 else -1)
     limits = 100 * forecast.risk["value_at_risk"]
     low, high = np.quantile(losses, [0.001, 0.999])
@@ -64,7 +64,7 @@ def draw_volatility(ax: Axes, history: VolatilityHistory) -> None:
     legend_above(ax, 2)
 
 
-def draw_drawdowns(ax: Axes, forecast: Forecast) -> None:
+def draw_drawdowns(ax: Axes, forecast: ForecastRecord) -> None:
     sizes = 100 * forecast.drawdowns
     counts, bins = np.histogram(sizes, 80, (0, np.quantile(sizes, 0.999) or 1))
     ax.stairs(counts / sizes.size, bins, fill=True, color=BLUE, alpha=0.45)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,22 +20,46 @@ from ...report.page import order, write_page
 from ...report.panels import Panel
 from ...report.provenance import Provenance
 from ...results.plotting import time_style
+from ...support import checks
 from ...support.folders import FORECAST, staged_folder
 from ...support.origin import Origin
-from . import figures as figures
-
-if TYPE_CHECKING:
-    from .record import Forecast, ForecastText
+from . import figures
+from .record import ForecastRecord, forecast_text
 
 FEWEST_RECENT_STEPS = 10
 
 
-def next_steps(forecast: Forecast, returns: pd.Series) -> list[Panel]:
-    times, n_recent = returns.index, min(max(forecast.horizon, FEWEST_RECENT_STEPS), len(returns) - 1)
+@dataclasses.dataclass(frozen=True)
+class ForecastSource:
+    """What a forecast was made from, for its page."""
+
+    model: Model
+    recent: pd.Series
+    """The last returns before it."""
+    provenance: Provenance
+
+
+def recent_returns(model: Model, returns: Any, n_steps: int) -> pd.Series:
+    """Without the returns themselves, the last few that the model remembers."""
+    if returns is None:
+        last_time, values = notes_of(model).last_time, notes_of(model).last_returns
+        return pd.Series(
+            values,
+            pd.DatetimeIndex([pd.NaT] * (len(values) - 1) + [last_time]) if last_time and values else None,
+            float,
+        )
+    series = returns if isinstance(returns, pd.Series) else pd.Series(checks.series(returns))
+    return series.iloc[-max(n_steps, FEWEST_RECENT_STEPS) - 1 :].copy()
+
+
+def next_steps(forecast: ForecastRecord, returns: pd.Series) -> list[Panel]:
+    times, n_recent = returns.index, min(max(forecast.horizon, FEWEST_RECENT_STEPS), max(len(returns) - 1, 0))
     caption, first_time = "Quantiles at each step, joined by straight lines, after the last real prices.", ""
-    if forecast.last_time and not (isinstance(times, pd.DatetimeIndex) and times[-1].isoformat() == forecast.last_time):
+    if not n_recent or (
+        forecast.last_time and not (isinstance(times, pd.DatetimeIndex) and times[-1].isoformat() == forecast.last_time)
+    ):
         caption, n_recent = "Quantiles at each step, joined by straight lines.", 0  # a given model knows later prices
-    elif "time" in forecast.fan:
+    elif "time" in forecast.fan and isinstance(times[-n_recent - 1], pd.Timestamp):
         first_time = f"{times[-n_recent - 1]:{time_style(forecast.fan['time'])}}"
     if n_recent and (grid := Origin.of(returns).grid) and grid.sessions > 1 and not grid.nights:
         caption += " Like the model, they leave out the moves from close to open."
@@ -67,17 +93,18 @@ def volatility(model: Model) -> Panel:
     return Panel("volatility", "Where volatility stands", caption, partial(figures.draw_volatility, history=history))
 
 
+def panel_groups(forecast: ForecastRecord, source: ForecastSource) -> dict[str, list[Panel]]:
+    return {
+        "The next steps": next_steps(forecast, source.recent),
+        "Volatility": [volatility(source.model), *clock_panels(source.model)],
+    }
+
+
 def write_forecast(
-    forecast: Forecast,
-    words: ForecastText,
-    model: Model,
-    returns: pd.Series,
-    origin: Provenance,
-    folder: Path,
-    pool: FigurePool,
-    kept: list[Path],
+    forecast: ForecastRecord, source: ForecastSource, folder: Path, pool: FigurePool, kept: Sequence[Path] = ()
 ) -> None:
-    """`kept` is the model that was given, which the updated one must not replace."""
+    """`kept` is the file of a model that was given, which the updated one must not replace."""
+    model, origin = source.model, source.provenance
     tables = {
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
@@ -96,12 +123,9 @@ def write_forecast(
         write_page(
             stage,
             "risk/templates/forecast.html",
-            {
-                "The next steps": order(pool, next_steps(forecast, returns)),
-                "Volatility": order(pool, [volatility(model), *clock_panels(model)]),
-            },
+            {heading: order(pool, panels) for heading, panels in panel_groups(forecast, source).items()},
             title=f"WISMC forecast for {origin.name}",
-            words=words,
+            words=forecast_text(forecast),
             notices=origin.notices,
             footer=origin.footer(model, forecast.seed, forecast.backend),
         )

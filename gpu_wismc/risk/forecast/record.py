@@ -1,4 +1,4 @@
-"""A forecast, as users see it."""
+"""The figures of a forecast, and their display as text and as a fan chart."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class ForecastText(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class ForecastRecord:
     """What `forecast` found. Returns and losses are fractions of the last price; errors are standard errors."""
 
     horizon: int
@@ -110,7 +110,7 @@ def _label_times(ax: Axes, times: pd.Series) -> None:
     ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
 
 
-def forecast_text(forecast: Forecast) -> ForecastText:
+def forecast_text(forecast: ForecastRecord) -> ForecastText:
     reach = f"{forecast.horizon:,} step{'s' * (forecast.horizon > 1)}"
     reach += f" ({forecast.duration})" if forecast.duration else ""
     reach += f" from {forecast.last_time}" if forecast.last_time else ""
@@ -124,7 +124,7 @@ def forecast_text(forecast: Forecast) -> ForecastText:
     return ForecastText(reach, " ".join(terms), *_tables(forecast))
 
 
-def _tables(forecast: Forecast) -> list[TextTable]:
+def _tables(forecast: ForecastRecord) -> list[TextTable]:
     """Risk, barriers and drawdowns, as text."""
     risk = TextTable(["Level", "Value at risk", "Expected shortfall"], [])
     if forecast.position:
