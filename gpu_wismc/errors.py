@@ -9,11 +9,23 @@ from typing import NamedTuple
 
 
 class WismcError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """The base class of every error that this package raises on purpose.
+
+    Examples
+    --------
+    >>> issubclass(wm.InputError, wm.WismcError)
+    True
+    """
 
 
 class InputError(WismcError, ValueError):
-    """A file, series or option cannot be used."""
+    """A file, a series or an option cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> issubclass(wm.InputError, ValueError)
+    True
+    """
 
 
 class SeveralSymbols(InputError):
@@ -25,15 +37,33 @@ class SeveralSymbols(InputError):
 
 
 class BackendError(WismcError, RuntimeError):
-    """A back end cannot run here."""
+    """A back end cannot run here. The message says why, and how to mend it.
+
+    Examples
+    --------
+    >>> issubclass(wm.BackendError, RuntimeError)
+    True
+    """
 
 
 class WismcWarning(UserWarning):
-    """Base of every warning that this package gives."""
+    """The base class of every warning that this package gives.
+
+    Examples
+    --------
+    >>> issubclass(wm.DataWarning, wm.WismcWarning)
+    True
+    """
 
 
 class DataWarning(WismcWarning):
-    """The data can be used, but something in them may distort the model."""
+    """The data can be used, but something in them may distort the model.
+
+    Examples
+    --------
+    >>> issubclass(wm.DataWarning, UserWarning)
+    True
+    """
 
 
 class OtherInstrumentWarning(DataWarning):
@@ -41,7 +71,13 @@ class OtherInstrumentWarning(DataWarning):
 
 
 class EstimateWarning(WismcWarning):
-    """An estimate deserves less trust than usual."""
+    """An estimate deserves less trust than usual.
+
+    Examples
+    --------
+    >>> issubclass(wm.EstimateWarning, wm.WismcWarning)
+    True
+    """
 
 
 class Notice(NamedTuple):

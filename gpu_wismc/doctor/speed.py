@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..backends.base import Backend
 from ..engine.ensemble import ensemble
@@ -127,7 +127,7 @@ def _job(backend: Any, shape: Shape) -> Callable[[], Any]:
     if shape.kind == "forecast":
         return lambda: forecast(model, n_steps, n_paths, levels=[0.9], **run)
     stats = {"acf": ACF(), "fpt": FPT(1.005, default_horizons(1000 if n_steps > 1000 else 100))}
-    keep = "summary" if shape.kind == "summary" else "curves"
+    keep: Literal["curves", "summary"] = "summary" if shape.kind == "summary" else "curves"
     return lambda: ensemble(model, n_paths, n_steps, stats, keep=keep, resample=shape.resample, **run)
 
 

@@ -55,16 +55,60 @@ def ensemble(
 ) -> Result:
     """Compute statistics of simulated paths, in memory that does not grow with their length.
 
-    Args:
-        stats: names for `ACF`, `FPT` and `Custom` objects, or for plain functions of a batch of `Paths`.
-        keep: 'curves' (one per path), 'summary' (fixed size), or 'auto': curves up to 400 MB.
-        client: a `dask.distributed.Client` to spread the paths over. `backend` is resolved on each worker.
-        checkpoint: a folder that keeps finished ranges of paths. A rerun resumes or extends them.
+    Parameters
+    ----------
+    model : Model
+        A model from `fit` or `load`.
+    n_paths : int
+        The number of simulated paths.
+    n_steps : int, str or timedelta
+        The length of a path: a number of steps (bars), or a duration such as '30min' or '5d'.
+    stats : mapping
+        Names for `ACF`, `FPT` and `Custom` objects, or for plain functions of a batch of `Paths`.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    first_path : int
+        The number of the first path. A path depends on its number, so this continues an earlier run.
+    start : {'stationary', 'last'} or (int, float)
+        Start in the stationary regime, at the end of the data, or in a given state with a given index (a squared
+        return).
+    resample : bool or int
+        Include estimation error, by refitting the kernel to resampled days for each so many paths (16 if True).
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    keep : {'auto', 'curves', 'summary'}
+        Keep each path's curve, or only a summary of fixed size. 'auto' keeps curves up to 400 MB.
+    client : distributed.Client or None
+        A Dask client over whose workers to spread the paths. Each worker chooses its own back end.
+    checkpoint : path or None
+        A folder that keeps finished paths. Running again resumes or extends them.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    drift : float or 'fitted'
+        The expected return over a whole path. 'fitted' keeps the model's own, which carries on the data's trend. To
+        test a strategy, give 0.
 
-    The other keywords are those of `simulate`.
+    Returns
+    -------
+    Result
+        The `Curves` of each statistic, by name.
 
-    >>> result = ensemble(model, 1000, 100_000, {"acf": ACF(100)}, seed=1)  # doctest: +SKIP
-    >>> result["acf"].band(0.95)  # doctest: +SKIP
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> result = wm.ensemble(model, 100, 1000, {"acf": wm.ACF(20)}, seed=1)
+    >>> list(result["acf"].band(0.95))
+    ['mean', 'lower', 'upper']
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     job = Job.checked(model, n_steps, settled_seed(seed, options), start, resample)

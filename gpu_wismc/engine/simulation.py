@@ -34,24 +34,56 @@ def simulate(
     progress: bool | None = None,
     drift: Drift = "fitted",
 ) -> Paths:
-    """Simulate paths number first_path .. first_path + n_paths - 1.
+    """Simulate paths and keep them in memory.
 
-    A path depends on the model, `seed`, `start`, `resample`, `drift` and its number alone.
+    A path depends on the model, `seed`, `start`, `resample`, `drift` and its own number alone.
 
-    Args:
-        n_steps: a number, or a duration such as '30min' or '5d', as for the horizon of `forecast`.
-        seed: 0..2**64 - 1. If it is omitted, or a NumPy Generator, one is drawn and recorded in the result.
-        backend: 'cuda', 'numba', 'numpy', or 'auto' for the fastest that works.
-        threads: CPU threads; by default all cores on numba and one on numpy.
-        start: 'stationary', 'last' (the end of the data), or (state, index in squared returns).
-        resample: give each batch of this many paths (16 if True) a kernel refitted to resampled days.
-        device: the number of the GPU. Implies the cuda back end.
-        on_device: leave the paths on the GPU as CuPy arrays. Implies the cuda back end.
-        progress: show a progress bar; by default, on terminals.
-        drift: the expected return over a whole path; or 'fitted', for the model's own, which carries on the data's
-            trend. To test a strategy, give 0.
+    Parameters
+    ----------
+    model : Model
+        A model from `fit` or `load`.
+    n_paths : int
+        The number of simulated paths.
+    n_steps : int, str or timedelta
+        The length of a path: a number of steps (bars), or a duration such as '30min' or '5d'.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    first_path : int
+        The number of the first path. A path depends on its number, so this continues an earlier run.
+    start : {'stationary', 'last'} or (int, float)
+        Start in the stationary regime, at the end of the data, or in a given state with a given index (a squared
+        return).
+    resample : bool or int
+        Include estimation error, by refitting the kernel to resampled days for each so many paths (16 if True).
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    on_device : bool
+        Whether to leave the paths on the GPU, as CuPy arrays. It implies the cuda back end.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    drift : float or 'fitted'
+        The expected return over a whole path. 'fitted' keeps the model's own, which carries on the data's trend. To
+        test a strategy, give 0.
 
-    >>> simulate(model, n_paths=1000, n_steps=390, seed=1).prices(100.0).shape  # doctest: +SKIP
+    Returns
+    -------
+    Paths
+        The paths, one to a row.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> wm.simulate(model, n_paths=1000, n_steps=390, seed=1).prices(100.0).shape
     (1000, 391)
     """
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)

@@ -55,29 +55,70 @@ def fit(
     calendar: str | None = None,
     long_memory: bool | None = None,
 ) -> Model:
-    """Fit a WISMC model to simple returns, given as any 1-D array-like.
+    """Fit a weighted-indexed semi-Markov chain (WISMC) to returns.
 
-    Args:
-        lam: the index's decay per step, 0 < lam <= 1; or 'auto', to choose it by the criterion.
-        n_states, n_index_bins: 'auto' is the paper's 5, except with drawn returns, where it is searched.
-        memory: index only the last so many sojourns. By default, all.
-        emission: 'state', the default, emits each state's value, as in the paper. 'empirical' draws each step's
-            return from the real returns of its state and index bin.
-        state_edges: 'kmeans' (the default), 'tails' (the default for drawn returns), 'quantile', 'sigma',
-            'tick', or the edges themselves, as returns.
-        index_edges: 'kmeans', 'quantile', 'sigma', or the edges themselves, as squared returns.
-        tick: for the 'tick' rule, one tick as a return. By default, the typical smallest move.
-        backend, threads, device, progress: for the simulations behind 'auto'. They do not change the model.
-        clock: scale returns by their time of day, and fit the chain to the rest. It implies drawn returns, and needs
-            a Series with times. Nights from `to_returns(overnight=True)` then get a law of their own.
-        criterion: 'acf' matches the simulated ACF of squared returns. 'likelihood' scores days that were held
-            out. By default it is 'acf'; but with a clock nothing is searched, and 'auto' takes values that suit risk.
-        calendar: an exchange's code, such as 'XNYS', for the sessions after the data. By default that of
-            `to_returns`, or else they follow the data's week.
-        long_memory: also scale each day by a daily volatility factor, which remembers the last weeks. It needs the
-            clock, and is on by default with it.
+    The engine's keywords concern only the simulations made while fitting, and do not change the model.
 
-    >>> model = fit(returns, lam=0.97, n_states=5, n_index_bins=5)  # doctest: +SKIP
+    Parameters
+    ----------
+    returns : array_like
+        Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+    lam : float or 'auto'
+        The index's decay per step, 0 < lam <= 1. 'auto' chooses it by the criterion.
+    n_states : int or 'auto'
+        The number of return states. 'auto' is the paper's 5, except for drawn returns, where it is chosen.
+    n_index_bins : int or 'auto'
+        The number of index bins. 'auto' is as for `n_states`.
+    memory : int or None
+        Let the index cover only the last so many sojourns. By default it covers the whole past.
+    emission : {'state', 'empirical'} or None
+        'state' gives each step its state's value, as in the paper. 'empirical' draws the step's return from the real
+        returns of its state and index bin. The default is 'empirical' with a clock, and otherwise 'state'.
+    state_edges : str, array_like or None
+        The rule for the boundaries between states, or the boundaries themselves as returns. The rules are 'kmeans' (the
+        default), 'tails' (the default for drawn returns), 'quantile', 'sigma' and 'tick'.
+    index_edges : str or array_like
+        The rule for the boundaries between index bins ('kmeans', 'quantile' or 'sigma'), or the boundaries themselves
+        as squared returns.
+    tick : float or None
+        For the 'tick' rule, one price tick as a return. By default it is the typical smallest move.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    clock : bool
+        Whether to model intraday seasonality and, if the returns include them, overnight returns. It needs a Series
+        with times, and implies drawn returns.
+    criterion : {'acf', 'likelihood'} or None
+        How 'auto' chooses. 'acf', the default, matches the simulated autocorrelation of squared returns. 'likelihood'
+        scores days that were held out. With a clock and no criterion, 'auto' takes fixed values that suit risk.
+    calendar : str or None
+        An exchange's code, such as 'XNYS', whose holidays and half days the simulated sessions follow. It needs the
+        package exchange_calendars.
+    long_memory : bool or None
+        Whether to scale each day by a daily volatility factor, which remembers the last weeks. It needs the clock, and
+        is on by default with it.
+
+    Returns
+    -------
+    Model
+        The fitted model.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> wm.fit(returns, lam=0.97, n_states=5, n_index_bins=3).transition_probs.shape
+    (5, 3, 5)
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
@@ -148,14 +189,74 @@ def calibrate(
     criterion: Criterion | None = None,
     long_memory: bool | None = None,
 ) -> pd.DataFrame:
-    """The error of the simulated ACF for each lam and memory, on common random numbers.
+    """Score a model for each pair of lam and memory, on common random numbers.
 
-    Returns a row for each pair: lam, memory (inf for all), mse with its Monte Carlo error mse_error,
-    acf_error (relative to the observed ACF), and best, which marks the lowest mse. The target is the
-    discretised data, or the raw data for drawn returns. Other keywords are those of `fit`.
+    The autocorrelation of squared returns is compared with that of the discretised data, or of the raw data for drawn
+    returns.
 
-    By likelihood, the columns are log_likelihood, per held-out return and above that of independent returns, and
-    log_likelihood_error, the standard error of its difference from the best.
+    Parameters
+    ----------
+    returns : array_like
+        Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+    lams : iterable of float
+        The values of the index's decay per step to try.
+    memories : iterable of int or None
+        The memories to try, in sojourns. None is the whole past.
+    n_states : int
+        The number of return states.
+    n_index_bins : int
+        The number of index bins.
+    emission : {'state', 'empirical'} or None
+        'state' gives each step its state's value, as in the paper. 'empirical' draws the step's return from the real
+        returns of its state and index bin. The default is 'empirical' with a clock, and otherwise 'state'.
+    state_edges : str, array_like or None
+        The rule for the boundaries between states, or the boundaries themselves as returns. The rules are 'kmeans' (the
+        default), 'tails' (the default for drawn returns), 'quantile', 'sigma' and 'tick'.
+    index_edges : str or array_like
+        The rule for the boundaries between index bins ('kmeans', 'quantile' or 'sigma'), or the boundaries themselves
+        as squared returns.
+    tick : float or None
+        For the 'tick' rule, one price tick as a return. By default it is the typical smallest move.
+    n_paths : int or None
+        The number of paths for each pair. By default it depends on the length of the data.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    clock : bool
+        Whether to model intraday seasonality and, if the returns include them, overnight returns. It needs a Series
+        with times, and implies drawn returns.
+    criterion : {'acf', 'likelihood'} or None
+        What to score. The default is 'likelihood' with a clock, and otherwise 'acf'.
+    long_memory : bool or None
+        Whether to scale each day by a daily volatility factor, which remembers the last weeks. It needs the clock, and
+        is on by default with it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair, with lam, memory (inf for the whole past) and best, which marks the winner. By 'acf' it has
+        mse, its Monte Carlo error mse_error, and the relative acf_error. By 'likelihood' it has log_likelihood, per
+        held-out return and above that of independent returns, and log_likelihood_error, the standard error of its
+        difference from the best.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> wm.calibrate(returns, lams=[0.9, 0.95], n_paths=16)["lam"].tolist()
+    [0.9, 0.95]
     """
     import pandas as pd
 

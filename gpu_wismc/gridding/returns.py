@@ -40,23 +40,43 @@ def to_returns(
     overnight: bool = False,
     calendar: str | None = None,
 ) -> pd.Series:
-    """Simple returns of the last price in each step. `attrs["grid"]` says what was found.
+    """Turn prices into simple returns on a regular grid, by the last price in each step.
 
-    Unless asked for, no return spans a closure: sessions are joined end to end. Within a
-    session, a step without a price repeats the last. Daily bars, and prices without times, are one
-    unbroken series. A return is labelled with the start of the step in which it ends.
+    Unless `overnight` is given, no return spans a closure, and sessions are joined end to end. Within a session, a step
+    without a price repeats the last one. Daily bars, and prices without times, are one unbroken series.
 
-    Args:
-        freq: the step, such as '5min'. By default the size of the bars, or '1min' for ticks.
-        session: the hours to keep, such as '09:30-16:00', '09:00-11:30,12:30-15:00' or '18:00-17:00'.
-            The end is excluded. By default all prices count and closures are found from their times.
-        tz: the exchange's zone, in which `session` is meant. Naive times are taken to be in it already.
-        overnight: add each close-to-open return, stamped at the open. Splits and holes in the data are left out.
-        calendar: an exchange's code, such as 'XNYS', whose sessions, holidays and half days to keep. It needs the
-            package exchange_calendars.
+    Parameters
+    ----------
+    prices : pandas.Series or array_like
+        Prices, oldest first, as from `read_prices`.
+    freq : str or None
+        The length of a step, such as '5min'. By default it is the size of the bars, or '1min' for ticks.
+    session : str or None
+        The hours to keep, such as '09:30-16:00', '09:00-11:30,12:30-15:00' or '18:00-17:00'. The end is excluded. By
+        default all prices count, and closures are found from their times.
+    tz : str or None
+        The exchange's time zone, in which `session` is meant. Naive times are taken to be in it already.
+    overnight : bool
+        Whether to add each close-to-open return, stamped at the open. Splits and gaps in the data are left out.
+    calendar : str or None
+        An exchange's code, such as 'XNYS', whose sessions, holidays and half days to keep. It needs the package
+        exchange_calendars.
 
-    >>> to_returns([100.0, 101.0, 99.99]).round(4).tolist()
-    [0.01, -0.01]
+    Returns
+    -------
+    pandas.Series
+        Returns as fractions, each stamped with the start of the step in which it ends. Its `attrs["grid"]` records what
+        was found.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> len(wm.to_returns(prices, freq="5min", overnight=True))
+    467
     """
     if isinstance(prices, pd.DataFrame):
         raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")

@@ -22,12 +22,14 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """A weighted-indexed semi-Markov chain with S return states and K index bins.
+    """A fitted weighted-indexed semi-Markov chain, with S return states and K index bins.
 
-    Made by `fit` or `load`, and never changed afterwards.
+    It comes from `fit` or `load`, and never changes.
 
-    >>> model = fit(returns, lam=0.97)  # doctest: +SKIP
-    >>> print(model.summary())  # doctest: +SKIP
+    Examples
+    --------
+    >>> model.n_states, model.n_index_bins, model.lam
+    (5, 5, 0.95)
     """
 
     def __init__(self, estimate: Estimate, notes: Notes) -> None:
@@ -50,10 +52,12 @@ class Model:
 
     @property
     def n_states(self) -> int:
+        """S, the number of return states."""
         return self._estimate.kernel.counts.shape[0]
 
     @property
     def n_index_bins(self) -> int:
+        """K, the number of bins of the volatility index."""
         return self._estimate.kernel.counts.shape[1]
 
     @property
@@ -63,27 +67,27 @@ class Model:
 
     @property
     def state_values(self) -> np.ndarray:
-        """(S,) the return that each state stands for."""
+        """The return that each of the S states stands for."""
         return self._estimate.rule.state_values.copy()
 
     @property
     def state_edges(self) -> np.ndarray:
-        """(S - 1,) returns."""
+        """The S - 1 boundaries between states, as returns."""
         return self._estimate.state_edges.copy()
 
     @property
     def index_edges(self) -> np.ndarray:
-        """(K - 1,) squared returns. A value equal to an edge falls in the upper bin."""
+        """The K - 1 boundaries between index bins, as squared returns. A value on one falls in the upper bin."""
         return self._estimate.index_edges.copy()
 
     @property
     def cell_counts(self) -> np.ndarray:
-        """(S, K) completed sojourns observed in each cell."""
+        """The number of completed sojourns observed for each state and index bin, with shape (S, K)."""
         return self._estimate.kernel.counts.copy()
 
     @property
     def thin_cells(self) -> np.ndarray:
-        """(S, K) True where a cell had too few sojourns and borrowed from neighbouring index bins."""
+        """Shape (S, K): True where a cell had under 20 sojourns, and borrowed from neighbouring index bins."""
         return self._estimate.kernel.counts < MIN_CELL_COUNT
 
     @property
@@ -92,7 +96,29 @@ class Model:
         return self._estimate.kernel.mass(0).sum(axis=-1)
 
     def kernel(self, max_sojourn: int | None = None) -> np.ndarray:
-        """(S, K, S, T + 1) Q[i, k, j, t] = P(next state j, sojourn <= t), up to the longest sojourn by default."""
+        """The semi-Markov kernel Q: the joint distribution of the next state and the sojourn.
+
+        Parameters
+        ----------
+        max_sojourn : int or None
+            T, the longest sojourn to tabulate, in steps. By default it is the longest that was observed.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (S, K, S, T + 1). Q[i, k, j, t] = P(next state is j, sojourn <= t) for state i, entered in index bin
+            k.
+
+        Raises
+        ------
+        InputError
+            If the table would not fit in memory.
+
+        Examples
+        --------
+        >>> model.kernel(10).shape
+        (5, 5, 5, 11)
+        """
         kernel = self._estimate.kernel
         longest = int(kernel.sojourn.max()) if max_sojourn is None else max_sojourn
         longest = checks.whole("max_sojourn", longest, 0, limits.MAX_SOJOURN)
@@ -100,11 +126,53 @@ class Model:
         return np.cumsum(kernel.mass(longest)[..., :-1], axis=-1)
 
     def sojourn_cdf(self, max_sojourn: int | None = None) -> np.ndarray:
-        """(S, K, T + 1) H[i, k, t] = P(sojourn <= t)."""
+        """The distribution function H of the sojourn.
+
+        Parameters
+        ----------
+        max_sojourn : int or None
+            T, the longest sojourn to tabulate, in steps. By default it is the longest that was observed.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (S, K, T + 1). H[i, k, t] = P(sojourn <= t).
+
+        Raises
+        ------
+        InputError
+            If the table would not fit in memory.
+
+        Examples
+        --------
+        >>> model.sojourn_cdf(10).shape
+        (5, 5, 11)
+        """
         return self.kernel(max_sojourn).sum(axis=2)
 
     def conditional_sojourn_cdf(self, max_sojourn: int | None = None) -> np.ndarray:
-        """(S, K, S, T + 1) G[i, k, j, t] = P(sojourn <= t | next state j); 1 where j never follows."""
+        """The distribution function G of the sojourn, given the next state.
+
+        Parameters
+        ----------
+        max_sojourn : int or None
+            T, the longest sojourn to tabulate, in steps. By default it is the longest that was observed.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (S, K, S, T + 1). G[i, k, j, t] = P(sojourn <= t, given next state j). It is 1 where j never follows.
+
+        Raises
+        ------
+        InputError
+            If the table would not fit in memory.
+
+        Examples
+        --------
+        >>> model.conditional_sojourn_cdf(10).shape
+        (5, 5, 5, 11)
+        """
         kernel, probs = self.kernel(max_sojourn), self.transition_probs[..., None]
         return np.divide(kernel, probs, out=np.ones_like(kernel), where=probs > 0)
 
@@ -118,13 +186,54 @@ class Model:
         return description.clock_series(self._estimate)
 
     def discretize(self, returns: Any) -> np.ndarray:
-        """The state, 0..S-1, of each return. A model with a clock needs their times."""
+        """Assign each return to its state.
+
+        Parameters
+        ----------
+        returns : array_like
+            Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+
+        Returns
+        -------
+        numpy.ndarray
+            A state from 0 to S - 1 for each return.
+
+        Raises
+        ------
+        InputError
+            If the returns are not finite numbers, or lack the times that a model with a clock needs.
+
+        Examples
+        --------
+        >>> model.discretize([-0.01, 0.0, 0.01]).tolist()
+        [0, 2, 4]
+        """
         return bins.discretize(as_seen(self._estimate, returns).scaled, self._estimate.state_edges)
 
     def index(self, returns: Any) -> np.ndarray:
-        """The index before each step of a series, in squared returns; NaN where it has no past yet.
+        """The volatility index before each step of a series.
 
         With finite memory, or lam = 1, it is the value at the latest jump.
+
+        Parameters
+        ----------
+        returns : array_like
+            Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+
+        Returns
+        -------
+        numpy.ndarray
+            In squared returns. It is NaN where the index has no past yet.
+
+        Raises
+        ------
+        InputError
+            If the returns are not finite numbers, or lack the times that a model with a clock needs.
+
+        Examples
+        --------
+        >>> len(model.index(returns)) == len(returns)
+        True
         """
         rule, (states, index) = self._estimate.rule, self._traced(returns)
         index = index.astype(np.float64) * rule.unit
@@ -137,10 +246,30 @@ class Model:
         return states, rule.trace(states, rule.blank(), int(states[0]), seen.opens)[0] if states.size else np.empty(0)
 
     def log_likelihood(self, returns: Any) -> float:
-        """The sum of log P(next state, sojourn | cell) over the series' completed sojourns.
+        """The log-likelihood of a series' completed sojourns and next states.
 
-        It is of the states, not of the returns within them, so it compares only models with the same states. An
-        outcome that the model has never seen gets a small probability, not zero.
+        It ignores the sizes of returns within a state, so it compares only models with the same states. An outcome that
+        the model has never seen gets a small probability, not zero.
+
+        Parameters
+        ----------
+        returns : array_like
+            Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+
+        Returns
+        -------
+        float
+            The sum of log P(next state, sojourn), given the state and index bin.
+
+        Raises
+        ------
+        InputError
+            If the returns cannot be used, or complete no sojourn.
+
+        Examples
+        --------
+        >>> model.log_likelihood(returns) > model.baseline("markov").log_likelihood(returns)
+        True
         """
         screened(returns, strict=False, compounds=False, usual=self._estimate.usual_size)
         states, index = self._traced(returns)
@@ -162,27 +291,91 @@ class Model:
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
     def baseline(self, kind: Literal["semi-markov", "markov"]) -> Model:
-        """The 'semi-markov' chain (no index) or 'markov' chain (geometric sojourns too) of the same data.
+        """A simpler model of the same data, without the index or the daily volatility factor.
 
-        Neither has the daily volatility factor.
+        Parameters
+        ----------
+        kind : {'semi-markov', 'markov'}
+            The semi-Markov chain keeps the data's sojourn lengths. The Markov chain's are geometric.
+
+        Returns
+        -------
+        Model
+            A model with one index bin.
+
+        Raises
+        ------
+        InputError
+            If `kind` is neither of these.
+
+        Examples
+        --------
+        >>> model.baseline("markov").n_index_bins
+        1
         """
         geometric = checks.choice("kind", kind, ("semi-markov", "markov")) == "markov"
         return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None))
 
     def update(self, returns: Any) -> Model:
-        """A copy whose end of data, for `start="last"`, has moved on. Nothing is refitted.
+        """Move the end of the model's data on through newer returns, without refitting.
 
-        Of a Series with times, only the returns after the model's last time count. Any other series is
-        taken to follow the data directly.
+        Of a Series with times, only the returns after the model's last time count. Any other series is taken to follow
+        the data directly.
+
+        Parameters
+        ----------
+        returns : array_like
+            Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+
+        Returns
+        -------
+        Model
+            A copy, whose forecasts start after these returns.
+
+        Raises
+        ------
+        InputError
+            If an argument or the data cannot be used. The message names the cause and the cure.
+
+        Examples
+        --------
+        >>> model.update([0.001, -0.002]).n_returns == model.n_returns
+        True
         """
         return Model(*updated(self._estimate, self._notes, returns))
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned .npz file, atomically and without pickle."""
+        """Write the model to a versioned .npz file, which holds no pickle. `load` opens it.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It appears whole or not at all.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> model.save("model.npz")
+        """
         storage.write(path, self._estimate, self._notes)
 
     def summary(self) -> str:
-        """A readable account of the model, its states and index bins, and the coverage of its cells."""
+        """Describe the model, its states and index bins, and the number of sojourns in each cell.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> model.summary().splitlines()[0]
+        'WISMC model: 5 states x 5 index bins, lam 0.95, memory infinite'
+        """
         return description.as_text(self._estimate, self._notes)
 
     def __repr__(self) -> str:

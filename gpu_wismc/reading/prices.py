@@ -44,32 +44,92 @@ def read_prices(
     sheet: str | None = None,
     skip_bad_rows: bool = False,
 ) -> pd.Series:
-    """Prices as a float Series on a DatetimeIndex, oldest first. `attrs["reading"]` says how they were read.
+    """Read prices from a file as its vendor wrote it.
 
-    The price is the adjusted close, else the close, else the trade price, else the bid-ask midpoint.
-    Times with an offset, and epochs, are instants; other times are naive. Repeated times are kept.
+    The layout is detected, and each keyword overrides one guess. The price is the adjusted close, else the close, else
+    the trade price, else the bid-ask midpoint. Times with an offset, and epoch counts, are time-zone aware; other times
+    are naive. Repeated times are kept.
 
-    Args:
-        source: a path or pattern, '-' for standard input, an open file, a pandas, polars or Arrow table, or a
-            list of these.
-        symbol: the instrument, where a file holds several.
-        symbol_column, price_column, time_column: a name, or a number counted from 1. The time may be a
-            date and a clock, as 'Date,Time'.
-        times: False declares a bare column of prices, which then has a RangeIndex.
-        date_order: 'dmy', 'mdy' or 'ymd'.
-        time_format: strptime codes, or how a number counts, such as 'ms', 'excel', 'stata' or 'clock-s'.
-        file_tz: the zone in which naive times were written.
-        sep, decimal, encoding, skip_rows, sheet: how the text or workbook is laid out.
-        skip_bad_rows: drop and count any number of unreadable rows, and prices that are not positive.
+    Parameters
+    ----------
+    source : path, file object, table, or a list of these
+        One instrument's prices. CSV, JSON, Parquet, Feather and xlsx are read, compressed or not. A path may be a
+        pattern, or '-' for standard input. A table may be pandas', polars' or Arrow's.
+    symbol : str or None
+        The instrument to read, where the file holds several.
+    symbol_column : str, int or None
+        The column of symbols, by name or by number from 1.
+    price_column : str, int or None
+        The column of prices.
+    time_column : str, int, list or None
+        The column of times, or the columns of the date and the time of day, as in 'Date,Time'.
+    times : bool
+        False if the file is a bare column of prices.
+    date_order : {'dmy', 'mdy', 'ymd'} or None
+        The order of day, month and year.
+    time_format : str or None
+        strptime codes, or the name of a numeric format such as 'ms', 'excel', 'stata' or 'clock-s'.
+    file_tz : str or None
+        The time zone in which times without an offset were written.
+    sep : str or None
+        The field separator.
+    decimal : {'.', ','} or None
+        The decimal mark.
+    encoding : str or None
+        The text encoding, such as 'cp1251'.
+    skip_rows : int
+        The number of lines to ignore at the top.
+    sheet : str or None
+        The sheet of a workbook.
+    skip_bad_rows : bool
+        Whether to drop any number of unreadable rows, and prices that are not positive.
 
-    >>> read_prices("AAPL_1min.csv.gz")  # doctest: +SKIP
+    Returns
+    -------
+    pandas.Series
+        Prices on a DatetimeIndex, oldest first. Its `attrs["reading"]` records how they were read.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or can be read in two ways. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> len(wm.read_prices("prices.csv"))
+    2340
     """
     options = {name: value for name, value in locals().items() if name != "source"}
     return _read(source, Options(**options))
 
 
 def read_returns(source: Any, **options: Unpack[ReadingKeywords]) -> pd.Series:
-    """Simple returns that were computed elsewhere, with or without times. Options are those of `read_prices`."""
+    """Read simple returns that were computed elsewhere, with or without times.
+
+    Parameters
+    ----------
+    source : path, file object, table, or a list of these
+        One instrument's prices. CSV, JSON, Parquet, Feather and xlsx are read, compressed or not. A path may be a
+        pattern, or '-' for standard input. A table may be pandas', polars' or Arrow's.
+    **options
+        The keywords of `read_prices`.
+
+    Returns
+    -------
+    pandas.Series
+        Returns as fractions, oldest first.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or can be read in two ways. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> returns.rename("return").to_csv("returns.csv")
+    >>> len(wm.read_returns("returns.csv")) == len(returns)
+    True
+    """
     options.setdefault("times", None)
     return _read(source, Options(**options, returns=True))
 

@@ -44,7 +44,7 @@ class ShownFigure(Figure):
         for ax in self.axes:
             _fit_text(ax, new / old)
             if legend := ax.get_legend():
-                _fit_legend(ax, legend.get_texts()[0].get_fontsize() * new / old)
+                _fit_legend(ax, float(legend.get_texts()[0].get_fontsize()) * new / old)
 
     def _repr_png_(self) -> bytes:
         return as_png(self)

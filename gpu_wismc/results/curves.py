@@ -24,10 +24,20 @@ BandKind = Literal["pointwise", "simultaneous"]
 
 
 class Curves:
-    """A statistic's curve on each path, at the points `x`; or, for a huge ensemble, their summary.
+    """One statistic's curve on each path or, for a very large ensemble, a summary of those curves.
 
-    A band says where one path's curve falls, and does not narrow as paths are added. `mc_error` says how
-    well the mean curve is known, and does.
+    A band says where one path's curve falls, and does not narrow as paths are added. `mc_error` says how well the mean
+    curve is known, and does narrow.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The points of a curve, such as lags or horizons.
+
+    Examples
+    --------
+    >>> result["acf"].curves.shape
+    (100, 20)
     """
 
     def __init__(
@@ -46,11 +56,12 @@ class Curves:
 
     @property
     def summarised(self) -> bool:
+        """Whether only a summary was kept, which gives the mean and pointwise bands."""
         return isinstance(self._kept, Summary)
 
     @property
     def curves(self) -> np.ndarray:
-        """float64 (n_paths, len(x))."""
+        """A row for each path and a column for each point of `x`. A summary has none, and raises InputError."""
         if isinstance(self._kept, Summary):
             raise InputError(
                 "This ensemble kept a summary, which gives the mean and pointwise bands only; for curves, "
@@ -60,6 +71,7 @@ class Curves:
 
     @property
     def n_paths(self) -> int:
+        """The number of paths, including any whose curve is not finite."""
         return self._kept.n_paths if isinstance(self._kept, Summary) else len(self._kept)
 
     @property
@@ -81,6 +93,7 @@ class Curves:
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean over the paths, at each point of `x`."""
         if not self._n_valid:
             return np.full(self.x.size, np.nan)
         return self._kept.mean() if isinstance(self._kept, Summary) else self._valid.mean(axis=0)
@@ -106,11 +119,33 @@ class Curves:
         return self._kept.width if isinstance(self._kept, Summary) and self._n_valid else np.zeros(self.x.size)
 
     def band(self, level: float = 0.95, kind: BandKind = "pointwise", *, observed: Any = None) -> pd.DataFrame:
-        """Columns mean, lower and upper, indexed by x.
+        """A confidence band for one path's curve.
 
-        A 'pointwise' band holds a new path's curve at each point with probability `level`; a 'simultaneous'
-        one holds all of it. Given the `observed` curve, the simultaneous band is the envelope of the test:
-        the curve leaves it where `p_value(observed)` is at most 1 - level.
+        Parameters
+        ----------
+        level : float
+            The probability that the band covers, such as 0.95.
+        kind : {'pointwise', 'simultaneous'}
+            A pointwise band holds a new path's curve at each point with that probability. A simultaneous band holds the
+            whole curve.
+        observed : array_like or None
+            The same statistic of the data. The simultaneous band is then the envelope of the test: the curve leaves it
+            if `p_value(observed)` is at most 1 - level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns mean, lower and upper, indexed by `x`.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or a summary is asked for what needs the curves.
+
+        Examples
+        --------
+        >>> result["acf"].band(0.9).shape
+        (20, 3)
         """
         import pandas as pd
 
@@ -143,10 +178,29 @@ class Curves:
         return band
 
     def p_value(self, observed: Any) -> float:
-        """The global envelope test of an observed curve, from a series as long as the paths.
+        """Test an observed curve against the paths' curves, by a global envelope test.
 
-        It is exact for a model fixed in advance, and approximate for one fitted to the same series.
-        It is never below 1 / (n_paths + 1).
+        The test is exact for a model that was fixed in advance, and approximate for one fitted to the same series.
+
+        Parameters
+        ----------
+        observed : array_like
+            The same statistic of a series that is as long as the paths.
+
+        Returns
+        -------
+        float
+            The p-value, which is never below 1 / (n_paths + 1).
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or a summary is asked for what needs the curves.
+
+        Examples
+        --------
+        >>> 0 < result["acf"].p_value(wm.ACF(20)(returns[:1000])) <= 1
+        True
         """
         if self._n_valid < 19:
             warn(f"{self._n_valid} paths are too few to reject at 5%; use at least 19.", EstimateWarning)
@@ -164,7 +218,35 @@ class Curves:
     def plot(
         self, ax: Axes | None = None, *, observed: Any = None, level: float = 0.95, kind: BandKind = "pointwise"
     ) -> Axes:
-        """Draw the mean and its band, and the `observed` curve if given. Returns the axes."""
+        """Draw the mean curve and its band, and the observed curve if one is given.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or None
+            The axes to draw on. By default a new figure is made.
+        observed : array_like or None
+            The same statistic of the data, with a value for each point of `x`.
+        level : float
+            The probability that the band covers, such as 0.95.
+        kind : {'pointwise', 'simultaneous'}
+            A pointwise band holds a new path's curve at each point with that probability. A simultaneous band holds the
+            whole curve.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or a summary is asked for what needs the curves.
+
+        Examples
+        --------
+        >>> result["acf"].plot().get_xlabel()
+        'lag (steps)'
+        """
         ax = new_axes() if ax is None else ax
         band = self.band(level, kind, observed=observed)
         x = np.arange(self.x.size) if self.x.dtype.kind == "U" else self.x

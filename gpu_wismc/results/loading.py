@@ -18,9 +18,30 @@ def load(path: PathLike, kind: None = None) -> Model | Result: ...
 @overload
 def load(path: PathLike, kind: type[Stored]) -> Stored: ...
 def load(path: PathLike, kind: type | None = None) -> Model | Result:
-    """The `Model` or `Result` that was saved at `path`. Given one of those classes, it refuses the other.
+    """Open a model or a result that was saved, by this release or an earlier one.
 
-    >>> model = load("model.npz", Model)  # doctest: +SKIP
+    Parameters
+    ----------
+    path : path
+        The .npz file.
+    kind : Model, Result or None
+        Given one of these classes, a file of the other kind is refused.
+
+    Returns
+    -------
+    Model or Result
+        What the file holds.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of the other kind, or from a newer release.
+
+    Examples
+    --------
+    >>> model.save("model.npz")
+    >>> wm.load("model.npz", wm.Model).lam
+    0.95
     """
     if kind not in (None, Model, Result):
         raise InputError(f"kind is {kind!r}; give Model or Result, or leave it out.")

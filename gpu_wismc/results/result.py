@@ -39,10 +39,37 @@ class RunRecord(msgspec.Struct, frozen=True):
 
 
 class Result(Mapping[str, Curves]):
-    """The `Curves` of each statistic by name, and the facts that reproduce them.
+    """The `Curves` of each statistic of an ensemble by name, with the facts that reproduce them.
 
-    `backend` names the one used ('cuda+numba' on a mixed cluster), and `backend_note` says why 'auto'
-    passed over a faster one. `n_resumed` counts the paths that came from a checkpoint.
+    Attributes
+    ----------
+    seed : int
+        The seed of the paths.
+    n_paths : int
+        The number of paths.
+    n_steps : int
+        The length of each, in steps.
+    first_path : int
+        The number of the first path.
+    start : str or tuple
+        Where the paths started.
+    resample : int
+        The paths for each refitted kernel, or 0.
+    drift : float or 'fitted'
+        The expected return over a path.
+    backend : str
+        The back end that was used, such as 'cuda+numba' on a mixed cluster.
+    backend_note : str
+        Why 'auto' passed over a faster back end, if it did.
+    n_resumed : int
+        The number of paths that came from a checkpoint.
+    seconds : float
+        The time that the ensemble took.
+
+    Examples
+    --------
+    >>> list(result), result.n_paths
+    (['acf'], 100)
     """
 
     def __init__(self, curves: dict[str, Curves], run: RunRecord) -> None:
@@ -84,7 +111,22 @@ class Result(Mapping[str, Curves]):
         return display.card(title, facts, table, display.side_by_side(*images))
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned .npz file, atomically and without pickle. `load` reads it."""
+        """Write the result to a versioned .npz file, which holds no pickle. `load` opens it.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. It appears whole or not at all.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> result.save("result.npz")
+        """
         arrays = pack({name: contents_of(curves).kept for name, curves in self.items()})
         arrays |= {f"{number}_x": curves.x for number, curves in enumerate(self.values())}
         labels = {name: contents_of(curves).label for name, curves in self.items()}

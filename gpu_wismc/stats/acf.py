@@ -25,11 +25,30 @@ MAX_LEVELS = 4
 
 
 class ACF(Statistic):
-    """Autocorrelation at lags 1..max_lag of the 'squared' or 'absolute' returns, or the 'returns' themselves.
+    """The autocorrelation function of squared returns, absolute returns or the returns themselves.
 
-    A constant series gives NaN.
+    Call it on a series of returns for that series' curve, or give it to `ensemble`. A constant series gives NaN.
 
-    >>> ACF(max_lag=2)([0.01, 0.0, -0.01, 0.0]).round(2).tolist()
+    Parameters
+    ----------
+    max_lag : int
+        The longest lag, in steps.
+    transform : {'squared', 'absolute', 'returns'}
+        What to correlate.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The lags, from 1 to `max_lag`.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> wm.ACF(max_lag=2)([0.01, 0.0, -0.01, 0.0]).round(2).tolist()
     [-0.75, 0.5]
     """
 

@@ -26,14 +26,34 @@ class NeedsDevice(BackendError):
 
 
 class Custom(Statistic):
-    """A function of a batch of whole `Paths` that returns a number, or a row of numbers, for each path.
+    """A statistic of your own.
 
-    `ensemble` wraps plain functions in this class. Use it directly to label the points with `x` (numbers, dates or
-    text), or with `on_device=True` to be given CuPy arrays on the cuda back end, which 'auto' then prefers. The
-    function may read `paths.times`. It may be called from several threads at once, and a path's row must not depend
-    on the other paths in its batch.
+    Call it on a series of returns for that series' curve, or give it to `ensemble`. `ensemble` wraps plain functions in
+    this class by itself.
 
-    >>> Custom(lambda paths: paths.returns.max(axis=1))([0.01, 0.03, -0.02]).tolist()
+    Parameters
+    ----------
+    function : callable
+        Takes a batch of whole `Paths`, and returns a number or a row of numbers for each path. It may be called from
+        several threads at once, and a path's row must not depend on the other paths.
+    x : array_like or None
+        Labels for the points of a row: numbers, dates or text.
+    on_device : bool
+        Whether the function wants CuPy arrays on the cuda back end, which 'auto' then prefers.
+
+    Attributes
+    ----------
+    x : numpy.ndarray or None
+        The labels.
+
+    Raises
+    ------
+    InputError
+        If `function` is not a function, or returns another shape.
+
+    Examples
+    --------
+    >>> wm.Custom(lambda paths: paths.returns.max(axis=1))([0.01, 0.03, -0.02]).tolist()
     [0.03]
     """
 

@@ -28,13 +28,33 @@ def default_horizons(longest: int = 1000) -> np.ndarray:
 
 
 class FPT(Statistic):
-    """The share of starts from which the price ratio reaches `rho` within each horizon, in steps.
+    """The distribution of first passage times: the share of starts from which the price reaches a barrier in time.
 
-    `rho` above 1 is a gain and below 1 a loss. Every start with the longest horizon ahead of it counts,
-    and a passage later than that is censored. With `density=True` the curve is the probability per step
-    between one horizon and the next.
+    Call it on a series of returns for that series' curve, or give it to `ensemble`. Every start with the longest
+    horizon ahead of it counts, and a later passage is censored.
 
-    >>> FPT(1.005, horizons=[1, 2])([0.0, 0.005, 0.0]).tolist()
+    Parameters
+    ----------
+    rho : float
+        The barrier, as a ratio to the starting price. Above 1 it is a gain, and below 1 a loss.
+    horizons : array_like or None
+        In steps. By default there are 40, log-spaced from 1 to 1,000.
+    density : bool
+        Whether to give the probability per step between neighbouring horizons.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The horizons, in increasing order.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> wm.FPT(1.005, horizons=[1, 2])([0.0, 0.005, 0.0]).tolist()
     [0.5, 1.0]
     """
 

@@ -18,10 +18,27 @@ if TYPE_CHECKING:
 
 
 class Paths:
-    """Simulated paths, one per row. The arrays are NumPy's, or CuPy's where they were left on the device.
+    """Simulated paths, one to a row. They come from `simulate`, or in batches to a `Custom` statistic.
 
-    `states` is int8 (n_paths, n_steps). `first_path` numbers the first row. `simulate` also sets `seed`,
-    `backend`, and `backend_note`, which says why 'auto' passed over a faster one.
+    The arrays are NumPy's, or CuPy's where the paths were left on the GPU.
+
+    Attributes
+    ----------
+    states : numpy.ndarray
+        The state at each step, as int8 with shape (n_paths, n_steps).
+    first_path : int
+        The number of the path in the first row.
+    seed : int or None
+        The seed of `simulate`.
+    backend : str
+        The back end that was used.
+    backend_note : str
+        Why 'auto' passed over a faster back end, if it did.
+
+    Examples
+    --------
+    >>> paths.states.shape, paths.seed
+    ((10, 390), 1)
     """
 
     def __init__(
@@ -68,9 +85,27 @@ class Paths:
         return self._timeline.times
 
     def to_frame(self, first_price: float | None = None) -> pd.DataFrame:
-        """Prices on the host, with a column for each path. The rows are by time if that is known, or else by step.
+        """The prices as a table, with a column for each path.
 
-        The first row is `first_price`: by default the data's last price with `start="last"`, and otherwise 100.
+        Parameters
+        ----------
+        first_price : float or None
+            The price in the first row. By default it is the data's last with start='last', and otherwise 100.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by time where that is known, and otherwise by step.
+
+        Raises
+        ------
+        InputError
+            If the first price is not positive, or the prices would not fit in memory.
+
+        Examples
+        --------
+        >>> paths.to_frame().shape
+        (391, 10)
         """
         import pandas as pd
 
@@ -82,7 +117,28 @@ class Paths:
         return pd.DataFrame(prices.T, self._timeline.price_index(), numbers, copy=False)
 
     def prices(self, start: float = 1.0) -> Array:
-        """float64 (n_paths, n_steps + 1): S(0) = start, then one price after each return."""
+        """Compound the returns into prices.
+
+        Parameters
+        ----------
+        start : float
+            The price at step 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (n_paths, n_steps + 1): the first price, and then one after each return.
+
+        Raises
+        ------
+        InputError
+            If the first price is not positive, or the prices would not fit in memory.
+
+        Examples
+        --------
+        >>> paths.prices(100.0).shape
+        (10, 391)
+        """
         start = checks.real("The first price", start, 0, math.inf, "a positive number")
         shape = (len(self), self._codes.shape[1] + 1)
         if self._home is None:

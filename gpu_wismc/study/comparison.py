@@ -35,7 +35,13 @@ MAX_INSTRUMENTS = 48
 
 
 class Comparison(Mapping[str, Study]):
-    """The `Study` of each instrument by name. Made by `compare`."""
+    """The `Study` of each of several instruments, by name. It comes from `compare`.
+
+    Examples
+    --------
+    >>> comparison["demo"] is study
+    True
+    """
 
     def __init__(
         self, studies: dict[str, Study], failures: dict[str, str], invocation: Invocation, threads: int | None
@@ -74,16 +80,54 @@ class Comparison(Mapping[str, Study]):
         return LazyFigures(comparison_page.panel_grids(self._record))
 
     def summary(self) -> str:
-        """The verdicts and the claims as text."""
+        """Each instrument's verdict, and the table of the paper's claims.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> "holds" in comparison.summary() or "not judged" in comparison.summary()
+        True
+        """
         return comparison_page.as_text(self._record)
 
     def save(self, folder: PathLike) -> None:
-        """Write report.html, claims.csv and claims.tex, and each study under studies/."""
+        """Write report.html, claims.csv and claims.tex, and each study under studies/.
+
+        Parameters
+        ----------
+        folder : path
+            The folder to write. An earlier run of the same kind is replaced, all at once or not at all.
+
+        Raises
+        ------
+        InputError
+            If the output cannot be written, or would replace an input or another kind of run.
+
+        Examples
+        --------
+        >>> comparison.save("comparison")
+        """
         check_run_folder(folder, COMPARISON)
         with FigurePool.instead(self._threads) as pool:
             comparison_page.write_comparison(self._record, Path(folder), pool)
 
     def to_latex(self) -> str:
+        """The paper's claims as LaTeX tables, each of up to four instruments.
+
+        Returns
+        -------
+        str
+            A tabular that needs no package, as in the file claims.tex.
+
+        Examples
+        --------
+        >>> "demo" in comparison.to_latex()
+        True
+        """
         return comparison_page.as_latex(self._record.members)
 
     def __repr__(self) -> str:
@@ -99,12 +143,34 @@ def compare(
     n_paths: int = 1000,
     **keywords: Unpack[StudyKeywords],
 ) -> Comparison:
-    """Run `study` on each of several series of returns, with the same keywords and the same seed.
+    """Study several instruments with the same keywords and seed, and set the results side by side.
 
-    `instruments` maps names to returns. A DataFrame gives a series for each column, less its missing values.
-    A series that cannot be studied is left out with a warning, and listed in `failures`.
+    An instrument that cannot be studied is left out with a warning, and listed in `failures`.
 
-    >>> compare({"GS": gs, "JNJ": jnj}, seed=1).save("out")  # doctest: +SKIP
+    Parameters
+    ----------
+    instruments : mapping, list of Study, or pandas.DataFrame
+        Returns or finished studies by name, or a list of finished studies. A DataFrame gives a series for each column,
+        without its missing values. Finished studies are not run again.
+    n_paths : int
+        The number of simulated paths.
+    **keywords
+        Keywords of `study`, other than model and name.
+
+    Returns
+    -------
+    Comparison
+        The studies by name.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or no instrument can be studied.
+
+    Examples
+    --------
+    >>> list(wm.compare({"first": study, "second": returns[:2000]}, 40, lam=0.95, sweep=False))
+    ['first', 'second']
     """
     if isinstance(instruments, pd.DataFrame):
         named = [(str(name), column.dropna()) for name, column in instruments.items()]

@@ -39,9 +39,14 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """A model and its two baselines against one series. Made by `study`.
+    """A model and its two baselines, judged against one series. It comes from `study`.
 
-    The tables are those of the files that `save` writes.
+    Its tables are those that `save` writes, and the manual describes their columns.
+
+    Examples
+    --------
+    >>> study.verdict.grade in ("consistent", "close", "rough", "poor", "inconclusive")
+    True
     """
 
     def __init__(self, record: StudyRecord, threads: int | None) -> None:
@@ -49,10 +54,12 @@ class Study:
 
     @property
     def name(self) -> str:
+        """The instrument's name in the report."""
         return self._record.provenance.name
 
     @property
     def model(self) -> Model:
+        """The model that was judged."""
         return self._findings.model
 
     @property
@@ -62,12 +69,12 @@ class Study:
 
     @property
     def verdict(self) -> Verdict:
-        """Its `grade`, `headline`, `details`, and the curves that are `rejected`."""
+        """The conclusion in words: its `grade`, `headline` and `details`, and the curves that a test `rejected`."""
         return self._record.verdict
 
     @property
     def warnings(self) -> list[str]:
-        """Those of reading, gridding, fitting and simulating."""
+        """The warnings that were given while reading, fitting and simulating."""
         return [notice.text for notice in self._record.provenance.notices]
 
     @property
@@ -82,17 +89,17 @@ class Study:
 
     @property
     def acf_returns(self) -> pd.DataFrame:
-        """The same for the returns themselves."""
+        """By lag: the ACF of the returns themselves, with the columns of `acf`."""
         return self._findings.acf_returns.table
 
     @property
     def fpt(self) -> pd.DataFrame:
-        """By horizon: the same for first passages. The column rho tells thresholds apart."""
+        """By horizon: first passages, with the columns of `acf`. The column rho tells thresholds apart."""
         return page.by_threshold(self._findings.fpt)
 
     @property
     def fpt_density(self) -> pd.DataFrame | None:
-        """None where the ensemble was too large to keep its curves."""
+        """First passages as a probability per step. None if the ensemble kept only a summary."""
         return page.by_threshold(self._findings.fpt_density) if self._findings.fpt_density else None
 
     @property
@@ -116,17 +123,55 @@ class Study:
         return LazyFigures(page.all_panels(self._findings))
 
     def summary(self) -> str:
-        """The verdict as text, below any warning that changes the result."""
+        """The verdict, below any warning that changes the result.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> study.verdict.headline in study.summary()
+        True
+        """
         alerts = [f"Warning: {notice.text}" for notice in self._record.provenance.notices if notice.changes_result]
         return "\n".join([*alerts, str(self.verdict)])
 
     def save(self, folder: PathLike) -> None:
-        """Write report.html and the other files of `wismc run`. They appear together, or not at all."""
+        """Write report.html and the other files of `wismc run`.
+
+        Parameters
+        ----------
+        folder : path
+            The folder to write. An earlier run of the same kind is replaced, all at once or not at all.
+
+        Raises
+        ------
+        InputError
+            If the output cannot be written, or would replace an input or another kind of run.
+
+        Examples
+        --------
+        >>> study.save("study")
+        """
         check_run_folder(folder, STUDY)
         with FigurePool.instead(self._threads) as pool:
             page.write_study(self._record, Path(folder), pool, started={})
 
     def to_latex(self) -> str:
+        """The paper's claims, checked on this instrument, as a LaTeX table.
+
+        Returns
+        -------
+        str
+            A tabular that needs no package, as in the file claims.tex.
+
+        Examples
+        --------
+        >>> "tabular" in study.to_latex()
+        True
+        """
         return comparison_page.as_latex([comparison_page.ComparedStudy.of(self.name, self._record)])
 
     def __repr__(self) -> str:
@@ -157,21 +202,66 @@ def study(
     progress: bool | None = None,
     **fitting: Unpack[FitKeywords],
 ) -> Study:
-    """Fit a model, simulate it, and compare its ACF and first passage times with the data's, as `wismc run` does.
+    """Fit a model, simulate it, and compare its autocorrelation and first passage times with the data's.
 
-    The paper's model is compared with the discretised returns, and one that draws returns with the raw ones.
+    This is what `wismc run` does. The paper's model is compared with the discretised returns, and a model that draws
+    returns with the raw ones.
 
-    Args:
-        model: a model to judge, in place of fitting one. It may come from other data.
-        n_steps: by default as many as the data, which the tests need.
-        rho: a price ratio for first passages, or several.
-        max_lag: of the ACF; by default 100.
-        level: of the bands and the tests.
-        sweep: also find the error against lam and against memory.
-        name: for the report's title. By default, that of the file.
-        **fitting: keywords of `fit`, such as lam=0.97. The rest are those of `ensemble`.
+    Parameters
+    ----------
+    returns : array_like
+        Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+    n_paths : int
+        The number of simulated paths.
+    model : Model or None
+        A model to judge, in place of fitting one. It may come from other data.
+    n_steps : int or None
+        The length of a path. By default it is that of the data, which the tests need.
+    rho : float or iterable of float
+        The price ratio of a first passage, such as 1.005 for a gain of 0.5%, or several.
+    max_lag : int or None
+        The longest lag of the autocorrelation, in steps. By default it is 100.
+    level : float
+        The confidence level of the bands and the tests.
+    sweep : bool
+        Whether also to measure the error for other values of lam and of the memory.
+    resample : bool or int
+        Include estimation error, by refitting the kernel to resampled days for each so many paths (16 if True).
+    name : str or None
+        The name in the report's title. By default it is that of the file.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    client : distributed.Client or None
+        A Dask client over whose workers to spread the paths. Each worker chooses its own back end.
+    checkpoint : path or None
+        A folder that keeps finished paths. Running again resumes or extends them.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    **fitting
+        Keywords of `fit`, such as lam=0.97.
 
-    >>> study(returns, seed=1).save("out")  # doctest: +SKIP
+    Returns
+    -------
+    Study
+        Tables, figures and a verdict.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> list(wm.study(returns, n_paths=40, lam=0.95, sweep=False, seed=1).scores.index)
+    ['ACF of squared returns', 'first passage to 1.005', 'ACF of returns']
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     settings = StudySettings.checked(

@@ -52,7 +52,15 @@ MAX_PATHS = 10_000_000
 
 
 class Backtest:
-    """Risk forecasts beside what came about. Made by `backtest`."""
+    """Risk forecasts beside the realised losses. It comes from `backtest`.
+
+    Its tables are those that `save` writes, and the manual describes their columns.
+
+    Examples
+    --------
+    >>> list(backtest.windows)[:3]
+    ['loss', 'var_0.95', 'es_0.95']
+    """
 
     def __init__(self, report: BacktestRecord, threads: int | None) -> None:
         self._report, self._threads = report, threads
@@ -79,19 +87,22 @@ class Backtest:
 
     @property
     def model(self) -> Model:
-        """The one that forecast the last window, as it was fitted."""
+        """The model that forecast the last window, as it was fitted."""
         return self._report.model
 
     @property
     def seed(self) -> int:
+        """The seed of the paths."""
         return self._report.seed
 
     @property
     def backend(self) -> str:
+        """The back end that was used."""
         return self._report.backend
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings that were given while reading, fitting and forecasting."""
         return [notice.text for notice in self._report.provenance.notices]
 
     @functools.cached_property
@@ -100,12 +111,38 @@ class Backtest:
         return LazyFigures(page.panels(self._report))
 
     def summary(self) -> str:
-        """What was tested, and the verdict, as text."""
+        """What was tested, and the verdict.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> backtest.verdict.headline in backtest.summary()
+        True
+        """
         alerts = [f"Warning: {notice.text}" for notice in self._report.provenance.notices if notice.changes_result]
         return "\n".join([*alerts, self._report.design, str(self.verdict)])
 
     def save(self, folder: PathLike) -> None:
-        """Write report.html and the other files of `wismc backtest`. They appear together, or not at all."""
+        """Write report.html and the other files of `wismc backtest`.
+
+        Parameters
+        ----------
+        folder : path
+            The folder to write. An earlier run of the same kind is replaced, all at once or not at all.
+
+        Raises
+        ------
+        InputError
+            If the output cannot be written, or would replace an input or another kind of run.
+
+        Examples
+        --------
+        >>> backtest.save("backtest")
+        """
         check_run_folder(folder, BACKTEST)
         with FigurePool.instead(self._threads) as pool:
             page.write_backtest(self._report, Path(folder), pool)
@@ -186,21 +223,61 @@ def backtest(
 ) -> Backtest:
     """Fit a model to the first returns, and forecast each later window's loss from what was known before it.
 
-    Args:
-        horizon: as for `forecast`; by default 30 steps of intraday returns, and one of others. Windows that fit in a
-            session start afresh at each open, and '1d' runs from close to close.
-        train: the share of the returns to fit, their number, or the time at which the test begins. It is rounded up
-            to whole days.
-        n_paths: for each window.
-        refit: fit anew, to all that is known by then, every so many trading days.
-        drift: as for `forecast`, but none by default.
-        rivals: also score HAR, historical simulation and, if `arch` is installed, GARCH(1,1) and mcsGARCH.
-        model: one to test, on the returns after its own data, in place of fitting.
-        **fitting: keywords of `fit`. By default returns are drawn, with a clock if the data allow.
+    This is what `wismc backtest` does. Make intraday returns with `overnight=True`, as the command does.
 
-    The other keywords are those of `ensemble`.
+    Parameters
+    ----------
+    returns : array_like
+        Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+    horizon : int, str, timedelta or None
+        The length of a window, as for `forecast`. By default it is 30 steps of intraday returns, and one step of
+        others. Windows that fit in a session start afresh at each open, and '1d' runs from close to close.
+    train : float, int or str
+        The share of the returns to fit, their number, or the time at which the test begins. It is rounded up to whole
+        days.
+    levels : iterable of float
+        The confidence levels of value at risk and expected shortfall, such as 0.99.
+    n_paths : int
+        The number of paths for each window.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    refit : int or None
+        Fit again, to all that is known by then, every so many trading days.
+    drift : float or 'fitted'
+        The expected return over a window. 'fitted' keeps the model's own.
+    rivals : bool
+        Whether also to score HAR, historical simulation and, if `arch` is installed, GARCH(1,1) and mcsGARCH.
+    model : Model or None
+        A model to test on the returns after its own data, in place of fitting one.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    client : distributed.Client or None
+        A Dask client over whose workers to spread the paths. Each worker chooses its own back end.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    **fitting
+        Keywords of `fit`. By default the model is that of `forecast`.
 
-    >>> backtest(to_returns(prices, overnight=True), horizon="1d", seed=1).save("out")  # doctest: +SKIP
+    Returns
+    -------
+    Backtest
+        Each window's forecast and loss, the tests, and a verdict.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> len(wm.backtest(returns, 30, n_paths=2000, seed=1, rivals=False, lam=0.95).windows)
+    12
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client)
     terms = BacktestSettings.checked(

@@ -35,38 +35,25 @@ class ForecastText(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ForecastRecord:
-    """What `forecast` found. Returns and losses are fractions of the last price; errors are standard errors."""
+    """The figures of a forecast. `Forecast` describes each."""
 
     horizon: int
-    """In steps."""
     n_paths: int
     seed: int
     backend: str
     last_time: str | None
     last_price: float | None
     fan: pd.DataFrame
-    """Columns step, quantile, return, mc_error and, where they are known, price and time."""
     risk: pd.DataFrame
-    """By level: value_at_risk and expected_shortfall at the horizon, as positive losses, each with _error; and for a
-    position, each with _money."""
     barriers: pd.DataFrame
-    """By rho: the probability that the price ratio touches it within the horizon, and mc_error."""
     drawdown: pd.DataFrame
-    """By quantile: the price's largest fall from a running high, and mc_error."""
     returns: np.ndarray
-    """(n_paths,) the price's return at the horizon on each path."""
     drawdowns: np.ndarray
-    """(n_paths,) each path's maximum drawdown."""
     duration: str | None = None
-    """The horizon in words, such as '6h 30min of trading and 1 night'."""
     end_time: str | None = None
-    """The stamp of the last step."""
     drift: float = 0.0
-    """The expected return over the horizon."""
     drift_is_fitted: bool = True
-    """Whether that is the model's own, from the trend of its data."""
     position: float | None = None
-    """In money, and negative if short."""
 
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
@@ -78,7 +65,18 @@ class ForecastRecord:
         return display.card(f"Forecast of {words.reach}", display.paragraph(words.terms), shown, fan)
 
     def summary(self) -> str:
-        """The horizon, the drift and the tables as text."""
+        """The horizon, the drift and the tables.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> "99% value at risk" in forecast.summary()
+        True
+        """
         reach, terms, risk, barriers, drawdown = forecast_text(self)
         lines = [reach, terms]
         for level, var, shortfall, *money in risk.rows:
@@ -89,7 +87,23 @@ class ForecastRecord:
         return "\n".join(lines).replace("\u00b1", "+/-")
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the fan chart, in prices if the last one is known. Returns the axes."""
+        """Draw the fan chart, in prices if the last one is known.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or None
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> forecast.plot().get_ylabel()
+        'price'
+        """
         ax = new_axes() if ax is None else ax
         fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
         for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):

@@ -37,6 +37,54 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forecast(ForecastRecord):
+    """Risk figures from the end of the data. It comes from `forecast`.
+
+    Returns and losses are fractions of the last price. Errors are Monte Carlo standard errors.
+
+    Attributes
+    ----------
+    risk : pandas.DataFrame
+        By level: value_at_risk and expected_shortfall as positive losses, each with its _error and, for a position, its
+        amount in _money.
+    fan : pandas.DataFrame
+        Quantiles of the return on the way: step, quantile, return, mc_error and, where they are known, price and time.
+    barriers : pandas.DataFrame
+        By price ratio rho: the probability of touching it within the horizon, and mc_error.
+    drawdown : pandas.DataFrame
+        By quantile: the largest fall from a running high, and mc_error.
+    returns : numpy.ndarray
+        Each path's return at the horizon.
+    drawdowns : numpy.ndarray
+        Each path's maximum drawdown.
+    horizon : int
+        The horizon, in steps.
+    duration : str or None
+        The horizon in words, such as '6h 30min of trading and 1 night'.
+    n_paths : int
+        The number of paths.
+    seed : int
+        Their seed.
+    backend : str
+        The back end that was used.
+    last_time : str or None
+        The time stamp of the data's last return.
+    last_price : float or None
+        The data's last price.
+    end_time : str or None
+        The time stamp of the last step.
+    drift : float
+        The expected return over the horizon.
+    drift_is_fitted : bool
+        Whether that is the model's own.
+    position : float or None
+        The value of the position in money, negative if it is short.
+
+    Examples
+    --------
+    >>> list(forecast.risk)[:2]
+    ['value_at_risk', 'value_at_risk_error']
+    """
+
     _source: ForecastSource = dataclasses.field(kw_only=True)
 
     @property
@@ -46,18 +94,37 @@ class Forecast(ForecastRecord):
 
     @property
     def model(self) -> Model:
+        """The model that was simulated."""
         return self._source.model
 
     @property
     def warnings(self) -> list[str]:
+        """The warnings that were given while reading, fitting and forecasting."""
         return [notice.text for notice in self._source.provenance.notices]
 
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
+        """The report's matplotlib figures by name, each drawn when it is first asked for."""
         groups = page.panel_groups(self._record, self._source)
         return LazyFigures(panel for panels in groups.values() for panel in panels)
 
     def save(self, folder: PathLike) -> None:
+        """Write report.html and the other files of `wismc forecast`.
+
+        Parameters
+        ----------
+        folder : path
+            The folder to write. An earlier run of the same kind is replaced, all at once or not at all.
+
+        Raises
+        ------
+        InputError
+            If the output cannot be written, or would replace an input or another kind of run.
+
+        Examples
+        --------
+        >>> forecast.save("forecast")
+        """
         check_run_folder(folder, FORECAST)
         page.write_forecast(self._record, self._source, Path(folder), FigurePool())
 
@@ -83,6 +150,73 @@ def forecast(
     calendar: str | None = None,
     **fitting: Unpack[ModelKeywords],
 ) -> Forecast:
+    """Forecast value at risk, expected shortfall, barriers and drawdowns from the end of the data.
+
+    Given returns, it does what `wismc forecast` does. It fits the model for risk, with intraday seasonality and the
+    daily volatility factor where the data allow, and assumes no drift. Make intraday returns with `overnight=True`, as
+    the command does. Given a model, it simulates that model as it is.
+
+    Parameters
+    ----------
+    model : Model or array_like
+        A fitted model, or the returns to fit one to.
+    horizon : int, str or timedelta
+        A number of steps (bars), trading time such as '30min', or trading days or weeks such as '1d'. From a close,
+        '1d' runs to the next close.
+    n_paths : int
+        The number of simulated paths.
+    levels : iterable of float
+        The confidence levels of value at risk and expected shortfall, such as 0.99.
+    barriers : iterable of float
+        Ratios to the last price, such as 0.98, whose chances of being touched are reported.
+    seed : int, numpy.random.Generator or None
+        From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
+    backend : {'auto', 'cuda', 'numba', 'numpy'}
+        Where to simulate. 'auto' takes the fastest that works. All give the same results.
+    threads : int or None
+        The number of CPU threads. By default Numba uses all cores, and NumPy one.
+    start : {'stationary', 'last'} or (int, float)
+        Start in the stationary regime, at the end of the data, or in a given state with a given index (a squared
+        return).
+    device : int or None
+        The number of the GPU to use. It implies the cuda back end.
+    client : distributed.Client or None
+        A Dask client over whose workers to spread the paths. Each worker chooses its own back end.
+    checkpoint : path or None
+        A folder that keeps finished paths. Running again resumes or extends them.
+    progress : bool or None
+        Whether to show a progress bar. By default one is shown in a terminal.
+    drift : float, 'fitted' or None
+        The expected return over the whole horizon. 'fitted' keeps the model's own, which carries on the data's trend.
+        The default is 0 given returns, and 'fitted' given a model.
+    resample : bool or int
+        Include estimation error, by refitting the kernel to resampled days for each so many paths (256 if True).
+    position : float or None
+        The value of the position in money, negative if it is short. The risk table is then of its losses.
+    calendar : str or None
+        An exchange's code, such as 'XNYS', whose holidays and half days the simulated sessions follow. It needs the
+        package exchange_calendars.
+    **fitting
+        Keywords of `fit`, where returns are given.
+
+    Returns
+    -------
+    Forecast
+        The risk figures, with their Monte Carlo errors.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+    BackendError
+        If the back end that was named cannot run here.
+
+    Examples
+    --------
+    >>> risk = wm.forecast(returns, "30min", n_paths=2000, seed=1, lam=0.95, n_states=5).risk
+    >>> risk.index.tolist()
+    [0.95, 0.99]
+    """
     given, returns = (model, None) if isinstance(model, Model) else (None, model)
     keywords = check_fitting(fitting)
     if given and keywords:
