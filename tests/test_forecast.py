@@ -154,7 +154,7 @@ def test_no_figure_misleads_in_silence():
         (nightless.update([0.0]), {}, []),
         (nightless, {}, ["crosses a night"]),
         (wm.fit(plain[:-99], **size), {}, ["only 5 return values", "no time of day"]),
-        (wm.fit(whole[-8000:], clock=True, **size), {}, ["only 20 real ones"]),
+        (wm.fit(whole[-8000:], clock=True, **size), {}, ["only 20 overnight returns"]),
         (trending, {"horizon": 250, "drift": "fitted"}, ["long beside", "thin", "drift of +"]),
         (trending, {"horizon": 10}, ["thin"]),
         (sound, {"levels": [0.01]}, ["give 0.99"]),

@@ -30,7 +30,7 @@ def main() -> None:
     """
 
 
-@main.command(short_help="The whole study: read, fit, simulate, bands and a report.")
+@main.command(short_help="Fit a model to prices, simulate it, and report how well it matches them.")
 @options.prices
 @options.output("Folder for the results.", "DIR")
 @options.grid
@@ -53,7 +53,7 @@ def run(output: Path, **values: Any) -> None:
     )
 
 
-@main.command(short_help="The same study on generated prices.")
+@main.command(short_help="The same study, on generated prices.")
 @options.output("Folder for the results.", "DIR")
 @options.study
 @options.model
@@ -114,7 +114,7 @@ def fit(output: Path, **values: Any) -> None:
     _actions().fit(Source.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
-@main.command(short_help="Sweep lambda and memory.")
+@main.command(short_help="Score a model for each value of lambda and of the memory.")
 @options.prices
 @options.output("Also write calibration.csv and figures to this folder.", "DIR", default=None)
 @options.grid
@@ -128,8 +128,8 @@ def fit(output: Path, **values: Any) -> None:
         multiple=True,
         default=[10, 30, 100, "inf"],
     ),
-    opt("--paths", "Paths per point.  [default: by the length of the data]", type=COUNT),
-    opt("--seed", "Seed that all points share.", type=COUNT, default=0),
+    opt("--paths", "The number of paths for each model.  [default: by the length of the data]", type=COUNT),
+    opt("--seed", "The seed that all the models share.", type=COUNT, default=0),
 )
 @group("Model", *options.SHAPE)
 @group("Engine", *options.ENGINE)
@@ -140,7 +140,7 @@ def calibrate(output: Path | None, **values: Any) -> None:
     _actions().calibrate(Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
-@main.command(short_help="Stream a model's paths to .npy, .parquet or .csv.")
+@main.command(short_help="Simulate a saved model's paths to a .npy, .parquet or .csv file.")
 @click.argument("model", type=PATH)
 @options.output("A .npy file (a row per path) or a .parquet or .csv file (a row per step).", "FILE")
 @group(
@@ -157,7 +157,12 @@ def calibrate(output: Path | None, **values: Any) -> None:
         "Price at step 0, for --values prices.  [default: 100, or the last with --start last]",
         type=REAL,
     ),
-    opt("--start", "stationary, last, or STATE,INDEX.", default="stationary", metavar="START"),
+    opt(
+        "--start",
+        "Where paths start: stationary, last (the end of the data), or STATE,INDEX.",
+        default="stationary",
+        metavar="START",
+    ),
     opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
     options.RESAMPLE,
     opt(
@@ -173,13 +178,18 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
     _actions().simulate(model, PathFlags.taken(values), EngineFlags.taken(values), output)
 
 
-@main.command(short_help="Fan chart, value at risk, barriers and drawdowns from now.")
+@main.command(short_help="Forecast value at risk, barriers and drawdowns from the last price.")
 @options.prices
 @options.output("Folder for the results.", "DIR", default="forecast")
 @options.grid
 @group(
     "Forecast",
-    opt("--horizon", "Steps ahead, or a duration such as 30min or 1d.", type=NumberOrTime("n|time"), default=390),
+    opt(
+        "--horizon",
+        "The number of bars, or a duration such as 30min or 1d. The overnight return counts as one bar.",
+        type=NumberOrTime("n|time"),
+        default=390,
+    ),
     opt("--paths", "Number of paths.", type=COUNT, default=100_000),
     options.LEVELS,
     opt(
@@ -188,7 +198,7 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
         type=REAL,
         multiple=True,
     ),
-    opt("--model", "Bring this saved model up to date with PRICES, in place of fitting.", type=PATH, metavar="MODEL"),
+    opt("--model", "Use this saved model, updated with PRICES, in place of fitting one.", type=PATH, metavar="MODEL"),
     options.DRIFT,
     options.POSITION,
     options.RESAMPLE,
@@ -197,9 +207,10 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
 @options.engine
 @options.reading
 def forecast(output: Path, **values: Any) -> None:
-    """Simulate on from the last of PRICES, given its state, its index and its time of day.
+    """Forecast the risk of a position from the last of PRICES, given the recent volatility and the time of day.
 
-    The model draws real returns, has the clock and the nights where the data allow, and has no drift.
+    The model draws real returns and has no drift. Where the data allow, it includes intraday seasonality, overnight
+    returns and a daily volatility factor.
     For the paper's model, give --emission state --drift fitted.
 
     \b
@@ -217,9 +228,13 @@ def forecast(output: Path, **values: Any) -> None:
 @options.grid
 @group(
     "Backtest",
-    opt("--horizon", "Steps, or such as 30min or 1d.  [default: 30; 1 for daily bars]", type=NumberOrTime("n|time")),
+    opt(
+        "--horizon",
+        "The length of a window, in bars or as in 30min or 1d.  [default: 30; 1 for daily bars]",
+        type=NumberOrTime("n|time"),
+    ),
     opt("--train", "Share of the data to fit, or the date to test from.", type=NumberOrTime("x|date"), default=0.7),
-    opt("--refit", "Fit anew every so many trading days.  [default: never]", type=COUNT),
+    opt("--refit", "Fit the model again every so many trading days.  [default: never]", type=COUNT),
     opt("--paths", "Paths for each window.", type=COUNT, default=10_000),
     options.LEVELS,
     options.DRIFT,
@@ -263,5 +278,5 @@ def update(model: Path, output: Path, **values: Any) -> None:
     opt("--full", "Also test a busy GPU, and time the usual jobs. Takes a few minutes.", is_flag=True),
 )
 def doctor(device: int | None, full: bool) -> None:
-    """Test each back end against NumPy and measure its speed. The output does as a bug report."""
+    """Test each back end against NumPy and measure its speed. Include the output in a bug report."""
     _actions().doctor(device, full)

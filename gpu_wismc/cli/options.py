@@ -82,7 +82,7 @@ def output(help: str, metavar: str, **settings: Any) -> Decorator:
 prices = click.argument("prices", nargs=-1, required=True)
 
 GRID = (
-    opt("--freq", "Step of the grid, such as 5min.  [default: the bar size; 1min for ticks]", metavar="STEP"),
+    opt("--freq", "The length of a step, such as 5min.  [default: the bar size; 1min for ticks]", metavar="STEP"),
     opt("--session", "Hours to keep, such as 09:30-16:00 or 09:00-11:30,12:30-15:00.", metavar="HOURS"),
     opt("--tz", "The exchange's time zone, such as America/New_York.", metavar="ZONE"),
     opt("--calendar", "Take sessions and holidays from this exchange's calendar, such as XNYS.", metavar="CODE"),
@@ -92,9 +92,17 @@ READING = (
     opt("--symbol", "The instrument, where a file holds several.", metavar="NAME"),
     opt("--symbol-column", "Column of symbols, by name or by number from 1.", metavar="COLUMN"),
     opt("--price-column", "Column of prices.", metavar="COLUMN"),
-    opt("--time-column", "Column of times, or date and clock as Date,Time.", metavar="COLUMN"),
+    opt(
+        "--time-column",
+        "The column of times, or the columns of the date and the time of day, as in Date,Time.",
+        metavar="COLUMN",
+    ),
     opt("--date-order", "Order of day, month and year.", type=click.Choice(["dmy", "mdy", "ymd"])),
-    opt("--time-format", "strptime codes, or a count such as ms, excel, stata, matlab or clock-s.", metavar="FORMAT"),
+    opt(
+        "--time-format",
+        "strptime codes, or a numeric format such as ms, excel, stata, matlab or clock-s.",
+        metavar="FORMAT",
+    ),
     opt("--file-tz", "Zone in which times without an offset were written.  [default: --tz]", metavar="ZONE"),
     opt("--sep", "Field separator: a character, tab or space.", metavar="CHAR"),
     opt("--decimal", "Decimal mark.", type=click.Choice([".", ","])),
@@ -114,33 +122,53 @@ SHAPE = (
     opt("--index-bins n_index_bins", "Number of index bins.  [default: as --states]", type=Number("n", "auto")),
     opt(
         "--emission",
-        "Emit state values, as in the paper, or draw real returns.  [default: state; empirical for risk or a clock]",
+        "Give each step its state's value, as in the paper, or draw a real return.  [default: state; "
+        "empirical for risk or with --clock]",
         type=click.Choice(["state", "empirical"]),
     ),
-    opt("--state-edges", "kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.", type=Edges()),
-    opt("--index-edges", "kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.", type=Edges()),
+    opt(
+        "--state-edges",
+        "Boundaries between states: kmeans, tails, quantile, sigma, tick, or returns as in -0.001,0.001.",
+        type=Edges(),
+    ),
+    opt(
+        "--index-edges",
+        "Boundaries between index bins: kmeans, quantile, sigma, or squared returns as in 1e-7,1e-6.",
+        type=Edges(),
+    ),
     opt("--tick", "One tick as a return, for --state-edges tick.", type=REAL),
-    opt("--clock/--no-clock", "Scale drawn returns by their time of day.", default=None),
+    opt(
+        "--clock/--no-clock",
+        "Model intraday seasonality, and overnight returns if the data include them.",
+        default=None,
+    ),
     opt(
         "--criterion",
-        "What 'auto' chooses by.  [default: acf; with a clock, fixed values that suit risk]",
+        "How the values that are 'auto' are chosen.  [default: acf; with --clock, fixed values that suit risk]",
         type=click.Choice(["acf", "likelihood"]),
     ),
     opt(
         "--long-memory/--no-long-memory",
-        "Scale each day by a volatility factor that remembers the last weeks.  [default: on with the clock]",
+        "Scale each day by a volatility factor that remembers the last weeks.  [default: on with --clock]",
         default=None,
     ),
 )
 INDEX = (
-    opt("--lam", "The index's decay per step, 0 < lam <= 1, or auto.", type=Number("x", "auto"), default="auto"),
-    opt("--memory", "Index only the last N sojourns.  [default: all]", type=Number("n", "inf")),
+    opt(
+        "--lam",
+        "The volatility index's decay per step, 0 < lam <= 1, or auto.",
+        type=Number("x", "auto"),
+        default="auto",
+    ),
+    opt(
+        "--memory", "Let the volatility index cover only the last N sojourns.  [default: all]", type=Number("n", "inf")
+    ),
 )
 DEVICE = opt("--device", "Number of the GPU.", type=COUNT)
 ENGINE = (
     opt(
         "--backend",
-        "auto is the fastest that works.",
+        "Where to simulate. auto takes the fastest that works.",
         type=click.Choice(["auto", "cuda", "numba", "numpy"]),
         default="auto",
     ),

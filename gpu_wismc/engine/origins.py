@@ -52,7 +52,7 @@ class OriginBatch:
     places: SessionPositions | None
     """Of the steps, which all these origins share. None without a clock."""
     losses: np.ndarray
-    """What came about after each origin."""
+    """The realised loss of each forecast window."""
     numbers: np.ndarray
     """The caller's own, for each origin."""
 

@@ -106,7 +106,10 @@ class FitOptions:
             emission = "empirical" if clock else "state"
         drawn = checks.choice("emission", emission, ("state", "empirical")) == "empirical"
         if clock and not drawn:
-            raise InputError("A clock scales drawn returns, not state values; leave out the emission, or the clock.")
+            raise InputError(
+                "Intraday seasonality (the clock) scales drawn returns, not state values; leave out the emission, "
+                "or the clock."
+            )
         if tick is not None and not (isinstance(state_edges, str) and state_edges == "tick"):
             raise InputError("tick is for the 'tick' rule; add state_edges='tick', or leave it out.")
         if state_edges is None:
@@ -148,13 +151,13 @@ def _volatility_scales(
 ) -> VolatilityScales:
     if stamps is None:
         raise InputError(
-            "A clock needs the time of each return, in order and without repeats; pass the Series from to_returns, "
-            "or leave the clock out."
+            "Intraday seasonality (the clock) needs the time of each return, in order and without repeats; "
+            "pass the Series from to_returns, or leave the clock out."
         )
     if table is None or not table.is_intraday:
         raise InputError(
-            "A clock needs regular returns within the day, at least a second apart; make them with to_returns from "
-            "intraday prices, or leave the clock out."
+            "Intraday seasonality (the clock) needs regular returns within the day, at least a second apart; "
+            "make them with to_returns from intraday prices, or leave the clock out."
         )
     places = table.place(stamps)
     seasonality = estimate_profile(values, places, table)

@@ -284,8 +284,8 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
         raise InputError("A calendar needs regular returns with times, from a second to a day apart; leave it out.")
     if table and table.has_nights and not fitter.rules.clock and fitter.has_stated_nights:
         warn(
-            "Without a clock, the nights among these returns count as ordinary steps and come at any time; "
-            "fit with clock=True (--clock), or leave the nights out.",
+            "The overnight returns in this series are treated as ordinary steps, which may come at any time "
+            "of day; model them with --clock (clock=True in Python), or leave them out.",
             EstimateWarning,
             changes_result=True,
         )

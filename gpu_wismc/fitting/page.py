@@ -30,8 +30,8 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
     panels = []
     if by_lam is not None:
         caption = (
-            "Bars are one Monte Carlo standard error. "
-            "The index bins are fitted anew for each value, which can make the curve jagged."
+            "Error bars are one Monte Carlo standard error. The index bins are fitted again for each value, "
+            "which can make the curve jagged."
         )
         panels.append(
             Panel(

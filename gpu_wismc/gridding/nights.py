@@ -18,6 +18,7 @@ LATE = 30 * MINUTE
 SPLIT_RATIOS = np.r_[1.5, 2:101]
 PANIC = 4
 """After a crash, moves are this many times their usual size. After a split they are not."""
+HOLE = "a hole in the data"
 LARGE_NIGHT = 0.25
 
 
@@ -40,7 +41,7 @@ def find_nights(
         is_hole = (reopened - closed > LONGEST_NIGHT) | ~_is_usual(reopened, reopened - closed, step)
     else:
         is_hole = (exchange.n_between(closed, reopened) > 0) | ~_is_usual(reopened, reopened - closed, step)
-    left_out = dict.fromkeys(gaps[is_hole].tolist(), "a hole in the data")
+    left_out = dict.fromkeys(gaps[is_hole].tolist(), HOLE)
     tolerance = np.clip(6 * np.median(np.abs(moves[gaps])), 0.02, 0.05)
     for gap in gaps[~is_hole & (np.abs(moves[gaps]) > 0.3)].tolist():
         is_whole_ratio = np.abs(abs(moves[gap]) - np.log(SPLIT_RATIOS)).min() < tolerance or abs(moves[gap]) > 4
@@ -73,14 +74,20 @@ def night_warnings(nights: Nights, prices: np.ndarray, labels: pd.Index) -> list
     def where(gap: int) -> str:
         return f"{prices[gap]:g} to {prices[gap + 1]:g} at {labels[gap + 1]}"
 
+    def dropped(gap: int) -> str:
+        reason = nights.left_out[gap]
+        why = "the prices before it seem to be missing" if reason == HOLE else f"it is {reason}"
+        before, after = prices[gap : gap + 2]
+        return f"into {labels[gap + 1]} ({after / before - 1:+.0%}, from {before:g} to {after:g}): {why}"
+
     found = []
     if nights.left_out:
         ordered = sorted(nights.left_out, key=lambda gap: -abs(np.log(prices[gap + 1] / prices[gap])))
-        shown = [f"{where(gap)} ({nights.left_out[gap]})" for gap in ordered[:4]]
+        shown = [dropped(gap) for gap in ordered[:4]]
         more = f"; and {len(ordered) - 4:,} more, which 'wismc inspect --json' lists" if len(ordered) > 4 else ""
-        found.append(Notice(f"Left out of the nights: {'; '.join(shown)}{more}.", changes_result=False))
+        found.append(Notice(f"Dropped the overnight return {'; '.join(shown)}{more}.", changes_result=False))
     sizes = np.abs(np.log(prices[nights.kept + 1] / prices[nights.kept]))
     if sizes.size and sizes.max() > LARGE_NIGHT:
-        text = f"A very large night ({where(nights.kept[sizes.argmax()])}) is kept as a real move"
+        text = f"A very large overnight return ({where(nights.kept[sizes.argmax()])}) is kept as a real move"
         found.append(Notice(f"{text}; if it was a split or a contract roll, use adjusted prices.", changes_result=True))
     return found

@@ -79,7 +79,7 @@ def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -
         text = f"A likely split ({where(between)}) lies between sessions, so no return includes it"
         found.append(Notice(f"{text}; adjusted prices would be safer still.", changes_result=False))
     if spikes.size:
-        text = f"A likely bad tick ({where(spikes)}) leaps and comes straight back. Both moves are in the returns"
+        text = f"A likely bad tick ({where(spikes)}) jumps away and comes straight back. Both moves are in the returns"
         found.append(Notice(f"{text}; remove that row from the file if it was not a real trade.", True))
     if wild.size:
         text = f"A very large move ({where(wild)}) enters the returns"

@@ -41,8 +41,8 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
         )
     if is_new.any() and _is_gap(table, last, returns.index[is_new]):
         warn(
-            f"The model's data end at {last} and these go on only at {returns.index[is_new][0]}, so its state passes "
-            "over all that lies between; give the missing prices too.",
+            f"The model's data end at {last} and these go on only at {returns.index[is_new][0]}. The "
+            "volatility estimate ignores the missing period; give the missing prices too.",
             DataWarning,
         )
 

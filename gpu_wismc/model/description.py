@@ -74,12 +74,14 @@ def _clock_facts(estimate: Estimate) -> list[str]:
     if scales is None or clock is None:
         return []
     facts = [
-        f"Clock: returns are scaled by the time of day, from {scales.min():.2f} at {scales.idxmin():%H:%M} to "
-        f"{scales.max():.2f} at {scales.idxmax():%H:%M}; states and index are of the scaled returns"
+        f"Intraday seasonality: returns are scaled by {scales.min():.2f} at {scales.idxmin():%H:%M} and by up "
+        f"to {scales.max():.2f} at {scales.idxmax():%H:%M}. The states and the index are those of the adjusted "
+        "returns"
     ]
     if clock.profile.night_scale:
         facts.append(
-            f"Nights are drawn from {clock.n_nights:,} real ones, at a scale of {clock.profile.night_scale:.1f}"
+            f"Overnight returns are drawn from the {clock.n_nights:,} observed, which are "
+            f"{clock.profile.night_scale:.1f} times the size of an intraday return"
         )
     if (weekly := clock.profile.weekly) is not None:
         facts.append(f"A weekly pattern scales each four hours further, by {weekly.min():.2f} to {weekly.max():.2f}")
@@ -90,7 +92,7 @@ def _clock_facts(estimate: Estimate) -> list[str]:
             f"{factor.rule.leverage:+.3f}; on the last day it was {factor.present.level:.2f} times its usual level"
         )
     if estimate.rule.reopening != NO_FADING:
-        facts.append(f"The index keeps {estimate.rule.reopening.keep:.0%} of its closing value over a night")
+        facts.append(f"The volatility index keeps {estimate.rule.reopening.keep:.0%} of its closing value overnight")
     return facts
 
 

@@ -63,7 +63,7 @@ class Horizon:
             )
         if self.nanos % step:
             raise InputError(
-                f"{self.name} must be a whole number of steps of {format_duration(step)}; give such a one."
+                f"{self.name} must be a whole number of steps of {format_duration(step)}; give a multiple of that."
             )
         count = self.nanos // step if self.nanos or table is None else _steps_in_days(table, self.n_days(table))
         return checks.whole(f"{self.name} in steps", count, 1, self.most)

@@ -53,8 +53,8 @@ def estimate_profile(returns: np.ndarray, places: SessionPositions, table: Timet
     """Each slot's mean squared return, as a share of its day's level so that no wild day decides it."""
     if (n_days := whole_days(places)) < MIN_DAYS:
         raise InputError(
-            f"A clock needs at least {MIN_DAYS} days of returns (a good one, a hundred), and there are {n_days}; "
-            "use a longer series, or leave the clock out."
+            f"Intraday seasonality (the clock) needs at least {MIN_DAYS} days of returns, and ideally a "
+            f"hundred, but there are {n_days}; use a longer series, or leave the clock out."
         )
     night = places.is_night
     squares, slot = returns[~night] ** 2, places.slot[~night]

@@ -52,7 +52,7 @@ def data_rows(origin: Origin) -> Rows:
     if grid and (grid.nights or grid.nights_left_out):
         left_out = "; ".join(f"{time} ({reason})" for time, reason in list(grid.nights_left_out.items())[:20])
         more = ", and more" * (len(grid.nights_left_out) > 20)
-        rows.append(("Nights", f"{grid.nights:,} among the returns; left out: {left_out or 'none'}{more}"))
+        rows.append(("Overnight", f"{grid.nights:,} returns; left out: {left_out or 'none'}{more}"))
     if moves:
         rows.append(("Returns", f"{moves.returns:,}, of which {moves.zero_share:.1%} are zero"))
     return rows

@@ -65,8 +65,8 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
 def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: bool) -> None:
     if estimate.emission is None:
         _caution(
-            f"The paper's model emits only {estimate.state_edges.size + 1} return values, so its tails are thin; "
-            "fit with --emission empirical (emission= in Python) for risk figures."
+            f"The paper's model has only {estimate.state_edges.size + 1} return values, so its tails are too "
+            "thin for risk figures; fit with --emission empirical (emission= in Python)."
         )
     if estimate.clock is None and span.step is not None and span.step < DAY:
         _caution(
@@ -76,8 +76,9 @@ def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: b
     if span.n_nights and not (estimate.timetable and estimate.timetable.has_nights):
         nights = "a night" if span.n_nights == 1 else f"{span.n_nights:,} nights"
         _caution(
-            f"The horizon crosses {nights}, and the model has none, so the move from close to open is left out; "
-            "make the returns with --overnight (overnight=True in Python), and fit a clock."
+            f"The horizon crosses {nights}, but the model has no overnight returns, so the move from close to "
+            "open is left out; make the returns with --overnight and fit with --clock (overnight=True and "
+            "clock=True in Python)."
         )
     if notes.n_returns < MIN_SPANS * span.n_steps:
         _caution(
@@ -134,8 +135,9 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
 
 def warn_of_missing_nights() -> None:
     _caution(
-        "The windows cross nights, and the returns have none, so both losses and forecasts leave out the moves from "
-        "close to open; make the returns with --overnight (overnight=True in Python)."
+        "The windows cross nights, but the series has no overnight returns, so both losses and forecasts "
+        "leave out the moves from close to open; make the returns with --overnight (overnight=True in "
+        "Python)."
     )
 
 
@@ -143,8 +145,8 @@ def check_nights(estimate: Estimate, span: HorizonSpan, levels: Sequence[float])
     clock = estimate.clock
     if clock and clock.has_nights and span.n_nights and levels and clock.n_nights * (1 - max(levels)) < 1:
         _caution(
-            f"Nights are drawn from only {clock.n_nights} real ones, too few to show the {100 * max(levels):g}% tail; "
-            f"use at least {math.ceil(1 / (1 - max(levels)) - 1e-6):,} days."
+            f"The data have only {clock.n_nights} overnight returns, too few for a {100 * max(levels):g}% "
+            f"value at risk; use at least {math.ceil(1 / (1 - max(levels)) - 1e-06):,} days."
         )
 
 
@@ -154,13 +156,15 @@ def _check_cells(estimate: Estimate, from_end: bool) -> None:
     now = int(np.searchsorted(estimate.machine_edges, np.float32(estimate.present.index.value), "right"))
     if borrowed.sum() > THIN_SHARE * counts.sum():
         _caution(
-            f"{np.count_nonzero(counts < MIN_CELL_COUNT)} of the model's {counts.size} cells are thin, with under "
-            f"{MIN_CELL_COUNT} sojourns, so its tails are poorly known; use more data, or fewer states and index bins."
+            f"{np.count_nonzero(counts < MIN_CELL_COUNT)} of the model's {counts.size} combinations of state "
+            f"and index bin are thinly observed, with under {MIN_CELL_COUNT} sojourns, so its tails are poorly "
+            "known; use more data, or fewer states and index bins."
         )
     elif from_end and borrowed[:, now].sum() >= THIN_SHARE_NOW * counts[:, now].sum():
         _caution(
-            f"The index now stands where the data had only {counts[:, now].sum():,} sojourns, in thin cells; "
-            "treat the figures as rough, or refit on data that include such times."
+            f"Volatility is now at a level that is thinly observed, with only {counts[:, now].sum():,} "
+            "sojourns in the fitted data; treat the figures as rough, or fit again on data that include such "
+            "times."
         )
 
 

@@ -94,7 +94,10 @@ def _despite_little_data(study: Findings, is_flat: bool, rejected: list[str]) ->
         yield f"Lambda = {study.model.lam:g} was picked from so few returns that it is largely chance."
     thin = study.model.thin_cells
     if thin.any():
-        yield f"{thin.sum()} of the model's {thin.size} cells hold too few sojourns to stand alone."
+        yield (
+            f"{thin.sum()} of the model's {thin.size} combinations of state and index bin have too few sojourns, "
+            "and borrow from their neighbours."
+        )
     if rejected:
         yield f"Even so, the test rejects the model on: {'; '.join(rejected)}."
     else:

@@ -51,7 +51,7 @@ def _losses(report: BacktestRecord) -> Panel:
     limits = {level: windows[f"var_{level:g}"].to_numpy() for level in report.levels}
     draw = partial(figures.draw_losses, loss=windows["loss"].to_numpy(), limits=limits, labels=list(map(str, marked)))
     caption = "Each dot is one window's real loss, and gains are negative. Breaches should be scattered, not bunched."
-    return Panel("losses", "Losses against the limits", caption, Wide(draw))
+    return Panel("losses", "Losses against the value at risk", caption, Wide(draw))
 
 
 def _times(report: BacktestRecord) -> list[str]:

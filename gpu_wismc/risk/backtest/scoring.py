@@ -17,7 +17,8 @@ from .rivals import RIVALS
 from .windows import WHOLE
 
 SIZE = 0.05
-"""The chance that correct forecasts fail. Half goes to the overall tests, and half to the times of day."""
+"""The chance that correct forecasts fail. By Bonferroni's rule the overall tests share half, and those by time of day
+the other half."""
 
 
 class LevelCoverage(NamedTuple):
@@ -181,9 +182,16 @@ def _overall_faults(card: BacktestScores) -> Iterator[FailedTest]:
             side = "low" if found.shortfall.statistic > 0 else "high"
             yield FailedTest(f"shortfall at {name}", f"the {name} expected shortfall is too {side}")
         elif found.christoffersen.p_value < limit:
-            yield FailedTest(f"Christoffersen at {name}", f"breaches at {name} depend on the window before")
+            yield FailedTest(
+                f"Christoffersen at {name}",
+                f"the {name} value at risk's breaches are not independent (Christoffersen's test, p = "
+                f"{found.christoffersen.p_value:.2g})",
+            )
         elif found.dynamic_quantile.p_value < limit:
-            text = f"breaches at {name} can be foreseen, from recent ones or from the limit itself"
+            text = (
+                f"the {name} value at risk's breaches can be predicted from recent breaches or from the value at "
+                f"risk itself (dynamic quantile test, p = {found.dynamic_quantile.p_value:.2g})"
+            )
             yield FailedTest(f"dynamic quantile at {name}", text)
 
 
@@ -212,7 +220,9 @@ def _on_times(card: BacktestScores) -> Iterator[str]:
     thin = [each.level for each in card.overall if card.by_time and each.level not in judged]
     if thin:
         names = " and ".join(map(_name, thin))
-        yield f"By time of day there are too few windows to judge {names}: only a gross fault would show."
+        yield (
+            f"Each time of day has too few windows to judge the {names} level, so only a gross error would show there."
+        )
 
 
 def _on_rivals(card: BacktestScores) -> Iterator[str]:

@@ -464,5 +464,8 @@ def _split(returns: Any, terms: BacktestSettings, given: Model | None) -> tuple[
     grid = Origin.of(returns).grid
     if grid and estimate.timetable and bool(grid.nights) != estimate.timetable.has_nights and grid.sessions > 1:
         wanted = estimate.timetable.has_nights
-        raise InputError(f"Only one of the model and the returns has nights; make them with overnight={wanted}.")
+        raise InputError(
+            "Only one of the model and the returns includes overnight returns; make the returns with "
+            f"overnight={wanted}."
+        )
     return series, known
