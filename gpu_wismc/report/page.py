@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 
 from ..engine.progress import progress_bar
 from .figure_pool import FigurePool
 from .panels import FigureFiles, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
@@ -76,3 +79,30 @@ def rendered(template: str, **context: Any) -> str:
 
 def _as_tex(text: str) -> str:
     return "".join(TEX.get(letter, letter if letter.isprintable() else " ") for letter in text)
+
+
+class LazyFigures(Mapping[str, "Figure"]):
+    """A report's figures as matplotlib objects, for users to show, change or save."""
+
+    def __init__(self, panels: Iterable[Panel]) -> None:
+        self.panels = {panel.name: panel for panel in panels}
+        self.drawn: dict[str, Figure] = {}
+
+    def __getitem__(self, name: str) -> Figure:
+        from .canvas import new_figure
+
+        if name not in self.drawn:
+            self.drawn[name] = new_figure(self.panels[name].draw)
+        return self.drawn[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"panels": self.panels, "drawn": {}}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.panels)
+
+    def __len__(self) -> int:
+        return len(self.panels)
+
+    def __repr__(self) -> str:
+        return f"<Figures: {', '.join(self)}>"

@@ -1,8 +1,8 @@
-"""A figure as a workflow describes it, as image files, and as a matplotlib object for users."""
+"""A figure as a workflow describes it, and as image files."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,32 +39,3 @@ class Panel(NamedTuple):
 class FigureFiles(NamedTuple):
     png: bytes
     pdf: bytes
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-class LazyFigures(Mapping[str, "Figure"]):
-    def __init__(self, panels: Iterable[Panel]) -> None:
-        self.panels = {panel.name: panel for panel in panels}
-        self.drawn: dict[str, Figure] = {}
-
-    def __getitem__(self, name: str) -> Figure:
-        from .canvas import new_figure
-
-        if name not in self.drawn:
-            self.drawn[name] = new_figure(self.panels[name].draw)
-        return self.drawn[name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"panels": self.panels, "drawn": {}}
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.panels)
-
-    def __len__(self) -> int:
-        return len(self.panels)
-
-    def __repr__(self) -> str:
-        return f"<Figures: {', '.join(self)}>"

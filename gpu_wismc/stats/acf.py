@@ -40,6 +40,10 @@ class ACF(Statistic):
     ----------
     x : numpy.ndarray
         The lags, from 1 to `max_lag`.
+    max_lag : int
+        As given.
+    transform : str
+        As given.
 
     Raises
     ------

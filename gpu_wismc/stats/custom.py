@@ -45,6 +45,10 @@ class Custom(Statistic):
     ----------
     x : numpy.ndarray or None
         The labels.
+    function : callable
+        As given.
+    on_device : bool
+        As given.
 
     Raises
     ------

@@ -46,6 +46,10 @@ class FPT(Statistic):
     ----------
     x : numpy.ndarray
         The horizons, in increasing order.
+    rho : float
+        As given.
+    density : bool
+        As given.
 
     Raises
     ------

@@ -19,7 +19,7 @@ from ..errors import DataWarning, InputError, WismcError, about, warn
 from ..fitting.fit import check_fitting
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
-from ..report.panels import LazyFigures
+from ..report.page import LazyFigures
 from ..support.files import PathLike
 from ..support.folders import COMPARISON, check_run_folder, folder_names
 from . import comparison_page

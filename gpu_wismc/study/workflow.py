@@ -19,7 +19,8 @@ from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
-from ..report.panels import LazyFigures, Panel
+from ..report.page import LazyFigures
+from ..report.panels import Panel
 from ..report.provenance import Provenance
 from ..report.verdict import Verdict
 from ..results.result import Result

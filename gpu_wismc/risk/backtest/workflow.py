@@ -28,7 +28,7 @@ from ...model.recent_volatility import usual_range, volatility_through
 from ...model.updating import check_freq, seen_at, unseen
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
-from ...report.panels import LazyFigures
+from ...report.page import LazyFigures
 from ...report.provenance import Provenance
 from ...report.verdict import Verdict
 from ...support import checks, limits

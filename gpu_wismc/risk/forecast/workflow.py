@@ -20,7 +20,7 @@ from ...fitting.fit import check_fitting, fit_for_workflow
 from ...model.model import Model
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
-from ...report.panels import LazyFigures
+from ...report.page import LazyFigures
 from ...report.provenance import Provenance
 from ...support.files import PathLike
 from ...support.folders import FORECAST, check_run_folder
