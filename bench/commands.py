@@ -1,4 +1,4 @@
-"""The time of whole commands, beside an earlier commit's in the same run. Takes about ten minutes.
+"""The time of whole commands, beside that of pandas reading the same prices, or of another commit, in the same run.
 
 python -m bench.commands PRICES [--session 09:30-16:00] [--against COMMIT] [--only run demo fit simulate help]
 """
@@ -21,15 +21,12 @@ from bench.common import Race, machine, markdown, parser, read_returns
 from gpu_wismc.support.synthetic import synthetic_prices
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "d282744"
 
 
 class Command(NamedTuple):
     title: str
     arguments: list[str]
     is_cold: bool = False
-    earlier: list[str] | None = None
-    """The arguments for the earlier commit, if they differ."""
 
 
 def export(commit: str, folder: Path) -> Path:
@@ -46,12 +43,7 @@ def runner(command: Command, source: Path, folder: Path) -> Callable[[], object]
 
     def run() -> object:
         environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(next(caches))}
-        arguments = [
-            sys.executable,
-            "-m",
-            "gpu_wismc",
-            *(command.earlier if command.earlier and source != ROOT else command.arguments),
-        ]
+        arguments = [sys.executable, "-m", "gpu_wismc", *command.arguments]
         return subprocess.run(arguments, cwd=folder, env=environment, check=True, capture_output=True)
 
     return run
@@ -59,7 +51,7 @@ def runner(command: Command, source: Path, folder: Path) -> Callable[[], object]
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--against", default=FIRST_RELEASE)
+    arguments.add_argument("--against")
     arguments.add_argument("--only", nargs="+")
     arguments.add_argument("--rounds", type=int, default=3)
     options = arguments.parse_args()
@@ -77,20 +69,21 @@ def main() -> None:
             "fit": Command(
                 "`wismc fit --emission empirical`", ["fit", *source, "--emission", "empirical", "-o", "m.npz"]
             ),
-            "clock": Command(
-                "`wismc fit --clock`, against `--emission empirical`",
-                ["fit", *source, "--clock", "-o", "m.npz"],
-                earlier=["fit", *source, "--emission", "empirical", "-o", "m.npz"],
-            ),
+            "clock": Command("`wismc fit --clock`", ["fit", *source, "--clock", "-o", "m.npz"]),
             "simulate": Command("`wismc simulate`, 1,000 x 390", ["simulate", *small, "-o", "paths.npy"]),
             "help": Command("`wismc --help`", ["--help"]),
         }
-        sources = {"now": ROOT, "then": export(options.against, folder / "source")}
-        header = ["command", "seconds", f"at {options.against}", "ratio"]
+        other = export(options.against, folder / "source") if options.against else None
+        reading = [sys.executable, "-c", "import sys, pandas; pandas.read_csv(sys.argv[1])", str(prices)]
+        header = ["command", "seconds", f"at {options.against}" if other else "pandas reading the file", "ratio"]
         print(f"{machine()}\n\n{markdown(header, [])}", end="")
         for key in options.only or commands:
-            simulated = {when: (runner(commands[key], path, folder / when), 1e9) for when, path in sources.items()}
-            race = Race(simulated, options.rounds)
+            peer = (
+                runner(commands[key], other, folder / "then") if other else lambda: subprocess.run(reading, check=True)
+            )
+            race = Race(
+                {"now": (runner(commands[key], ROOT, folder / "now"), 1e9), "then": (peer, 1e9)}, options.rounds
+            )
             cells = [commands[key].title, f"{race.ns('now'):.2f}", f"{race.ns('then'):.2f}", race.ratio("now", "then")]
             print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -86,18 +86,29 @@ def _paper_path(
 
 @numba.njit
 def _scan_passages(prices: np.ndarray, rho: float, longest: int) -> np.ndarray:
-    counts = np.zeros(longest + 1)
-    for start in range(prices.size - longest):
-        goal = prices[start] * rho
-        for steps in range(1, longest + 1):
-            if prices[start + steps] >= goal:
-                counts[steps] += 1
-                break
+    """From the end backwards, a monotone stack holds the running highs after each start. It is searched by halving."""
+    counts, highs, times = np.zeros(longest + 1), np.empty(prices.size), np.empty(prices.size, np.int64)
+    depth = 0
+    for start in range(prices.size - 1, -1, -1):
+        if start < prices.size - longest:
+            goal, low, high = prices[start] * rho, 0, depth
+            while low < high:  # the highs fall towards the top of the stack, where the nearest are
+                middle = (low + high) // 2
+                if highs[middle] >= goal:
+                    low = middle + 1
+                else:
+                    high = middle
+            if low and times[low - 1] - start <= longest:
+                counts[times[low - 1] - start] += 1
+        while depth and highs[depth - 1] <= prices[start]:
+            depth -= 1
+        highs[depth], times[depth] = prices[start], start
+        depth += 1
     return np.cumsum(counts) / (prices.size - longest)
 
 
 def paper_loop(model: wm.Model, n_paths: int, n_steps: int, longest: int) -> Contender:
-    """The paper's five steps in Numba, a path at a time, with the ACF by BLAS and a compiled scan for passages."""
+    """The paper's five steps in Numba, a path at a time, with the ACF by BLAS and a monotone stack for passages."""
     tables = (
         np.cumsum(model.transition_probs, axis=2),
         model.conditional_sojourn_cdf(),
