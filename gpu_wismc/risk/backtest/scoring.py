@@ -221,7 +221,8 @@ def _on_times(card: BacktestScores) -> Iterator[str]:
     if thin:
         names = " and ".join(map(_name, thin))
         yield (
-            f"Each time of day has too few windows to judge the {names} level, so only a gross error would show there."
+            f"Each time of day has too few windows to judge the {names} level{'s' * (len(thin) > 1)}, "
+            "so only a gross error would show there."
         )
 
 
