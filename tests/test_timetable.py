@@ -143,7 +143,7 @@ def test_splits_and_holes_are_no_nights_but_crashes_are():
     }
     assert_allclose(returns.nsmallest(2), [-0.5, -0.41])
     assert all(day in str(caught[0].message) for day in ("01-10", "01-17", "02-12", "02-14"))
-    assert "from 29 real ones" in wm.fit(returns, clock=True, **SMALL).summary()
+    assert "from the 29 observed" in wm.fit(returns, clock=True, **SMALL).summary()
 
 
 @pytest.mark.parametrize("values", ["returns", "prices"])
