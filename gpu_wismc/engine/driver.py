@@ -15,11 +15,11 @@ from ..backends.base import Address
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
+from ..support.threads import in_order
 from .loading import Loader
 from .plan import Plan
 from .progress import Advance
 from .sinks import BatchSink
-from .threads import in_order
 
 
 class Batch(NamedTuple):

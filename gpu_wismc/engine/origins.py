@@ -17,13 +17,13 @@ from ..stats.extremes import TerminalReturn
 from ..stats.fpt import TIE
 from ..stats.tail import expected_shortfall, quantile_ranks
 from ..support import machine, portable
+from ..support.threads import in_order
 from .choice import EngineOptions
 from .job import Job
 from .plan import Plan
 from .samples import take_samples
 from .sinks import ResidentSink
 from .start import Origins
-from .threads import in_order
 
 BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
 BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}

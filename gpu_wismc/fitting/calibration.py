@@ -14,12 +14,12 @@ from ..engine.choice import EngineOptions, choose
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.progress import progress_bar
-from ..engine.threads import in_order
 from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..results.result import Result
 from ..stats.base import Statistic
 from ..support import machine
+from ..support.threads import in_order
 from .anchoring import anchored
 from .candidates import Candidate, Fitter, SimulationScore
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt

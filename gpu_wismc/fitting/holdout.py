@@ -11,11 +11,11 @@ import numpy as np
 
 from ..engine.choice import EngineOptions
 from ..engine.progress import progress_bar
-from ..engine.threads import in_order
 from ..model.estimate import Sample
 from ..model.kernel import MIN_CELL_COUNT, Jumps
 from ..model.notes import Columns
 from ..support import machine
+from ..support.threads import in_order
 from .candidates import Candidate, Fitter, candidate_columns
 
 N_FOLDS = 5

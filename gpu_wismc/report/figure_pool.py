@@ -16,8 +16,8 @@ import sys
 import threading
 from collections.abc import Callable
 
-from ..engine.threads import wait_for
 from ..support import machine
+from ..support.threads import wait_for
 from . import drawing
 from .panels import FigureFiles, Panel
 
