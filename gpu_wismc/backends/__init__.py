@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 
 from ..errors import BackendError, brief
 from .base import Backend
 
 NAMES = ("cuda", "numba", "numpy")
+FEW_VALUES = 1 << 15
 
 _opening = threading.Lock()
 _opened: dict[tuple[str, int | None], Backend] = {}
@@ -21,6 +23,14 @@ def open_backend(name: str, device: int | None = None) -> Backend:
             backend = _new_backend(name, device)
             _opened[name, device] = _opened.setdefault((name, backend.device_number), backend)  # one for each GPU
         return _opened[name, device]
+
+
+def host_backend(n_values: int) -> Backend:
+    """For work on so many values in host memory. A few are not worth loading Numba for."""
+    if n_values >= FEW_VALUES:
+        with contextlib.suppress(BackendError):
+            return open_backend("numba")
+    return open_backend("numpy")
 
 
 def _new_backend(name: str, device: int | None) -> Backend:

@@ -287,6 +287,15 @@ class Backend(abc.ABC):
         sums[point] are SUM_LIMBS limbs. Values are below 2**ceilings[point], and bins are wider than their last bit.
         """
 
+    def look_up(self, values: Array, codes: Array, out: Array) -> None:
+        """out = values[codes]. The codes are (paths, steps), in any memory order."""
+        out[...] = values[codes]
+
+    def compound(self, ratios: Array, codes: Array, prices: Array) -> None:
+        """prices[:, t + 1] = prices[:, t] * ratios[codes[:, t]], from the first column as it is given."""
+        prices[:, 1:] = ratios[codes]
+        prices[...] = prices.cumprod(axis=1)
+
     def sorted(self, values: Array) -> Array:
         """A copy with each row sorted. NumPy and CuPy both bring a compiled sort."""
         ordered = values.copy()

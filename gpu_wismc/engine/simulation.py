@@ -8,7 +8,7 @@ import datetime
 
 from ..errors import BackendError, InputError
 from ..model.model import Model
-from ..stats.paths import KeepPaths, PathBuffer, Paths, bytes_per_step
+from ..stats.paths import KeepPaths, PathBuffer, Paths, bytes_per_step, with_threads
 from ..support import checks
 from .choice import EngineOptions, choose, plan_job
 from .drift import checked_drift, with_drift
@@ -111,7 +111,7 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
     with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:
         collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
     with engine.active():
-        paths = buffer.paths()
+        paths = with_threads(buffer.paths(), options.threads)
         engine.wait()  # a kernel's failure is reported here, not later
     paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, choice.note
     return paths

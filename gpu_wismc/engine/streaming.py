@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
 import math
 import shutil
 from collections.abc import Iterator
@@ -15,10 +16,11 @@ import numpy as np
 from ..errors import InputError
 from ..model.model import Model
 from ..model.timetable import Timetable
-from ..stats.paths import KeepPaths, Paths, batches_of, stretch_of
+from ..stats.paths import KeepPaths, Paths, part_of, returns_by_path
 from ..support import checks
 from ..support.clocks import SECOND
 from ..support.files import PathLike, atomic_file, to_json
+from ..support.threads import slices
 from ..version import __version__
 from .choice import EngineOptions, plan_job
 from .drift import checked_drift, with_drift
@@ -152,16 +154,17 @@ def write_paths(
 
 
 def _pieces(paths: Paths, values: str, first_price: float) -> Iterator[Piece]:
-    for batch in batches_of(paths, PIECE_VALUES):
+    n_steps = paths.states.shape[1]
+    for rows in slices(len(paths), max(1, PIECE_VALUES // n_steps)):
         last_price = first_price
-        for step in range(0, batch.states.shape[1], PIECE_VALUES):  # more than once only for a lone path
-            part = stretch_of(batch, slice(step, step + PIECE_VALUES))
+        for steps in slices(n_steps, PIECE_VALUES):  # more than once only for a lone path
+            part = part_of(paths, rows, steps)
             if values == "prices":
-                prices, repeated = part.prices(last_price), int(step > 0)
+                prices, repeated = part.prices(last_price), int(steps.start > 0)
                 last_price = max(prices[0, -1], 5e-324)
-                yield part.first_path, step + repeated, prices[:, repeated:]
+                yield part.first_path, steps.start + repeated, prices[:, repeated:]
             else:
-                yield part.first_path, step, getattr(part, values)
+                yield part.first_path, steps.start, part.states if values == "states" else returns_by_path(part)
 
 
 def _write_table(
@@ -186,17 +189,23 @@ def _write_table(
         file.write(f"{','.join(fields)}\n".encode())  # Arrow would quote the names
         writer = csv.CSVWriter(file, schema, write_options=csv.WriteOptions(include_header=False))
     else:
-        writer = pq.ParquetWriter(file, schema, use_dictionary=[name], column_encoding=counters)
+        repeated = [] if name == "price" else [name]  # a dictionary of prices would only overflow
+        writer = pq.ParquetWriter(file, schema, use_dictionary=repeated, column_encoding=counters)
+
+    @functools.lru_cache(maxsize=2)
+    def steps_and_times(step: int, n_paths: int, n_steps: int) -> list[Any]:
+        """These are the same for most pieces."""
+        columns = [pa.array(np.tile(np.arange(step, step + n_steps), n_paths))]
+        if timetable:
+            instants = np.tile(_instants(timetable, step - (name == "price"), n_steps), n_paths)
+            columns.append(pa.array(instants, pa.timestamp("ns", fields["time"].tz)).cast(fields["time"], safe=False))
+        return columns
+
     with writer:
         for first_path, step, piece in pieces:
-            rows, columns = np.indices(piece.shape).reshape(2, -1)
-            arrays = [rows + first_path, columns + step, piece.ravel()]
-            if timetable:
-                instants = _instants(timetable, step - (name == "price"), piece.shape[1])[columns]
-                arrays.append(
-                    pa.array(instants, pa.timestamp("ns", fields["time"].tz)).cast(fields["time"], safe=False)
-                )
-            writer.write_table(pa.table(arrays, schema=schema))
+            numbers = np.arange(first_path, first_path + len(piece)).repeat(piece.shape[1])
+            steps, *times = steps_and_times(step, *piece.shape)
+            writer.write_table(pa.table([numbers, steps, piece.ravel(), *times], schema=schema))
 
 
 def _instants(timetable: Timetable, first: int, count: int) -> np.ndarray:

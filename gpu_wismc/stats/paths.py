@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from .. import backends
 from ..backends.base import Array, Backend, HostCopier
 from ..support import checks
+from ..support.threads import mapped, slices
 from .base import Accumulator, Reduction, ReturnCodes, Tile
 from .timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
+
+PIECE_VALUES, FEWEST_PATHS = 1 << 20, 16
+"""What a thread turns into returns or prices at a time."""
 
 
 class Paths:
@@ -55,6 +60,7 @@ class Paths:
         self.backend = self.backend_note = ""
         self._codes, self._values = codes, values
         self._home = backend  # None on the host
+        self._threads: int | None = 1
         self._returns: Array | None = None
         self._timeline = timeline or Timeline(codes.shape[1])
 
@@ -140,27 +146,45 @@ class Paths:
         (10, 391)
         """
         start = checks.real("The first price", start, 0, math.inf, "a positive number")
-        shape = (len(self), self._codes.shape[1] + 1)
-        if self._home is None:
-            self._check_memory(2)
-            prices = np.empty(shape)
-            prices[:, 0], prices[:, 1:] = start, self._looked_up(1)
-            return np.cumprod(prices, axis=1, out=prices)
-        with self._home.active():
-            prices = self._home.empty(shape, np.float64)
-            prices[:, 0], prices[:, 1:] = start, self._looked_up(1)
-            return prices.cumprod(axis=1)
+        codes, shape = self._codes, (len(self), self._codes.shape[1] + 1)
+        if self._home is not None:
+            with self._home.active():
+                prices = self._home.empty(shape, np.float64)
+                prices[:, 0] = start
+                self._home.compound(self._values + 1, codes, prices)
+            return prices
+        self._check_memory()
+        backend, prices, ratios = backends.host_backend(codes.size), np.empty(shape), self._values + 1
 
-    def _looked_up(self, plus: int = 0) -> Array:
-        if self._home is None:
-            self._check_memory(1)
-            return (self._values + plus)[self._codes]
-        with self._home.active():
-            return (self._values + plus)[self._codes]
+        def compound(rows: slice) -> None:
+            prices[rows, 0] = start
+            backend.compound(ratios, codes[rows], prices[rows])
 
-    def _check_memory(self, copies: int) -> None:
+        mapped(compound, slices(len(self), max(FEWEST_PATHS, PIECE_VALUES // shape[1])), self._threads)
+        return prices
+
+    def _looked_up(self) -> Array:
+        if self._home is not None:
+            with self._home.active():
+                return self._values[self._codes]
+        self._check_memory()
+        # The returns keep the codes' memory order, so both are read straight through.
+        order: Literal["C", "F"] = "F" if self._codes.flags.f_contiguous else "C"
+        codes, backend = self._codes.ravel(order)[None], backends.host_backend(self._codes.size)
+        returns = np.empty(codes.shape)
+        pieces = slices(codes.size, PIECE_VALUES)
+        mapped(lambda piece: backend.look_up(self._values, codes[:, piece], returns[:, piece]), pieces, self._threads)
+        return returns.reshape(self._codes.shape, order=order)
+
+    def _check_memory(self) -> None:
         cure = "simulate fewer paths at a time with first_path, or use ensemble"
-        checks.fits_in_memory(8 * copies * self._codes.size, "These paths as floating-point numbers", cure)
+        checks.fits_in_memory(8 * self._codes.size, "These paths as floating-point numbers", cure)
+
+
+def with_threads(paths: Paths, threads: int | None) -> Paths:
+    """Let `returns` and `prices` use these threads. A batch of paths has one, since it is already on a worker's."""
+    paths._threads = threads
+    return paths
 
 
 def is_on_host(paths: Paths) -> bool:
@@ -176,8 +200,16 @@ def batches_of(paths: Paths, n_values: int) -> Iterator[Paths]:
         yield Paths(states, codes, paths._values, paths.first_path + first, paths._home, paths._timeline)
 
 
-def stretch_of(paths: Paths, steps: slice) -> Paths:
-    return Paths(paths.states[:, steps], paths._codes[:, steps], paths._values, paths.first_path, paths._home)
+def part_of(paths: Paths, rows: slice, steps: slice) -> Paths:
+    states, codes = paths.states[rows, steps], paths._codes[rows, steps]
+    return Paths(states, codes, paths._values, paths.first_path + rows.start, paths._home)
+
+
+def returns_by_path(paths: Paths) -> np.ndarray:
+    """In C order, on the host."""
+    returns = np.empty(paths._codes.shape)
+    backends.host_backend(returns.size).look_up(paths._values, paths._codes, returns)
+    return returns
 
 
 class PathBuffer:

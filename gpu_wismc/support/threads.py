@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import TypeVar
+
+from .machine import usable_cores
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -36,3 +38,12 @@ def wait_for(future: concurrent.futures.Future[Answer]) -> Answer:
     while not concurrent.futures.wait([future], timeout=0.2).done:
         pass  # an untimed wait cannot be interrupted by Ctrl-C on Windows
     return future.result()
+
+
+def mapped(function: Callable[[Item], Answer], items: Sequence[Item], n_threads: int | None) -> list[Answer]:
+    """All the answers, on as many of these threads as there are items. None is one for each core."""
+    return list(in_order(function, items, max(1, min(n_threads or usable_cores(), len(items)))))
+
+
+def slices(size: int, piece: int) -> list[slice]:
+    return [slice(first, min(first + piece, size)) for first in range(0, size, piece)]

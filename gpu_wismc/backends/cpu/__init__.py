@@ -12,7 +12,7 @@ from ...support.machine import usable_cores
 from ..base import AcfConstants, Address, Backend, BackendLimits, Lanes, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import extremes, factor, lags, lockstep, passages, products, serial
+from . import decoding, extremes, factor, lags, lockstep, passages, products, serial
 from .layout import aligned
 from .random import round_keys
 from .staging import host_target
@@ -158,3 +158,9 @@ class NumbaBackend(Backend):
         sums: np.ndarray,
     ) -> None:
         finishing.bin_curves(self.vector_bytes)(curves, finite, exponents, ceilings, rings, sums)
+
+    def look_up(self, values: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
+        decoding.decode(self.vector_bytes, values, codes, out, compounds=False)
+
+    def compound(self, ratios: np.ndarray, codes: np.ndarray, prices: np.ndarray) -> None:
+        decoding.decode(self.vector_bytes, ratios, codes, prices, compounds=True)
