@@ -11,6 +11,7 @@
 //   SHARED_TABLES  the model's tables fit in shared memory
 //   FEW_EDGES      at most four index edges, which then live in registers
 //   N_LEVELS       how many levels the ACF counts pairs of, 1 to 4
+//   SIGNED         those levels have signs, and there are at most 3
 
 typedef signed char i8;
 typedef unsigned char u8;

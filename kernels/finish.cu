@@ -30,7 +30,7 @@ KERNEL finish_acf(const i64* __restrict__ sums, i32 n_rows, i32 n_pairs, const c
     const i64 path = thread_number(), stride = n_paths;
     if (path >= n_paths) return;
     const LagSums own{sums + path, stride, stride * n_rows, n_pairs};
-    const double squares = own.weighted(0, pair_products), total = own.weighted(n_pairs ? 0 : n_rows - 1, pair_heights);
+    const double squares = own.weighted(0, pair_products), total = own.weighted(n_rows - 1, pair_heights);
     const double mean = total / (double)n_steps, variation = squares - mean * total;
     const bool is_constant = variation <= CONSTANT * squares;
     double ends = 0;

@@ -2,10 +2,11 @@
 // second needs no bounds checks. There a thread owns one path, several consecutive lags and one segment of
 // time: loads are coalesced, and each serves all of the thread's lags.
 
-constexpr i32 PAIR_LAGS = N_LEVELS < 4 ? 8 : 4, PRODUCT_LAGS = 16;  // whose sums fit in registers
+constexpr i32 N_USED = N_LEVELS + SIGNED;  // planes of bits: the last is that of the signs
+constexpr i32 PAIR_LAGS = N_USED < 4 ? 8 : 4, PRODUCT_LAGS = 16;  // whose sums fit in registers
 constexpr i32 SEGMENT_STEPS = 256;  // products of 28-bit values that fit in 64 bits
 constexpr i32 N_PAIRS = N_LEVELS * (N_LEVELS + 1) / 2;
-constexpr i32 N_PLANES = N_LEVELS == 3 ? 4 : N_LEVELS;
+constexpr i32 N_PLANES = N_USED == 3 ? 4 : N_USED;
 
 // A thread's share of the work. Paths vary fastest.
 struct Share {
@@ -25,7 +26,7 @@ struct alignas(4 * N_PLANES) Word {
     u32 plane[N_PLANES];
 };
 
-// words[w][path] covers the steps from first_step + 32 w. Bit c of members_n says that code c has level n.
+// words[w][path] covers the steps from first_step + 32 w. Bit c of members_n says that code c is in plane n.
 KERNEL pack_levels(const i8* __restrict__ tile, i32 n_steps, i32 n_paths, i32 first_step, i32 n_words,
                    u64 members_1, u64 members_2, u64 members_3, u64 members_4, u32* __restrict__ words) {
     const u32 row = thread_number() / (u32)n_paths, path = thread_number() - row * n_paths;
@@ -49,8 +50,10 @@ KERNEL pack_levels(const i8* __restrict__ tile, i32 n_steps, i32 n_paths, i32 fi
     ((Word*)words)[thread_number()] = word;
 }
 
+INLINE i32 signed_count(u32 steps, u32 negative) { return __popc(steps) - (SIGNED ? 2 * __popc(steps & negative) : 0); }
+
 // counts[pair][lag][path] += the steps of words first_word .. n_words - 1 that make that pair of levels with
-// the step `lag` earlier.
+// the step `lag` earlier; as -1 if their signs differ. The row after the last lag sums each level's signs.
 KERNEL count_pairs(const u32* __restrict__ words, i32 first_word, i32 n_words, i32 n_paths, i32 n_lags,
                    i32 segment_words, i64* counts) {
     const Share share(n_paths, n_lags, PAIR_LAGS);
@@ -61,33 +64,45 @@ KERNEL count_pairs(const u32* __restrict__ words, i32 first_word, i32 n_words, i
     const Word* past = present - (i64)(share.first_lag / 32) * n_paths;
     const u32 bits_back = share.first_lag % 32;
     Word earlier = past[-(i64)n_paths];
-    u32 found[PAIR_LAGS][N_PAIRS] = {};
-#pragma unroll(N_LEVELS < 3 ? 2 : 1)
+    i32 found[PAIR_LAGS][N_PAIRS] = {};
+#pragma unroll(N_USED < 3 ? 2 : 1)
     for (i32 at = begin; at < end; ++at, present += n_paths, past += n_paths) {
         const Word now = *present, later = *past;
 #pragma unroll
         for (i32 lag = 0; lag < PAIR_LAGS; ++lag) {
-            u32 then[N_LEVELS];
+            u32 then[N_USED];
 #pragma unroll
-            for (i32 n = 0; n < N_LEVELS; ++n)
+            for (i32 n = 0; n < N_USED; ++n)
                 then[n] = __funnelshift_l(earlier.plane[n], later.plane[n], bits_back + lag);
+            const u32 opposite = now.plane[N_USED - 1] ^ then[N_USED - 1];
             i32 pair = 0;
 #pragma unroll
             for (i32 a = 0; a < N_LEVELS; ++a)
 #pragma unroll
                 for (i32 b = a; b < N_LEVELS; ++b)
-                    found[lag][pair++] += __popc((now.plane[a] & then[b]) | (now.plane[b] & then[a]));
+                    found[lag][pair++] += signed_count((now.plane[a] & then[b]) | (now.plane[b] & then[a]), opposite);
         }
         earlier = later;
     }
     i64* row = counts + (i64)share.first_lag * n_paths + share.path;
-    const i64 pair_stride = (i64)n_lags * n_paths;
+    const i64 pair_stride = (i64)(n_lags + 1) * n_paths;
 #pragma unroll
     for (i32 lag = 0; lag < PAIR_LAGS; ++lag, row += n_paths) {
         if (share.first_lag + lag >= n_lags) break;
 #pragma unroll
         for (i32 pair = 0; pair < N_PAIRS; ++pair) accumulate(row + pair * pair_stride, found[lag][pair]);
     }
+    if (share.first_lag > 0) return;
+    i32 plain[N_LEVELS] = {};
+#pragma unroll 1
+    for (i64 at = begin; at < end; ++at) {
+        const Word now = ((const Word*)words)[at * n_paths + share.path];
+#pragma unroll
+        for (i32 n = 0; n < N_LEVELS; ++n) plain[n] += signed_count(now.plane[n], now.plane[N_USED - 1]);
+    }
+    row = counts + (i64)n_lags * n_paths + share.path;
+#pragma unroll
+    for (i32 n = 0; n < N_LEVELS; ++n) accumulate(row + n * (2 * N_LEVELS + 1 - n) / 2 * pair_stride, plain[n]);
 }
 
 // x[row][path] = the value of the code at first_step + row, or 0 outside the first n_steps.

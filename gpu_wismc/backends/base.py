@@ -107,7 +107,7 @@ class AcfConstants(NamedTuple):
     values: Array
     """x of each code."""
     pair_products: Array
-    """For each pair of levels, the product of their x. Empty where the sums are limbs."""
+    """For each pair of positive levels, the product of their x. Empty where the sums are limbs."""
     pair_heights: Array
     """For each pair, the first level's x."""
     n_steps: int
@@ -235,8 +235,9 @@ class Backend(abc.ABC):
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:
         """counts[pair, lag, path] += how often rows t - lag and t >= n_old hold that pair of levels.
 
-        levels[code] is int8 in 0..n_levels, and stays on the host. Pairs are unordered, exclude level 0 and
-        run (1, 1), (1, 2), ..., (2, 2), .... Lags start at 0.
+        levels[code] is int8 from -n_levels to n_levels, and stays on the host. Two steps of opposite signs count as -1.
+        Pairs are unordered, exclude level 0 and run (1, 1), (1, 2), ..., (2, 2), .... Lags start at 0. One more row
+        after the last lag sums the signs of each level, under the pair of that level with itself.
         """
 
     @abc.abstractmethod

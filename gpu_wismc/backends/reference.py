@@ -128,15 +128,16 @@ class NumpyBackend(Backend):
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         level = levels[tile].T
-        planes = [_bit_plane(level == number + 1) for number in range(n_levels)]
+        planes, signs = [_bit_plane(np.abs(level) == number + 1) for number in range(n_levels)], _bit_plane(level < 0)
         fresh = _bit_plane(np.arange(len(tile))[None] >= n_old)
         pairs = list(itertools.combinations_with_replacement(range(n_levels), 2))
         now = [plane & fresh for plane in planes]
-        for lag in range(min(counts.shape[1], len(tile))):
-            then = [_delayed(plane, lag) for plane in planes]
+        for lag in range(min(counts.shape[1] - 1, len(tile))):
+            then, opposite = [_delayed(plane, lag) for plane in planes], signs ^ _delayed(signs, lag)
             for pair, (a, b) in enumerate(pairs):
-                both = now[a] & then[b] | now[b] & then[a]
-                counts[pair, lag] += np.bitwise_count(both).sum(axis=1, dtype=np.int64)
+                counts[pair, lag] += _signed_count((now[a] & then[b]) | (now[b] & then[a]), opposite)
+        for number, plane in enumerate(now):
+            counts[pairs.index((number, number)), -1] += _signed_count(plane, signs)
 
     def sum_products(self, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
         n_lags = sums.shape[1] - 1
@@ -181,10 +182,10 @@ class NumpyBackend(Backend):
         self, sums: np.ndarray, head: np.ndarray, tail: np.ndarray, constants: AcfConstants, curves: np.ndarray
     ) -> None:
         if constants.pair_products.size:
-            products, total = np.zeros(sums.shape[1:]), np.zeros(sums.shape[2])
+            products, total = np.zeros(sums[0, :-1].shape), np.zeros(sums.shape[2])
             for counts, product, height in zip(sums, constants.pair_products, constants.pair_heights, strict=True):
-                products += counts * product
-                total += counts[0] * height  # at lag 0 only equal levels pair up
+                products += counts[:-1] * product
+                total += counts[-1] * height
         else:
             carried = sums[1] + (sums[0] >> LIMB_BITS)
             exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
@@ -259,6 +260,10 @@ def _bit_plane(flags: np.ndarray) -> np.ndarray:
     padded = np.zeros((len(flags), -(-flags.shape[1] // 64) * 64), dtype=bool)
     padded[:, : flags.shape[1]] = flags
     return np.packbits(padded, axis=1, bitorder="little").view("<u8")
+
+
+def _signed_count(plane: np.ndarray, is_negative: np.ndarray) -> np.ndarray:
+    return (np.bitwise_count(plane).astype(np.int64) - 2 * np.bitwise_count(plane & is_negative)).sum(axis=1)
 
 
 def _delayed(plane: np.ndarray, lag: int) -> np.ndarray:

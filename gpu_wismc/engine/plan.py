@@ -17,6 +17,7 @@ from .sinks import BatchSink
 
 MAX_BATCH_PATHS = 1 << 30
 """A batch's histograms count in 32 bits."""
+HISTORIES_PER_TILE = 13
 
 
 class Plan:
@@ -69,8 +70,9 @@ class Plan:
         return wanted + -wanted % unit if wanted > unit else wanted
 
     def tile_steps(self, width: int) -> int:
-        """A multiple of 4, and at least the history, since each tile goes over its history again."""
-        steps = max(min(self.work_limits.tile_codes // width, self.work_limits.tile_steps), self.history, 4)
+        """A multiple of 4, and long beside the history, since each tile goes over its history again."""
+        wanted = max(self.work_limits.tile_codes // width, HISTORIES_PER_TILE * self.history)
+        steps = max(min(wanted, self.work_limits.tile_steps), self.history, 4)
         return (min(steps, max(self.job.n_steps, 256)) + 3) & ~3
 
     def blocks(self, paths: range) -> Iterator[range]:

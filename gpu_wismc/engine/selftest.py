@@ -65,7 +65,7 @@ def every_variant() -> list[Case]:
     switches = itertools.product((False, True), (False, True), (None, 6), (5, 9))
     cases = [
         Case(n_states, n_bins, memory, drawn, resampled)
-        for n_states, (drawn, resampled, memory, n_bins) in zip(itertools.cycle((5, 3, 7, 5)), switches)
+        for n_states, (drawn, resampled, memory, n_bins) in zip(itertools.cycle((5, 3, 7, 9, 5)), switches)
     ]
     far = [Case(5, 5, None, drawn, False, n_paths=5, n_steps=FAR_HORIZON + 1203) for drawn in (False, True)]
     clocked = [

@@ -20,7 +20,7 @@ TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "absolute": np.abs,
     "returns": np.positive,
 }
-MAX_LEVELS = 4
+MAX_LEVELS, MAX_SIGNED_LEVELS = 4, 3
 """Counting pairs of levels is exact and quickest, but its work grows with the square of their number."""
 
 
@@ -96,21 +96,26 @@ class ACF(Statistic):
 
 
 class LagSums(Reduction):
-    """Integer sums of x[t - lag] * x[t]. The ACF ignores shifts and scales of x, so x starts at zero."""
+    """Integer sums of x[t - lag] * x[t]. The ACF ignores shifts and scales of x, so any that saves work is taken."""
 
     def __init__(self, acf: ACF, alphabet: ReturnCodes, n_steps: int) -> None:
         self.history, self.n_steps = acf.max_lag, n_steps
         quantum = None if alphabet.is_shifted else alphabet.quantum
         values = np.rint(alphabet.values / quantum) if quantum else alphabet.values
-        x = TRANSFORMS[acf.transform](values)
-        x = x - x.min()
-        heights, levels = np.unique(x, return_inverse=True)
-        self.counts_pairs = alphabet.quantum is None and heights.size <= MAX_LEVELS + 1
+        unshifted = TRANSFORMS[acf.transform](values)
+        x = unshifted - unshifted.min()
+        self.counts_pairs = False
+        if alphabet.quantum is None:
+            # The returns of mirrored states have fewer sizes than values.
+            if _heights(unshifted).size < min(_heights(x).size, MAX_SIGNED_LEVELS + 1):
+                x = unshifted
+            self.counts_pairs = _heights(x).size <= MAX_LEVELS
         if self.counts_pairs:
-            heights = heights[1:] if heights.size > 1 else np.ones(1)
+            heights = _heights(x)
             first, second = np.transpose(list(itertools.combinations_with_replacement(heights, 2)))
-            self.n_levels, self.table = heights.size, levels.astype(np.int8)
-            self.shape = (first.size, acf.max_lag + 1)
+            self.n_levels = heights.size
+            self.table = (np.sign(x) * np.searchsorted(heights, np.abs(x), "right")).astype(np.int8)
+            self.shape = (first.size, acf.max_lag + 2)
             self.constants = AcfConstants(x, first * second, first.copy(), n_steps)
         else:
             x = x if quantum else np.rint(x / x.max() * ((1 << LIMB_BITS) - 1))
@@ -121,6 +126,11 @@ class LagSums(Reduction):
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         return _LagAccumulator(self, backend, n_paths)
+
+
+def _heights(x: np.ndarray) -> np.ndarray:
+    """The sizes of x other than zero, rising. There is always one."""
+    return np.unique(np.abs(x[x != 0])) if x.any() else np.ones(1)
 
 
 class _LagAccumulator(Accumulator):

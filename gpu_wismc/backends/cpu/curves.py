@@ -26,7 +26,7 @@ from .staging import (
 
 MAGNITUDE = 0x7FFFFFFFFFFFFFFF
 INFINITE = 0x7FF0000000000000
-TWO_TO_52 = 0x4330000000000000
+PIVOT = np.float64(1.5 * 2.0**52)
 LOW_WORD = 0xFFFFFFFF
 SAFE_TERMS = 4096
 """Parts of 50 bits that fit in 63."""
@@ -35,8 +35,8 @@ PATHS = 256
 
 
 def _as_float(counts: Value) -> Value:
-    """Exact for counts below 2**52. AVX2 has no instruction for it."""
-    return (counts | TWO_TO_52).view(np.float64) - 2.0**52
+    """Exact for counts within 2**51 of zero. AVX2 has no instruction for it."""
+    return (counts + int(PIVOT.view(np.int64))).view(np.float64) - PIVOT
 
 
 @kernel
@@ -61,9 +61,7 @@ def finish_acf(
         width = minimum(n_paths - first, PATHS)
         for at, lanes in strips(width, lanes_of(np.float64)):
             squares = weighted(first + at, lanes, pair_products)
-            totals[at] = total = weighted(
-                first + at + (0 if has_pairs else (max_lag + 1) * n_paths), lanes, pair_heights
-            )
+            totals[at] = total = weighted(first + at + (max_lag + 1) * n_paths, lanes, pair_heights)
             means[at] = mean = total / n_steps
             variation = squares - mean * total
             variations[at] = where(variation <= squares * CONSTANT, np.nan, variation)

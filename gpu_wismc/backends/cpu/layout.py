@@ -36,9 +36,12 @@ def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def in_whole_vectors(
-    run: Callable[..., None], tile: np.ndarray, n_old: int, sums: np.ndarray, lanes: int, table: np.ndarray
+    run: Callable[..., None], tile: np.ndarray, n_old: int, sums: np.ndarray, lanes: int, blank: int
 ) -> None:
-    """Fill every lane. A few paths are cut into pieces of time, which then lie side by side."""
+    """Fill every lane. A few paths are cut into pieces of time, which then lie side by side.
+
+    `blank` is a code that adds nothing to the sums.
+    """
     (n_steps, n_paths), history = tile.shape, sums.shape[1]
     if n_paths % lanes == 0:
         run(tile, n_old, sums)
@@ -49,7 +52,7 @@ def in_whole_vectors(
     # NumPy is slow to fill single columns, so a lone path's pieces are copied as rows and then turned.
     is_lone = n_paths == 1 and lanes >= SQUARE
     columns = scratch("pieces", wide.shape[::-1], tile.dtype).T if is_lone else wide
-    columns[...] = table.argmin()  # a code that adds nothing
+    columns[...] = blank
     for piece in range(n_pieces):
         first = n_old + piece * length - history
         rows = tile[max(first, 0) : first + history + length]

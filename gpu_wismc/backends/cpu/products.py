@@ -1,8 +1,9 @@
 """Lagged products for the ACF of many values, a path to each lane of a vector.
 
-Four steps at four lags are a Toeplitz matrix times a vector, which Karatsuba's way takes 9 products in place of 16.
-So the steps are turned into nine *streams* of a quarter of the length, each is correlated at a quarter of the lags,
-and the sums are combined. They wrap round on the way, and come out exact.
+Many lags go to the FFT. For a few, note that four steps at four lags are a Toeplitz matrix times a vector, which
+Karatsuba's method computes with 9 products in place of 16. So the steps are turned into nine *streams* of a quarter of
+the length, each is correlated at a quarter of the lags, and the sums are combined. They overflow on the way, and still
+come out exact.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import LIMB_BITS
+from . import fourier
 from .layout import in_whole_vectors, scratch
 from .staging import Array, Value, Variable, kernel, lanes_of, local, loop, minimum, splat, when, where
 
@@ -20,15 +22,65 @@ SAFE_ROWS = 256 // PHASES
 """A row is PHASES steps. 256 products of 28-bit values fit in 64 bits."""
 LAGS, ROWS = 9, 4
 """The sums and the rows of a stream that are in registers at once."""
+NANOSECONDS = 0.041
+"""For a step and a lag, with AVX2."""
+HALF_BITS = LIMB_BITS // 2
 
 
 def sum_products(vector_bytes: int, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> None:
-    def run(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
-        lead = -(-(sums.shape[1] - 1) // (PHASES * LAGS)) * LAGS
+    n_lags, n_fresh = sums.shape[1] - 1, len(tile) - n_old
+
+    def by_karatsuba(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
+        lead = -(-n_lags // (PHASES * LAGS)) * LAGS
         streams = scratch("streams", (2 * N_STREAMS, lead + SAFE_ROWS, vector_bytes // 8), np.int64)
         _sum_products(vector_bytes)(tile, n_old, values, streams, sums)
 
-    in_whole_vectors(run, tile, n_old, sums, vector_bytes // 8, values)
+    def by_fourier(tile: np.ndarray, n_old: int, sums: np.ndarray) -> None:
+        if not (_add_centred if is_narrow else _add_halves)(vector_bytes, tile, n_old, values, sums):
+            by_karatsuba(tile, n_old, sums)
+
+    is_narrow = int(values.max()) < 2 << HALF_BITS
+    is_direct = n_fresh * (n_lags + 30) * NANOSECONDS < fourier.nanoseconds(n_fresh, n_lags, 1 if is_narrow else 2)
+    run = by_karatsuba if is_direct else by_fourier
+    in_whole_vectors(run, tile, n_old, sums, vector_bytes // 8, int(values.argmin()))
+
+
+def _add_halves(vector_bytes: int, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> bool:
+    """Each value is cut into a signed lower half and an upper one, which are small enough for the FFT."""
+    upper = (values + (1 << (HALF_BITS - 1))) >> HALF_BITS
+    halves = np.array([values - (upper << HALF_BITS), upper], np.float64)
+    found = fourier.lagged_sums(vector_bytes, tile, n_old, halves, sums.shape[1] - 1)
+    if found is None:
+        return False
+    lows, mixed, uppers = found
+    mixed[-1], uppers[-1] = uppers[-1], 0  # in the plain sum an upper half counts once, not squared
+    sums[0] += lows + ((mixed & ((1 << HALF_BITS) - 1)) << HALF_BITS)
+    sums[1] += uppers + (mixed >> HALF_BITS)
+    return True
+
+
+def _add_centred(vector_bytes: int, tile: np.ndarray, n_old: int, values: np.ndarray, sums: np.ndarray) -> bool:
+    """Most values lie near that of a zero return, the middle code's. The FFT takes their distances from it."""
+    centre, n_steps, n_lags = int(values[values.size // 2]), len(tile), sums.shape[1] - 1
+    distances = values - centre
+    found = fourier.lagged_sums(vector_bytes, tile, n_old, distances[None].astype(np.float64), n_lags)
+    if found is None:
+        return False
+    total = found[0]
+    if centre:
+        lags = np.minimum(np.arange(n_lags), n_steps)
+        first = np.maximum(lags, n_old)  # step that has a partner
+        heads, tails = (
+            np.cumsum(np.pad(distances[rows], ((1, 0), (0, 0))), axis=0, dtype=np.int64)
+            for rows in (tile[: first[-1]], tile[: -n_lags - 1 : -1])
+        )
+        whole = heads[n_old] + total[-1]
+        later, earlier = whole - heads[first], whole - tails[lags] - heads[first - lags]
+        total[:-1] += centre * (later + earlier + centre * (n_steps - first)[:, None])
+        total[-1] += centre * (n_steps - n_old)
+    sums[0] += total & ((1 << LIMB_BITS) - 1)
+    sums[1] += total >> LIMB_BITS
+    return True
 
 
 def _split(now: list[Value], past: list[Value]) -> Iterator[tuple[Value, Value]]:

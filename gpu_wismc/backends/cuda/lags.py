@@ -19,18 +19,20 @@ LOOKED_UP_VALUES = 1 << 25
 
 
 def count_pairs(launch: Launcher, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:
-    (n_steps, n_paths), n_lags = tile.shape, counts.shape[1]
-    flags = {"N_LEVELS": n_levels}
+    (n_steps, n_paths), n_lags, is_signed = tile.shape, counts.shape[1] - 1, bool(levels.min() < 0)
+    planes = [np.abs(levels) == level for level in range(1, n_levels + 1)] + [levels < 0] * is_signed
+    flags = {"N_LEVELS": n_levels, "SIGNED": is_signed}
     lead = pieces(n_lags, 32)  # the fresh steps begin a word, after these
     n_words = lead + pieces(n_steps - n_old, 32)
-    words = launch.cupy.empty((n_words, n_paths, 4 if n_levels == 3 else n_levels), np.uint32)
-    members = {f"members_{n}": sum(1 << code for code in np.flatnonzero(levels == n).tolist()) for n in range(1, 5)}
+    words = launch.cupy.empty((n_words, n_paths, 4 if len(planes) == 3 else len(planes)), np.uint32)
+    masks = [sum(1 << code for code in np.flatnonzero(plane).tolist()) for plane in planes] + [0] * 3
+    members = {f"members_{n}": masks[n - 1] for n in range(1, 5)}
     launch(
-        "pack_levels", n_words * n_paths, flags, tile=tile, n_steps=n_steps, n_paths=n_paths,
+        "pack_levels", n_words * n_paths, {"N_LEVELS": len(planes)}, tile=tile, n_steps=n_steps, n_paths=n_paths,
         first_step=n_old - 32 * lead, n_words=n_words, **members, words=words,
     )  # fmt: skip
     most_words = launch.max_work // (n_paths * n_lags * len(counts))
-    n_groups = pieces(n_lags, PAIR_LAGS[n_levels])
+    n_groups = pieces(n_lags, PAIR_LAGS[len(planes)])
     for first, stop in _stretches(lead, n_words, most_words, SEGMENT_WORDS):
         launch(
             "count_pairs", n_paths * n_groups * pieces(stop - first, SEGMENT_WORDS), flags,

@@ -14,7 +14,7 @@ from ...support import release
 
 OPTIONS = ("--fmad=false",)
 SWITCH: tuple[int, ...] = (0, 1)
-FLAGS = dict.fromkeys(("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES"), SWITCH) | {
+FLAGS = dict.fromkeys(("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES", "SIGNED"), SWITCH) | {
     "N_LEVELS": (1, 2, 3, 4)
 }
 """The values of each flag, the default first. common.cu says what they mean."""
@@ -24,7 +24,7 @@ KERNELS = {
     "advance_paths": ("advance.cu", ("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
     "apply_factor": ("factor.cu", ()),
     "pack_levels": ("lags.cu", ("N_LEVELS",)),
-    "count_pairs": ("lags.cu", ("N_LEVELS",)),
+    "count_pairs": ("lags.cu", ("N_LEVELS", "SIGNED")),
     "look_up_values": ("lags.cu", ("DRAWN",)),
     "sum_products": ("lags.cu", ()),
     "turn_tile": ("passages.cu", ("DRAWN",)),
@@ -63,6 +63,8 @@ def variants() -> Iterator[tuple[str, dict[str, int]]]:
     for kernel, (_, flags) in KERNELS.items():
         for values in itertools.product(*(FLAGS[flag] for flag in flags)):
             chosen = dict(zip(flags, values, strict=True))
+            if chosen.get("SIGNED") and chosen["N_LEVELS"] == 4:
+                continue
             if not chosen.get("CLOCKED") or (chosen["DRAWN"] and not chosen["FEW_EDGES"]):
                 yield kernel, chosen
 
