@@ -118,27 +118,30 @@ INLINE i32 return_slot(u32 word) {
 
 // Take n_steps from `step`, a multiple of 4. Compile with --fmad=false: a fused multiply-add in the
 // index would round differently from the CPU, and one different bin forks a path.
+// The lanes hold the paths again and again, each time segment_steps further on.
 // In global memory `packed` has a row of n_packed words for each kernel, which changes at each multiple of
 // paths_each.
 KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_each, i32 offsets_at, i32 outcomes_at,
                      i32 guide_bits, i32 n_bins, float gain,
                      const i64* __restrict__ fixed_squares, const i64* __restrict__ decays, i32 n_decays,
                      const float* __restrict__ weights, i32 n_weights, i32 memory,
-                     const i16* __restrict__ emission, u64 seed, u64 first_path, i32 n_paths, i64 step,
-                     i32 n_steps, i32* registers, i64* windows, i8* __restrict__ states,
-                     i16* __restrict__ drawn, const i32* __restrict__ ticks) {
+                     const i16* __restrict__ emission, u64 seed, u64 first_path, i32 n_paths, i32 n_lanes,
+                     i64 step, i32 segment_steps, i32 n_steps, i32* registers, i64* windows,
+                     i8* __restrict__ states, i16* __restrict__ drawn, const i32* __restrict__ ticks) {
 #if SHARED_TABLES
     DYNAMIC_SHARED(shared);
     u32* staged = (u32*)shared;
     for (i32 at = threadIdx.x; at < n_packed; at += blockDim.x) staged[at] = packed[at];
     __syncthreads();
 #endif
-    const i64 lane = thread_number(), stride = n_paths;
-    if (lane >= n_paths) return;
+    const i64 lane = thread_number(), stride = n_lanes;
+    if (lane >= n_lanes) return;
+    const u32 segment = (u32)lane / (u32)n_paths, own = (u32)lane - segment * n_paths;
+    step += (i64)segment * segment_steps;
 #if SHARED_TABLES
     const Tables tables(staged, offsets_at, outcomes_at);
 #else
-    const Tables tables(packed + (first_path % paths_each + lane) / paths_each * n_packed, offsets_at, outcomes_at);
+    const Tables tables(packed + (first_path % paths_each + own) / paths_each * n_packed, offsets_at, outcomes_at);
 #endif
 
     const Binner bin_of(tables.edges);
@@ -187,7 +190,7 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
 #endif
     };
 
-    const u64 path = first_path + lane;
+    const u64 path = first_path + own;
     u32 block = (u32)(step >> 2);
 #pragma unroll 1
     for (i32 left = n_steps; left >= 4; left -= 4, ++block) {

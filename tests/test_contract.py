@@ -11,6 +11,7 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends import philox
 from gpu_wismc.backends.base import PENDING, STATE, Address, Lanes
+from gpu_wismc.engine import stepping
 from gpu_wismc.engine.sinks import SummarySink
 from gpu_wismc.engine.tables import build_tables
 from gpu_wismc.results.summary import Summary
@@ -304,3 +305,50 @@ def test_rows_of_changing_length_are_refused(backend, model):
     for keep in ("curves", "summary"):
         with chunking(backend, min_paths=8, max_paths=8), pytest.raises(wm.InputError, match="different lengths"):
             wm.ensemble(model, 20, 5, stats, backend=backend, keep=keep)
+
+
+@pytest.fixture
+def redone(monkeypatch):
+    """For each tile that is cut into segments, the steps that were redone one segment at a time."""
+    counts, run = [], stepping._Segments.run
+    monkeypatch.setattr(stepping, "SHORTEST_SEGMENT", 400)
+    monkeypatch.setattr(stepping, "BURN_INS_PER_SEGMENT", 0)
+    monkeypatch.setattr(stepping, "FIRST_COMPARISON", 32)
+    monkeypatch.setattr(stepping._Segments, "run", lambda self: counts.append(run(self)) or counts[-1])
+    return counts
+
+
+@pytest.mark.parametrize(
+    ("name", "n_paths", "options"),
+    [("paper", 1, {}), ("paper", 3, {"resample": 4}), ("drawn", 1, {}), ("clock", 2, {"start": "last"})],
+    ids=str,
+)
+def test_paths_do_not_depend_on_their_segments(backend, models, redone, name, n_paths, options):
+    job = {"model": models[name], "n_paths": n_paths, "n_steps": 17_003, "seed": 9, "first_path": 2**33, "threads": 1}
+    with chunking("numba", full_lanes=0):
+        expected = wm.simulate(**job, **options, backend="numba")
+    with chunking(backend, full_lanes=24, tile_steps=9000):
+        found = wm.simulate(**job, **options, backend=backend)
+    assert redone
+    assert_array_equal(found.states, expected.states)
+    assert_array_equal(found.returns, expected.returns)
+
+
+@pytest.mark.parametrize(("lam", "n_tiles"), [(0.5, 2), (0.9999, 1)])
+def test_segments_that_never_merge_are_redone_and_then_given_up(backend, returns, redone, lam, n_tiles):
+    job = {"model": wm.fit(returns, lam), "n_paths": 1, "n_steps": 8000, "seed": 3, "start": "last"}
+    with chunking("numba", full_lanes=0):
+        expected = wm.simulate(**job, backend="numba").states
+    with chunking(backend, full_lanes=8, tile_steps=4000):
+        assert_array_equal(wm.simulate(**job, backend=backend).states, expected)
+    assert len(redone) == n_tiles and (redone[0] > 2000) == (n_tiles == 1)
+
+
+@pytest.mark.parametrize("name", ["paper", "drawn"])
+@pytest.mark.parametrize("shape", [(1, 70_000), (67, 1100), (30_001, 3)], ids=str)
+def test_returns_and_prices_equal_literal_versions(models, name, shape, monkeypatch):
+    monkeypatch.setattr("gpu_wismc.stats.paths.PIECE_VALUES", 20_000)
+    paths = wm.simulate(models[name], *shape, seed=1, backend="numba", threads=2)
+    returns = paths._values[paths._codes]
+    assert_array_equal(paths.returns, returns)
+    assert_array_equal(paths.prices(7.0), np.cumprod(np.insert(1 + returns, 0, 7.0, axis=1), axis=1))

@@ -99,6 +99,9 @@ class Address(NamedTuple):
 
     seed: int
     first_path: int
+    n_paths: int = 0
+    """Unless it is 0, the lanes hold these paths again and again, each time `segment_steps` steps further on."""
+    segment_steps: int = 0
 
 
 class AcfConstants(NamedTuple):
@@ -129,6 +132,8 @@ class BackendLimits:
     """Path-steps to summarise before a summary is handed over: a fraction of a second's work."""
     min_codes: int = 0
     """Very short paths fill a block beyond `max_paths`, to this many path-steps: each block has a fixed cost."""
+    full_lanes: int = 0
+    """A block of far fewer paths is cut into segments of time, to fill this many lanes."""
     max_kernels: int = 1
     """Resampled kernels that one block may hold."""
     queues: bool = False
@@ -223,6 +228,11 @@ class Backend(abc.ABC):
         ticks: Array | None = None,
     ) -> None:
         """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given, as by `ticks`."""
+
+    def join_segments(self, wide: Array, tile: Array) -> None:
+        """Copy segments that lie side by side, as an `Address` has them, into a tile, one after another."""
+        length, n_paths = len(wide), tile.shape[1]
+        tile.reshape(-1, length, n_paths)[...] = wide.reshape(length, -1, n_paths).transpose(1, 0, 2)
 
     @abc.abstractmethod
     def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:

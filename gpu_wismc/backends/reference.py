@@ -230,11 +230,13 @@ class NumpyBackend(Backend):
 
 def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     """The words of one step after another, made in pieces that fit the cache."""
-    n_steps, n_paths = shape
-    piece = 4 * max(1, CACHED_VALUES // (8 * n_paths))
+    n_steps, n_lanes = shape
+    n_paths, piece = address.n_paths or n_lanes, 4 * max(1, CACHED_VALUES // (8 * n_lanes))
     for done in range(0, n_steps, piece):
-        yield from philox.words(
-            address.seed, stream, address.first_path, n_paths, step + done, min(piece, n_steps - done)
+        starts = (step + done + segment * address.segment_steps for segment in range(n_lanes // n_paths))
+        count = min(piece, n_steps - done)
+        yield from np.hstack(
+            [philox.words(address.seed, stream, address.first_path, n_paths, start, count) for start in starts]
         )
 
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Address
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
@@ -20,6 +19,7 @@ from .loading import Loader
 from .plan import Plan
 from .progress import Advance
 from .sinks import BatchSink
+from .stepping import Output, Stepper
 
 
 class Batch(NamedTuple):
@@ -107,8 +107,7 @@ class Driver:
 
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, plan, backend, width = self.job, self.plan, self.backend, len(paths)
-        address, tile_steps = Address(job.seed, paths.start), plan.tile_steps(width)
-        tables, lanes = self.loader.begin(paths)
+        stepper, tile_steps = Stepper(self.loader, paths, plan.work_limits.full_lanes), plan.tile_steps(width)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
         n_buffers = 2 if job.n_steps > tile_steps else 1
@@ -118,7 +117,7 @@ class Driver:
         states = [backend.empty((tile_steps, width), np.int8) for _ in range(n_buffers)] if drawn else codes
         for step in range(-self.loader.burn_in, 0, tile_steps):
             self._check_stop()
-            backend.advance(tables, lanes, address, step, states[0][: min(tile_steps, -step)], None)
+            stepper.burn(step, states[0][: min(tile_steps, -step)])
 
         accumulators = {name: part.open(backend, paths.start, width) for name, part in job.reductions.items()}
         filled = 0
@@ -131,10 +130,7 @@ class Driver:
             filled = n_old + count
             fresh = window[n_old:filled]
             fresh_states = states[turn % 2][:count] if drawn else fresh
-            ticks = self.loader.ticks(step, count)
-            backend.advance(tables, lanes, address, step, fresh_states, fresh if drawn else None, ticks)
-            if job.estimate.factor:
-                backend.apply_factor(self.loader.factor_rule, lanes, self.loader.factor_steps(step, count), fresh)
+            stepper.advance(step, Output(fresh_states, fresh if drawn else None))
             for name, accumulator in accumulators.items():
                 wanted = min(n_old, job.reductions[name].history)
                 accumulator.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))

@@ -17,7 +17,7 @@ from .start import Origins, Start, build_start
 from .tables import build_tables, replicate_kernel
 
 HELD_CLOCK_ROWS = 1 << 20
-"""Longer paths get theirs a tile at a time."""
+"""On a GPU. Longer paths get theirs a tile at a time."""
 
 _prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakKeyDictionary()
 """Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
@@ -52,7 +52,7 @@ class Loader:
     def _uploader(self, ticks: ClockTable | None) -> Callable[[int, int], Array | None]:
         """A function that gives the rows of so many steps from a first one."""
         upload, n_steps = self.backend.upload, self.job.n_steps
-        if ticks is None or n_steps > HELD_CLOCK_ROWS:
+        if ticks is None or n_steps > HELD_CLOCK_ROWS or self.backend.device_number is None:
             return lambda step, count: upload(ticks.stretch(step, count)) if ticks else None
         held = upload(ticks.stretch(0, n_steps))
         return lambda step, count: held[step : step + count]

@@ -55,7 +55,7 @@ class Plan:
 
     def _bytes_per_path(self, width: int) -> int:
         job, kernel = self.job, self.job.estimate.kernel
-        # Two tiles of codes and of states, and a back end's working copy.
+        # Two tiles of codes and of states, and a working copy.
         tiles = (self.history + self.tile_steps(width)) * (3 * self.code_type.itemsize + 2)
         windows = 16 * (job.estimate.rule.memory or 0)
         shares_blocks = job.resample and self.work_limits.max_kernels > 1

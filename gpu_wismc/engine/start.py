@@ -87,11 +87,11 @@ def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> 
 
 def burn_in(estimate: Estimate) -> int:
     """Steps to forget the start: some memories of the index, and some sojourns as a random time meets them."""
-    rule, sojourns = estimate.rule, estimate.jumps.sojourn.astype(np.int64)
+    rule, (total, squares) = estimate.rule, estimate.jumps.sojourn_sums
     spans = [1 / (1 - rule.lam)] if rule.lam < 1 else []
-    spans += [rule.memory * int(sojourns.sum()) / sojourns.size] if rule.memory else []
+    spans += [rule.memory * total / estimate.jumps.sojourn.size] if rule.memory else []
     memory = min(spans) if spans and estimate.index_edges.size else 0
-    steps = BURN_IN_MEMORIES * memory + BURN_IN_SOJOURNS * int(sojourns @ sojourns) / int(sojourns.sum())
+    steps = BURN_IN_MEMORIES * memory + BURN_IN_SOJOURNS * squares / total
     return min(MAX_BURN_IN, 64 * (int(steps) // 64 + 1))
 
 
@@ -107,8 +107,8 @@ def _registers(state: Any, pending: np.ndarray, index: Any, factor: np.ndarray) 
 
 def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, factor: np.ndarray, burn: int) -> Start:
     """Paths about to jump into `states`, after a long past in which the index stood at `index`."""
-    rule, sojourns = estimate.rule, estimate.jumps.sojourn
-    window = rule.steady_windows(index, round(sojourns.mean()) if rule.memory else int(sojourns.sum()))
+    rule, total = estimate.rule, estimate.jumps.sojourn_sums[0]
+    window = rule.steady_windows(index, round(total / estimate.jumps.sojourn.size) if rule.memory else total)
     window[1::2] -= burn
     thresholds = word_thresholds(np.full(states.size, 1 / states.size))[1]
     return Start(Lanes(_registers(states, states, index, factor), window), thresholds, burn)

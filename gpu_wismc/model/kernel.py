@@ -23,6 +23,12 @@ class Jumps:
     """The trading day, or other block of time, in which each began. Days are resampled whole."""
 
     @functools.cached_property
+    def sojourn_sums(self) -> tuple[int, int]:
+        """Of the sojourns, and of their squares."""
+        sojourns = self.sojourn.astype(np.int64)
+        return int(sojourns.sum()), int(sojourns @ sojourns)
+
+    @functools.cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct outcomes as sortable keys, and which one each jump is."""
         columns = self.state, self.index_bin, self.next_state, self.sojourn

@@ -104,6 +104,9 @@ class ndarray:
     def reshape(self, *shape):
         return self._like(self._data.reshape(*shape))
 
+    def transpose(self, *axes):
+        return self._like(self._data.transpose(*axes))
+
     def cumprod(self, axis=None):
         return self._like(self._data.cumprod(axis))
 

@@ -14,8 +14,9 @@ from ..reference import NumpyBackend
 from . import curves as finishing
 from . import decoding, extremes, factor, lags, lockstep, passages, products, serial
 from .layout import aligned
-from .random import round_keys
+from .random import round_keys, segment_counters
 from .staging import host_target
+from .turning import transpose
 
 SERIAL_PATHS = 2
 GUIDE_ENTRIES = 1 << 17
@@ -44,11 +45,12 @@ class NumbaBackend(Backend):
             min_paths=lockstep.GROUP,
             max_paths=31 * lockstep.GROUP,
             tile_codes=1 << 21,
-            tile_steps=1 << 18,
+            tile_steps=(1 << 21) - (1 << 12),  # segments a power of two apart would share cache lines
             block_bytes=1 << 25,
             threads=usable_cores(),
             batch_steps=1 << 26,
             min_codes=1 << 19,
+            full_lanes=lockstep.GROUP,
         )
 
     def describe(self) -> str:
@@ -102,16 +104,24 @@ class NumbaBackend(Backend):
             return
         advance = lockstep.advance_lockstep(self.vector_bytes, most_states=tables.most_states, depth=tables.depth)
         n_spare = -n_paths % (self.vector_bytes // 4)
+        counters = segment_counters(address, n_paths + n_spare)
         if not n_spare:
-            advance(*place, lanes.registers, window, states, drawn, ticks, *tables.arguments)
+            advance(*place, counters, lanes.registers, window, states, drawn, ticks, *tables.arguments)
             return
         # A ragged block is filled up with copies of its last lane.
         arrays = [lanes.registers, window, states, drawn]
         padded = [None if array is None else np.pad(array, ((0, 0), (0, n_spare)), "edge") for array in arrays]
-        advance(*place, *padded, ticks, *tables.arguments)
+        advance(*place, counters, *padded, ticks, *tables.arguments)
         for array, whole in zip(arrays, padded, strict=True):
             if array is not None and whole is not None:
                 array[...] = whole[:, :n_paths]
+
+    def join_segments(self, wide: np.ndarray, tile: np.ndarray) -> None:
+        size = tile[0].nbytes  # a step's codes move as one item
+        if size <= 2:
+            transpose(self.vector_bytes)(wide.view(f"i{size}"), tile.view(f"i{size}").reshape(-1, len(wide)))
+        else:
+            super().join_segments(wide.view(f"V{size}"), tile.view(f"V{size}"))
 
     def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
         factor.apply_factor(self.vector_bytes)(constants, lanes.registers, steps, codes)

@@ -9,7 +9,7 @@ import numpy as np
 from ...model.emission import N_SLOTS, rescaled
 from ..base import ADD, FACTOR, FACTOR_BITS, INDEX, KEEP, OLDEST, ONE_STEP, PENDING, STATE, TABLE
 from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
-from .random import AcrossPaths
+from .random import AcrossPaths, AcrossSegments
 from .staging import (
     Array,
     RegisterTable,
@@ -159,8 +159,8 @@ class _Binner:
 
 @kernel
 def advance_lockstep(
-    keys: Array, first_path: Value, step: Value, registers: Array, window: Array | None, states: Array,
-    drawn: Array | None, ticks: Array | None, *arguments: Any, most_states: int, depth: int,
+    keys: Array, first_path: Value, step: Value, counters: Array | None, registers: Array, window: Array | None,
+    states: Array, drawn: Array | None, ticks: Array | None, *arguments: Any, most_states: int, depth: int,
 ) -> None:  # fmt: skip
     """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
     model, (n_steps, n_paths), lanes = ModelArguments(*arguments), states.shape, lanes_of(np.int32)
@@ -178,7 +178,12 @@ def advance_lockstep(
             both_states[at], pendings[at] = saved[STATE].load(at), saved[PENDING].load(at)
             indices[at] = saved[INDEX].load(at).view(np.float32)
         streams = [(JUMP_STREAM, jump_words), (RETURN_STREAM, return_words)][: 2 if drawn else 1]
-        generators = [(AcrossPaths(keys, stream, first_path + first, width, GROUP), out) for stream, out in streams]
+        generators: list[tuple[AcrossPaths | AcrossSegments, Array]] = [
+            (AcrossSegments(keys, stream, first_path, counters + first, n_paths), out)
+            if counters
+            else (AcrossPaths(keys, stream, first_path + first, width, GROUP), out)
+            for stream, out in streams
+        ]
 
         for row in loop(0, n_steps):
             with when((row & 3).equals(0)):

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..base import Address
 from ..philox import KEY_STEPS, LOW, MULTIPLIERS, ROUNDS
 from .layout import aligned
 from .staging import Array, Value, constant, lanes_of, local, loop, shuffle, splat
@@ -100,3 +101,33 @@ class AcrossPaths:
                 counters.append((c0 ^ into_c0, c1, c2 ^ into_c2, c3))
             for row, vector in enumerate(_rounds(counters, self.keys, 2)):
                 words[row * stride + at] = vector
+
+
+class AcrossSegments:
+    """The words of lanes that each have their own path and their own step.
+
+    `counters` is uint32: each lane's distance from the common step, in blocks of four, and `stride` further on the
+    lower half of its path's number.
+    """
+
+    def __init__(self, keys: Array, stream: int, first_path: Value, counters: Array, stride: Value) -> None:
+        self.keys, self.blocks, self.paths = keys, counters, counters + stride
+        self.stream, self.upper = (splat(word, lanes_of(np.uint64), np.uint64) for word in (stream, first_path >> 32))
+
+    def fill(self, words: Array, stride: int, n_lanes: Value, step: Value) -> None:
+        for at in loop(0, n_lanes, lanes_of(np.uint32)):
+            blocks, paths = (self.blocks.load(at) + (step >> 2)).view(np.uint64), self.paths.load(at).view(np.uint64)
+            counters = [
+                (blocks, self.stream, paths, self.upper),
+                (_high(blocks), self.stream, _high(paths), self.upper),
+            ]
+            for row, vector in enumerate(_rounds(counters, self.keys, 0)):
+                words[row * stride + at] = vector
+
+
+@functools.lru_cache(maxsize=8)
+def segment_counters(address: Address, n_lanes: int) -> np.ndarray | None:
+    if not address.n_paths:
+        return None
+    segments, paths = np.divmod(np.arange(n_lanes), address.n_paths)
+    return np.array([segments * (address.segment_steps // 4), paths + (address.first_path & LOW)]).astype(np.uint32)

@@ -136,13 +136,14 @@ class CudaBackend(Backend):
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
         if ticks is not None:
             flags |= {"CLOCKED": True, "FEW_EDGES": False}
-        n_paths = states.shape[1]
+        n_lanes = states.shape[1]
         for first in range(0, len(states), self.launch.max_steps):
             rows = slice(first, first + self.launch.max_steps)
             self.launch(
-                "advance_paths", n_paths, flags, tables.shared_bytes, **tables.arguments,
+                "advance_paths", n_lanes, flags, tables.shared_bytes, **tables.arguments,
                 memory=len(lanes.window) // 2 * tables.forgets, seed=address.seed, first_path=address.first_path,
-                n_paths=n_paths, step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
+                n_paths=address.n_paths or n_lanes, n_lanes=n_lanes, segment_steps=address.segment_steps,
+                step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],
                 ticks=None if ticks is None else ticks[rows],
             )  # fmt: skip

@@ -1,0 +1,155 @@
+"""Advance a block of paths. A few long paths are cut into segments of time, which run side by side.
+
+Given the same random words, a path that starts in the wrong state soon becomes identical to the right one. So all
+segments are first run from a guess. Each is then run again from the end of the one before, until its registers equal
+those of the first run at the same step; from there on the first run was right. The result never depends on the cutting.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.base import RECENT, Address, Array, Lanes
+from ..support.threads import slices
+from .loading import Loader
+from .start import burn_in
+
+SHORTEST_SEGMENT, BURN_INS_PER_SEGMENT = 2048, 8
+FEWEST_SEGMENTS = 8
+"""Their number is a multiple of this, so that the lanes are whole vectors."""
+FIRST_COMPARISON = 512
+"""Steps into a segment. Each later comparison is twice as far in."""
+FACTOR_STEPS = 1 << 15
+"""The daily volatility factor's rows are fetched for so many steps at a time."""
+
+
+class Output(NamedTuple):
+    """What is written for each step and lane."""
+
+    states: Array
+    drawn: Array | None
+
+    def rows(self, start: int, stop: int | None = None) -> Output:
+        return Output(self.states[start:stop], None if self.drawn is None else self.drawn[start:stop])
+
+
+class Stepper:
+    """One block of paths, from its start."""
+
+    def __init__(self, loader: Loader, paths: range, full_lanes: int) -> None:
+        self.loader, self.backend, self.n_paths = loader, loader.backend, len(paths)
+        self.address = Address(loader.job.seed, paths.start)
+        self.tables, self.lanes = loader.begin(paths)
+        # A windowed index holds the times of past jumps, which a guess cannot share.
+        self.most_segments = 0 if len(self.lanes.window) else _rounded_down(full_lanes // len(paths))
+
+    def burn(self, step: int, states: Array) -> None:
+        self.backend.advance(self.tables, self.lanes, self.address, step, states, None)
+
+    def advance(self, step: int, out: Output) -> None:
+        loader, count = self.loader, len(out.states)
+        done = self._in_segments(step, out) if count >= FEWEST_SEGMENTS * SHORTEST_SEGMENT else 0
+        if done < count:
+            self.take_steps(self.lanes, step + done, out.rows(done))
+        if loader.factor_rule is not None and out.drawn is not None:
+            for rows in slices(count, FACTOR_STEPS):
+                steps = loader.factor_steps(step + rows.start, rows.stop - rows.start)
+                self.backend.apply_factor(loader.factor_rule, self.lanes, steps, out.drawn[rows])
+
+    def take_steps(self, lanes: Lanes, step: int, out: Output, address: Address | None = None) -> None:
+        ticks = self.loader.ticks(step, len(out.states))
+        self.backend.advance(self.tables, lanes, address or self.address, step, *out, ticks)
+
+    @functools.cached_property
+    def _shortest_segment(self) -> int:
+        return max(SHORTEST_SEGMENT, BURN_INS_PER_SEGMENT * burn_in(self.loader.job.estimate))
+
+    def _in_segments(self, step: int, out: Output) -> int:
+        """The number of steps that were taken. None are where segments would not pay."""
+        if not self.most_segments:
+            return 0
+        count, ticks = len(out.states), self.loader.job.ticks
+        # Segments share the rows of the intraday seasonality, so they must be whole weeks of the regular timetable.
+        if ticks and not ticks.n_week:
+            return 0
+        lead, unit = ((max(0, ticks.n_head - step) + 3) & ~3, math.lcm(4, ticks.n_week)) if ticks else (0, 4)
+        n_units = (count - lead) // unit
+        n_segments = min(self.most_segments, _rounded_down(n_units // math.ceil(self._shortest_segment / unit)))
+        if n_segments <= 0:
+            return 0
+        if lead:
+            self.take_steps(self.lanes, step, out.rows(0, lead))
+        end = lead + (n_units - n_units % n_segments) * unit
+        n_redone = _Segments(self, step + lead, out.rows(lead, end), n_segments).run()
+        if n_redone > end // 2:  # this model's paths do not merge
+            self.most_segments = 0
+        return end
+
+
+def _rounded_down(n_segments: int) -> int:
+    return n_segments - n_segments % FEWEST_SEGMENTS
+
+
+class _Segments:
+    """Registers are kept on the host, as (rows, segments, paths)."""
+
+    def __init__(self, stepper: Stepper, step: int, out: Output, n_segments: int) -> None:
+        self.stepper, self.backend, self.step, self.out = stepper, stepper.backend, step, out
+        self.n_segments, self.length = n_segments, len(out.states) // n_segments
+        marks = [0, FIRST_COMPARISON]
+        while marks[-1] < self.length:
+            marks.append(2 * marks[-1])
+        self.stretches = list(itertools.pairwise([*marks[:-1], self.length]))
+
+    def run(self) -> int:
+        """Fill the output and move the paths on. Returns the steps that had to be redone a segment at a time."""
+        backend, stepper = self.backend, self.stepper
+        shape = self.length, self.n_segments * stepper.n_paths
+        wide = Output(*(None if each is None else backend.empty(shape, each.dtype) for each in self.out))
+        origin = backend.download(stepper.lanes.registers[:RECENT])[:, None]
+
+        registers, guessed = np.repeat(origin, self.n_segments, axis=1), []
+        for start, stop in self.stretches:
+            registers = self._advance(registers, self.step + start, wide.rows(start, stop))
+            guessed.append(registers)
+
+        registers = starts = np.concatenate([origin, guessed[-1][:, :-1]], axis=1)
+        for reached, (start, stop) in enumerate(self.stretches):
+            registers = self._advance(registers, self.step + start, wide.rows(start, stop))
+            if np.count_nonzero((registers != guessed[reached]).any(axis=(0, 2))) <= self.n_segments // 8:
+                break
+        for source, target in zip(wide, self.out, strict=True):
+            if source is not None:
+                backend.join_segments(source, target)
+
+        # What is left is redone in order, so that each segment's true start is known.
+        true, n_redone = origin, 0
+        for segment in range(self.n_segments):
+            own = np.s_[:, segment : segment + 1]
+            done = -1  # the last stretch that is known to be right
+            if true.tobytes() == starts[own].tobytes():
+                true, done = registers[own], reached
+            while done < len(guessed) - 1:
+                if done >= reached and true.tobytes() == guessed[done][own].tobytes():
+                    true = guessed[-1][own]
+                    break
+                done += 1
+                start, stop = (segment * self.length + mark for mark in self.stretches[done])
+                true = self._advance(true, self.step + start, self.out.rows(start, stop))
+                n_redone += stop - start
+        stepper.lanes.registers[:RECENT] = backend.upload(true[:, 0].copy())
+        return n_redone
+
+    def _advance(self, registers: np.ndarray, step: int, out: Output) -> np.ndarray:
+        """The registers after these steps of the first segment, and the same steps of each later one."""
+        backend, address, (n_rows, n_segments, n_paths) = self.backend, self.stepper.address, registers.shape
+        lanes = Lanes(backend.upload(registers.reshape(n_rows, -1).copy()), self.stepper.lanes.window)
+        if n_segments > 1:
+            address = address._replace(n_paths=n_paths, segment_steps=self.length)
+        self.stepper.take_steps(lanes, step, out, address)
+        return backend.download(lanes.registers).reshape(registers.shape)
