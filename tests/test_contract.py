@@ -16,6 +16,7 @@ from gpu_wismc.engine.sinks import SummarySink
 from gpu_wismc.engine.tables import build_tables
 from gpu_wismc.results.summary import Summary
 from gpu_wismc.stats.extremes import Extremes
+from gpu_wismc.support import portable
 from tests import oracles
 from tests.conftest import MODELS, chunking
 
@@ -352,3 +353,12 @@ def test_returns_and_prices_equal_literal_versions(models, name, shape, monkeypa
     returns = paths._values[paths._codes]
     assert_array_equal(paths.returns, returns)
     assert_array_equal(paths.prices(7.0), np.cumprod(np.insert(1 + returns, 0, 7.0, axis=1), axis=1))
+
+
+def test_returns_from_logs_are_the_portable_ones(backend):
+    rng, engine = np.random.default_rng(1), backends.open_backend(backend)
+    logs = np.append(rng.standard_normal(2001) * np.geomspace(1e-9, 300, 2001), [0.0, -0.0, -50, 709.7, 720])
+    with engine.active():
+        values = engine.upload(logs.copy())
+        engine.finish_returns(values, values)
+        assert engine.download(values).tobytes() == portable.expm1(logs).tobytes()

@@ -8,13 +8,14 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.backends.reference import NumpyBackend
-from gpu_wismc.engine.samples import OrderStatistics
+from gpu_wismc.engine.samples import Samples
 from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
 from gpu_wismc.report.canvas import new_figure
 from gpu_wismc.risk.forecast import page
 from gpu_wismc.risk.forecast.simulation import quantiles
 from tests import oracles
+from tests.conftest import chunking
 from tests.markets import market
 from tests.test_laws import ALPHA, chi_square_p
 
@@ -117,15 +118,28 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
 
 
 def test_quantiles_of_tied_values_and_thin_tails(model):
-    ordered = OrderStatistics(NumpyBackend(), np.array([1.0, 1, 1, 2]))
-    assert [row[1] for row in quantiles(ordered, [0.5, 0.75, 0.76], np.positive)] == [1, 1, 2]
-    assert [row[1] for row in quantiles(ordered, [0.25, 0.26], np.negative, falling=True)] == [-2, -1]
+    ordered = Samples(NumpyBackend(), np.log1p([[1.0, 1, 1, 2]]), 0, "numpy")
+    assert_allclose(quantiles(ordered, [0.5, 0.75, 0.76]).values, [[1, 1, 2]])
+    assert_allclose(quantiles(ordered, [0.25, 0.26], falling=True).values, [[-2, -1]])
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):
         wm.forecast(model, 5, 100, seed=1)
 
 
-def test_drift_and_position_equal_literal_versions(models):
-    model, n = models["clock"], 1 << 17  # as many as measure the drift
+def test_a_drift_gives_the_same_figures_however_the_paths_are_run(models, backend, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_wismc.engine.drift.PILOT_PATHS", (100, 3000))
+    monkeypatch.setattr("gpu_wismc.risk.forecast.sampling.FEWEST_FOR_DRIFT", 2000)
+    for n_paths in (2500, 3500):  # fewer than would measure the drift, and more
+        job = {"model": models["clock"], "horizon": 21, "n_paths": n_paths, "drift": 0, "seed": 1}
+        with chunking(backend, min_paths=704, max_paths=704, tile_steps=12):
+            found = wm.forecast(**job, backend=backend, threads=2)
+        expected = wm.forecast(**job, backend="numba", checkpoint=tmp_path)
+        assert found.summary() == expected.summary() and abs(found.returns[:3000].mean()) < 1e-15
+        assert_array_equal([found.returns, found.drawdowns], [expected.returns, expected.drawdowns])
+
+
+@pytest.mark.parametrize("n", [10_000, 1 << 17])
+def test_drift_and_position_equal_literal_versions(models, n):
+    model = models["clock"]
     prices = wm.simulate(model, n, 70, seed=3, start="last").prices(1.0)
     assert wm.forecast(model, 70, n, seed=3).drift == pytest.approx(prices[:, -1].mean() - 1)
     prices *= (1.002 / prices[:, -1].mean()) ** (np.arange(71) / 70)

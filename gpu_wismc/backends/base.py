@@ -38,6 +38,8 @@ FACTOR_BITS = 16
 LIMB_BITS = 28
 CONSTANT = 1e-14
 """A variance this small beside the mean square is rounding error."""
+TIE = 1e-12
+"""A price ratio this close to another has reached it: 201/200 must pass 1.005 however it was rounded."""
 N_BINS = 4096
 UNIT_BITS = 1074
 """Every float64 is a whole multiple of 2**-1074."""
@@ -282,6 +284,19 @@ class Backend(abc.ABC):
         """curves = counts / divisor; or, unless `spans` is empty, its rise from the point before over spans[point]."""
 
     @abc.abstractmethod
+    def finish_returns(self, logs: Array, returns: Array) -> None:
+        """returns = portable.expm1(logs), both flat. They may be the same array."""
+
+    @abc.abstractmethod
+    def finish_tails(self, returns: Array, ranks: Array, growth: float, realised: Array, figures: Array) -> None:
+        """What value at risk and shortfall need from each row of rising `returns`.
+
+        A row's prices are to be multiplied by a factor that makes their mean `growth`; or by 1, if that is 0. Its
+        figures are that factor; the number of paths that then end below its `realised` return, ties counting half;
+        and, for each of the rising int32 `ranks`, the return at that place and the sum, in order, of those up to it.
+        """
+
+    @abc.abstractmethod
     def bound_curves(self, curves: Array, finite: Array) -> Array:
         """Set the int8 finite[path] where a curve is finite throughout, and bound those curves.
 
@@ -306,12 +321,6 @@ class Backend(abc.ABC):
         """prices[:, t + 1] = prices[:, t] * ratios[codes[:, t]], from the first column as it is given."""
         prices[:, 1:] = ratios[codes]
         prices[...] = prices.cumprod(axis=1)
-
-    def sorted(self, values: Array) -> Array:
-        """A copy with each row sorted. NumPy and CuPy both bring a compiled sort."""
-        ordered = values.copy()
-        ordered.sort()
-        return ordered
 
 
 def guide_table(tables: Tables, bits: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.emission import MAX_CODE, N_SLOTS, rescaled, slot
 from ..model.factor import RESIDUE, ROUNDING, FactorRule, FactorState, next_day
+from ..support import portable
 from . import philox
 from .base import (
     ADD,
@@ -31,6 +32,7 @@ from .base import (
     RECENT,
     STATE,
     TABLE,
+    TIE,
     UNIT_BITS,
     AcfConstants,
     Address,
@@ -201,6 +203,18 @@ class NumpyBackend(Backend):
         np.divide(counts, divisor, out=curves)
         if spans.size:
             curves[:] = np.diff(curves, axis=0, prepend=0) / spans[:, None]
+
+    def finish_returns(self, logs: np.ndarray, returns: np.ndarray) -> None:
+        returns[:] = portable.expm1(logs)
+
+    def finish_tails(
+        self, returns: np.ndarray, ranks: np.ndarray, growth: float, realised: np.ndarray, figures: np.ndarray
+    ) -> None:
+        sums = np.cumsum(returns, axis=1)
+        figures[:, 0] = factors = growth / (1 + sums[:, -1] / returns.shape[1]) if growth else 1.0
+        own = ((1 + realised) / factors - 1)[:, None]
+        figures[:, 1] = sum(np.count_nonzero(returns < own + margin, axis=1) for margin in (-TIE, TIE)) / 2
+        figures[:, 2::2], figures[:, 3::2] = returns[:, ranks], sums[:, ranks]
 
     def bound_curves(self, curves: np.ndarray, finite: np.ndarray) -> np.ndarray:
         finite[:] = np.isfinite(curves).all(axis=0)

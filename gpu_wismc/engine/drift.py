@@ -13,7 +13,7 @@ from ..support import checks, portable
 from ..support.clocks import DAY
 from .choice import EngineOptions, plan_job
 from .job import Job
-from .samples import take_samples
+from .samples import Samples, take_samples
 from .sinks import ResidentSink
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
@@ -40,16 +40,24 @@ def checked_drift(drift: Any) -> float | None:
     return checks.real("drift", drift, -1, 100, wanted)
 
 
-def own_drift(job: Job, options: EngineOptions) -> OwnDrift:
-    """The number and the length of the paths that measure it depend on the model and the horizon alone."""
+def pilot_shape(job: Job) -> tuple[int, int]:
+    """The number and the length of the paths that measure the drift. They depend on the model and the horizon alone."""
     # Once the log price has a variance near 1, a few paths decide the mean price. Shorter paths then measure better.
     n_steps = min(job.n_steps, LONGEST_PILOT, math.ceil(1 / max(job.estimate.usual_size, 1e-9) ** 2))
-    n_paths = int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS))
+    return int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS)), n_steps
+
+
+def own_drift(job: Job, options: EngineOptions, n_paths: int | None = None) -> OwnDrift:
+    usual_paths, n_steps = pilot_shape(job)
     pilot = dataclasses.replace(job, n_steps=n_steps, resample=0).measuring({"ending": TerminalReturn()})
-    plan, _ = plan_job(pilot, options.for_small_jobs, n_paths, ResidentSink)
-    returns = portable.expm1(take_samples(plan, 1, options.progress).values(0))
+    plan, _ = plan_job(pilot, options.for_small_jobs, n_paths or usual_paths, ResidentSink)
+    return drift_of(take_samples(plan, 1, options.progress), n_steps)
+
+
+def drift_of(endings: Samples, n_steps: int) -> OwnDrift:
+    returns = endings.returns(0)
     mean = portable.mean(returns)
-    return OwnDrift(n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), n_paths)
+    return OwnDrift(n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
 
 
 def trend_for(expected: float, n_steps: int, own: OwnDrift) -> float:

@@ -14,14 +14,13 @@ from ..model.estimate import Estimate
 from ..model.timetable import SessionPositions
 from ..stats.base import Reduction
 from ..stats.extremes import TerminalReturn
-from ..stats.fpt import TIE
 from ..stats.tail import expected_shortfall, quantile_ranks
-from ..support import machine, portable
+from ..support import machine
 from ..support.threads import in_order
 from .choice import EngineOptions
 from .job import Job
 from .plan import Plan
-from .samples import take_samples
+from .samples import Samples, take_samples
 from .sinks import ResidentSink
 from .start import Origins
 
@@ -29,7 +28,6 @@ BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
 BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
 BATCH_WINDOW_ROWS = 1 << 15
 """A windowed index has a copy of each origin's window for each way in which its sojourn may end."""
-SMALL_LOG = 0.06
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,33 +91,16 @@ def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend) -> Origi
         setup.reductions[batch.n_steps] = job.measuring({"ending": TerminalReturn()}).reductions
     plan = Plan(job.keeping(setup.reductions[batch.n_steps]), backend, len(origins.paths), 1, ResidentSink)
     samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
-    return _figures(setup, batch, samples.sorted_in_groups(origins.paths_each), backend.name)
+    return _figures(setup, batch, samples)
 
 
-def _figures(setup: RiskSetup, batch: OriginBatch, log_returns: np.ndarray, backend: str) -> OriginRisk:
-    """Each origin's log returns are in rising order, so its worst losses come first."""
-    n_paths = log_returns.shape[1]
-    # A constant trend in the log returns is a factor on the last prices.
-    factors = np.ones(len(log_returns))
-    if setup.drift is not None:
-        factors = (1 + setup.drift) / (1 + np.array([_mean_return(logs) for logs in log_returns]))
-    n_beyond = n_paths - quantile_ranks(n_paths * np.array(setup.levels), n_paths)
-    worst = 1 - factors[:, None] * (1 + portable.expm1(log_returns[:, : n_beyond.max() + 1]))
-    var = worst[:, n_beyond]
-    shortfall = np.column_stack(
-        [expected_shortfall(worst, own, level, n_paths) for own, level in zip(var.T, setup.levels, strict=True)]
-    )
-    real = portable.log1p((1 - batch.losses) / factors - 1)
-    as_bad = [logs.searchsorted([own - TIE, own + TIE]).sum() / 2 for logs, own in zip(log_returns, real, strict=True)]
-    return OriginRisk(batch.numbers, var, shortfall, (n_paths - np.array(as_bad) + 0.5) / (n_paths + 1), backend)
-
-
-def _mean_return(ordered: np.ndarray) -> float:
-    """Of log returns. Most are small, and four terms of the series then give their mean to eight places."""
-    if max(-ordered[0], ordered[-1]) > SMALL_LOG:
-        return float(portable.expm1(ordered).mean())
-    terms = ordered * (1 / 24)
-    for coefficient in (1 / 6, 1 / 2, 1):
-        terms += coefficient
-        terms *= ordered
-    return float(terms.sum()) / ordered.size
+def _figures(setup: RiskSetup, batch: OriginBatch, samples: Samples) -> OriginRisk:
+    """A constant trend in the log returns is a factor on the last prices, so the drift is set afterwards."""
+    n_paths, levels = batch.origins.paths_each, np.array(setup.levels)
+    n_beyond = n_paths - quantile_ranks(n_paths * levels, n_paths)
+    tails = samples.tails(n_beyond, 0.0 if setup.drift is None else 1.0 + setup.drift, -batch.losses)
+    factors = tails.factors[:, None]
+    var = 1 - factors * (1 + tails.returns)
+    excess = factors * np.maximum((n_beyond + 1) * tails.returns - tails.sums, 0)
+    rank = (n_paths - tails.n_below + 0.5) / (n_paths + 1)
+    return OriginRisk(batch.numbers, var, expected_shortfall(var, excess, levels, n_paths), rank, samples.backend)

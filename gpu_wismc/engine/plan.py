@@ -37,7 +37,10 @@ class Plan:
         self.width = self._whole_vectors(wanted, work_limits.block_bytes // self.bytes_per_path)
 
     def for_paths(self, n_paths: int) -> Plan:
-        return Plan(self.job, self.backend, n_paths, self.threads, self.sink, self.wide)
+        return self.for_job(self.job, n_paths)
+
+    def for_job(self, job: Job, n_paths: int) -> Plan:
+        return Plan(job, self.backend, n_paths, self.threads, self.sink, self.wide)
 
     def _wanted_width(self) -> int:
         work_limits, job = self.work_limits, self.job

@@ -2,91 +2,173 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import backends
 from ..backends.base import Array, Backend
-from ..backends.reference import NumpyBackend
 from ..results.result import Result
+from ..stats.base import Accumulator, Reduction, Tile
+from ..support.threads import mapped, slices
 from .driver import Driver
 from .plan import Plan
 from .progress import progress_bar
 
-
-@dataclasses.dataclass(frozen=True)
-class OrderStatistics:
-    """One point's values in increasing order. Only what is asked for comes to the host."""
-
-    home: Backend
-    values: Array
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def at(self, places: ArrayLike) -> np.ndarray:
-        """The values at some places, counted from 0."""
-        with self.home.active():
-            return self.home.download(self.values[self.home.upload(np.asarray(places, np.int64))])
-
-    def count_below(self, limits: ArrayLike) -> np.ndarray:
-        with self.home.active():
-            return self.home.download(self.values.searchsorted(self.home.upload(np.asarray(limits, np.float64))))
+PIECE_VALUES = 1 << 16
+MOST_IN_A_DEVICE_ROW = 1 << 22
+"""One GPU thread adds up a row, which must not outlast a display's watchdog."""
 
 
-@dataclasses.dataclass(frozen=True)
+class Tails(NamedTuple):
+    """For each group of paths. `Backend.finish_tails` defines them."""
+
+    factors: np.ndarray
+    n_below: np.ndarray
+    returns: np.ndarray
+    """(groups, ranks), as are the sums."""
+    sums: np.ndarray
+
+
+@dataclasses.dataclass
 class Samples:
+    """Log returns. Only what is asked for comes to the host."""
+
     home: Backend
     table: Array
     """float64 (points, paths)."""
     seed: int
     backend: str
+    threads: int | None = 1
 
     @classmethod
-    def of(cls, result: Result) -> Samples:
+    def of(cls, result: Result, threads: int | None) -> Samples:
         """From the curves of a result's one statistic, which a cluster or a checkpoint has brought to the host."""
         (curves,) = result.values()
-        return cls(NumpyBackend(), curves.curves.T, result.seed, result.backend)
+        table = curves.curves.T.copy()
+        return cls(backends.host_backend(table.size), table, result.seed, result.backend, threads)
 
-    def values(self, point: int) -> np.ndarray:
+    @classmethod
+    def blank(cls, plan: Plan, n_points: int) -> Samples:
+        """On the back end, unless that would crowd out a GPU's blocks."""
+        backend, shape = plan.backend, (n_points, plan.n_paths)
+        if backend.device_number is None or 8 * n_points * plan.n_paths <= plan.work_limits.block_bytes:
+            with contextlib.suppress(MemoryError), backend.active():
+                return cls(backend, backend.empty(shape, np.float64), plan.job.seed, backend.name, plan.threads)
+        return cls(backends.host_backend(plan.n_paths), np.empty(shape), plan.job.seed, backend.name)
+
+    @property
+    def n_paths(self) -> int:
+        return self.table.shape[1]
+
+    def returns(self, point: int) -> np.ndarray:
+        """The simple return of each path."""
+
+        def convert() -> np.ndarray:
+            home, row = self.home, self.table[point]
+            returns, size = home.empty(row.shape, np.float64), PIECE_VALUES if home.device_number is None else row.size
+            self._each(lambda piece: home.finish_returns(row[piece], returns[piece]), slices(row.size, size))
+            return home.download(returns)
+
+        return self._with_room(convert)
+
+    def negate(self, point: int) -> None:
         with self.home.active():
-            return self.home.download(self.table[point])
+            self.table[point] = -self.table[point]
 
-    def sorted_in_groups(self, size: int) -> np.ndarray:
-        """The first point's values, as a sorted row for each so many paths."""
+    def sort(self) -> None:
+        """Put each point's values in rising order."""
+        self._with_room(lambda: self._each(lambda point: self.table[point].sort(), range(len(self.table))))
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """The values at some places, counted from 0, with a row for each point."""
         with self.home.active():
-            return self.home.download(self.home.sorted(self.table[0].reshape(-1, size)))
+            return self.home.download(self.table[:, self.home.upload(places.astype(np.int64))])
 
-    def ordered(self, point: int) -> OrderStatistics:
-        try:
+    def stretch(self, point: int, places: slice) -> np.ndarray:
+        with self.home.active():
+            return self.home.download(self.table[point, places])
+
+    def count_below(self, point: int, limits: ArrayLike) -> np.ndarray:
+        """Once they are sorted."""
+        with self.home.active():
+            limits = self.home.upload(np.asarray(limits, np.float64))
+            return self.home.download(self.table[point].searchsorted(limits))
+
+    def tails(self, ranks: np.ndarray, growth: float, realised: np.ndarray) -> Tails:
+        """Of the first point, whose paths are an equal group for each realised return. This uses up the samples."""
+        if self.n_paths > MOST_IN_A_DEVICE_ROW * realised.size:
+            self._move_to_host()
+        self._with_room(lambda: self.table[0].reshape(realised.size, -1).sort())
+        home, row, (rising, order) = self.home, self.table[0], np.unique(ranks, return_inverse=True)
+        with home.active():
+            figures = home.empty((realised.size, 2 * rising.size + 2), np.float64)
+            home.finish_returns(row, row)
+            groups, places = row.reshape(realised.size, -1), home.upload(rising.astype(np.int32))
+            home.finish_tails(groups, places, growth, home.upload(realised), figures)
+            found = home.download(figures)
+        return Tails(found[:, 0], found[:, 1], found[:, 2 + 2 * order], found[:, 3 + 2 * order])
+
+    def _each(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
+        mapped(function, items, self.threads if self.table.size > PIECE_VALUES else 1)
+
+    def _with_room(self, work: Callable[[], Array]) -> Array:
+        """Where a GPU runs out of memory, the samples go to the host."""
+        with contextlib.suppress(MemoryError), self.home.active():
+            return work()
+        self._move_to_host()
+        return work()
+
+    def _move_to_host(self) -> None:
+        if self.home.device_number is not None:
             with self.home.active():
-                return OrderStatistics(self.home, self.home.sorted(self.table[point]))
-        except MemoryError:  # of the device
-            return OrderStatistics(NumpyBackend(), np.sort(self.values(point)))
+                self.table = self.home.download(self.table)
+            self.home = backends.host_backend(self.table.size)
+
+
+class IntoSamples(Reduction):
+    """Another reduction, whose curves each block writes straight into the samples."""
+
+    def __init__(self, inner: Reduction, samples: Samples, first_path: int) -> None:
+        self.inner, self.samples, self.first_path = inner, samples, first_path
+        self.history, self.bytes_per_path = inner.history, inner.bytes_per_path
+
+    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
+        column = first_path - self.first_path
+        inner = self.inner.open(backend, first_path, n_paths)
+        return _Writer(inner, backend, self.samples, slice(column, column + n_paths))
+
+
+@dataclasses.dataclass
+class _Writer(Accumulator):
+    inner: Accumulator
+    backend: Backend
+    samples: Samples
+    columns: slice
+
+    def feed(self, tile: Tile) -> None:
+        self.inner.feed(tile)
+
+    def finish(self) -> None:
+        curves, is_there = self.inner.finish(), self.samples.home is self.backend
+        self.samples.table[:, self.columns] = curves if is_there else self.backend.download(curves)
+
+
+def fill_samples(plan: Plan, reductions: dict[str, Reduction], paths: range, progress: bool | None) -> None:
+    """Run some of a plan's paths, for reductions that keep their own results."""
+    plan = plan.for_job(plan.job.keeping(reductions), len(paths))
+    with progress_bar(len(paths) * plan.job.n_steps, "simulating", progress) as advance:
+        collections.deque(Driver(plan, advance).run([paths]), maxlen=0)
 
 
 def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> Samples:
     """Run a plan of one statistic, whose sink is the `ResidentSink`."""
-    job, backend, n_paths = plan.job, plan.backend, plan.n_paths
-    with backend.active():
-        home, table = _room(backend, (n_points, n_paths), plan.work_limits.block_bytes)
-    with (
-        progress_bar(n_paths * job.n_steps, "simulating", progress) as advance,
-        contextlib.closing(Driver(plan, advance).run([range(first_path, first_path + n_paths)])) as batches,
-    ):
-        for paths, kept in batches:
-            (curves,) = kept.values()
-            with backend.active():
-                columns = slice(paths.start - first_path, paths.stop - first_path)
-                table[:, columns] = curves if home is backend else backend.download(curves)
-    return Samples(home, table, job.seed, backend.name)
-
-
-def _room(backend: Backend, shape: tuple[int, int], most_bytes: int) -> tuple[Backend, Array]:
-    """On the back end, unless that would crowd out its blocks."""
-    if 8 * shape[0] * shape[1] <= most_bytes:
-        with contextlib.suppress(MemoryError):
-            return backend, backend.empty(shape, np.float64)
-    return NumpyBackend(), np.empty(shape)
+    samples = Samples.blank(plan, n_points)
+    reductions = {name: IntoSamples(inner, samples, first_path) for name, inner in plan.job.reductions.items()}
+    fill_samples(plan, dict(reductions), range(first_path, first_path + plan.n_paths), progress)
+    return samples

@@ -117,14 +117,15 @@ def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
 
 
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
-    """The log returns of a backtest's paths, sorted for each origin."""
+    """A backtest's figures for each origin."""
     job = _job(case)
     places = TIMETABLE.places_ahead(300)
     chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
     origins = Origins(chain_states, 7, FIRST_PATH)
     job = dataclasses.replace(job, n_steps=9, start=origins, places=places[:9])
     plan = Plan(job.measuring({"ending": TerminalReturn()}), backend, len(origins.paths), 1, ResidentSink)
-    return take_samples(plan, 1, progress=False, first_path=FIRST_PATH).sorted_in_groups(origins.paths_each)
+    samples = take_samples(plan, 1, progress=False, first_path=FIRST_PATH)
+    return np.column_stack(samples.tails(np.array([6, 0, 2]), 1.001, np.linspace(-0.004, 0.004, len(chain_states))))
 
 
 def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, Any]:
@@ -135,8 +136,11 @@ def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, An
 
 def _order_statistics(backend: Backend, curves: np.ndarray) -> np.ndarray:
     with backend.active():
-        ordered = Samples(backend, backend.upload(curves.T), SEED, backend.name).ordered(1)
-    return np.append(ordered.at(np.arange(len(curves))), ordered.count_below(curves[:9, 1]))
+        samples = Samples(backend, backend.upload(curves.T.copy()), SEED, backend.name)
+    samples.negate(0)
+    returns = samples.returns(0)
+    samples.sort()
+    return np.concatenate([returns, *samples.at(np.arange(len(curves))), samples.count_below(1, curves[:9, 1])])
 
 
 def _paths(case: Case) -> range:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.base import Array, Backend
+from ..backends.base import TIE, Array, Backend
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from ..gridding.screening import screened
@@ -15,8 +15,6 @@ from ..support import checks, limits, portable
 from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
 from .timeline import Timeline
 
-TIE = 1e-12
-"""A price ratio this close to rho has reached it: 201/200 must pass 1.005 however it was rounded."""
 MOVE_BITS = 40
 """Leaves room to add up the longest tile in 63 bits."""
 NO_PASSAGE = 1 << 61

@@ -12,11 +12,6 @@ def quantile_ranks(counts: Any, n_paths: int) -> np.ndarray:
     return np.clip(np.ceil(counts - 1e-9), 1, n_paths).astype(np.int64)
 
 
-def excess_losses(losses: np.ndarray, value_at_risk: Any, level: float) -> np.ndarray:
-    """Their mean over all paths is what expected shortfall adds to value at risk, even where losses tie."""
-    return np.maximum(losses - value_at_risk, 0) / (1 - level)
-
-
-def expected_shortfall(losses: np.ndarray, value_at_risk: Any, level: float, n_paths: int) -> Any:
-    """Along the last axis of `losses`, which need hold only those beyond the value at risk."""
-    return value_at_risk + excess_losses(losses, np.expand_dims(value_at_risk, -1), level).sum(axis=-1) / n_paths
+def expected_shortfall(value_at_risk: Any, excess: Any, level: Any, n_paths: int) -> Any:
+    """`excess` is the sum of the losses' excesses over the value at risk. This is right even where losses tie."""
+    return value_at_risk + excess / ((1 - level) * n_paths)

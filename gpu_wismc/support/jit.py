@@ -21,7 +21,7 @@ def _source_digest() -> str:
         root / "model" / "emission.py",
         root / "model" / "factor.py",
     ]
-    sources += [root / "backends" / "base.py", root / "backends" / "philox.py"]
+    sources += [root / "backends" / "base.py", root / "backends" / "philox.py", root / "support" / "portable.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:10]
 
 

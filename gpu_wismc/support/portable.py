@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import decimal
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,19 +81,19 @@ def _log1p(x: np.ndarray) -> np.ndarray:
 
 def _expm1(x: np.ndarray) -> np.ndarray:
     if np.abs(x).max() < LN2_HIGH / 2:
-        return x - _shortfall(x, 0.0)
+        return x - exp_remainder(x, 0.0) + 0.0  # which, as below, makes a negative zero positive
     # x = doublings * ln 2 + rest
     x = np.clip(x, -40, 710)
     doublings = np.rint(x / LN2_HIGH).astype(np.int32)
     high, low = x - doublings * LN2_HIGH, doublings * LN2_LOW
     rest = high - low
-    growth = rest - _shortfall(rest, (high - rest) - low)
+    growth = rest - exp_remainder(rest, (high - rest) - low)
     with np.errstate(over="ignore"):
         return np.ldexp((1 - np.ldexp(1.0, -doublings)) + growth, doublings)
 
 
-def _shortfall(x: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
-    """x - (exp(x + rounding) - 1), for x within ln 2 / 2 of zero."""
+def exp_remainder(x: Any, rounding: Any) -> Any:
+    """x - (exp(x + rounding) - 1), for x within ln 2 / 2 of zero. The CPU's kernels call it too."""
     half = 0.5 * x
     half_square = x * half
     series = _polynomial(EXP_SERIES, half_square)

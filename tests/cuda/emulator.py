@@ -88,7 +88,8 @@ class ndarray:
         return len(self._data)
 
     def __getitem__(self, key):
-        return self._like(self._data[key._data if isinstance(key, ndarray) else key])
+        keys = key if isinstance(key, tuple) else (key,)
+        return self._like(self._data[tuple(each._data if isinstance(each, ndarray) else each for each in keys)])
 
     def __setitem__(self, key, value):
         if isinstance(value, np.ndarray):
@@ -97,6 +98,9 @@ class ndarray:
 
     def __add__(self, number):
         return self._like(self._data + number)
+
+    def __neg__(self):
+        return self._like(-self._data)
 
     def copy(self, order="C"):
         return self._like(self._data.copy(order))

@@ -43,7 +43,7 @@ def test_with_a_summary_nothing_of_a_path_comes_down(model, fetched):
 def test_a_forecast_brings_down_two_numbers_a_path(model, fetched):
     with emulated():
         wm.forecast(model, 50, 2500, seed=1, backend="cuda")
-    assert [shape for shape in fetched if np.prod(shape) > 21] == [(2500,), (2500,)]
+    assert [shape for shape in fetched if np.prod(shape) > 500] == [(2500,), (2500,)]
 
 
 def test_a_forecast_that_would_crowd_the_device_is_sorted_on_the_host(model):

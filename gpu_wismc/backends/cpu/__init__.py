@@ -153,6 +153,14 @@ class NumbaBackend(Backend):
 
     finish_ratios = staticmethod(NumpyBackend().finish_ratios)  # one division, which NumPy does as fast
 
+    def finish_returns(self, logs: np.ndarray, returns: np.ndarray) -> None:
+        finishing.finish_returns(self.vector_bytes)(logs, returns)
+
+    def finish_tails(
+        self, returns: np.ndarray, ranks: np.ndarray, growth: float, realised: np.ndarray, figures: np.ndarray
+    ) -> None:
+        finishing.finish_tails(self.vector_bytes)(returns, ranks, growth, realised, figures)
+
     def bound_curves(self, curves: np.ndarray, finite: np.ndarray) -> np.ndarray:
         bounds = np.empty((2, 1, len(curves)))
         finishing.bound_curves(self.vector_bytes)(curves, finite, bounds)

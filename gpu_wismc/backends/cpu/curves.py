@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base import CONSTANT, LIMB_BITS, N_BINS, SUM_LIMBS, UNIT_BITS
+from ...support.portable import LN2_HIGH, LN2_LOW, exp_remainder
+from ..base import CONSTANT, LIMB_BITS, N_BINS, SUM_LIMBS, TIE, UNIT_BITS
 from .staging import (
     Array,
     Value,
@@ -16,6 +17,7 @@ from .staging import (
     loop,
     maximum,
     minimum,
+    popcount,
     reduce,
     set_bits,
     splat,
@@ -74,6 +76,43 @@ def finish_acf(
                 all_ends[at] = ends = all_ends.load(at, lanes) + (partnerless - mean)
                 products = weighted(here + n_paths + at, lanes, pair_products)
                 curves[here + at] = ((ends - totals.load(at, lanes)) * mean + products) / variations.load(at, lanes)
+
+
+def _power_of_two(exponent: Value) -> Value:
+    return ((exponent + 1023) << 52).view(np.float64)
+
+
+@kernel
+def finish_returns(logs: Array, returns: Array) -> None:
+    for at, lanes in strips(logs.shape[0], 2 * lanes_of(np.float64)):
+        x = minimum(maximum(logs.load(at, lanes), -40), 710)
+        shifted = x / LN2_HIGH + PIVOT
+        doublings, whole = shifted - PIVOT, shifted.view(np.int64) - int(PIVOT.view(np.int64))
+        high, low = x - doublings * LN2_HIGH, doublings * LN2_LOW
+        rest = high - low
+        growth = rest - exp_remainder(rest, (high - rest) - low)
+        reduced = (1 - _power_of_two(0 - minimum(whole, 1000))) + growth
+        returns[at] = reduced * _power_of_two(whole - 1) * 2
+
+
+@kernel
+def finish_tails(returns: Array, ranks: Array, growth: Value, realised: Array, figures: Array) -> None:
+    (n_rows, n_paths), n_ranks = returns.shape, ranks.shape[0]
+    for number in loop(0, n_rows):
+        row, out = returns + number * n_paths, figures + number * figures.shape[1]
+        total, done = Variable(0, np.float64), Variable(0)
+        for place in loop(0, n_ranks):
+            for at in loop(done.value, ranks[place] + 1):
+                total.value += row[at]
+            out[2 * place + 2], out[2 * place + 3], done.value = row[ranks[place]], total.value, ranks[place] + 1
+        for at in loop(done.value, n_paths):
+            total.value += row[at]
+        out[0] = factor = where(growth.equals(0), 1.0, growth / (1 + total.value / n_paths.to(np.float64)))
+        own, below = (1 + realised[number]) / factor - 1, Variable(0)
+        for at, lanes in strips(n_paths, 4 * lanes_of(np.float64)):
+            for margin in (-TIE, TIE):
+                below.value += popcount(bits(row.load(at, lanes) < own + margin))
+        out[1] = below.value.to(np.float64) / 2
 
 
 def _in_order(raw: Value) -> Value:

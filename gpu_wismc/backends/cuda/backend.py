@@ -181,6 +181,16 @@ class CudaBackend(Backend):
     def finish_ratios(self, counts: Array, divisor: float, spans: Array, curves: Array) -> None:
         finishing.finish_ratios(self.launch, counts, divisor, spans, curves)
 
+    def finish_returns(self, logs: Array, returns: Array) -> None:
+        self.launch("finish_returns", logs.size, logs=logs, n_values=logs.size, returns=returns)
+
+    def finish_tails(self, returns: Array, ranks: Array, growth: float, realised: Array, figures: Array) -> None:
+        n_rows, n_paths = returns.shape
+        self.launch(
+            "finish_tails", n_rows, returns=returns, n_rows=n_rows, n_paths=n_paths, ranks=ranks, n_ranks=ranks.size,
+            growth=np.float64(growth), realised=realised, figures=figures,
+        )  # fmt: skip
+
     def bound_curves(self, curves: Array, finite: Array) -> Array:
         return finishing.bound_curves(self.launch, curves, finite)
 

@@ -33,6 +33,8 @@ KERNELS = {
     "track_extremes": ("extremes.cu", ("DRAWN",)),
     "finish_acf": ("finish.cu", ("DRAWN",)),
     "finish_ratios": ("finish.cu", ()),
+    "finish_returns": ("risk.cu", ()),
+    "finish_tails": ("risk.cu", ()),
     "mark_finite": ("summary.cu", ()),
     "bound_curves": ("summary.cu", ()),
     "bin_curves": ("summary.cu", ()),

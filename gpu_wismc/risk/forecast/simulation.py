@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...engine.choice import EngineOptions, plan_job
-from ...engine.drift import checked_drift, own_drift, trend_for
-from ...engine.ensemble import run_ensemble
+from ...backends.base import TIE
+from ...engine.choice import EngineOptions
+from ...engine.drift import checked_drift
 from ...engine.job import Job
-from ...engine.samples import OrderStatistics, Samples, take_samples
-from ...engine.sinks import ResidentSink
+from ...engine.samples import Samples
 from ...engine.start import StartChoice
 from ...errors import InputError
 from ...model.horizon import Horizon, HorizonSpan
 from ...model.model import Model, notes_of
 from ...model.timetable import Timetable, with_calendar
-from ...stats.extremes import Extremes
-from ...stats.fpt import FPT, TIE
-from ...stats.tail import excess_losses, expected_shortfall, quantile_ranks
+from ...stats.fpt import FPT
+from ...stats.tail import expected_shortfall, quantile_ranks
 from ...stats.timeline import Timeline
 from ...support import checks, limits, portable
 from .. import cautions
 from .record import FAN_QUANTILES, ForecastRecord
+from .sampling import sample_extremes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,13 +91,16 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(job.n_steps * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
-    trend = _Trend() if expected is None else _trend_for(expected, job, n_paths, options)
-    samples = _sampled(job, Extremes(steps, trend.per_step), n_paths, options)
+    samples, trend = sample_extremes(job, steps, n_paths, expected, options)
     end, high, low, fall = range(steps.size - 1, steps.size + 3)
-    returns = portable.expm1(samples.values(end))
+    samples.negate(fall)
+    returns, drawdowns = samples.returns(end), 0.0 - samples.returns(fall)
+    drift = portable.mean(returns) if expected is None else expected
     if expected is None:
-        cautions.check_drift(portable.mean(returns), returns)
+        cautions.check_drift(drift, returns)
+    samples.sort()
     fan = _fan(samples, steps, trend.error, last_price, job.timeline)
+    falls = quantiles(samples, DRAWDOWN_QUANTILES, falling=True)
     return ForecastRecord(
         horizon=job.n_steps,
         n_paths=n_paths,
@@ -107,16 +109,14 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
         last_time=last_time,
         last_price=last_price,
         fan=fan,
-        risk=_risk(samples.ordered(end), returns, levels, trend.error, position),
-        barriers=_barriers(samples.ordered(high), samples.ordered(low), barriers),
-        drawdown=_table(
-            quantiles(samples.ordered(fall), DRAWDOWN_QUANTILES, _drawdown), "quantile", "drawdown", "mc_error"
-        ),
+        risk=_risk(samples, end, levels, trend.error, position),
+        barriers=_barriers(samples, high, low, barriers),
+        drawdown=_table("quantile", falls.shares, drawdown=falls.values[fall], mc_error=falls.errors[fall]),
         returns=returns,
-        drawdowns=_drawdown(samples.values(fall)),
+        drawdowns=drawdowns,
         duration=_duration(span, table),
         end_time=fan["time"].iloc[-1].isoformat() if "time" in fan else None,
-        drift=portable.mean(returns) if expected is None else expected,
+        drift=drift,
         drift_is_fitted=expected is None,
         position=position,
     )
@@ -145,36 +145,34 @@ def _duration(span: HorizonSpan, table: Timetable | None) -> str | None:
     return f"{span.duration} and {nights}" if table.has_nights else f"{span.duration}, leaving out {nights}"
 
 
-class _Trend(NamedTuple):
-    per_step: float = 0.0
-    """What is added to each log return."""
-    error: float = 0.0
-    """What its own Monte Carlo error adds to that of a figure at the horizon."""
+class Quantiles(NamedTuple):
+    shares: np.ndarray
+    values: np.ndarray
+    """(points, shares), as are their standard errors."""
+    errors: np.ndarray
 
 
-def _trend_for(expected: float, job: Job, n_paths: int, options: EngineOptions) -> _Trend:
-    own = own_drift(job, options)
-    # Up to twice the pilot's paths, their errors cancel.
-    variance = own.variance * (job.n_steps / own.n_steps) ** 2 * max(0, 1 / own.n_paths - 2 / n_paths)
-    return _Trend(trend_for(expected, job.n_steps, own), math.sqrt(variance))
+def quantiles(samples: Samples, probabilities: Iterable[float], falling: bool = False) -> Quantiles:
+    """For each p, the smallest return with a share p of the sorted samples at or below it; or, if `falling`, loss.
+
+    The error is a quarter of the distance between the order statistics two binomial deviations either side.
+    """
+    shares, size = np.array(list(dict.fromkeys(probabilities))), samples.n_paths
+    spread = 2 * np.sqrt(size * shares * (1 - shares))
+    ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
+    returns = portable.expm1(samples.at(size - ranks if falling else ranks - 1))
+    below, middle, above = (0.0 - returns if falling else returns).transpose(1, 0, 2)
+    return Quantiles(shares, middle, (above - below) / 4)
 
 
-def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions) -> Samples:
-    statistics = {"extremes": statistic}
-    if options.client is not None or options.checkpoint is not None:
-        return Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"))
-    plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentSink)
-    return take_samples(plan, statistic.steps.size + 3, options.progress)
-
-
-def _table(rows: list[Any], index: str, *columns: str) -> pd.DataFrame:
+def _table(index: str, labels: Any, **columns: Any) -> pd.DataFrame:
     import pandas as pd
 
-    return pd.DataFrame(rows, columns=[index, *columns]).set_index(index)
+    return pd.DataFrame(np.column_stack(list(columns.values())), pd.Index(labels, float, name=index), list(columns))
 
 
-def _with_error(error: float, added: float) -> float:
-    return math.sqrt(error * error + added * added) if added else error
+def _with_error(errors: np.ndarray, added: Any) -> np.ndarray:
+    return np.sqrt(errors * errors + added * added)
 
 
 def _fan(
@@ -182,73 +180,45 @@ def _fan(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    rows = [(0, quantile, 0.0, 0.0) for quantile in FAN_QUANTILES]
-    for point, step in enumerate(steps.tolist()):
-        for quantile, value, error in quantiles(samples.ordered(point), FAN_QUANTILES, portable.expm1):
-            rows.append((step, quantile, value, _with_error(error, trend_error * step / steps[-1])))
-    fan = pd.DataFrame(rows, columns=["step", "quantile", "return", "mc_error"])
+    found, at_start = quantiles(samples, FAN_QUANTILES), np.zeros(len(FAN_QUANTILES))
+    errors = _with_error(found.errors[: steps.size], (trend_error * steps / steps[-1])[:, None])
+    columns: dict[str, Any] = {
+        "step": np.append(0, steps).repeat(at_start.size),
+        "quantile": np.tile(found.shares, steps.size + 1),
+        "return": np.append(at_start, found.values[: steps.size]),
+        "mc_error": np.append(at_start, errors),
+    }
     if last_price:
-        fan["price"] = last_price * (1 + fan["return"])
+        columns["price"] = last_price * (1 + columns["return"])
     if timeline.times is not None:
-        fan["time"] = timeline.price_index()[fan["step"].to_numpy()]
-    return fan
+        columns["time"] = timeline.price_index()[columns["step"]]
+    return pd.DataFrame(columns)
 
 
-def _risk(
-    ordered: OrderStatistics, returns: np.ndarray, levels: list[float], trend_error: float, position: float | None
-) -> pd.DataFrame:
-    is_long, rows = position is None or position > 0, []
-    for level, var, error in quantiles(ordered, levels, _loss if is_long else portable.expm1, falling=is_long):
-        losses = -returns if is_long else returns
-        shortfall = float(expected_shortfall(losses, var, level, losses.size))
-        shortfall_error = float(excess_losses(losses, var, level).std(ddof=1)) / math.sqrt(losses.size)
-        rows.append((level, var, _with_error(error, trend_error), shortfall, _with_error(shortfall_error, trend_error)))
-    risk = _table(
-        rows, "level", "value_at_risk", "value_at_risk_error", "expected_shortfall", "expected_shortfall_error"
-    )
+def _risk(samples: Samples, end: int, levels: list[float], trend_error: float, position: float | None) -> pd.DataFrame:
+    is_long, n_paths = position is None or position > 0, samples.n_paths
+    found = quantiles(samples, levels, falling=is_long)
+    var, tail_shares = found.values[end], 1 - found.shares
+    n_worst = n_paths + 1 - int(quantile_ranks(n_paths * min(levels, default=1), n_paths))
+    worst = portable.expm1(samples.stretch(end, np.s_[:n_worst] if is_long else np.s_[-n_worst:]))
+    excess = np.maximum((-worst if is_long else worst) - var[:, None], 0)
+    total = excess.sum(axis=1)
+    variance = np.maximum((excess**2).sum(axis=1) - total**2 / n_paths, 0) / (n_paths - 1)
+    columns = {
+        "value_at_risk": var,
+        "value_at_risk_error": _with_error(found.errors[end], trend_error),
+        "expected_shortfall": expected_shortfall(var, total, found.shares, n_paths),
+        "expected_shortfall_error": _with_error(np.sqrt(variance / n_paths) / tail_shares, trend_error),
+    }
     if position:
-        for name in ("value_at_risk", "expected_shortfall"):
-            risk[f"{name}_money"] = abs(position) * risk[name]
-    return risk
+        columns |= {f"{name}_money": abs(position) * columns[name] for name in ("value_at_risk", "expected_shortfall")}
+    return _table("level", found.shares, **columns)
 
 
-def _barriers(highs: OrderStatistics, lows: OrderStatistics, barriers: list[float]) -> pd.DataFrame:
-    import pandas as pd
-
-    chance = _touches(highs, lows, barriers)
-    errors = np.sqrt(chance * (1 - chance) / len(highs))
-    return pd.DataFrame({"probability": chance, "mc_error": errors}, pd.Index(barriers, name="rho"), dtype=float)
-
-
-def quantiles(
-    ordered: OrderStatistics,
-    probabilities: Iterable[float],
-    figure: Callable[[np.ndarray], np.ndarray],
-    falling: bool = False,
-) -> list[tuple[float, float, float]]:
-    """(p, the smallest figure with a share p at or below it, its standard error) for each p.
-
-    `figure` is a rising function of the ordered values, or a `falling` one. The error is a quarter of the distance
-    between the order statistics two binomial deviations either side.
-    """
-    shares, size = np.array(list(dict.fromkeys(probabilities))), len(ordered)
-    spread = 2 * np.sqrt(size * shares * (1 - shares))
-    ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
-    below, middle, above = figure(ordered.at(size - ranks if falling else ranks - 1))
-    return list(zip(shares.tolist(), middle.tolist(), ((above - below) / 4).tolist(), strict=True))
-
-
-def _loss(log_returns: np.ndarray) -> np.ndarray:
-    return 0.0 - portable.expm1(log_returns)
-
-
-def _drawdown(falls: np.ndarray) -> np.ndarray:
-    return _loss(-falls)
-
-
-def _touches(highs: OrderStatistics, lows: OrderStatistics, barriers: list[float]) -> np.ndarray:
-    """The share of paths that touch each barrier."""
-    logs = np.array([portable.log(rho) for rho in barriers])
-    above = len(highs) - highs.count_below(logs - TIE)
-    below = lows.count_below(np.nextafter(logs + TIE, np.inf))
-    return np.where(logs > 0, above, below) / len(highs)
+def _barriers(samples: Samples, high: int, low: int, barriers: list[float]) -> pd.DataFrame:
+    """The share of paths that touch each."""
+    logs, n_paths = np.array([portable.log(rho) for rho in barriers]), samples.n_paths
+    above = n_paths - samples.count_below(high, logs - TIE)
+    below = samples.count_below(low, np.nextafter(logs + TIE, np.inf))
+    chance = np.where(logs > 0, above, below) / n_paths
+    return _table("rho", barriers, probability=chance, mc_error=np.sqrt(chance * (1 - chance) / n_paths))
