@@ -10,7 +10,9 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from ..backends.base import Array
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
@@ -40,7 +42,7 @@ class Driver:
 
     def __init__(self, plan: Plan, advance: Advance | None = None) -> None:
         self.plan, self.job, self.backend, self.advance = plan, plan.job, plan.backend, advance
-        self.stopped = threading.Event()
+        self.stopped, self.buffers = threading.Event(), threading.local()
 
     def run(self, ranges: Iterable[range]) -> Generator[Batch, None, None]:
         """Finished batches, in order. Closing the generator stops the threads at their next tile."""
@@ -112,9 +114,10 @@ class Driver:
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
         n_buffers = 2 if job.n_steps > tile_steps else 1
         rows = tile_steps + (plan.history if n_buffers == 2 else 0)
-        codes = [backend.empty((rows, width), plan.code_type) for _ in range(n_buffers)]
-        drawn = job.estimate.emission is not None
-        states = [backend.empty((tile_steps, width), np.int8) for _ in range(n_buffers)] if drawn else codes
+        codes = [self._buffer(f"codes {turn}", (rows, width), plan.code_type) for turn in range(n_buffers)]
+        drawn, states = job.estimate.emission is not None, codes
+        if drawn:
+            states = [self._buffer(f"states {turn}", (tile_steps, width), np.int8) for turn in range(n_buffers)]
         for step in range(-self.loader.burn_in, 0, tile_steps):
             self._check_stop()
             stepper.burn(step, states[0][: min(tile_steps, -step)])
@@ -137,6 +140,13 @@ class Driver:
             if self.advance:
                 self.advance(count * width)
         return {name: accumulator.finish() for name, accumulator in accumulators.items()}
+
+    def _buffer(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+        """A thread uses its tiles again for its next block, which spares page faults. A GPU has a pool for that."""
+        kept = {} if self.plan.work_limits.queues else vars(self.buffers)
+        if name not in kept or kept[name].shape != shape:
+            kept[name] = self.backend.empty(shape, dtype)
+        return kept[name]
 
     def _check_stop(self) -> None:
         self.backend.pace()

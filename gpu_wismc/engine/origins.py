@@ -79,17 +79,20 @@ def run_origin_batches(
         work_limits = backend.work_limits()
     n_threads = 1 if work_limits.queues else options.threads or min(work_limits.threads, machine.usable_cores())
     with contextlib.closing(
-        in_order(lambda batch: run_origins(setup, batch, backend), origin_batches, n_threads)
+        in_order(lambda batch: run_origins(setup, batch, backend, n_threads), origin_batches, n_threads)
     ) as finished:
         yield from finished
 
 
-def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend) -> OriginRisk:
+def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend, sharing: int = 1) -> OriginRisk:
+    """On one of `sharing` threads."""
     origins = batch.origins
     job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, places=batch.places)
     if batch.n_steps not in setup.reductions:
         setup.reductions[batch.n_steps] = job.measuring({"ending": TerminalReturn()}).reductions
-    plan = Plan(job.keeping(setup.reductions[batch.n_steps]), backend, len(origins.paths), 1, ResidentSink)
+    plan = Plan(
+        job.keeping(setup.reductions[batch.n_steps]), backend, len(origins.paths), 1, ResidentSink, sharing=sharing
+    )
     samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
     return _figures(setup, batch, samples)
 

@@ -11,24 +11,51 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..backends.base import Backend
+from ..backends.base import Backend, BackendLimits
 from .job import Job
 from .sinks import BatchSink
 
 MAX_BATCH_PATHS = 1 << 30
 """A batch's histograms count in 32 bits."""
 HISTORIES_PER_TILE = 13
+THREADS_PER_TILE_SIZE, LARGEST_SCALE = 8, 8
+
+
+def _for_threads(limits: BackendLimits, n_threads: int) -> BackendLimits:
+    """Each tile needs the GIL for a fixed time, so with many threads tiles grow, even beyond the caches."""
+    scale = min(n_threads // THREADS_PER_TILE_SIZE, LARGEST_SCALE)
+    if scale <= 1:
+        return limits
+    return dataclasses.replace(
+        limits,
+        max_paths=((limits.max_paths * scale // limits.min_paths - 1) | 1) * limits.min_paths,
+        tile_codes=limits.tile_codes * ((scale + 1) // 2),
+        min_codes=limits.min_codes * scale,
+        block_bytes=limits.block_bytes * ((scale + 1) // 2),
+    )
 
 
 class Plan:
     def __init__(
-        self, job: Job, backend: Backend, n_paths: int, threads: int | None, sink: type[BatchSink], wide: bool = False
+        self,
+        job: Job,
+        backend: Backend,
+        n_paths: int,
+        threads: int | None,
+        sink: type[BatchSink],
+        wide: bool = False,
+        sharing: int = 0,
     ) -> None:
-        """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array."""
+        """`wide` prefers many paths and few steps to a tile, which suits copying into a time-first array.
+
+        `sharing` is the number of threads in all, where several plans run at once.
+        """
         self.job, self.backend, self.n_paths, self.sink, self.wide = job, backend, n_paths, sink, wide
+        self.sharing = sharing
         with backend.active():
-            self.work_limits = work_limits = backend.work_limits()
+            work_limits = backend.work_limits()
         self.threads = 1 if work_limits.queues else threads or work_limits.threads
+        self.work_limits = work_limits = _for_threads(work_limits, sharing or self.threads)
         self.history = min(max(reduction.history for reduction in job.reductions.values()), job.n_steps)
         self.code_type = np.dtype(np.int16 if job.estimate.emission else np.int8)
         self.kept_bytes = sum(reduction.bytes_per_path for reduction in job.reductions.values())
@@ -40,7 +67,7 @@ class Plan:
         return self.for_job(self.job, n_paths)
 
     def for_job(self, job: Job, n_paths: int) -> Plan:
-        return Plan(job, self.backend, n_paths, self.threads, self.sink, self.wide)
+        return Plan(job, self.backend, n_paths, self.threads, self.sink, self.wide, self.sharing)
 
     def _wanted_width(self) -> int:
         work_limits, job = self.work_limits, self.job

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ..backends import philox
@@ -20,7 +22,7 @@ def word_thresholds(prob: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _thresholds_by_cell(prob: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same for the cells that start at `offsets`, and where each cell's reachable outcomes start."""
-    cumulative = np.concatenate([cell.cumsum() for cell in np.split(prob, offsets[1:-1])])
+    cumulative = np.concatenate([prob[start:stop].cumsum() for start, stop in itertools.pairwise(offsets.tolist())])
     bounds = np.minimum(np.rint(cumulative * WORDS), WORDS).astype(np.int64)
     possible = np.flatnonzero(prob)
     last_possible = possible[np.searchsorted(possible, offsets[1:]) - 1]

@@ -30,8 +30,8 @@ BEATEN_ERRORS = 3
 """Standard errors of a difference. Common random numbers make the true ones smaller, so this is cautious."""
 SMALL_STEPS = 1 << 27
 """A second or two on one thread, which is as long as Ctrl-C may have to wait."""
-MOST_AT_ONCE = 8
-"""Fitting needs the GIL, so more would only wait."""
+FEWEST_FOR_A_THREAD = 16
+"""Fewer paths would leave its vectors part empty."""
 RETURNS_AT_ONCE = 1 << 25
 """Each candidate in memory holds its own sojourns of the data."""
 FPT_WEIGHT = 3
@@ -152,8 +152,8 @@ class SimulationScorer:
         if n_paths * n_steps > SMALL_STEPS or choose(self.options, n_paths).backend.name != "numba":
             return 1, self.options
         n_threads = self.options.threads or machine.usable_cores()
-        n_at_once = min(n_threads, n_candidates, MOST_AT_ONCE)
-        return n_at_once, EngineOptions("numba", n_threads // n_at_once)
+        n_at_once = min(n_threads, n_candidates)
+        return n_at_once, EngineOptions("numba", max(1, min(n_threads // n_at_once, n_paths // FEWEST_FOR_A_THREAD)))
 
 
 def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Estimate:

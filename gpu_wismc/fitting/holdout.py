@@ -23,7 +23,8 @@ EXACT_SOJOURNS = 8
 """Longer ones are grouped by doubling."""
 SIZE_QUANTILES = (0.5, 0.8, 0.95)
 """Within a state, drawn returns are grouped by their size."""
-MOST_AT_ONCE = 4
+RETURNS_AT_ONCE = 1 << 23
+"""Over all the candidates that are being scored, which bounds their memory."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class LikelihoodScore:
 
 
 def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[LikelihoodScore]:
-    n_at_once = min(MOST_AT_ONCE, options.threads or machine.usable_cores())
+    n_at_once = min(max(1, RETURNS_AT_ONCE // fitter.values.size), options.threads or machine.usable_cores())
     scores = []
     with (
         progress_bar(len(candidates), "calibrating", options.progress, "models") as advance,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..support import checks, limits
+from ..support.jit import LOOP_WITHOUT_COMPILER, compiled_if_possible
 
 STATE_RULES = ("kmeans", "tails", "quantile", "sigma", "tick")
 INDEX_RULES = ("kmeans", "quantile", "sigma")
@@ -107,16 +108,31 @@ def _kmeans_cuts(ordered: np.ndarray, n_groups: int, pin_zero: bool) -> np.ndarr
     if distinct.size <= n_groups:
         return (distinct[1:] + distinct[:-1]) / 2
     centres = np.quantile(distinct, (np.arange(n_groups) + 0.5) / n_groups)
-    sums = np.append(0.0, np.cumsum(ordered))
-    bounds, free = np.append(np.zeros(n_groups, np.int64), ordered.size), slice(int(pin_zero), None)
-    for _ in range(10_000):  # thousands of rounds on a few numbers, so each call to NumPy counts
-        if pin_zero:
-            centres[0] = 0.0
-        cuts = (centres[1:] + centres[:-1]) / 2
-        bounds[1:-1] = ordered.searchsorted(cuts)
-        counts, totals = bounds[1:] - bounds[:-1], sums[bounds]
-        moved = np.divide(totals[1:] - totals[:-1], counts, out=centres.copy(), where=counts > 0)
-        if moved[free].tobytes() == centres[free].tobytes():
-            break
-        centres = moved
+    lloyd = compiled_if_possible(_lloyd) if ordered.size > LOOP_WITHOUT_COMPILER else _lloyd
+    cuts = np.empty(n_groups - 1)
+    lloyd(ordered, np.append(0.0, np.cumsum(ordered)), centres, pin_zero, cuts)
     return cuts
+
+
+def _lloyd(ordered: np.ndarray, sums: np.ndarray, centres: np.ndarray, pin_zero: bool, cuts: np.ndarray) -> None:
+    """Move the centres until they rest, and fill in the cuts between them."""
+    if pin_zero:
+        centres[0] = 0.0
+    for _ in range(10_000):
+        has_moved, start = False, 0
+        for group in range(centres.size):
+            stop = high = ordered.size
+            if group < cuts.size:
+                cuts[group], stop = (centres[group + 1] + centres[group]) / 2, start
+                while stop < high:  # the first value that is not below the cut
+                    middle = (stop + high) // 2
+                    if ordered[middle] < cuts[group]:
+                        stop = middle + 1
+                    else:
+                        high = middle
+            if stop > start and not (pin_zero and group == 0):
+                mean = (sums[stop] - sums[start]) / (stop - start)
+                has_moved, centres[group] = has_moved or mean != centres[group], mean
+            start = stop
+        if not has_moved:
+            break

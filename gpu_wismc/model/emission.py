@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..support.jit import compiled_if_possible
 from .kernel import MIN_CELL_COUNT, Kernel, lenders
 
 N_SLOTS = 736
@@ -76,16 +77,15 @@ def estimate_emission(
 
     `by_state` gives the times of each state's returns, from the lowest return to the highest.
     """
-    means = np.empty((2, state_values.size, n_bins + 1, N_SLOTS))
-    for state, (value, times) in enumerate(zip(state_values, by_state, strict=True)):
-        members, bins = returns[times], index_bins[times]
+    samples = []
+    for value, times in zip(state_values, by_state, strict=True):
+        members, bins = (returns[times], index_bins[times]) if times.size else (np.array([value]), np.zeros(1, np.int8))
         counts = np.bincount(bins, minlength=n_bins)
-        samples = np.split(members[np.argsort(bins, kind="stable")], np.cumsum(counts[:-1]))
-        for index_bin in np.flatnonzero(counts < MIN_CELL_COUNT).tolist():
-            samples[index_bin] = members[lenders(counts, index_bin)[bins]]
-        for index_bin, sample in enumerate([*samples, members]):
-            _integrate(sample if sample.size else np.array([value]), means[:, state, index_bin])
-    table = _signed_rms(means)
+        by_bin, ends, pooled = members[np.argsort(bins, kind="stable")], counts.cumsum().tolist(), lenders(counts)
+        for index_bin, (end, count) in enumerate(zip(ends, counts.tolist(), strict=True)):
+            samples.append(by_bin[end - count : end] if count >= MIN_CELL_COUNT else members[pooled[index_bin][bins]])
+        samples.append(members)
+    table = _strata(samples).reshape(state_values.size, n_bins + 1, N_SLOTS)
     quantum = float(np.abs(table).max()) / MAX_CODE
     above_ruin = -np.ceil(1 / quantum) + 1
     codes = (np.maximum(np.rint(table / quantum), above_ruin) + MAX_CODE).astype(np.int16)
@@ -94,22 +94,31 @@ def estimate_emission(
 
 def stratify(sample: np.ndarray) -> np.ndarray:
     """The strata of one sample, as returns."""
-    means = np.empty((2, N_SLOTS))
-    _integrate(np.sort(sample), means)
-    return _signed_rms(means)
+    return _strata([np.sort(sample)])[0]
 
 
-def _signed_rms(means: np.ndarray) -> np.ndarray:
+def _strata(samples: list[np.ndarray]) -> np.ndarray:
+    """A row for each sorted sample: the signed RMS of each stratum."""
+    means, offsets = np.empty((2, len(samples), N_SLOTS)), np.cumsum([0, *map(len, samples)])
+    compiled_if_possible(_integrate)(np.concatenate(samples), offsets, slot_bounds(), means)
     return np.sign(means[0]) * np.sqrt(np.maximum(means[1], 0))
 
 
-def _integrate(sample: np.ndarray, means: np.ndarray) -> None:
-    """Fill in each stratum's mean and mean square, from a sorted sample."""
-    if -sample[0] > sample[-1]:
-        sample = sample[::-1]
-    positions, places, sums = slot_bounds() * sample.size, np.arange(sample.size + 1.0), np.zeros(sample.size + 1)
-    widths = positions[1:] - positions[:-1]
-    for row, powers in zip(means, (sample, sample**2), strict=True):
-        powers.cumsum(out=sums[1:])
-        integral = np.interp(positions, places, sums)
-        np.divide(integral[1:] - integral[:-1], widths, out=row)
+def _integrate(samples: np.ndarray, offsets: np.ndarray, bounds: np.ndarray, means: np.ndarray) -> None:
+    """means[power - 1, n, stratum], of the sorted samples that start at `offsets`. Each runs from mild to extreme."""
+    for number in range(offsets.size - 1):
+        first, last, size = offsets[number], offsets[number + 1] - 1, offsets[number + 1] - offsets[number]
+        at, step = (last, -1) if -samples[first] > samples[last] else (first, 1)
+        done, total, squares, last_total, last_squares = 0, 0.0, 0.0, 0.0, 0.0
+        for stratum in range(bounds.size - 1):
+            position = bounds[stratum + 1] * size
+            while done + 1 <= position:
+                total, squares = total + samples[at], squares + samples[at] * samples[at]
+                done, at = done + 1, at + step
+            value = samples[at] if done < size else 0.0  # of which a part lies within the stratum
+            new_total = ((total + value) - total) * (position - done) + total
+            new_squares = ((squares + value * value) - squares) * (position - done) + squares
+            width = position - bounds[stratum] * size
+            means[0, number, stratum] = (new_total - last_total) / width
+            means[1, number, stratum] = (new_squares - last_squares) / width
+            last_total, last_squares = new_total, new_squares

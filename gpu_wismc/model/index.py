@@ -19,13 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..support.jit import compiled_if_possible
+from ..support.jit import LOOP_WITHOUT_COMPILER, compiled_if_possible
 
 # Keeps a long quiet spell clear of subnormal numbers, which GPUs flush to zero and CPUs do not.
 FLOOR = 2.0**-60
 FIXED_ONE = 2.0**31
 MAX_GAPS = 1 << 22
-LOOP_WITHOUT_COMPILER = 20_000
 
 
 @dataclasses.dataclass(frozen=True)

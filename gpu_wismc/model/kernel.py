@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -74,10 +75,11 @@ class Kernel:
         return mass.reshape(*self.counts.shape, n_states, -1)
 
 
-def lenders(counts: np.ndarray, index_bin: int) -> np.ndarray:
-    """The bins that a cell draws on: the narrowest span about it that holds MIN_CELL_COUNT observations."""
-    distance = np.abs(np.arange(counts.size) - index_bin)
-    return distance <= np.bincount(distance, counts).cumsum().searchsorted(MIN_CELL_COUNT)
+def lenders(counts: np.ndarray) -> np.ndarray:
+    """[k, bin]: whether that bin is in the narrowest span about k that holds MIN_CELL_COUNT observations."""
+    bins, below = np.arange(counts.size), np.append(0, np.cumsum(counts))
+    within = below[np.minimum(bins[:, None] + bins + 1, counts.size)] - below[np.maximum(bins[:, None] - bins, 0)]
+    return np.abs(bins[:, None] - bins) <= np.count_nonzero(within < MIN_CELL_COUNT, axis=1)[:, None]
 
 
 def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarray | None = None) -> Kernel:
@@ -95,12 +97,11 @@ def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarra
     laws = []
     for i in range(n_states):
         rows = slice(*np.searchsorted(state, [i, i + 1]))
-        for k in range(n_bins):
-            if counts[i].any():
-                laws.append(_cell_law(outcome[rows], index_bin[rows], seen[rows], counts[i], k))
-            else:
-                targets = np.flatnonzero((popularity > 0) & (np.arange(n_states) != i))
-                laws.append((targets << 32 | 1, popularity[targets] / popularity[targets].sum()))
+        if counts[i].any():
+            laws += _laws_of_state(outcome[rows], index_bin[rows], seen[rows], counts[i])
+        else:
+            targets = np.flatnonzero((popularity > 0) & (np.arange(n_states) != i))
+            laws += [(targets << 32 | 1, popularity[targets] / popularity[targets].sum())] * n_bins
     outcomes = np.concatenate([law[0] for law in laws])
     return Kernel(
         offsets=np.cumsum([0] + [law[0].size for law in laws]),
@@ -111,17 +112,24 @@ def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarra
     )
 
 
-def _cell_law(
-    outcome: np.ndarray, index_bin: np.ndarray, seen: np.ndarray, counts: np.ndarray, k: int
-) -> tuple[np.ndarray, np.ndarray]:
-    own = index_bin == k
-    if counts[k] >= MIN_CELL_COUNT:
-        return outcome[own], seen[own] / counts[k]
-    pooled = lenders(counts, k)[index_bin]
-    share = min(1.0, (MIN_CELL_COUNT - counts[k]) / max(seen[pooled & ~own].sum(), 1))
-    distinct, which = np.unique(outcome[pooled], return_inverse=True)
-    mass = np.bincount(which, np.where(own, seen, share * seen)[pooled])
-    return distinct, mass / mass.sum()
+def _laws_of_state(
+    outcome: np.ndarray, index_bin: np.ndarray, seen: np.ndarray, counts: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The outcomes of each bin, and their probabilities."""
+    starts, shares = np.searchsorted(index_bin, np.arange(counts.size + 1)).tolist(), seen / counts[index_bin]
+    laws = [(outcome[start:stop], shares[start:stop]) for start, stop in itertools.pairwise(starts)]
+    thin = np.flatnonzero(counts < MIN_CELL_COUNT)
+    if thin.size:
+        is_own = thin[:, None] == np.arange(counts.size)
+        is_lent = lenders(counts)[thin] & ~is_own
+        borrowed = np.minimum(1.0, (MIN_CELL_COUNT - counts[thin]) / np.maximum((is_lent * counts).sum(axis=1), 1))
+        weights = (is_own + is_lent * borrowed[:, None])[:, index_bin] * seen
+        distinct, which = np.unique(outcome, return_inverse=True)
+        for k, row in zip(thin.tolist(), weights, strict=True):
+            mass = np.bincount(which, row)
+            used = mass.nonzero()
+            laws[k] = distinct[used], mass[used] / mass[used].sum()
+    return laws
 
 
 def resampled_kernel(jumps: Jumps, n_states: int, n_bins: int, uniform_words: np.ndarray) -> Kernel:

@@ -53,6 +53,16 @@ class RunningExtremes(Reduction):
         logs = portable.log1p(alphabet.values) + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
+        self._slots: dict[tuple[int, int], np.ndarray] = {}
+
+    def slots(self, step: int, count: int) -> np.ndarray:
+        """For each row of a tile, the mark that it sets, or -1. Most blocks are one tile, so the last is kept."""
+        if (slots := self._slots.get((step, count))) is None:
+            slots, rows = np.full(count, -1, dtype=np.int32), self.steps - 1 - step
+            inside = np.flatnonzero((rows >= 0) & (rows < count))
+            slots[rows[inside]] = inside
+            self._slots = {(step, count): slots}
+        return slots
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         return _ExtremesAccumulator(self, backend, n_paths)
@@ -66,11 +76,8 @@ class _ExtremesAccumulator(Accumulator):
         self.marks = backend.zeros((plan.steps.size, n_paths), np.int64)
 
     def feed(self, tile: Tile) -> None:
-        slots = np.full(len(tile.codes), -1, dtype=np.int32)
-        rows = self.plan.steps - 1 - tile.step
-        inside = np.flatnonzero((rows >= 0) & (rows < slots.size))
-        slots[rows[inside]] = inside
-        self.backend.track_extremes(tile.codes, self.moves, self.backend.upload(slots), self.running, self.marks)
+        slots = self.backend.upload(self.plan.slots(tile.step, len(tile.codes)))
+        self.backend.track_extremes(tile.codes, self.moves, slots, self.running, self.marks)
 
     def finish(self) -> Array:
         backend, (n_marks, n_paths) = self.backend, self.marks.shape

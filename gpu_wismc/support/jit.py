@@ -8,6 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+LOOP_WITHOUT_COMPILER = 20_000
+"""A loop over fewer values is not worth loading Numba for."""
+
 watchers: list[Callable[[str | None], None]] = []
 """The last is given the name of each function as its compilation starts, and None as it ends."""
 
@@ -17,6 +20,7 @@ def _source_digest() -> str:
     root = Path(__file__).parents[1]
     sources = [
         *sorted((root / "backends" / "cpu").rglob("*.py")),
+        root / "model" / "bins.py",
         root / "model" / "index.py",
         root / "model" / "emission.py",
         root / "model" / "factor.py",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import concurrent.futures
+import contextlib
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import TypeVar
 
@@ -35,8 +36,9 @@ def in_order(
 
 
 def wait_for(future: concurrent.futures.Future[Answer]) -> Answer:
-    while not concurrent.futures.wait([future], timeout=0.2).done:
-        pass  # an untimed wait cannot be interrupted by Ctrl-C on Windows
+    while not future.done():
+        with contextlib.suppress(TimeoutError):  # an untimed wait cannot be interrupted by Ctrl-C on Windows
+            future.exception(timeout=0.2)
     return future.result()
 
 

@@ -109,10 +109,11 @@ class NumbaBackend(Backend):
             advance(*place, counters, lanes.registers, window, states, drawn, ticks, *tables.arguments)
             return
         # A ragged block is filled up with copies of its last lane.
-        arrays = [lanes.registers, window, states, drawn]
-        padded = [None if array is None else np.pad(array, ((0, 0), (0, n_spare)), "edge") for array in arrays]
+        columns = np.minimum(np.arange(n_paths + n_spare), n_paths - 1)
+        padded = [None if array is None else array.take(columns, axis=1) for array in (lanes.registers, window)]
+        padded += [None if out is None else aligned((len(out), columns.size), out.dtype) for out in (states, drawn)]
         advance(*place, counters, *padded, ticks, *tables.arguments)
-        for array, whole in zip(arrays, padded, strict=True):
+        for array, whole in zip((lanes.registers, window, states, drawn), padded, strict=True):
             if array is not None and whole is not None:
                 array[...] = whole[:, :n_paths]
 

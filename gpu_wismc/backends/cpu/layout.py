@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -18,9 +19,8 @@ _scratch = threading.local()
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """An uninitialised array that starts on a cache line, so that no aligned vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + CACHE_LINE, np.uint8)
-    return raw[-raw.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % CACHE_LINE)
 
 
 def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -28,11 +28,14 @@ def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
     Fresh memory for each tile would cost page faults wherever the allocator trims eagerly, as under Dask.
     """
-    size, kept = math.prod(shape) * np.dtype(dtype).itemsize, vars(_scratch)
-    raw = kept[name] if name in kept and kept[name].size >= size else aligned((size,), np.uint8)
-    if size <= MAX_KEPT_BYTES:
-        kept[name] = raw
-    return raw[:size].view(dtype).reshape(shape)
+    kept = vars(_scratch)
+    try:
+        return np.ndarray(shape, dtype, kept[name])
+    except (KeyError, TypeError):  # there is none, or it is too small
+        array = aligned(shape, dtype)
+    if array.nbytes <= MAX_KEPT_BYTES:
+        kept[name] = array
+    return array
 
 
 def in_whole_vectors(

@@ -41,12 +41,12 @@ def kernel(function: Callable[..., None]) -> Callable[..., Any]:
     """
 
     @functools.cache
-    def name_of(vector_bytes: int, **constants: Any) -> str:
+    def variant(vector_bytes: int, **constants: Any) -> Any:
         name = f"{function.__name__}_{hashlib.sha256(repr((vector_bytes, constants)).encode()).hexdigest()[:8]}"
         _variants[name] = Variant(functools.partial(function, **constants), vector_bytes)
-        return name
+        return _dispatcher(name)
 
-    return lambda vector_bytes, **constants: _dispatcher(name_of(vector_bytes, **constants))
+    return variant
 
 
 def _dispatcher(name: str) -> Any:
