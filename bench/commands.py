@@ -1,6 +1,6 @@
 """The time of whole commands, beside that of pandas reading the same prices, or of another commit, in the same run.
 
-python -m bench.commands PRICES [--session 09:30-16:00] [--against COMMIT] [--only run demo fit simulate help]
+python -m bench.commands PRICES [--session 09:30-16:00] [--against COMMIT] [--only run demo fit backtest simulate help]
 """
 
 from __future__ import annotations
@@ -69,6 +69,7 @@ def main() -> None:
             "fit": Command(
                 "`wismc fit --emission empirical`", ["fit", *source, "--emission", "empirical", "-o", "m.npz"]
             ),
+            "backtest": Command("`wismc backtest`", ["backtest", *source, "--seed", "1", "-o", "backtest"]),
             "clock": Command("`wismc fit --clock`", ["fit", *source, "--clock", "-o", "m.npz"]),
             "simulate": Command("`wismc simulate`, 1,000 x 390", ["simulate", *small, "-o", "paths.npy"]),
             "help": Command("`wismc --help`", ["--help"]),

@@ -224,6 +224,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
 
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+    from ..risk.backtest.page import write_backtest
     from ..risk.backtest.workflow import BacktestSettings, run_backtest
 
     steps.check_model(shape)
@@ -240,12 +241,13 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         fitting=shape.keywords(),
     )
     folders.check_run_folder(output, folders.BACKTEST, steps.input_paths(source))
-    with steps.connected(options, engine.scheduler) as options:
+    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")
-        test = run_backtest(returns, terms, options, recorded(seed=terms.seed))
-    say("Writing the report")
-    test.save(output)
+        record = run_backtest(returns, terms, options, recorded(seed=terms.seed), pool)
+        say("Writing the report")
+        write_backtest(record, output, pool)
+    test = wm.Backtest(record, options.threads)
     _echo(f"\n{test.summary()}")
     _echo_report(f"\nSeed {test.seed}, back end {test.backend}.", output)
 

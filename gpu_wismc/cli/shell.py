@@ -41,6 +41,7 @@ class Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses BLAS, whose idle threads spin
+        gc.set_threshold(50_000)  # imports make so many objects that collecting would take a tenth of their time
         atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
         seen: dict[str, type[Warning]] = ctx.ensure_object(dict)
         for stream in (sys.stdout, sys.stderr):

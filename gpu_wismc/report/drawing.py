@@ -6,6 +6,7 @@ import gc
 import io
 import pickle
 import sys
+import threading
 from typing import TYPE_CHECKING
 
 from .fonts import pared_fonts
@@ -18,13 +19,16 @@ DPI = 180
 MAX_PIXELS = 2200
 """Across, which keeps a page of panel grids to a few megabytes."""
 
+_drawing = threading.Lock()
+"""Matplotlib's settings are global."""
+
 
 def render(drawing: Drawing) -> FigureFiles:
     import matplotlib
 
     from .canvas import STYLE, new_figure
 
-    with matplotlib.rc_context(STYLE | pared_fonts()):
+    with _drawing, matplotlib.rc_context(STYLE | pared_fonts()):
         return _saved(new_figure(drawing))
 
 
@@ -53,8 +57,9 @@ def serve() -> None:
 
     pared_fonts()
     gc.freeze()
+    gc.set_threshold(50_000)  # a figure makes so many objects that collecting takes a tenth of its time
     while True:  # until the input ends, or a drawing fails: the pool then draws it itself, and shows the error
-        pickle.dump(render(pickle.load(sys.stdin.buffer)), answers)
+        pickle.dump(pickle.load(sys.stdin.buffer)(), answers)
         answers.flush()
 
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import concurrent.futures
 import contextlib
+import functools
 import os
 import pickle
 import queue
 import subprocess
 import sys
-import threading
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 from ..support import machine
 from ..support.threads import wait_for
@@ -24,7 +25,7 @@ from .panels import FigureFiles, Panel
 MAX_PROCESSES = 4
 """Each takes a second to start, and over 100 MB."""
 
-_drawing_here = threading.Lock()
+Answer = TypeVar("Answer")
 
 
 class FigurePool:
@@ -63,19 +64,20 @@ class FigurePool:
                 process.communicate()
 
     def order(self, panel: Panel) -> Callable[[], FigureFiles]:
-        """A function that waits for the picture. Whatever a drawing process fails at is drawn here, with its error."""
-        ordered = self.messengers.submit(self._in_process, pickle.dumps(panel.draw)) if self.processes else None
+        """A function that waits for the picture."""
+        return self.start(functools.partial(drawing.render, panel.draw))
 
-        def collect() -> FigureFiles:
-            picture = ordered and wait_for(ordered)
-            if picture:
-                return picture
-            with _drawing_here:  # matplotlib's settings are global
-                return drawing.render(panel.draw)
+    def start(self, work: Callable[[], Answer]) -> Callable[[], Answer]:
+        """The same for any work that can be pickled. Whatever a process fails at is done here, with its error."""
+        ordered = self.messengers.submit(self._in_process, pickle.dumps(work)) if self.processes else None
+
+        def collect() -> Answer:
+            answer = wait_for(ordered) if ordered else None
+            return work() if answer is None else answer
 
         return collect
 
-    def _in_process(self, request: bytes) -> FigureFiles | None:
+    def _in_process(self, request: bytes) -> Any:
         process = self.idle.get()
         assert process.stdin and process.stdout
         try:

@@ -25,6 +25,7 @@ from .staging import (
     repeat,
     set_bits,
     splat,
+    strips,
     when,
     where,
 )
@@ -87,13 +88,17 @@ class ClockRow:
         return rescaled(codes.to(np.int32), self.factor, FACTOR_BITS)
 
 
-def _first_not_passed(thresholds: Array, first: Value, stop: Value, word: Value) -> Value:
-    place, span = Variable(first, np.int64), Variable(stop - first, np.int64)
+def _search_pool(thresholds: Array, first: Value, stop: Value, words: Array, width: Value, places: Array) -> None:
+    """The first threshold that each word does not pass. The lanes halve in turn, so that none waits for a load."""
+    lanes, span = lanes_of(np.int32), Variable(stop - first, np.int64)
+    for at in loop(0, width, lanes):
+        places[at] = splat(first, lanes, np.int32)
     with repeat(lambda: span.value > 1):
         half = span.value >> 1
-        place.value += where(word > thresholds[place.value + half - 1], half, 0)
+        for at in loop(0, width, lanes):
+            is_beyond = words.load(at) > (thresholds + (half - 1)).gather(places + at, lanes)
+            places[at] = places.load(at) + (is_beyond.to(np.int32) & half)
         span.value -= half
-    return place.value
 
 
 @kernel
@@ -102,17 +107,17 @@ def begin(
     registers: Array, window: Array,
 ) -> None:  # fmt: skip
     pool_size, n_paths, words = thresholds.shape[0], registers.shape[1], local(4 * GROUP, np.uint32)
-    columns = bounds + bounds.shape[1]
+    columns, places = bounds + bounds.shape[1], local(GROUP, np.int32)
     for pool in loop(0, bounds.shape[1] - 1):
         stop = minimum(n_paths, bounds[pool + 1])
         for first in loop(bounds[pool], stop, GROUP):
             width = minimum(stop - first, GROUP)
             AcrossPaths(keys, START_STREAM, first_path + first, width, GROUP).fill(words, GROUP, width, splat(0, None))
-            for lane in loop(0, width):
-                column = _first_not_passed(thresholds, columns[pool], columns[pool + 1], words[lane])
-                for source, target in ((pool_registers, registers), (pool_window, window)):
-                    for row in loop(0, source.shape[0]):
-                        target[row * n_paths + first + lane] = source[row * pool_size + column]
+            _search_pool(thresholds, columns[pool], columns[pool + 1], words, width, places)
+            for source, target in ((pool_registers, registers), (pool_window, window)):
+                for row in loop(0, source.shape[0]):
+                    for lane, count in strips(width, lanes_of(np.int32)):
+                        target[row * n_paths + first + lane] = (source + row * pool_size).gather(places + lane, count)
 
 
 def _decay(total: Value, factor: Value) -> Value:

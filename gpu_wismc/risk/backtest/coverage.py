@@ -80,7 +80,7 @@ def _clopper_pearson(n_hits: int, n_trials: int) -> tuple[float, float]:
 
 def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level: float) -> list[HypothesisTest]:
     """Under correct forecasts, the ranks are independent and uniform."""
-    from scipy import stats
+    from scipy.special import chdtrc, ndtr
 
     def statistics(hits: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         chance = 1 - level
@@ -90,7 +90,7 @@ def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level:
 
     found = statistics(hits[None], rank[None])[:, 0]
     if hits.size * (1 - level) >= AMPLE_BREACHES:
-        p_values = [*stats.chi2.sf(found[:2], [2, LAGS + 2]), 2 * stats.norm.sf(abs(found[2]))]
+        p_values = [*chdtrc([2, LAGS + 2], np.maximum(found[:2], 0)), 2 * ndtr(-abs(found[2]))]
     else:
         rng, at_once = np.random.default_rng(0), max(1, SIMULATED_AT_ONCE // hits.size)
         batches = (
@@ -125,14 +125,14 @@ def _rate_statistic(n_hits: np.ndarray, n_trials: int, chance: float) -> np.ndar
 
 def kupiec(hits: np.ndarray, chance: float) -> HypothesisTest:
     """The likelihood ratio of the breach rate."""
-    from scipy import stats
+    from scipy.special import betaln
 
     counts = np.arange(hits.size + 1)
     ratios = _rate_statistic(counts, hits.size, chance)
     found = float(ratios[hits.sum()])
-    return HypothesisTest(
-        found, float(np.sum(stats.binom.pmf(counts, hits.size, chance) * _share_beyond(ratios, found)))
-    )
+    log_ways = -math.log(hits.size + 1) - betaln(counts + 1, hits.size - counts + 1)
+    binomial = np.exp(log_ways + _log_likelihood(counts, hits.size - counts, chance))
+    return HypothesisTest(found, float(np.sum(binomial * _share_beyond(ratios, found))))
 
 
 def christoffersen(hits: np.ndarray, chance: float) -> np.ndarray:
@@ -177,7 +177,7 @@ def shortfall_statistic(ranks: np.ndarray, level: float) -> np.ndarray:
 
 def diebold_mariano(differences: np.ndarray, per_day: float) -> HypothesisTest:
     """The t of a mean difference of losses. Its Newey-West error reaches over at least two days."""
-    from scipy import stats
+    from scipy.special import stdtr
 
     size, centred = differences.size, differences - differences.mean()
     reach = min(size // 4, max(math.ceil(2 * per_day), int(4 * (size / 100) ** (2 / 9))))
@@ -186,6 +186,5 @@ def diebold_mariano(differences: np.ndarray, per_day: float) -> HypothesisTest:
     if not variance > 0:
         return HypothesisTest()
     statistic = float(differences.sum() / math.sqrt(variance))
-    return HypothesisTest(
-        statistic, float(2 * stats.t.sf(abs(statistic), max(1, min(size - 1, 3 * size // (2 * reach + 2)))))
-    )
+    freedom = max(1, min(size - 1, 3 * size // (2 * reach + 2)))
+    return HypothesisTest(statistic, float(2 * stdtr(freedom, -abs(statistic))))

@@ -90,11 +90,8 @@ def _ranks(report: BacktestRecord) -> list[Panel]:
 
 
 def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> None:
-    groups = {
-        "Over time": order(pool, [_losses(report)]),
-        "By time of day": order(pool, _breaches(report)),
-        "The whole distribution": order(pool, _ranks(report)),
-    }
+    losses, ranks = order(pool, [_losses(report)]), order(pool, _ranks(report))  # drawn while the tests are run
+    groups = {"Over time": losses, "By time of day": order(pool, _breaches(report)), "The whole distribution": ranks}
     scores, loss_comparisons = report.card.score_table(), report.card.rival_table()
     summary = {
         **report.provenance.summary("backtest", report.model),

@@ -38,8 +38,8 @@ from ...support.origin import Origin
 from .. import cautions
 from ..forecast.simulation import LEVELS
 from ..risk_model import risk_keywords
-from . import page, rivals, scoring
-from .har import har
+from . import page, scoring
+from .all_rivals import all_rivals
 from .page import BacktestRecord
 from .rolling import RollingForecaster
 from .windows import PlacedReturns, cut_windows, next_day, times_of_day, training_size
@@ -292,19 +292,24 @@ def backtest(
         fitting=dict(fitting),
     )
     invocation = python_call("backtest(returns", terms.keywords(), given_model=model is not None)
-    return run_backtest(returns, terms, options, invocation, model)
+    return Backtest(run_backtest(returns, terms, options, invocation, FigurePool(), model), options.threads)
 
 
 def run_backtest(
-    returns: Any, terms: BacktestSettings, options: EngineOptions, invocation: Invocation, model: Model | None = None
-) -> Backtest:
+    returns: Any,
+    terms: BacktestSettings,
+    options: EngineOptions,
+    invocation: Invocation,
+    pool: FigurePool,
+    model: Model | None = None,
+) -> BacktestRecord:
     notices: list[Notice] = Origin.of(returns).notices
     with recording(notices):
         run = _BacktestRun(returns, terms, options, model)
-        run.forecast()
+        run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
-    report = BacktestRecord(
+    return BacktestRecord(
         windows=run.table,
         levels=terms.levels,
         card=scoring.BacktestScores(run.table.copy(), terms.levels, times, per_day),
@@ -314,7 +319,6 @@ def run_backtest(
         backend="+".join(sorted(run.forecaster.found.backends)),
         provenance=Provenance.of(run.series.returns, invocation, notices),
     )
-    return Backtest(report, options.threads)
 
 
 class _BacktestRun:
@@ -342,12 +346,14 @@ class _BacktestRun:
     def by_days(self) -> bool:
         return self.series.is_intraday and bool(self.horizon.days or self.horizon.weeks)
 
-    def forecast(self) -> None:
+    def forecast(self, pool: FigurePool) -> None:
+        """The rivals need the GIL, so they run in the pool's process, if it has one."""
         terms, series, windows = self.terms, self.series, self.windows
         cautions.check_levels(terms.levels, terms.n_paths)
         if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
             cautions.warn_of_missing_nights()
-        others = {name: np.full((len(windows), len(terms.levels)), np.nan) for name in rivals.RIVALS}
+        problem = series, self.all_windows, self.n_before, self._stretches(), terms.levels, terms.seed, self.by_days
+        others = pool.start(functools.partial(all_rivals, *problem)) if terms.rivals else dict
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
@@ -356,20 +362,8 @@ class _BacktestRun:
                     RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
                 )
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
-                if terms.rivals:
-                    own = slice(numbers.start, numbers.stop)
-                    others["har"][own] = har(series, self.all_windows, known, terms.levels)[self.n_before :][own]
-                if terms.rivals and rivals.has_arch():
-                    job = series, windows[numbers.start : numbers.stop], known, terms.levels, terms.seed
-                    for name, var in (
-                        ("garch", rivals.garch(*job, self.by_days)),
-                        ("mcsgarch", rivals.mcs_garch(*job)),
-                    ):
-                        others[name][numbers.start : numbers.stop] = np.nan if var is None else var
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
-        if terms.rivals:
-            others["historical"] = rivals.historical(self.all_windows, self.n_before, terms.levels)
-        self.table = self._table({name: var for name, var in others.items() if not np.isnan(var).all()})
+        self.table = self._table(others())
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
         """The windows whose volatility the model cannot follow. With the daily factor there are none."""
