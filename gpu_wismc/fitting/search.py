@@ -142,10 +142,10 @@ def _defined(trials: ScoresByCandidate) -> list[SimulationScore]:
 
 
 def _race(
-    scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate], seed: int, effort: float
+    scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate], seed: int, effort: int
 ) -> list[SimulationScore]:
     """Score the candidates into `trials`, and return those that ran to the end."""
-    raced = scorer.compare(candidates, seed, effort, n_rounds=ROUNDS)
+    raced = scorer.compare(candidates, seed, effort, n_rounds=ROUNDS * effort)
     trials.update(zip(candidates, raced, strict=True))
     most_paths = max(trial.n_paths for trial in raced)
     return [trial for trial in raced if trial.n_paths == most_paths]
@@ -169,7 +169,7 @@ def _screen(scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Seq
 def _add_screened(scorer: SimulationScorer, trials: ScoresByCandidate, candidates: Sequence[Candidate]) -> bool:
     """False if all have been scored already."""
     if new := [each for each in candidates if each not in trials]:
-        trials.update(zip(new, scorer.compare(new, SEED, effort=0.25), strict=True))
+        trials.update(zip(new, scorer.compare(new, SEED, effort=0.125), strict=True))
     return bool(new)
 
 
