@@ -12,11 +12,11 @@ from __future__ import annotations
 import concurrent.futures
 import functools
 import json
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -24,15 +24,15 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import gpu_wismc as wm
-from bench.common import LONG, in_child, machine, markdown, parser, read_returns, statistics
+from bench.common import LONG, machine, markdown, parser, read_returns, statistics
 
 THREADS, SAMPLES_PER_SECOND = 64, 500
 ENGINE: dict[str, Any] = {"backend": "numba", "threads": THREADS, "progress": False}
 TITLES = {
-    "long": "`ensemble`, 4,096 x 500,000",
-    "short": "`ensemble` as a summary, 4,000,000 x 390",
+    "long": "`ensemble`, 4,096 x 250,000",
+    "short": "`ensemble` as a summary, 3,000,000 x 390",
     "simulate": "`simulate`, 100,000 x 10,000",
-    "forecast": "`forecast`, 4,000,000 x 390",
+    "forecast": "`forecast`, 3,000,000 x 390",
     "backtest": "`backtest` of a fitted model, without rivals",
     "rivals": "`backtest`, with its fit and its rivals",
     "fit": "`fit`, searching lambda",
@@ -46,14 +46,14 @@ def job(name: str, prices: str | None, session: str | None) -> Callable[[], Any]
     if name in ("long", "short", "simulate"):
         model = wm.fit(returns, 0.95)
         return {
-            "long": functools.partial(wm.ensemble, model, 4096, LONG, statistics(LONG), **ENGINE),
-            "short": functools.partial(wm.ensemble, model, 4_000_000, 390, statistics(390), keep="summary", **ENGINE),
+            "long": functools.partial(wm.ensemble, model, 4096, LONG // 2, statistics(LONG), **ENGINE),
+            "short": functools.partial(wm.ensemble, model, 3_000_000, 390, statistics(390), keep="summary", **ENGINE),
             "simulate": functools.partial(wm.simulate, model, 100_000, 10_000, **ENGINE),
         }[name]
     if name in ("forecast", "backtest"):
         model = wm.fit(whole.iloc[: int(0.7 * len(whole))], clock=True)
         if name == "forecast":
-            return functools.partial(wm.forecast, model, 390, 4_000_000, drift=0, **ENGINE)
+            return functools.partial(wm.forecast, model, 390, 3_000_000, drift=0, **ENGINE)
         return functools.partial(wm.backtest, whole, 30, model=model, rivals=False, **ENGINE)
     return {
         "rivals": functools.partial(wm.backtest, whole, 30, **ENGINE),
@@ -69,6 +69,7 @@ class Times(NamedTuple):
     total: float
     caller: float
     pieces: list[float]
+    peak_megabytes: float
 
 
 class OneAtATime(concurrent.futures.ThreadPoolExecutor):
@@ -88,12 +89,12 @@ class OneAtATime(concurrent.futures.ThreadPoolExecutor):
 
 def timed(work: Callable[[], Any]) -> Times:
     work()  # which compiles and imports
-    assert threading.active_count() == 1
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     pieces: list[float] = []
     with mock.patch("concurrent.futures.ThreadPoolExecutor", functools.partial(OneAtATime, pieces)):
         total, caller = time.process_time(), time.thread_time()
         work()
-        return Times(time.process_time() - total, time.thread_time() - caller, pieces)
+        return Times(time.process_time() - total, time.thread_time() - caller, pieces, peak)
 
 
 def measured(name: str, source: list[str], folder: Path) -> list[str]:
@@ -105,7 +106,7 @@ def measured(name: str, source: list[str], folder: Path) -> list[str]:
     times = Times(*json.loads(record.read_text()))
     held = sum(int(line.split()[-1]) for line in samples.read_text().splitlines() if "on_worker" in line)
     shares = times.caller / times.total, held / SAMPLES_PER_SECOND / times.total
-    longest, peak = max(times.pieces, default=times.total) / times.total, in_child(*child)[1]
+    longest, peak = max(times.pieces, default=times.total) / times.total, times.peak_megabytes
     cells = [f"{share:.1%}" for share in (*shares, sum(shares))]
     return [TITLES[name], f"{times.total:.1f}", *cells, f"{len(times.pieces):,}", f"{longest:.1%}", f"{peak:,.0f}"]
 
@@ -115,14 +116,10 @@ def main() -> None:
     arguments.add_argument("--only", nargs="+", choices=TITLES)
     arguments.add_argument("--keep", help="a folder in which to keep py-spy's samples")
     arguments.add_argument("--child", choices=TITLES, help="run this job alone")
-    arguments.add_argument("--record", help="time the child's job, and write its times to this file")
+    arguments.add_argument("--record", help="the file for its times")
     options = arguments.parse_args()
     if options.child:
-        work = job(options.child, options.prices, options.session)
-        if options.record:
-            Path(options.record).write_text(json.dumps(timed(work)))
-        else:
-            work()
+        Path(options.record).write_text(json.dumps(timed(job(options.child, options.prices, options.session))))
         return
     source = ([options.prices] if options.prices else []) + (["--session", options.session] if options.session else [])
     header = ["job", "seconds", "calling thread", "workers' GIL", "serial share", "pieces", "longest piece", "peak MB"]

@@ -43,6 +43,9 @@ def kernels_of(model):
         patch.setattr(compiler, "_dispatcher", noting)
         for n_paths in (1, 64):
             wm.ensemble(model, n_paths, 20, stats, seed=1, backend="numba", threads=1, keep="summary")
+        wm.ensemble(model, 1, 40_000, {"acf": wm.ACF(2000, "returns")}, seed=1, backend="numba")
+        wm.simulate(model, 100, 400, seed=1, backend="numba").prices()
+        wm.forecast(model, 5, 3000, seed=1, backend="numba")
     return calls
 
 

@@ -328,7 +328,7 @@ def test_paths_do_not_depend_on_their_segments(backend, models, redone, name, n_
     job = {"model": models[name], "n_paths": n_paths, "n_steps": 17_003, "seed": 9, "first_path": 2**33, "threads": 1}
     with chunking("numba", full_lanes=0):
         expected = wm.simulate(**job, **options, backend="numba")
-    with chunking(backend, full_lanes=24, tile_steps=9000):
+    with chunking(backend, full_lanes=24, tile_steps=12_000):
         found = wm.simulate(**job, **options, backend=backend)
     assert redone
     assert_array_equal(found.states, expected.states)

@@ -36,7 +36,7 @@ def figures(name):
     return hashlib.sha256(b"".join(np.asarray(table, "<f8").tobytes(order="C") for table in tables)).hexdigest()[:16]
 
 
-@pytest.mark.parametrize(("name", "pinned"), [("paper", "7f5017143a66f633"), ("drawn", "8277a5d5007c7945")])
+@pytest.mark.parametrize(("name", "pinned"), [("paper", "42412f0ed80260fa"), ("drawn", "174ddb2dd0131256")])
 def test_figures_are_the_same_where_the_libraries_round_otherwise(name, pinned, monkeypatch):
     assert figures(name) == pinned
     for library in (np, math):

@@ -13,11 +13,11 @@ from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, cons
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine import selftest
 from gpu_wismc.engine.selftest import Case
-from tests import cross, test_contract
+from tests import cross, test_contract, test_lagged_sums
 
 CASES = [
     Case(5, 5, None, False, False, n_paths=148),
-    Case(5, 5, None, False, False, n_paths=1, n_steps=7300),
+    Case(5, 5, None, False, False, n_paths=1, n_steps=52_000),
     Case(19, 40, 6, True, False),
     Case(19, 20, None, True, False),
 ]
@@ -25,10 +25,13 @@ CASES = [
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
-def test_every_width_gives_numpys_bits(vector_bytes, monkeypatch):
+def test_every_width_gives_numpys_bits(vector_bytes, model, models, monkeypatch):
     engine = NumbaBackend(vector_bytes)
     assert [selftest.differences(engine, NumpyBackend(), case) for case in CASES] == [[]] * len(CASES)
     monkeypatch.setitem(backends._opened, ("numba", None), engine)
+    test_contract.test_long_horizons_and_lags("numba", model, None)
+    test_contract.test_returns_from_logs_are_the_portable_ones("numba")
+    test_lagged_sums.test_thousands_of_lags_give_numpys_bits(models, "drawn")
     test_contract.check_summaries("numba", test_contract.hard_values(9001, 2), [9, 100])
     test_contract.test_passages_that_only_the_last_bits_decide("numba", 500, 3)
 
@@ -42,11 +45,11 @@ def test_the_width_follows_the_processor():
 @pytest.mark.parametrize(("name", "register"), [("avx512", r"%zmm"), ("neon", r"\bv\d+\.")])
 def test_kernels_compile_for_other_processors_with_their_vectors_and_no_fused_arithmetic(models, name, register):
     calls = cross.kernels_of(models["clock"]) | cross.kernels_of(models["drawn"]) | cross.kernels_of(models["paper"])
-    assert len(calls) == 12
+    assert len(calls) == 15
     for title, call in calls.items():
         code = cross.assembly(*call, cross.PROCESSORS[name])
         assert not re.search(r"fn?m(add|sub|la|ls)", code), title
-        assert re.search(register, code) or title == "transpose", title  # its squares are 16 bytes wide
+        assert re.search(register, code) or title in ("transpose", "decode"), title  # these need no wide vectors
 
 
 def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():

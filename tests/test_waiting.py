@@ -32,7 +32,7 @@ def test_a_painter_draws_what_this_process_would(monkeypatch):
     expected = [drawing.render(each.draw) for each in panels]
     with FigurePool(1) as pool:
         with monkeypatch.context() as patch:
-            patch.setattr(drawing, "render", None)
+            patch.setattr(drawing, "_saved", None)
             assert [collect() for collect in map(pool.order, panels)] == expected
         with pytest.raises(ValueError, match="no such scale"):
             pool.order(panel(xscale="no such scale"))()

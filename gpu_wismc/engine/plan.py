@@ -30,8 +30,8 @@ def _for_threads(limits: BackendLimits, n_threads: int) -> BackendLimits:
         limits,
         max_paths=((limits.max_paths * scale // limits.min_paths - 1) | 1) * limits.min_paths,
         tile_codes=limits.tile_codes * ((scale + 1) // 2),
-        min_codes=limits.min_codes * scale,
-        block_bytes=limits.block_bytes * ((scale + 1) // 2),
+        min_codes=limits.min_codes * ((scale + 1) // 2),
+        block_bytes=limits.block_bytes * 2,
     )
 
 
@@ -93,8 +93,9 @@ class Plan:
         return tiles + windows + tables + self.kept_bytes
 
     def _whole_vectors(self, wanted: int, most: int) -> int:
-        """A GPU reads a tile's rows 32 bytes at a time, and a CPU steps up to 16 paths at a time."""
-        unit = 32 if self.work_limits.queues and wanted > 256 else 16 if wanted > 16 else 8
+        """A tile's rows are read up to 64 bytes at a time, and a CPU steps up to 16 paths at a time."""
+        widest = 32 if self.work_limits.queues else 64
+        unit = widest if min(wanted, most) > 256 else 16 if wanted > 16 else 8
         if wanted > most:
             return most - most % unit if most >= unit else max(1, most)
         return wanted + -wanted % unit if wanted > unit else wanted

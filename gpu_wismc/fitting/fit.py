@@ -21,9 +21,12 @@ from ..model.notes import Columns, GridChoice, Notes
 from ..model.recent_volatility import volatility_after
 from ..model.timetable import Timetable, with_calendar
 from ..model.updating import ending_with
+from ..stats.acf import ACF
 from ..stats.base import label_of
+from ..stats.fpt import FPT
 from ..support import checks, limits
 from ..support.origin import Origin
+from ..support.threads import mapped
 from . import calibration, holdout, search
 from .candidates import Candidate, FitOptions, Fitter, Size
 from .measures import is_noise, standard_acf, standard_fpt
@@ -147,7 +150,7 @@ def fit(
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
             EstimateWarning,
         )
-    observed = _observed(sample.discretized, fitter.values)
+    observed = _observed(sample.discretized, fitter.values, options.threads)
     target = np.array(observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"])
     if table and len(lams) > 1 and (holdout.is_flat(table) if by_likelihood else is_noise(target, fitter.values.size)):
         evidence = "likelihood hardly depends on lam" if by_likelihood else "ACF of squares is hardly more than noise"
@@ -314,14 +317,14 @@ def _check_memory(memory: Any) -> int | None:
     return None if memory is None or memory == math.inf else checks.whole("memory", memory, 1, limits.MAX_MEMORY)
 
 
-def _observed(discretized: np.ndarray, raw: np.ndarray) -> dict[str, Columns]:
-    curves = {}
-    for name, stat in (("acf", standard_acf(raw.size)), ("fpt", standard_fpt(raw.size))):
-        curves[name] = {
-            label_of(stat).x_label: stat.x.tolist(),
-            "observed": stat(trusted(discretized)).tolist(),
-            "observed_raw": stat(trusted(raw)).tolist(),
-        }
+def _observed(discretized: np.ndarray, raw: np.ndarray, threads: int | None) -> dict[str, Columns]:
+    statistics: dict[str, ACF | FPT] = {"acf": standard_acf(raw.size), "fpt": standard_fpt(raw.size)}
+    series = {"observed": discretized, "observed_raw": raw}
+    curves: dict[str, Columns] = {name: {label_of(stat).x_label: stat.x.tolist()} for name, stat in statistics.items()}
+    pairs = list(itertools.product(statistics, series))
+    found = mapped(lambda pair: statistics[pair[0]](trusted(series[pair[1]])), pairs, threads)
+    for (name, column), curve in zip(pairs, found, strict=True):
+        curves[name][column] = curve.tolist()
     return curves
 
 

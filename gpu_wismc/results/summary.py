@@ -53,14 +53,15 @@ class Summary:
     def merged(self, other: Summary) -> Summary:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         counts = np.zeros_like(self.counts)
-        for part in (self, other):
-            if part.n_valid:
-                part._add_to(counts, *grid(low, high))
+        if parts := [part for part in (self, other) if part.n_valid]:
+            exponents, origins = grid(low, high)
+            for part in parts:
+                part._add_to(counts, exponents.tolist(), origins.tolist())
         sums = tuple(a + b for a, b in zip(self.sums, other.sums, strict=True))
         return Summary(self.n_paths + other.n_paths, low, high, counts, sums)
 
-    def _add_to(self, counts: np.ndarray, exponents: np.ndarray, origins: np.ndarray) -> None:
-        for point, (exponent, origin) in enumerate(zip(*grid(self.low, self.high), strict=True)):
+    def _add_to(self, counts: np.ndarray, exponents: list[int], origins: list[int]) -> None:
+        for point, (exponent, origin) in enumerate(np.column_stack(grid(self.low, self.high)).tolist()):
             coarser = min(63, exponents[point] - exponent)
             if coarser:
                 used = np.flatnonzero(self.counts[point])

@@ -41,12 +41,12 @@ def kernel(function: Callable[..., None]) -> Callable[..., Any]:
     """
 
     @functools.cache
-    def variant(vector_bytes: int, **constants: Any) -> Any:
+    def name_of(vector_bytes: int, **constants: Any) -> str:
         name = f"{function.__name__}_{hashlib.sha256(repr((vector_bytes, constants)).encode()).hexdigest()[:8]}"
         _variants[name] = Variant(functools.partial(function, **constants), vector_bytes)
-        return _dispatcher(name)
+        return name
 
-    return variant
+    return lambda vector_bytes, **constants: _dispatcher(name_of(vector_bytes, **constants))
 
 
 def _dispatcher(name: str) -> Any:
