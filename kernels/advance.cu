@@ -3,8 +3,14 @@
 constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3;
 constexpr i32 ONE_STEP = 128;  // pending = steps_left * ONE_STEP + next_state
 constexpr i32 N_SLOTS = 736, MAX_CODE = 16383;
-constexpr i32 KEEP = 0, ADD = 1, FACTOR = 2, TABLE = 3, TICK_SIZE = 4, FACTOR_BITS = 16;
-constexpr i32 MAX_STATES = 64, MAX_EDGES = 64;
+constexpr i32 FACTOR_BITS = 16;
+constexpr i32 HEADER_WORDS = 12, MAX_STATES = 64, MAX_EDGES = 64;
+
+// One step's row of the intraday seasonality; backends/base.py explains it.
+struct Tick {
+    float keep, add;
+    i32 factor, table;
+};
 
 // The first place from `first` to `last` whose entry is not below the value; or else `last`.
 template <typename T> INLINE i32 lower_bound(const T* entries, i32 first, i32 last, T value) {
@@ -31,21 +37,30 @@ KERNEL begin_paths(const i32* pool_registers, const i64* pool_window, const u32*
         window[row * n_paths + lane] = pool_window[row * pool_size + column];
 }
 
-// The tables that every step reads, packed in one array of 32-bit words so that one loop can stage them:
+// What differs between the models of one launch, besides their tables. Each `_at` is a place in an array.
+struct Header {
+    i32 n_bins, offsets_at, outcomes_at, emission_at, first_step;
+    i32 memory, squares_at, decays_at, n_decays, weights_at, n_weights;
+    float gain;
+};
+
+// The tables that every step reads, packed in one array of 32-bit words so that one loop can stage them: the header,
 // squares, edges (padded with infinity), the int16 guide, then cell offsets and (threshold, outcome) pairs.
 struct Tables {
+    const Header header;
     const float* squares;
     const float* edges;
     const i16* guide;
     const i32* offsets;
     const u32* outcomes;
 
-    INLINE Tables(const u32* packed, i32 offsets_at, i32 outcomes_at)
-        : squares((const float*)packed),
-          edges((const float*)packed + MAX_STATES),
-          guide((const i16*)(packed + MAX_STATES + MAX_EDGES)),
-          offsets((const i32*)packed + offsets_at),
-          outcomes(packed + outcomes_at) {}
+    INLINE Tables(const u32* packed)
+        : header(*(const Header*)packed),
+          squares((const float*)packed + HEADER_WORDS),
+          edges(squares + MAX_STATES),
+          guide((const i16*)(edges + MAX_EDGES)),
+          offsets((const i32*)packed + header.offsets_at),
+          outcomes(packed + header.outcomes_at) {}
 
     // The outcome of a word that the guide leaves open. The cell's last threshold stops every word.
     INLINE i32 search(i32 cell, i32 skip, u32 word) const {
@@ -118,16 +133,14 @@ INLINE i32 return_slot(u32 word) {
 
 // Take n_steps from `step`, a multiple of 4. Compile with --fmad=false: a fused multiply-add in the
 // index would round differently from the CPU, and one different bin forks a path.
-// The lanes hold the paths again and again, each time segment_steps further on.
-// In global memory `packed` has a row of n_packed words for each kernel, which changes at each multiple of
-// paths_each.
-KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_each, i32 offsets_at, i32 outcomes_at,
-                     i32 guide_bits, i32 n_bins, float gain,
-                     const i64* __restrict__ fixed_squares, const i64* __restrict__ decays, i32 n_decays,
-                     const float* __restrict__ weights, i32 n_weights, i32 memory,
-                     const i16* __restrict__ emission, u64 seed, u64 first_path, i32 n_paths, i32 n_lanes,
-                     i64 step, i32 segment_steps, i32 n_steps, i32* registers, i64* windows,
-                     i8* __restrict__ states, i16* __restrict__ drawn, const i32* __restrict__ ticks) {
+// The lanes hold the paths for each model in turn, and then all that again, each time segment_steps further on.
+// In global memory `packed` has a row of n_packed words for each model; or for each resampled kernel, which changes at
+// each multiple of paths_each.
+KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_each, i32 guide_bits,
+                     const i64* __restrict__ fixed_squares, const i64* __restrict__ decays,
+                     const float* __restrict__ weights, const i16* __restrict__ emission, u64 seed, u64 first_path,
+                     i32 n_paths, i32 n_models, i32 n_lanes, i64 step, i32 segment_steps, i32 n_steps, i32* registers,
+                     i64* windows, i8* __restrict__ states, i16* __restrict__ drawn, const i32* __restrict__ ticks) {
 #if SHARED_TABLES
     DYNAMIC_SHARED(shared);
     u32* staged = (u32*)shared;
@@ -136,28 +149,36 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
 #endif
     const i64 lane = thread_number(), stride = n_lanes;
     if (lane >= n_lanes) return;
-    const u32 segment = (u32)lane / (u32)n_paths, own = (u32)lane - segment * n_paths;
+    const u32 copy = (u32)lane / (u32)n_paths, own = (u32)lane - copy * n_paths, segment = copy / (u32)n_models;
     step += (i64)segment * segment_steps;
 #if SHARED_TABLES
-    const Tables tables(staged, offsets_at, outcomes_at);
+    const Tables tables(staged);
 #else
-    const Tables tables(packed + (first_path % paths_each + own) / paths_each * n_packed, offsets_at, outcomes_at);
+    const Tables tables(packed + (copy - segment * n_models + (first_path % paths_each + own) / paths_each) * n_packed);
 #endif
+    const Header& model = tables.header;
+    if (step < model.first_step) {  // another model of the launch has a longer burn-in
+        n_steps = (i32)max(step + n_steps - model.first_step, (i64)0);
+        step = model.first_step;
+    }
+    emission += model.emission_at;
 
     const Binner bin_of(tables.edges);
     i32 state = registers[STATE * stride + lane], pending = registers[PENDING * stride + lane];
     float index = __int_as_float(registers[INDEX * stride + lane]);
 #if WINDOWED
-    Window window{windows + lane, stride, decays, weights, n_decays, n_weights, memory,
-                  registers[OLDEST * stride + lane], windows[lane]};
-    const u32 step_decay = (u32)decays[1];
+    Window window{windows + lane, stride, decays + model.decays_at, weights + model.weights_at, model.n_decays,
+                  model.n_weights, model.memory, registers[OLDEST * stride + lane], windows[lane]};
+    const u32 step_decay = (u32)window.decays[1];
+    fixed_squares += model.squares_at;
 #endif
     states += lane;
 #if DRAWN
     drawn += lane;
 #endif
 
-    const auto take_step = [&](u32 word, u32 return_word) {
+    // Returns the step's cell.
+    const auto take_step = [&](u32 word, const Tick& tick) {
         const bool jumps = pending < ONE_STEP;
         state = jumps ? pending : state;
 #if WINDOWED
@@ -165,9 +186,9 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
         window.total = Window::decay(window.total, step_decay) + fixed_squares[state];
         ++step;
 #elif CLOCKED
-        index = index * __int_as_float(ticks[KEEP]) + __int_as_float(ticks[ADD]);
+        index = index * tick.keep + tick.add;
 #endif
-        const i32 cell = state * n_bins + bin_of(index);
+        const i32 cell = state * model.n_bins + bin_of(index);
         // One funnel shift gives cell << guide_bits | the word's top bits.
         // Every lane looks up: some lane of a warp always jumps, and a branch would only add work.
         const i32 entry = tables.guide[__funnelshift_l(word, cell, guide_bits)];
@@ -175,37 +196,47 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
         if (pending < 0) pending = tables.search(cell, ~pending, word);
         pending -= ONE_STEP;
 #if !WINDOWED
-        index += gain * (tables.squares[state] - index);
+        index += model.gain * (tables.squares[state] - index);
 #endif
         *states = (i8)state;
         states += stride;
+        return cell;
+    };
+
+    // Up to four steps. Their loads from global memory are issued together, so that the thread waits only once.
+    const u64 path = first_path + own;
+    const auto take_steps = [&](u32 block, i32 count) {
+        Tick tick[4] = {};
 #if CLOCKED
-        const i32 size = emission[ticks[TABLE] + cell * N_SLOTS + return_slot(return_word)] - MAX_CODE;
-        *drawn = (i16)((size * ticks[FACTOR] + (MAX_CODE << FACTOR_BITS) + (1 << (FACTOR_BITS - 1))) >> FACTOR_BITS);
-        ticks += TICK_SIZE;
-        drawn += stride;
-#elif DRAWN
-        *drawn = emission[cell * N_SLOTS + return_slot(return_word)];
-        drawn += stride;
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n)
+            if (n < count) tick[n] = ((const Tick*)ticks)[n];
+        ticks += 4 * sizeof(Tick) / sizeof(i32);
+#endif
+        const Words words = philox(seed, JUMP_STREAM, path, block);
+        i32 cell[4] = {};
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n)
+            if (n < count) cell[n] = take_step(words.at[n], tick[n]);
+#if DRAWN
+        const Words return_words = philox(seed, RETURN_STREAM, path, block);
+        i32 code[4];
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n)
+            code[n] = emission[tick[n].table + cell[n] * N_SLOTS + return_slot(return_words.at[n])];
+#pragma unroll
+        for (i32 n = 0; n < 4; ++n, drawn += stride) {
+            constexpr i32 CENTRE = (MAX_CODE << FACTOR_BITS) + (1 << (FACTOR_BITS - 1));
+            const i32 scaled = (code[n] - MAX_CODE) * tick[n].factor + CENTRE;
+            if (n < count) *drawn = (i16)(CLOCKED ? scaled >> FACTOR_BITS : code[n]);
+        }
 #endif
     };
 
-    const u64 path = first_path + own;
     u32 block = (u32)(step >> 2);
 #pragma unroll 1
-    for (i32 left = n_steps; left >= 4; left -= 4, ++block) {
-        const Words words = philox(seed, JUMP_STREAM, path, block);
-        const Words return_words = DRAWN ? philox(seed, RETURN_STREAM, path, block) : words;
-#pragma unroll
-        for (i32 n = 0; n < 4; ++n) take_step(words.at[n], return_words.at[n]);
-    }
-    if (n_steps & 3) {
-        const Words words = philox(seed, JUMP_STREAM, path, block);
-        const Words return_words = DRAWN ? philox(seed, RETURN_STREAM, path, block) : words;
-#pragma unroll
-        for (i32 n = 0; n < 3; ++n)
-            if (n < (n_steps & 3)) take_step(words.at[n], return_words.at[n]);
-    }
+    for (i32 left = n_steps; left >= 4; left -= 4, ++block) take_steps(block, 4);
+    if (n_steps & 3) take_steps(block, n_steps & 3);
 
     registers[STATE * stride + lane] = state;
     registers[PENDING * stride + lane] = pending;

@@ -32,6 +32,7 @@ typedef u8 unsigned_code_t;
 
 constexpr i32 NO_STATE = 63;
 constexpr i32 LIMB_BITS = 28;
+constexpr i32 LOADS = 4;  // steps whose loads a path's thread issues together, so that it waits only once
 
 #ifndef DYNAMIC_SHARED  // the host emulation brings its own
 #define DYNAMIC_SHARED(name) extern __shared__ i64 name[]

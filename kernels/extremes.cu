@@ -10,12 +10,19 @@ KERNEL track_extremes(const code_t* __restrict__ tile, i32 n_steps, i32 n_paths,
     running += path;
     i64 level = running[LEVEL * stride], high = running[HIGH * stride];
     i64 low = running[LOW * stride], drawdown = running[DRAWDOWN * stride];
-    for (i32 step = 0; step < n_steps; ++step) {
-        level += moves[tile[step * stride + path]];
-        high = max(high, level);
-        low = min(low, level);
-        drawdown = max(drawdown, high - level);
-        if (slots[step] >= 0) marks[slots[step] * stride + path] = level;
+    for (i32 first = 0; first < n_steps; first += LOADS) {
+        i64 move[LOADS];
+#pragma unroll
+        for (i32 n = 0; n < LOADS; ++n) move[n] = moves[tile[min(first + n, n_steps - 1) * stride + path]];
+#pragma unroll
+        for (i32 n = 0; n < LOADS; ++n) {
+            if (first + n >= n_steps) break;
+            level += move[n];
+            high = max(high, level);
+            low = min(low, level);
+            drawdown = max(drawdown, high - level);
+            if (slots[first + n] >= 0) marks[slots[first + n] * stride + path] = level;
+        }
     }
     running[LEVEL * stride] = level;
     running[HIGH * stride] = high;

@@ -41,18 +41,26 @@ KERNEL apply_factor(const float* __restrict__ constants, i32* __restrict__ regis
     const float feedback = __int_as_float(registers[FEEDBACK * stride]);
 
     codes += path;
-    for (i32 row = 0; row < n_steps; ++row, codes += stride) {
+    const auto scale = [&](i32 row, i32 code) {
         const FactorStep step = ((const FactorStep*)steps)[row];
         if (step.is_new_day > 0.0f) state.next_day(*(const FactorRule*)constants, feedback);
-        const float drawn = (float)*codes - MAX_SIZE;
+        const float drawn = (float)code - MAX_SIZE;
         const float unbounded = (drawn - recent * step.reversal) * step.scale * state.level;
         recent = recent * step.keep + (drawn * step.gain + RESIDUE);
         const float size = fminf(fmaxf(unbounded, -MAX_SIZE), MAX_SIZE);
-        *codes = (i16)__float_as_int(size + ROUNDING);
+        codes[row * stride] = (i16)__float_as_int(size + ROUNDING);
         const float adjusted = size * step.to_adjusted;
         state.squares += adjusted * adjusted;
         state.move += size * step.to_move;
         state.count += step.is_counted;
+    };
+    for (i32 first = 0; first < n_steps; first += LOADS) {
+        i32 code[LOADS];
+#pragma unroll
+        for (i32 n = 0; n < LOADS; ++n) code[n] = codes[min(first + n, n_steps - 1) * stride];
+#pragma unroll
+        for (i32 n = 0; n < LOADS; ++n)
+            if (first + n < n_steps) scale(first + n, code[n]);
     }
 
     registers[RECENT * stride] = __float_as_int(recent);

@@ -48,11 +48,12 @@ INLINE i64 sum_before(i64 value, i64* scratch) {
     return sum - value;
 }
 
-// counts[h][path] += the block's passages at horizon h and at the earlier ones.
+// counts[h][path] += the block's passages at horizon h and at the earlier ones. Of more horizons than threads, each
+// round starts from the last one's total, so that the work stays in proportion to their number.
 INLINE void add_passages(const u32* passages, i32 n_horizons, i64* counts, i32 n_paths, u32 path) {
-    for (i32 horizon = threadIdx.x; horizon < n_horizons; horizon += blockDim.x) {
-        u32 within = 0;
-        for (i32 n = 0; n <= horizon; ++n) within += passages[n];
+    u32 within = 0;
+    for (i32 horizon = threadIdx.x, n = 0; horizon < n_horizons; horizon += blockDim.x) {
+        for (; n <= horizon; ++n) within += passages[n];
         accumulate(counts + (i64)horizon * n_paths + path, within);
     }
 }
@@ -80,7 +81,7 @@ struct Row {
 //   2. the place, by halving, among that chunk's records;
 //   3. unless it is later in the start's own chunk, which is in registers.
 // A key that passes by less than the coarsening could hide is in doubt, and that start is redone exactly.
-// rank[u] is the first horizon of at least u steps, and rank[0] is n_horizons: a bin for starts that do not count.
+// rank[u] is the first horizon of at least u steps.
 KERNEL count_passages(const code_t* __restrict__ paths, i32 pitch, i32 n_starts, i32 n_paths,
                       const i64* __restrict__ moves, i64 barrier, const i16* __restrict__ rank, i32 longest,
                       i32 n_horizons, i32 piece_starts, i32 depth, u32 first_piece, i64* counts) {
@@ -168,7 +169,7 @@ KERNEL count_passages(const code_t* __restrict__ paths, i32 pitch, i32 n_starts,
             const i32 steps = CHUNK * chunks_on + (found & (CHUNK - 1)) - n;
             const bool counts_here = (n < own_starts) & (found >= target[n]) & (steps <= longest);
             const bool is_sure = found >= target[n] + 2 * CHUNK;
-            atomicAdd(passages + ranks[counts_here & is_sure ? steps : 0], 1u);
+            if (counts_here & is_sure) atomicAdd(passages + ranks[steps], 1u);
             doubts |= (u32)(counts_here & !is_sure) << n;
         }
         for (; doubts; doubts &= doubts - 1) {

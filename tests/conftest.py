@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.engine import first_check
+from gpu_wismc.engine import choice, first_check, kernel_checks
 from gpu_wismc.report import drawing
 from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import FigureFiles
@@ -94,12 +94,18 @@ def blank_figures(monkeypatch):
 
 
 @contextlib.contextmanager
-def as_cupy(module, trusted=True):
-    """Let the package find `module` when it imports cupy. If `trusted`, it is as if it had passed its first check."""
+def as_cupy(module, trusted=True, preferred=True):
+    """Let the package find `module` when it imports cupy.
+
+    If `trusted`, it is as if it had passed its first check. If `preferred`, 'auto' takes it for the smallest job.
+    """
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", module)
         if trusted:
-            patch.setattr(first_check, "_has_passed", lambda gpu: True)
+            patch.setattr(first_check, "_has_passed", lambda gpu, check: True)
+        if preferred:
+            patch.setattr(choice, "_why_not_gpu", lambda *_: "")
+        patch.setattr(choice, "_forgone_seconds", [0.0])
         backends._opened.clear()
         try:
             yield module
@@ -108,10 +114,10 @@ def as_cupy(module, trusted=True):
 
 
 @contextlib.contextmanager
-def emulated(trusted=True, **options):
+def emulated(trusted=True, preferred=True, **options):
     if not has_emulator:
         pytest.skip("the CUDA emulation needs Linux and g++")
-    with as_cupy(emulator.emulated_cupy(**options), trusted) as cupy:
+    with as_cupy(emulator.emulated_cupy(**options), trusted, preferred) as cupy:
         try:
             yield cupy
         finally:
@@ -123,7 +129,8 @@ def require_gpu():
         gpu = backends.open_backend("cuda")
     except wm.BackendError as error:
         pytest.skip(f"no GPU: {str(error).split(';')[0]}")
-    first_check._faults[gpu] = ""  # a faulty GPU should fail its own tests, not all of them at the first check
+    # A faulty GPU should fail its own tests, not all of them at the first check.
+    first_check._record(gpu).passed |= set(map(str, kernel_checks.every_check()))
 
 
 @pytest.fixture(params=["numpy", "numba", "emulated cuda", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -313,7 +313,7 @@ def redone(monkeypatch):
     """For each tile that is cut into segments, the steps that were redone one segment at a time."""
     counts, run = [], stepping._Segments.run
     monkeypatch.setattr(stepping, "SHORTEST_SEGMENT", 400)
-    monkeypatch.setattr(stepping, "BURN_INS_PER_SEGMENT", 0)
+    monkeypatch.setattr(stepping, "USUAL_BURN_IN", np.inf)
     monkeypatch.setattr(stepping, "FIRST_COMPARISON", 32)
     monkeypatch.setattr(stepping._Segments, "run", lambda self: counts.append(run(self)) or counts[-1])
     return counts
@@ -342,7 +342,7 @@ def test_segments_that_never_merge_are_redone_and_then_given_up(backend, returns
         expected = wm.simulate(**job, backend="numba").states
     with chunking(backend, full_lanes=8, tile_steps=4000):
         assert_array_equal(wm.simulate(**job, backend=backend).states, expected)
-    assert len(redone) == n_tiles and (redone[0] > 2000) == (n_tiles == 1)
+    assert len(redone) == n_tiles and (redone[0] >= 2000) == (n_tiles == 1)
 
 
 @pytest.mark.parametrize("name", ["paper", "drawn"])

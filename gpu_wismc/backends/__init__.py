@@ -25,6 +25,10 @@ def open_backend(name: str, device: int | None = None) -> Backend:
         return _opened[name, device]
 
 
+def is_open(name: str) -> bool:
+    return any(opened == name for opened, _ in list(_opened))
+
+
 def host_backend(n_values: int) -> Backend:
     """For work on so many values in host memory. A few are not worth loading Numba for."""
     if n_values >= FEW_VALUES:

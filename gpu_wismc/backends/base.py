@@ -66,9 +66,12 @@ class Tables(NamedTuple):
     """int64 (S,). This and the next three serve a windowed index."""
     decays: Array
     weights: Array
-    forgets: bool
+    memory: int
+    """In sojourns, or 0 if none is forgotten."""
     emission: Array
     """int16 (cells * N_SLOTS,), and as many again for nights. Empty for a model that emits state values."""
+    first_step: int = -(1 << 30)
+    """Where models share a block, each waits until its own burn-in begins."""
 
 
 class Lanes(NamedTuple):
@@ -104,6 +107,8 @@ class Address(NamedTuple):
     n_paths: int = 0
     """Unless it is 0, the lanes hold these paths again and again, each time `segment_steps` steps further on."""
     segment_steps: int = 0
+    n_models: int = 1
+    """Each segment has the paths of so many models, one after another, if `max_kernels` allows."""
 
 
 class AcfConstants(NamedTuple):
@@ -147,6 +152,10 @@ class HostCopier:
 
     def put(self, tile: Array, destination: Array) -> None:
         destination[...] = tile
+
+    def fetch(self, array: Array) -> np.ndarray:
+        """The array in host memory, which is filled by the time that `close` returns."""
+        return array
 
     def close(self) -> None:
         return
@@ -207,7 +216,10 @@ class Backend(abc.ABC):
         return tables
 
     def prepare_several(self, tables: Iterable[Tables], paths_each: int) -> Any:
-        """The same for a block whose kernel changes at each multiple of `paths_each`, if `max_kernels` allows."""
+        """The same for several, if `max_kernels` allows.
+
+        They are resampled kernels that change at each multiple of `paths_each`; or, if that is 0, different models.
+        """
         (only,) = tables
         return self.prepare(only)
 

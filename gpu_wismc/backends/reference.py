@@ -265,7 +265,7 @@ def _close_sojourn(tables: Tables, lanes: Lanes, jumping: np.ndarray, step: int)
     gap = step - window[time_row, jumping]
     faded = _decay(window[time_row + 1, jumping], tables.decays.take(gap, mode="clip"))
     weight = tables.weights.take(gap, mode="clip") if tables.weights.size else (gap << 31).astype(np.float32)
-    if tables.forgets:
+    if tables.memory:
         window[time_row, jumping], window[time_row + 1, jumping] = step, total
         lanes.registers[OLDEST, jumping] = (oldest + 1) % (len(window) // 2)
     return (total - faded).astype(np.float32) / weight

@@ -66,7 +66,7 @@ def engine_options(flags: EngineFlags) -> EngineOptions:
     """Without the cluster's client. A back end that cannot run here is refused at once."""
     options = EngineOptions.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
     if options.backend != "auto" and not flags.scheduler:
-        choose(options, 1)
+        choose(options)
     return options
 
 

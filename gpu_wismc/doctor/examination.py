@@ -13,9 +13,10 @@ from ..backends import philox
 from ..backends.base import Backend
 from ..backends.cuda import install, sources
 from ..backends.reference import NumpyBackend
-from ..engine import first_check, selftest
+from ..engine import first_check, kernel_checks, selftest
 from ..engine.choice import EngineOptions, choose
 from ..engine.selftest import Case
+from ..engine.workload import Workload
 from ..errors import BackendError, brief
 from ..report.provenance import versions
 from ..support.release import fingerprint
@@ -61,33 +62,36 @@ def examine(device: int | None, full: bool = False) -> Iterator[Line]:
             yield Line(f"  self-test FAILED with {type(error).__name__}: {brief(error)}", is_failure=True)
     if full:
         yield from map(Line, speed.table(working.get("cuda"), working.get("numba")))
-    yield Line(f"\nauto chooses {choose(EngineOptions(), 10_000).backend.name}")
+    large = Workload(selftest.job_of(CPU_CASES[0]._replace(n_steps=500_000)), 100_000)
+    yield Line(f"\nFor a large job, auto chooses {choose(EngineOptions(), large).backend.name}")
 
 
 def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generator[Line, None, bool]:
     """Gives a line for each case, and returns whether all passed."""
     is_gpu = backend.name == "cuda"
     trials: list[tuple[Case, Backend]] = [(case, NumpyBackend()) for case in CPU_CASES]
+    has_passed = True
     if is_gpu:
-        trials = [(case, NumpyBackend()) for case in selftest.every_variant()]
+        for check in kernel_checks.every_check():
+            passes = first_check.run_check(backend, check)
+            has_passed &= passes
+            yield Line(f"  check, {check}: {'passed (the CPU, bit for bit)' if passes else 'FAILED'}", not passes)
+        trials = [(case, NumpyBackend()) for case in selftest.every_variant() if full]
         trials += [(case, working["numba"]) for case in BUSY_CASES if full and "numba" in working]
-    first_fault = ""
     for case, standard in trials:
         if backend.name == "numpy":
             wrong, against = _check_reference(case), "known answers and direct computation"
         else:
             wrong, against = selftest.differences(backend, standard, case), f"{standard.name}, bit for bit"
         verdict = f"FAILED on {', '.join(wrong)}" if wrong else f"passed ({against})"
-        if wrong and not first_fault:
-            first_fault = f"{', '.join(wrong)}, on {case}"
-            if is_gpu:
-                first_check.record(backend, first_fault)  # at once, since a later case may end in an error
+        has_passed &= not wrong
+        if wrong and is_gpu:
+            first_check.withdraw(backend, f"{', '.join(wrong)}, on {case}")  # at once: a later case may end in an error
         yield Line(f"  self-test, {case}: {verdict}", bool(wrong))
-    if is_gpu and not first_fault:
-        first_check.record(backend, "")
+    if is_gpu and has_passed:
         wanted = {(kernel, sources.options(flags)) for kernel, flags in sources.variants()}
         yield Line(f"  {len(wanted & set(backend.launch.kernels))} of {len(wanted)} kernel variants ran")
-    return not first_fault
+    return has_passed
 
 
 def _check_reference(case: Case) -> list[str]:

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import importlib.util
 import logging
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .. import backends
@@ -14,14 +13,17 @@ from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
 from ..support import checks, limits, machine
 from ..support.files import PathLike
-from .first_check import Mismatch, require_trust
+from .first_check import Mismatch, owed_checks, require_trust
 from .job import Job
 from .plan import Plan
 from .sinks import BatchSink
+from .workload import NUMPY_SLOWNESS, Workload
 
-MIN_CUDA_PATHS = 256
-CUDA_PATHS_PER_THREAD = 32
-"""A step of a lone GPU thread is reckoned to take as long as this many on a CPU core."""
+GPU_START_SECONDS, CHECK_SECONDS = 1.5, 0.7
+"""Assumed: to import CuPy and open a GPU, and to compile and run one check."""
+
+_forgone_seconds = [0.0]
+"""What a GPU would have saved on this process's earlier jobs. Many small jobs thus come to pay for starting it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,48 +84,58 @@ def plan_job(
     job: Job, options: EngineOptions, n_paths: int, sink: type[BatchSink] = BatchSink, wide: bool = False
 ) -> tuple[Plan, Choice]:
     """The plan on the chosen back end, and why it was chosen."""
-
-    def plan_on(backend: Backend) -> Plan:
-        return Plan(job, backend, n_paths, options.threads, sink, wide)
-
-    choice = choose(options, n_paths, job.prefers_gpu, lambda gpu: plan_on(gpu).width)
-    return plan_on(choice.backend), choice
+    choice = choose(options, Workload(job, n_paths, sink))
+    return Plan(job, choice.backend, n_paths, options.threads, sink, wide), choice
 
 
-def choose(
-    options: EngineOptions, n_paths: int, prefers_gpu: bool = False, width_on: Callable[[Backend], int] | None = None
-) -> Choice:
-    """'auto' takes a GPU if enough paths run on it side by side: `width_on(gpu)`, where memory limits them."""
+def choose(options: EngineOptions, workload: Workload | None = None) -> Choice:
+    """'auto' takes a GPU if that should finish the work sooner. Without any work, it takes the CPU."""
     if options.backend != "auto":
-        return Choice(_open(options.backend, options.device), "")
-    n_threads = options.threads or machine.usable_cores()
-    enough = 1 if prefers_gpu else max(MIN_CUDA_PATHS, CUDA_PATHS_PER_THREAD * n_threads)
-    reasons, candidates = [], ["cuda", "numba"]
+        return Choice(_open(options.backend, workload, options.device), "")
+    reasons, has_mismatch = [], False
     try:
-        if n_paths >= enough and width_on:
-            n_paths = min(n_paths, width_on(backends.open_backend("cuda")))
+        cpu = _open("numba", workload)
     except BackendError as error:
-        reasons, candidates = [_fell_back("cuda", str(error))], ["numba"]
-    if n_paths < enough:
-        reasons = [f"cuda was passed over: {n_paths:,} paths side by side would leave a GPU idle."]
-        candidates = ["numba", "cuda"]
-    has_mismatch = False
-    for name in candidates:
+        cpu, reasons = _open("numpy", workload), [_fell_back("numba", str(error))]
+    if workload:
         try:
-            return Choice(_open(name), " ".join(reasons), has_mismatch)
+            if not (reason := _why_not_gpu(workload, options.threads or machine.usable_cores(), cpu)):
+                return Choice(_open("cuda", workload), "")
         except Mismatch as error:
-            warn(str(error))
+            warn(reason := str(error))
             has_mismatch = True
-            reasons.append(str(error))
         except BackendError as error:
-            reasons.append(_fell_back(name, str(error)))
-    return Choice(_open("numpy"), " ".join(reasons), has_mismatch)
+            reason = _fell_back("cuda", str(error))
+        reasons.insert(0, reason)
+    return Choice(cpu, " ".join(reasons), has_mismatch)
 
 
-def _open(name: str, device: int | None = None) -> Backend:
+def _why_not_gpu(workload: Workload, n_threads: int, cpu: Backend) -> str:
+    """Empty if the GPU should be used. It is not even opened for work that could not pay for that."""
+    if workload.job.prefers_gpu:
+        return ""
+    here = workload.cpu_seconds(n_threads) if cpu.name == "numba" else NUMPY_SLOWNESS * workload.cpu_seconds(1)
+    there, once, what = workload.gpu_seconds(), GPU_START_SECONDS, "to start it."
+    if backends.is_open("cuda") or here + _forgone_seconds[0] > there + once:
+        gpu = backends.open_backend("cuda")
+        plan = Plan(workload.job, gpu, workload.n_lanes, 1, workload.sink)
+        there = workload.gpu_seconds(max(plan.work_limits.min_paths, 1), plan.width)
+        once = CHECK_SECONDS * len(owed_checks(gpu, workload)) if there < here else 0.0
+        what = "for its first check, which 'wismc doctor' runs once and for all."
+        if there < here and here + _forgone_seconds[0] > there + once:
+            return ""
+    times = f"about {max(here, 0.001):.2g} s on the CPU, and {there:.2g} s on a GPU"
+    reason = f"cuda was passed over: the job should take {times}"
+    if there >= here:
+        return f"{reason}."
+    _forgone_seconds[0] += here - there
+    return f"{reason} after {once:.2g} s {what}"
+
+
+def _open(name: str, workload: Workload | None, device: int | None = None) -> Backend:
     backend = backends.open_backend(name, device)
     if name == "cuda":
-        require_trust(backend)
+        require_trust(backend, workload)
     return backend
 
 

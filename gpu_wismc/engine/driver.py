@@ -6,17 +6,18 @@ import concurrent.futures
 import contextlib
 import itertools
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..backends.base import Array
+from ..backends.base import Array, Backend
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
 from ..support.threads import in_order
+from .job import Job
 from .loading import Loader
 from .plan import Plan
 from .progress import Advance
@@ -40,7 +41,10 @@ class _Queued(NamedTuple):
 class Driver:
     """Runs one plan."""
 
-    def __init__(self, plan: Plan, advance: Advance | None = None) -> None:
+    def __init__(
+        self, plan: Plan, advance: Advance | None = None, loader: Callable[[Job, Backend], Loader] = Loader
+    ) -> None:
+        self.make_loader = loader
         self.plan, self.job, self.backend, self.advance = plan, plan.job, plan.backend, advance
         self.stopped, self.buffers = threading.Event(), threading.local()
 
@@ -51,7 +55,7 @@ class Driver:
         checks.fits_in_memory(held, "Holding whole paths", "use fewer steps")
         try:
             with self.backend.active():
-                self.loader = Loader(self.job, self.backend)
+                self.loader = self.make_loader(self.job, self.backend)
         except MemoryError:
             raise self._out_of_memory() from None
         batches = (batch for paths in ranges for batch in plan.batches(paths))
@@ -109,7 +113,7 @@ class Driver:
 
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, plan, backend, width = self.job, self.plan, self.backend, len(paths)
-        stepper, tile_steps = Stepper(self.loader, paths, plan.work_limits.full_lanes), plan.tile_steps(width)
+        stepper, tile_steps = Stepper(self.loader, paths, plan.work_limits), plan.tile_steps(width)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
         n_buffers = 2 if job.n_steps > tile_steps else 1

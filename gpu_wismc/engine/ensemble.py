@@ -28,7 +28,9 @@ from .keywords import BackendName, Drift, Start
 from .local import Local
 from .parts import Collector
 from .progress import progress_bar
+from .sinks import CurveSink
 from .start import Origins
+from .workload import Workload
 
 MAX_CURVE_BYTES = 400_000_000
 """Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
@@ -125,9 +127,9 @@ def run_ensemble(
     job: Job, paths: range, statistics: Mapping[str, Statistic], options: EngineOptions, keep: str = "auto"
 ) -> Result:
     began, job = time.perf_counter(), job.measuring(statistics)
-    runner = Local(options) if options.client is None else Cluster(options, len(paths), job.prefers_gpu)
+    runner = Local(options) if options.client is None else Cluster(options, Workload(job, len(paths), CurveSink))
     if options.client is None and options.backend != "auto":
-        choose(options, len(paths))  # refused before a checkpoint is begun
+        choose(options)  # refused before a checkpoint is begun
 
     probes = _probe(job, runner)
     axes = {name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x for name, stat in statistics.items()}

@@ -77,12 +77,12 @@ class Job:
         own = self._own_alphabet
         if not self.trend:
             return own
-        return ReturnCodes(portable.expm1(portable.log1p(own.values) + self.trend), own.quantum, is_shifted=True)
+        return ReturnCodes(portable.expm1(own.logs + self.trend), own.quantum, is_shifted=True)
 
     @property
     def _own_alphabet(self) -> ReturnCodes:
         if factor := self.estimate.factor:
-            return ReturnCodes(scaled_values(factor.quantum), factor.quantum)
+            return _scaled_codes(factor.quantum)
         drawn = self.estimate.clock or self.estimate.emission
         return ReturnCodes(drawn.values, drawn.quantum) if drawn else ReturnCodes(self.estimate.rule.state_values, None)
 
@@ -120,6 +120,12 @@ class Job:
     def measuring(self, statistics: Mapping[str, Statistic]) -> Job:
         alphabet, timeline = self.alphabet, self.timeline
         return self.keeping({name: reduction_of(stat, alphabet, timeline) for name, stat in statistics.items()})
+
+
+@functools.lru_cache(maxsize=4)
+def _scaled_codes(quantum: float) -> ReturnCodes:
+    """Kept, with their logarithms, since a model for risk is used for many short jobs."""
+    return ReturnCodes(scaled_values(quantum), quantum)
 
 
 def check_seed(seed: Any) -> int:

@@ -47,7 +47,7 @@ class Loader:
             prepared[backend] = backend.prepare(build_tables(job.estimate, kernel))
         self.tables = prepared[backend]
         self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
-        self.columns, self.one_pool = start.columns, backend.upload(_one_pool(start))
+        self.columns, self.only_pool = start.columns, backend.upload(one_pool(start))
 
     def _uploader(self, ticks: ClockTable | None) -> Callable[[int, int], Array | None]:
         """A function that gives the rows of so many steps from a first one."""
@@ -57,6 +57,9 @@ class Loader:
         held = upload(ticks.stretch(0, n_steps))
         return lambda step, count: held[step : step + count]
 
+    def address(self, paths: range) -> Address:
+        return Address(self.job.seed, paths.start)
+
     def begin(self, paths: range) -> StartedBlock:
         backend = self.backend
         if self.job.resample:
@@ -64,13 +67,13 @@ class Loader:
             tables = backend.prepare_several(self._replicates(paths, lanes), self.job.resample)
             return StartedBlock(tables, Lanes(*map(backend.upload, lanes)))
         lanes = self._lanes(backend, len(paths))
-        backend.begin(self.pool, self.thresholds, self._bounds(paths), Address(self.job.seed, paths.start), lanes)
+        backend.begin(self.pool, self.thresholds, self._bounds(paths), self.address(paths), lanes)
         return StartedBlock(self.tables, lanes)
 
     def _bounds(self, paths: range) -> Array:
         origins = self.job.start
         if not isinstance(origins, Origins) or self.columns is None:
-            return self.one_pool
+            return self.only_pool
         skipped, size = paths.start - origins.first_path, origins.paths_each
         pools = range(skipped // size, (skipped + len(paths) - 1) // size + 2)
         first_lanes = [min(max(0, pool * size - skipped), len(paths)) for pool in pools]
@@ -88,9 +91,9 @@ class Loader:
             start, first = build_start(job.estimate, kernel, job.start), max(paths.start, replicate * size)
             columns = np.s_[:, first - paths.start : (replicate + 1) * size - paths.start]
             own = Lanes(lanes.registers[columns], lanes.window[columns])
-            NumpyBackend().begin(start.pool, start.thresholds, _one_pool(start), Address(job.seed, first), own)
+            NumpyBackend().begin(start.pool, start.thresholds, one_pool(start), Address(job.seed, first), own)
             yield build_tables(job.estimate, kernel)
 
 
-def _one_pool(start: Start) -> np.ndarray:
+def one_pool(start: Start) -> np.ndarray:
     return np.array([[0, np.iinfo(np.int32).max], [0, start.thresholds.size]], np.int32)

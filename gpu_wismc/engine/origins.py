@@ -12,9 +12,10 @@ import numpy as np
 from ..backends.base import Backend
 from ..model.estimate import Estimate
 from ..model.timetable import SessionPositions
-from ..stats.base import Reduction
+from ..stats.base import Reduction, reduction_of
 from ..stats.extremes import TerminalReturn
 from ..stats.tail import expected_shortfall, quantile_ranks
+from ..stats.timeline import Timeline
 from ..support import machine
 from ..support.threads import in_order
 from .choice import EngineOptions
@@ -41,6 +42,12 @@ class RiskSetup:
     """The expected return over a window, or None for the model's own."""
     reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
     """By the number of steps, as batches come to need them: each takes the log of every possible return."""
+
+    def reductions_for(self, n_steps: int) -> dict[str, Reduction]:
+        if n_steps not in self.reductions:
+            alphabet = Job(self.estimate, n_steps, self.seed, "last", resample=0).alphabet
+            self.reductions[n_steps] = {"ending": reduction_of(TerminalReturn(), alphabet, Timeline(n_steps))}
+        return self.reductions[n_steps]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,10 +95,8 @@ def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend, sharing:
     """On one of `sharing` threads."""
     origins = batch.origins
     job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, places=batch.places)
-    if batch.n_steps not in setup.reductions:
-        setup.reductions[batch.n_steps] = job.measuring({"ending": TerminalReturn()}).reductions
     plan = Plan(
-        job.keeping(setup.reductions[batch.n_steps]), backend, len(origins.paths), 1, ResidentSink, sharing=sharing
+        job.keeping(setup.reductions_for(batch.n_steps)), backend, len(origins.paths), 1, ResidentSink, sharing=sharing
     )
     samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
     return _figures(setup, batch, samples)

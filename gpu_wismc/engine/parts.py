@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..results.summary import Summary
+from ..support.threads import copy_rows
 
 BATCH_VALUES = 1 << 21
 """Curves are summarised about this many values at a time."""
@@ -41,14 +42,14 @@ class Collector:
                 waiting.append(item)
                 if sum(curves.size for curves in waiting) >= BATCH_VALUES:
                     self._flush(name)
-            elif part.paths == self.paths:
+            elif part.paths == self.paths and item.flags.owndata:  # a GPU's come in pinned memory, which is scarce
                 self.kept[name] = item
             else:
                 if name not in self.kept:
                     self.kept[name] = np.empty((len(self.paths), item.shape[1]))
                 curves = self.kept[name]
                 assert isinstance(curves, np.ndarray)
-                curves[part.paths.start - self.paths.start : part.paths.stop - self.paths.start] = item
+                copy_rows(item, curves[part.paths.start - self.paths.start : part.paths.stop - self.paths.start])
 
     def _merge(self, name: str, summary: Summary) -> None:
         earlier = self.kept.get(name)

@@ -51,7 +51,7 @@ class Plan:
         `sharing` is the number of threads in all, where several plans run at once.
         """
         self.job, self.backend, self.n_paths, self.sink, self.wide = job, backend, n_paths, sink, wide
-        self.sharing = sharing
+        self.sharing, self.unit = sharing, 1
         with backend.active():
             work_limits = backend.work_limits()
         self.threads = 1 if work_limits.queues else threads or work_limits.threads
@@ -68,6 +68,10 @@ class Plan:
 
     def for_job(self, job: Job, n_paths: int) -> Plan:
         return Plan(job, self.backend, n_paths, self.threads, self.sink, self.wide, self.sharing)
+
+    def keep_together(self, unit: int) -> None:
+        """Make each block whole multiples of so many paths."""
+        self.unit, self.width = unit, max(unit, self.width - self.width % unit)
 
     def _wanted_width(self) -> int:
         work_limits, job = self.work_limits, self.job
@@ -128,7 +132,7 @@ class Plan:
 
     def narrow(self, n_failed: int) -> bool:
         """After running out of memory on so many paths, halve the blocks and tiles. False if that is no use."""
-        width = min(self.width, n_failed)
-        self.width = (width + 1) // 2
+        width = min(self.width, n_failed) // self.unit
+        self.width = (width + 1) // 2 * self.unit
         self.work_limits = dataclasses.replace(self.work_limits, tile_codes=self.work_limits.tile_codes // 2)
         return width > 1

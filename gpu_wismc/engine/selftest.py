@@ -1,4 +1,4 @@
-"""Hold one back end against another, bit for bit. Together the cases launch every variant of every kernel."""
+"""Hold one back end against another on whole jobs, bit for bit."""
 
 from __future__ import annotations
 
@@ -50,6 +50,7 @@ class Case(NamedTuple):
     """None for the back end's own tiles."""
     clocked: bool = False
     long_memory: bool = False
+    lam: float = 0.9
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
@@ -76,7 +77,7 @@ def every_variant() -> list[Case]:
 
 
 def statistics(case: Case) -> dict[str, Statistic]:
-    n_steps, lowest = case.n_steps, float(_job(case).estimate.rule.state_values[0])
+    n_steps, lowest = case.n_steps, float(job_of(case).estimate.rule.state_values[0])
     chosen: dict[str, Statistic] = {
         "ACF": ACF(40),
         "ACF of returns": ACF(9, "returns"),
@@ -93,32 +94,42 @@ def statistics(case: Case) -> dict[str, Statistic]:
 def differences(backend: Backend, standard: Backend, case: Case) -> list[str]:
     """The names of whatever `backend` computes otherwise than `standard`."""
     expected, found = outcome(standard, case), outcome(backend, case)
-    wrong = [name for name in expected if not _same(found[name], expected[name])]
+    wrong = [name for name in expected if not same(found[name], expected[name])]
     if wrong:
         return wrong  # which would spoil the summaries too
     for name, summary in _curves(backend, case, SummarySink).items():
         parts = zip(dataclasses.astuple(summary), dataclasses.astuple(Summary.of(expected[name])), strict=True)
-        if not all(_same(*pair) for pair in parts):
+        if not all(same(*pair) for pair in parts):
             wrong.append(f"summary of {name}")
-    if not _same(*(_order_statistics(home, expected["extremes"]) for home in (backend, standard))):
+    if not same(*(_order_statistics(home, expected["extremes"]) for home in (backend, standard))):
         wrong.append("quantiles")
     return wrong
 
 
 def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
     """The states, the returns and each statistic's curves."""
-    job = _job(case)
-    batches = Driver(_plan(job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)}), backend, case, BatchSink))
-    blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
-    paths = {name: np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")}
+    paths = dict(zip(("states", "returns"), paths_of(backend, case), strict=True))
     if case.clocked and not case.resampled:
         paths["origins"] = _from_origins(backend, case)
     return paths | _curves(backend, case, CurveSink)
 
 
+def paths_of(backend: Backend, case: Case) -> list[np.ndarray]:
+    """The states and the returns."""
+    job = job_of(case)
+    batches = Driver(_plan(job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)}), backend, case, BatchSink))
+    blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
+    return [np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")]
+
+
+def curves_of(job: Job, paths: range, backend: Backend) -> dict[str, Any]:
+    batches = Driver(Plan(job, backend, len(paths), 1, CurveSink)).run([paths])
+    return joined(paths, (Part(*batch, frozenset()) for batch in batches), summarise=False).kept
+
+
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
     """A backtest's figures for each origin."""
-    job = _job(case)
+    job = job_of(case)
     places = TIMETABLE.places_ahead(300)
     chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
     origins = Origins(chain_states, 7, FIRST_PATH)
@@ -129,7 +140,7 @@ def _from_origins(backend: Backend, case: Case) -> np.ndarray:
 
 
 def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, Any]:
-    job = _job(case).measuring(statistics(case))
+    job = job_of(case).measuring(statistics(case))
     batches = Driver(_plan(job, backend, case, sink)).run([_paths(case)])
     return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), sink is SummarySink).kept
 
@@ -155,11 +166,11 @@ def _plan(job: Job, backend: Backend, case: Case, sink: type[BatchSink]) -> Plan
 
 
 @functools.lru_cache(maxsize=1)
-def _job(case: Case) -> Job:
+def job_of(case: Case) -> Job:
     returns = synthetic_returns(4000)
     scaling = _volatility_scales(returns, case.long_memory) if case.clocked else None
     sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, scaling)
-    fitted = estimate(sample, 0.9, case.memory, case.n_bins, "kmeans", case.drawn)
+    fitted = estimate(sample, case.lam, case.memory, case.n_bins, "kmeans", case.drawn)
     if case.clocked:
         rule = dataclasses.replace(fitted.rule, reopening=Reopening(0.7, 0.03))
         fitted = dataclasses.replace(fitted, rule=rule, timetable=TIMETABLE)
@@ -174,6 +185,8 @@ def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScal
     return VolatilityScales(profile, places, dataclasses.replace(factor, reversal=0.2), levels)
 
 
-def _same(found: Any, expected: Any) -> bool:
+def same(found: Any, expected: Any) -> bool:
+    if isinstance(found, list | tuple):
+        return all(same(*pair) for pair in zip(found, expected, strict=True))
     found, expected = np.asarray(found), np.asarray(expected)
     return np.array_equal(found, expected, equal_nan=found.dtype.kind == "f")

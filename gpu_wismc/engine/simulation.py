@@ -99,7 +99,7 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
     cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
     if not on_device:
         checks.fits_in_memory(size, what, cure)
-    home = choose(options, len(numbers)).backend if on_device else None
+    home = choose(options).backend if on_device else None
     with home.active() if home else contextlib.nullcontext():
         try:
             buffer = PathBuffer(job.alphabet, numbers.start, len(numbers), job.timeline, home)

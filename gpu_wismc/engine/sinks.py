@@ -38,13 +38,8 @@ class CurveSink(BatchSink):
     """Brings a block's curves to the host, a row to a path."""
 
     def add(self, curves: Array) -> None:
-        by_path = curves.T.copy(order="C")
         self.copier = self.backend.copier()
-        if isinstance(by_path, np.ndarray):
-            self.result = by_path
-        else:
-            self.result = np.empty(by_path.shape)
-            self.copier.put(by_path, self.result)
+        self.result = self.copier.fetch(curves.T.copy(order="C"))
 
     def collect(self) -> np.ndarray:
         self.copier.close()

@@ -7,25 +7,37 @@ those of the first run at the same step; from there on the first run was right. 
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.base import RECENT, Address, Array, Lanes
+from ..backends.base import RECENT, Address, Array, BackendLimits, Lanes
+from ..model.estimate import Estimate
 from ..support.threads import slices
 from .loading import Loader
 from .start import burn_in
 
-SHORTEST_SEGMENT, BURN_INS_PER_SEGMENT = 2048, 8
+SHORTEST_SEGMENT, USUAL_BURN_IN = 2048, 192
+"""The time that paths take to merge grows about as the square of their burn-in."""
+DEVICE_PASSES = 3
+"""A GPU runs one segment no faster than all, so it runs them all again until none changes, up to this many times."""
 FEWEST_SEGMENTS = 8
 """Their number is a multiple of this, so that the lanes are whole vectors."""
 FIRST_COMPARISON = 512
 """Steps into a segment. Each later comparison is twice as far in."""
 FACTOR_STEPS = 1 << 15
 """The daily volatility factor's rows are fetched for so many steps at a time."""
+
+
+def most_segments(estimate: Estimate, n_paths: int, full_lanes: int) -> int:
+    """A windowed index holds the times of past jumps, which a guess cannot share, so its paths are never cut."""
+    return 0 if estimate.rule.windowed else _rounded_down(full_lanes // n_paths)
+
+
+def shortest_segment(estimate: Estimate) -> int:
+    return int(SHORTEST_SEGMENT * max(1, burn_in(estimate) / USUAL_BURN_IN) ** 2)
 
 
 class Output(NamedTuple):
@@ -41,12 +53,11 @@ class Output(NamedTuple):
 class Stepper:
     """One block of paths, from its start."""
 
-    def __init__(self, loader: Loader, paths: range, full_lanes: int) -> None:
-        self.loader, self.backend, self.n_paths = loader, loader.backend, len(paths)
-        self.address = Address(loader.job.seed, paths.start)
+    def __init__(self, loader: Loader, paths: range, limits: BackendLimits) -> None:
+        self.loader, self.backend, self.n_paths, self.is_device = loader, loader.backend, len(paths), limits.queues
+        self.address = loader.address(paths)
         self.tables, self.lanes = loader.begin(paths)
-        # A windowed index holds the times of past jumps, which a guess cannot share.
-        self.most_segments = 0 if len(self.lanes.window) else _rounded_down(full_lanes // len(paths))
+        self.most_segments = most_segments(loader.job.estimate, len(paths), limits.full_lanes)
 
     def burn(self, step: int, states: Array) -> None:
         self.backend.advance(self.tables, self.lanes, self.address, step, states, None)
@@ -65,10 +76,6 @@ class Stepper:
         ticks = self.loader.ticks(step, len(out.states))
         self.backend.advance(self.tables, lanes, address or self.address, step, *out, ticks)
 
-    @functools.cached_property
-    def _shortest_segment(self) -> int:
-        return max(SHORTEST_SEGMENT, BURN_INS_PER_SEGMENT * burn_in(self.loader.job.estimate))
-
     def _in_segments(self, step: int, out: Output) -> int:
         """The number of steps that were taken. None are where segments would not pay."""
         if not self.most_segments:
@@ -79,14 +86,16 @@ class Stepper:
             return 0
         lead, unit = ((max(0, ticks.n_head - step) + 3) & ~3, math.lcm(4, ticks.n_week)) if ticks else (0, 4)
         n_units = (count - lead) // unit
-        n_segments = min(self.most_segments, _rounded_down(n_units // math.ceil(self._shortest_segment / unit)))
+        n_segments = min(
+            self.most_segments, _rounded_down(n_units // math.ceil(shortest_segment(self.loader.job.estimate) / unit))
+        )
         if n_segments <= 0:
             return 0
         if lead:
             self.take_steps(self.lanes, step, out.rows(0, lead))
         end = lead + (n_units - n_units % n_segments) * unit
         n_redone = _Segments(self, step + lead, out.rows(lead, end), n_segments).run()
-        if n_redone > end // 2:  # this model's paths do not merge
+        if n_redone >= end // 2:  # this model's paths do not merge
             self.most_segments = 0
         return end
 
@@ -118,11 +127,19 @@ class _Segments:
             registers = self._advance(registers, self.step + start, wide.rows(start, stop))
             guessed.append(registers)
 
-        registers = starts = np.concatenate([origin, guessed[-1][:, :-1]], axis=1)
-        for reached, (start, stop) in enumerate(self.stretches):
-            registers = self._advance(registers, self.step + start, wide.rows(start, stop))
-            if np.count_nonzero((registers != guessed[reached]).any(axis=(0, 2))) <= self.n_segments // 8:
+        n_tolerated = 0 if stepper.is_device else self.n_segments // 8
+        for _ in range(DEVICE_PASSES if stepper.is_device else 1):
+            registers = starts = np.concatenate([origin, guessed[-1][:, :-1]], axis=1)
+            again = []
+            for (start, stop), earlier in zip(self.stretches, guessed, strict=True):
+                registers = self._advance(registers, self.step + start, wide.rows(start, stop))
+                again.append(registers)
+                if has_merged := np.count_nonzero((registers != earlier).any(axis=(0, 2))) <= n_tolerated:
+                    break
+            if has_merged:
                 break
+            guessed = again
+        reached = len(again) - 1
         for source, target in zip(wide, self.out, strict=True):
             if source is not None:
                 backend.join_segments(source, target)
@@ -150,6 +167,6 @@ class _Segments:
         backend, address, (n_rows, n_segments, n_paths) = self.backend, self.stepper.address, registers.shape
         lanes = Lanes(backend.upload(registers.reshape(n_rows, -1).copy()), self.stepper.lanes.window)
         if n_segments > 1:
-            address = address._replace(n_paths=n_paths, segment_steps=self.length)
+            address = address._replace(n_paths=n_paths // address.n_models, segment_steps=self.length)
         self.stepper.take_steps(lanes, step, out, address)
         return backend.download(lanes.registers).reshape(registers.shape)

@@ -47,7 +47,7 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
         fixed_squares=rule.fixed_squares,
         decays=rule.decays,
         weights=rule.weights,
-        forgets=rule.memory is not None,
+        memory=rule.memory or 0,
         emission=_emission_codes(estimate),
     )
 

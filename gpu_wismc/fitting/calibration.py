@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from ..engine.choice import EngineOptions, choose
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
 from ..engine.progress import progress_bar
+from ..engine.sinks import CurveSink
+from ..engine.together import run_together
+from ..engine.workload import Workload
 from ..gridding.screening import trusted
 from ..model.estimate import Estimate
-from ..results.result import Result
 from ..stats.base import Statistic
 from ..support import machine
-from ..support.threads import in_order
+from ..support.threads import in_order, mapped, slices
 from .anchoring import anchored
 from .candidates import Candidate, Fitter, SimulationScore
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
@@ -52,10 +55,10 @@ class _RunningCandidate:
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     trial: SimulationScore = dataclasses.field(init=False)
 
-    def add(self, result: Result, observed: dict[str, np.ndarray]) -> None:
-        for name, found in result.items():
-            self.curves[name] = np.vstack([self.curves[name], found.curves]) if self.n_paths else found.curves
-        self.n_paths += result.n_paths
+    def add(self, curves: Mapping[str, np.ndarray], observed: dict[str, np.ndarray]) -> None:
+        for name, rows in curves.items():
+            self.curves[name] = np.vstack([self.curves[name], rows]) if self.n_paths else rows
+        self.n_paths += len(curves["acf"])
         self.trial = _scored(self.candidate, self.curves, observed)
 
     def is_beaten_by(self, other: _RunningCandidate) -> bool:
@@ -75,7 +78,8 @@ class _SharedRun:
     observed: dict[str, np.ndarray]
     keeps_estimates: bool
     """Between rounds. They are fitted again where memory could not hold them all."""
-    n_at_once: int
+    n_held: int
+    """Candidates that may be in memory at once."""
     options: EngineOptions
 
 
@@ -100,11 +104,10 @@ class SimulationScorer:
         n_steps = min(n_steps or self.fitter.values.size, MAX_PATH_STEPS)
         n_paths = n_paths or max(16, int(effort * min(MAX_PATHS, STEP_BUDGET // n_steps)) // 16 * 16)
         run = self._shared_run(candidates, seed, n_paths, n_steps, n_rounds)
-        run_round = functools.partial(self._run_round, run)
         running = entries = [_RunningCandidate(candidate) for candidate in candidates]
         with progress_bar(len(entries) * n_paths, "calibrating", self.options.progress, "paths") as advance:
             while running and running[0].n_paths < n_paths:
-                with contextlib.closing(in_order(run_round, running, run.n_at_once)) as finished:
+                with contextlib.closing(self._round(run, running)) as finished:
                     for _ in finished:
                         advance(run.per_round)
                 if running[0].n_paths < n_paths:
@@ -125,7 +128,6 @@ class SimulationScorer:
             self.observed[n_steps] = {name: stat(trusted(series)) for name, stat in statistics.items()}
         per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
         n_held = max(1, RETURNS_AT_ONCE // series.size)
-        n_at_once, options = self._sharing_threads(min(len(candidates), n_held), per_round, n_steps)
         return _SharedRun(
             seed=seed,
             n_paths=n_paths,
@@ -134,26 +136,60 @@ class SimulationScorer:
             statistics=statistics,
             observed=self.observed[n_steps],
             keeps_estimates=len(candidates) <= n_held,
-            n_at_once=n_at_once,
-            options=dataclasses.replace(options, progress=False),
+            n_held=n_held,
+            options=dataclasses.replace(self.options, progress=False),
         )
 
-    def _run_round(self, run: _SharedRun, entry: _RunningCandidate) -> None:
-        estimate = entry.estimate or fitted(self.fitter, entry.candidate, run.options)
-        job = Job(estimate, run.n_steps, run.seed, "stationary", resample=0)
-        paths = range(entry.n_paths, min(entry.n_paths + run.per_round, run.n_paths))
-        entry.add(run_ensemble(job, paths, run.statistics, run.options, keep="curves"), run.observed)
-        entry.estimate = estimate if run.keeps_estimates else None
-        if entry.n_paths == run.n_paths:
-            entry.estimate, entry.curves = None, {}
+    def _round(self, run: _SharedRun, entries: list[_RunningCandidate]) -> Generator[None, None, None]:
+        """Run the next paths of each candidate, yielding once for each. A GPU takes them in shared launches."""
+        paths = range(entries[0].n_paths, min(entries[0].n_paths + run.per_round, run.n_paths))
+        for _, alike in itertools.groupby(sorted(entries, key=_is_windowed), _is_windowed):
+            group = list(alike)
+            # Intraday seasonality differs by candidate, so those models cannot share a launch.
+            n_sharing = 1 if self.fitter.rules.clock else min(len(group), run.n_held)
+            first = self._job(run, group[0], run.options).measuring(run.statistics)
+            backend = choose(run.options, Workload(first, len(paths), CurveSink, n_sharing)).backend
+            if backend.name == "cuda" and n_sharing > 1:
+                for part in slices(len(group), n_sharing):
+                    jobs = mapped(lambda entry: self._job(run, entry, run.options), group[part], run.options.threads)
+                    for entry, curves in zip(
+                        group[part], run_together(jobs, paths, run.statistics, backend), strict=True
+                    ):
+                        _record(run, entry, curves)
+                        yield
+            else:
+                n_at_once, options = _sharing_threads(run, len(group), backend.name)
+                yield from in_order(functools.partial(self._run_alone, run, paths, options), group, n_at_once)
 
-    def _sharing_threads(self, n_candidates: int, n_paths: int, n_steps: int) -> tuple[int, EngineOptions]:
-        """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
-        if n_paths * n_steps > SMALL_STEPS or choose(self.options, n_paths).backend.name != "numba":
-            return 1, self.options
-        n_threads = self.options.threads or machine.usable_cores()
-        n_at_once = min(n_threads, n_candidates)
-        return n_at_once, EngineOptions("numba", max(1, min(n_threads // n_at_once, n_paths // FEWEST_FOR_A_THREAD)))
+    def _job(self, run: _SharedRun, entry: _RunningCandidate, options: EngineOptions) -> Job:
+        entry.estimate = entry.estimate or fitted(self.fitter, entry.candidate, options)
+        return Job(entry.estimate, run.n_steps, run.seed, "stationary", resample=0)
+
+    def _run_alone(self, run: _SharedRun, paths: range, options: EngineOptions, entry: _RunningCandidate) -> None:
+        result = run_ensemble(self._job(run, entry, options), paths, run.statistics, options, keep="curves")
+        _record(run, entry, {name: found.curves for name, found in result.items()})
+
+
+def _is_windowed(entry: _RunningCandidate) -> bool:
+    return entry.candidate.memory is not None or entry.candidate.lam == 1
+
+
+def _record(run: _SharedRun, entry: _RunningCandidate, curves: Mapping[str, np.ndarray]) -> None:
+    entry.add(curves, run.observed)
+    if not run.keeps_estimates:
+        entry.estimate = None
+    if entry.n_paths == run.n_paths:
+        entry.estimate, entry.curves = None, {}
+
+
+def _sharing_threads(run: _SharedRun, n_candidates: int, backend: str) -> tuple[int, EngineOptions]:
+    """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
+    if run.per_round * run.n_steps > SMALL_STEPS or backend != "numba":
+        return 1, run.options
+    n_threads = run.options.threads or machine.usable_cores()
+    n_at_once = min(n_threads, n_candidates, run.n_held)
+    n_each = max(1, min(n_threads // n_at_once, run.per_round // FEWEST_FOR_A_THREAD))
+    return n_at_once, EngineOptions("numba", n_each, progress=False)
 
 
 def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Estimate:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from ..backends.base import Array, Backend
+from ..support import portable
 from .timeline import Timeline
 
 
@@ -23,6 +25,11 @@ class ReturnCodes:
     """For drawn returns, the number that every value is a multiple of. None where codes are states."""
     is_shifted: bool = False
     """Whether a drift has been added, after which the values are no longer multiples of the quantum."""
+
+    @functools.cached_property
+    def logs(self) -> np.ndarray:
+        """The log return of each code."""
+        return portable.log1p(self.values)
 
 
 class Tile(NamedTuple):

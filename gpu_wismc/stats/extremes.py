@@ -50,7 +50,7 @@ class TerminalReturn(Statistic):
 
 class RunningExtremes(Reduction):
     def __init__(self, steps: np.ndarray, trend: float, alphabet: ReturnCodes, n_steps: int) -> None:
-        logs = portable.log1p(alphabet.values) + trend
+        logs = alphabet.logs + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
         self._slots: dict[tuple[int, int], np.ndarray] = {}

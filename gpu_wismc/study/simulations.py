@@ -187,7 +187,7 @@ class _Simulations:
 
     def _sweep(self, points: Iterable[tuple[float, int | None]], effort: float) -> pd.DataFrame:
         model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
-        if choose(options, 1).backend.name == "numpy":
+        if choose(options).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
         rules = FitOptions(
             model.emission != "state",

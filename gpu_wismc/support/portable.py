@@ -8,6 +8,7 @@ the last place.
 from __future__ import annotations
 
 import decimal
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ EXP_SERIES = (
 CACHED_VALUES = 1 << 13
 
 
+@functools.lru_cache(maxsize=64)
 def log(value: float) -> float:
     return float(decimal.Context(prec=40).ln(decimal.Decimal(value)))
 

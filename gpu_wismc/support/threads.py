@@ -8,7 +8,11 @@ import contextlib
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from .machine import usable_cores
+
+COPIED_AT_ONCE, COPYING_THREADS = 1 << 23, 8
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -49,3 +53,9 @@ def mapped(function: Callable[[Item], Answer], items: Sequence[Item], n_threads:
 
 def slices(size: int, piece: int) -> list[slice]:
     return [slice(first, min(first + piece, size)) for first in range(0, size, piece)]
+
+
+def copy_rows(source: np.ndarray, destination: np.ndarray) -> None:
+    """A large copy into new memory is bound by page faults, which several cores take side by side."""
+    rows = slices(len(source), max(1, COPIED_AT_ONCE * len(source) // max(1, source.nbytes)))
+    mapped(lambda own: np.copyto(destination[own], source[own]), rows, min(usable_cores(), COPYING_THREADS))

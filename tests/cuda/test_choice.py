@@ -5,7 +5,11 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from tests.conftest import chunking, emulated
+from gpu_wismc.engine.choice import EngineOptions, choose
+from gpu_wismc.engine.job import Job
+from gpu_wismc.engine.sinks import CurveSink
+from gpu_wismc.engine.workload import Workload
+from tests.conftest import emulated
 
 
 def test_device_choice(model):
@@ -15,21 +19,44 @@ def test_device_choice(model):
             wm.simulate(model, 4, 8, device=2)
 
 
-def test_auto_weighs_the_paths_that_run_side_by_side(model, tmp_path):
-    with emulated():
-        assert wm.simulate(model, 300, 8, threads=2).backend == "cuda"
-        for few in (wm.simulate(model, 3, 8), wm.simulate(model, 300, 8, threads=16)):
-            assert few.backend == "numba" and "idle" in few.backend_note
+def workload(model, n_paths, n_steps, stats=None):
+    job = Job.checked(model, n_steps, 1, "stationary", 0).measuring(stats or {"acf": wm.ACF(100), "fpt": wm.FPT()})
+    return Workload(job, n_paths, CurveSink)
 
-        built_in, whole = {"acf": wm.ACF(2)}, {"own": lambda paths: paths.returns[:, 0]}
-        with chunking("cuda", block_bytes=1 << 20, tile_steps=256):  # whole paths leave room for under 256
-            assert wm.ensemble(model, 300, 4000, built_in, threads=2).backend == "cuda"
-            narrow = wm.ensemble(model, 300, 4000, whole, threads=2)
-        assert narrow.backend == "numba" and "paths side by side" in narrow.backend_note
 
-        wm.ensemble(model, 290, 8, built_in, backend="numpy", checkpoint=tmp_path)
-        rest = wm.ensemble(model, 300, 8, built_in, threads=2, checkpoint=tmp_path)
-        assert rest.backend == "numba+numpy" and "10 paths side by side" in rest.backend_note
+def chosen(work, threads=2):
+    backend, note, _ = choose(EngineOptions(threads=threads), work)
+    return backend.name, note
+
+
+def test_a_short_job_neither_starts_nor_checks_a_gpu(models):
+    with emulated(trusted=False, preferred=False, n_sms=40, memory=15 << 30) as cupy:
+        paths = wm.simulate(models["clock"], 100_000, 30, start="last", threads=2)
+        assert paths.backend == "numba" and "1.5 s to start it" in paths.backend_note and not backends.is_open("cuda")
+        backends.open_backend("cuda")
+        name, note = chosen(workload(models["paper"], 1000, 100_000))
+        assert name == "numba" and "for its first check" in note and len(cupy._state.launches) == 1
+
+
+def test_auto_weighs_the_whole_job(models):
+    model, whole = models["paper"], {"own": wm.Custom(len)}
+    with emulated(preferred=False, n_sms=40, memory=15 << 30):
+        assert chosen(workload(model, 1000, 300_000 * 10)) == ("cuda", "")
+        assert chosen(workload(model, 64, 300_000))[0] == "cuda"  # in segments
+        for slower, threads in [
+            (workload(models["finite memory"], 64, 300_000), 2),  # which cannot be cut
+            (workload(model, 256, 1000), 2),
+            (workload(model, 10_000, 500_000), 128),
+            (workload(model, 1000, 300_000, whole), 8),  # whose paths would all come back
+        ]:
+            name, note = chosen(slower, threads)
+            assert name == "numba" and note.endswith("s on a GPU.")
+
+
+def test_many_small_jobs_come_to_pay_for_starting_a_gpu(model):
+    with emulated(preferred=False, n_sms=40, memory=15 << 30):
+        names = [chosen(workload(model, 1000, 100_000))[0] for _ in range(12)]
+    assert 3 < names.index("cuda") == names.count("numba")
 
 
 def test_auto_falls_back_when_the_probe_is_wrong(model):

@@ -54,3 +54,10 @@ def test_every_kernel_is_listed_and_the_constants_agree():
     for name in ("N_BINS", "SUM_LIMBS", "UNIT_BITS", "LIMB_BITS"):
         assert constants[name] == getattr(base, name)
     assert constants["NO_STATE"] >= limits.MAX_STATES
+
+
+@pytest.mark.parametrize("clocked", [0, 1])
+def test_four_steps_of_drawn_returns_are_loaded_before_one_is_stored(clocked):
+    flags = {"DRAWN": 1, "CLOCKED": clocked, "SHARED_TABLES": 1}
+    ptx = nvrtc.compile_kernel("advance_paths", flags, OLDEST).entry("advance_paths")
+    assert re.findall(r"(ld|st)\.global\S*\.[usb]16", ptx)[:5] == ["ld"] * 4 + ["st"]

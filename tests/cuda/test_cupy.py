@@ -104,7 +104,10 @@ def test_without_a_driver_auto_falls_back_and_cuda_explains(model, tmp_path):
     with pytest.raises(wm.BackendError, match=r"no NVIDIA driver.*install one"):
         wm.simulate(model, 300, 10, backend="cuda")
     model.save(tmp_path / "model.npz")
-    code = "import gpu_wismc as wm; p = wm.simulate(wm.load('model.npz'), 300, 10); print(p.backend, p.backend_note)"
+    code = (
+        "import gpu_wismc as wm, gpu_wismc.engine.choice as choice; choice.GPU_START_SECONDS = 0;"
+        "p = wm.simulate(wm.load('model.npz'), 30_000, 1000, threads=1); print(p.backend, p.backend_note)"
+    )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout.startswith("numba The cuda back end cannot run") and done.stderr.count("no NVIDIA driver") == 1
 

@@ -8,6 +8,7 @@ import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends.cuda import sources
 from gpu_wismc.backends.cuda.launcher import Launcher
+from gpu_wismc.support.synthetic import synthetic_returns
 from tests.conftest import chunking, emulated, require_gpu
 from tests.cuda.emulator import KernelFault
 from tests.test_contract import assert_same, check_summaries, hard_values, outcome, reference
@@ -29,6 +30,7 @@ def check_long_horizon(model):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_clean_under_sanitizers(models, sanitizer):
     with emulated(mode=sanitizer, **SMALL_BLOCKS) as cupy:
@@ -37,6 +39,9 @@ def test_clean_under_sanitizers(models, sanitizer):
         check_long_horizon(models["paper"])
         check_long_horizon(models["drawn"])
         check_summaries("cuda", hard_values(40, 3), [9, 30])
+        wm.backtest(
+            synthetic_returns(100), 30, levels=[0.9], model=models["drawn"], n_paths=100, backend="cuda", rivals=False
+        )
     launched = {(launch.kernel, flag) for launch in cupy._state.launches for flag in launch.options}
     for kernel, (_, flags) in sources.KERNELS.items():
         assert {
@@ -60,13 +65,13 @@ FAULTS = {
     ),
     "plain add for an atomic": (
         "thread",
-        "atomicAdd(passages + ranks[counts_here & is_sure ? steps : 0], 1u)",
-        "passages[ranks[counts_here & is_sure ? steps : 0]] += 1",
+        "(counts_here & is_sure) atomicAdd(passages + ranks[steps], 1u)",
+        "(counts_here & is_sure) passages[ranks[steps]] += 1",
         "data race",
     ),
     "missing bounds guard": ("address", "if (row >= (u32)n_words) return;", "", "heap-buffer-overflow"),
     "signed overflow": ("address", "(u64)now * ring[", "(i32)now * (i32)ring[", "signed integer overflow"),
-    "narrowed scalar": ("fibres", "float gain", "double gain", "wrong width"),
+    "narrowed scalar": ("fibres", "i32 guide_bits", "i64 guide_bits", "wrong width"),
 }
 
 

@@ -1,20 +1,25 @@
 """The check that a GPU must pass before it is used, and the doctor's."""
 
+import functools
 import json
 import re
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends, version
+from gpu_wismc.backends.cuda import sources
 from gpu_wismc.doctor import examination, speed
-from gpu_wismc.engine import first_check, selftest
+from gpu_wismc.engine import first_check, kernel_checks
 from gpu_wismc.engine.selftest import Case
+from gpu_wismc.stats.extremes import Extremes
 from tests.conftest import ROOT, emulated, require_gpu
 from tests.test_cli import wismc
+from tests.test_contract import statistics
 
-STATS = {"acf": wm.ACF(5), "fpt": wm.FPT(1.002, [3, 9])}
+STATS = {"acf": wm.ACF(5), "fpt": wm.FPT(1.002, [3, 9]), "extremes": Extremes(np.array([20]))}
 
 
 @pytest.fixture(autouse=True)
@@ -23,24 +28,84 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-@pytest.fixture
-def one_case(monkeypatch):
-    cases = selftest.every_variant()[:1]
-    monkeypatch.setattr(selftest, "every_variant", lambda: cases)
+@pytest.fixture(autouse=True)
+def small_shapes(monkeypatch, request):
+    """The emulation takes a second for a million steps."""
+    if "full_size" not in request.node.name:
+        monkeypatch.setattr(kernel_checks, "SHAPES", ((300, 64), (3, 3200)))
 
 
 def is_checked(model, change=lambda cupy: None):
-    """As in a new process."""
+    """As in a new process. The job alone starts its paths once."""
     with emulated(trusted=False) as cupy:
         change(cupy)
         assert wm.simulate(model, 300, 8, threads=2).backend == "cuda"
-    return any(launch.kernel == "bin_curves" for launch in cupy._state.launches)
+    return sum(launch.kernel == "begin_paths" for launch in cupy._state.launches) > 1
 
 
-def test_a_pass_holds_for_one_device_driver_and_release(model, cache, one_case, monkeypatch):
+def variants(launches):
+    return {(launch.kernel, launch.options) for launch in launches}
+
+
+def jobs(models, returns):
+    for name in ("paper", "even states", "drawn, finite memory", "clock", "large"):
+        for options in ({}, {"resample": 4, "keep": "summary"}):
+            yield functools.partial(wm.ensemble, models[name], 9, 200, statistics(200), **options)
+    yield functools.partial(wm.ensemble, models["paper"], 2, 3200, {"far": wm.FPT(1.01, [3100])})
+    yield functools.partial(wm.forecast, models["clock"], 9, 50, levels=[])
+    yield functools.partial(
+        wm.backtest, returns[:90], 30, levels=[0.9], n_paths=200, model=models["drawn"], rivals=False
+    )
+    yield functools.partial(wm.calibrate, returns[:900], [0.9, 0.95], [None, 4], n_paths=3)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+def test_no_job_launches_a_variant_that_its_own_checks_did_not(models, returns, monkeypatch):
+    launched, owed = {}, first_check.owed_checks
+    with emulated() as cupy:
+        gpu, launches = backends.open_backend("cuda"), cupy._state.launches
+        for check in kernel_checks.every_check():
+            launches.clear()
+            assert check.passes(gpu)
+            launched[check] = variants(launches)
+        every = {(kernel, sources.options(flags)) for kernel, flags in sources.variants() if kernel != "philox_only"}
+        assert set().union(*launched.values()) == every
+        for job in jobs(models, returns):
+            needed = []
+
+            def noting(gpu, workload, needed=needed):
+                needed += kernel_checks.needed_checks(workload, gpu)
+                return owed(gpu, workload)
+
+            monkeypatch.setattr(first_check, "owed_checks", noting)
+            launches.clear()
+            job(backend="cuda", seed=1)
+            assert variants(launches) <= set().union(*(launched[check] for check in needed)), job
+
+
+def test_a_job_checks_only_what_it_needs_and_remembers_each_pass(model, cache):
+    assert is_checked(model) and len(list(cache.iterdir())) == 1
+    with emulated(trusted=False) as cupy:
+        wm.ensemble(model, 9, 20, {"acf": wm.ACF(5)})
+    assert len(list(cache.iterdir())) == 2 and len(variants(cupy._state.launches)) == 6
+    assert sum(launch.kernel == "begin_paths" for launch in cupy._state.launches) == 1
+
+
+def test_a_fault_that_needs_many_full_blocks_is_caught_at_full_size(model, monkeypatch):
+    """In one block of the grid, a late warp stages the wrong tables."""
+    wrong = "staged[at] = packed[at] ^ (blockIdx.x == 60 && threadIdx.x == 255 ? 1u << 17 : 0);"
+    with emulated(trusted=False, n_sms=40, edit=lambda code: code.replace("staged[at] = packed[at];", wrong)):
+        gpu, check = backends.open_backend("cuda"), kernel_checks.PathsCheck(False, False, True, True)
+        assert not first_check.run_check(gpu, check)
+        monkeypatch.setattr(kernel_checks, "SHAPES", ((23, 400),))
+        assert check.passes(gpu)
+
+
+def test_a_pass_holds_for_one_device_driver_and_release(model, cache, monkeypatch):
     assert is_checked(model) and not is_checked(model)
     (certificate,) = cache.iterdir()
-    assert json.loads(certificate.read_text())["version"] == 1
+    assert json.loads(certificate.read_text())["version"] == 2
     certificate.write_text("{")
     assert is_checked(model)
     other_card = {"name": b"host emulation", "uuid": b"other"}
@@ -53,11 +118,11 @@ def test_a_pass_holds_for_one_device_driver_and_release(model, cache, one_case, 
 
 
 FAULTS = {
-    "states": ("index += gain * (", "index += 0.999f * gain * ("),
+    "paths": ("index += model.gain * (", "index += 0.999f * model.gain * ("),
     "ACF": ("bits_back + lag);", "bits_back + lag + (lag == 7));"),
     "FPT": ("const bool is_sure = found >= target[n] + 2 * CHUNK;", "const bool is_sure = true;"),
     "extremes": ("low = min(low, level);", "low = min(low, level + 1024);"),
-    "summary of ACF": ("near[1] += low, near[2] += middle", "near[2] += middle"),
+    "summaries": ("near[1] += low, near[2] += middle", "near[2] += middle"),
 }
 
 
@@ -65,12 +130,14 @@ FAULTS = {
 def test_auto_falls_back_loudly_on_a_mismatch(model, cache, fault):
     with emulated(trusted=False, edit=lambda code: code.replace(*FAULTS[fault]) if is_in(code, fault) else code):
         with pytest.warns(wm.WismcWarning, match=f"does not give the CPU's results \\({fault}"):
-            found = wm.ensemble(model, 300, 20, STATS, seed=1, threads=2)
+            found = wm.ensemble(model, 300, 20, STATS, seed=1, threads=2, keep="summary")
         for naming_it in ({"backend": "cuda"}, {"device": 0}, {"on_device": True}):
             with pytest.raises(wm.BackendError, match="doctor --full"):
                 wm.simulate(model, 3, 3, **naming_it)
-    assert found.backend == "numba" and fault in found.backend_note and not cache.exists()
-    assert_array_equal(found["fpt"].curves, wm.ensemble(model, 300, 20, STATS, seed=1, backend="numpy")["fpt"].curves)
+    assert found.backend == "numba" and fault in found.backend_note and not list(cache.glob("*"))
+    assert_array_equal(
+        found["fpt"].mean, wm.ensemble(model, 300, 20, STATS, seed=1, backend="numpy", keep="summary")["fpt"].mean
+    )
 
 
 def is_in(code, fault):
@@ -78,7 +145,7 @@ def is_in(code, fault):
     return FAULTS[fault][0] in re.search(r"^KERNEL.*?^}", code, re.MULTILINE | re.DOTALL)[0]
 
 
-def test_a_check_that_runs_out_of_memory_is_tried_again(model, one_case):
+def test_a_check_that_runs_out_of_memory_is_tried_again(model):
     with emulated(trusted=False) as cupy:
         cupy._state.limit = 1000
         assert wm.simulate(model, 300, 8, threads=2).backend == "numba"
@@ -108,11 +175,13 @@ def test_the_full_doctor_runs_every_variant_and_times_the_device(model, small_jo
 
 
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
-def test_the_doctor_withdraws_a_pass(model, cache, one_case, small_jobs):
+def test_the_doctor_withdraws_a_pass(model, cache, small_jobs, monkeypatch):
+    checks = [kernel_checks.PathsCheck(False, False, True, True), kernel_checks.StatisticCheck("FPT", False)]
+    monkeypatch.setattr(kernel_checks, "every_check", lambda: checks)
     assert is_checked(model)
     with emulated(trusted=False, edit=lambda code: code.replace(*FAULTS["FPT"]) if is_in(code, "FPT") else code):
         output = wismc("doctor", status=1).stdout
-    assert "FAILED on FPT" in output and "auto chooses numba" in output and not list(cache.iterdir())
+    assert "FPT, 5 states: FAILED" in output and "auto chooses numba" in output and not list(cache.iterdir())
 
 
 def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():
@@ -122,6 +191,6 @@ def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():
 
 
 @pytest.mark.gpu
-def test_a_real_gpu_passes_its_first_check():
+def test_a_real_gpu_passes_its_first_check_at_full_size():
     require_gpu()
-    assert first_check._first_fault(backends.open_backend("cuda")) == ""
+    assert [check for check in kernel_checks.every_check() if not check.passes(backends.open_backend("cuda"))] == []

@@ -1,10 +1,19 @@
 """What crosses between the host and the emulated device, when, and how launches fill it."""
 
+import math
+import types
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.backends.cuda import tables
+from gpu_wismc import backends
+from gpu_wismc.backends.cuda import lags, passages, sources, tables
+from gpu_wismc.backends.cuda.launcher import BLOCK_THREADS, LAUNCH_WORK, Launcher
+from gpu_wismc.engine.job import Job
+from gpu_wismc.engine.plan import Plan
+from gpu_wismc.engine.sinks import CurveSink
 from tests.conftest import chunking, emulated
 from tests.cuda import emulator
 
@@ -92,3 +101,98 @@ def test_resampled_kernels_share_launches_up_to_a_limit(model):
     assert len(launches_of(cupy, "advance_paths")) == 3
     expected = wm.simulate(model, 30, 40, seed=1, first_path=3, backend="numpy", start="last", resample=5)
     np.testing.assert_array_equal(found.states, expected.states)
+
+
+def lanes_of(launch):
+    return launch.scalars[[each.name for each in sources.parameters("advance_paths", False)].index("n_lanes")]
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+@pytest.mark.parametrize("emission", ["state", "empirical"])
+@pytest.mark.parametrize("memories", [[None], [2, 9]], ids=str)
+def test_a_round_of_candidates_shares_its_launches(returns, emission, memories):
+    job = {"lams": [0.8, 0.9, 0.97], "memories": memories, "n_paths": 6, "emission": emission}
+    with emulated() as cupy:
+        found = wm.calibrate(returns[:1500], **job, backend="cuda")
+    assert found.equals(wm.calibrate(returns[:1500], **job, backend="numba"))
+    assert list(map(lanes_of, launches_of(cupy, "advance_paths"))) == [6 * len(found)] * 2  # the burn-in, and the rest
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+def test_a_search_over_sizes_chooses_as_the_cpu_does(returns, monkeypatch):
+    monkeypatch.setattr("gpu_wismc.fitting.calibration.MAX_PATHS", 8)
+    monkeypatch.setattr("gpu_wismc.fitting.search.MIN_JUMPS_PER_CELL", 5)
+    with emulated(), chunking("cuda", max_paths=100):
+        found = wm.fit(returns[:900], "auto", emission="empirical", backend="cuda").calibration
+    assert found["n_states"].nunique() > 1
+    assert found.equals(wm.fit(returns[:900], "auto", emission="empirical", backend="numba").calibration)
+
+
+def test_a_thousand_long_paths_keep_sixteen_thousand_threads_at_work(model):
+    with emulated(n_sms=40, memory=15 << 30) as cupy:
+        found = wm.simulate(model, 1000, 33_000, seed=1, backend="cuda").states
+    np.testing.assert_array_equal(found, wm.simulate(model, 1000, 33_000, seed=1, backend="numba").states)
+    assert sorted(set(map(lanes_of, launches_of(cupy, "advance_paths")))) == [1000, 16_000]
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+def test_a_backtest_brings_down_six_numbers_a_window(models, returns, fetched):
+    with emulated():
+        backends.open_backend("cuda")
+        fetched.clear()
+        wm.backtest(returns[:300], 30, n_paths=500, model=models["drawn"], rivals=False, backend="cuda")
+    assert fetched == [(10, 6)]
+
+
+class Shaped(NamedTuple):
+    """An array of which only the shape is known."""
+
+    shape: tuple
+    dtype: type = np.int8
+
+    def __len__(self):
+        return self.shape[0]
+
+
+class Counting:
+    """A launcher that runs nothing."""
+
+    block_threads, max_work, whole_warps = BLOCK_THREADS, LAUNCH_WORK, Launcher.whole_warps
+    cupy = types.SimpleNamespace(empty=Shaped, asarray=np.asarray)
+
+    def __init__(self):
+        self.launches = []
+
+    def __call__(self, kernel, threads, *_, **arguments):
+        self.launches.append((kernel, math.prod(threads) if isinstance(threads, tuple) else threads, arguments))
+
+
+ITERATIONS = {
+    "count_pairs": lambda a: a["segment_words"] * 8 * 10,
+    "sum_products": lambda a: lags.SEGMENT_STEPS * lags.PRODUCT_LAGS,
+    "count_passages": lambda a: passages.CHUNK * a["longest"] + a["n_horizons"],  # with every start in doubt
+    "count_far_passages": lambda a: a["n_leaves"] // BLOCK_THREADS * (3 + 2 * a["n_leaves"].bit_length()),
+}
+"""The most that one thread's inner loops can take."""
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [wm.ACF(10_000), wm.ACF(10_000, "returns"), wm.FPT(1.1, range(1, 2001)), wm.FPT(1.1, [3072]), wm.FPT(1.1, [10**6])],
+    ids=repr,
+)
+def test_at_the_limits_a_launch_stays_within_a_watchdogs_budget(returns, statistic):
+    """10**11 simple iterations are under a second on the smallest supported card, and 10**6 in one thread likewise."""
+    job = Job.checked(wm.fit(returns, 0.95, 9), 2_000_000, 1, "last", 0).measuring({"own": statistic})
+    with emulated(n_sms=40, memory=80 << 30):
+        plan = Plan(job, backends.open_backend("cuda"), 100_000, 1, CurveSink)
+    own, launch = job.reductions["own"], Counting()
+    tile = Shaped((own.history + plan.tile_steps(plan.width), plan.width))
+    if isinstance(statistic, wm.FPT):
+        passages.count_passages(launch, tile, None, 1, statistic.x, None)
+    elif own.counts_pairs:
+        lags.count_pairs(launch, tile, own.history, own.table, own.n_levels, Shaped((*own.shape, plan.width)))
+    else:
+        lags.sum_products(launch, tile, own.history, None, Shaped((*own.shape, plan.width)))
+    loops = [(n, ITERATIONS[kernel](arguments)) for kernel, n, arguments in launch.launches if kernel in ITERATIONS]
+    assert max(n * each for n, each in loops) < 1e11 and max(each for _, each in loops) < 1e6

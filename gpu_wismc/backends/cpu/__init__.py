@@ -76,7 +76,7 @@ class NumbaBackend(Backend):
         arguments = (
             guide_table(tables, bits), bits, tables.offsets, tables.thresholds, tables.outcomes, n_edges + 1, edges,
             edge_tree, np.resize(squares, 64), tables.gain, tables.emission, tables.decays,
-            tables.weights, int(tables.forgets),
+            tables.weights, tables.memory,
         )  # fmt: skip
         most_states = 8 if n_states <= 8 and not depth else max(16, 1 << (n_states - 1).bit_length())
         return CpuTables(arguments, most_states, depth)

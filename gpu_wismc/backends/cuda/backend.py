@@ -44,10 +44,11 @@ class CudaBackend(Backend):
             min_paths=resident,
             max_paths=1 << 20,
             tile_codes=max(1 << 16, min(1 << 28, free // 32)),
-            tile_steps=1 << 16,
+            tile_steps=1 << 17,
             block_bytes=min(free // 2, 1 << 31),
             threads=1,
             batch_steps=1 << 34,
+            full_lanes=resident // 2,
             max_kernels=4096,
             queues=True,
         )
@@ -141,7 +142,7 @@ class CudaBackend(Backend):
             rows = slice(first, first + self.launch.max_steps)
             self.launch(
                 "advance_paths", n_lanes, flags, tables.shared_bytes, **tables.arguments,
-                memory=len(lanes.window) // 2 * tables.forgets, seed=address.seed, first_path=address.first_path,
+                n_models=address.n_models, seed=address.seed, first_path=address.first_path,
                 n_paths=address.n_paths or n_lanes, n_lanes=n_lanes, segment_steps=address.segment_steps,
                 step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],

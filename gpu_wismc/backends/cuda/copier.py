@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...support.threads import copy_rows
 from ..base import Array, HostCopier
 
 
@@ -16,26 +17,32 @@ class PinnedCopier(HostCopier):
         self.cupy = cupy
         self.stream = cupy.cuda.Stream(non_blocking=True)
         self.pinned = np.empty(0, np.uint8)
-        self.under_way: tuple[Array, np.ndarray, np.ndarray] | None = None
+        self.under_way: tuple[Array, np.ndarray, np.ndarray | None] | None = None
 
     def put(self, tile: Array, destination: np.ndarray) -> None:
+        self.under_way = tile, self.fetch(tile), destination
+
+    def fetch(self, array: Array) -> np.ndarray:
+        """It is valid until the next copy."""
         self.close()
-        if self.pinned.size < tile.nbytes:
+        if self.pinned.size < array.nbytes:
             try:
-                memory = self.cupy.cuda.alloc_pinned_memory(tile.nbytes)
+                memory = self.cupy.cuda.alloc_pinned_memory(array.nbytes)
             except self.cupy.cuda.runtime.CUDARuntimeError:
                 raise MemoryError("no pinned host memory") from None
-            self.pinned = np.frombuffer(memory, np.uint8, tile.nbytes)
-        staged = self.pinned[: tile.nbytes].view(tile.dtype).reshape(tile.shape)
+            self.pinned = np.frombuffer(memory, np.uint8, array.nbytes)
+        staged = self.pinned[: array.nbytes].view(array.dtype).reshape(array.shape)
         self.stream.wait_event(self.cupy.cuda.get_current_stream().record())
-        tile.get(stream=self.stream, out=staged, blocking=False)
-        self.under_way = tile, staged, destination  # holding the tile keeps its memory out of the pool
+        array.get(stream=self.stream, out=staged, blocking=False)
+        self.under_way = array, staged, None  # holding the array keeps its memory out of the pool
+        return staged
 
     def close(self) -> None:
         if self.under_way:
             self.stream.synchronize()
             _, staged, destination = self.under_way
-            destination[...] = staged
+            if destination is not None:
+                copy_rows(staged, destination)
             self.under_way = None
 
     def __del__(self) -> None:

@@ -25,13 +25,17 @@ def count_passages(
         "turn_tile", pitch // (2 * CHUNK) * n_paths, code_flag(tile), tile=tile, n_steps=n_steps, n_paths=n_paths,
         pitch=pitch, paths=paths,
     )  # fmt: skip
-    # At least a quarter of a piece must be starts.
-    count = _count_near if 4 * longest <= 3 * CHUNK * launch.block_threads else _count_far
+    count = _count_near if is_near(launch, longest) else _count_far
     rank = _ranks(launch, tuple(horizons.tolist()))
     count(
         launch, n_paths, n_starts, longest, horizons.size, paths=paths, pitch=pitch, moves=moves, barrier=barrier,
         rank=rank, counts=counts,
     )  # fmt: skip
+
+
+def is_near(launch: Launcher, longest: int) -> bool:
+    """Whether a block's registers hold the horizon. At least a quarter of a piece must be starts."""
+    return 4 * longest <= 3 * CHUNK * launch.block_threads
 
 
 def _count_near(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_horizons: int, **arguments: Any) -> None:
@@ -43,7 +47,8 @@ def _count_near(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_h
     depth = max(1, (pieces(longest, CHUNK) - 1).bit_length())
     shared_bytes = 4 * (n_threads * (CHUNK + MAX_DEPTH - 1) + n_horizons + 2 + longest // 2 + 1)
     n_pieces = n_paths * pieces(n_starts, searching * CHUNK)
-    batch = max(1, launch.max_work // (8 * CHUNK * n_threads))
+    # Where prices move on a lattice, every start may be in doubt, and is then walked to its horizon.
+    batch = max(1, launch.max_work // ((CHUNK * (8 + longest // 16) + n_horizons // 4) * n_threads))
     for first in range(0, n_pieces, batch):
         launch(
             "count_passages", LaunchGrid(min(batch, n_pieces - first), n_threads), code_flag(arguments["paths"]),
@@ -69,5 +74,4 @@ def _count_far(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_ho
 @functools.lru_cache(maxsize=8)
 def _ranks(launch: Launcher, horizons: tuple[int, ...]) -> Array:
     ranks = np.searchsorted(horizons, np.arange(horizons[-1] + 2))  # one to spare, since they are copied in pairs
-    ranks[0] = len(horizons)
     return launch.cupy.asarray(ranks.astype(np.int16))

@@ -19,6 +19,7 @@ from ..job import Job
 from ..origins import OriginBatch, OriginRisk, RiskSetup
 from ..parts import Part
 from ..progress import Advance
+from ..workload import Workload
 from .remote import explained, remote_caller, workers_awake
 from .task_sizes import TASKS, WorkerSlots, largest_task, task_size
 from .worker import Assignment, BackendRequest, WorkerBackend
@@ -39,13 +40,13 @@ class Task(NamedTuple):
 class Cluster:
     """One job's use of a client. Each worker resolves the back end for itself, and gets tasks to suit it."""
 
-    def __init__(self, options: EngineOptions, n_paths: int, prefers_gpu: bool) -> None:
+    def __init__(self, options: EngineOptions, workload: Workload) -> None:
         client = options.client
         if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
             raise InputError(f"client is {client!r}; pass a dask.distributed.Client.")
         self.client, self.release = client, fingerprint()
         self.call = remote_caller(self.release)
-        self.request = BackendRequest(options.for_workers, n_paths, prefers_gpu)
+        self.request = BackendRequest(options.for_workers, workload)
         self.members: dict[str, WorkerSlots] = {}
         self.notes: dict[str, None] = {}
 
@@ -132,14 +133,7 @@ class Cluster:
                 self.client.cancel([*running, *shared])
 
     def _packed(self, job: Job, summarise: bool) -> bytes:
-        from distributed.protocol.pickle import dumps  # it also takes lambdas, and functions of a notebook
-
-        try:
-            return dumps(Assignment(job, self.request, summarise))
-        except (TypeError, pickle.PicklingError) as error:
-            raise InputError(
-                f"A statistic of yours cannot be sent to the workers ({error}); let it open files and the like itself."
-            ) from None
+        return _dumps(Assignment(job, self.request, summarise))
 
     def _submit(self, workers: list[str], *arguments: Any) -> Any:
         return self.client.submit(self.call, *arguments, workers=workers, allow_other_workers=True, pure=False)
@@ -156,9 +150,7 @@ class Cluster:
                 return
 
     def _ask_backends(self, workers: list[str], n_threads: dict[str, int]) -> None:
-        answers = self.client.run(
-            self.call, "report_backend", pickle.dumps(self.request), workers=workers, on_error="return"
-        )
+        answers = self.client.run(self.call, "report_backend", _dumps(self.request), workers=workers, on_error="return")
         for worker, answer in answers.items():
             if isinstance(answer, OSError):
                 continue  # it has just died, and Dask will drop it
@@ -176,7 +168,9 @@ class Cluster:
 
     def _needs_gpus(self) -> bool:
         """A function that expects CuPy's arrays stays on the GPUs, if there are any."""
-        return self.request.prefers_gpu and any(member.backend == "cuda" for member in self.members.values())
+        return self.request.workload.job.prefers_gpu and any(
+            member.backend == "cuda" for member in self.members.values()
+        )
 
     def _eligible_workers(self) -> dict[str, WorkerSlots]:
         """The members that take part, GPUs first."""
@@ -191,3 +185,14 @@ class Cluster:
                 while load[worker] < depth * member.slots:
                     load[worker] += 1
                     yield worker
+
+
+def _dumps(message: Any) -> bytes:
+    from distributed.protocol.pickle import dumps  # it also takes lambdas, and functions of a notebook
+
+    try:
+        return dumps(message)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"A statistic of yours cannot be sent to the workers ({error}); let it open files and the like itself."
+        ) from None

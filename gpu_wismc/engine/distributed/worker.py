@@ -15,6 +15,7 @@ from ..job import Job
 from ..local import Local, run_plan
 from ..origins import OriginRisk, run_origins
 from ..parts import Part, joined
+from ..workload import Workload
 from .task_sizes import largest_task
 
 
@@ -23,9 +24,8 @@ class BackendRequest:
     """What a worker chooses its back end by."""
 
     options: EngineOptions
-    n_paths: int
-    """Of the whole job. The tasks are then sized to suit the back end."""
-    prefers_gpu: bool
+    workload: Workload
+    """The whole job. The tasks are then sized to suit the back end."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +49,8 @@ class TaskResult(NamedTuple):
 
 
 def report_backend(packed_request: bytes) -> WorkerBackend:
-    request = pickle.loads(packed_request)
-    backend, note, has_mismatch = choose(request.options, request.n_paths, request.prefers_gpu)
+    request = _unpacked(packed_request)
+    backend, note, has_mismatch = choose(request.options, request.workload)
     return WorkerBackend(backend.name, note, has_mismatch)
 
 
@@ -65,7 +65,7 @@ def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) ->
 
     assignment: Assignment = _unpacked(packed_assignment)
     local = Local(assignment.request.options)
-    plan = local.plan(assignment.job, assignment.request.n_paths, assignment.summarise)
+    plan = local.plan(assignment.job, assignment.request.workload.n_paths, assignment.summarise)
     name = plan.backend.name
     size = 0 if gpu_only and name != "cuda" else largest_task(name, assignment.job.n_steps, assignment.summarise)
     paths = range(start, stop)[:size]
@@ -79,7 +79,7 @@ def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) ->
 
 def forecast_origins(packed_setup: bytes, packed_batch: bytes) -> OriginRisk:
     setup, request = _unpacked(packed_setup)
-    return run_origins(setup, pickle.loads(packed_batch), choose(request.options, request.n_paths).backend)
+    return run_origins(setup, pickle.loads(packed_batch), choose(request.options, request.workload).backend)
 
 
 @functools.lru_cache(maxsize=1)

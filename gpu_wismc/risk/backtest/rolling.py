@@ -11,9 +11,12 @@ import numpy as np
 
 from ...engine.choice import EngineOptions, choose
 from ...engine.distributed.cluster import Cluster
+from ...engine.job import Job
 from ...engine.origins import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
 from ...engine.progress import Advance
+from ...engine.sinks import ResidentSink
 from ...engine.start import Origins
+from ...engine.workload import Workload
 from ...model.estimate import Estimate
 from ...model.seasonality import WEEKDAYS
 from ...model.timetable import SessionPositions
@@ -61,14 +64,16 @@ class RollingForecaster:
 
     def roll(self, setup: RiskSetup, known: int, numbers: range, advance: Advance) -> None:
         """Forecast these windows with a model whose data end before return number `known`."""
-        options, n_paths = self.options, self.n_paths * len(numbers)
+        options, n_steps = self.options, int(np.median(self.windows.n_steps[numbers.start : numbers.stop]))
+        typical = Job(setup.estimate, n_steps, setup.seed, "last", 0, setup.reductions_for(n_steps))
+        workload = Workload(typical, self.n_paths * len(numbers), ResidentSink)
         if options.client is None:
-            backend = choose(options, n_paths).backend
+            backend = choose(options, workload).backend
             finished = run_origin_batches(
                 setup, self._origin_batches(setup.estimate, known, numbers, backend.name), backend, options
             )
         else:
-            cluster = Cluster(options, n_paths, prefers_gpu=False)
+            cluster = Cluster(options, workload)
             finished = cluster.origin_batches(
                 setup, self._origin_batches(setup.estimate, known, numbers, cluster.slowest_backend())
             )

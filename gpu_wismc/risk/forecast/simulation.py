@@ -63,7 +63,7 @@ class ForecastSettings:
             horizon=Horizon.parsed(horizon),
             n_paths=checks.whole("n_paths", n_paths, 2, limits.MAX_PATHS),
             levels=[checks.level(level) for level in levels],
-            barriers=[FPT(rho).rho for rho in barriers],
+            barriers=[FPT(rho, [1]).rho for rho in barriers],
             drift=checked_drift(drift),
             position=checked_position(position),
             seed=seed,
