@@ -21,8 +21,10 @@ import pytest
 import gpu_wismc as wm
 from bench.common import LONG, Race, machine, markdown, parser, read_returns, same_results, statistics
 from gpu_wismc import backends
-from gpu_wismc.backends.base import HostCopier
+from gpu_wismc.backends.base import Backend, HostCopier
 from gpu_wismc.backends.cuda.backend import CudaBackend
+from gpu_wismc.engine import choice, origins
+from gpu_wismc.engine.workload import Workload
 from tests.conftest import as_cupy, chunking
 from tests.cuda import emulator
 
@@ -57,7 +59,12 @@ def stubbed() -> Iterator[Stub]:
             return Untouched(data, 0)
 
         def __getitem__(self, key: Any) -> Untouched:
-            return empty(key.shape, self.dtype) if isinstance(key, Untouched) else self._like(self._data[key])
+            if isinstance(key, tuple) and isinstance(key[-1], Untouched):
+                return empty((len(self), *key[-1].shape), self.dtype)
+            return self._like(self._data[key])
+
+        def __neg__(self) -> Untouched:
+            return self
 
         def __setitem__(self, key: Any, value: Any) -> None:
             pass
@@ -73,7 +80,7 @@ def stubbed() -> Iterator[Stub]:
 
         def get(self, stream: Any = None, out: Any = None, blocking: bool = True) -> np.ndarray:
             stub.n_bytes += self.nbytes
-            out = np.empty(self.shape, self.dtype) if out is None else out
+            out = np.zeros(self.shape, self.dtype) if out is None else out  # so all segments seem to merge at once
             if stub.answers:
                 out[...] = stub.answers.popleft()
             return out
@@ -106,6 +113,9 @@ def recorded(job: Job) -> tuple[Any, list[np.ndarray]]:
     with pytest.MonkeyPatch.context() as patch, chunking("numba", **vars(backends.open_backend("cuda").work_limits())):
         patch.setattr(cpu, "download", lambda array: answers.append(array.copy()) or array)
         patch.setattr(HostCopier, "put", lambda _, array, destination: np.copyto(destination, cpu.download(array)))
+        patch.setattr(HostCopier, "fetch", lambda _, array: cpu.download(array))
+        patch.setitem(origins.BATCH_STEPS, "numba", origins.BATCH_STEPS["cuda"])
+        patch.setitem(origins.BATCH_PATHS, "numba", origins.BATCH_PATHS["cuda"])
         return job.run(job.n_paths, backend="numba"), answers
 
 
@@ -120,18 +130,41 @@ def measure(job: Job, stub: Stub, rounds: int) -> list[Any]:
     found = on_stub()
     if isinstance(expected, wm.Result):
         assert same_results(found, expected)
+    elif isinstance(expected, wm.Backtest):
+        assert found.windows.equals(expected.windows)
     elif expected is not None:
         assert found.summary() == expected.summary()
-    n_cpu = min(job.n_paths, CPU_STEPS // job.n_steps // 64 * 64)
+    n_cpu = job.n_paths if job.title.startswith("`backtest`") else min(job.n_paths, CPU_STEPS // job.n_steps // 64 * 64)
     numba = functools.partial(job.run, n_cpu, backend="numba", threads=1)
     race = Race({"host": (on_stub, job.n_paths), "numba": (numba, n_cpu)}, rounds)
     return [
         f"{job.title}, {job.n_paths:,} x {job.n_steps:,}",
-        f"{race.ns('host') * job.n_paths / 1e6:,.0f}",
+        f"{race.ns('host') * job.n_paths / 1e6:,.1f}",
         stub.n_launches,
         f"{stub.n_bytes / job.n_paths:,.1f}",
         race.ratio("numba", "host"),
     ]
+
+
+def eligible_shares(returns: Any) -> str:
+    """The path-steps that 'auto' would give to a small GPU that is open and checked, beside two cores."""
+    steps: collections.Counter[bool] = collections.Counter()
+
+    def noting(workload: Workload, n_threads: int, cpu: Backend) -> str:
+        steps[workload.gpu_seconds() < workload.cpu_seconds(2)] += workload.n_lanes * workload.job.n_steps
+        return "It runs on the CPU here."
+
+    rows = []
+    for title, job in {
+        "`wismc run`": functools.partial(wm.study, returns, seed=1),
+        "the search for drawn returns": functools.partial(wm.fit, returns, "auto", emission="empirical"),
+    }.items():
+        steps.clear()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(choice, "_why_not_gpu", noting)
+            job()
+        rows.append([title, f"{steps.total() / 1e6:,.0f}", f"{steps[True] / steps.total():.1%}"])
+    return markdown(["job", "million path-steps", "given to the GPU"], rows)
 
 
 def main() -> None:
@@ -139,27 +172,31 @@ def main() -> None:
     arguments.add_argument("--rounds", type=int, default=3)
     options = arguments.parse_args()
     returns = read_returns(options.prices, options.session)
-    model, drawn = wm.fit(returns, 0.95), wm.fit(returns, 0.93, 9, 16, emission="empirical")
+    whole = read_returns(options.prices, options.session, overnight=True)
+    model, risk = wm.fit(returns, 0.95), wm.fit(whole.iloc[: int(0.7 * len(whole))], clock=True)
+
+    def backtest(n_paths: int, **engine: Any) -> wm.Backtest:
+        return wm.backtest(whole, 30, n_paths=n_paths, model=risk, rivals=False, seed=1, **engine)
 
     def ensemble(title: str, fitted: wm.Model, n_paths: int, n_steps: int, **keywords: Any) -> Job:
         run = functools.partial(wm.ensemble, fitted, n_steps=n_steps, stats=statistics(n_steps), seed=1, **keywords)
         return Job(title, run, n_paths, n_steps, is_replayed=keywords.get("keep") == "summary")
 
     jobs = [
-        ensemble("summary", model, 10_000_000, 390, keep="summary"),
         ensemble("summary", model, 1_000_000, 390, keep="summary"),
-        ensemble("curves", model, 300_000, 390, keep="curves"),
+        ensemble("curves", model, 100_000, 390, keep="curves"),
         ensemble("curves", model, 10_000, LONG),
         ensemble("curves", model, 1000, 300_000),
         ensemble("curves, resampled", model, 1000, 300_000, resample=True),
-        ensemble("curves, drawn 9 x 16", drawn, 10_000, LONG),
         Job("`simulate` to the host", functools.partial(wm.simulate, model, n_steps=390, seed=1), 1_000_000, 390),
-        Job("`forecast`, drawn", functools.partial(wm.forecast, drawn, 390, seed=1), 1_000_000, 390, True),
+        Job("`forecast`, for risk", functools.partial(wm.forecast, risk, 390, seed=1, drift=0), 100_000, 390, True),
+        Job("`backtest` of a fitted model, each window", backtest, 10_000, 30, True),
     ]
+    print(f"{machine()}\n\n{eligible_shares(returns)}")
     with stubbed() as stub:
         rows = [measure(job, stub, options.rounds) for job in jobs]
     header = ["job, paths x steps", "host ms", "launches", "bytes back per path", "one Numba thread, times the host"]
-    print(f"{machine()}\n\n{markdown(header, rows)}")
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":

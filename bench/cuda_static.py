@@ -2,9 +2,9 @@
 
 A job is run through the real driver and launcher, with each launch interpreted from its machine code, so loop
 counts and divergence are those of real paths. The results must equal the CPU's bit for bit. It needs no GPU,
-takes about four minutes a job, and measures no speed.
+takes a minute or two for each job, and measures no speed.
 
-    python -m bench.cuda_static PRICES [--session 09:30-16:00] [--jobs long short drawn]
+    python -m bench.cuda_static PRICES [--session 09:30-16:00] [--jobs study short risk]
 """
 
 from __future__ import annotations
@@ -15,11 +15,14 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 import gpu_wismc as wm
 from bench.common import LONG, markdown, parser, read_returns, same_results, statistics
 from bench.sass.machine import Program, Work
 from bench.sass.threads import SECTOR_BYTES
 from gpu_wismc import backends
+from gpu_wismc.stats.extremes import Extremes
 from tests.conftest import as_cupy, chunking
 from tests.cuda import emulator, nvrtc
 
@@ -27,8 +30,8 @@ ARCHITECTURE = 75
 RESIDENT_THREADS, RESIDENT_BLOCKS, SHARED_BYTES, REGISTERS = 1024, 16, 65536, 65536
 """What one multiprocessor of that architecture holds."""
 HEADLINE_PATHS = 10_000
-SAMPLE_PATHS = 496
-"""A twentieth of the headline job, on a twentieth of a T4. Its rows straddle sectors as those of 10,000 paths do."""
+SAMPLE_PATHS = 240
+"""A small part of the headline job. Its rows straddle sectors as those of 10,000 paths do."""
 
 
 @dataclasses.dataclass
@@ -72,14 +75,15 @@ def interpreted() -> Iterator[dict[str, Row]]:
         yield rows
 
 
-def estimate(model: wm.Model, n_paths: int, n_steps: int, keep: str) -> str:
-    """A long job is sampled by two of its tiles."""
+def estimate(model: wm.Model, n_paths: int, n_steps: int, stats: dict[str, Any], keep: str) -> str:
+    """A long job is sampled by one of its tiles, and the start of the next."""
+    start: Any = "last" if model.clock is not None else "stationary"
     with interpreted() as rows:
         tile_steps = backends.open_backend("cuda").work_limits().tile_codes // HEADLINE_PATHS & ~3
-        job = model, n_paths, min(n_steps, 2 * tile_steps), statistics(n_steps)
-        with chunking("cuda", tile_steps=tile_steps):
-            found = wm.ensemble(*job, seed=1, keep=keep, backend="cuda")
-    if not same_results(found, wm.ensemble(*job, seed=1, keep=keep, backend="numba")):
+        job = model, n_paths, min(n_steps, tile_steps + 4096), stats
+        with chunking("cuda", tile_steps=tile_steps, full_lanes=0):
+            found = wm.ensemble(*job, seed=1, start=start, keep=keep, backend="cuda")
+    if not same_results(found, wm.ensemble(*job, seed=1, start=start, keep=keep, backend="numba")):
         raise SystemExit("The interpreted machine code does not give the CPU's results.")
 
     def per_step(*works: Work) -> list[str]:
@@ -96,14 +100,19 @@ def estimate(model: wm.Model, n_paths: int, n_steps: int, keep: str) -> str:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--jobs", nargs="+", choices=["long", "short", "drawn"], default=["long", "short", "drawn"])
+    arguments.add_argument("--jobs", nargs="+", choices=["study", "short", "risk"], default=["study", "short", "risk"])
     options = arguments.parse_args()
     returns = read_returns(options.prices, options.session)
-    model, drawn = wm.fit(returns, 0.95), wm.fit(returns, 0.93, 9, 16, emission="empirical")
+    model = wm.fit(returns, 0.95)
+    risk = wm.fit(read_returns(options.prices, options.session, overnight=True), clock=True)
+    three, extremes = (
+        statistics(LONG) | {"returns": wm.ACF(100, "returns")},
+        {"extremes": Extremes(np.arange(24, 391, 24))},
+    )
     jobs = {
-        "long": ("Long paths", model, SAMPLE_PATHS, LONG, "curves"),
-        "short": ("Paths of 390 steps, as a summary", model, 32_768, 390, "summary"),
-        "drawn": ("Long paths with drawn returns, 9 x 16", drawn, SAMPLE_PATHS, LONG, "curves"),
+        "study": ("The study's three curves on long paths", model, SAMPLE_PATHS, LONG, three, "curves"),
+        "short": ("Paths of 390 steps, as a summary", model, 8192, 390, statistics(390), "summary"),
+        "risk": ("The model for risk: the paths and extremes of a forecast", risk, 8192, 390, extremes, "curves"),
     }
     for name in options.jobs:
         title, *job = jobs[name]

@@ -249,6 +249,8 @@ def reciprocal(threads: Threads, modifiers: Modifiers, target: str, source: str)
     """A first guess at a quotient. The code that follows corrects it, so it need not be the hardware's own."""
     if modifiers == ("RCP",):
         threads.set_real(target, 1 / threads.real(source, np.float32))
+    elif modifiers == ("RSQ",):
+        threads.set_real(target, 1 / np.sqrt(threads.real(source, np.float32)))
     elif modifiers == ("RCP64H",):
         threads.set_word(target, (1 / (threads.word(source) << 32).view(np.float64)).view(np.int64) >> 32)
     else:
@@ -306,3 +308,15 @@ def atomic(is_shared: bool, threads: Threads, modifiers: Modifiers, *operands: s
 
 for access, names in ((load, ("LDG", "LDS")), (store, ("STG", "STS")), (atomic, ("RED", "ATOMS"))):
     OPERATIONS.update({name: functools.partial(access, name.endswith("S")) for name in names})
+
+
+@instruction("FMNMX")
+def real_extreme(threads: Threads, modifiers: Modifiers, target: str, a: str, b: str, is_minimum: str) -> None:
+    first, second = threads.real(a, np.float32), threads.real(b, np.float32)
+    threads.set_real(target, np.where(threads.flag(is_minimum), np.fmin(first, second), np.fmax(first, second)))
+
+
+@instruction("FCHK")
+def check_division(threads: Threads, modifiers: Modifiers, target: str, *_: str) -> None:
+    """Whether a quotient needs the slow way, for infinities and subnormals. The daily factor's never do."""
+    threads.set_flag(target, False)
