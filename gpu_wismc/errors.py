@@ -86,6 +86,9 @@ class Notice(NamedTuple):
     text: str
     changes_result: bool
     """Such a one is shown above the result."""
+    code: str = "other"
+    """A stable name for its kind, by which a script can accept it."""
+    is_about_data: bool = True
 
 
 _notices: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar("notices", default=None)
@@ -114,14 +117,14 @@ def about(subject: str) -> Iterator[None]:
         _subject.reset(token)
 
 
-def warn(message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None) -> None:
+def warn(
+    message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None, *, code: str = "other"
+) -> None:
     """Warn, pointing at the first caller outside this package. Faults in the data change the result, by default."""
     import inspect
 
-    notice, notices = (
-        Notice(message, issubclass(category, DataWarning) if changes_result is None else changes_result),
-        _notices.get(),
-    )
+    is_about_data, notices = issubclass(category, DataWarning), _notices.get()
+    notice = Notice(message, is_about_data if changes_result is None else changes_result, code, is_about_data)
     if notices is not None and notice not in notices:
         notices.append(notice)
     package = os.path.dirname(__file__)

@@ -120,7 +120,7 @@ class Checkpoint:
                     raise ValueError("it belongs to another run")
                 kept, used = unpack(header["names"], arrays), frozenset(header["backends"])
         except InputError as error:
-            warn(f"Simulating paths {paths.start:,} to {paths.stop - 1:,} again: {error}")
+            warn(f"Simulating paths {paths.start:,} to {paths.stop - 1:,} again: {error}", code="damaged-checkpoint")
             return None
         if any(isinstance(item, Summary) for item in kept.values()):
             return Part(paths, kept, used) if self.collector.summarise and useful == paths else None

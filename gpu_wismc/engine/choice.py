@@ -102,7 +102,7 @@ def choose(options: EngineOptions, workload: Workload | None = None) -> Choice:
             if not (reason := _why_not_gpu(workload, options.threads or machine.usable_cores(), cpu)):
                 return Choice(_open("cuda", workload), "")
         except Mismatch as error:
-            warn(reason := str(error))
+            warn(reason := str(error), code="gpu-mismatch")
             has_mismatch = True
         except BackendError as error:
             reason = _fell_back("cuda", str(error))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..gridding.indexes import as_times, when_text
 from ..gridding.screening import screened
 from ..model import seasonality
 from ..model.clock import VolatilityScales
@@ -124,6 +125,7 @@ class Fitter:
 
     def __init__(self, returns: Any, rules: FitOptions) -> None:
         self.rules, self.values = rules, checked_returns(returns)
+        self.times = as_times(getattr(returns, "index", None))
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
@@ -134,7 +136,24 @@ class Fitter:
 
     def _cut(self, n_states: int) -> Sample:
         scaled = self.values / self.scaling.scales if self.scaling else self.values
-        return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.scaling)
+        try:
+            return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.scaling)
+        except InputError:
+            self._blame_outlier()
+            raise
+
+    def _blame_outlier(self) -> None:
+        """One absurd move leaves all the others in a single state."""
+        sizes = np.abs(np.log1p(self.values))
+        worst, others = int(sizes.argmax()), np.sort(sizes[sizes > 0])[:-10]
+        if others.size and sizes[worst] > 20 * others[-1]:
+            worst -= int(worst > 0 and sizes[worst - 1] > 0.8 * sizes[worst])
+            where, cure = f"number {worst + 1:,}", "remove the bad price behind it"
+            if self.times is not None:
+                where = f"at {self.times[worst]}"
+                cure = f"leave out that price with --exclude {when_text(self.times[worst])} (exclude= in to_returns)"
+            text = f"No model can be fitted, because the return {where}, of {self.values[worst]:+,.0%}, dwarfs the rest"
+            raise InputError(f"{text}; {cure}.") from None
 
     def indexed(self, candidate: Candidate) -> IndexedSample:
         n_states, n_bins, lam, memory = candidate

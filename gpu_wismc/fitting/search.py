@@ -74,6 +74,7 @@ def _warn_at_edge(table: Columns, candidates: Sequence[Candidate]) -> None:
                 f"The best lam, {lam:g}, is at the edge of the grid ({low:g} to {high:g}); "
                 "try values beyond it with 'wismc calibrate --lam' or calibrate(lams=...).",
                 EstimateWarning,
+                code="lam-at-edge",
             )
 
 
@@ -112,7 +113,11 @@ def choose_by_simulation(scorer: SimulationScorer, candidates: Sequence[Candidat
         best = lowest_mse(_race(scorer, trials, candidates, SEED, effort=1))
     table = _marked([trials[each] for each in candidates if each in trials], best)
     if best is None:
-        warn("The ACF is undefined here, so nothing can be calibrated; use more states or data.", EstimateWarning)
+        warn(
+            "The ACF is undefined here, so nothing can be calibrated; use more states or data.",
+            EstimateWarning,
+            code="lam-is-chance",
+        )
         return min(candidates, key=lambda candidate: abs(candidate.lam - FALLBACK_LAM)), table
     return best.candidate, table
 

@@ -152,7 +152,11 @@ class Curves:
         alpha = 1 - checks.level(level)
         pointwise = checks.choice("kind", kind, ("pointwise", "simultaneous")) == "pointwise"
         if self.n_nan:
-            warn(f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.", EstimateWarning)
+            warn(
+                f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.",
+                EstimateWarning,
+                code="undefined-curves",
+            )
         needed = math.ceil((2 if pointwise else 1) / alpha - 1 - 1e-9)
         if not self._n_valid:
             lower = upper = self.mean
@@ -171,6 +175,7 @@ class Curves:
                 f"{self._n_valid:,} paths are too few for a {100 * level:g}% {kind} band, which is then too "
                 f"narrow; use at least {needed:,}.",
                 EstimateWarning,
+                code="few-paths",
             )
         index = pd.Index(self.x, name=self._label.x_label)
         band = pd.DataFrame({"mean": self.mean, "lower": lower, "upper": upper}, index=index)
@@ -203,7 +208,11 @@ class Curves:
         True
         """
         if self._n_valid < 19:
-            warn(f"{self._n_valid} paths are too few to reject at 5%; use at least 19.", EstimateWarning)
+            warn(
+                f"{self._n_valid} paths are too few to reject at 5%; use at least 19.",
+                EstimateWarning,
+                code="few-paths",
+            )
         return envelope.p_value(self._valid, self._checked(observed))
 
     def _checked(self, observed: Any) -> np.ndarray:

@@ -34,6 +34,7 @@ class Timeline:
                 f"These {n_steps:,} steps run past the year 2250, near the last that pandas can hold, so they have no "
                 "time stamps; use the step numbers, or shorter paths.",
                 EstimateWarning,
+                code="no-time-stamps",
             )
             return False
         if table.calendar and n_steps > table.n_listed():
@@ -42,6 +43,7 @@ class Timeline:
                 "The later ones follow the usual week, with no holidays or half days; use shorter paths if that "
                 "matters.",
                 EstimateWarning,
+                code="calendar-ends",
             )
         return True
 

@@ -229,7 +229,7 @@ def compare_each(
         except MemoryError:
             errors[name] = InputError("Out of memory; use fewer paths or steps, or a coarser freq.")
         if name in errors:
-            warn(f"{name} is left out. {errors[name]}", DataWarning)
+            warn(f"{name} is left out. {errors[name]}", DataWarning, code="instrument-left-out")
     if not studies:
         name, first = next(iter(errors.items()))
         raise type(first)(f"No instrument could be studied. {name}: {first}")

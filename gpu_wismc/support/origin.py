@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
@@ -34,6 +34,15 @@ class Layout(msgspec.Struct, omit_defaults=True):
     decimal: str | None = None
 
 
+class Event(msgspec.Struct, frozen=True):
+    """What a file's own columns say happened before the price at some time."""
+
+    nanos: int
+    kind: Literal["split", "dividend", "roll"]
+    size: float = 0.0
+    """The ratio of a split, or the cash amount of a dividend."""
+
+
 class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     inputs: list[Input]
     tables: list[Layout]
@@ -46,6 +55,9 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     warnings: list[str] = []
     skipped: dict[str, str] = {}
     """Why each of these files gave no rows."""
+    codes: list[str] = []
+    """Of the warnings."""
+    events: list[Event] = []
 
 
 class Differencing(msgspec.Struct, frozen=True, kw_only=True):
@@ -60,6 +72,10 @@ class Differencing(msgspec.Struct, frozen=True, kw_only=True):
     """Those of the warnings that concern no return."""
     mean_size: float = 0.0
     """Of the returns, which shows whether they have been scaled since."""
+    codes: list[str] = []
+    """Of the warnings."""
+    doubtful_last: str | None = None
+    """The last move, in words, if the last price is probably wrong."""
 
 
 class Grid(Differencing, frozen=True, kw_only=True):
@@ -79,7 +95,18 @@ class Grid(Differencing, frozen=True, kw_only=True):
     nights: int = 0
     """The returns that span a closure."""
     nights_left_out: dict[str, str] = {}
-    """The reason, by the time of the price after the closure."""
+    """The reason for each move that was left out, overnight or not, by the time of the price after it."""
+    returns_left_out: dict[str, float] = {}
+    """Those moves, by the same times."""
+    halts: list[str] = []
+    """The times at which trading resumed within a session. The moves across halts are ordinary returns."""
+    adjusted: dict[str, str] = {}
+    """The splits and dividends that were taken out of a return, by its time."""
+    vouched: list[str] = []
+    """The times of the moves that the user has said are real."""
+    stamped_at: str | None = None
+    later_price: str | None = None
+    """The last price that was given and its time, if that is not the grid's last."""
 
 
 class Origin(msgspec.Struct, frozen=True):
@@ -107,9 +134,11 @@ class Origin(msgspec.Struct, frozen=True):
 
     @property
     def notices(self) -> list[Notice]:
-        notices = [Notice(text, changes_result=True) for text in (self.reading.warnings if self.reading else [])]
-        if moves := self.differencing:
-            notices += [Notice(text, changes_result=text not in moves.harmless) for text in moves.warnings]
+        harmless, notices = self.differencing.harmless if self.differencing else [], []
+        parts: list[Reading | Differencing | None] = [self.reading, self.differencing]
+        for part in filter(None, parts):
+            for text, code in zip(part.warnings, [*part.codes, *["other"] * len(part.warnings)], strict=False):
+                notices.append(Notice(text, text not in harmless, code))
         return notices
 
     def as_attrs(self) -> dict[str, Any]:

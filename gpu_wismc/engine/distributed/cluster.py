@@ -162,7 +162,7 @@ class Cluster:
     def _admit(self, worker: str, found: WorkerBackend, n_threads: int) -> None:
         self.members[worker] = WorkerSlots(found.backend, n_threads)
         if found.has_mismatch and found.note not in self.notes:
-            warn(f"On the worker {worker}: {found.note}")
+            warn(f"On the worker {worker}: {found.note}", code="gpu-mismatch")
         if found.note:
             self.notes[found.note] = None
 

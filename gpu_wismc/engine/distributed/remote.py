@@ -97,6 +97,9 @@ def _wait_for_worker(client: Any) -> None:
         if time.monotonic() > deadline:
             if not getattr(client.cluster, "plan", None):
                 raise BackendError("The Dask scheduler has no workers; start some with: dask worker ADDRESS")
-            warn("The cluster has asked for workers, and none has come yet; check its queue, or stop with Ctrl-C.")
+            warn(
+                "The cluster has asked for workers, and none has come yet; check its queue, or stop with Ctrl-C.",
+                code="no-workers",
+            )
             deadline = float("inf")
         time.sleep(0.1)
