@@ -12,7 +12,7 @@ import pyarrow as pa
 from ..errors import InputError
 from .options import Options, listed, option, shown
 from .roles import Roles
-from .roles.labels import choose_symbol, matching
+from .roles.labels import choose_symbol, matching, symbol_key
 from .roles.survey import Column
 from .table import Table
 from .values.numbers import as_text, has_digit
@@ -32,7 +32,11 @@ class Labels(NamedTuple):
     @classmethod
     def of(cls, column: pa.ChunkedArray) -> Labels:
         cells = column.combine_chunks().dictionary_encode(null_encoding="encode")
-        tidy = [unicodedata.normalize("NFC", name) or BLANK for name in as_text(cells.dictionary).to_pylist()]
+        spellings = {"": BLANK}
+        tidy = [
+            spellings.setdefault(symbol_key(name), " ".join(unicodedata.normalize("NFC", name).split()))
+            for name in as_text(cells.dictionary).to_pylist()
+        ]
         numbers = {name: number for number, name in enumerate(dict.fromkeys(tidy))}
         return cls(list(numbers), np.array([numbers[name] for name in tidy], np.int32)[cells.indices.to_numpy()])
 

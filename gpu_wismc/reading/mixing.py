@@ -46,7 +46,7 @@ def check_unmixed(
             raise InputError(f"within {shown(table.log.chosen.symbol)}, {found}; keep one's rows in the file.")
         raise SeveralSymbols(f"{found}; choose one with {choice}.", sorted(symbols))
     if doubts:
-        warn(doubts[0], DataWarning)
+        warn(doubts[0], DataWarning, code="several-instruments")
     return None
 
 

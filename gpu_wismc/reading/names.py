@@ -27,6 +27,7 @@ DAY, CLOCK, TIME = _group("day"), _group("clock"), _group("stamp", "day", "insta
 DATE_PARTS = _group("year"), _group("month"), _group("monthday")
 CLOCK_PARTS = _group("hour"), _group("minute"), _group("second")
 SYMBOL, FIRM = _group("symbol"), _group("firm")
+CONTRACT, DIVIDEND, SPLIT, MARKS = map(_group, ("contract", "dividend", "split", "marks"))
 NOT_LABEL = frozenset((*PRICES, *RETURN, *_group("open", "high", "low", "previous", "amounts", "marks")))
 _KNOWN = frozenset((*PRICES, *RETURN, *TIME, *SYMBOL, *NOT_PRICE))
 _QUALIFIERS = frozenset(VOCABULARY.words.qualifiers.split())

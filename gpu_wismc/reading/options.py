@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 
 from ..errors import InputError
 from ..support import checks
-from ..support.origin import Layout
+from ..support.origin import Event, Layout
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -66,14 +66,23 @@ class Log:
     chosen: Layout = dataclasses.field(default_factory=Layout)
     dropped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     is_encoding_guessed: bool = False
+    is_naive: bool = False
     is_undated: bool = False
     """It has clock times, which were put on one arbitrary day."""
+    events: list[Event] = dataclasses.field(default_factory=list)
+    contracts: list[tuple[int, str]] = dataclasses.field(default_factory=list)
+    """When each begins, and its name."""
 
 
 def option(name: str, value: str = "") -> str:
     """An option as it is spelled on the command line and in Python."""
     flag = f"--{name.replace('_', '-')} {value}".strip()
     return f"{flag} ({name}= in Python)"
+
+
+def one_symbol() -> str:
+    """The cure for several symbols."""
+    return f"choose one with {option('symbol', 'NAME')}, or join futures contracts with {option('chain')}."
 
 
 def shown(text: Any) -> str:

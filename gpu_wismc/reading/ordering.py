@@ -41,6 +41,7 @@ def in_order(rows: Rows, log: Log, options: Options) -> Rows:
             "The clock goes back an hour in the night, as when daylight saving ends, so two hours of prices "
             f"are mixed; name the file's zone with {option('file_tz', 'ZONE')}.",
             DataWarning,
+            code="repeated-hour",
         )
     unsorted = rows
     if (rows.nanos[1:] < rows.nanos[:-1]).any():

@@ -9,20 +9,23 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, Notice, recording, warn
+from ..errors import DataWarning, InputError, Notice, SeveralSymbols, recording, warn
 from ..support import limits
-from ..support.origin import Input, Origin, Reading
+from ..support.clocks import time_zone
+from ..support.origin import Event, Input, Origin, Reading
+from .chain import chained
 from .containers.sources import blaming, open_tables
+from .events import rolls
 from .instruments import NoSymbolColumn
-from .options import Log, Options, ReadingKeywords, listed, option
+from .options import Log, Options, ReadingKeywords, listed, one_symbol, option
 from .ordering import in_order, merged
-from .roles.labels import NoSuchSymbol
+from .roles.labels import NoSuchSymbol, symbol_key
 from .rows import Rows, read_rows
 from .table import NoRows
 from .values.dates import AmbiguousDates
 from .values.times import Times
 
-EXPECTED_DROPS = ("other symbol", "not a data row", "repeated in another file")
+EXPECTED_DROPS = ("other symbol", "not a data row", "repeated in another file", "not a quote")
 MAX_OFFSET_CHANGES = 500
 
 
@@ -43,6 +46,7 @@ def read_prices(
     skip_rows: int = 0,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
+    chain: bool = False,
 ) -> pd.Series:
     """Read prices from a file as its vendor wrote it.
 
@@ -83,6 +87,8 @@ def read_prices(
         The sheet of a workbook.
     skip_bad_rows : bool
         Whether to drop any number of unreadable rows, and prices that are not positive.
+    chain : bool
+        Whether to join futures contracts that follow one another. `to_returns` leaves out the gaps between them.
 
     Returns
     -------
@@ -99,8 +105,8 @@ def read_prices(
     >>> len(wm.read_prices("prices.csv"))
     2340
     """
-    options = {name: value for name, value in locals().items() if name != "source"}
-    return _read(source, Options(**options))
+    options = {name: value for name, value in locals().items() if name not in ("source", "chain")}
+    return chained(source, Options(**options), _read) if chain else _read(source, Options(**options))
 
 
 def read_returns(source: Any, **options: Unpack[ReadingKeywords]) -> pd.Series:
@@ -156,7 +162,8 @@ def _read(source: Any, options: Options) -> pd.Series:
     series = pd.Series(rows.values, name="return" if options.returns else "price", copy=not rows.values.flags.writeable)
     if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
         with recording(notices):
-            warn(f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter.", DataWarning)
+            text = f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter."
+            warn(text, DataWarning, code="dropped-rows")
     repeated_times, offsets = None, None
     if rows.times is not None:
         index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time", copy=False)
@@ -172,9 +179,22 @@ def _read(source: Any, options: Options) -> pd.Series:
         repeated_times=repeated_times,
         offsets=offsets,
         warnings=[notice.text for notice in notices],
+        codes=[notice.code for notice in notices],
+        events=_events(found.logs, options),
     )
     series.attrs = Origin(reading).as_attrs()
     return series
+
+
+def _events(logs: list[Log], options: Options) -> list[Event]:
+    """With their times as instants, if the file's were given a zone."""
+    stated = list(dict.fromkeys(event for log in logs for event in log.events))
+    events = stated + rolls([start for log in logs for start in log.contracts])
+    if not events or options.file_tz is None or not any(log.is_naive for log in logs):
+        return events
+    naive = pd.DatetimeIndex(np.array([event.nanos for event in events], "datetime64[ns]"))
+    instants = naive.tz_localize(time_zone(options.file_tz), np.ones(len(events), bool), "shift_forward").asi8
+    return [Event(instant, event.kind, event.size) for instant, event in zip(instants.tolist(), events, strict=True)]
 
 
 def _read_tables(source: Any, options: Options) -> _TableRows:
@@ -207,6 +227,7 @@ def _read_tables(source: Any, options: Options) -> _TableRows:
     agreed = dataclasses.replace(options, date_order=orders.pop()) if len(orders) == 1 else options
     for place, name, table in undecided:
         table.log.dropped.clear()
+        table.log.events.clear()
         table.log.chosen.symbol = None
         with blaming(name):
             pieces[place] = in_order(read_rows(table, agreed), table.log, options)
@@ -215,11 +236,9 @@ def _read_tables(source: Any, options: Options) -> _TableRows:
 
 
 def _check_alike(found: _TableRows) -> None:
-    symbols = {log.chosen.symbol for log in found.logs if log.chosen.symbol is not None}
-    if len(symbols) > 1:
-        raise InputError(
-            f"The files hold different symbols, {listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}."
-        )
+    by_key = {symbol_key(log.chosen.symbol): log.chosen.symbol for log in found.logs if log.chosen.symbol is not None}
+    if len(symbols := sorted(by_key.values())) > 1:
+        raise SeveralSymbols(f"The files hold different symbols, {listed(symbols)}; {one_symbol()}", symbols)
     if len({piece.times is None for piece in found.pieces}) > 1:
         raise InputError("Only some of the files have times; give files of one layout.")
     if len({piece.times and bool(piece.times.zone) for piece in found.pieces}) > 1:

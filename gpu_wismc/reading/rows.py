@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pyarrow as pa
 
 from ..errors import DataWarning, InputError, warn
 from . import names
-from .instruments import select_rows
+from .events import note_events
+from .instruments import fetch_labels, select_rows
 from .mixing import check_unmixed
 from .options import Options, option, or_drop, shown, tolerable
 from .roles import Roles, assign_roles
@@ -63,13 +65,58 @@ def read_rows(table: Table, options: Options) -> Rows:
         rows, kept = rows[usable], np.flatnonzero(usable) if kept is None else kept[usable]
     nanos = None if times is None else rows.nanos
     own = check_unmixed(table, roles, options, selection, rows.values, nanos, slice(None) if kept is None else kept)
+    table_rows = slice(None) if kept is None else kept
+    if own is None and len(roles.price) == 1 and not options.returns:
+        rows, own = _as_quotes(table, roles, rows, table_rows)
+    if nanos is not None and times and not options.returns:
+        table.log.is_naive = not times.zone
+        note_events(table, roles, nanos, table_rows)
     return rows if own is None else rows[own]
+
+
+def _as_quotes(
+    table: Table, roles: Roles, rows: Rows, table_rows: np.ndarray | slice
+) -> tuple[Rows, np.ndarray | None]:
+    """The midpoints, and a mask of the quotes, where a column marks each row as a bid or an ask.
+
+    Trades are marked so too, by the side that they hit. But then no row says 'trade', and sides do not alternate.
+    """
+    sides = {"b": names.BID, "a": names.ASK}
+    marks = [
+        column
+        for column in roles.others
+        if column.kind == "text"
+        and all(
+            any(names.normal(cell) in (letter, *words) for cell in column.distinct[:20])
+            for letter, words in sides.items()
+        )
+    ]
+    for column, labels in zip(marks, fetch_labels(table, marks), strict=True):
+        words, which = np.array([names.normal(name) for name in labels.names]), labels.which[table_rows]
+        is_bid, is_ask = (np.isin(words, (letter, *known))[which] for letter, known in sides.items())
+        is_quote = is_bid | is_ask
+        alternates = np.mean(np.diff(is_bid[is_quote])) > 0.75 if is_quote.sum() > 20 else False
+        if not (alternates or np.isin(words, ("t", *names.TRADE))[which].any()):
+            continue
+        midpoints = _midpoint(*(np.where(side, rows.values, np.nan) for side in (is_bid, is_ask)))
+        if (kept := np.isfinite(midpoints)).any():
+            text = f"The column {shown(column.label)} marks the rows as bids and asks, so the price is their midpoint"
+            cure = f"to use one kind of row, give --symbol-column {column.number + 1} --symbol NAME"
+            warn(f"{text}; {cure}.", DataWarning, code="quotes-in-rows")
+            table.log.dropped["not a quote"] += int((~kept).sum())
+            return Rows(midpoints, rows.times), kept
+    return rows, None
 
 
 def _fetch(table: Table, roles: Roles, options: Options) -> dict[int, pa.ChunkedArray]:
     time, chosen = roles.time.columns, table.log.chosen
     chosen.time_column = " + ".join(column.label for column in time) or "none"
     chosen.price_column = "midpoint of " * (len(roles.price) == 2) + " and ".join(c.label for c in roles.price)
+    if not options.returns and re.search(
+        r"(?<![a-z])(log|ln)(?![a-z])|^(log|ln)(close|price)", chosen.price_column.lower()
+    ):
+        text = f"By its name, the column {shown(chosen.price_column)} holds log prices, and the returns would be wrong"
+        warn(f"{text}; give the prices themselves.", DataWarning, code="not-prices")
     wanted = {column.number: pa.string() for column in (*time, *roles.price, roles.symbol) if column}
     wanted |= {column.number: pa.float64() for column in roles.price if is_plain(column.cells, options)}
     if len(time) == 1 and options.time_format is None:
@@ -94,6 +141,7 @@ def _unsigned(values: np.ndarray, price: Column, options: Options) -> np.ndarray
             f"{(filled < 0).sum():,} prices have a minus sign and otherwise fit in, as CRSP marks a quote's midpoint, "
             f"so the sign was ignored; if they are errors, drop them with {option('skip_bad_rows')}.",
             DataWarning,
+            code="minus-signs",
         )
         return np.abs(values)
     return values

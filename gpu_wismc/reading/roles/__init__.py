@@ -22,6 +22,8 @@ class Roles:
     symbol: Column | None
     labels: list[Column]
     """Every column that might tell instruments apart, the likeliest first."""
+    others: list[Column]
+    """Those with none of the first three roles."""
 
 
 def assign_roles(table: Table, options: Options) -> Roles:
@@ -32,4 +34,5 @@ def assign_roles(table: Table, options: Options) -> Roles:
     symbol = symbol_column(survey, free, time)
     others = [column for column in free if column is not symbol]
     price = find_price(survey, others, History(survey, time, symbol, others))
-    return Roles(time, price, symbol, label_columns([column for column in others if column not in price], symbol))
+    others = [column for column in others if column not in price]
+    return Roles(time, price, symbol, label_columns(others, symbol), others)

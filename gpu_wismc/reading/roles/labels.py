@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 
 from ...errors import InputError, SeveralSymbols
 from .. import names
-from ..options import Options, listed, option, shown
+from ..options import Options, listed, one_symbol, shown
 from .survey import Column, ColumnSummary, named
 from .time import TimeColumns
 
@@ -38,16 +39,21 @@ def label_columns(columns: list[Column], symbol: Column | None) -> list[Column]:
 
 
 def matching(symbols: Sequence[str], wanted: object) -> list[str]:
-    exact = [symbol for symbol in symbols if symbol == str(wanted)]
-    return exact or [symbol for symbol in symbols if symbol.casefold() == str(wanted).casefold()]
+    return [symbol for symbol in symbols if symbol_key(symbol) == symbol_key(str(wanted))]
+
+
+def symbol_key(symbol: str) -> str:
+    """Symbols that differ only by case, or by the kind and number of their spaces, are one."""
+    return " ".join(unicodedata.normalize("NFKC", symbol).replace("\u200b", "").split()).casefold()
 
 
 def choose_symbol(symbols: Sequence[str], options: Options) -> str:
     if options.symbol is None and len(symbols) == 1:
         return symbols[0]
-    choice = f"{listed(sorted(symbols))}; choose one with {option('symbol', 'NAME')}."
+    choice = f"{listed(sorted(symbols))}; {one_symbol()}"
     if options.symbol is None:
         raise SeveralSymbols(f"it holds several symbols: {choice}", sorted(symbols))
-    if len(matches := matching(symbols, options.symbol)) != 1:
+    matches = [symbol for symbol in symbols if symbol == options.symbol] or matching(symbols, options.symbol)
+    if len(matches) != 1:
         raise NoSuchSymbol(f"it has no symbol {shown(options.symbol)}, only: {choice}")
     return matches[0]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...errors import DataWarning, InputError, warn
 from .. import names
 from ..options import option
@@ -28,6 +30,7 @@ def find_price(survey: ColumnSummary, columns: list[Column], history: History) -
         found = named(names.RETURN, numeric)[:1]
     else:
         found = _by_name(survey, [column for column in numeric if column.numbers.any()]) or _by_name(survey, columns)
+        _check_one_series(survey, found, numeric)
         found = [_confirmed(found[0], numeric, history)] if len(found) == 1 else found
     found = found or _unnamed(survey, numeric, history)
     if not found:
@@ -68,6 +71,20 @@ def _by_name(survey: ColumnSummary, columns: list[Column]) -> list[Column]:
     return quotes if len(quotes) == 2 else []
 
 
+def _check_one_series(survey: ColumnSummary, found: list[Column], numeric: list[Column]) -> None:
+    """A chart's export may have a second series beside the instrument's own, each with its bar and its own name."""
+    if len(found) != 1 or found[0].name in names.ADJUSTED or not found[0].moves_like_price:
+        return
+    n_bars = max(len(named(choices, numeric)) for choices in (names.OPEN, names.HIGH, names.LOW))
+    for other in named((*names.CLOSE, *names.TRADE), numeric):
+        ratio = np.median(other.numbers) / np.median(found[0].numbers) if other.moves_like_price else 1
+        if abs(np.log(ratio)) > (0.02 if n_bars > 1 else 0.25) and (n_bars > 1 or other.number < found[0].number):
+            raise InputError(
+                f"the columns {survey.labels([other, found[0]])} seem to be the prices of different series; "
+                f"choose one with {option('price_column', 'NAME')}, by name or by number from 1."
+            )
+
+
 def _confirmed(price: Column, numeric: list[Column], history: History) -> Column:
     """The named price, unless it turns out to be a previous close."""
     high, low, opening = (named(choices, numeric)[:1] for choices in (names.HIGH, names.LOW, names.OPEN))
@@ -79,7 +96,8 @@ def _confirmed(price: Column, numeric: list[Column], history: History) -> Column
     if opening and history.repeats_late(price, opening[0]):
         cause = "the names are swapped" if history.time.date else "the rows were newest first"
         cure = f"choose the price with {option('price_column', 'NAME')}" if history.time.date else "reverse them"
-        warn(f"The bars join up only backwards, as if {cause}; check the file, and {cure}.", DataWarning)
+        text = f"The bars join up only backwards, as if {cause}; check the file, and {cure}."
+        warn(text, DataWarning, code="backward-bars")
     return price
 
 
