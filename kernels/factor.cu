@@ -2,7 +2,7 @@
 
 constexpr i32 RECENT = 4, FEEDBACK = 5, FACTOR_STATE = 6, STATE_SIZE = 8;
 constexpr float MAX_SIZE = 16383.0f, ROUNDING = 12582912.0f + MAX_SIZE, RESIDUE = 1.0f / (1 << 20);
-constexpr float LOWEST_LEVEL = 0.05f, HIGHEST_LEVEL = 20.0f;
+constexpr float LOWEST_LEVEL = 0.05f, HIGHEST_LEVEL = 20.0f, ANY_MOVE = 0x1p60f;
 
 struct FactorRule {
     float fast_gain, medium_gain, slow_gain, trend_gain, usual_move;
@@ -18,6 +18,7 @@ struct FactorState {
 
     // Division and the square root are correctly rounded, as on the CPU, unless fast math is asked for.
     INLINE void next_day(const FactorRule& rule, float feedback) {
+        count = fminf(count, squares * ANY_MOVE);  // a day without a move is not counted
         const float volatility_sum = __fsqrt_rn(squares * count) * feedback;
         fast = (fast + volatility_sum * rule.fast_gain) / (count * rule.fast_gain + 1.0f);
         medium = (medium + volatility_sum * rule.medium_gain) / (count * rule.medium_gain + 1.0f);

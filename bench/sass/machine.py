@@ -16,7 +16,7 @@ from bench.sass.threads import ARRAY_BITS, Threads
 
 PARAMETERS_AT = 0x160
 THREADS_AT_ONCE = 1 << 16
-IDLE = {"NOP", "BSSY", "BREAK", "BREAK", "BMOV", "YIELD"}
+IDLE = {"NOP", "BSSY", "BREAK", "BMOV", "YIELD"}
 """These take a slot, and steer divergence, which `_run_blocks` does in its own way."""
 STOPS = {"BRA", "CALL", "RET", "EXIT", "BAR", "BSYNC", "WARPSYNC"}
 

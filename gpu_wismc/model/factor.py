@@ -24,6 +24,7 @@ from .timetable import SessionPositions
 HALF_LIVES = (1, 5, 22)
 TREND_HALF_LIFE = 3
 """In trading days, as are the others."""
+ANY_MOVE = 2.0**60
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.05, 20.0
 RESIDUE = 2.0**-20
 """Added to the mean of recent codes, it keeps a long run of zero returns clear of subnormal numbers."""
@@ -76,7 +77,8 @@ def next_day(rule: FactorRule, state: FactorState, feedback: Any = 1.0, function
 
     The day's returns count as `feedback` times their size. `functions` has sqrt, minimum and maximum for the numbers.
     """
-    count, move = state.count, state.move * feedback
+    # A day on which the price never moved was locked at its limit, or halted. It is not counted as a calm one.
+    count, move = functions.minimum(state.count, state.squares * ANY_MOVE), state.move * feedback
     volatility_sum = functions.sqrt(state.squares * count) * feedback
     fast = (state.fast + volatility_sum * rule.fast_gain) / (count * rule.fast_gain + 1)
     medium = (state.medium + volatility_sum * rule.medium_gain) / (count * rule.medium_gain + 1)
