@@ -118,7 +118,7 @@ def about(subject: str) -> Iterator[None]:
 
 
 def warn(
-    message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None, *, code: str = "other"
+    message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None, *, code: str
 ) -> None:
     """Warn, pointing at the first caller outside this package. Faults in the data change the result, by default."""
     import inspect

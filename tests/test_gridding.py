@@ -143,7 +143,7 @@ def test_warnings_name_their_remedy():
     cases = {
         "--session.*09:30-16:00": extended,
         "thin.*--freq 5min": prices.sample(frac=0.5, random_state=0),
-        "split.*enters the returns; use adjusted": prices * halved[0],
+        "very large move.*a split.*--exclude 2024-03-06T13:10": prices * halved[0],
         "split.*between sessions": prices * halved[1],
         "bad tick.*2024-03-04 11:10": prices.where(np.arange(prices.size) != 100, prices * 10),
     }

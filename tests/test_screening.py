@@ -28,7 +28,7 @@ WRONG = {
     "percentages without times": (lambda: RETURNS.to_numpy() * 100, "divide them by 100"),
     "state codes": (lambda: MODEL.discretize(RETURNS), "state codes"),
     "prices": (lambda: PRICES, "look like prices"),
-    "gross returns": (lambda: 1 + RETURNS, "look like prices"),
+    "gross returns": (lambda: 1 + RETURNS, "look like gross returns"),
     "running totals": (lambda: RETURNS.cumsum() - RETURNS.cumsum().mean(), "running totals"),
     "newest first": (lambda: RETURNS[::-1], "newest first"),
     "newest first, by periods": (lambda: RETURNS.to_period("min")[::-1], "newest first"),

@@ -131,7 +131,7 @@ def test_splits_and_holes_are_no_nights_but_crashes_are():
     moves["2024-01-24 09:30"] = -0.41  # a crash
     moves["2024-02-21"] *= 8
     moves["2024-02-21 09:30"] = -0.5  # a crash by half, with its panic
-    prices = (1 + moves).cumprod().drop(prices["2024-02-01":"2024-02-09"].index)
+    prices = (1 + moves).cumprod().drop(prices["2024-01-26":"2024-02-09"].index)
     prices = prices.drop(prices["2024-02-14 11:00":"2024-02-14 13:00"].index)
     with pytest.warns(wm.DataWarning) as caught:
         returns = wm.to_returns(prices, overnight=True)
@@ -139,11 +139,11 @@ def test_splits_and_holes_are_no_nights_but_crashes_are():
         "2024-01-10T09:30:00": "a likely split",
         "2024-01-17T09:30:00": "a likely split",
         "2024-02-12T09:30:00": "a hole in the data",
-        "2024-02-14T13:01:00": "a hole in the data",
     }
+    assert returns.attrs["grid"]["halts"] == ["2024-02-14T13:01:00"]
     assert_allclose(returns.nsmallest(2), [-0.5, -0.41])
-    assert all(day in str(caught[0].message) for day in ("01-10", "01-17", "02-12", "02-14"))
-    assert "from the 29 observed" in wm.fit(returns, clock=True, **SMALL).summary()
+    assert all(day in str(caught[0].message) for day in ("01-10", "01-17", "02-12"))
+    assert "from the 25 observed" in wm.fit(returns, clock=True, **SMALL).summary()
 
 
 @pytest.mark.parametrize("values", ["returns", "prices"])

@@ -230,7 +230,7 @@ def forecast(output: Path, **values: Any) -> None:
     "Backtest",
     opt(
         "--horizon",
-        "The length of a window, in bars or as in 30min or 1d.  [default: 30; 1 for daily bars]",
+        "The length of a window, in bars or as in 30min or 1d.  [default: 30min, or one longer bar]",
         type=NumberOrTime("n|time"),
     ),
     opt("--train", "Share of the data to fit, or the date to test from.", type=NumberOrTime("x|date"), default=0.7),

@@ -87,6 +87,18 @@ GRID = (
     opt("--tz", "The exchange's time zone, such as America/New_York.", metavar="ZONE"),
     opt("--calendar", "Take sessions and holidays from this exchange's calendar, such as XNYS.", metavar="CODE"),
     opt("--overnight/--no-overnight", "Add each close-to-open return.", default=None),
+    opt(
+        "--stamped-at",
+        "Whether a bar's time is its start or its end.  [default: found from the session or the calendar]",
+        type=click.Choice(["start", "end"]),
+    ),
+    opt(
+        "--exclude",
+        "Leave out the move or wrong price at this date or time. Repeat it, or name a file of dates.",
+        metavar="WHEN",
+        multiple=True,
+    ),
+    opt("--keep", "Keep a real move that looks like a hole, a split or a wrong price.", metavar="WHEN", multiple=True),
 )
 READING = (
     opt("--symbol", "The instrument, where a file holds several.", metavar="NAME"),
@@ -110,6 +122,7 @@ READING = (
     opt("--skip-rows", "Lines to ignore at the top.", type=COUNT),
     opt("--sheet", "Sheet of a workbook.", metavar="NAME"),
     opt("--skip-bad-rows", "Drop any number of unreadable rows, and prices that are not positive.", is_flag=True),
+    opt("--chain", "Join futures contracts that follow one another, without the gaps between them.", is_flag=True),
     opt("--no-times", "The file is a bare column of prices.", is_flag=True),
     opt("--returns", "The file holds simple returns, not prices.", is_flag=True),
 )

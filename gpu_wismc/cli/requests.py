@@ -16,7 +16,7 @@ class Flags:
 
     def keywords(self) -> dict[str, Any]:
         """The fields that are set, for the library's keywords of the same names."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None and value != ()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +26,9 @@ class GridFlags(Flags):
     tz: str | None = None
     calendar: str | None = None
     overnight: bool | None = None
+    stamped_at: str | None = None
+    exclude: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Source:
     layout: LayoutFlags
     no_times: bool
     holds_returns: bool
+    chain: bool = False
 
     @classmethod
     def taken(cls, values: dict[str, Any]) -> Source:
@@ -63,6 +67,7 @@ class Source:
             layout=LayoutFlags.taken(values),
             no_times=values.pop("no_times", False),
             holds_returns=values.pop("returns", False),
+            chain=values.pop("chain", False),
         )
 
 

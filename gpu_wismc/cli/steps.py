@@ -104,14 +104,18 @@ def read_series(source: Source) -> pd.Series:
     if source.no_times:
         keywords["times"] = False
     if not source.holds_returns:
-        return wm.read_prices(source.files, **keywords)
+        return wm.read_prices(source.files, chain=source.chain, **keywords)
     if source.grid.freq or source.grid.session or source.grid.overnight:
         raise InputError("--freq and --session apply to prices, as does --overnight; leave them out with --returns.")
     return wm.read_returns(source.files, **keywords)
 
 
 def as_returns(series: pd.Series, source: Source) -> pd.Series:
-    return series if source.holds_returns else wm.to_returns(series, **source.grid.keywords())
+    if not source.holds_returns:
+        return wm.to_returns(series, **source.grid.keywords())
+    from ..gridding.events import without_moves
+
+    return without_moves(series, source.grid.exclude) if source.grid.exclude else series
 
 
 def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Series:

@@ -149,6 +149,7 @@ def fit(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
             EstimateWarning,
+            code="few-distinct-values",
         )
     observed = _observed(sample.discretized, fitter.values, options.threads)
     target = np.array(observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"])
@@ -158,6 +159,7 @@ def fit(
             f"In these {fitter.values.size:,} returns the {evidence}, so the choice of lam is largely chance; "
             "use more data, or give lam.",
             EstimateWarning,
+            code="lam-is-chance",
         )
     notes = Notes(
         n_returns=sample.returns.size,
@@ -291,6 +293,7 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
             "of day; model them with --clock (clock=True in Python), or leave them out.",
             EstimateWarning,
             changes_result=True,
+            code="nights-without-clock",
         )
     return with_calendar(table, calendar) if table and calendar else table
 
@@ -330,7 +333,9 @@ def _observed(discretized: np.ndarray, raw: np.ndarray, threads: int | None) -> 
 
 def _grid_choice(returns: Any) -> GridChoice | None:
     grid = Origin.of(returns).grid
-    return None if grid is None else GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0)
+    if grid is None:
+        return None
+    return GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0, grid.stamped_at)
 
 
 def check_fitting(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
-from ..support.clocks import DAY
+from ..support.clocks import DAY, WEEK
 
 YEAR = 366 * DAY
 
@@ -24,6 +24,26 @@ class ExchangeDays:
     break_starts: np.ndarray
     break_ends: np.ndarray
     closes: np.ndarray
+    known_until: int
+    """The calendar's end. Any later sessions are guesses, which repeat its usual week."""
+
+    @property
+    def columns(self) -> tuple[np.ndarray, ...]:
+        return self.dates, self.opens, self.break_starts, self.break_ends, self.closes
+
+    def at(self, rows: np.ndarray, shifts: np.ndarray | int = 0) -> ExchangeDays:
+        dates, opens, break_starts, break_ends, closes = (column[rows] + shifts for column in self.columns)
+        return ExchangeDays(self.zone, dates, opens, break_starts, break_ends, closes, self.known_until)
+
+    def extended(self, last: int) -> ExchangeDays:
+        """With a full session on each of its usual weekdays, from the calendar's end to this time."""
+        recent = np.arange(self.dates.size)[-60:]
+        lengths = (self.closes - self.opens)[recent]
+        usual = recent[lengths == np.sort(lengths)[lengths.size // 2]][-1]
+        later = np.arange(self.known_until // DAY + 1, last // DAY + 2) * DAY
+        later = later[np.isin(later % WEEK, self.dates[recent] % WEEK)]
+        rows = np.append(np.arange(self.dates.size), np.full(later.size, usual))
+        return self.at(rows, np.append(np.zeros_like(self.dates), later - self.dates[usual]))
 
     def wall(self, instant: int) -> int:
         import pandas as pd
@@ -39,19 +59,20 @@ class ExchangeDays:
         return (wall >= starts[which]) & (wall < stops[which]), starts[which]
 
     def n_between(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-        """The whole sessions between two times."""
+        """The whole sessions that are known to lie between two times."""
+        later = np.minimum(later, self.known_until)
         return np.maximum(
             np.searchsorted(self.closes, later, "right") - np.searchsorted(self.opens, earlier, "right"), 0
         )
 
 
 def exchange_days(name: Any, first: int, last: int) -> ExchangeDays:
-    """At least the sessions from `first` to `last`, as far as the calendar knows them."""
-    whole = _years(str(name).upper(), first // YEAR - 1, last // YEAR + 2)
-    inside = (whole.dates >= first - 7 * DAY) & (whole.dates <= last + 7 * DAY)
+    """At least the sessions from `first` to `last`."""
+    whole = _years(str(name), first // YEAR - 1, last // YEAR + 2).extended(last + WEEK)
+    inside = (whole.dates >= first - WEEK) & (whole.dates <= last + WEEK)
     if not inside.any():
         raise InputError(f"The calendar {name} has no sessions at the data's dates; check its name, or leave it out.")
-    return ExchangeDays(whole.zone, *(getattr(whole, field.name)[inside] for field in dataclasses.fields(whole)[1:]))
+    return whole.at(inside)
 
 
 @functools.lru_cache(maxsize=8)
@@ -63,9 +84,12 @@ def _years(name: str, first: int, last: int) -> ExchangeDays:
     except ImportError:
         raise InputError("A calendar needs another package; install it with: pip install exchange_calendars") from None
     try:
-        kind = type(exchange_calendars.get_calendar(name))
+        names = {each.casefold(): each for each in exchange_calendars.get_calendar_names()}
+        kind = type(exchange_calendars.get_calendar(names.get(name.casefold(), name)))
         start, end = pd.Timestamp(first * YEAR), pd.Timestamp(last * YEAR)
-        calendar = kind(start=max(start, kind.bound_min() or start), end=min(end, kind.bound_max() or end))
+        end = min(end, kind.bound_max() or end)
+        start = min(start, end - pd.Timedelta(YEAR))
+        calendar = kind(start=max(start, kind.bound_min() or start), end=end)
     except exchange_calendars.errors.InvalidCalendarName:
         raise InputError(
             f"calendar is {name!r}; give an exchange's code from exchange_calendars, such as XNYS, XLON, XETR or XHKG."
@@ -79,4 +103,5 @@ def _years(name: str, first: int, last: int) -> ExchangeDays:
         return times.tz_convert(calendar.tz).tz_localize(None).as_unit("ns").asi8
 
     dates = schedule.index.as_unit("ns").asi8
-    return ExchangeDays(calendar.tz, dates, *map(wall, ("open", "break_start", "break_end", "close")))
+    opens, break_starts, break_ends, closes = map(wall, ("open", "break_start", "break_end", "close"))
+    return ExchangeDays(calendar.tz, dates, opens, break_starts, break_ends, closes, end.as_unit("ns").value + DAY - 1)

@@ -81,7 +81,10 @@ def _flat_weekends(moved: np.ndarray, wall: np.ndarray, of_prices: bool) -> str 
 
 
 def flat_sessions(values: np.ndarray, opened: np.ndarray) -> np.ndarray:
-    """The prices of whole sessions that have every bar and never move, where most others are lively."""
+    """The prices of whole days that have every bar and stay at the last close, where most others are lively.
+
+    A flat day at a new price is no filled holiday: the market was locked at its limit.
+    """
     session = np.cumsum(np.diff(opened, prepend=opened[0]) != 0)
     sizes = np.bincount(session)
     moves = np.bincount(session[1:], (np.diff(values) != 0) & (np.diff(session) == 0), sizes.size)
@@ -89,5 +92,8 @@ def flat_sessions(values: np.ndarray, opened: np.ndarray) -> np.ndarray:
     for clock in np.unique(clocks):  # mornings and afternoons differ in length
         usual[clocks == clock] = np.median(sizes[clocks == clock])
     is_flat = (moves == 0) & (sizes >= np.maximum(6, 0.9 * usual))
+    day = np.cumsum(np.diff(opened // DAY, prepend=opened[0] // DAY) != 0)
+    has_moved = np.bincount(day[1:], np.diff(values) != 0, day[-1] + 1) > 0
+    is_flat &= ~has_moved[day[np.cumsum(sizes) - 1]]
     is_lively = moves.any() and moves.sum() > LIVELY_SHARE * sizes[~is_flat].sum()
     return is_flat[session] & is_lively

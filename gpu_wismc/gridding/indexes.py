@@ -45,3 +45,15 @@ def _from_text(index: pd.Index) -> pd.DatetimeIndex | None:
         if not times.hasnans and (in_sequence or style.startswith("%Y-%m")):
             return times
     return None
+
+
+def with_times(returns: Any) -> Any:
+    """With an index of periods, dates or text turned into time stamps. Anything else is left as it is."""
+    index = getattr(returns, "index", None)
+    times = None if hasattr(index, "tz") else as_times(index)
+    return returns if times is None or times.hasnans else returns.set_axis(times)
+
+
+def when_text(time: pd.Timestamp) -> str:
+    """As --exclude and --keep take it, in one word."""
+    return time.tz_localize(None).isoformat().removesuffix(":00").removesuffix("T00:00")

@@ -1,63 +1,91 @@
-"""Which moves between sessions are real ones, and which are splits or holes in the data."""
+"""What each gap in trading is: a night, a halt, a hole in the data, or the night of a split."""
 
 from __future__ import annotations
 
 import dataclasses
 
 import numpy as np
-import pandas as pd
 
-from ..errors import Notice
-from ..support.clocks import DAY, HOUR, MINUTE
+from ..support.clocks import DAY, HOUR, MINUTE, MONDAY
 from .calendars import ExchangeDays
 from .sessions import ALWAYS_CLOSED
 
-LONGEST_NIGHT = 5 * DAY
-"""From the Thursday before Easter to the Tuesday after."""
+LONGEST_HOLIDAY, LONGEST_OUTAGE = 14 * DAY, 3 * DAY
+"""Without a calendar: in a market that closes at weekends, as for Chinese New Year; and in one that never closes."""
 LATE = 30 * MINUTE
-SPLIT_RATIOS = np.r_[1.5, 2:101]
-PANIC = 4
+SPLIT_RATIOS = np.arange(2, 101)
+"""A fall of a third or less is as likely to be real."""
+PANIC = 2.5
 """After a crash, moves are this many times their usual size. After a split they are not."""
 HOLE = "a hole in the data"
-LARGE_NIGHT = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
-class Nights:
-    kept: np.ndarray
-    """The moves, by the number of the price that each starts from."""
-    left_out: dict[int, str]
+class Closures:
+    """Each move is named by the number of the price that it starts from."""
+
+    is_night: np.ndarray
+    """For each move, whether it spans a regular closure, be that a night or a lunch break."""
+    is_filled: np.ndarray
+    """For each price, whether it only repeats the one before."""
+    has_splits: bool
+    halts: frozenset[int] = frozenset()
+    guesses: dict[int, str] = dataclasses.field(default_factory=dict)
+    """The nights that seem not to be real moves, and why."""
+
+    @classmethod
+    def none(cls, n_prices: int, wall: np.ndarray | None = None) -> Closures:
+        return cls(np.zeros(n_prices - 1, bool), np.zeros(n_prices, bool), wall is None or not _never_closes(wall))
 
 
-def find_nights(
-    prices: np.ndarray, wall: np.ndarray, is_return: np.ndarray, step: int, exchange: ExchangeDays | None
-) -> Nights:
-    """Sort the moves that are not returns, each of which spans a closure."""
-    gaps, moves = np.flatnonzero(~is_return), np.diff(np.log(prices))
-    if not gaps.size:
-        return Nights(gaps, {})
+def sort_closures(
+    prices: np.ndarray, wall: np.ndarray, is_gap: np.ndarray, is_filled: np.ndarray, step: int,
+    exchange: ExchangeDays | None, scheduled: np.ndarray | None,
+) -> Closures:  # fmt: skip
+    """`scheduled` marks, among the gaps, those between given sessions."""
+    gaps, moves, never_closes = np.flatnonzero(is_gap), np.diff(np.log(prices)), _never_closes(wall)
     closed, reopened = wall[gaps], wall[gaps + 1]
-    if exchange is None:
-        is_hole = (reopened - closed > LONGEST_NIGHT) | ~_is_usual(reopened, reopened - closed, step)
-    else:
-        is_hole = (exchange.n_between(closed, reopened) > 0) | ~_is_usual(reopened, reopened - closed, step)
-    left_out = dict.fromkeys(gaps[is_hole].tolist(), HOLE)
-    tolerance = np.clip(6 * np.median(np.abs(moves[gaps])), 0.02, 0.05)
-    for gap in gaps[~is_hole & (np.abs(moves[gaps]) > 0.3)].tolist():
-        is_whole_ratio = np.abs(abs(moves[gap]) - np.log(SPLIT_RATIOS)).min() < tolerance or abs(moves[gap]) > 4
-        if is_whole_ratio and not _panic_follows(moves, is_return, gaps, gap):
-            left_out[gap] = "a likely split"
-    return Nights(np.setdiff1d(gaps, list(left_out)).astype(np.int64), dict(sorted(left_out.items())))
+    is_halt = _are_halts(closed, reopened, np.unique(wall // DAY).size, step) if scheduled is None else ~scheduled
+    is_night = is_gap.copy()
+    is_night[gaps[is_halt]] = False
+    is_hole = reopened - closed > (LONGEST_OUTAGE if never_closes else LONGEST_HOLIDAY)
+    if exchange is not None:
+        is_hole = (exchange.n_between(closed, reopened) > 0) | (is_hole & (reopened > exchange.known_until))
+    guesses = dict.fromkeys(gaps[is_hole].tolist(), HOLE)
+    for gap in gaps[~is_hole & ~is_halt & (np.abs(moves[gaps]) > 0.6) & (not never_closes)].tolist():
+        tolerance = float(np.clip(6 * np.median(np.abs(moves[gaps])), 0.02, 0.05))
+        if is_split_ratio(moves[gap], tolerance) and not _panic_follows(moves, ~is_gap, gaps, gap):
+            guesses[gap] = "a likely split"
+    return Closures(is_night, is_filled, not never_closes, frozenset(gaps[is_halt].tolist()), guesses)
 
 
-def _is_usual(reopened: np.ndarray, lengths: np.ndarray, step: int) -> np.ndarray:
-    """Whether trading resumes near a time of day at which it often does, give or take daylight saving."""
-    if reopened.size < 3:
-        return lengths >= ALWAYS_CLOSED
+def is_split_ratio(move: float, tolerance: float) -> bool:
+    return bool(np.abs(abs(move) - np.log(SPLIT_RATIOS)).min() < tolerance or abs(move) > 4)
+
+
+def _never_closes(wall: np.ndarray) -> bool:
+    """As a cryptocurrency's market, which has no splits either."""
+    days = np.unique(wall // DAY) - MONDAY // DAY
+    return bool(np.bincount(days % 7, minlength=7).min() > 0.1 * days.size)
+
+
+def _are_halts(closed: np.ndarray, reopened: np.ndarray, n_days: int, step: int) -> np.ndarray:
+    """A halt ends at a time at which breaks seldom do. A long one also begins so, and ends on the same date."""
+    if n_days < 3:  # too few to tell a halt from a lunch break
+        return np.zeros(closed.size, bool)
+    lengths = reopened - closed
+    is_short, is_halt = lengths < ALWAYS_CLOSED, np.zeros(lengths.size, bool)
+    is_halt[is_short] = ~_is_usual(reopened[is_short], n_days, step)
+    is_odd = ~_is_usual(reopened, n_days, step) & ~_is_usual(closed, n_days, step)
+    return is_halt | (is_odd & (reopened // DAY == closed // DAY) & (lengths < 2 * ALWAYS_CLOSED))
+
+
+def _is_usual(reopened: np.ndarray, n_days: int, step: int) -> np.ndarray:
+    """Whether each is near a time of day that many of them have, give or take daylight saving."""
     minutes = reopened % DAY // MINUTE
     counts, reach = np.bincount(minutes, minlength=DAY // MINUTE), max(LATE, step) // MINUTE
     nearby = np.sum([np.roll(counts, shift) for shift in range(-5, 6)], axis=0)
-    is_often = nearby >= max(2, reopened.size / 10)
+    is_often = nearby >= max(2, n_days / 10)
     shifts = [*range(-reach, reach + 1), HOUR // MINUTE, -HOUR // MINUTE]
     return np.any([np.roll(is_often, shift) for shift in shifts], axis=0)[minutes]
 
@@ -68,26 +96,3 @@ def _panic_follows(moves: np.ndarray, is_return: np.ndarray, gaps: np.ndarray, g
     before, after = np.s_[bounds[max(0, at - 19)] : gap], np.s_[gap : bounds[at + 2]]
     usual, then = (moves[span][is_return[span]] for span in (before, after))
     return bool(usual.size and then.size and np.abs(then).mean() > PANIC * np.abs(usual).mean())
-
-
-def night_warnings(nights: Nights, prices: np.ndarray, labels: pd.Index) -> list[Notice]:
-    def where(gap: int) -> str:
-        return f"{prices[gap]:g} to {prices[gap + 1]:g} at {labels[gap + 1]}"
-
-    def dropped(gap: int) -> str:
-        reason = nights.left_out[gap]
-        why = "the prices before it seem to be missing" if reason == HOLE else f"it is {reason}"
-        before, after = prices[gap : gap + 2]
-        return f"into {labels[gap + 1]} ({after / before - 1:+.0%}, from {before:g} to {after:g}): {why}"
-
-    found = []
-    if nights.left_out:
-        ordered = sorted(nights.left_out, key=lambda gap: -abs(np.log(prices[gap + 1] / prices[gap])))
-        shown = [dropped(gap) for gap in ordered[:4]]
-        more = f"; and {len(ordered) - 4:,} more, which 'wismc inspect --json' lists" if len(ordered) > 4 else ""
-        found.append(Notice(f"Dropped the overnight return {'; '.join(shown)}{more}.", changes_result=False))
-    sizes = np.abs(np.log(prices[nights.kept + 1] / prices[nights.kept]))
-    if sizes.size and sizes.max() > LARGE_NIGHT:
-        text = f"A very large overnight return ({where(nights.kept[sizes.argmax()])}) is kept as a real move"
-        found.append(Notice(f"{text}; if it was a split or a contract roll, use adjusted prices.", changes_result=True))
-    return found

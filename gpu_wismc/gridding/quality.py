@@ -5,13 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..errors import Notice
 from ..support.clocks import DAY, HOUR, MINUTE
 from .spacing import format_duration
 
 MUCH_FILLED = 0.2
-SPLIT_RATIOS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100, 1000])
-OUTLIER_SIGMAS, OUTLIER_FLOOR = 25, 0.02
 
 
 def filling_warning(filled: np.ndarray, wall: np.ndarray, step: int) -> list[str]:
@@ -49,44 +46,6 @@ def _dense_step(filled: np.ndarray, wall: np.ndarray, step: int) -> int:
     return DAY
 
 
-def jump_warnings(prices: np.ndarray, labels: pd.Index, is_return: np.ndarray) -> list[Notice]:
-    """Likely splits and bad ticks. `is_return` marks the moves between neighbours that become returns."""
-    moves = np.diff(np.log(prices))
-    sizes = np.abs(moves[is_return & (moves != 0)])
-    if not sizes.size:
-        return []
-    limit = max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sizes)))
-    large = np.flatnonzero(np.abs(moves) > min(limit, 0.35))
-    after = np.append(moves, 0)[large + 1]
-    spikes = large[(np.abs(moves[large] + after) < 0.2 * np.abs(moves[large])) & (np.abs(moves[large]) > limit)]
-    lasting = np.setdiff1d(large, np.append(spikes, spikes + 1))
-    near_ratio = np.abs(np.abs(moves[lasting, None]) - np.log(SPLIT_RATIOS)).min(axis=1, initial=1) < 0.05
-    splits = lasting[near_ratio & (np.abs(moves[lasting]) > min(limit, 0.6))]
-    if isinstance(labels, pd.DatetimeIndex):  # over a long gap a price can double by itself
-        splits = splits[is_return[splits] | ((labels[splits + 1] - labels[splits]).days < 10)]
-    spikes = spikes[is_return[spikes] | np.append(is_return, False)[spikes + 1]]
-    wild = np.setdiff1d(lasting[is_return[lasting] & (np.abs(moves[lasting]) > max(0.25, limit))], splits)
-
-    def where(rows: np.ndarray) -> str:
-        row = rows[np.argmax(np.abs(moves[rows]))]
-        others = f", and {rows.size - 1:,} more" if rows.size > 1 else ""
-        return f"{prices[row]:g} to {prices[row + 1]:g} at {labels[row + 1]}{others}"
-
-    found = []
-    if (inside := splits[is_return[splits]]).size:
-        found.append(Notice(f"A likely split ({where(inside)}) enters the returns; use adjusted prices.", True))
-    if (between := splits[~is_return[splits]]).size:
-        text = f"A likely split ({where(between)}) lies between sessions, so no return includes it"
-        found.append(Notice(f"{text}; adjusted prices would be safer still.", changes_result=False))
-    if spikes.size:
-        text = f"A likely bad tick ({where(spikes)}) jumps away and comes straight back. Both moves are in the returns"
-        found.append(Notice(f"{text}; remove that row from the file if it was not a real trade.", True))
-    if wild.size:
-        text = f"A very large move ({where(wild)}) enters the returns"
-        found.append(Notice(f"{text}; check it for a split, a contract roll or a bad tick.", True))
-    return found
-
-
 def stray_warning(nanos: np.ndarray, labels: pd.Index) -> list[str]:
     """A handful of times that lie years from all the others."""
     if int(nanos[-1]) - int(nanos[0]) < 3 * 365 * DAY:
@@ -99,4 +58,18 @@ def stray_warning(nanos: np.ndarray, labels: pd.Index) -> list[str]:
     stray = labels[cut if n_stray == cut + 1 else cut + 1]
     return [
         f"The time {stray} lies {gaps[cut] // 365} years from the rest and is probably wrong; mend or remove that row."
+    ]
+
+
+def gross_returns_warning(prices: np.ndarray) -> list[str]:
+    """Prices wander, but gross returns scatter about 1 and forget each value at once."""
+    if prices.size < 50 or abs(np.median(prices) - 1) > 0.01:
+        return []
+    if (
+        np.mean(np.diff(prices) ** 2) < 1.2 * prices.var() or np.unique(prices).size < 20
+    ):  # a pegged price has few values
+        return []
+    return [
+        "These values scatter about 1 with no memory, so they look like gross returns, not prices; subtract 1 from "
+        "them, and read them with --returns (read_returns in Python)."
     ]

@@ -26,6 +26,7 @@ class ReturnsFault(NamedTuple):
     text: str
     is_certain: bool
     """Then no model should be fitted."""
+    code: str = "not-returns"
 
 
 def screened(returns: Any, *, strict: bool, compounds: bool = True, usual: float | None = None) -> np.ndarray:
@@ -40,7 +41,7 @@ def screened(returns: Any, *, strict: bool, compounds: bool = True, usual: float
     if compounds:
         checks.simple_returns(values)
     if fault:
-        warn(fault.text, DataWarning)
+        warn(fault.text, DataWarning, code=fault.code)
     return values
 
 
@@ -63,9 +64,11 @@ def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[R
         yield percent
     if usual and (larger := _larger_than(usual, values)):
         yield larger
+    if overlap := _overlapping(values, nanos):
+        yield overlap
     wall = None if times is None or nanos is None else _nanos(times.tz_localize(None))
     if values.size >= FEWEST_TO_JUDGE and (flat := flat_warning(values != 0, wall, of_prices=False)):
-        yield ReturnsFault(flat, is_certain=False)
+        yield ReturnsFault(flat, False, "filled-closures")
 
 
 def _nanos(index: Any) -> np.ndarray | None:
@@ -86,7 +89,10 @@ def _not_returns(values: np.ndarray) -> Iterator[ReturnsFault]:
     # A short run of gains is possible; a long one, or one of huge gains, is not.
     if values.min() > (0 if values.size >= 50 else 0.5):
         text = "Every value is positive, so these look like prices, not returns"
-        yield ReturnsFault(f"{text}; convert them with to_returns(prices).", is_certain=True)
+        cure = "convert them with to_returns(prices)"
+        if abs(np.median(values) - 1) < 0.02 and np.mean(np.diff(values) ** 2) > values.var():
+            text, cure = "The values scatter about 1, so these look like gross returns", "subtract 1 from them"
+        yield ReturnsFault(f"{text}; {cure}.", is_certain=True)
     sample = values[:100_000]
     if values.min() == 0 and np.unique(sample).size > FEWEST_TO_JUDGE:
         text = "No value is negative, so these look like sizes or squares of returns, or prices with zeros"
@@ -140,6 +146,20 @@ def _in_percent(values: np.ndarray, size: float, nanos: np.ndarray | None) -> Re
         if is_wild
         else None
     )
+
+
+def _overlapping(values: np.ndarray, nanos: np.ndarray | None) -> ReturnsFault | None:
+    """Returns over k steps, taken at every step, have a correlation of 1 - 1 / k with the next."""
+    if values.size < 100 or not values.std():
+        return None
+    centred = np.clip(values, *np.quantile(values, [0.01, 0.99])) - values.mean()
+    correlation = float(np.sum(centred[1:] * centred[:-1]) / max(np.sum(centred**2), 1e-300))
+    # Within the day, an index of stale prices can reach 0.6 by itself.
+    is_daily = nanos is not None and np.median(np.diff(nanos[:10_000])) >= 20 * HOUR
+    if correlation < (0.4 if is_daily else 0.7) or np.unique(values[:10_000]).size < FEWEST_TO_JUDGE:
+        return None
+    text = f"Each return has a correlation of {correlation:.2f} with the next, so they seem to overlap"
+    return ReturnsFault(f"{text}; give the prices, or returns over single steps.", False, "overlapping-returns")
 
 
 def _larger_than(usual: float, values: np.ndarray) -> ReturnsFault | None:

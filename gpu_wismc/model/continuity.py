@@ -38,12 +38,14 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
             f"These may be another instrument's prices: {sign}; check the file, and fit a new model if the instrument "
             "has changed.",
             OtherInstrumentWarning,
+            code="other-instrument",
         )
     if is_new.any() and _is_gap(table, last, returns.index[is_new]):
         warn(
             f"The model's data end at {last} and these go on only at {returns.index[is_new][0]}. The "
             "volatility estimate ignores the missing period; give the missing prices too.",
             DataWarning,
+            code="gap-after-model",
         )
 
 

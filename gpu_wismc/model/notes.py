@@ -19,6 +19,7 @@ class GridChoice(msgspec.Struct, frozen=True):
     tz: str | None = None
     calendar: str | None = None
     overnight: bool = False
+    stamped_at: str | None = None
 
 
 class Notes(msgspec.Struct, frozen=True):
@@ -35,3 +36,5 @@ class Notes(msgspec.Struct, frozen=True):
     symbol: str | None = None
     recent_volatility: Annotated[float, msgspec.Meta(ge=0, lt=1e150)] | None = None
     """Of the last few days' returns, per step. Only a model without the daily factor keeps it."""
+    doubtful_last: str | None = None
+    """The last move, in words, if the last price is probably wrong."""

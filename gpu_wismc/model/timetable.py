@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import datetime
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -305,6 +306,7 @@ def _around_zero(times: np.ndarray) -> np.ndarray:
 
 RECENT_WEEKS = 26
 """Exchanges change their hours, so only these count."""
+DAYS_OF_NEW_HOURS = 5
 ENOUGH_WEEKS = 3
 """To tell a closed weekday from a holiday, and a short one from a half day."""
 LISTED_DAYS, MOST_LISTED_STEPS = 3 * 366, 1 << 22
@@ -342,6 +344,8 @@ def _opening(stamps: Stamps, step: int, has_nights: bool) -> tuple[int, int | No
 def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
     """The stamps that most days of each weekday have, from the start of Monday's trading day."""
     weeks = np.unique(_week_of(np.unique(places.day)))[-RECENT_WEEKS:]
+    places = _since_hours_changed(places[_week_of(places.day) >= weeks[0]])
+    weeks = weeks[weeks >= _week_of(places.day[0])]
     recent = _week_of(places.day) >= weeks[0]
     day, slot = places.day[recent], places.slot[recent]
     since_opening = np.zeros(table.n_slots, np.int64)
@@ -365,6 +369,18 @@ def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
     return np.concatenate(stamps) if stamps else np.unique(_weekday_of(day) * DAY + since_opening[slot])
 
 
+def _since_hours_changed(places: SessionPositions) -> SessionPositions:
+    """All, unless the last days agree on hours other than the commonest. The last day may be unfinished."""
+    firsts = np.flatnonzero(places.opens)
+    hours = list(
+        zip((places.local[firsts[:-1]] % DAY).tolist(), (places.local[firsts[1:] - 1] % DAY).tolist(), strict=True)
+    )
+    n_alike = len(list(itertools.takewhile(lambda day: day == hours[-1], reversed(hours))))
+    if n_alike < DAYS_OF_NEW_HOURS or 2 * hours.count(hours[-1]) > len(hours):
+        return places
+    return places[firsts[len(hours) - n_alike] :]
+
+
 def _mostly(traded: np.ndarray) -> np.ndarray:
     counts = traded.sum(axis=0)
     return 2 * counts >= counts.max()
@@ -384,36 +400,57 @@ def _days_to_date(table: Timetable) -> int:
 
 
 def with_calendar(table: Timetable, name: str) -> Timetable:
-    """The usual steps of each of the exchange's coming sessions, less those that a short day lacks.
+    """The usual steps of each of the exchange's coming sessions, fitted to that day's hours.
 
     They are stored, so that a model's paths do not change with the calendar's release.
     """
     week = table.week_stamps
     n_days = min(LISTED_DAYS, 7 * MOST_LISTED_STEPS // week.size)
     today = (table.end - table.day_start) // DAY
-    exchange = exchange_days(name, (today - 7) * DAY, (today + n_days) * DAY)
+    exchange = exchange_days(name, (today - 7 * RECENT_WEEKS) * DAY, (today + n_days) * DAY)
     # From the exchange's wall clock to local time. Naive times are taken to be the exchange's.
     offset = table.end - exchange.wall(table.end_instant) if table.zone and table.is_intraday else 0
     opens, closes = exchange.opens + offset, exchange.closes + offset
     days = table.day_of(opens + (closes - opens) // 2) if table.is_intraday else exchange.dates // DAY
-    usual_open, usual_close = (np.median(times - days * DAY) for times in (opens, closes))
+    # The usual steps were learnt while the calendar had these hours.
+    is_past = days <= max(today, days[0])
+    usual_open, usual_close = (int(np.median((times - days * DAY)[is_past])) for times in (opens, closes))
+    is_coming = (days >= today) & (exchange.dates <= exchange.known_until)
+    days, opens, closes = days[is_coming], opens[is_coming], closes[is_coming]
     by_weekday = [week[week // DAY == weekday] % DAY for weekday in range(7)]
     listed = []
     for day, opening, close in zip(days.tolist(), opens.tolist(), closes.tolist(), strict=True):
         own = by_weekday[int(_weekday_of(day))]
         stamps = day * DAY + table.day_start + (own if own.size else max(by_weekday, key=len))
-        if table.is_intraday and close - day * DAY < usual_close:
-            stamps = stamps[stamps < close]
-        if table.is_intraday and opening - day * DAY > usual_open:
-            stamps = stamps[stamps >= opening + table.step * (not table.has_nights)]
+        if table.is_intraday:
+            stamps = _within_hours(table, stamps, opening, close, day * DAY + usual_open, day * DAY + usual_close)
         listed.append(stamps)
-    stamps = np.unique(np.concatenate(listed))
-    if not (stamps > table.end).any():
-        raise InputError(
-            f"The calendar {name} has no sessions after the data; upgrade exchange_calendars, or leave it out."
-        )
+    stamps = np.unique(np.concatenate([np.empty(0, np.int64), *listed]))
+    if not (stamps > table.end).any():  # the calendar has ended
+        return replace(table, calendar=name, listed=[], listed_until=0)
     until = (int(days[-1]) + 1) * DAY + table.day_start - 1
     return replace(table, calendar=name, listed=sessions_of(stamps[stamps > table.end], table.step), listed_until=until)
+
+
+def _within_hours(
+    table: Timetable, stamps: np.ndarray, opening: int, close: int, usual_open: int, usual_close: int
+) -> np.ndarray:
+    """A day's usual steps, cut or extended to its own hours. A user's shorter session is not extended."""
+    step, delay = table.step, table.step * int(stamps[-1] == usual_close)  # bars that are stamped at their end
+    if close < usual_close:
+        stamps = stamps[stamps - delay < close]
+    elif stamps[-1] + step >= usual_close:
+        stamps = np.append(
+            stamps, np.arange(stamps[-1] + step, min(close + delay, stamps[-1] + 1 + close - usual_close), step)
+        )
+    first = opening + delay + step * (not table.has_nights)
+    if opening > usual_open:
+        return stamps[stamps >= first]
+    if opening < usual_open and stamps.size and stamps[0] - usual_open <= 2 * step:
+        return np.append(
+            np.arange(stamps[0] - step, max(first, stamps[0] + opening - usual_open) - 1, -step)[::-1], stamps
+        )
+    return stamps
 
 
 def renewed(table: Timetable) -> Timetable:

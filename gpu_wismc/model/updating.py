@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..errors import DataWarning, InputError, warn
+from ..gridding.indexes import with_times
 from ..gridding.screening import screened
 from ..support import checks
 from ..support.origin import Origin
@@ -69,7 +70,8 @@ def moved_on(estimate: Estimate, seen: ScaledReturns) -> Estimate:
 
 
 def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, Notes]:
-    values, times = screened(returns, strict=True, usual=estimate.usual_size), getattr(returns, "index", None)
+    values, returns = screened(returns, strict=True, usual=estimate.usual_size), with_times(returns)
+    times = getattr(returns, "index", None)
     check_freq(notes, returns)
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:
@@ -114,7 +116,7 @@ def unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:
     _check_zones(last.tz is None, times.tz is None)
     if len(times) and times[-1] < last:
         text = f"These returns end before the model's data ({last_time}), so nothing changes; give newer ones."
-        warn(text, DataWarning)
+        warn(text, DataWarning, code="nothing-new")
     return np.asarray(times > last)
 
 
@@ -131,12 +133,17 @@ def check_freq(notes: Notes, returns: Any) -> None:
 
 def ending_with(notes: Notes, returns: Any) -> Notes:
     """With the last time and price of a series from `to_returns`, as far as it knows them."""
-    times, grid = getattr(returns, "index", None), Origin.of(returns).grid
+    times, origin = getattr(with_times(returns), "index", None), Origin.of(returns)
+    grid, moves = origin.grid, origin.differencing
     last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
     last_price = grid.last_price if grid and grid.last_time == last_time else None
     latest = (notes.last_returns + checks.series(returns)[-N_LAST_RETURNS:].tolist())[-N_LAST_RETURNS:]
     symbol = notes.symbol or Origin.of(returns).symbol
-    return replace(notes, last_time=last_time, last_price=last_price, last_returns=latest, symbol=symbol)
+    is_whole = moves and (last_price or (not grid and len(returns) == moves.returns))
+    doubt = moves.doubtful_last if moves and is_whole else None
+    return replace(
+        notes, last_time=last_time, last_price=last_price, last_returns=latest, symbol=symbol, doubtful_last=doubt
+    )
 
 
 @dataclasses.dataclass(frozen=True)

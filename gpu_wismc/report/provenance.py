@@ -42,7 +42,12 @@ def data_rows(origin: Origin) -> Rows:
         rows.append(("Rows dropped", "; ".join(f"{n:,} {reason}" for reason, n in dropped.items() if n) or "none"))
     if grid:
         rows += [
-            ("Spacing", grid.bar if grid.bar == "ticks" else f"{grid.bar} bars"),
+            (
+                "Spacing",
+                grid.bar
+                if grid.bar == "ticks"
+                else f"{grid.bar} bars{', stamped at their end' * (grid.stamped_at == 'end')}",
+            ),
             ("Grid", f"{grid.freq}, with {grid.filled_share:.1%} of its points filled in"),
             ("Sessions", f"{grid.sessions:,}; hours: {grid.session or 'all'}; clock: {grid.clock}"),
             ("Span", f"{grid.first_time} to {grid.last_time}"),
@@ -53,6 +58,13 @@ def data_rows(origin: Origin) -> Rows:
         left_out = "; ".join(f"{time} ({reason})" for time, reason in list(grid.nights_left_out.items())[:20])
         more = ", and more" * (len(grid.nights_left_out) > 20)
         rows.append(("Overnight", f"{grid.nights:,} returns; left out: {left_out or 'none'}{more}"))
+    if grid and grid.halts:
+        rows.append(
+            ("Halts", "; ".join(f"until {time}" for time in grid.halts[:20]) + ", and more" * (len(grid.halts) > 20))
+        )
+    if grid and grid.adjusted:
+        done = "; ".join(f"{time} ({what})" for time, what in list(grid.adjusted.items())[:20])
+        rows.append(("Adjusted for", done + ", and more" * (len(grid.adjusted) > 20)))
     if moves:
         rows.append(("Returns", f"{moves.returns:,}, of which {moves.zero_share:.1%} are zero"))
     return rows

@@ -16,6 +16,7 @@ from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..support.clocks import DAY
+from ..support.origin import Origin
 
 MIN_TAIL_PATHS = 20
 MIN_SPANS = 20
@@ -30,8 +31,19 @@ FEWEST_QUANTA, HELD_SIGMAS = 2, 4
 """A usual return must span so many codes, and the codes must hold the largest of the day to so many deviations."""
 
 
-def _caution(text: str) -> None:
-    warn(text, EstimateWarning, changes_result=True)
+def _caution(code: str, text: str) -> None:
+    warn(text, EstimateWarning, changes_result=True, code=code)
+
+
+def check_start(origin: Origin) -> None:
+    if origin.grid and origin.grid.later_price:
+        warn(
+            f"The forecast starts from {origin.grid.last_price:g} at {origin.grid.last_time}, not from the file's last "
+            f"price, {origin.grid.later_price}, which is outside the trading hours or was excluded; if it should "
+            "count, check --session, --calendar and the time zones.",
+            changes_result=True,
+            code="start-is-not-last-price",
+        )
 
 
 def level_slip(level: float) -> str | None:
@@ -42,10 +54,12 @@ def level_slip(level: float) -> str | None:
 
 def check_levels(levels: Sequence[float], n_paths: int) -> None:
     for text in filter(None, map(level_slip, levels)):
-        _caution(text)
+        _caution("level-slip", text)
     if levels and n_paths * (1 - max(levels)) < MIN_TAIL_PATHS - 1e-9:
         needed = math.ceil(MIN_TAIL_PATHS / (1 - max(levels)) - 1e-6)
-        _caution(f"{n_paths:,} paths are too few for the {100 * max(levels):g}% tail; use at least {needed:,}.")
+        _caution(
+            "few-paths", f"{n_paths:,} paths are too few for the {100 * max(levels):g}% tail; use at least {needed:,}."
+        )
 
 
 def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
@@ -57,33 +71,44 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
             if distance > math.log(4):
                 raise InputError(text)
             if distance > math.log(1.06):
-                _caution(text)
+                _caution("barrier-slip", text)
         elif distance > math.log(4):
-            _caution(f"The barrier {rho:g} means {rho:g} times the last price; for a move of 1%, give 1.01 or 0.99.")
+            _caution(
+                "barrier-slip",
+                f"The barrier {rho:g} means {rho:g} times the last price; for a move of 1%, give 1.01 or 0.99.",
+            )
 
 
 def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: bool) -> None:
+    if from_end and notes.doubtful_last:
+        raise InputError(
+            f"No forecast starts from a last price that is probably wrong, as it moves from {notes.doubtful_last}."
+        )
     if estimate.emission is None:
         _caution(
+            "thin-tails",
             f"The paper's model has only {estimate.state_edges.size + 1} return values, so its tails are too "
-            "thin for risk figures; fit with --emission empirical (emission= in Python)."
+            "thin for risk figures; fit with --emission empirical (emission= in Python).",
         )
     if estimate.clock is None and span.step is not None and span.step < DAY:
         _caution(
+            "no-seasonality",
             "The model has no time of day, so it understates risk at the open and overstates it at midday; "
-            "fit with --clock (clock=True in Python), which needs ten days or more."
+            "fit with --clock (clock=True in Python), which needs ten days or more.",
         )
     if span.n_nights and not (estimate.timetable and estimate.timetable.has_nights):
         nights = "a night" if span.n_nights == 1 else f"{span.n_nights:,} nights"
         _caution(
+            "no-overnight-returns",
             f"The horizon crosses {nights}, but the model has no overnight returns, so the move from close to "
             "open is left out; make the returns with --overnight and fit with --clock (overnight=True and "
-            "clock=True in Python)."
+            "clock=True in Python).",
         )
     if notes.n_returns < MIN_SPANS * span.n_steps:
         _caution(
+            "long-horizon",
             f"A horizon of {span.n_steps:,} steps is long beside the {notes.n_returns:,} returns that were fitted, so "
-            f"the figures rest on little; use a shorter one, or at least {MIN_SPANS * span.n_steps:,} returns."
+            f"the figures rest on little; use a shorter one, or at least {MIN_SPANS * span.n_steps:,} returns.",
         )
     _check_cells(estimate, from_end)
     if from_end and estimate.factor:
@@ -103,9 +128,10 @@ def _check_volatility(estimate: Estimate, notes: Notes) -> None:
     if not low <= present <= high:
         ratio = present / max(float(np.median(fitted_volatility(estimate, notes))), 1e-300)
         _caution(
+            "unusual-volatility",
             f"The recent volatility is {ratio:.2g} times the median of the fitted data, far outside what the model "
             f"was fitted on, so it probably {'understates' if present > high else 'overstates'} the risk; "
-            f"{_long_memory_cure(estimate)}."
+            f"{_long_memory_cure(estimate)}.",
         )
 
 
@@ -116,6 +142,7 @@ def check_window_volatility(estimate: Estimate, n_outside: int, n_windows: int) 
             f"In {n_outside:,} of the {n_windows:,} windows the recent volatility was far outside what the model was "
             f"fitted on, and its forecasts cannot follow it there; {_long_memory_cure(estimate)}.",
             EstimateWarning,
+            code="unusual-volatility",
         )
 
 
@@ -128,16 +155,18 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
     fits_codes = FEWEST_QUANTA <= size / factor.quantum <= MAX_CODE / (HELD_SIGMAS * largest_scale)
     if not (fits_codes and 1 / FAR < state.level / max(recent, 1e-9) < FAR) and not 1 / FAR < recent < FAR:
         _caution(
+            "unusual-volatility",
             f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the daily "
-            "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices."
+            "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices.",
         )
 
 
 def warn_of_missing_nights() -> None:
     _caution(
+        "no-overnight-returns",
         "The windows cross nights, but the series has no overnight returns, so both losses and forecasts "
         "leave out the moves from close to open; make the returns with --overnight (overnight=True in "
-        "Python)."
+        "Python).",
     )
 
 
@@ -145,8 +174,9 @@ def check_nights(estimate: Estimate, span: HorizonSpan, levels: Sequence[float])
     clock = estimate.clock
     if clock and clock.has_nights and span.n_nights and levels and clock.n_nights * (1 - max(levels)) < 1:
         _caution(
+            "few-nights",
             f"The data have only {clock.n_nights} overnight returns, too few for a {100 * max(levels):g}% "
-            f"value at risk; use at least {math.ceil(1 / (1 - max(levels)) - 1e-06):,} days."
+            f"value at risk; use at least {math.ceil(1 / (1 - max(levels)) - 1e-06):,} days.",
         )
 
 
@@ -156,15 +186,17 @@ def _check_cells(estimate: Estimate, from_end: bool) -> None:
     now = int(np.searchsorted(estimate.machine_edges, np.float32(estimate.present.index.value), "right"))
     if borrowed.sum() > THIN_SHARE * counts.sum():
         _caution(
+            "thin-cells",
             f"{np.count_nonzero(counts < MIN_CELL_COUNT)} of the model's {counts.size} combinations of state "
             f"and index bin are thinly observed, with under {MIN_CELL_COUNT} sojourns, so its tails are poorly "
-            "known; use more data, or fewer states and index bins."
+            "known; use more data, or fewer states and index bins.",
         )
     elif from_end and borrowed[:, now].sum() >= THIN_SHARE_NOW * counts[:, now].sum():
         _caution(
+            "thin-cells",
             f"Volatility is now at a level that is thinly observed, with only {counts[:, now].sum():,} "
             "sojourns in the fitted data; treat the figures as rough, or fit again on data that include such "
-            "times."
+            "times.",
         )
 
 
@@ -173,6 +205,7 @@ def check_drift(drift: float, returns: np.ndarray) -> None:
     spread = float(returns.std())
     if abs(drift) > spread * max(NOTABLE_DRIFT, 4 / math.sqrt(returns.size)):
         _caution(
+            "fitted-drift",
             f"The model carries on the data's own trend, a drift of {drift:+.2%} over the horizon, which moves the "
-            "value at risk by as much; give --drift 0 (drift=0 in Python), unless you expect it to last."
+            "value at risk by as much; give --drift 0 (drift=0 in Python), unless you expect it to last.",
         )

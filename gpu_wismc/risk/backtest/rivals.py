@@ -71,7 +71,7 @@ def garch(
     elif windows.in_sessions and series.places:
         position, values = np.append(0, np.cumsum(~series.places.spans)), values[~series.places.spans]
     first, ones = position[windows.first], np.ones(values.size)
-    n_steps = position[windows.first + windows.n_steps] - first
+    n_steps = np.maximum(position[windows.first + windows.n_steps] - first, 1)  # a window may hold only a halt
     return _limits(_GarchProblem(values, ones, ones, int(position[known]), first, n_steps), levels, seed)
 
 
@@ -90,7 +90,9 @@ def mcs_garch(
     kept = inside if windows.in_sessions else np.ones(inside.size, bool)
     position = np.append(0, np.cumsum(kept))
     parts = (scaled / day_levels)[kept], scales[kept], day_levels[kept]
-    return _limits(_GarchProblem(*parts, int(position[known]), position[windows.first], windows.n_steps), levels, seed)
+    first = position[windows.first]
+    n_steps = np.maximum(position[windows.first + windows.n_steps] - first, 1)
+    return _limits(_GarchProblem(*parts, int(position[known]), first, n_steps), levels, seed)
 
 
 def _day_levels(log_variances: np.ndarray, n_known: int) -> np.ndarray:

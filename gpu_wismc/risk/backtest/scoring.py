@@ -51,6 +51,8 @@ class BacktestScores:
     times: list[str]
     """The times of day, in order."""
     per_day: float
+    dropped: str = ""
+    """The windows that could not be tested, in words."""
 
     def _parts(self) -> Iterator[tuple[float, str, pd.DataFrame]]:
         windows, times = self.windows, self.times if len(self.times) > 1 else []
@@ -155,7 +157,7 @@ def _verdict(card: BacktestScores) -> Verdict:
     else:
         grade, headline = "passes", "The forecasts pass: breaches come about as often as they should, and at random."
     on_rivals = list(_on_rivals(card))
-    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *on_rivals[:1]]
+    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *filter(None, [card.dropped]), *on_rivals[:1]]
     details += [*map(_on_rate, card.overall), *_on_times(card), *on_rivals[1:]]
     return Verdict(grade, headline, details, [fault.test for fault in faults])
 

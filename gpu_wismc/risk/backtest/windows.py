@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import datetime
 import functools
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError
+from ...gridding.nights import HOLE, LONGEST_HOLIDAY
 from ...model.horizon import Horizon
 from ...model.timetable import SessionPositions, Stamps, Timetable, learn_timetable
 from ...support import checks, limits
@@ -19,7 +22,6 @@ from ...support.clocks import DAY
 from ...support.origin import Origin
 
 MOST_TIMES_OF_DAY = 16
-LONGEST_NIGHT_DAYS = 5
 WHOLE = "all"
 
 
@@ -63,6 +65,16 @@ class PlacedReturns:
         return np.cumsum(np.diff(self.places.day, prepend=self.places.day[0]) != 0)
 
 
+class DroppedWindow(NamedTuple):
+    """It holds a move that is not among the returns, so its loss was not forecast."""
+
+    first: int
+    time: str
+    loss: float
+    """The whole price change, as far as it is known."""
+    reason: str
+
+
 @dataclasses.dataclass(frozen=True)
 class Windows:
     first: np.ndarray
@@ -71,6 +83,7 @@ class Windows:
     group: np.ndarray
     """Windows that start at about the same time of day share a number. It is 0 unless they lie within sessions."""
     in_sessions: bool
+    dropped: tuple[DroppedWindow, ...] = ()
 
     def __len__(self) -> int:
         return len(self.first)
@@ -107,17 +120,80 @@ def cut_windows(series: PlacedReturns, horizon: Horizon, start: int) -> Windows:
     table, places = series.table, series.places
     if table and places and table.is_intraday and (horizon.days or horizon.weeks):
         first, n_steps = _whole_days(series, places, table, horizon.n_days(table), start)
-        return _measured(series, first, n_steps, np.zeros(first.size, np.int64), in_sessions=False)
+        windows = _measured(series, first, n_steps, np.zeros(first.size, np.int64), in_sessions=False)
+        return _without_broken(series, windows, _breaks(series), holds_first_night=True)
     grid = Origin.of(series.returns).grid
     length = horizon.n_steps(table and table.at_close(), grid.freq if grid else None)
     if table and places and table.is_intraday and length <= _longest_session(table):
-        first = _within_sessions(places, table, length, start)
+        halts = _positions(series, grid.halts if grid else [])
+        first, n_steps = _within_sessions(places, table, length, start, halts)
         width = length * -(-_steps_per_day(table) // (length * MOST_TIMES_OF_DAY))
         # From slot 1, where a session's first return falls; or 0, in a market that never closes.
         group = (places.slot[first] - places.slot[first].min(initial=1)) // width
-        return _measured(series, first, np.full(first.size, length), group, in_sessions=True)
+        inside = [each for each in _breaks(series) if not places.opens[each.first]]
+        return dataclasses.replace(_measured(series, first, n_steps, group, in_sessions=True), dropped=tuple(inside))
     first = np.arange(start % length, series.values.size - length + 1, length)
-    return _measured(series, first, np.full(first.size, length), np.zeros(first.size, np.int64), in_sessions=False)
+    windows = _measured(series, first, np.full(first.size, length), np.zeros(first.size, np.int64), in_sessions=False)
+    return _without_broken(series, windows, _breaks(series), holds_first_night=False)
+
+
+def _positions(series: PlacedReturns, times: list[str]) -> np.ndarray:
+    """Of the first return at or after each time. Times beyond the series are given its size, or -1."""
+    index = series.returns.index
+    if not times or not isinstance(index, pd.DatetimeIndex):
+        return np.empty(0, np.int64)
+    stamps = pd.to_datetime(times, utc=index.tz is not None, format="ISO8601")
+    return np.where(stamps < index[0], -1, index.searchsorted(stamps))
+
+
+def _breaks(series: PlacedReturns) -> list[DroppedWindow]:
+    """The moves that are missing, each as a window of its own just before the return at `first`."""
+    grid, places, table, size = Origin.of(series.returns).grid, series.places, series.table, series.values.size
+    times = list(grid.nights_left_out) if grid else []
+    found = [
+        DroppedWindow(at, time, -grid.returns_left_out.get(time, 0.0), grid.nights_left_out[time])
+        for at, time in zip(_positions(series, times).tolist(), times, strict=False)
+        if grid and 0 < at < size
+    ]
+    if places and table and table.is_intraday and not (grid and grid.nights):
+        for at in np.flatnonzero(np.diff(places.local) > LONGEST_HOLIDAY).tolist():
+            found.append(DroppedWindow(at + 1, series.returns.index[at + 1].isoformat(), 0.0, HOLE))
+    return found
+
+
+def _without_broken(
+    series: PlacedReturns, windows: Windows, breaks: list[DroppedWindow], holds_first_night: bool
+) -> Windows:
+    """A window's loss must be the whole price change, so one that lacks a move is dropped."""
+    dropped: dict[int, DroppedWindow] = {}
+    alone = []
+    for move in breaks:
+        number = int(np.searchsorted(windows.first, move.first, "right")) - 1
+        first = int(windows.first[number]) if number >= 0 else series.values.size
+        if not first + (not holds_first_night) <= move.first < first + (windows.n_steps[number] if number >= 0 else 0):
+            alone.append(move)
+            continue
+        loss = dropped[number].loss if number in dropped else float(windows.loss[number])
+        dropped[number] = move._replace(loss=1 - (1 - loss) * (1 - move.loss))
+    kept = windows[~np.isin(np.arange(len(windows)), list(dropped))]
+    return dataclasses.replace(kept, dropped=(*dropped.values(), *alone))
+
+
+def dropped_in_words(dropped: Sequence[DroppedWindow]) -> str:
+    if not dropped:
+        return ""
+    reasons = collections.Counter(each.reason for each in dropped)
+    why = ", ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
+    worst = max(dropped, key=lambda each: each.loss)
+    lead = (
+        "1 window was dropped, because it holds"
+        if len(dropped) == 1
+        else f"{len(dropped):,} windows were dropped, because they hold"
+    )
+    return (
+        f"{lead} a move that was left out ({why}). The largest loss among them is {worst.loss:.2%}, at {worst.time}. "
+        "Dropping real losses flatters the result; keep such a move with --keep."
+    )
 
 
 def _steps_per_day(table: Timetable) -> int:
@@ -128,30 +204,35 @@ def _longest_session(table: Timetable) -> int:
     return min(max(n for _, n in table.week) - table.has_nights * (len(table.week) > 1), _steps_per_day(table))
 
 
-def _within_sessions(places: SessionPositions, table: Timetable, length: int, start: int) -> np.ndarray:
-    """From each opening price, after any night; and from the start of each trading day, if trading runs through it."""
+def _within_sessions(
+    places: SessionPositions, table: Timetable, length: int, start: int, halts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each opening price, after any night; and from the start of each trading day, if trading runs through it.
+
+    Windows run on across a halt. A session's last one may be shorter.
+    """
     is_fresh = (np.diff(places.local, prepend=0) != table.step) | (np.diff(places.day, prepend=0) != 0)
+    is_fresh[halts[(halts >= 0) & (halts < is_fresh.size)]] = False
     is_fresh[[0, min(start, is_fresh.size - 1)]] = True
     starts = np.flatnonzero(is_fresh)
     stops, starts = np.append(starts[1:], is_fresh.size), starts + places.spans[starts]
-    counts = (stops - starts) // length
-    return np.repeat(starts, counts) + length * (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts))
+    counts = -(-(stops - starts) // length)
+    if not _ends_usually(places, table):  # the data end within a session, and so perhaps within a window
+        counts[-1] = (stops[-1] - starts[-1]) // length
+    first = np.repeat(starts, counts) + length * (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts))
+    return first, np.minimum(np.repeat(stops, counts) - first, length)
 
 
 def _whole_days(
     series: PlacedReturns, places: SessionPositions, table: Timetable, n_days: int, start: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From close to close. A window is dropped if a night is missing from it, or its last day is not over."""
+    """From close to close. The first day has no close before it, and the last may not be over."""
     bounds = np.append(np.flatnonzero(np.diff(places.day, prepend=places.day[0] - 1)), series.values.size)
     last_usual = int((table.week_stamps % DAY).max()) // table.step
     bounds = bounds if places.slot[-1] >= 0.98 * last_usual or _ends_usually(places, table) else bounds[:-1]
     bounds = bounds[int(np.searchsorted(bounds, start)) % n_days :: n_days]
-    is_broken = np.diff(places.day, prepend=places.day[0]) > LONGEST_NIGHT_DAYS
-    if table.has_nights:
-        is_broken |= places.opens & ~places.spans
-    is_broken[0] = True
-    is_whole = np.diff(np.append(0, np.cumsum(is_broken))[bounds]) == 0
-    return bounds[:-1][is_whole], np.diff(bounds)[is_whole]
+    bounds = bounds[bounds > 0]
+    return bounds[:-1], np.diff(bounds)
 
 
 def _ends_usually(places: SessionPositions, table: Timetable) -> bool:

@@ -32,22 +32,24 @@ from ...report.page import LazyFigures
 from ...report.provenance import Provenance
 from ...report.verdict import Verdict
 from ...support import checks, limits
+from ...support.clocks import MINUTE
 from ...support.files import PathLike
 from ...support.folders import BACKTEST, check_run_folder
 from ...support.origin import Origin
 from .. import cautions
-from ..forecast.simulation import LEVELS
+from ..forecast.simulation import LEVELS, ForecastSettings
+from ..influence import check_influence
 from ..risk_model import risk_keywords
 from . import page, scoring
 from .all_rivals import all_rivals
 from .page import BacktestRecord
 from .rolling import RollingForecaster
-from .windows import PlacedReturns, cut_windows, next_day, times_of_day, training_size
+from .windows import PlacedReturns, cut_windows, dropped_in_words, next_day, times_of_day, training_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INTRADAY_STEPS = 30
+DEFAULT_WINDOW = 30 * MINUTE
 MAX_PATHS = 10_000_000
 
 
@@ -230,8 +232,8 @@ def backtest(
     returns : array_like
         Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
     horizon : int, str, timedelta or None
-        The length of a window, as for `forecast`. By default it is 30 steps of intraday returns, and one step of
-        others. Windows that fit in a session start afresh at each open, and '1d' runs from close to close.
+        The length of a window, as for `forecast`. By default it is the bars of 30 minutes, or one bar if that is
+        longer. Windows that fit in a session start afresh at each open, and '1d' runs from close to close.
     train : float, int or str
         The share of the returns to fit, their number, or the time at which the test begins. It is rounded up to whole
         days.
@@ -277,7 +279,7 @@ def backtest(
     Examples
     --------
     >>> len(wm.backtest(returns, 30, n_paths=2000, seed=1, rivals=False, lam=0.95).windows)
-    12
+    13
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client)
     terms = BacktestSettings.checked(
@@ -309,10 +311,11 @@ def run_backtest(
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
+    dropped = [each for each in run.all_windows.dropped if each.first >= run.known]
     return BacktestRecord(
         windows=run.table,
         levels=terms.levels,
-        card=scoring.BacktestScores(run.table.copy(), terms.levels, times, per_day),
+        card=scoring.BacktestScores(run.table.copy(), terms.levels, times, per_day, dropped_in_words(dropped)),
         design=run.design(),
         model=run.model,
         seed=terms.seed,
@@ -325,12 +328,14 @@ class _BacktestRun:
     """The windows of one backtest, and then their forecasts."""
 
     model: Model
+    _first_model: Model
     table: pd.DataFrame
 
     def __init__(self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None) -> None:
         self.terms, self.options, self.given = terms, options, given
         self.series, self.known = _split(returns, terms, given)
-        default = INTRADAY_STEPS if self.series.is_intraday else 1
+        table = self.series.table
+        default = max(1, round(DEFAULT_WINDOW / table.step)) if table else 1
         self.horizon = Horizon.parsed(default if terms.horizon is None else terms.horizon)
         self.all_windows = cut_windows(self.series, self.horizon, self.known)
         self.n_before = int(np.searchsorted(self.all_windows.first, self.known))
@@ -358,12 +363,25 @@ class _BacktestRun:
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
                 self.model = self.given or self._fitted(known)
+                self._first_model = self._first_model if numbers.start else self.model
                 self.forecaster.roll(
                     RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
                 )
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
+        if not self.given:
+            check_influence(
+                self.series.returns.iloc[: self.known], self._first_model, terms.fitting, self._typical(), self.options
+            )
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         self.table = self._table(others())
+
+    def _typical(self) -> ForecastSettings:
+        """A forecast of the first window."""
+        terms = self.terms
+        return ForecastSettings(
+            Horizon(steps=int(self.windows.n_steps[0])), terms.n_paths, list(terms.levels), [], terms.drift, None,
+            terms.seed, "last", False, None,
+        )  # fmt: skip
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
         """The windows whose volatility the model cannot follow. With the daily factor there are none."""
@@ -405,12 +423,13 @@ class _BacktestRun:
 
     def design(self) -> str:
         terms, table = self.terms, self.series.table
-        length = f"{self.windows.n_steps[0]:,} step{'s' * int(self.windows.n_steps[0] > 1)}"
+        longest = int(self.windows.n_steps.max())
+        length = f"{longest:,} step{'s' * (longest > 1)}"
         if self.by_days and table:
             n_days = self.horizon.n_days(table)
             length = f"{n_days:,} trading day{'s' * (n_days > 1)}"
         elif self.windows.in_sessions:
-            length += " within sessions"
+            length += " within sessions" + " (fewer at a session's end)" * bool(self.windows.n_steps.min() < longest)
         fitted = "The model was given" if self.given else f"The model was fitted to the first {self.known:,} returns"
         refits = f", and again every {terms.refit:,} days" if terms.refit else ""
         drift = (
@@ -418,17 +437,8 @@ class _BacktestRun:
         )
         return (
             f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "
-            f"{self._untested()}"
             f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}."
         )
-
-    def _untested(self) -> str:
-        """A verdict says nothing of the close if no window reaches it."""
-        if not self.windows.in_sessions or self.series.places is None:
-            return ""
-        share = 1 - self.windows.n_steps.sum() / np.count_nonzero(~self.series.places.spans[self.known :])
-        text = f"The ends of sessions, {share:.0%} of the steps, fill no window and are not tested. "
-        return text if share >= 0.01 else ""
 
 
 def _split(returns: Any, terms: BacktestSettings, given: Model | None) -> tuple[PlacedReturns, int]:

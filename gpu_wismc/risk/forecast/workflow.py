@@ -25,6 +25,8 @@ from ...report.provenance import Provenance
 from ...support.files import PathLike
 from ...support.folders import FORECAST, check_run_folder
 from ...support.origin import Origin
+from .. import cautions
+from ..influence import check_influence
 from ..risk_model import risk_keywords
 from . import page
 from .page import ForecastSource
@@ -256,9 +258,14 @@ def run_forecast(
 ) -> tuple[ForecastRecord, ForecastSource]:
     """Fit the model for risk to the returns, unless one is given. Warnings are added to `notices`."""
     with recording(notices):
+        is_fitted_here = model is None
+        if settings.start == "last":
+            cautions.check_start(Origin.of(returns))
         if model is None:
             keywords = risk_keywords(returns, fitting) | {"calendar": settings.calendar}
             model = fit_for_workflow(returns, keywords, options)
         record = simulate_forecast(model, settings, options)
+        if is_fitted_here:
+            check_influence(returns, model, fitting, settings, options)
     provenance = Provenance.of(() if returns is None else returns, invocation, notices)
     return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance)

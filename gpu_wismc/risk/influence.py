@@ -1,0 +1,102 @@
+"""Whether a few moves that stand far apart from the rest set the risk figures, as an unadjusted split would."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..engine.choice import EngineOptions
+from ..errors import DataWarning, InputError, recording, warn
+from ..fitting.fit import fit_for_workflow
+from ..gridding.indexes import as_times, when_text
+from ..model.model import Model, estimate_of
+from ..model.timetable import Stamps
+from ..support import checks
+from ..support.clocks import DAY
+from ..support.origin import Origin
+from .forecast.simulation import ForecastSettings, simulate_forecast
+from .risk_model import risk_keywords
+
+MOST_APART, GAP = 10, 2.0
+"""So many moves stand apart if the smallest of them is this many times the next largest."""
+FEWEST_NEIGHBOURS = 20
+NOTABLE_RATIO, MOST_PATHS = 1.25, 20_000
+FIGURES = {"value_at_risk": "value at risk", "expected_shortfall": "expected shortfall"}
+
+
+def check_influence(
+    returns: Any, model: Model, fitting: dict[str, Any], settings: ForecastSettings, options: EngineOptions
+) -> None:
+    """If there are such moves, the model is fitted again without them."""
+    apart = _far_apart(returns, model)
+    if not apart.size or not settings.levels:
+        return
+    values = checks.series(returns).copy()
+    sizes, values[apart] = values[apart], 0
+    keywords = risk_keywords(returns, fitting) | {"lam": model.lam, "calendar": settings.calendar}
+    quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=[], resample=False)
+    options = dataclasses.replace(options.for_small_jobs, progress=False)
+    with warnings.catch_warnings(action="ignore"), recording([], passing_on=False):
+        try:
+            other = fit_for_workflow(_like(returns, values), keywords, options)
+        except InputError:  # nothing but those moves
+            return
+        found, without = (simulate_forecast(each, quick, options).risk for each in (model, other))
+    ratios = {
+        (level, name): (found.at[level, name] - 3 * found.at[level, f"{name}_error"])
+        / max(without.at[level, name], 1e-9)
+        for level in found.index
+        for name in FIGURES
+    }
+    level, name = max(
+        ratios, key=lambda figure: (ratios[figure] > NOTABLE_RATIO, figure[1] == "value_at_risk", ratios[figure])
+    )
+    if ratios[level, name] > NOTABLE_RATIO:
+        figures = f"it is {found.at[level, name]:.2%} with them, and {without.at[level, name]:.2%} without"
+        text = f"The {100 * level:g}% {FIGURES[name]} rests on {_in_words(returns, apart, sizes, figures)}"
+        warn(text, DataWarning, code="influential-moves")
+
+
+def _like(returns: Any, values: np.ndarray) -> Any:
+    if not hasattr(returns, "attrs"):
+        return values
+    changed = returns.copy()
+    changed[:] = values
+    return changed
+
+
+def _in_words(returns: Any, apart: np.ndarray, sizes: np.ndarray, figures: str) -> str:
+    times = as_times(getattr(returns, "index", None))
+    names = [f"return {at + 1:,}" if times is None else when_text(times[at]) for at in apart.tolist()]
+    moves = ", ".join(f"{name} ({size:+.1%})" for name, size in zip(names, sizes.tolist(), strict=True))
+    lead = "1 move that stands" if apart.size == 1 else f"{apart.size} moves that stand"
+    cure = "remove them from the returns"
+    if Origin.of(returns).grid:
+        cure = f"leave them out with {' '.join(f'--exclude {name}' for name in names)} (exclude= in to_returns)"
+    return f"{lead} far apart from the rest, {moves}: {figures}. If they are splits, rolls or bad prices, {cure}."
+
+
+def _far_apart(returns: Any, model: Model) -> np.ndarray:
+    """Their positions. Each move is measured against the volatility around it, which a real crash raises."""
+    sizes, table = np.abs(np.log1p(checks.series(returns))), estimate_of(model).timetable
+    stamps = Stamps.of(returns, table.zone) if table else None
+    is_night = table.place(stamps).is_night if table and stamps else np.zeros(sizes.size, bool)
+    reach = max(FEWEST_NEIGHBOURS, int(np.bincount(table.week_stamps // DAY).max()) if table else 0)
+    totals = np.append(0, np.cumsum(np.minimum(sizes, np.sort(sizes)[-min(MOST_APART + 1, sizes.size)]) * ~is_night))
+    at = np.arange(sizes.size)
+    first, stop = np.maximum(at - reach, 0), np.minimum(at + 1 + reach, sizes.size)
+    before, after = (totals[at] - totals[first]) / np.maximum(at - first, 1), (totals[stop] - totals[at + 1]) / reach
+    surprises = sizes / np.maximum(np.maximum(before, after), totals[-1] / sizes.size + 1e-300)
+    if grid := Origin.of(returns).grid:  # a halt, or a move that the user has vouched for, is real
+        known = {*grid.halts, *grid.vouched}
+        surprises[[at for at in np.argsort(surprises)[-5 * MOST_APART :] if returns.index[at].isoformat() in known]] = 0
+
+    apart: list[int] = []
+    for rows in (np.flatnonzero(is_night), np.flatnonzero(~is_night)):
+        largest = rows[np.argsort(-surprises[rows])[: min(MOST_APART, rows.size // 10) + 1]]
+        gaps = np.flatnonzero(surprises[largest[:-1]] > GAP * surprises[largest[1:]])
+        apart += largest[: gaps[-1] + 1].tolist() if gaps.size else []
+    return np.array(sorted(apart), np.int64)
