@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import threading
 
-from ..errors import BackendError, brief
+import numpy as np
+
+from ..errors import BackendError
+from ..support.jit import numba_failure
 from .base import Backend
 
 NAMES = ("cuda", "numba", "numpy")
@@ -49,8 +52,10 @@ def _new_backend(name: str, device: int | None) -> Backend:
     try:
         from .cpu import NumbaBackend
 
-        return NumbaBackend()
-    except (ImportError, OSError) as error:
-        raise BackendError(
-            f"The numba back end cannot run ({brief(error)}); mend it with: pip install --upgrade numba"
-        ) from None
+        backend = NumbaBackend()
+        backend.finish_returns(np.zeros(1), np.empty(1))  # one small kernel shows whether this Numba can compile ours
+    except (BackendError, MemoryError):
+        raise
+    except Exception as error:
+        raise numba_failure(error) from error
+    return backend

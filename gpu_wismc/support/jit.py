@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..errors import BackendError, brief
+
+SUPPORTED_NUMBA = "numba>=0.61,<0.69"
 LOOP_WITHOUT_COMPILER = 20_000
 """A loop over fewer values is not worth loading Numba for."""
 
@@ -48,22 +53,55 @@ def _watch_compiler() -> None:
     event.register("numba:compile", Listener())
 
 
+def numba_failure(error: Exception) -> BackendError:
+    """Our kernels use Numba's internals, which a new version may change."""
+    version = getattr(sys.modules.get("numba"), "__version__", None)
+    cure = "mend it with: pip install --upgrade " + (f'"{SUPPORTED_NUMBA}"' if version else "numba")
+    with_version = f" with Numba {version}" if version else ""
+    return BackendError(f"The numba back end cannot run{with_version} ({brief(error)}); use backend numpy, or {cure}")
+
+
 def compiled(function: Callable[..., Any], variant: str = "") -> Any:
-    """Compile `function` so that it releases the GIL. Raises ImportError without Numba."""
+    """Compile `function` so that it releases the GIL. A call for which that fails raises BackendError."""
     import numba
 
     _watch_compiler()
     # Numba's cache misses edits to a callee in another file, but it names its entries by __qualname__.
     function.__qualname__ = f"{variant or function.__name__}_{_source_digest()}"
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(function, nogil=True, error_model="numpy")
+    dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy")
+    if dispatcher is function:  # NUMBA_DISABLE_JIT is set
+        return function
+    with contextlib.suppress(Exception):  # no writable cache folder, or a Numba whose cache works differently
+        from .jit_cache import ForgivingCache
+
+        dispatcher._cache = ForgivingCache(function)
+    compile_for = dispatcher.compile
+
+    def compile_or_explain(signature: Any) -> Any:
+        try:
+            return compile_for(signature)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise numba_failure(error) from error
+
+    dispatcher.compile = compile_or_explain
+    return dispatcher
 
 
 @functools.cache
 def compiled_if_possible(function: Callable[..., Any]) -> Any:
+    """Where Numba is missing or fails, Python runs the same loop."""
     try:
-        return compiled(function)
-    except ImportError:
+        versions = [function, compiled(function)]
+    except Exception:
         return function
+
+    def run(*arguments: Any) -> Any:
+        try:
+            return versions[-1](*arguments)
+        except BackendError:
+            del versions[1:]
+            return function(*arguments)
+
+    return run
