@@ -8,6 +8,7 @@ import json
 import re
 import time
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -17,7 +18,7 @@ from ..results.result import pack, unpack
 from ..results.summary import Summary
 from ..stats.base import Label
 from ..support import machine
-from ..support.files import PARTIAL, PathLike, check_folder, read_archive, to_json, write_archive
+from ..support.files import PathLike, check_folder, clear_abandoned_files, read_archive, to_json, write_archive
 from .job import Job
 from .parts import Collector, Part, joined
 from .start import build_start
@@ -27,7 +28,6 @@ VERSION = 1
 MANIFEST = "checkpoint.npz"
 PART_NAME = re.compile(r"paths-(\d+)-(\d+)\.npz")
 MAX_UNSAVED_BYTES = 1 << 26
-STALE_SECONDS = 3600
 DIFFERENCES = {
     "model": "model, start or drift",
     "n_steps": "path length",
@@ -42,6 +42,28 @@ def stored_seed(folder: PathLike) -> int | None:
         return None
     with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, _):
         return int(header["identity"]["seed"])
+
+
+def claim_checkpoint(folder: Path, identity: dict[str, Any], probes: dict[str, np.ndarray]) -> None:
+    """Start a checkpoint, or refuse one that belongs to another run."""
+    check_folder(folder)
+    if not (folder / MANIFEST).exists():
+        write_archive(folder / MANIFEST, "checkpoint", VERSION, {"identity": identity}, probes)
+        return
+    with read_archive(folder / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, stored):
+        if header["identity"].keys() != identity.keys():
+            differing = ["kind of run"]
+        else:
+            differing = [key for key in identity if header["identity"][key] != identity[key]]
+        # A function cannot be compared, but what it makes of the same paths can.
+        if not differing and not all(_alike(stored[name], probe) for name, probe in probes.items()):
+            differing = ["stats"]
+    if differing:
+        raise InputError(
+            f"The checkpoint in {folder} is of another {DIFFERENCES.get(differing[0], differing[0])}; "
+            "repeat the original run, or choose a new folder."
+        )
+    clear_abandoned_files(folder)
 
 
 class Checkpoint:
@@ -60,39 +82,21 @@ class Checkpoint:
             "n_steps": job.n_steps,
             "resample": job.resample,
             "stats": stats,
-            "model": _digest(job),
+            "model": job_digest(job),
         }
         self.identity = json.loads(to_json(identity))
         self.unsaved: list[Part] = []
         self.began = self.last_save = time.monotonic()
         self.write_seconds = 0.0
-        check_folder(self.folder)
-        self._claim({f"probe{number}": probes[name] for number, name in enumerate(sorted(probes))})
+        claim_checkpoint(
+            self.folder, self.identity, {f"probe{number}": probes[name] for number, name in enumerate(sorted(probes))}
+        )
 
     def __enter__(self) -> Checkpoint:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._save()  # after Ctrl-C too: what is finished is kept
-
-    def _claim(self, probes: dict[str, np.ndarray]) -> None:
-        manifest = self.folder / MANIFEST
-        if not manifest.exists():
-            write_archive(manifest, "checkpoint", VERSION, {"identity": self.identity}, probes)
-            return
-        with read_archive(manifest, "checkpoint", VERSION, machine.available_memory()) as (header, stored):
-            differing = [key for key in self.identity if header["identity"][key] != self.identity[key]]
-            # A function cannot be compared, but what it makes of the same paths can.
-            if not differing and not all(_alike(stored[name], probe) for name, probe in probes.items()):
-                differing = ["stats"]
-        if differing:
-            raise InputError(
-                f"The checkpoint in {self.folder} is of another {DIFFERENCES.get(differing[0], differing[0])}; "
-                "repeat the original run, or choose a new folder."
-            )
-        for scratch in self.folder.glob(f".*{PARTIAL}"):
-            if time.time() - scratch.stat().st_mtime > STALE_SECONDS:
-                scratch.unlink(missing_ok=True)
 
     def resume(self) -> list[range]:
         """Give the collector every usable saved part, and return the ranges that are left to run."""
@@ -168,7 +172,7 @@ def _alike(stored: np.ndarray, probe: np.ndarray) -> bool:
     return stored.shape == probe.shape and np.allclose(stored, probe, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _digest(job: Job) -> str:
+def job_digest(job: Job) -> str:
     """A hash of every number that shapes a path. Stored checkpoints depend on its exact recipe."""
     estimate = job.estimate
     tables, start = build_tables(estimate, estimate.kernel), build_start(estimate, estimate.kernel, job.start)

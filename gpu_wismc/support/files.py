@@ -9,6 +9,7 @@ import json
 import os
 import re
 import secrets
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -19,6 +20,7 @@ import numpy as np
 
 from ..errors import InputError, WismcError, brief
 from ..version import __version__
+from .locks import open_locked, remove_and_close
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
@@ -48,24 +50,43 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {shown} ({brief(error)}); {cure}. Earlier outputs are intact.") from None
 
 
+def scratch_name() -> str:
+    return f".{secrets.token_hex(6)}{PARTIAL}"
+
+
+def scratch_in(folder: Path) -> list[Path]:
+    return [path for path in folder.glob(f".*{PARTIAL}") if re.fullmatch(r"\.[0-9a-f]{12}", path.stem)]
+
+
+def clear_abandoned_files(folder: Path) -> None:
+    """Remove what killed processes left. A living writer holds a lock on its scratch file."""
+    for path in scratch_in(folder):
+        with contextlib.suppress(OSError):
+            if path.is_file() and (file := open_locked(path)):
+                remove_and_close(path, file)
+
+
 @contextlib.contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that appears at `path` only once it is whole and on disk."""
     path = Path(path)
     target = Path(os.path.realpath(path))
-    scratch = target.parent / f".{secrets.token_hex(6)}{PARTIAL}"
     with writing(path):
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device; give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
+        clear_abandoned_files(target.parent)
+        while (file := open_locked(scratch := target.parent / scratch_name())) is None:
+            pass  # another process took the new file for an abandoned one
         try:
-            with open(scratch, "xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if sys.platform == "win32":  # which cannot rename an open file
+                file.close()
             os.replace(scratch, target)
         finally:
-            scratch.unlink(missing_ok=True)
+            remove_and_close(scratch, file)
 
 
 def cache_folder() -> Path:

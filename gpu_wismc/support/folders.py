@@ -1,23 +1,25 @@
-"""Output folders. Each holds one whole run, old or new, and never loses an input."""
+"""Output folders. Each holds one whole run, old or new, and loses no file that we did not write."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import hashlib
 import itertools
 import json
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from ..errors import InputError
-from .files import PARTIAL, PathLike, check_folder, writing
+from ..errors import InputError, warn
+from . import ownership
+from .files import PathLike, check_folder, clear_abandoned_files, scratch_in, scratch_name, writing
+from .locks import sole_writer
 from .origin import Input
+from .ownership import WrittenFile, checksum
 
+LOCK = ".wismc.lock"
 PLACES = ("studies/*/figures/*", "studies/*/*", "figures/*", "*")
 """Where outputs lie, deepest first."""
 _PICTURE = r"\.(png|pdf)"
@@ -37,10 +39,12 @@ class FolderKind:
     """As its summary.json gives it."""
     files: str
     """Matches the relative path of every file that such a run may write."""
+    always: tuple[str, ...] = ("report.html", "summary.json")
+    """Some that every such run writes, and which can therefore be checked before it starts."""
 
 
 STUDY = FolderKind("study", "gpu-wismc summary", _STUDY)
-CALIBRATION = FolderKind("calibration", None, _SWEEPS)
+CALIBRATION = FolderKind("calibration", None, _SWEEPS, ("calibration.csv",))
 COMPARISON = FolderKind(
     "comparison",
     "gpu-wismc comparison",
@@ -60,20 +64,45 @@ BACKTEST = FolderKind(
 )
 
 
-def check_run_folder(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse, before any long work, a folder that holds another kind of run or an input that would be replaced."""
+@contextlib.contextmanager
+def claimed(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> Iterator[None]:
+    """Check the folder, keep other runs out of it, and clear away what a killed one left."""
+    folder = Path(folder)
     check_folder(folder)
-    held = _held_kind(Path(folder))
+    with contextlib.ExitStack() as stack:
+        with writing(folder):
+            stack.enter_context(sole_writer(folder, folder / LOCK))
+        check_run_folder(folder, kind, inputs)
+        clear_abandoned_files(folder)
+        for stage in filter(Path.is_dir, scratch_in(folder)):
+            shutil.rmtree(stage, ignore_errors=True)
+        yield
+
+
+def check_run_folder(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse, before any long work, a folder that holds another kind of run or a file that must not be replaced."""
+    folder = Path(folder)
+    check_folder(folder)
+    held = _held_kind(folder)
     if held not in (None, kind):
         assert held
         raise InputError(
             f"{folder} holds a {held.noun}, which a {kind.noun} would partly replace; choose another output folder, "
             "or remove that one."
         )
-    existing = [path for path in inputs if os.path.isfile(path)]
-    for file in _owned(Path(folder), kind):
-        if any(file.samefile(path) for path in existing):
-            raise _replaces_input(file)
+    existing, record = [path for path in inputs if os.path.isfile(path)], _record(folder)
+    for name in _named_as_outputs(folder, kind):
+        if any(map((folder / name).samefile, existing)):
+            raise _replaces_input(folder / name)
+        if name in kind.always and name not in record:
+            raise _replaces_foreign(folder / name)
+
+
+def _replaces_foreign(file: Path) -> InputError:
+    return InputError(
+        f"{file} was not written by a run in this folder, and an output would replace it; move it, or choose another "
+        "output folder."
+    )
 
 
 def _replaces_input(file: Path) -> InputError:
@@ -88,9 +117,17 @@ def _held_kind(folder: Path) -> FolderKind | None:
     return next((kind for kind in (STUDY, COMPARISON, FORECAST, BACKTEST) if kind.format == stated), None)
 
 
-def _owned(folder: Path, kind: FolderKind) -> list[Path]:
-    found = (file for place in PLACES for file in folder.glob(place))
-    return [file for file in found if re.fullmatch(kind.files, file.relative_to(folder).as_posix()) and file.is_file()]
+def _named_as_outputs(folder: Path, kind: FolderKind) -> list[str]:
+    names = (file.relative_to(folder).as_posix() for place in PLACES for file in folder.glob(place) if file.is_file())
+    return [name for name in names if re.fullmatch(kind.files, name)]
+
+
+def _record(folder: Path) -> dict[str, WrittenFile]:
+    """Earlier releases kept none. Their runs are known by the summary, or a calibration by its table."""
+    if (record := ownership.read_record(folder)) is not None:
+        return record
+    held = _held_kind(folder) or (CALIBRATION if ownership.is_our_table(folder / "calibration.csv") else None)
+    return ownership.inferred_record(folder, _named_as_outputs(folder, held), held.noun) if held else {}
 
 
 @contextlib.contextmanager
@@ -102,36 +139,54 @@ def staged_folder(
     A file with the content of one of the `inputs` is never replaced, and those in `kept` stay as they are.
     """
     folder = Path(folder)
-    check_run_folder(folder, kind)
-    scratch = folder / f".{secrets.token_hex(6)}{PARTIAL}"
-    with writing(folder):
+    scratch = folder / scratch_name()
+    with claimed(folder, kind), writing(folder):
         (scratch / "new").mkdir(parents=True)
         try:
             yield scratch / "new"
-            fresh = {
-                folder / file.relative_to(scratch / "new"): file
-                for file in (scratch / "new").rglob("*")
-                if file.is_file()
-            }
-            changes: dict[Path, Path | None] = {**dict.fromkeys(_owned(folder, kind)), **fresh}
-            changes = {
-                target: file
-                for target, file in changes.items()
-                if not (target.exists() and any(map(target.samefile, kept)))
-            }
-            for target, file in changes.items():
-                if target.is_dir():
-                    raise InputError(f"{target} is a folder; move it or choose another output folder.")
-                if _is_input(target, inputs) and not (file and _is_input(file, inputs)):
-                    raise _replaces_input(target)
-            _swap(changes, scratch)
+            _swap(_changes(folder, kind, scratch, inputs, kept), scratch)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _is_input(file: Path, inputs: Sequence[Input]) -> bool:
-    alike = [item.sha256 for item in inputs if file.is_file() and item.bytes == file.stat().st_size]
-    return bool(alike) and hashlib.sha256(file.read_bytes()).hexdigest() in alike
+def _changes(
+    folder: Path, kind: FolderKind, scratch: Path, inputs: Sequence[Input], kept: Sequence[Path]
+) -> dict[Path, Path | None]:
+    """Each file's replacement, or None to remove it. The record comes first, and the summary last."""
+    stage, old = scratch / "new", _record(folder)
+    fresh = {file.relative_to(stage).as_posix(): file for file in stage.rglob("*") if file.is_file()}
+    record = {name: entry for name, entry in old.items() if (folder / name).is_file()}
+    changes: dict[Path, Path | None] = {}
+    names = dict.fromkeys([*_named_as_outputs(folder, kind), *fresh])
+    for name in sorted(names, key=lambda name: name == "summary.json"):
+        target, file = folder / name, fresh.get(name)
+        if target.is_dir():
+            raise InputError(f"{target} is a folder; move it or choose another output folder.")
+        if target.exists() and any(map(target.samefile, kept)):
+            continue
+        before, after = (checksum(path) if path and path.exists() else None for path in (target, file))
+        is_ours = name in old and before in old[name].sha256
+        if before != after and any(before == item.sha256 for item in inputs):
+            raise _replaces_input(target)
+        if file is None and not (is_ours and old[name].run == kind.noun):
+            continue
+        if before not in (None, after) and not is_ours:
+            if name not in old:
+                raise _replaces_foreign(target)
+            changes[_name_for_edited(target)] = Path(shutil.copy2(target, scratch / scratch_name()))
+        changes[target] = file
+        if after and re.fullmatch(kind.files, name):
+            record[name] = WrittenFile(kind.noun, [after, *([before] if before and is_ours else [])])
+    return {folder / ownership.RECORD: ownership.write_record(scratch, record), **changes}
+
+
+def _name_for_edited(file: Path) -> Path:
+    names = (file.with_stem(f"{file.stem}.edited-{number}") for number in itertools.count(1))
+    free = next(name for name in names if not os.path.lexists(name))
+    warn(
+        f"{file} was changed after the last run wrote it, so that version is kept as {free.name}.", code="edited-output"
+    )
+    return free
 
 
 def _swap(changes: dict[Path, Path | None], scratch: Path) -> None:
