@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import datetime
 import functools
@@ -28,6 +29,8 @@ class Horizon:
     nanos: int = 0
     days: int = 0
     weeks: int = 0
+    may_be_weeks: bool = False
+    """A timedelta does not say whether it was meant as seven days or as a week."""
     name: str = "horizon"
     """Of the argument, for errors."""
     most: int = limits.MAX_HORIZON
@@ -36,20 +39,29 @@ class Horizon:
     def parsed(cls, horizon: Any, name: str = "horizon", most: int = limits.MAX_HORIZON) -> Horizon:
         made = functools.partial(cls, name=name, most=most)
         if isinstance(horizon, np.timedelta64):
-            horizon = horizon.astype("timedelta64[us]").item()
-        if not isinstance(horizon, str | datetime.timedelta):
-            if not isinstance(horizon, numbers.Real):
-                raise InputError(f"{name} is {horizon!r}; give {WANTED}.")
+            horizon = (
+                str(horizon)
+                if np.datetime_data(horizon.dtype)[0] in ("Y", "M", "generic")
+                else horizon.astype("timedelta64[us]").item()
+            )
+        if isinstance(horizon, datetime.timedelta) and horizon > datetime.timedelta(0):
+            nanos = 1000 * (horizon // datetime.timedelta(microseconds=1))
+            return made(nanos=nanos) if nanos % DAY else made(days=nanos // DAY, may_be_weeks=nanos % (7 * DAY) == 0)
+        if isinstance(horizon, numbers.Real):
             return made(steps=checks.whole(name, horizon, 1, most))
-        text = horizon.strip().lower() if isinstance(horizon, str) else ""
-        if found := re.fullmatch(r"([1-9]\d{0,5}) ?(?:(d|b|days?)|w|weeks?)", text):
-            return made(days=int(found[1])) if found[2] else made(weeks=int(found[1]))
-        try:
-            hours = re.fullmatch(r"([1-9]\d{0,5}) ?(h|hours?)", text)
-            nanos = int(hours[1]) * HOUR if hours else parse_freq(horizon)
-        except InputError:
-            raise InputError(f"{name} is {horizon!r}; give {WANTED}.") from None
-        return made(days=nanos // DAY) if nanos % DAY == 0 and not hours else made(nanos=nanos)
+        if isinstance(horizon, str) and (found := re.fullmatch(r"([1-9]\d{0,8})? ?([a-zA-Z]+)", horizon.strip())):
+            with contextlib.suppress(InputError):
+                count, unit = int(found[1] or 1), parse_freq(found[2])
+                return (
+                    made(weeks=count) if unit > DAY else made(days=count) if unit == DAY else made(nanos=count * unit)
+                )
+        raise InputError(f"{name} is {horizon!r}; give {WANTED}.")
+
+    def as_argument(self) -> int | str:
+        """In a form that can be stored, and given again."""
+        if self.nanos:
+            return format_duration(self.nanos) if self.nanos % DAY else f"{self.nanos // HOUR}h"
+        return self.steps or (f"{self.days}d" if self.days else f"{self.weeks}w")
 
     def n_steps(self, table: Timetable | None, freq: str | None = None) -> int:
         """From the end of `table`. A day runs to the same time on the next trading day, or from close to close."""
@@ -65,11 +77,26 @@ class Horizon:
             raise InputError(
                 f"{self.name} must be a whole number of steps of {format_duration(step)}; give a multiple of that."
             )
+        if self.nanos and not self.nanos % DAY and table and table.is_intraday and _longest_day(table) < DAY - HOUR:
+            raise InputError(
+                f"{self.name} of {self.nanos // HOUR} hours is ambiguous in a market that closes at night; give "
+                f"'{self.nanos // DAY}d' for trading days, or {self.nanos // step} steps for so much trading time."
+            )
         count = self.nanos // step if self.nanos or table is None else _steps_in_days(table, self.n_days(table))
         return checks.whole(f"{self.name} in steps", count, 1, self.most)
 
     def n_days(self, table: Timetable) -> int:
-        return self.days + self.weeks * np.unique(table.week_stamps // DAY).size
+        days_a_week = np.unique(table.week_stamps // DAY).size
+        if self.may_be_weeks and days_a_week < 7:
+            raise InputError(
+                f"{self.name} of {self.days} days is ambiguous in a market that trades {days_a_week} days a week; give "
+                f"'{self.days // 7}w' for weeks, or '{self.days}d' for trading days."
+            )
+        return self.days + self.weeks * days_a_week
+
+
+def _longest_day(table: Timetable) -> int:
+    return int(np.bincount(table.week_stamps // DAY).max()) * table.step
 
 
 def _steps_in_days(table: Timetable, n_days: int) -> int:

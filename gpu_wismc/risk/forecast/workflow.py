@@ -239,7 +239,7 @@ def forecast(
         calendar=calendar,
     )
     asked = vars(settings) | {
-        "horizon": horizon if isinstance(horizon, int | str) else settings.horizon.steps or str(horizon),
+        "horizon": settings.horizon.as_argument(),
         "drift": "fitted" if settings.drift is None else settings.drift,
     }
     invocation = python_call("forecast(model" if given else "forecast(returns", asked | keywords)
