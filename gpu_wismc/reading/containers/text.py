@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ...errors import InputError, brief
+from ...errors import DataWarning, InputError, brief, warn
 from ...support import limits
 from .. import cells
 from ..options import Log, Options, option, or_drop, shown, tolerable
@@ -25,6 +25,7 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 NO_SEPARATOR = "\x1f"
 HEAD_BYTES = 1 << 20
 NOTE_LINES = 5
+FEWEST_FOR_WIDTHS = 30
 WHOLE_LINE = re.compile(rb'(?m)^"((?:[^"\r\n]|"")+)"[,;\t]*(?=\r?$)')
 
 
@@ -36,7 +37,16 @@ def text_table(data: bytes, options: Options) -> Table:
     head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
     separator = _separator(head, options)
     log.chosen.separator = {"\t": "tab", " ": "spaces", NO_SEPARATOR: "none"}.get(separator, separator)
-    rows = _split(head, separator)
+    if is_cut := _ends_in_mid_row(data, separator):
+        end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        text = f"The file ends in the middle of a row, {shown(data[end:].decode(errors='replace'))}, which was dropped"
+        warn(
+            f"{text}; download it again or, if that row is whole, end it with a line break.",
+            DataWarning,
+            code="cut-file",
+        )
+        data = data[:end]
+    rows = _split(head[:-1] if is_cut and sum(map(len, lines)) > len(data) else head, separator)
     width = usual_width(rows)
     start = find_data(rows, width)
     full = [row for row in rows[start:] if len(row) == width][:SAMPLE_ROWS]
@@ -69,6 +79,25 @@ def text_table(data: bytes, options: Options) -> Table:
         options.skip_rows + start + 1,
         [list(map(cells.clean, row)) for row in rows[:start]],
     )
+
+
+def _ends_in_mid_row(data: bytes, separator: str) -> bool:
+    """As an interrupted download does. Whole files may lack the last line break too, so the row must look cut."""
+    lines = data[-HEAD_BYTES // 16 :].decode(errors="replace").splitlines()[1:][-SAMPLE_ROWS:]
+    if data.endswith((b"\n", b"\r")) or len(lines) < 2 or not lines[-1].strip():
+        return False
+    *rows, last = _split([line for line in lines if line.strip()], separator)
+    if not rows or not rows[-1]:
+        return False
+    if len(last) < min(map(len, rows)):  # unless it is a footer, it begins as the row before does
+        return lines[-2].startswith(lines[-1][:4])
+    cell, column = last[-1].strip(), [row[-1].strip() for row in rows if len(row) == len(last)]
+    if not column or usual_kind(column) != "number" or cells.kind(last[0]) != cells.kind(rows[-1][0]):
+        return False
+    if len(column) < FEWEST_FOR_WIDTHS:  # too few to show how many decimals a whole cell has
+        return all(re.search(r"\d[.,]\d", each) and len(cell) < len(re.split("[.,]", each)[0]) for each in column)
+    has_shape = len(set(map(len, column))) == 1 or np.mean([not each.isdigit() for each in column]) > 0.5
+    return bool(has_shape and len(cell) < min(map(len, column)))
 
 
 def _unquoted(data: bytes) -> bytes:
