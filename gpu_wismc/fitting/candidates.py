@@ -191,7 +191,8 @@ def can_have_clock(returns: Any) -> bool:
     return bool(stamps and table and table.is_intraday and whole_days(table.place(stamps)) >= seasonality.MIN_DAYS)
 
 
-def checked_returns(returns: Any) -> np.ndarray:
+def checked_returns(returns: Any, usual: float | None = None) -> np.ndarray:
+    """`usual` is the size of the returns of a model that these go with."""
     values = checks.series(returns)
     if values.size < limits.MIN_RETURNS:
         raise InputError(
@@ -202,7 +203,7 @@ def checked_returns(returns: Any) -> np.ndarray:
         raise InputError(f"There are over {limits.MAX_GRID:,} returns; use a shorter series or a coarser freq.")
     if np.ptp(values) < 1e-15:
         raise InputError("The returns are constant, so there is nothing to fit; check the price column and the freq.")
-    screened(returns, strict=True)
+    screened(returns, strict=True, usual=usual)
     if values.max() > 1e6:
         raise InputError(f"The returns include {values.max():g}; remove the bad price behind it.")
     return values

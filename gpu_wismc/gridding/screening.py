@@ -58,12 +58,14 @@ def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[R
     if nanos is not None:
         yield from _disorder(nanos, is_text=getattr(index, "inferred_type", None) == "string")
     made, size = Origin.of(returns).differencing, float(np.abs(values).mean())
-    if made and made.mean_size and size < 20 * made.mean_size:
-        return  # `to_returns` has looked at these
+    if made and made.mean_size and size < 20 * made.mean_size:  # `to_returns` has looked at these, but at no model
+        if usual and (unlike := _other_size(usual, values)):
+            yield unlike
+        return
     if values.size >= FEWEST_TO_JUDGE and (percent := _in_percent(values, size, nanos)):
         yield percent
-    if usual and (larger := _larger_than(usual, values)):
-        yield larger
+    if usual and (unlike := _other_size(usual, values)):
+        yield unlike
     if overlap := _overlapping(values, nanos):
         yield overlap
     wall = None if times is None or nanos is None else _nanos(times.tz_localize(None))
@@ -162,9 +164,12 @@ def _overlapping(values: np.ndarray, nanos: np.ndarray | None) -> ReturnsFault |
     return ReturnsFault(f"{text}; give the prices, or returns over single steps.", False, "overlapping-returns")
 
 
-def _larger_than(usual: float, values: np.ndarray) -> ReturnsFault | None:
+def _other_size(usual: float, values: np.ndarray) -> ReturnsFault | None:
     sizes = np.abs(values[values != 0])
     growth = math.sqrt(np.mean(values**2)) / usual
+    if sizes.size >= FEWEST_TO_JUDGE and max(growth, np.median(sizes) / usual) < 1 / MOST_GROWTH:
+        text = f"The returns are about {1 / max(growth, 1e-300):,.0f} times smaller than the model's"
+        return ReturnsFault(f"{text}; check that both are fractions, of the same instrument and step.", False)
     # One leap may raise the mean, and in a thin market every move is far above the usual.
     if sizes.size < FEWEST_TO_COMPARE or min(growth, np.median(sizes) / usual) < MOST_GROWTH:
         return None

@@ -303,8 +303,7 @@ def run_study(
                 f"A model that is given is not refitted; leave out model or {', '.join(settings.fitting)}."
             )
         else:
-            estimate_of(model)
-            checked_returns(returns)
+            checked_returns(returns, estimate_of(model).usual_size)
             check_freq(notes_of(model), returns)
         findings = run_simulations(returns, model or fitted, model is None, settings, options, say, start_drawing)
     return StudyRecord(findings, verdict(findings), Provenance.of(returns, invocation, notices, name=name, demo=demo))
