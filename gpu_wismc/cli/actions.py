@@ -237,6 +237,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         refit=wanted.refit,
         drift=wanted.drift,
         rivals=not wanted.no_rivals,
+        position=None,
         seed=engine.seed,
         fitting=shape.keywords(),
     )

@@ -40,6 +40,7 @@ class RiskSetup:
     levels: tuple[float, ...]
     drift: float | None
     """The expected return over a window, or None for the model's own."""
+    is_short: bool = False
     reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
     """By the number of steps, as batches come to need them: each takes the log of every possible return."""
 
@@ -106,9 +107,15 @@ def _figures(setup: RiskSetup, batch: OriginBatch, samples: Samples) -> OriginRi
     """A constant trend in the log returns is a factor on the last prices, so the drift is set afterwards."""
     n_paths, levels = batch.origins.paths_each, np.array(setup.levels)
     n_beyond = n_paths - quantile_ranks(n_paths * levels, n_paths)
-    tails = samples.tails(n_beyond, 0.0 if setup.drift is None else 1.0 + setup.drift, -batch.losses)
-    factors = tails.factors[:, None]
-    var = 1 - factors * (1 + tails.returns)
-    excess = factors * np.maximum((n_beyond + 1) * tails.returns - tails.sums, 0)
-    rank = (n_paths - tails.n_below + 0.5) / (n_paths + 1)
-    return OriginRisk(batch.numbers, var, expected_shortfall(var, excess, levels, n_paths), rank, samples.backend)
+    growth = 0.0 if setup.drift is None else 1.0 + setup.drift
+    if setup.is_short:  # the worst returns are the last, and their sum is the total less the others'
+        tails = samples.tails(np.append(n_paths - 1 - n_beyond, n_paths - 1), growth, batch.losses)
+        limits, worst_sums = tails.returns[:, :-1], tails.sums[:, -1:] - tails.sums[:, :-1]
+        var, excess = tails.factors[:, None] * (1 + limits) - 1, worst_sums - n_beyond * limits
+        n_smaller = tails.n_below
+    else:
+        tails = samples.tails(n_beyond, growth, -batch.losses)
+        var, excess = 1 - tails.factors[:, None] * (1 + tails.returns), (n_beyond + 1) * tails.returns - tails.sums
+        n_smaller = n_paths - tails.n_below
+    shortfall = expected_shortfall(var, tails.factors[:, None] * np.maximum(excess, 0), levels, n_paths)
+    return OriginRisk(batch.numbers, var, shortfall, (n_smaller + 0.5) / (n_paths + 1), samples.backend)

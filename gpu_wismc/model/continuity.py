@@ -10,6 +10,8 @@ import numpy as np
 from ..errors import DataWarning, OtherInstrumentWarning, warn
 from ..support.clocks import DAY
 from ..support.origin import Origin
+from . import bins
+from .estimate import Estimate
 from .notes import Notes
 from .timetable import Timetable
 
@@ -21,6 +23,8 @@ FEWEST_SHARED, MOST_DIFFERENCE = 5, 0.35
 LEAST_JUMP, JUMP_SIGMAS = 0.12, 7
 LONGEST_CLOSURE, LONGEST_PAUSE = 6 * DAY, 30
 """In time; and in steps within one day."""
+TELLING_JUMPS = 40
+"""So many changes of state, at the same intervals, are no coincidence."""
 
 
 def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, is_new: np.ndarray) -> None:
@@ -47,6 +51,26 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
             DataWarning,
             code="gap-after-model",
         )
+
+
+def count_fitted(estimate: Estimate, notes: Notes, values: np.ndarray) -> int:
+    """How many of these returns, which have no times, come no later than the end of the model's data."""
+    latest = np.array(notes.last_returns)
+    if np.count_nonzero(latest) >= FEWEST_SHARED and values.size >= latest.size:
+        largest, stretches = np.abs(latest).argmax(), np.lib.stride_tricks.sliding_window_view(values, latest.size)
+        for first in np.flatnonzero(np.isclose(stretches[:, largest], latest[largest], atol=0)).tolist():
+            if np.allclose(stretches[first], latest, atol=1e-9):
+                return first + latest.size
+    # They may end within the fitted data, whose states the model keeps.
+    fitted = np.repeat(estimate.jumps.state.astype(np.int8), estimate.jumps.sojourn).tobytes()
+    states = bins.discretize(values, estimate.state_edges).astype(np.int8)
+    jumps = np.flatnonzero(np.diff(states)) + 1
+    if jumps.size <= TELLING_JUMPS:
+        return 0
+    if states[jumps[-1 - TELLING_JUMPS] : jumps[-1]].tobytes() in fitted:
+        return values.size
+    at = fitted.find(states[jumps[0] : jumps[TELLING_JUMPS]].tobytes())
+    return 0 if at < 0 else min(values.size, int(jumps[0]) + len(fitted) - at + estimate.present.age)
 
 
 def _other_symbol(notes: Notes, returns: pd.Series) -> str | None:

@@ -26,7 +26,9 @@ def all_rivals(
         own = slice(numbers.start, numbers.stop)
         found["har"][own] = har(series, all_windows, known, levels)[n_before:][own]
         if rivals.has_arch():
-            job = series, windows[own], known, levels, seed
+            # A short position's loss is minus a long one's, at the opposite end of its distribution.
+            sign, shares = (-1, tuple(1 - level for level in levels)) if windows.is_short else (1, levels)
+            job = series, windows[own], known, shares, seed
             for name, var in (("garch", rivals.garch(*job, by_days)), ("mcsgarch", rivals.mcs_garch(*job))):
-                found[name][own] = np.nan if var is None else var
+                found[name][own] = np.nan if var is None else sign * var
     return {name: var for name, var in found.items() if not np.isnan(var).all()}

@@ -50,7 +50,8 @@ def har(series: PlacedReturns, windows: Windows, known: int, levels: tuple[float
     reach = max(PAST_DAILY_WINDOWS, round(PAST_DAYS * windows_per_day))
     earlier = pd.Series(np.abs(_window_sums(logs, windows)) / volatility).shift().rolling(reach, FEWEST_PAST_WINDOWS)
     quantiles = np.column_stack([earlier.quantile(2 * level - 1) for level in levels])
-    return -np.expm1(-quantiles * volatility[:, None])
+    moves = quantiles * volatility[:, None]
+    return np.expm1(moves) if windows.is_short else -np.expm1(-moves)
 
 
 def _window_sums(values: np.ndarray, windows: Windows) -> np.ndarray:

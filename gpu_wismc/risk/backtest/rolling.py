@@ -21,6 +21,7 @@ from ...model.estimate import Estimate
 from ...model.seasonality import WEEKDAYS
 from ...model.timetable import SessionPositions
 from ...model.updating import states_at
+from .checkpoint import WindowCheckpoint
 from .windows import PlacedReturns, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21
@@ -55,8 +56,15 @@ class RollingForecaster:
     """
 
     def __init__(
-        self, series: PlacedReturns, windows: Windows, n_paths: int, n_levels: int, options: EngineOptions
+        self,
+        series: PlacedReturns,
+        windows: Windows,
+        n_paths: int,
+        n_levels: int,
+        options: EngineOptions,
+        checkpoint: WindowCheckpoint | None,
     ) -> None:
+        self.checkpoint = checkpoint
         self.series, self.windows, self.n_paths, self.options = series, windows, n_paths, options
         self.found = WindowRisk.blank(len(windows), n_levels)
         self.kinds: dict[bytes, int] = {}
@@ -67,20 +75,27 @@ class RollingForecaster:
         options, n_steps = self.options, int(np.median(self.windows.n_steps[numbers.start : numbers.stop]))
         typical = Job(setup.estimate, n_steps, setup.seed, "last", 0, setup.reductions_for(n_steps))
         workload = Workload(typical, self.n_paths * len(numbers), ResidentSink)
+        resumed: list[OriginRisk] = []
+
+        def batches_for(backend: str) -> Iterator[OriginBatch]:
+            batches = self._origin_batches(setup.estimate, known, numbers, backend)
+            return self.checkpoint.left_to_run(setup, batches, resumed) if self.checkpoint else batches
+
         if options.client is None:
             backend = choose(options, workload).backend
-            finished = run_origin_batches(
-                setup, self._origin_batches(setup.estimate, known, numbers, backend.name), backend, options
-            )
+            finished = run_origin_batches(setup, batches_for(backend.name), backend, options)
         else:
             cluster = Cluster(options, workload)
-            finished = cluster.origin_batches(
-                setup, self._origin_batches(setup.estimate, known, numbers, cluster.slowest_backend())
-            )
-        with contextlib.closing(finished):
+            finished = cluster.origin_batches(setup, batches_for(cluster.slowest_backend()))
+        with contextlib.closing(finished), self.checkpoint or contextlib.nullcontext():
             for figures in finished:
                 self.found.add(figures)
+                if self.checkpoint:
+                    self.checkpoint.add(figures)
                 advance(len(figures.numbers))
+        for figures in resumed:
+            self.found.add(figures)
+            advance(len(figures.numbers))
 
     def _origin_batches(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[OriginBatch]:
         places = self.series.places_for(estimate.timetable) if estimate.clock else None

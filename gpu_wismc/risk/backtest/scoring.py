@@ -53,6 +53,7 @@ class BacktestScores:
     per_day: float
     dropped: str = ""
     """The windows that could not be tested, in words."""
+    is_in_sample: bool = False
 
     def _parts(self) -> Iterator[tuple[float, str, pd.DataFrame]]:
         windows, times = self.windows, self.times if len(self.times) > 1 else []
@@ -147,6 +148,11 @@ def _verdict(card: BacktestScores) -> Verdict:
     judged = " and ".join(_name(each.level) for each in card.overall if each.found.is_enough)
     if faults:
         grade, headline = "fails", f"The forecasts fail: {faults[0].text}."
+    elif card.is_in_sample:
+        grade, headline = (
+            "inconclusive",
+            "No test rejects the forecasts, but the model was fitted to these same returns.",
+        )
     elif unjudged:
         lead = f"The {judged} forecasts pass, but there" if judged else "There"
         names = " and ".join(_name(each.level) for each in unjudged)

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import datetime
 import functools
-import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError
 from ...gridding.nights import HOLE, LONGEST_HOLIDAY
 from ...model.horizon import Horizon
 from ...model.timetable import SessionPositions, Stamps, Timetable, learn_timetable
-from ...support import checks, limits
 from ...support.clocks import DAY
 from ...support.origin import Origin
 
@@ -84,35 +80,19 @@ class Windows:
     """Windows that start at about the same time of day share a number. It is 0 unless they lie within sessions."""
     in_sessions: bool
     dropped: tuple[DroppedWindow, ...] = ()
+    is_short: bool = False
+    """Whether the losses are those of a short position."""
 
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Windows:
-        return Windows(self.first[rows], self.n_steps[rows], self.loss[rows], self.group[rows], self.in_sessions)
+        columns = self.first[rows], self.n_steps[rows], self.loss[rows], self.group[rows]
+        return Windows(*columns, self.in_sessions, is_short=self.is_short)
 
-
-def training_size(returns: Any, n_returns: int, train: Any) -> int:
-    """`train` is a share of the returns, their number, or the time at which the test begins."""
-    times = getattr(returns, "index", None)
-    if isinstance(train, str | datetime.date | np.datetime64):
-        if not isinstance(times, pd.DatetimeIndex):
-            raise InputError("train is a time, and these returns have none; give a share, such as 0.7.")
-        try:
-            start = pd.Timestamp(train)
-            return int(times.searchsorted(start.tz_localize(times.tz) if start.tz is None else start))
-        except (TypeError, ValueError):
-            raise InputError(f"train is {train!r}; give a share such as 0.7, or a date such as 2025-01-01.") from None
-    if isinstance(train, numbers.Real) and float(train) >= limits.MIN_RETURNS:
-        return checks.whole("train", train, limits.MIN_RETURNS, limits.MAX_GRID)
-    wanted = "a share between 0 and 1, such as 0.7; or a number of returns, or a date"
-    return int(n_returns * checks.real("train", train, 0, 1 - 1e-12, wanted))
-
-
-def next_day(series: PlacedReturns, position: int) -> int:
-    """The first return of a trading day, at or after `position`."""
-    days = series.days
-    return int(np.searchsorted(days, days[min(position, days.size) - 1], "right"))
+    def sold_short(self) -> Windows:
+        dropped = tuple(each._replace(loss=-each.loss) for each in self.dropped)
+        return dataclasses.replace(self, loss=-self.loss, dropped=dropped, is_short=True)
 
 
 def cut_windows(series: PlacedReturns, horizon: Horizon, start: int) -> Windows:

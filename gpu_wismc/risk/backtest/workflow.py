@@ -15,17 +15,17 @@ import pandas as pd
 
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
+from ...engine.ensemble import settled_seed
 from ...engine.job import Seed, check_seed
 from ...engine.keywords import BackendName, Drift, FitKeywords
 from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
-from ...errors import InputError, Notice, recording
+from ...errors import InputError, Notice, recording, warn
 from ...fitting.fit import check_fitting, fit_for_workflow
-from ...gridding.screening import screened
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import usual_range, volatility_through
-from ...model.updating import check_freq, seen_at, unseen
+from ...model.updating import seen_at
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
 from ...report.page import LazyFigures
@@ -37,14 +37,16 @@ from ...support.files import PathLike
 from ...support.folders import BACKTEST, check_run_folder
 from ...support.origin import Origin
 from .. import cautions
-from ..forecast.simulation import LEVELS, ForecastSettings
+from ..forecast.simulation import LEVELS, ForecastSettings, checked_position
 from ..influence import check_influence
 from ..risk_model import risk_keywords
 from . import page, scoring
 from .all_rivals import all_rivals
+from .checkpoint import WindowCheckpoint
 from .page import BacktestRecord
 from .rolling import RollingForecaster
-from .windows import PlacedReturns, cut_windows, dropped_in_words, next_day, times_of_day, training_size
+from .split import split_returns
+from .windows import cut_windows, dropped_in_words, times_of_day
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,7 +162,7 @@ class Backtest:
 class BacktestSettings:
     """What a backtest is asked to do."""
 
-    horizon: Any
+    horizon: Horizon | None
     train: Any
     levels: tuple[float, ...]
     n_paths: int
@@ -169,22 +171,22 @@ class BacktestSettings:
     rivals: bool
     seed: int
     fitting: dict[str, Any]
+    position: float | None
 
     @classmethod
     def checked(
         cls, *, horizon: Any, train: Any, levels: Any, n_paths: Any, refit: Any, drift: Any, rivals: Any, seed: Any,
-        fitting: dict[str, Any],
+        fitting: dict[str, Any], position: Any,
     ) -> BacktestSettings:  # fmt: skip
-        if horizon is not None:
-            Horizon.parsed(horizon)
         levels = tuple(dict.fromkeys(map(checks.level, levels if isinstance(levels, Iterable) else [levels])))
         if not levels or len({f"{level:g}" for level in levels}) < len(levels):
             raise InputError("levels must be one or more distinct ones, as in levels=[0.95, 0.99].")
         for slip in filter(None, map(cautions.level_slip, levels)):
             raise InputError(slip)
         return cls(
-            horizon=horizon,
-            train=train,
+            horizon=None if horizon is None else Horizon.parsed(horizon),
+            train=str(train) if isinstance(train, datetime.date | np.datetime64) else train,
+            position=checked_position(position),
             levels=levels,
             n_paths=checks.whole("n_paths", n_paths, 2, MAX_PATHS),
             refit=None if refit is None else checks.whole("refit", refit, 1, limits.MAX_GRID),
@@ -197,17 +199,14 @@ class BacktestSettings:
     def keywords(self) -> dict[str, Any]:
         """For the call of `backtest` that has these terms."""
         own = {name: value for name, value in vars(self).items() if name != "fitting"}
-        plain = {
-            name: own[name] if own[name] is None or np.isscalar(own[name]) else str(own[name])
-            for name in ("horizon", "train")
-        }
+        plain = {"horizon": self.horizon and self.horizon.as_argument()}
         return {**own, **plain, "drift": "fitted" if self.drift is None else self.drift, **self.fitting}
 
 
 def backtest(
     returns: Any,
     horizon: int | str | datetime.timedelta | None = None,
-    train: float | int | str = 0.7,
+    train: float | int | str | datetime.date | np.datetime64 | None = None,
     levels: Iterable[float] = LEVELS,
     n_paths: int = 10_000,
     *,
@@ -221,6 +220,8 @@ def backtest(
     device: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    position: float | None = None,
+    checkpoint: PathLike | None = None,
     **fitting: Unpack[FitKeywords],
 ) -> Backtest:
     """Fit a model to the first returns, and forecast each later window's loss from what was known before it.
@@ -234,9 +235,9 @@ def backtest(
     horizon : int, str, timedelta or None
         The length of a window, as for `forecast`. By default it is the bars of 30 minutes, or one bar if that is
         longer. Windows that fit in a session start afresh at each open, and '1d' runs from close to close.
-    train : float, int or str
+    train : float, int, str, date or None
         The share of the returns to fit, their number, or the time at which the test begins. It is rounded up to whole
-        days.
+        days. The default is 0.7 or, with `model`, the end of that model's data.
     levels : iterable of float
         The confidence levels of value at risk and expected shortfall, such as 0.99.
     n_paths : int
@@ -261,6 +262,10 @@ def backtest(
         A Dask client over whose workers to spread the paths. Each worker chooses its own back end.
     progress : bool or None
         Whether to show a progress bar. By default one is shown in a terminal.
+    position : float or None
+        The value of the position in money, negative if it is short. The losses and forecasts are then that position's.
+    checkpoint : path or None
+        A folder that keeps finished windows. Running again resumes them.
     **fitting
         Keywords of `fit`. By default the model is that of `forecast`.
 
@@ -281,7 +286,7 @@ def backtest(
     >>> len(wm.backtest(returns, 30, n_paths=2000, seed=1, rivals=False, lam=0.95).windows)
     13
     """
-    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client)
+    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     terms = BacktestSettings.checked(
         horizon=horizon,
         train=train,
@@ -290,7 +295,8 @@ def backtest(
         refit=refit,
         drift=drift,
         rivals=rivals,
-        seed=seed,
+        position=position,
+        seed=settled_seed(seed, options),
         fitting=dict(fitting),
     )
     invocation = python_call("backtest(returns", terms.keywords(), given_model=model is not None)
@@ -311,11 +317,13 @@ def run_backtest(
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
-    dropped = [each for each in run.all_windows.dropped if each.first >= run.known]
+    dropped = [each for each in run.all_windows.dropped if each.first >= run.start]
     return BacktestRecord(
         windows=run.table,
         levels=terms.levels,
-        card=scoring.BacktestScores(run.table.copy(), terms.levels, times, per_day, dropped_in_words(dropped)),
+        card=scoring.BacktestScores(
+            run.table.copy(), terms.levels, times, per_day, dropped_in_words(dropped), run.is_in_sample
+        ),
         design=run.design(),
         model=run.model,
         seed=terms.seed,
@@ -333,19 +341,42 @@ class _BacktestRun:
 
     def __init__(self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None) -> None:
         self.terms, self.options, self.given = terms, options, given
-        self.series, self.known = _split(returns, terms, given)
+        if given and (terms.fitting or terms.refit):
+            raise InputError(
+                "A model that is given is not refitted; leave out model, or refit and the keywords of fit."
+            )
+        self.series, self.known, self.start, self.is_in_sample = split_returns(returns, terms.train, given)
         table = self.series.table
         default = max(1, round(DEFAULT_WINDOW / table.step)) if table else 1
-        self.horizon = Horizon.parsed(default if terms.horizon is None else terms.horizon)
-        self.all_windows = cut_windows(self.series, self.horizon, self.known)
-        self.n_before = int(np.searchsorted(self.all_windows.first, self.known))
+        self.horizon = terms.horizon or Horizon(steps=default)
+        self.is_short = terms.position is not None and terms.position < 0
+        self.all_windows = cut_windows(self.series, self.horizon, self.start)
+        if self.is_short:
+            self.all_windows = self.all_windows.sold_short()
+        self.n_before = int(np.searchsorted(self.all_windows.first, self.start))
         self.windows = self.all_windows[self.n_before :]
         if not len(self.windows):
             raise InputError(
-                f"The {self.series.values.size - self.known:,} returns after those that are fitted hold no whole "
+                f"The {self.series.values.size - self.start:,} returns after those that are fitted hold no whole "
                 "window; use a shorter horizon, a smaller train, or more data."
             )
-        self.forecaster = RollingForecaster(self.series, self.windows, terms.n_paths, len(terms.levels), options)
+        if terms.refit and len(self._stretches()) == 1:
+            warn(f"refit has no effect, because fewer than {terms.refit:,} days are tested.", code="unused-option")
+        self.checkpoint = WindowCheckpoint(options.checkpoint, self._identity()) if options.checkpoint else None
+        self.forecaster = RollingForecaster(
+            self.series, self.windows, terms.n_paths, len(terms.levels), options, self.checkpoint
+        )
+
+    def _identity(self) -> dict[str, Any]:
+        terms = self.terms
+        return {
+            "seed": terms.seed,
+            "horizon": self.horizon.as_argument(),
+            "number of paths": terms.n_paths,
+            "set of levels": terms.levels,
+            "drift": terms.drift,
+            "side": "short" if self.is_short else "long",
+        }
 
     @property
     def by_days(self) -> bool:
@@ -362,10 +393,13 @@ class _BacktestRun:
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
-                self.model = self.given or self._fitted(known)
+                self.model, known = (self.given, self.known) if self.given else (self._fitted(known), known)
                 self._first_model = self._first_model if numbers.start else self.model
                 self.forecaster.roll(
-                    RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift), known, numbers, advance
+                    RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift, self.is_short),
+                    known,
+                    numbers,
+                    advance,
                 )
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
         if not self.given:
@@ -379,8 +413,8 @@ class _BacktestRun:
         """A forecast of the first window."""
         terms = self.terms
         return ForecastSettings(
-            Horizon(steps=int(self.windows.n_steps[0])), terms.n_paths, list(terms.levels), [], terms.drift, None,
-            terms.seed, "last", False, None,
+            Horizon(steps=int(self.windows.n_steps[0])), terms.n_paths, list(terms.levels), [], terms.drift,
+            terms.position, terms.seed, "last", False, None,
         )  # fmt: skip
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
@@ -399,7 +433,7 @@ class _BacktestRun:
         fits = (days - days[0]) // self.terms.refit if self.terms.refit else np.zeros_like(days)
         bounds = [0, *(np.flatnonzero(np.diff(fits)) + 1).tolist(), days.size]
         return [
-            (int(self.windows.first[start]) if start else self.known, range(start, stop))
+            (int(self.windows.first[start]) if start else self.start, range(start, stop))
             for start, stop in itertools.pairwise(bounds)
         ]
 
@@ -415,6 +449,8 @@ class _BacktestRun:
         for number, level in enumerate(levels):
             columns[f"var_{level:g}"] = found.value_at_risk[:, number]
             columns[f"es_{level:g}"] = found.expected_shortfall[:, number]
+        if position := self.terms.position:
+            columns |= {f"{name}_money": abs(position) * values for name, values in columns.items()}
         columns |= {"rank": found.rank, "steps": windows.n_steps, "time_of_day": times_of_day(self.series, windows)}
         for name, var in others.items():
             columns |= {f"{name}_var_{level:g}": var[:, number] for number, level in enumerate(levels)}
@@ -435,41 +471,14 @@ class _BacktestRun:
         drift = (
             "its own drift" if terms.drift is None else f"a drift of {terms.drift:+.3%}" if terms.drift else "no drift"
         )
+        side = (
+            f" The position is {'short' if self.is_short else 'long'} {abs(terms.position):,.10g}."
+            if terms.position
+            else ""
+        )
+        n_resumed = self.checkpoint.n_resumed if self.checkpoint else 0
+        resumed = f" {n_resumed:,} windows came from the checkpoint." if n_resumed else ""
         return (
             f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "
-            f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}."
+            f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}.{side}{resumed}"
         )
-
-
-def _split(returns: Any, terms: BacktestSettings, given: Model | None) -> tuple[PlacedReturns, int]:
-    """The series, and how many of its returns the first model knows."""
-    values = screened(returns, strict=True, usual=None if given is None else estimate_of(given).usual_size)
-    times = getattr(returns, "index", None)
-    is_timed = isinstance(times, pd.DatetimeIndex)
-    if times is not None and is_timed and not times.is_monotonic_increasing:
-        raise InputError("The returns are not in time order; sort them with .sort_index().")
-    if given is None:
-        known = training_size(returns, values.size, terms.train)
-        if not limits.MIN_RETURNS <= known < values.size:
-            raise InputError(
-                f"train leaves {min(known, values.size):,} of the {values.size:,} returns to fit; choose it so that at "
-                f"least {limits.MIN_RETURNS} are fitted and some are left to test."
-            )
-        series = PlacedReturns.of(returns, values, known)
-        return series, next_day(series, known)
-    estimate, notes = estimate_of(given), notes_of(given)
-    if terms.fitting or terms.refit:
-        raise InputError("A model that is given is not refitted; leave out model, or refit and the keywords of fit.")
-    check_freq(notes, returns)
-    known = int(np.count_nonzero(~unseen(times, notes.last_time))) if is_timed else 0
-    series = PlacedReturns.of(returns, values, values.size, estimate.timetable)
-    if estimate.clock and series.places is None:
-        raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
-    grid = Origin.of(returns).grid
-    if grid and estimate.timetable and bool(grid.nights) != estimate.timetable.has_nights and grid.sessions > 1:
-        wanted = estimate.timetable.has_nights
-        raise InputError(
-            "Only one of the model and the returns includes overnight returns; make the returns with "
-            f"overnight={wanted}."
-        )
-    return series, known
