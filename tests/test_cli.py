@@ -81,15 +81,13 @@ def test_the_page_is_self_contained_verdict_first_and_escaped(study):
     assert summary["data"]["reading"]["inputs"][0]["sha256"] in page and "approximate" in page
 
 
-def test_the_recorded_command_repeats_the_run_and_clears_stale_outputs(price_file, tmp_path, blank_figures):
+def test_the_recorded_command_repeats_the_run(price_file, tmp_path, blank_figures):
     wismc("run", price_file, *QUICK, "--steps", 500, "--state-edges", "-0.001,0.001", "--resample", "-o", tmp_path)
     first, summary = (tmp_path / "acf.csv").read_text(), json.loads((tmp_path / "summary.json").read_text())
     assert summary["acf"]["model"]["p_value"] is None and "No test was made" in str(summary["verdict"])
-    for name in ("acf.csv", "notes.txt", "figures/fpt_1.02.png"):
-        (tmp_path / name).write_text("earlier")
+    (tmp_path / "acf.csv").unlink()
     wismc(*shlex.split(summary["command"])[1:])
     assert (tmp_path / "acf.csv").read_text() == first
-    assert (tmp_path / "notes.txt").exists() and not (tmp_path / "figures/fpt_1.02.png").exists()
 
 
 @pytest.mark.parametrize(

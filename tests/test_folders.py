@@ -10,7 +10,10 @@ from pathlib import Path
 import pytest
 
 import gpu_wismc as wm
+from gpu_wismc.support import folders
+from gpu_wismc.support.files import atomic_file
 from gpu_wismc.support.synthetic import synthetic_prices
+from tests.conftest import ROOT
 from tests.test_cli import wismc
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
@@ -118,3 +121,61 @@ def test_a_disk_that_fills_during_the_figures_is_one_line(prices, tmp_path):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     assert done.returncode == 1 and "Traceback" not in done.stderr and "free some space" in done.stderr
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("has_record", [True, False], ids=["this release's folder", "an earlier one's"])
+def test_only_what_we_wrote_is_removed(prices, tmp_path, has_record):
+    own = {tmp_path / name: b"mine,too\n" for name in ("memory.csv", "calibration.csv", "notes.txt")}
+    for file, content in own.items():
+        file.write_bytes(content)
+    run("run", prices, tmp_path, "--rho", 1.02)
+    if not has_record:
+        (tmp_path / ".wismc-files.json").unlink()
+    run("run", prices, tmp_path, "--rho", 1.01)
+    assert own.items() <= contents(tmp_path).items()
+    assert [file.name for file in tmp_path.glob("figures/fpt_1*.png")] == ["fpt_1.01.png"]
+
+
+@pytest.mark.parametrize("name", ["risk.csv", "report.html", "model.npz"])
+def test_a_file_of_the_users_is_not_replaced_and_an_edited_output_is_kept(prices, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    assert "was not written by a run" in run("forecast", prices, tmp_path, status=1).stderr
+    assert contents(tmp_path) == {tmp_path / name: b"mine"}
+    (tmp_path / name).unlink()
+    run("forecast", prices, tmp_path)
+    (tmp_path / name).write_text("edited")
+    assert "was changed after" in run("forecast", prices, tmp_path).stderr
+    assert [file.read_text() for file in tmp_path.glob("*.edited-1.*")] == ["edited"]
+
+
+def test_a_second_writer_is_refused_and_a_killed_one_is_cleared_away(prices, tmp_path):
+    code = """
+import sys
+from gpu_wismc.support import files, folders
+with folders.staged_folder(sys.argv[1], folders.FORECAST), files.atomic_file(sys.argv[1] + "/paths.npy"):
+    print(flush=True), input()
+"""
+    (tmp_path / ".mine.partial").touch()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], cwd=ROOT, **pipes) as other:
+        other.stdout.readline()
+        assert "Another run is writing" in run("forecast", prices, tmp_path, status=1).stderr
+        with atomic_file(tmp_path / "beside"):
+            pass
+        assert len(list(tmp_path.glob(".*.partial"))) == 3
+        other.kill()
+    run("forecast", prices, tmp_path)
+    assert {file.name for file in tmp_path.glob(".*")} == {".mine.partial", ".wismc-files.json"}
+
+
+@pytest.mark.parametrize("n_moved", [1, 3, 6])
+def test_a_run_that_dies_among_its_moves_does_not_stop_the_next(prices, tmp_path, monkeypatch, n_moved):
+    def swap(changes, scratch, real=folders._swap):
+        real(dict(list(changes.items())[:n_moved]), scratch)
+        raise KeyboardInterrupt
+
+    for _ in ("an empty folder", "a full one"):
+        with monkeypatch.context() as patch:
+            patch.setattr(folders, "_swap", swap)
+            run("forecast", prices, tmp_path, status=130)
+        assert "was changed" not in run("forecast", prices, tmp_path).stderr

@@ -43,6 +43,7 @@ def test_the_library_and_the_command_write_the_same_files(tmp_path, blank_figure
         "summary.json",
         "result.npz",
         "model.npz",
+        ".wismc-files.json",
     }
     assert_allclose(pd.read_csv(tmp_path / "library" / "fpt.csv", index_col=0), study.fpt)
     summary = json.loads(library["summary.json"])

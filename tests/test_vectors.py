@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends.cpu import NumbaBackend
 from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local
@@ -82,9 +83,9 @@ def test_a_kernel_refuses_what_would_be_wrong_in_silence():
         out[0] = out.load(0) + out.load(0).view(np.uint64)
 
     for wrong, message in ((branches, "not known until"), (mixes, "convert one")):
-        with pytest.raises(TypeError, match=message):
+        with pytest.raises(wm.BackendError, match=message):
             wrong(32)(np.zeros(8, np.int64))
-    with pytest.raises(TypeError, match="contiguous"):
+    with pytest.raises(wm.BackendError, match="contiguous"):
         branches(32)(np.zeros(8, np.int64)[::2])
 
 
