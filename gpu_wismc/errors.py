@@ -55,6 +55,8 @@ class WismcWarning(UserWarning):
     True
     """
 
+    _code = "other"
+
 
 class DataWarning(WismcWarning):
     """The data can be used, but something in them may distort the model.
@@ -64,10 +66,6 @@ class DataWarning(WismcWarning):
     >>> issubclass(wm.DataWarning, UserWarning)
     True
     """
-
-
-class OtherInstrumentWarning(DataWarning):
-    """Newer prices seem not to be those of the model's instrument."""
 
 
 class EstimateWarning(WismcWarning):
@@ -131,7 +129,13 @@ def warn(
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_subject.get() + message, category, stacklevel=level)
+    warning = category(_subject.get() + message)
+    warning._code = code
+    warnings.warn(warning, stacklevel=level)
+
+
+def as_notice(warning: WismcWarning) -> Notice:
+    return Notice(str(warning), False, warning._code, isinstance(warning, DataWarning))
 
 
 def brief(error: BaseException) -> str:

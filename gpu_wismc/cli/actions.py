@@ -1,8 +1,10 @@
-"""What the commands do: check their flags, call the library, and print."""
+"""What the commands do: check their flags, call the library, and return what to print."""
 
 from __future__ import annotations
 
 import dataclasses
+import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,38 +13,65 @@ import click
 import gpu_wismc as wm
 
 from ..engine.ensemble import settled_seed
-from ..errors import InputError, Notice, OtherInstrumentWarning, recording
+from ..errors import InputError, Notice, recording
 from ..gridding.screening import screened
 from ..model.model import notes_of
 from ..report.figure_pool import FigurePool
 from ..report.panels import Panel
-from ..report.provenance import data_rows
+from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_model
 from ..support import checks, folders, limits
-from ..support.files import to_json
 from ..support.origin import Origin
 from ..support.synthetic import demo_file
 from . import options as flags
 from . import steps
+from .console import DATA_WARNING, FAILED, Outcome, console, cure, printable, say
 from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
-from .shell import printable, recorded, say, warnings_so_far
+from .shell import recorded
+
+SUSPECT_END = ("cut-file", "bad-last-price")
+SUSPECT_DATA = (
+    *SUSPECT_END, "other-instrument", "gap-after-model", "several-instruments", "not-prices", "not-returns",
+    "overlapping-returns", "backward-bars", "stray-time", "session-misses-prices",
+)  # fmt: skip
+"""The codes of the warnings after which a model is not overwritten by `fit`, and by `update`."""
+MOVE_CODES = ("bad-price", "likely-split", "large-move")
 
 
-def _echo(text: str) -> None:
-    click.echo("\n".join(map(printable, text.split("\n"))))
+def _reported(text: str, folder: Path) -> Outcome:
+    path = printable(str((folder / "report.html").absolute()))
+    return Outcome(f"{text} The report is at\n{path}", json.loads((folder / "summary.json").read_bytes()))
 
 
-def _echo_report(lead: str, folder: Path) -> None:
-    click.echo(f"{lead} The report is at")
-    click.echo(printable(str((folder / "report.html").absolute())))
+def _summary(**facts: Any) -> dict[str, Any]:
+    """For a command that writes no summary.json."""
+    kind = f"gpu-wismc {click.get_current_context().command.name}"
+    return {"format": kind, "version": VERSION, **facts, **warnings_summary(console().notices)}
 
 
-def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+def _saved(model: wm.Model, output: Path, suspect_codes: Collection[str], text: str) -> Outcome:
+    """An existing file is not overwritten on suspect data."""
+    is_strict, notes = console().strict, notes_of(model)
+    doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect_codes]
+    facts = {
+        "output": str(output),
+        "model": model_summary(model),
+        "last_time": notes.last_time,
+        "last_price": notes.last_price,
+    }
+    if doubts and output.exists():
+        error = f"{output} is left as it was, because the data are suspect; {cure(doubts)}, or choose a new file."
+        return Outcome("", _summary(saved=False, **facts), error, DATA_WARNING if is_strict else FAILED)
+    model.save(output)
+    return Outcome(text, _summary(saved=True, **facts))
+
+
+def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     """Without files, it is the demo."""
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
-    folders.check_run_folder(output, folders.STUDY, steps.input_paths(source))
+    steps.claim_folder(output, folders.STUDY, source)
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..report.page import PendingFigure, order
         from ..study.page import write_study
@@ -60,51 +89,50 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
         say("Writing the report")
         write_study(record, output, pool, started)
     done = wm.Study(record, options.threads)
-    _echo(f"\n{done.model.summary()}\n\n{done.summary()}")
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
-    _echo_report(f"\nSeed {settings.seed}, back end {done.result.backend}{resumed}.", output)
+    ending = f"Seed {settings.seed}, back end {done.result.backend}{resumed}."
+    return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output)
 
 
 def compare(
     source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
-) -> None:
+) -> Outcome:
     from ..study.comparison import compare_each, shared_seed
     from .instruments import readers
 
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, shared_seed(engine.seed, options))
-    folders.check_run_folder(output, folders.COMPARISON, steps.input_paths(source))
+    steps.claim_folder(output, folders.COMPARISON, source)
     with steps.connected(options, engine.scheduler) as options:
         comparison = compare_each(readers(source, symbols), settings, options, recorded(seed=settings.seed), say)
     say("Writing the reports")
     comparison.save(output)
-    _echo(f"\n{comparison.summary()}")
-    _echo_report(f"\nSeed {settings.seed}.", output)
+    outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output)
     if comparison.failures:
-        raise click.ClickException(printable(f"Left out: {', '.join(comparison.failures)}. The rest are written."))
+        return dataclasses.replace(outcome, error=f"Left out: {', '.join(comparison.failures)}. The rest are written.")
+    return outcome
 
 
-def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     steps.check_model(shape)
     options = steps.engine_options(engine)
-    steps.check_output_file(output, steps.input_paths(source))
+    steps.claim_file(output, steps.input_paths(source))
     model = steps.fit_model(steps.read_returns(source), shape.keywords(), source.grid, options)
-    model.save(output)
-    click.echo(f"{model.summary()}\nSaved {printable(str(output))}")
+    return _saved(model, output, SUSPECT_END, f"{model.summary()}\nSaved {printable(str(output))}")
 
 
-def update(model_file: Path, source: Source, output: Path) -> None:
-    steps.check_output_file(output, steps.input_paths(source))
-    model, _ = steps.updated_model(model_file, source)
-    if output.exists() and output.samefile(model_file) and OtherInstrumentWarning in warnings_so_far().values():
-        raise InputError(f"{model_file} is left as it was; if these prices are right, write to another file with -o.")
-    model.save(output)
+def update(model_file: Path, source: Source, output: Path) -> Outcome:
+    steps.claim_file(output, steps.input_paths(source))
+    old = load_model(model_file)
+    returns = steps.newer_returns(old, source)
+    model, grid = old.update(returns), Origin.of(returns).grid
+    suspect = [*SUSPECT_DATA, *(grid.doubts_after(notes_of(old).last_time) if grid else MOVE_CODES)]
     end = notes_of(model).last_time or "the last return"
-    click.echo(printable(f"Saved {output}, whose data now end at {end}"))
+    return _saved(model, output, suspect, printable(f"Saved {output}, whose data now end at {end}"))
 
 
-def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> None:
+def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> Outcome:
     from ..engine.drift import checked_drift, drift_in_words
     from ..engine.job import Job
     from ..model.horizon import Horizon
@@ -112,7 +140,7 @@ def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: P
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
     if wanted.steps is not None:
         Horizon.parsed(wanted.steps, "--steps", limits.MAX_STEPS)
-    steps.check_output_file(output, [model_file])
+    steps.claim_file(output, [model_file])
     model = load_model(model_file)
     pair: Any = (
         tuple(flags.REAL.convert(part, None, None) for part in wanted.start.split(",")) if "," in wanted.start else ()
@@ -130,31 +158,32 @@ def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: P
         drift=wanted.drift,
         **engine.keywords(),
     )
-    click.echo(
+    text = (
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
     job = Job.checked(model, record["n_steps"], record["seed"], "stationary", resample=0)
-    click.echo(drift_in_words(job, checked_drift(wanted.drift), steps.engine_options(engine)))
+    drift = drift_in_words(job, checked_drift(wanted.drift), steps.engine_options(engine))
+    return Outcome(f"{text}\n{drift}", _summary(output=str(output), paths=record))
 
 
-def inspect(source: Source, as_json: bool) -> None:
-    series = steps.read_series(source)
+def inspect(source: Source) -> Outcome:
+    series, error = steps.read_series(source), ""
     first, last = (f"{series.iloc[row]:.10g} at {series.index[row]}" for row in (0, -1))
     try:
         series = steps.as_returns(series, source)
         screened(series, strict=False, compounds=False)
-    finally:  # what was read helps most when gridding fails
-        origin = Origin.of(series)
-        if as_json:
-            facts = {**origin.as_attrs(), "first": first, "last": last, "warnings": list(warnings_so_far())}
-            click.echo(to_json(facts, indent=2))
-        else:
-            rows = [*data_rows(origin), ("First", first), ("Last", last)]
-            click.echo("\n".join(f"{title:<13} {printable(text)}" for title, text in rows))
+    except InputError as fault:  # what was read helps most when gridding fails
+        error = str(fault)
+    origin = Origin.of(series)
+    rows = [*data_rows(origin), ("First", first), ("Last", last)]
+    text = "\n".join(f"{title:<13} {printable(cell)}" for title, cell in rows)
+    return Outcome(text, _summary(**origin.as_attrs(), first=first, last=last), error)
 
 
-def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None) -> None:
+def calibrate(
+    source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None
+) -> Outcome:
     from ..fitting.calibration import LAMS
     from ..fitting.page import write_calibration
 
@@ -163,32 +192,28 @@ def calibrate(source: Source, sweep: SweepFlags, shape: ModelFlags, engine: Engi
     n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
     steps.engine_options(engine)
     if output:
-        folders.check_run_folder(output, folders.CALIBRATION, steps.input_paths(source))
+        steps.claim_folder(output, folders.CALIBRATION, source)
     returns = steps.read_returns(source)
     table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
     if output:
         write_calibration(table, output, Origin.of(returns).inputs)
     if "log_likelihood" in table:
-        click.echo("   lam  memory  log-likelihood     error")
-        for row in table.itertuples():
-            figures = f"{row.log_likelihood:15.5f} {row.log_likelihood_error:9.5f}"
-            click.echo(f"{row.lam:6g} {row.memory:7g} {figures}{'  best' * row.best}")
-        return
-    click.echo("   lam  memory        mse   MC error  ACF error")
-    for row in table.itertuples():
-        click.echo(
-            f"{row.lam:6g} {row.memory:7g} {row.mse:10.3e} {row.mse_error:10.1e} "
-            f"{row.acf_error:10.3f}{'  best' * row.best}"
-        )
+        header, style = " log-likelihood     error", "{0.log_likelihood:15.5f} {0.log_likelihood_error:9.5f}"
+    else:
+        header, style = "       mse   MC error  ACF error", "{0.mse:10.3e} {0.mse_error:10.1e} {0.acf_error:10.3f}"
+    lines = [f"{row.lam:6g} {row.memory:7g} {style.format(row)}{'  best' * row.best}" for row in table.itertuples()]
+    return Outcome("\n".join([f"   lam  memory {header}", *lines]), _summary(calibration=table.to_dict("records")))
 
 
-def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     steps.check_model(shape)
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
     levels = list(map(steps.check_level, wanted.level))
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
-    folders.check_run_folder(output, folders.FORECAST, steps.input_paths(source))
+    steps.claim_folder(output, folders.FORECAST, source)
+    if wanted.model and shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
+        raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
     notices: list[Notice] = []
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..risk.forecast.page import write_forecast
@@ -208,22 +233,22 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             calendar=source.grid.calendar,
         )
         with recording(notices):
-            if wanted.model is None:
-                model, returns = None, steps.read_returns(source, for_risk=shape)
+            model, returns = load_model(wanted.model) if wanted.model else None, None
+            if model is None:
+                returns = steps.read_returns(source, for_risk=shape)
                 say("Fitting and forecasting")
-            elif shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
-                raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
-            else:
-                model, returns = steps.updated_model(wanted.model, source)
+            elif source.files:
+                returns = steps.newer_returns(model, source)
+                model = model.update(returns)
         record, made_from = run_forecast(
             returns, model, settings, shape.keywords(), options, recorded(seed=seed), notices
         )
         say("Writing the report")
         write_forecast(record, made_from, output, pool, [wanted.model] if wanted.model else [])
-    _echo_report(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output)
+    return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output)
 
 
-def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> None:
+def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     from ..risk.backtest.page import write_backtest
     from ..risk.backtest.workflow import BacktestSettings, run_backtest
 
@@ -237,11 +262,11 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         refit=wanted.refit,
         drift=wanted.drift,
         rivals=not wanted.no_rivals,
-        position=None,
-        seed=engine.seed,
+        position=wanted.position,
+        seed=settled_seed(engine.seed, options),
         fitting=shape.keywords(),
     )
-    folders.check_run_folder(output, folders.BACKTEST, steps.input_paths(source))
+    steps.claim_folder(output, folders.BACKTEST, source)
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")
@@ -249,8 +274,8 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         say("Writing the report")
         write_backtest(record, output, pool)
     test = wm.Backtest(record, options.threads)
-    _echo(f"\n{test.summary()}")
-    _echo_report(f"\nSeed {test.seed}, back end {test.backend}.", output)
+    outcome = _reported(f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", output)
+    return dataclasses.replace(outcome, has_failed_backtest=test.verdict.grade == "fails")
 
 
 def doctor(device: int | None, full: bool) -> None:

@@ -10,6 +10,7 @@ import click
 
 from ..version import __version__
 from . import options
+from .console import Outcome
 from .options import COUNT, PATH, REAL, Number, NumberOrTime, group, opt
 from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import Program
@@ -38,7 +39,8 @@ def main() -> None:
 @options.model
 @options.engine
 @options.reading
-def run(output: Path, **values: Any) -> None:
+@options.scripts
+def run(output: Path, **values: Any) -> Outcome:
     """Fit a model to PRICES, simulate it, and compare its ACF and first passage times with the data's.
 
     PRICES is one or more files of one instrument (CSV, Parquet, xlsx, gz, zip), or - for standard input.
@@ -48,7 +50,7 @@ def run(output: Path, **values: Any) -> None:
     Example:
       wismc run AAPL.csv --session 09:30-16:00 --rho 1.005 --rho 0.995 -o out
     """
-    _actions().run(
+    return _actions().run(
         Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
     )
 
@@ -58,9 +60,10 @@ def run(output: Path, **values: Any) -> None:
 @options.study
 @options.model
 @options.engine
-def demo(output: Path, **values: Any) -> None:
+@options.scripts
+def demo(output: Path, **values: Any) -> Outcome:
     """Run the whole study on synthetic one-minute prices, which are written beside the results."""
-    _actions().run(
+    return _actions().run(
         Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
     )
 
@@ -77,7 +80,8 @@ def demo(output: Path, **values: Any) -> None:
     opt("--symbol symbols", "An instrument in PRICES; repeat for several.", metavar="NAME", multiple=True),
     *options.READING[1:],
 )
-def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> None:
+@options.scripts
+def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> Outcome:
     """Study each file of PRICES, or each symbol in a file, and set the results side by side.
 
     FILE@HOURS gives one file its own session. Writes report.html, claims.csv and claims.tex, and each study under
@@ -89,17 +93,17 @@ def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> None:
       wismc compare panel.csv --symbol GS --symbol JNJ -o out
     """
     flags = StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
-    _actions().compare(Source.taken(values), symbols, *flags, output)
+    return _actions().compare(Source.taken(values), symbols, *flags, output)
 
 
 @main.command(short_help="Show what is read from a price file, and how.")
 @options.prices
-@click.option("--json", is_flag=True, help="Print JSON.")
 @options.grid
 @options.reading
-def inspect(json: bool, **values: Any) -> None:
+@options.scripts
+def inspect(**values: Any) -> Outcome:
     """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped."""
-    _actions().inspect(Source.taken(values), json)
+    return _actions().inspect(Source.taken(values))
 
 
 @main.command(short_help="Fit a model and save it.")
@@ -109,9 +113,10 @@ def inspect(json: bool, **values: Any) -> None:
 @options.model
 @group("Engine, for calibrating", *options.ENGINE)
 @options.reading
-def fit(output: Path, **values: Any) -> None:
+@options.scripts
+def fit(output: Path, **values: Any) -> Outcome:
     """Fit a model to PRICES, print its summary and save it."""
-    _actions().fit(Source.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output)
+    return _actions().fit(Source.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output)
 
 
 @main.command(short_help="Score a model for each value of lambda and of the memory.")
@@ -134,10 +139,13 @@ def fit(output: Path, **values: Any) -> None:
 @group("Model", *options.SHAPE)
 @group("Engine", *options.ENGINE)
 @options.reading
-def calibrate(output: Path | None, **values: Any) -> None:
+@options.scripts
+def calibrate(output: Path | None, **values: Any) -> Outcome:
     """List the error between the simulated ACF and that of PRICES, for each lambda and memory."""
     sweep = SweepFlags.taken(values)  # first, since its lam and memory are lists
-    _actions().calibrate(Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output)
+    return _actions().calibrate(
+        Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output
+    )
 
 
 @main.command(short_help="Simulate a saved model's paths to a .npy, .parquet or .csv file.")
@@ -173,13 +181,14 @@ def calibrate(output: Path | None, **values: Any) -> None:
     ),
 )
 @group("Engine", options.SEED, *options.ENGINE)
-def simulate(model: Path, output: Path, **values: Any) -> None:
+@options.scripts
+def simulate(model: Path, output: Path, **values: Any) -> Outcome:
     """Simulate paths of a saved MODEL and write them as they are made."""
-    _actions().simulate(model, PathFlags.taken(values), EngineFlags.taken(values), output)
+    return _actions().simulate(model, PathFlags.taken(values), EngineFlags.taken(values), output)
 
 
 @main.command(short_help="Forecast value at risk, barriers and drawdowns from the last price.")
-@options.prices
+@click.argument("prices", nargs=-1)
 @options.output("Folder for the results.", "DIR", default="forecast")
 @options.grid
 @group(
@@ -198,7 +207,9 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
         type=REAL,
         multiple=True,
     ),
-    opt("--model", "Use this saved model, updated with PRICES, in place of fitting one.", type=PATH, metavar="MODEL"),
+    opt(
+        "--model", "Use this saved model, updated with any PRICES, in place of fitting one.", type=PATH, metavar="MODEL"
+    ),
     options.DRIFT,
     options.POSITION,
     options.RESAMPLE,
@@ -206,7 +217,8 @@ def simulate(model: Path, output: Path, **values: Any) -> None:
 @options.model
 @options.engine
 @options.reading
-def forecast(output: Path, **values: Any) -> None:
+@options.scripts
+def forecast(output: Path, **values: Any) -> Outcome:
     """Forecast the risk of a position from the last of PRICES, given the recent volatility and the time of day.
 
     The model draws real returns and has no drift. Where the data allow, it includes intraday seasonality, overnight
@@ -217,7 +229,9 @@ def forecast(output: Path, **values: Any) -> None:
     Example:
       wismc forecast AAPL.csv --session 09:30-16:00 --horizon 1d --position 1e6
     """
-    _actions().forecast(
+    if not values["prices"] and not values["model"]:
+        raise click.UsageError("Give a price file, or a saved model with --model.")
+    return _actions().forecast(
         Source.taken(values), ForecastFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
     )
 
@@ -238,12 +252,14 @@ def forecast(output: Path, **values: Any) -> None:
     opt("--paths", "Paths for each window.", type=COUNT, default=10_000),
     options.LEVELS,
     options.DRIFT,
+    options.POSITION,
     opt("--no-rivals", "Leave out HAR, GARCH and historical simulation.", is_flag=True),
 )
 @options.model
-@group("Engine", options.SEED, *options.ENGINE, options.SCHEDULER)
+@options.engine
 @options.reading
-def backtest(output: Path, **values: Any) -> None:
+@options.scripts
+def backtest(output: Path, **values: Any) -> Outcome:
     """Fit the model of 'wismc forecast' to the first part of PRICES, and forecast each later window's loss.
 
     Windows within a session start afresh at each open; 1d runs from close to close. Writes report.html, windows.csv,
@@ -254,7 +270,7 @@ def backtest(output: Path, **values: Any) -> None:
       wismc backtest AAPL.csv --session 09:30-16:00 --horizon 30min -o out
     """
     flags = BacktestFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
-    _actions().backtest(Source.taken(values), *flags, output)
+    return _actions().backtest(Source.taken(values), *flags, output)
 
 
 @main.command(short_help="Bring a model up to date with newer prices.")
@@ -263,12 +279,14 @@ def backtest(output: Path, **values: Any) -> None:
 @options.output("The updated model file, which may be MODEL itself.", "MODEL")
 @options.grid
 @options.reading
-def update(model: Path, output: Path, **values: Any) -> None:
+@options.scripts
+def update(model: Path, output: Path, **values: Any) -> Outcome:
     """Move the end of MODEL's data on to the end of PRICES, without a refit.
 
-    Prices that the model has already seen are skipped. The grid options default to those of the fit.
+    Prices that the model has already seen are skipped. The grid options default to those of the fit. If the
+    new prices are suspect, an existing file is not overwritten.
     """
-    _actions().update(model, Source.taken(values), output)
+    return _actions().update(model, Source.taken(values), output)
 
 
 @main.command(short_help="Check each back end, and say how to mend a missing one.")

@@ -8,6 +8,8 @@ from typing import Any
 
 import click
 
+from .console import console
+
 Decorator = Callable[[Any], Any]
 
 
@@ -72,6 +74,19 @@ def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
 
 def opt(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
     return flags, {"help": help, **settings}
+
+
+def flags_of(*options: tuple[str, dict[str, Any]]) -> list[str]:
+    return [declaration.split()[0].partition("/")[0] for declaration, _ in options]
+
+
+def _for_scripts(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
+    """It changes no result, so it goes to the console and not to the command."""
+
+    def note(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
+        setattr(console(), str(parameter.name), value)
+
+    return opt(flags, help, expose_value=False, callback=note, **settings)
 
 
 def output(help: str, metavar: str, **settings: Any) -> Decorator:
@@ -199,9 +214,15 @@ DRIFT = opt(
 POSITION = opt("--position", "Value of the position in money; negative if short.", type=REAL)
 LEVELS = opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99])
 SCHEDULER = opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS")
+SCRIPTS = (
+    _for_scripts("--json", "Print the summary as JSON, and nothing else on standard output.", is_flag=True),
+    _for_scripts("--quiet", "Show no progress. Warnings and errors are still shown.", is_flag=True),
+    _for_scripts("--strict", "Exit with status 3 after a data warning, or 4 after a failed backtest.", is_flag=True),
+    _for_scripts("--accept", "Let warnings with this code pass; repeat for several.", metavar="CODE", multiple=True),
+)
 SCALE = (
     SCHEDULER,
-    opt("--checkpoint", "Keep finished paths here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
+    opt("--checkpoint", "Keep finished work here; a rerun resumes or extends them.", type=PATH, metavar="DIR"),
 )
 STUDY = (
     opt("--paths", "Number of paths.", type=COUNT, default=1000),
@@ -218,3 +239,4 @@ reading = group("Reading (each overrides a guess)", *READING)
 model = group("Model", *INDEX, *SHAPE)
 study = group("Study", *STUDY)
 engine = group("Engine", SEED, *ENGINE, *SCALE)
+scripts = group("For scripts", *SCRIPTS)

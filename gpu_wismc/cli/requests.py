@@ -150,3 +150,4 @@ class BacktestFlags(Flags):
     level: tuple[float, ...]
     drift: float | str
     no_rivals: bool
+    position: float | None

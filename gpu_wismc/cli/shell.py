@@ -15,14 +15,21 @@ from typing import Any
 
 import click
 
-from ..engine.progress import compiling_shown, on_terminal
-from ..errors import WismcError, WismcWarning
+from ..engine.progress import compiling_shown, on_terminal, silenced
+from ..errors import WismcError, WismcWarning, as_notice
 from ..report.invocation import Invocation
-
-INTERRUPTED = 130
+from . import unused
+from .console import INTERRUPTED, console, printable, printable_lines
 
 
 class Command(click.Command):
+    def invoke(self, ctx: click.Context) -> None:
+        """A command returns its outcome, which is printed here."""
+        with silenced() if console().quiet else compiling_shown() if on_terminal() else contextlib.nullcontext():
+            unused.check_together()
+            if outcome := super().invoke(ctx):
+                console().finish(outcome)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
@@ -43,18 +50,19 @@ class Program(click.Group):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses BLAS, whose idle threads spin
         gc.set_threshold(50_000)  # imports make so many objects that collecting would take a tenth of their time
         atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
-        seen: dict[str, type[Warning]] = ctx.ensure_object(dict)
+        notices = console().notices
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError, ValueError):
                 stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
         def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            if str(message) not in seen:
-                if issubclass(category, WismcWarning):
-                    seen[str(message)] = category
-                say(f"Warning: {message}")
+            if any(notice.text == str(message) for notice in notices):
+                return
+            if isinstance(message, WismcWarning):
+                notices.append(as_notice(message))
+            click.echo(printable_lines(f"Warning: {message}"), err=True)
 
-        with warnings.catch_warnings(), compiling_shown() if on_terminal() else contextlib.nullcontext():
+        with warnings.catch_warnings():
             warnings.simplefilter("always", WismcWarning)
             warnings.showwarning = show
             try:
@@ -68,23 +76,8 @@ class Program(click.Group):
             except OSError as error:
                 raise click.ClickException(printable(f"{error}; check the disk and the permissions.")) from None
             except KeyboardInterrupt:
-                say("\nStopped. Earlier outputs are intact.")
+                click.echo("\nStopped. Earlier outputs are intact.", err=True)
                 ctx.exit(INTERRUPTED)
-
-
-def printable(text: str) -> str:
-    """Text from files and their names must not steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
-
-
-def say(text: str) -> None:
-    """Progress and warnings go to stderr, so that stdout holds results alone."""
-    click.echo("\n".join(map(printable, text.split("\n"))), err=True)
-
-
-def warnings_so_far() -> dict[str, type[Warning]]:
-    """The category of each, by its text."""
-    return click.get_current_context().ensure_object(dict)
 
 
 def recorded(**settled: Any) -> Invocation:
@@ -92,6 +85,8 @@ def recorded(**settled: Any) -> Invocation:
     ctx = click.get_current_context()
     words, options = ["wismc", str(ctx.command.name)], {}
     for parameter in ctx.command.params:
+        if not parameter.expose_value:
+            continue
         name = str(parameter.name)
         value = settled.get(name, ctx.params[name])
         options[name] = str(value) if isinstance(value, Path) else value
@@ -100,4 +95,5 @@ def recorded(**settled: Any) -> Invocation:
             text = ",".join(map(repr, item)) if isinstance(item, list) else str(item)
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
             words += flag if item is True else parameter.secondary_opts if item is False else [*flag, text]
-    return Invocation(subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words), options)
+    command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    return Invocation(command, options, tuple(notice for notice in console().notices if notice.code == unused.CODE))

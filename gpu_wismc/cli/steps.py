@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
 import msgspec
 
 import gpu_wismc as wm
@@ -18,13 +19,15 @@ from ..engine.choice import EngineOptions, choose
 from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
-from ..results.loading import load_model
 from ..study.findings import StudySettings
 from ..support import checks, limits
-from ..support.files import check_folder
+from ..support.files import check_folder, writing
+from ..support.folders import FolderKind, claimed
+from ..support.locks import sole_writer
 from ..support.origin import Origin
+from . import unused
+from .console import say
 from .requests import EngineFlags, GridFlags, ModelFlags, Source, StudyFlags
-from .shell import say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,12 +57,20 @@ def input_paths(source: Source) -> list[Any]:
     return [match for path in paths for match in ([path] if os.path.exists(path) else glob.glob(path))]
 
 
-def check_output_file(output: Path, inputs: Any) -> None:
+def claim_folder(output: Path, kind: FolderKind, source: Source) -> None:
+    """Until the command ends."""
+    click.get_current_context().with_resource(claimed(output, kind, input_paths(source)))
+
+
+def claim_file(output: Path, inputs: Any) -> None:
+    """Until the command ends."""
     check_folder(output.absolute().parent)
     if output.is_dir():
         raise InputError(f"{output} is a folder; give the name of a file to write.")
     if output.exists() and any(os.path.exists(path) and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is also the input; choose another output file.")
+    with writing(output):
+        click.get_current_context().with_resource(sole_writer(output, output.with_name(f".{output.name[:200]}.lock")))
 
 
 def engine_options(flags: EngineFlags) -> EngineOptions:
@@ -111,11 +122,14 @@ def read_series(source: Source) -> pd.Series:
 
 
 def as_returns(series: pd.Series, source: Source) -> pd.Series:
-    if not source.holds_returns:
-        return wm.to_returns(series, **source.grid.keywords())
     from ..gridding.events import without_moves
 
-    return without_moves(series, source.grid.exclude) if source.grid.exclude else series
+    if not source.holds_returns:
+        series = wm.to_returns(series, **source.grid.keywords())
+    elif source.grid.exclude:
+        series = without_moves(series, source.grid.exclude)
+    unused.check_against_data(Origin.of(series))
+    return series
 
 
 def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Series:
@@ -140,12 +154,10 @@ def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, opt
     return fit_for_workflow(returns, keywords | {"calendar": grid.calendar}, options)
 
 
-def updated_model(path: Path, source: Source) -> tuple[wm.Model, pd.Series]:
-    """A saved model brought up to date with PRICES, on the grid that it was fitted on."""
-    model = load_model(path)
+def newer_returns(model: wm.Model, source: Source) -> pd.Series:
+    """On the grid that the model was fitted on."""
     fitted = notes_of(model).grid
     if fitted and not source.holds_returns and not source.no_times:
         grid = dataclasses.replace(GridFlags(**msgspec.to_builtins(fitted)), **source.grid.keywords())
         source = dataclasses.replace(source, grid=grid)
-    returns = read_returns(source)
-    return model.update(returns), returns
+    return read_returns(source)

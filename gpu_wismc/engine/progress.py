@@ -13,11 +13,22 @@ from ..support import jit
 Advance = Callable[[int], None]
 
 _bars: list[Any] = []
+_silenced: list[bool] = []
 _lock = threading.RLock()
 
 
 def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    return not _silenced and sys.stderr is not None and sys.stderr.isatty()
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Behave as if there were no terminal."""
+    _silenced.append(True)
+    try:
+        yield
+    finally:
+        _silenced.pop()
 
 
 @contextlib.contextmanager

@@ -238,8 +238,10 @@ def on_grid(
         raise InputError("No return is left once those moves are left out; exclude fewer, or use a longer series.")
     returns = pd.Series(changes[is_return], moves.labels[1:][is_return])
     is_last_kept = last_kept == values[-1] and moves.prices.size == points.prices.size
+    notices = [*gridder.notices, *moves.warnings()]
     return returns, Grid(
-        **_findings(returns, moves, [*gridder.notices, *moves.warnings()]),
+        **_findings(returns, moves, notices),
+        latest_doubts={code: labels[move + 1].isoformat() for code, move in moves.latest_doubts.items()},
         dropped=gridder.dropped | ({"excluded": moves.n_bad_prices} if moves.n_bad_prices else {}),
         sessions=points.n_sessions,
         filled_share=float(points.closures.is_filled.mean()),

@@ -40,6 +40,8 @@ class Moves:
     """Those into and out of the wrong prices that were removed."""
     n_bad_prices: int = 0
     notices: list[Notice] = dataclasses.field(default_factory=list)
+    latest_doubts: dict[str, int] = dataclasses.field(default_factory=dict)
+    """The latest of the moves that `warnings` has doubted, by the warning's code."""
 
     @property
     def logs(self) -> np.ndarray:
@@ -166,7 +168,7 @@ class Moves:
         logs, is_return, spikes, last = self.logs, self.is_return, self._spikes(), self._bad_last()
         if starts := [start for start, end in spikes if is_return[start] or is_return[end]]:
             text = f"A likely bad tick ({self._where(starts)}) jumps away and comes back. Both moves are in the returns"
-            yield Notice(f"{text}; {self._cure(self._largest(starts))}.", True, "bad-price")
+            yield self._doubt(f"{text}; {self._cure(self._largest(starts))}.", "bad-price", [spikes[-1][1]])
         if last:
             yield Notice(
                 f"The last price is probably wrong: it moves from {self.doubtful_last}.", True, "bad-last-price"
@@ -178,7 +180,7 @@ class Moves:
         splits = [move for move in large if is_daily and self.closures.has_splits and is_split_ratio(logs[move], 0.05)]
         if splits:
             text = f"A likely split ({self._where(splits)}) enters the returns; use adjusted prices, or"
-            yield Notice(f"{text} {self._cure(self._largest(splits))}.", True, "likely-split")
+            yield self._doubt(f"{text} {self._cure(self._largest(splits))}.", "likely-split", splits)
         if between := [move for move, why in self.closures.guesses.items() if why != HOLE and not self.overnight]:
             text = f"A likely split ({self._where(between)}) lies between sessions, so no return includes it"
             yield Notice(f"{text}; adjusted prices would be safer still.", False, "split-between-sessions")
@@ -190,7 +192,11 @@ class Moves:
             if own:
                 text = f"A very large {kind} ({self._where(own)}) is kept as a real move; if it was a split"
                 cure = self._cure(self._largest(own))
-                yield Notice(f"{text}, a contract roll or a bad tick, {cure}.", True, "large-move")
+                yield self._doubt(f"{text}, a contract roll or a bad tick, {cure}.", "large-move", own)
+
+    def _doubt(self, text: str, code: str, moves: list[int]) -> Notice:
+        self.latest_doubts[code] = max(*moves, self.latest_doubts.get(code, 0))
+        return Notice(text, True, code)
 
     def _on_dropped(self, moves: list[int]) -> str:
         def dropped(move: int) -> str:

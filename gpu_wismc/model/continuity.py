@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import DataWarning, OtherInstrumentWarning, warn
+from ..errors import DataWarning, warn
 from ..support.clocks import DAY
 from ..support.origin import Origin
 from . import bins
@@ -41,7 +41,7 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
         warn(
             f"These may be another instrument's prices: {sign}; check the file, and fit a new model if the instrument "
             "has changed.",
-            OtherInstrumentWarning,
+            DataWarning,
             code="other-instrument",
         )
     if is_new.any() and _is_gap(table, last, returns.index[is_new]):

@@ -95,6 +95,15 @@ MODEL_FIELDS = (
 )  # fmt: skip
 
 
+def model_summary(model: Model) -> dict[str, Any]:
+    fitted = {field: getattr(model, field) for field in MODEL_FIELDS}
+    return fitted | {"thin_cells": np.argwhere(model.thin_cells), "clock": model.clock is not None}
+
+
+def warnings_summary(notices: list[Notice]) -> dict[str, list[str]]:
+    return {"warnings": [notice.text for notice in notices], "warning_codes": [notice.code for notice in notices]}
+
+
 class Footer(NamedTuple):
     """What every page ends with."""
 
@@ -125,11 +134,10 @@ class Provenance:
     ) -> Provenance:
         origin = Origin.of(returns)
         title = "synthetic prices" if demo else _title(origin) if name is None else str(name)
-        return cls(title, invocation, origin, len(returns), notices, demo)
+        return cls(title, invocation, origin, len(returns), list(dict.fromkeys([*invocation.notices, *notices])), demo)
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
         """The start of summary.json."""
-        fitted = {field: getattr(model, field) for field in MODEL_FIELDS}
         return {
             "format": f"gpu-wismc {kind}",
             "version": VERSION,
@@ -139,8 +147,8 @@ class Provenance:
             "options": self.invocation.options,
             "versions": versions(),
             "data": self.origin.as_attrs(),
-            "model": fitted | {"thin_cells": np.argwhere(model.thin_cells), "clock": model.clock is not None},
-            "warnings": [notice.text for notice in self.notices],
+            "model": model_summary(model),
+            **warnings_summary(self.notices),
         }
 
     def footer(self, model: Model, seed: int, backend: str, backend_note: str = "") -> Footer:

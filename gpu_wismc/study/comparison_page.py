@@ -15,7 +15,7 @@ from ..report.invocation import Invocation
 from ..report.outputs import write_csv, write_json
 from ..report.page import notebook_card, order, rendered, write_page
 from ..report.panels import Panel, PanelGrid
-from ..report.provenance import VERSION, Rows, versions, versions_row
+from ..report.provenance import VERSION, Rows, versions, versions_row, warnings_summary
 from ..support.folders import COMPARISON, folder_names, staged_folder
 from . import page
 from .claims import Claim, claims_of
@@ -137,9 +137,14 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
             "name": member.name,
             "folder": f"studies/{folder}",
             "verdict": msgspec.to_builtins(member.verdict),
-            "warnings": [notice.text for notice in member.provenance.notices],
+            **warnings_summary(member.provenance.notices),
         }
         for member, folder in zip(record.members, folders, strict=True)
+    ]
+    notices = [
+        notice._replace(text=f"{member.name}: {notice.text}")
+        for member in record.members
+        for notice in member.provenance.notices
     ]
     return {
         "format": "gpu-wismc comparison",
@@ -150,4 +155,5 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
         "seed": record.members[0].findings.settings.seed,
         "instruments": instruments,
         "failures": record.failures,
+        **warnings_summary(notices),
     }

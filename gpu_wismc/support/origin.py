@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any, Literal, TypeVar
 
 import msgspec
@@ -107,6 +108,12 @@ class Grid(Differencing, frozen=True, kw_only=True):
     stamped_at: str | None = None
     later_price: str | None = None
     """The last price that was given and its time, if that is not the grid's last."""
+    latest_doubts: dict[str, str] = {}
+    """For the code of each warning about single moves, the time of the latest such move."""
+
+    def doubts_after(self, time: str | None) -> list[str]:
+        when = datetime.datetime.fromisoformat
+        return [code for code, latest in self.latest_doubts.items() if time is None or when(latest) > when(time)]
 
 
 class Origin(msgspec.Struct, frozen=True):

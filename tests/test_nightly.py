@@ -1,0 +1,168 @@
+"""Run from a scheduler, nothing is lost, and a script can tell what happened."""
+
+import datetime
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpu_wismc as wm
+from tests.conftest import ROOT
+from tests.markets import market
+from tests.test_cli import wismc
+from tests.test_folders import QUICK
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+GUIDE = (ROOT / "docs" / "nightly.md").read_text()
+PRICES = (market(30, step=10)[0] * 7.7).round(2)
+
+
+def text_of(prices):
+    return prices.to_csv(float_format="%.2f")
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """A folder with a model of all but the last day, and that day's prices."""
+    monkeypatch.chdir(tmp_path)
+    Path("history.csv").write_text(text_of(PRICES[:-39]))
+    Path("today.csv").write_text(text_of(PRICES[-40:]))
+    wismc("fit", "history.csv", "--overnight", "--clock", "-o", "model.npz")
+    return tmp_path
+
+
+def summary_of(*arguments, status=0):
+    return json.loads(wismc(*arguments, "--json", status=status).stdout)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the guide's script is for a POSIX shell")
+def test_the_guides_script_publishes_only_a_sound_figure(desk):
+    script = re.search(r"```sh\n(.*?)```", GUIDE, re.DOTALL)[1]
+    commands = f'python() {{ "{sys.executable}" "$@"; }}; wismc() {{ python -m gpu_wismc "$@"; }}\n'
+    environment = os.environ | {"TODAY": str(PRICES.index[-1].date()), "PYTHONPATH": str(ROOT)}
+
+    def night(text):
+        Path("today.csv").write_text(text)
+        return subprocess.run(["sh", "-c", commands + script], env=environment, capture_output=True).returncode
+
+    assert night(text_of(PRICES[-40:])[:-6]) == 3 and not Path("risk.json").exists()
+    assert night(text_of(PRICES[-40:])) == 0
+    assert json.loads(Path("risk.json").read_text())["last_price"] == PRICES.iloc[-1]
+
+
+def test_a_file_that_is_cut_anywhere_in_its_last_row_gives_no_wrong_price():
+    for table in (PRICES[-200:], PRICES[-200:].to_frame().assign(volume=np.arange(200) * 7)):
+        text = text_of(table).rstrip()
+        assert len(wm.read_prices(io.StringIO(text))) == 200
+        row = text.rindex("\n") + 1
+        for end in range(row + 1, row + len("2024-02-12 15:50:00,776.62")):
+            with pytest.warns(wm.DataWarning, match="middle of a row"):
+                assert wm.read_prices(io.StringIO(text[:end])).equals(PRICES[-200:-1])
+
+
+@pytest.mark.parametrize(
+    ("code", "text"),
+    [
+        ("cut-file", text_of(PRICES[-40:])[:-6]),
+        ("bad-last-price", text_of(PRICES[-40:])[:-6] + "\n"),
+        ("bad-price", text_of(PRICES.where(PRICES.index != PRICES.index[-9], 77)[-40:])),
+        ("other-instrument", text_of(PRICES[-40:] * 3)),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_suspect_data_overwrite_no_model(desk, code, text):
+    Path("bad.csv").write_text(text)
+    before, update = Path("model.npz").read_bytes(), ["update", "model.npz", "bad.csv", "-o", "model.npz"]
+    refused = summary_of(*update, status=1)
+    assert code in refused["warning_codes"] and not refused["saved"] and Path("model.npz").read_bytes() == before
+    assert summary_of("update", "model.npz", "today.csv", "-o", "good.npz", "--strict")["warnings"] == []
+    assert summary_of(*update, *(f"--accept={each}" for each in refused["warning_codes"]))["saved"]
+
+
+def test_nor_does_a_fit_to_a_cut_file_but_an_old_bad_price_holds_nothing_up(desk):
+    Path("cut.csv").write_text(text_of(PRICES)[:-6])
+    assert "left as it was" in wismc("fit", "cut.csv", "--lam", 0.9, "-o", "model.npz", status=1).stderr
+    Path("all.csv").write_text(text_of(PRICES.where(PRICES.index != PRICES.index[100], 77)))
+    updated = summary_of("update", "model.npz", "all.csv", "-o", "model.npz")
+    assert updated["saved"] and updated["warning_codes"] == ["bad-price"]
+
+
+@pytest.mark.parametrize("command", [*QUICK, "fit", "inspect"])
+def test_each_command_gives_json_alone_and_is_strict_on_request(desk, command):
+    Path("gappy.csv").write_text(text_of(PRICES.where(PRICES.index != PRICES.index[100])).replace(",\n", ",n.a\n"))
+    words = [command, "gappy.csv", *QUICK.get(command, []), *["-o", "out"] * (command != "inspect"), "--quiet"]
+    done = wismc(*words, "--strict", "--json", status=3)
+    summary = json.loads(done.stdout)
+    assert "dropped-rows" in summary["warning_codes"] and len(summary["warnings"]) == len(summary["warning_codes"])
+    assert all(line.startswith(("Warning:", "Error:")) for line in done.stderr.splitlines())
+    if Path("out/summary.json").exists():
+        assert summary == json.loads(Path("out/summary.json").read_text())
+    wismc(*words, "--strict", "--accept", "dropped-rows", status=4 if command == "backtest" else 0)
+
+
+def test_every_code_is_documented():
+    source = "".join(file.read_text() for file in (ROOT / "gpu_wismc").rglob("*.py"))
+    before = r'code="|code: str = "|_caution\(\s*"|_notices\(\s*"|(?:True|False), "|\.", "'
+    codes = set(re.findall(rf'(?:{before})([a-z]+(?:-[a-z]+)+)"', source))
+    assert codes == set(re.findall(r"`([a-z]+(?:-[a-z]+)+)`", GUIDE))
+
+
+def test_a_saved_model_needs_no_prices(desk):
+    flags = ["--model", "model.npz", "--horizon", "1h", "--paths", 2000, "--seed", 1]
+    assert summary_of("forecast", *flags)["risk"] == summary_of("forecast", "history.csv", *flags)["risk"]
+    assert "--model" in wismc("forecast", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "flag"),
+    [
+        ("forecast --model model.npz --paths 2000 --emission state", "--emission"),
+        ("forecast --model model.npz --paths 2000 --session 09:30-16:00", "--session"),
+        ("simulate model.npz --steps 5 --first-price 3 -o paths.npy", "--first-price"),
+        ("inspect today.csv --sheet Prices", "--sheet"),
+        ("inspect today.csv --accept cut-file", "--accept"),
+        ("backtest history.csv --paths 2000 --no-rivals --refit 100 -o out", "refit"),
+    ],
+)
+def test_an_option_without_effect_gets_a_warning(desk, words, flag):
+    summary = summary_of(*words.split())
+    assert f"{flag} has no effect" in summary["warnings"][summary["warning_codes"].index("unused-option")]
+
+
+@pytest.fixture(scope="module")
+def by_minute():
+    return wm.fit(wm.to_returns(market(12)[0]), 0.9)
+
+
+@pytest.mark.parametrize(
+    ("n_steps", "spellings"),
+    [
+        (1500, ["25h", "1500min", "90000s", datetime.timedelta(hours=25)]),
+        (389, ["1d", "389min", datetime.timedelta(days=1), np.timedelta64(1, "D")]),
+        (1945, ["1w", "5d", pd.Timedelta(days=5)]),
+    ],
+)
+def test_equal_durations_are_equal(by_minute, n_steps, spellings):
+    found = {wm.simulate(by_minute, 1, each, start="last").states.size for each in spellings}
+    assert found == {n_steps}
+
+
+@pytest.mark.parametrize("horizon", ["24h", "1440min", datetime.timedelta(weeks=1), np.timedelta64(2, "W")], ids=str)
+def test_a_duration_with_two_meanings_is_refused_unless_the_market_never_closes(by_minute, horizon):
+    with pytest.raises(wm.InputError, match="ambiguous"):
+        wm.forecast(by_minute, horizon, 100)
+    coin = wm.fit(wm.to_returns(market(30, [("00:00", "24:00")], step=60, weekends=True)[0]), 0.9)
+    assert wm.forecast(coin, horizon, 100).horizon == pd.Timedelta(horizon) / pd.Timedelta("1h")
+
+
+def test_a_study_checks_the_size_of_the_returns_against_its_model(returns, model):
+    for factor in (100, 0.01):
+        with pytest.warns(wm.DataWarning, match="times (as large as|smaller than) the model's|percentages"):
+            wm.study(returns[:3000] * factor, 20, model=model, sweep=False)
