@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from .indexes import when_text
 from .nights import HOLE, Closures, is_split_ratio
 
 OUTLIER_SIGMAS, OUTLIER_FLOOR = 25, 0.02
+MEDIAN_SAMPLE = 20_000
 LONGEST_BAD_RUN = 12
 """Bars for which a wrong price may last."""
 NEIGHBOURS, LEAP = 20, 10
@@ -43,7 +45,7 @@ class Moves:
     latest_doubts: dict[str, int] = dataclasses.field(default_factory=dict)
     """The latest of the moves that `warnings` has doubted, by the warning's code."""
 
-    @property
+    @functools.cached_property
     def logs(self) -> np.ndarray:
         return np.diff(np.log(self.prices))
 
@@ -101,16 +103,20 @@ class Moves:
             self.prices, self.labels = self.prices[: move + 1], self.labels[: move + 1]
         elif self.logs[move]:
             self.left_out[move] = EXCLUDED
+        for stale in ("logs", "_limit"):
+            vars(self).pop(stale, None)
 
+    @functools.cached_property
     def _limit(self) -> float:
         """The size beyond which a move within a session is out of all proportion."""
         logs = self.logs
         sizes = np.abs(logs[~self.is_night & (logs != 0)])
-        return max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sizes))) if sizes.size else np.inf
+        sample = sizes[:: sizes.size // MEDIAN_SAMPLE | 1]
+        return max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sample))) if sizes.size else np.inf
 
     def _spikes(self) -> list[tuple[int, int]]:
         """The move away and the move back, where a price leaps and soon returns in one more leap."""
-        logs, limit, is_night = self.logs, self._limit(), self.is_night
+        logs, limit, is_night = self.logs, self._limit, self.is_night
         spikes: list[tuple[int, int]] = []
         for start in np.flatnonzero(np.abs(logs) > limit).tolist():
             if (spikes and start <= spikes[-1][1]) or start in self.vouched or start in self.left_out:
@@ -135,7 +141,7 @@ class Moves:
             return []
         move = self.prices.size - 1 - tail.size + int(np.flatnonzero(tail)[-1])
         is_gap = self.is_night[move] or move in self.closures.halts or not self.step or self.step >= DAY
-        least = DOUBTFUL_LAST_DAY if is_gap else max(DOUBTFUL_LAST_STEP, min(self._limit(), DOUBTFUL_LAST_DAY))
+        least = DOUBTFUL_LAST_DAY if is_gap else max(DOUBTFUL_LAST_STEP, min(self._limit, DOUBTFUL_LAST_DAY))
         is_confirmed = move < self.prices.size - 2 and (is_gap or not self.closures.is_filled[move + 2 :].all())
         if abs(self.logs[move]) <= least or is_confirmed or move in self.vouched or move in self.left_out:
             return []
@@ -174,7 +180,7 @@ class Moves:
                 f"The last price is probably wrong: it moves from {self.doubtful_last}.", True, "bad-last-price"
             )
         known = {*self.vouched, *self.left_out, *last, *(move for spike in spikes for move in spike)}
-        limit = self._limit()
+        limit = self._limit
         large = [move for move in np.flatnonzero(np.abs(logs) > LARGE_MOVE).tolist() if move not in known]
         is_daily = not self.step or self.step >= DAY
         splits = [move for move in large if is_daily and self.closures.has_splits and is_split_ratio(logs[move], 0.05)]

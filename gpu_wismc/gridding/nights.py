@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.clocks import DAY, HOUR, MINUTE, MONDAY
 from .calendars import ExchangeDays
-from .sessions import ALWAYS_CLOSED
+from .sessions import ALWAYS_CLOSED, around_the_day, distinct_days
 
 LONGEST_HOLIDAY, LONGEST_OUTAGE = 14 * DAY, 3 * DAY
 """Without a calendar: in a market that closes at weekends, as for Chinese New Year; and in one that never closes."""
@@ -35,7 +35,11 @@ class Closures:
 
     @classmethod
     def none(cls, n_prices: int, wall: np.ndarray | None = None) -> Closures:
-        return cls(np.zeros(n_prices - 1, bool), np.zeros(n_prices, bool), wall is None or not _never_closes(wall))
+        return cls(
+            np.zeros(n_prices - 1, bool),
+            np.zeros(n_prices, bool),
+            wall is None or not _never_closes(distinct_days(wall)),
+        )
 
 
 def sort_closures(
@@ -43,9 +47,10 @@ def sort_closures(
     exchange: ExchangeDays | None, scheduled: np.ndarray | None,
 ) -> Closures:  # fmt: skip
     """`scheduled` marks, among the gaps, those between given sessions."""
-    gaps, moves, never_closes = np.flatnonzero(is_gap), np.diff(np.log(prices)), _never_closes(wall)
+    gaps, moves, days = np.flatnonzero(is_gap), np.diff(np.log(prices)), distinct_days(wall)
+    never_closes = _never_closes(days)
     closed, reopened = wall[gaps], wall[gaps + 1]
-    is_halt = _are_halts(closed, reopened, np.unique(wall // DAY).size, step) if scheduled is None else ~scheduled
+    is_halt = are_halts(closed, reopened, days.size, step) if scheduled is None else ~scheduled
     is_night = is_gap.copy()
     is_night[gaps[is_halt]] = False
     is_hole = reopened - closed > (LONGEST_OUTAGE if never_closes else LONGEST_HOLIDAY)
@@ -63,13 +68,12 @@ def is_split_ratio(move: float, tolerance: float) -> bool:
     return bool(np.abs(abs(move) - np.log(SPLIT_RATIOS)).min() < tolerance or abs(move) > 4)
 
 
-def _never_closes(wall: np.ndarray) -> bool:
+def _never_closes(days: np.ndarray) -> bool:
     """As a cryptocurrency's market, which has no splits either."""
-    days = np.unique(wall // DAY) - MONDAY // DAY
-    return bool(np.bincount(days % 7, minlength=7).min() > 0.1 * days.size)
+    return bool(np.bincount((days - MONDAY // DAY) % 7, minlength=7).min() > 0.1 * days.size)
 
 
-def _are_halts(closed: np.ndarray, reopened: np.ndarray, n_days: int, step: int) -> np.ndarray:
+def are_halts(closed: np.ndarray, reopened: np.ndarray, n_days: int, step: int) -> np.ndarray:
     """A halt ends at a time at which breaks seldom do. A long one also begins so, and ends on the same date."""
     if n_days < 3:  # too few to tell a halt from a lunch break
         return np.zeros(closed.size, bool)
@@ -84,10 +88,9 @@ def _is_usual(reopened: np.ndarray, n_days: int, step: int) -> np.ndarray:
     """Whether each is near a time of day that many of them have, give or take daylight saving."""
     minutes = reopened % DAY // MINUTE
     counts, reach = np.bincount(minutes, minlength=DAY // MINUTE), max(LATE, step) // MINUTE
-    nearby = np.sum([np.roll(counts, shift) for shift in range(-5, 6)], axis=0)
-    is_often = nearby >= max(2, n_days / 10)
-    shifts = [*range(-reach, reach + 1), HOUR // MINUTE, -HOUR // MINUTE]
-    return np.any([np.roll(is_often, shift) for shift in shifts], axis=0)[minutes]
+    is_often = around_the_day(counts, -5, 5) >= max(2, n_days / 10)
+    hour = HOUR // MINUTE
+    return ((around_the_day(is_often, -reach, reach) > 0) | np.roll(is_often, hour) | np.roll(is_often, -hour))[minutes]
 
 
 def _panic_follows(moves: np.ndarray, is_return: np.ndarray, gaps: np.ndarray, gap: int) -> bool:

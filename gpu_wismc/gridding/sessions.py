@@ -64,11 +64,13 @@ def find_closures(nanos: np.ndarray, wall: np.ndarray, bar: int | None) -> np.nd
         return closed
     start, end = (wall[long] + (bar or MINUTE)) // MINUTE, wall[long + 1] // MINUTE
     start, end = start % MINUTES, np.clip(end - start, 0, MINUTES) + start % MINUTES
+    if closed[long].all():
+        return closed
     neighbours = gaps[np.clip(long[:, None] + np.r_[-10:0, 1:11], 0, gaps.size - 1)]
     surprise = idle[long] / np.maximum(np.quantile(neighbours, 0.75, axis=1), MINUTE)
     minutes = wall // MINUTE
     minutes = minutes[np.append(True, np.diff(minutes) != 0)]
-    n_days = np.unique(minutes // MINUTES).size
+    n_days = distinct_days(wall).size
 
     lone = (idle[long] >= LONE_BREAK) & (surprise >= LONE_SURPRISE)
     # A halt in busy trading at the same time on many days. A fifth will do, as daylight saving may move it.
@@ -76,11 +78,22 @@ def find_closures(nanos: np.ndarray, wall: np.ndarray, bar: int | None) -> np.nd
     recurs = halts & _cover(start, end, _times_covered(start[halts], end[halts]) >= max(min(n_days, 3), 2, n_days / 5))
     # A time of day with hardly a trade on any day, in a market too thin to trade up to its very edges.
     traded = np.bincount(minutes % MINUTES, minlength=MINUTES)
-    nearby = np.sum([np.roll(traded, -shift) for shift in range(1 - max(1, (bar or 0) // MINUTE), WINDOW)], axis=0)
+    nearby = around_the_day(traded, 1 - max(1, (bar or 0) // MINUTE), WINDOW - 1)
     usual = np.median(nearby[nearby > 0])
     dead = _cover(start, end, (nearby <= usual / 100) & (n_days >= 3 and usual >= MIN_EVIDENCE))
     closed[long] |= lone | recurs | dead
     return closed
+
+
+def distinct_days(wall: np.ndarray) -> np.ndarray:
+    days = wall // DAY
+    return np.unique(days[np.append(True, days[1:] != days[:-1])])
+
+
+def around_the_day(counts: np.ndarray, first: int, last: int) -> np.ndarray:
+    """For each minute of the day, the sum of the counts from `first` to `last` minutes later."""
+    totals = np.append(0, np.cumsum(counts.take(np.arange(first, MINUTES + last), mode="wrap")))
+    return totals[last - first + 1 :] - totals[:MINUTES]
 
 
 def _times_covered(start: np.ndarray, end: np.ndarray) -> np.ndarray:

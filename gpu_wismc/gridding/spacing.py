@@ -46,8 +46,11 @@ def bar_size(nanos: np.ndarray) -> int | None:
     sample = gaps = steps[steps > 0]
     if not gaps.size:
         return None
-    if np.quantile(gaps, 0.1) >= 20 * HOUR:
+    if np.count_nonzero(gaps < 20 * HOUR) <= 0.1 * gaps.size + 1 and np.quantile(gaps, 0.1) >= 20 * HOUR:
         return DAY
+    bar = int(gaps.min())
+    if not bar % MINUTE and np.count_nonzero(gaps == bar) > 0.9 * steps.size:  # the usual case, settled quickly
+        return bar
     if np.median(sample) >= 30 * SECOND:  # loggers stamp bars a moment late
         whole = np.rint(sample / MINUTE).astype(np.int64) * MINUTE
         sample = whole[whole > 0] if np.mean(np.abs(sample - whole) <= 2 * SECOND) > 0.95 and whole.any() else sample
