@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from .results.result import Result
     from .risk.backtest.workflow import Backtest, backtest
     from .risk.forecast.workflow import Forecast, forecast
+    from .risk.portfolio.workflow import Portfolio, portfolio
     from .stats.acf import ACF
     from .stats.custom import Custom
     from .stats.fpt import FPT
@@ -53,15 +54,17 @@ _HOMES = {
     "Study": "study.workflow",
     "backtest": "risk.backtest.workflow",
     "Backtest": "risk.backtest.workflow",
+    "portfolio": "risk.portfolio.workflow",
+    "Portfolio": "risk.portfolio.workflow",
     "compare": "study.comparison",
     "Comparison": "study.comparison",
 }
 
 __all__ = [
     "ACF", "FPT", "BackendError", "Backtest", "Comparison", "Curves", "Custom", "DataWarning", "EstimateWarning",
-    "Forecast", "InputError", "Model", "Paths", "Result", "Study", "WismcError", "WismcWarning", "__version__",
-    "backtest", "calibrate", "compare", "ensemble", "fit", "forecast", "load", "read_prices", "read_returns",
-    "simulate", "study", "to_returns", "write_paths",
+    "Forecast", "InputError", "Model", "Paths", "Portfolio", "Result", "Study", "WismcError", "WismcWarning",
+    "__version__", "backtest", "calibrate", "compare", "ensemble", "fit", "forecast", "load", "portfolio",
+    "read_prices", "read_returns", "simulate", "study", "to_returns", "write_paths",
 ]  # fmt: skip
 
 

@@ -39,6 +39,7 @@ def examples():
         "result": wm.ensemble(model, 100, 1000, {"acf": wm.ACF(20)}, seed=1),
         "study": study,
         "comparison": wm.compare({"demo": study}),
+        "portfolio": wm.portfolio({"A": prices, "B": prices**0.5}, {"A": 3e6, "B": -1e6}),
         "forecast": wm.forecast(model, 30, 2000, seed=1),
         "backtest": wm.backtest(returns, 30, n_paths=2000, seed=1, rivals=False, lam=0.95),
     }

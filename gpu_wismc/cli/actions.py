@@ -214,11 +214,16 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     steps.claim_folder(output, folders.FORECAST, source)
     if wanted.model and shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
         raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
+    if wanted.positions and (wanted.model or wanted.position is not None):
+        raise InputError(
+            "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
+        )
     notices: list[Notice] = []
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..risk.forecast.page import write_forecast
         from ..risk.forecast.simulation import BARRIERS, ForecastSettings
-        from ..risk.forecast.workflow import run_forecast
+        from ..risk.forecast.workflow import forecast_book, run_forecast
+        from .instruments import read_book
 
         settings = ForecastSettings.checked(
             horizon=wanted.horizon,
@@ -232,17 +237,21 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             resample=wanted.resample,
             calendar=source.grid.calendar,
         )
+        job = settings, shape.keywords(), options
         with recording(notices):
-            model, returns = load_model(wanted.model) if wanted.model else None, None
-            if model is None:
+            model, returns, book = load_model(wanted.model) if wanted.model else None, None, None
+            if wanted.positions:
+                book = read_book(source, wanted.positions, shape)
+            elif model is None:
                 returns = steps.read_returns(source, for_risk=shape)
-                say("Fitting and forecasting")
             elif source.files:
                 returns = steps.newer_returns(model, source)
                 model = model.update(returns)
-        record, made_from = run_forecast(
-            returns, model, settings, shape.keywords(), options, recorded(seed=seed), notices
-        )
+        say("Forecasting" if model else "Fitting and forecasting")
+        if book:
+            record, made_from = forecast_book(book, *job, recorded(seed=seed))
+        else:
+            record, made_from = run_forecast(returns, model, *job, recorded(seed=seed), notices)
         say("Writing the report")
         write_forecast(record, made_from, output, pool, [wanted.model] if wanted.model else [])
     return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output)
@@ -251,6 +260,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     from ..risk.backtest.page import write_backtest
     from ..risk.backtest.workflow import BacktestSettings, run_backtest
+    from .instruments import read_book
 
     steps.check_model(shape)
     options = steps.engine_options(engine)
@@ -268,7 +278,10 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
     )
     steps.claim_folder(output, folders.BACKTEST, source)
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
-        returns = steps.read_returns(source, for_risk=shape)
+        if wanted.positions:
+            returns = wm.Portfolio(read_book(source, wanted.positions, shape))
+        else:
+            returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")
         record = run_backtest(returns, terms, options, recorded(seed=terms.seed), pool)
         say("Writing the report")

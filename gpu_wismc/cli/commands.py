@@ -212,6 +212,7 @@ def simulate(model: Path, output: Path, **values: Any) -> Outcome:
     ),
     options.DRIFT,
     options.POSITION,
+    options.POSITIONS,
     options.RESAMPLE,
 )
 @options.model
@@ -226,8 +227,9 @@ def forecast(output: Path, **values: Any) -> Outcome:
     For the paper's model, give --emission state --drift fitted.
 
     \b
-    Example:
+    Examples:
       wismc forecast AAPL.csv --session 09:30-16:00 --horizon 1d --position 1e6
+      wismc forecast AAPL.csv GS.csv OXY.csv --positions book.csv --horizon 1d
     """
     if not values["prices"] and not values["model"]:
         raise click.UsageError("Give a price file, or a saved model with --model.")
@@ -253,6 +255,7 @@ def forecast(output: Path, **values: Any) -> Outcome:
     options.LEVELS,
     options.DRIFT,
     options.POSITION,
+    options.POSITIONS,
     opt("--no-rivals", "Leave out HAR, GARCH and historical simulation.", is_flag=True),
 )
 @options.model

@@ -1,9 +1,10 @@
-"""Which instruments the arguments of `wismc compare` name, and how each is read."""
+"""Which instruments the arguments of `wismc compare` or of a portfolio name, and how each is read."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import glob
 import os
 import re
 import warnings
@@ -12,11 +13,18 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SeveralSymbols
+from ..gridding.returns import grid_request
 from ..reading.containers.sources import held
+from ..reading.holdings import SUFFIXES, read_holdings
+from ..reading.options import Options
+from ..reading.positions import read_positions
+from ..risk.portfolio.book import Book, build_book
+from ..risk.portfolio.workflow import announced
+from ..risk.risk_model import risk_keywords
 from . import steps
-from .requests import Source
+from .console import say
+from .requests import ModelFlags, Source
 
-SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|feather|arrow|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
 HOURS = re.compile(r"(.+)@(\d[\d:,\- ]+)")
 
 
@@ -35,6 +43,35 @@ def readers(source: Source, symbols: tuple[str, ...]) -> dict[str, Callable[[], 
             unique = f"{name} ({number})"
         named[unique] = functools.partial(steps.read_returns, own)
     return named
+
+
+def read_book(source: Source, positions_file: Path, shape: ModelFlags) -> Book:
+    """With the nights, unless the model cannot hold them."""
+    if source.holds_returns or source.no_times or source.layout.symbol:
+        raise InputError(
+            "A portfolio needs prices with times, for all its names; leave out --returns, --no-times and --symbol."
+        )
+    positions, grid = read_positions(positions_file), source.grid
+    hours: dict[str, str | None] = {}
+    for own in (_with_hours(source, argument) for argument in source.files):
+        matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
+        hours |= dict.fromkeys(matches or own.files, own.grid.session)
+    options = dataclasses.replace(Options(file_tz=grid.tz), **source.layout.keywords())
+    found = read_holdings(list(hours), positions.names, options, source.chain)
+    prices = {name: found.prices.pop(name) for name in positions.names}
+    sessions = {name: hours[file] for name, file in found.sources.items()}
+
+    def built(overnight: bool) -> Book:
+        wanted = grid_request(
+            grid.freq, None, grid.tz, overnight, grid.calendar, grid.stamped_at, grid.exclude, grid.keep
+        )
+        return build_book(prices, positions, wanted, sessions, found.inputs)
+
+    book = built(grid.overnight is not False)
+    if grid.overnight is None and book.is_night.any() and not risk_keywords(book.series, shape.keywords())["clock"]:
+        book = built(overnight=False)
+    say(f"Read {len(prices):,} holdings: {len(book.series):,} returns")
+    return announced(book)
 
 
 def _by_file(source: Source) -> Iterator[tuple[str, Source]]:

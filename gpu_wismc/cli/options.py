@@ -212,6 +212,12 @@ DRIFT = opt(
     default=0,
 )
 POSITION = opt("--position", "Value of the position in money; negative if short.", type=REAL)
+POSITIONS = opt(
+    "--positions",
+    "A portfolio: a file with each holding's name, and its value or its shares. PRICES then has their prices.",
+    type=PATH,
+    metavar="FILE",
+)
 LEVELS = opt("--level", "Level of value at risk; repeat for several.", type=REAL, multiple=True, default=[0.95, 0.99])
 SCHEDULER = opt("--scheduler", "Spread the paths over the Dask cluster at this address.", metavar="ADDRESS")
 SCRIPTS = (

@@ -138,6 +138,7 @@ class ForecastFlags(Flags):
     model: Path | None
     drift: float | str
     position: float | None
+    positions: Path | None
     resample: bool
 
 
@@ -151,3 +152,4 @@ class BacktestFlags(Flags):
     drift: float | str
     no_rivals: bool
     position: float | None
+    positions: Path | None

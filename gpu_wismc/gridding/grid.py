@@ -214,7 +214,7 @@ class _Gridder:
 
 def on_grid(
     prices: pd.Series, values: np.ndarray, wanted: GridRequest, dropped: dict[str, int]
-) -> tuple[pd.Series, Differencing]:
+) -> tuple[pd.Series, Grid, Moves]:
     gridder, reading = _Gridder(prices, values, wanted, dropped), Origin.of(prices).reading
     gridder.keep_hours()
     step, stated, stamps = gridder.step, reading.events if reading else [], gridder.rows.nanos + gridder.delay
@@ -239,7 +239,7 @@ def on_grid(
     returns = pd.Series(changes[is_return], moves.labels[1:][is_return])
     is_last_kept = last_kept == values[-1] and moves.prices.size == points.prices.size
     notices = [*gridder.notices, *moves.warnings()]
-    return returns, Grid(
+    record = Grid(
         **_findings(returns, moves, notices),
         latest_doubts={code: labels[move + 1].isoformat() for code, move in moves.latest_doubts.items()},
         dropped=gridder.dropped | ({"excluded": moves.n_bad_prices} if moves.n_bad_prices else {}),
@@ -263,6 +263,7 @@ def on_grid(
         stamped_at="end" if gridder.delay else wanted.stamped_at,
         later_price=None if is_last_kept else f"{values[-1]:g} at {prices.index[-1]}",
     )
+    return returns, record, moves
 
 
 def _fill(

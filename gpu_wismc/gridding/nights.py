@@ -17,7 +17,7 @@ SPLIT_RATIOS = np.arange(2, 101)
 """A fall of a third or less is as likely to be real."""
 PANIC = 2.5
 """After a crash, moves are this many times their usual size. After a split they are not."""
-HOLE = "a hole in the data"
+HOLE, SPLIT = "a hole in the data", "a likely split"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ def sort_closures(
     for gap in gaps[~is_hole & ~is_halt & (np.abs(moves[gaps]) > 0.6) & (not never_closes)].tolist():
         tolerance = float(np.clip(6 * np.median(np.abs(moves[gaps])), 0.02, 0.05))
         if is_split_ratio(moves[gap], tolerance) and not _panic_follows(moves, ~is_gap, gaps, gap):
-            guesses[gap] = "a likely split"
+            guesses[gap] = SPLIT
     return Closures(is_night, is_filled, not never_closes, frozenset(gaps[is_halt].tolist()), guesses)
 
 

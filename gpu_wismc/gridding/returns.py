@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning, InputError, warn
 from ..support import checks
 from ..support.mixtures import mixed_instruments
-from ..support.origin import Origin
+from ..support.origin import Differencing, Origin
 from .events import parse_whens
 from .grid import GridRequest, on_grid, unbroken
 
@@ -74,14 +75,11 @@ def to_returns(
     """
     if isinstance(prices, pd.DataFrame):
         raise InputError("to_returns takes one series; choose a column, or pass the table through read_prices.")
-    timed = isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex)
-    dropped: dict[str, int] = {}
-    if timed:
-        usable = prices.notna().to_numpy() & prices.index.notna()
-        if n_missing := int((~usable).sum()):
-            prices, dropped["missing price or time"] = prices[usable], n_missing
-        unsorted = prices
-        prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
+    wanted = grid_request(freq, session, tz, overnight, calendar, stamped_at, exclude, keep)
+    if isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex):
+        series, values, dropped = checked_prices(prices)
+        record: Differencing
+        returns, record, _ = on_grid(series, values, wanted, dropped)
     elif any(each is not None for each in (freq, session, calendar, stamped_at, exclude, keep)) or overnight:
         raise InputError(
             "freq and session need prices with times, as do overnight, calendar, exclude and keep; leave them out, "
@@ -91,6 +89,43 @@ def to_returns(
         raise InputError(
             "The index of these prices is not of times; pass them through read_prices, or pass prices.to_numpy()."
         )
+    else:
+        returns, record = unbroken(_positive_values(prices))
+    returns.name = "return"
+    returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
+    for notice in Origin(differencing=record).notices:
+        warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
+    return returns
+
+
+def grid_request(
+    freq: Any, session: Any, tz: Any, overnight: Any, calendar: Any, stamped_at: Any, exclude: Any, keep: Any
+) -> GridRequest:
+    if stamped_at is not None:
+        checks.choice("stamped_at", stamped_at, ("start", "end"))
+    whens = parse_whens(exclude, "exclude"), parse_whens(keep, "keep")
+    return GridRequest(freq, session, tz, bool(overnight), calendar, stamped_at, *whens)
+
+
+def checked_prices(prices: pd.Series) -> tuple[pd.Series, np.ndarray, dict[str, int]]:
+    """Prices with times, in order; their values; and how many were dropped, by the reason."""
+    usable, dropped = prices.notna().to_numpy() & prices.index.notna(), {}
+    if n_missing := int((~usable).sum()):
+        prices, dropped["missing price or time"] = prices[usable], n_missing
+    unsorted = prices
+    prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
+    values = _positive_values(prices)
+    if prices.index[0] == prices.index[-1]:
+        raise InputError(
+            f"Every price has the time {prices.index[0]}; name the column of their own times with --time-column NAME "
+            "(time_column= in read_prices), or leave times out with --no-times (times=False)."
+        )
+    if mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float)):
+        raise InputError(f"{mixture.capitalize()}; pass one instrument's prices.")
+    return prices, values, dropped
+
+
+def _positive_values(prices: Any) -> np.ndarray:
     values = checks.series(prices, "prices")
     if values.size < 2:
         raise InputError(f"There are {values.size} prices, which give no return; use a longer series.")
@@ -99,20 +134,4 @@ def to_returns(
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
             "or if these are returns already, pass them straight to fit."
         )
-    if timed and prices.index[0] == prices.index[-1]:
-        raise InputError(
-            f"Every price has the time {prices.index[0]}; name the column of their own times with --time-column NAME "
-            "(time_column= in read_prices), or leave times out with --no-times (times=False)."
-        )
-    if timed and (mixture := mixed_instruments(values, prices.index.asi8, unsorted.to_numpy(float))):
-        raise InputError(f"{mixture.capitalize()}; pass one instrument's prices.")
-    if stamped_at is not None:
-        checks.choice("stamped_at", stamped_at, ("start", "end"))
-    whens = parse_whens(exclude, "exclude"), parse_whens(keep, "keep")
-    wanted = GridRequest(freq, session, tz, bool(overnight), calendar, stamped_at, *whens)
-    returns, record = on_grid(prices, values, wanted, dropped) if timed else unbroken(values)
-    returns.name = "return"
-    returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
-    for notice in Origin(differencing=record).notices:
-        warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
-    return returns
+    return values

@@ -94,7 +94,9 @@ def _other_returns(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str |
 
 def _other_price(notes: Notes, returns: pd.Series, is_new: np.ndarray, last: pd.Timestamp) -> str | None:
     grid, values = Origin.of(returns).grid, returns.to_numpy()
-    if not grid or not notes.last_price or grid.last_time != returns.index[-1].isoformat() or returns.index[-1] < last:
+    if not (grid and grid.last_price and notes.last_price):
+        return None
+    if grid.last_time != returns.index[-1].isoformat() or returns.index[-1] < last:
         return None
     implied = math.log(grid.last_price) - float(np.log1p(values[is_new]).sum())
     # What the returns leave out, such as nights and any gap, may move the price as far as they do themselves.

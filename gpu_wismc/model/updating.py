@@ -136,11 +136,11 @@ def ending_with(notes: Notes, returns: Any) -> Notes:
     times, origin = getattr(with_times(returns), "index", None), Origin.of(returns)
     grid, moves = origin.grid, origin.differencing
     last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
-    last_price = grid.last_price if grid and grid.last_time == last_time else None
+    is_to_the_end = grid.last_time == last_time if grid else bool(moves and len(returns) == moves.returns)
+    last_price = (grid.last_price or None) if grid and is_to_the_end else None
     latest = (notes.last_returns + checks.series(returns)[-N_LAST_RETURNS:].tolist())[-N_LAST_RETURNS:]
     symbol = notes.symbol or Origin.of(returns).symbol
-    is_whole = moves and (last_price or (not grid and len(returns) == moves.returns))
-    doubt = moves.doubtful_last if moves and is_whole else None
+    doubt = moves.doubtful_last if moves and is_to_the_end else None
     return replace(
         notes, last_time=last_time, last_price=last_price, last_returns=latest, symbol=symbol, doubtful_last=doubt
     )

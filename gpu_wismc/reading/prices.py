@@ -106,7 +106,11 @@ def read_prices(
     2340
     """
     options = {name: value for name, value in locals().items() if name not in ("source", "chain")}
-    return chained(source, Options(**options), _read) if chain else _read(source, Options(**options))
+    return read_source(source, Options(**options), chain)
+
+
+def read_source(source: Any, options: Options, chain: bool = False) -> pd.Series:
+    return chained(source, options, _read) if chain else _read(source, options)
 
 
 def read_returns(source: Any, **options: Unpack[ReadingKeywords]) -> pd.Series:

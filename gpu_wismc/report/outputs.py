@@ -15,7 +15,10 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_csv(table: pd.DataFrame, path: Path, index: bool = True) -> None:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
     texts = {name: table[name].map(_as_text) for name in table if table[name].dtype.kind == "O"}
-    table.assign(**texts).to_csv(path, index=index, lineterminator="\n", errors="backslashreplace")
+    table = table.assign(**texts).rename(columns=_as_text)
+    if index and table.index.nlevels == 1 and table.index.dtype.kind == "O":
+        table = table.rename(index=_as_text)
+    table.to_csv(path, index=index, lineterminator="\n", errors="backslashreplace")
 
 
 def _as_text(cell: Any) -> Any:

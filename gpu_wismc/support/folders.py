@@ -54,13 +54,14 @@ COMPARISON = FolderKind(
 FORECAST = FolderKind(
     "forecast",
     "gpu-wismc forecast",
-    rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown)\.csv|"
-    rf"figures/(fan|loss_distribution|drawdown|volatility|clock){_PICTURE}",
+    rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown|holdings|contributions|diversification|correlations)\.csv|"
+    rf"figures/(fan|loss_distribution|drawdown|volatility|clock|contributions|correlations){_PICTURE}",
 )
 BACKTEST = FolderKind(
     "backtest",
     "gpu-wismc backtest",
-    rf"{_PAGE}|model\.npz|(windows|scores|rivals)\.csv|figures/(losses|ranks|ranks_by_time|breaches_[0-9.]+){_PICTURE}",
+    rf"{_PAGE}|model\.npz|(windows|scores|rivals|holdings)\.csv|"
+    rf"figures/(losses|ranks|ranks_by_time|breaches_[0-9.]+){_PICTURE}",
 )
 
 

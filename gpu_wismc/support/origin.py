@@ -66,6 +66,7 @@ class Differencing(msgspec.Struct, frozen=True, kw_only=True):
 
     dropped: dict[str, int]
     last_price: float
+    """0 for a portfolio, which has none."""
     returns: int
     zero_share: float
     warnings: list[str]

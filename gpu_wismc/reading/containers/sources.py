@@ -17,7 +17,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
@@ -43,6 +43,11 @@ BINARY = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"FEA1": "Feather", b"\xff\x
 READERS = {"Parquet": parquet_table, "Feather": feather_table, "xlsx": workbook_table}
 
 
+class OpenTable(NamedTuple):
+    name: str
+    table: Table
+
+
 @contextlib.contextmanager
 def blaming(name: str) -> Iterator[None]:
     """Put the file's name before any message about it."""
@@ -55,7 +60,9 @@ def blaming(name: str) -> Iterator[None]:
 
 def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Opener]]:
     """Each table's name, and the way to open it. The name, size and checksum of every file are added to `inputs`."""
-    if isinstance(source, list | tuple):
+    if isinstance(source, OpenTable):
+        yield source.name, lambda: source.table
+    elif isinstance(source, list | tuple):
         if not source:
             raise InputError("No price file was given; name at least one.")
         for item in source:
@@ -67,14 +74,14 @@ def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[
     elif isinstance(source, str) and not os.path.exists(source) and (matches := sorted(glob.glob(source))):
         yield from open_tables(matches, options, inputs)
     else:
-        name, data = _bytes_of(source)
+        name, data = bytes_of(source)
         with ThreadPoolExecutor(1) as pool:
             digest = pool.submit(hashlib.sha256, data)
             yield from _tables_in(name, data, options, [])
         inputs.append(Input(name, len(data), digest.result().hexdigest()))
 
 
-def _bytes_of(source: Any) -> tuple[str, bytes]:
+def bytes_of(source: Any) -> tuple[str, bytes]:
     if isinstance(source, MemoryFile):
         return source.name, source.getvalue()
     if isinstance(source, str) and source == "-":
@@ -105,7 +112,7 @@ def _bytes_of(source: Any) -> tuple[str, bytes]:
 
 def held(source: Any) -> Any:
     """A source that can be read again: standard input and pipes are taken into memory."""
-    return MemoryFile(*_bytes_of(source)) if source == "-" or Path(source).is_fifo() else source
+    return MemoryFile(*bytes_of(source)) if source == "-" or Path(source).is_fifo() else source
 
 
 def _bounded(file: IO[Any], share_read: Callable[[], float] = lambda: 1) -> bytes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from . import rivals
+from .ewma import ewma_covariance
 from .har import har
 from .windows import PlacedReturns, Windows
 
@@ -17,6 +18,7 @@ def all_rivals(
     levels: tuple[float, ...],
     seed: int,
     by_days: bool,
+    is_portfolio: bool,
 ) -> dict[str, np.ndarray]:
     """Those that can be had, for the windows from number `n_before` on. Each stretch has a fit to so many returns."""
     windows = all_windows[n_before:]
@@ -25,6 +27,8 @@ def all_rivals(
     for known, numbers in stretches:
         own = slice(numbers.start, numbers.stop)
         found["har"][own] = har(series, all_windows, known, levels)[n_before:][own]
+        if is_portfolio:
+            found["ewma_covariance"][own] = ewma_covariance(series, all_windows, known, levels)[n_before:][own]
         if rivals.has_arch():
             # A short position's loss is minus a long one's, at the opposite end of its distribution.
             sign, shares = (-1, tuple(1 - level for level in levels)) if windows.is_short else (1, levels)

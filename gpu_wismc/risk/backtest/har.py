@@ -41,20 +41,20 @@ def har(series: PlacedReturns, windows: Windows, known: int, levels: tuple[float
     means = [past.ewm(halflife=max(steps, 1)).mean().to_numpy()[windows.first] for steps in half_lives]
     regressors = np.log(np.column_stack(means) + FLOOR)
 
-    seasonal_variance = _window_sums(scales**2, windows)
-    realised = np.log(_window_sums(logs**2, windows) / (usual * seasonal_variance) + FLOOR)
+    seasonal_variance = window_sums(scales**2, windows)
+    realised = np.log(window_sums(logs**2, windows) / (usual * seasonal_variance) + FLOOR)
     weights = _weights(regressors[is_known], realised[is_known])
     volatility = np.sqrt(seasonal_variance * np.exp(np.sum(regressors * weights, axis=1)))
 
     windows_per_day = is_known.sum() / (series.days[known - 1] + 1)
     reach = max(PAST_DAILY_WINDOWS, round(PAST_DAYS * windows_per_day))
-    earlier = pd.Series(np.abs(_window_sums(logs, windows)) / volatility).shift().rolling(reach, FEWEST_PAST_WINDOWS)
+    earlier = pd.Series(np.abs(window_sums(logs, windows)) / volatility).shift().rolling(reach, FEWEST_PAST_WINDOWS)
     quantiles = np.column_stack([earlier.quantile(2 * level - 1) for level in levels])
     moves = quantiles * volatility[:, None]
     return np.expm1(moves) if windows.is_short else -np.expm1(-moves)
 
 
-def _window_sums(values: np.ndarray, windows: Windows) -> np.ndarray:
+def window_sums(values: np.ndarray, windows: Windows) -> np.ndarray:
     totals = np.append(0, np.cumsum(values))
     return totals[windows.first + windows.n_steps] - totals[windows.first]
 

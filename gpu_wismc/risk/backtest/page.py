@@ -19,6 +19,7 @@ from ...report.page import notebook_card, order, write_page
 from ...report.panels import Panel, Wide
 from ...report.provenance import Provenance
 from ...support.folders import BACKTEST, staged_folder
+from ..portfolio.page import holdings_text
 from . import figures as figures
 from .rivals import RIVALS
 
@@ -37,6 +38,8 @@ class BacktestRecord:
     seed: int
     backend: str
     provenance: Provenance
+    holdings: pd.DataFrame | None = None
+    """For a portfolio."""
 
 
 def panels(report: BacktestRecord) -> list[Panel]:
@@ -103,15 +106,20 @@ def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> No
         "scores": scores.reset_index().to_dict("records"),
         "rivals": loss_comparisons.reset_index().to_dict("records"),
     }
+    if report.holdings is not None:
+        summary["holdings"] = report.holdings.reset_index().to_dict("records")
     with staged_folder(folder, BACKTEST, report.provenance.origin.inputs) as stage:
         report.model.save(stage / "model.npz")
         write_csv(report.windows, stage / "windows.csv")
         write_csv(scores, stage / "scores.csv")
         if len(loss_comparisons):
             write_csv(loss_comparisons, stage / "rivals.csv")
+        if report.holdings is not None:
+            write_csv(report.holdings, stage / "holdings.csv")
         write_json(summary, stage / "summary.json")
         footer = report.provenance.footer(report.model, report.seed, report.backend)
-        write_page(stage, "risk/templates/backtest.html", groups, footer=footer, **_context(report))
+        holdings = None if report.holdings is None else holdings_text(report.holdings)
+        write_page(stage, "risk/templates/backtest.html", groups, footer=footer, holdings=holdings, **_context(report))
 
 
 def for_notebook(report: BacktestRecord) -> str:

@@ -14,7 +14,13 @@ from ...errors import InputError
 from ...model.seasonality import estimate_profile
 from .windows import PlacedReturns, Windows
 
-RIVALS = {"historical": "historical simulation", "garch": "GARCH(1,1)", "mcsgarch": "mcsGARCH", "har": "HAR"}
+RIVALS = {
+    "historical": "historical simulation",
+    "garch": "GARCH(1,1)",
+    "mcsgarch": "mcsGARCH",
+    "har": "HAR",
+    "ewma_covariance": "EWMA covariance",
+}
 PAST_WINDOWS, FEWEST_PAST_WINDOWS = 500, 20
 FEWEST_FOR_GARCH, MOST_FOR_GARCH = 100, 500_000
 LEVEL_DAYS = (1, 5, 22)

@@ -39,6 +39,9 @@ from ...support.origin import Origin
 from .. import cautions
 from ..forecast.simulation import LEVELS, ForecastSettings, checked_position
 from ..influence import check_influence
+from ..portfolio.book import Book
+from ..portfolio.page import exposure_in_words, period_in_words
+from ..portfolio.workflow import Portfolio, book_of
 from ..risk_model import risk_keywords
 from . import page, scoring
 from .all_rivals import all_rivals
@@ -230,8 +233,9 @@ def backtest(
 
     Parameters
     ----------
-    returns : array_like
+    returns : array_like or Portfolio
         Simple returns as fractions (0.01 is 1%), oldest first. A Series from `to_returns` also carries their times.
+        For a portfolio, the losses are those of holding its positions through each window.
     horizon : int, str, timedelta or None
         The length of a window, as for `forecast`. By default it is the bars of 30 minutes, or one bar if that is
         longer. Windows that fit in a session start afresh at each open, and '1d' runs from close to close.
@@ -299,7 +303,8 @@ def backtest(
         seed=settled_seed(seed, options),
         fitting=dict(fitting),
     )
-    invocation = python_call("backtest(returns", terms.keywords(), given_model=model is not None)
+    first = "portfolio" if isinstance(returns, Portfolio) else "returns"
+    invocation = python_call(f"backtest({first}", terms.keywords(), given_model=model is not None)
     return Backtest(run_backtest(returns, terms, options, invocation, FigurePool(), model), options.threads)
 
 
@@ -311,9 +316,12 @@ def run_backtest(
     pool: FigurePool,
     model: Model | None = None,
 ) -> BacktestRecord:
+    book = book_of(returns) if isinstance(returns, Portfolio) else None
+    if book:
+        returns, terms = book.series, dataclasses.replace(terms, position=book.position_instead_of(terms.position))
     notices: list[Notice] = Origin.of(returns).notices
     with recording(notices):
-        run = _BacktestRun(returns, terms, options, model)
+        run = _BacktestRun(returns, terms, options, model, book)
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
@@ -328,7 +336,8 @@ def run_backtest(
         model=run.model,
         seed=terms.seed,
         backend="+".join(sorted(run.forecaster.found.backends)),
-        provenance=Provenance.of(run.series.returns, invocation, notices),
+        provenance=Provenance.of(run.series.returns, invocation, notices, name=book.title if book else None),
+        holdings=book.holdings if book else None,
     )
 
 
@@ -339,8 +348,10 @@ class _BacktestRun:
     _first_model: Model
     table: pd.DataFrame
 
-    def __init__(self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None) -> None:
-        self.terms, self.options, self.given = terms, options, given
+    def __init__(
+        self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None, book: Book | None
+    ) -> None:
+        self.terms, self.options, self.given, self.book = terms, options, given, book
         if given and (terms.fitting or terms.refit):
             raise InputError(
                 "A model that is given is not refitted; leave out model, or refit and the keywords of fit."
@@ -353,6 +364,9 @@ class _BacktestRun:
         self.all_windows = cut_windows(self.series, self.horizon, self.start)
         if self.is_short:
             self.all_windows = self.all_windows.sold_short()
+        if book:
+            losses = book.losses(self.all_windows.first, self.all_windows.n_steps)
+            self.all_windows = dataclasses.replace(self.all_windows, loss=losses)
         self.n_before = int(np.searchsorted(self.all_windows.first, self.start))
         self.windows = self.all_windows[self.n_before :]
         if not len(self.windows):
@@ -388,8 +402,10 @@ class _BacktestRun:
         cautions.check_levels(terms.levels, terms.n_paths)
         if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
             cautions.warn_of_missing_nights()
-        problem = series, self.all_windows, self.n_before, self._stretches(), terms.levels, terms.seed, self.by_days
-        others = pool.start(functools.partial(all_rivals, *problem)) if terms.rivals else dict
+        problem = series, self.all_windows, self.n_before, self._stretches(), terms.levels, terms.seed
+        others = (
+            pool.start(functools.partial(all_rivals, *problem, self.by_days, bool(self.book))) if terms.rivals else dict
+        )
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
             for known, numbers in self._stretches():
@@ -476,6 +492,8 @@ class _BacktestRun:
             if terms.position
             else ""
         )
+        if self.book:
+            side = f" {exposure_in_words(self.book.holdings)} {period_in_words(self.book.holdings)}"
         n_resumed = self.checkpoint.n_resumed if self.checkpoint else 0
         resumed = f" {n_resumed:,} windows came from the checkpoint." if n_resumed else ""
         return (

@@ -24,7 +24,9 @@ def draw_fan(ax: Axes, forecast: ForecastRecord, recent: np.ndarray, first_time:
         return
     ratios = np.append(1 / np.cumprod(1 + recent[::-1])[::-1], 1)
     values = forecast.last_price * ratios if forecast.last_price else ratios - 1
-    draw_curve(ax, np.arange(-recent.size, 1), values, "observed", "real prices")
+    draw_curve(
+        ax, np.arange(-recent.size, 1), values, "observed", "real prices" if forecast.last_price else "real returns"
+    )
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     if first_time:  # the fan's own ticks are times too, and now have half the room
         ticks, labels = ax.get_xticks(), [label.get_text() for label in ax.get_xticklabels()]

@@ -23,6 +23,8 @@ from ...results.plotting import time_style
 from ...support import checks
 from ...support.folders import FORECAST, staged_folder
 from ...support.origin import Origin
+from ..portfolio import page as portfolio_page
+from ..portfolio.covariance import RiskBreakdown
 from . import figures
 from .record import ForecastRecord, forecast_text
 
@@ -37,6 +39,8 @@ class ForecastSource:
     recent: pd.Series
     """The last returns before it."""
     provenance: Provenance
+    breakdown: RiskBreakdown | None = None
+    """For a portfolio."""
 
 
 def recent_returns(model: Model, returns: Any, n_steps: int) -> pd.Series:
@@ -95,6 +99,7 @@ def volatility(model: Model) -> Panel:
 
 def panel_groups(forecast: ForecastRecord, source: ForecastSource) -> dict[str, list[Panel]]:
     return {
+        "The holdings' shares of the risk": portfolio_page.panels(source.breakdown) if source.breakdown else [],
         "The next steps": next_steps(forecast, source.recent),
         "Volatility": [volatility(source.model), *clock_panels(source.model)],
     }
@@ -109,6 +114,10 @@ def write_forecast(
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
     }
+    if breakdown := source.breakdown:
+        tables |= {
+            name: getattr(breakdown, name).reset_index() for name in ("holdings", "contributions", "diversification")
+        }
     summary = {
         **origin.summary("forecast", model),
         **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
@@ -119,6 +128,8 @@ def write_forecast(
         model.save(stage / "model.npz")
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv", index=False)
+        if breakdown:
+            write_csv(breakdown.correlations.round(4), stage / "correlations.csv")
         write_json(summary, stage / "summary.json")
         write_page(
             stage,
@@ -126,6 +137,7 @@ def write_forecast(
             {heading: order(pool, panels) for heading, panels in panel_groups(forecast, source).items()},
             title=f"WISMC forecast for {origin.name}",
             words=forecast_text(forecast),
+            holdings=breakdown and portfolio_page.holdings_text(breakdown.holdings),
             notices=origin.notices,
             footer=origin.footer(model, forecast.seed, forecast.backend),
         )

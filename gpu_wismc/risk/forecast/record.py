@@ -9,6 +9,7 @@ import numpy as np
 
 from ...results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail, time_style
 from ...support import display
+from ...support.display import TextTable, money
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,11 +17,6 @@ if TYPE_CHECKING:
 
 FAN_QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 TIME_TICKS = 4
-
-
-class TextTable(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
 
 
 class ForecastText(NamedTuple):
@@ -31,6 +27,16 @@ class ForecastText(NamedTuple):
     risk: TextTable
     barriers: TextTable
     drawdown: TextTable
+    book: BookText | None
+
+
+class BookText(NamedTuple):
+    """What a portfolio adds to it."""
+
+    exposure: str
+    period: str
+    contributions: TextTable
+    benefits: list[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,13 +60,15 @@ class ForecastRecord:
     drift: float = 0.0
     drift_is_fitted: bool = True
     position: float | None = None
+    _book_text: BookText | None = None
 
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
 
     def _repr_html_(self) -> str:
         words = forecast_text(self)
-        shown = display.side_by_side(*(display.table(*table) for table in (words.risk, words.barriers, words.drawdown)))
+        tables = [words.risk, *([words.book.contributions] if words.book else []), words.barriers, words.drawdown]
+        shown = display.side_by_side(*(display.table(*table) for table in tables))
         fan = thumbnail(self.plot, "Fan chart")
         return display.card(f"Forecast of {words.reach}", display.paragraph(words.terms), shown, fan)
 
@@ -77,13 +85,16 @@ class ForecastRecord:
         >>> "99% value at risk" in forecast.summary()
         True
         """
-        reach, terms, risk, barriers, drawdown = forecast_text(self)
+        reach, terms, risk, barriers, drawdown, book = forecast_text(self)
         lines = [reach, terms]
-        for level, var, shortfall, *money in risk.rows:
-            in_money = " (in money: {} and {})".format(*money) if money else ""
+        for level, var, shortfall, *amounts in risk.rows:
+            in_money = " (in money: {} and {})".format(*amounts) if amounts else ""
             lines.append(f"  {level} value at risk {var}, expected shortfall {shortfall}{in_money}")
         lines += [f"  touches {rho:<6} with probability {chance:>16}" for rho, chance in barriers.rows]
         lines += [f"  maximum drawdown, {quantile:>3} quantile {size}" for quantile, size in drawdown.rows]
+        if book:
+            lines += [book.period, "Contributions in money, which rest on the recent covariance:"]
+            lines += [*display.aligned(book.contributions), *book.benefits]
         return "\n".join(lines).replace("\u00b1", "+/-")
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -124,6 +135,10 @@ def _label_times(ax: Axes, times: pd.Series) -> None:
     ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
 
 
+def with_book(forecast: ForecastRecord, text: BookText) -> ForecastRecord:
+    return dataclasses.replace(forecast, _book_text=text)
+
+
 def forecast_text(forecast: ForecastRecord) -> ForecastText:
     reach = f"{forecast.horizon:,} step{'s' * (forecast.horizon > 1)}"
     reach += f" ({forecast.duration})" if forecast.duration else ""
@@ -132,32 +147,31 @@ def forecast_text(forecast: ForecastRecord) -> ForecastText:
     reach += f", last price {forecast.last_price:g}" if forecast.last_price else ""
     source = ", the model's own" if forecast.drift_is_fitted else ", as given"
     terms = [f"Drift: {forecast.drift:+.3%} over the horizon{source}." if forecast.drift else "Drift: none."]
-    if forecast.position:
-        terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {_money(abs(forecast.position))}.")
+    if book := forecast._book_text:
+        terms.append(f"{book.exposure} Percentages are of the gross exposure.")
+    elif forecast.position:
+        terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {money(abs(forecast.position))}.")
     terms.append(f"{forecast.n_paths:,} paths; \u00b1 is the Monte Carlo error.")
-    return ForecastText(reach, " ".join(terms), *_tables(forecast))
+    return ForecastText(reach, " ".join(terms), *_tables(forecast), book)
 
 
-def _tables(forecast: ForecastRecord) -> list[TextTable]:
+def _tables(forecast: ForecastRecord) -> tuple[TextTable, TextTable, TextTable]:
     """Risk, barriers and drawdowns, as text."""
     risk = TextTable(["Level", "Value at risk", "Expected shortfall"], [])
     if forecast.position:
         risk.header.extend(["Value at risk in money", "Shortfall in money"])
-    for level, var, var_error, shortfall, shortfall_error, *money in forecast.risk.itertuples():
+    for level, var, var_error, shortfall, shortfall_error, *amounts in forecast.risk.itertuples():
         shares = _percent(var, var_error), _percent(shortfall, shortfall_error)
-        risk.rows.append([f"{100 * level:g}%", *shares, *map(_money, money)])
+        risk.rows.append([f"{100 * level:g}%", *shares, *map(money, amounts)])
+    is_book = forecast._book_text is not None and not forecast.last_price
     touches = [[f"{rho:g}", _percent(*row)] for rho, *row in forecast.barriers.itertuples()]
     falls = [[f"{quantile:.0%}", _percent(*row)] for quantile, *row in forecast.drawdown.itertuples()]
-    return [
+    return (
         risk,
-        TextTable(["Price ratio", "Chance of touching it"], touches),
-        TextTable(["Quantile", "The price's maximum drawdown"], falls),
-    ]
+        TextTable(["1 + the book's return" if is_book else "Price ratio", "Chance of touching it"], touches),
+        TextTable(["Quantile", f"The {'book' if is_book else 'price'}'s maximum drawdown"], falls),
+    )
 
 
 def _percent(value: float, error: float) -> str:
     return f"{value:.3%} \u00b1 {error:.3%}"
-
-
-def _money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"

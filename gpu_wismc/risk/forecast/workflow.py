@@ -17,7 +17,7 @@ from ...engine.job import Seed
 from ...engine.keywords import BackendName, Drift, ModelKeywords, Start
 from ...errors import InputError, Notice, recording
 from ...fitting.fit import check_fitting, fit_for_workflow
-from ...model.model import Model
+from ...model.model import Model, estimate_of
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
 from ...report.page import LazyFigures
@@ -27,10 +27,14 @@ from ...support.folders import FORECAST, check_run_folder
 from ...support.origin import Origin
 from .. import cautions
 from ..influence import check_influence
+from ..portfolio import page as portfolio_page
+from ..portfolio.book import Book
+from ..portfolio.covariance import break_down
+from ..portfolio.workflow import Portfolio, book_of
 from ..risk_model import risk_keywords
 from . import page
 from .page import ForecastSource
-from .record import ForecastRecord
+from .record import BookText, ForecastRecord, with_book
 from .simulation import BARRIERS, LEVELS, ForecastSettings, simulate_forecast
 
 if TYPE_CHECKING:
@@ -104,6 +108,21 @@ class Forecast(ForecastRecord):
         """The warnings that were given while reading, fitting and forecasting."""
         return [notice.text for notice in self._source.provenance.notices]
 
+    @property
+    def contributions(self) -> pd.DataFrame | None:
+        """For a portfolio, each holding's part of var_ and es_ at each level, in money. They rest on the covariance."""
+        return self._source.breakdown.contributions if self._source.breakdown else None
+
+    @property
+    def diversification(self) -> pd.DataFrame | None:
+        """For a portfolio, by level: the undiversified_var, and the benefit in money and as benefit_share."""
+        return self._source.breakdown.diversification if self._source.breakdown else None
+
+    @property
+    def correlations(self) -> pd.DataFrame | None:
+        """For a portfolio, the current correlations of its holdings."""
+        return self._source.breakdown.correlations if self._source.breakdown else None
+
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The report's matplotlib figures by name, each drawn when it is first asked for."""
@@ -132,7 +151,7 @@ class Forecast(ForecastRecord):
 
 
 def forecast(
-    model: Model | pd.Series | Iterable[float],
+    model: Model | Portfolio | pd.Series | Iterable[float],
     horizon: int | str | datetime.timedelta = 390,
     n_paths: int = 100_000,
     *,
@@ -160,8 +179,8 @@ def forecast(
 
     Parameters
     ----------
-    model : Model or array_like
-        A fitted model, or the returns to fit one to.
+    model : Model, Portfolio or array_like
+        A fitted model, or the portfolio or the returns to fit one to.
     horizon : int, str or timedelta
         A number of steps (bars), trading time such as '30min', or trading days or weeks such as '1d'. From a close,
         '1d' runs to the next close.
@@ -242,8 +261,13 @@ def forecast(
         "horizon": settings.horizon.as_argument(),
         "drift": "fitted" if settings.drift is None else settings.drift,
     }
-    invocation = python_call("forecast(model" if given else "forecast(returns", asked | keywords)
-    record, source = run_forecast(returns, given, settings, keywords, options, invocation, Origin.of(returns).notices)
+    first = "model" if given else "portfolio" if isinstance(returns, Portfolio) else "returns"
+    invocation = python_call(f"forecast({first}", asked | keywords)
+    if isinstance(returns, Portfolio):
+        record, source = forecast_book(book_of(returns), settings, keywords, options, invocation)
+    else:
+        notices = Origin.of(returns).notices
+        record, source = run_forecast(returns, given, settings, keywords, options, invocation, notices)
     return Forecast(**vars(record), _source=source)
 
 
@@ -269,3 +293,21 @@ def run_forecast(
             check_influence(returns, model, fitting, settings, options)
     provenance = Provenance.of(() if returns is None else returns, invocation, notices)
     return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance)
+
+
+def forecast_book(
+    book: Book, settings: ForecastSettings, fitting: dict[str, Any], options: EngineOptions, invocation: Invocation
+) -> tuple[ForecastRecord, ForecastSource]:
+    """The forecast of the book's own returns, shared among its holdings."""
+    settings = dataclasses.replace(settings, position=book.position_instead_of(settings.position))
+    notices = Origin.of(book.series).notices
+    record, source = run_forecast(book.series, None, settings, fitting, options, invocation, notices)
+    breakdown = break_down(book, record.risk, estimate_of(source.model).timetable, record.horizon)
+    text = BookText(
+        portfolio_page.exposure_in_words(book.holdings),
+        portfolio_page.period_in_words(book.holdings),
+        portfolio_page.contributions_text(breakdown),
+        portfolio_page.benefit_in_words(breakdown),
+    )
+    provenance = dataclasses.replace(source.provenance, name=book.title)
+    return with_book(record, text), dataclasses.replace(source, provenance=provenance, breakdown=breakdown)

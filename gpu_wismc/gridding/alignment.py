@@ -1,0 +1,140 @@
+"""Put the prices of several instruments on one grid, before any return is taken."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..support.clocks import DAY, MINUTE
+from ..support.threads import mapped
+from .spacing import format_duration
+
+LONGEST_CARRY = 30 * MINUTE
+"""Outside an instrument's own session, its last price counts as fresh for so long."""
+STALE_WEIGHT = 0.05
+"""A time is left out if more than this share of the gross exposure has no fresh price."""
+
+
+@dataclasses.dataclass(frozen=True)
+class AdjustedPrices:
+    """One instrument on its own grid, without the moves that are not the market's."""
+
+    name: str
+    times: np.ndarray
+    """Instants or, for daily bars, dates."""
+    prices: np.ndarray
+    is_filled: np.ndarray
+
+    def at(self, time: int) -> float:
+        return float(self.prices[max(0, int(np.searchsorted(self.times, time, "right")) - 1)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Alignment:
+    times: np.ndarray
+    prices: np.ndarray
+    """(instruments, times)."""
+    filled_shares: np.ndarray
+    trimmed_shares: np.ndarray
+    """Of each instrument's prices in the shared period, those outside the hours that all share."""
+    missing_days: list[np.ndarray]
+    """For each instrument, the dates on which it has no price and another has."""
+    dropped_days: np.ndarray
+    """Those of the missing dates that are left out for all."""
+
+
+def wall_clock(times: np.ndarray, zone: Any) -> np.ndarray:
+    return times if zone is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).asi8
+
+
+def shared_period(instruments: list[AdjustedPrices], step: int) -> tuple[int, int]:
+    """A thinly traded one may have had its last trade a little before the others."""
+    first, last = max(instruments, key=lambda each: each.times[0]), min(instruments, key=lambda each: each.times[-1])
+    if first.times[0] >= last.times[-1]:
+        raise InputError(
+            f"The prices of {last.name} end before those of {first.name} begin; give a period that all share."
+        )
+    return int(first.times[0]), int(last.times[-1]) + LONGEST_CARRY * (step < DAY)
+
+
+def all_times(instruments: list[AdjustedPrices], step: int) -> np.ndarray:
+    """Those in the shared period at which any has a price."""
+    first, last = shared_period(instruments, step)
+    runs = []
+    for each in instruments:
+        times = each.times[np.searchsorted(each.times, first) : np.searchsorted(each.times, last, "right")]
+        breaks = np.flatnonzero(np.diff(times) != step)
+        runs += [np.column_stack([times[np.append(0, breaks + 1)], times[np.append(breaks, -1)]])] if times.size else []
+    # Sessions are few and mostly alike, so it is they that are merged.
+    starts, ends = np.concatenate(runs).T
+    order = np.lexsort((starts, starts % step))
+    merged = []
+    for phase in np.split(order, np.flatnonzero(np.diff(starts[order] % step)) + 1):
+        reach = np.maximum.accumulate(ends[phase])
+        new = np.flatnonzero(np.append(True, starts[phase][1:] > reach[:-1]))
+        opens, closes = starts[phase][new], reach[np.append(new[1:] - 1, -1)]
+        counts = (closes - opens) // step + 1
+        merged.append(np.repeat(opens - step * (np.cumsum(counts) - counts), counts) + step * np.arange(counts.sum()))
+    return np.sort(np.concatenate(merged))
+
+
+def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zone: Any) -> Alignment:
+    """`weights` are shares of the gross exposure. The list is emptied, to free its memory."""
+    times, names = all_times(instruments, step), [each.name for each in instruments]
+    days, minutes = np.divmod(wall_clock(times, zone) // MINUTE, DAY // MINUTE)
+    prices = np.empty((len(names), times.size))
+    has_point, has_trade, is_stale = np.empty((3, *prices.shape), bool)
+    waiting = dict(enumerate(instruments))
+    instruments.clear()
+
+    def carry_forward(number: int) -> np.ndarray:
+        """Returns how many prices it has in each minute of the day."""
+        own = waiting.pop(number)
+        latest = slice(None) if np.array_equal(own.times, times) else np.searchsorted(own.times, times, "right") - 1
+        ages = times - own.times[latest]
+        prices[number], has_point[number] = own.prices[latest], ages == 0
+        has_trade[number], is_stale[number] = has_point[number] & ~own.is_filled[latest], ages > LONGEST_CARRY
+        return np.bincount(minutes[has_point[number]], minlength=DAY // MINUTE)
+
+    counts = np.array(mapped(carry_forward, range(len(names)), None))
+    is_shared = (2 * counts >= np.maximum(counts.max(axis=0), 1)).all(axis=0) | (step >= DAY)
+    stale_weight = np.zeros(times.size)
+    for weight, stale in zip(np.abs(weights), is_stale, strict=True):
+        stale_weight[stale] += weight
+    in_hours = is_shared[minutes]
+    kept = np.flatnonzero(in_hours & (stale_weight <= STALE_WEIGHT))
+    if kept.size < 3:
+        raise _nothing_shared(names, counts, step)
+
+    firsts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+    traded = np.array([np.logical_or.reduceat(row & in_hours, firsts) for row in has_point])
+    missing = [days[firsts][traded.any(axis=0) & ~row] for row in traded]
+    for row in prices if kept.size < times.size else ():
+        row[: kept.size] = row[kept]
+    return Alignment(
+        times=times[kept],
+        prices=prices[:, : kept.size],
+        filled_shares=np.array([1 - np.count_nonzero(row[kept]) / kept.size for row in has_trade]),
+        trimmed_shares=1 - counts[:, is_shared].sum(axis=1) / np.maximum(counts.sum(axis=1), 1),
+        missing_days=missing,
+        dropped_days=np.setdiff1d(days[firsts][traded.any(axis=0)], days[kept]),
+    )
+
+
+def _nothing_shared(names: list[str], counts: np.ndarray, step: int) -> InputError:
+    is_usual = 2 * counts >= np.maximum(counts.max(axis=0), 1)
+    one = int(counts.sum(axis=1).argmin())
+    other = min((at for at in range(len(names)) if at != one), key=lambda at: np.sum(is_usual[at] & is_usual[one]))
+    if step >= DAY:
+        return InputError(
+            f"{names[one]} and {names[other]} have hardly a date in common; give prices for the same days."
+        )
+    return InputError(
+        f"{names[one]} and {names[other]} seldom have a {format_duration(step)} bar at the same time, because their "
+        "trading hours, their days or the starts of their bars differ; check their time zones, or use daily returns "
+        "with --freq 1d (freq= in Python)."
+    )

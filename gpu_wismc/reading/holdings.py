@@ -1,0 +1,202 @@
+"""The prices of several named instruments, from a file for each or from wide or long tables. Each is parsed once."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import copy
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..errors import InputError, SeveralSymbols, about, warn
+from ..support.origin import Input
+from . import names
+from .containers.sources import OpenTable, blaming, open_tables
+from .instruments import BLANK, Labels
+from .options import Log, Options, listed, shown
+from .prices import read_source
+from .roles import assign_roles
+from .roles.labels import symbol_key
+from .table import SAMPLE_ROWS, Table, usual_kind
+from .values.numbers import as_text, has_digit, is_plain
+from .values.times import likely_type
+
+SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|feather|arrow|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
+
+
+class HoldingPrices(NamedTuple):
+    prices: dict[str, pd.Series]
+    sources: dict[str, Any]
+    """The first of each holding's sources."""
+    inputs: list[Input]
+    """The tables of several holdings. The other files are recorded in their series."""
+
+
+class _Slice(NamedTuple):
+    """One instrument's part of a table, and the options that read it."""
+
+    table: OpenTable
+    options: Options
+
+
+def read_holdings(
+    sources: Sequence[Any], wanted: Sequence[str], options: Options, chain: bool = False
+) -> HoldingPrices:
+    """A file belongs to the holding that its name contains. The other sources are searched for the other holdings."""
+    keys, found = {symbol_key(name): name for name in wanted}, HoldingPrices({}, {}, [])
+    used: set[int] = set()
+    for name, numbers in _files_by_name(sources, keys).items():
+        with about(name), contextlib.suppress(SeveralSymbols):
+            found.prices[name] = read_source([sources[number] for number in numbers], options, chain)
+            found.sources[name], used = sources[numbers[0]], used | set(numbers)
+    keys = {key: name for key, name in keys.items() if name not in found.prices}
+    slices: dict[str, list[_Slice]] = collections.defaultdict(list)
+    others: list[str] = []
+    for number, source in enumerate(sources):
+        for title, open_table in open_tables(source, options, found.inputs) if keys and number not in used else ():
+            with blaming(title):
+                for name, part in _sliced(OpenTable(title, open_table()), keys, options, others):
+                    slices[name].append(part)
+                    found.sources.setdefault(name, source)
+                    used.add(number)
+    idle = [Path(source).name for number, source in enumerate(sources) if number not in used and _is_path(source)]
+    if missing := [name for name in keys.values() if name not in slices]:
+        raise no_prices(missing, [*found.prices, *slices, *others, *idle])
+    for name in list(slices):
+        parts = slices.pop(name)
+        with about(name):
+            found.prices[name] = read_source([part.table for part in parts], parts[0].options)
+    if idle:
+        warn(f"No position is in {listed(idle, 5)}, so those prices are not used.", code="unused-option")
+    return found
+
+
+def no_prices(missing: list[str], offered: list[str]) -> InputError:
+    return InputError(
+        f"There are no prices for {listed(missing)}, only for {listed(dict.fromkeys(offered)) or 'nothing'}; give each "
+        "holding a file with its name, or a column or a symbol of that name in a table."
+    )
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | Path)
+
+
+def _files_by_name(sources: Sequence[Any], keys: dict[str, str]) -> dict[str, list[int]]:
+    """A file that has only the name counts before one such as AAPL_1min.csv. Several may differ in their digits."""
+    stems = {at: symbol_key(SUFFIXES.sub("", Path(each).name)) for at, each in enumerate(sources) if _is_path(each)}
+    files: dict[str, list[int]] = collections.defaultdict(list)
+    for number, stem in stems.items():
+        words = list(re.finditer(r"[^_\-. ]+", stem))
+        spans = [(first.start(), last.end()) for at, first in enumerate(words) for last in words[at:]]
+        named = sorted((stem[start:end] for start, end in spans if stem[start:end] in keys), key=len)
+        if named and all(each in named[-1] for each in named):
+            files[named[-1]].append(number)
+    chosen = {}
+    for key, numbers in files.items():
+        chosen[keys[key]] = own = [number for number in numbers if stems[number] == key] or numbers
+        if len({re.sub(r"\d+", "", stems[number]) for number in own}) > 1:
+            raise InputError(
+                f"The files {listed(sources[number] for number in own)} could each hold the prices of "
+                f"{shown(keys[key])}; give only one of them."
+            )
+    return chosen
+
+
+def _sliced(
+    whole: OpenTable, keys: dict[str, str], options: Options, others: list[str]
+) -> Iterator[tuple[str, _Slice]]:
+    """The parts that belong to wanted names. All the names in the table are added to `others`."""
+    columns, table = _ParsedColumns(whole, options), whole.table
+    symbols, symbol_at = [], None
+    try:
+        roles = assign_roles(dataclasses.replace(table, log=Log()), options)
+        symbol_at = roles.symbol.number if roles.symbol else None
+        symbols = [] if roles.symbol else [roles.price[0].symbol]
+    except SeveralSymbols as several:
+        symbols = several.symbols
+    except InputError:  # no column is named as a price, so their names may be the instruments'
+        pass
+    if symbol_at is not None:
+        labels = Labels.of(columns.fetch({symbol_at: pa.string()})[0])
+        order = np.argsort(labels.which.astype(np.min_scalar_type(len(labels.names))), kind="stable")
+        rows = dict(zip(labels.names, np.split(order, np.cumsum(np.bincount(labels.which))[:-1]), strict=False))
+        others += labels.names
+        for symbol in labels.names:
+            if name := keys.get(symbol_key(symbol)):  # rows without a name may belong to the one above
+                part = columns.part(range(len(table.names)), None if BLANK in rows else rows[symbol])
+                yield name, _Slice(part, dataclasses.replace(options, symbol=symbol))
+    elif any(symbols):
+        others += symbols
+        for symbol in symbols:
+            if name := keys.get(symbol_key(symbol)):
+                own = [at for at, each in enumerate(table.symbols) if each in ("", symbol)]
+                yield name, _Slice(columns.part(own, None), dataclasses.replace(options, symbol=symbol))
+    else:
+        yield from _by_header(columns, keys, options, others)
+
+
+def _by_header(
+    columns: _ParsedColumns, keys: dict[str, str], options: Options, others: list[str]
+) -> Iterator[tuple[str, _Slice]]:
+    """A table with a column of prices under each name. A blank cell is a time at which that one did not trade."""
+    table = columns.whole.table
+    numeric = [at for at in range(1, len(table.names)) if usual_kind(table.sample[at][:50]) in ("number", "missing")]
+    own = {at: keys[key] for at in numeric if (key := symbol_key(table.names[at])) in keys}
+    instruments = {at for at in numeric if at in own or not names.is_known(table.names[at])}
+    others += [table.names[at] for at in sorted(instruments)]
+    shared = [at for at in range(len(table.names)) if at not in instruments]
+    if len(set(own.values())) < len(own):
+        twice = collections.Counter(own.values()).most_common(1)[0][0]
+        raise InputError(f"it has several columns for {shown(twice)}; keep one of them.")
+    if own:
+        columns.fetch({at: columns.likely_type(at) for at in (*shared, *own)})
+    for at, name in own.items():
+        is_priced = has_digit(columns.parsed[at])
+        part = columns.part([*shared, at], None if is_priced.all() else np.flatnonzero(is_priced))
+        part.table.names[-1], part.table.log.chosen.symbol = "close", name
+        part.table.sample[-1] = as_text(part.table.fetch({len(shared): pa.string()})[0][:SAMPLE_ROWS]).to_pylist()
+        part.table.sample[:] = [column[: len(part.table.sample[-1])] for column in part.table.sample]
+        yield name, _Slice(part, dataclasses.replace(options, price_column=len(shared) + 1))
+
+
+class _ParsedColumns:
+    """A table whose columns are kept once they are parsed, so that each instrument can take its part of them."""
+
+    def __init__(self, whole: OpenTable, options: Options) -> None:
+        self.whole, self.options = whole, options
+        self.parsed: dict[int, pa.ChunkedArray] = {}
+
+    def likely_type(self, at: int) -> pa.DataType:
+        sample = self.whole.table.sample[at]
+        if at and is_plain(sample[:20], self.options):
+            return pa.float64()
+        return likely_type(sample) if self.options.time_format is None else pa.string()
+
+    def fetch(self, wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
+        if new := {at: kind for at, kind in wanted.items() if at not in self.parsed}:
+            # Rows are taken many times, and each time would join the chunks anew.
+            for at, column in zip(new, self.whole.table.fetch(new), strict=True):
+                self.parsed[at] = pa.chunked_array([column.combine_chunks()]) if column.num_chunks > 1 else column
+        return [self.parsed[at] for at in wanted]
+
+    def part(self, kept: Sequence[int], rows: np.ndarray | None) -> OpenTable:
+        table = self.whole.table
+
+        def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
+            columns = self.fetch({kept[at]: kind for at, kind in wanted.items()})
+            return columns if rows is None else [column.take(rows) for column in columns]
+
+        header, symbols = ([each[at] for at in kept] for each in (table.names, table.symbols))
+        sample = [table.sample[at] for at in kept]
+        above = table.above if len(kept) == len(table.names) else ()
+        return OpenTable(
+            self.whole.name, Table(header, symbols, sample, fetch, copy.deepcopy(table.log), table.first_line, above)
+        )

@@ -1,0 +1,213 @@
+"""A book's own returns: the sum of its holdings' returns at today's weights."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from msgspec.structs import replace
+
+from ...errors import InputError
+from ...gridding.alignment import STALE_WEIGHT, Alignment, align, shared_period, wall_clock
+from ...gridding.grid import GridRequest, on_grid
+from ...gridding.nights import are_halts
+from ...gridding.returns import checked_prices
+from ...gridding.sessions import distinct_days
+from ...gridding.spacing import format_duration
+from ...reading.positions import Positions
+from ...support.clocks import DAY
+from ...support.origin import Grid, Input, Origin, Reading
+from .holdings import Holding, grid_holdings
+from .notices import book_notices
+
+
+@dataclasses.dataclass(frozen=True)
+class Book:
+    holdings: pd.DataFrame
+    """`Portfolio.holdings` describes it."""
+    series: pd.Series
+    """The returns to model: the book's own, or those of its only holding."""
+    moves: np.ndarray
+    """(holdings, returns): each holding's returns at those times."""
+    is_night: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.holdings["weight"].to_numpy()
+
+    @property
+    def gross(self) -> float:
+        return float(self.holdings["value"].abs().sum())
+
+    @property
+    def position(self) -> float:
+        """The amount of money that `series` is the return on."""
+        return float(self.holdings["value"].iloc[0]) if len(self.holdings) == 1 else self.gross
+
+    @property
+    def title(self) -> str:
+        names = self.holdings.index.tolist()
+        return f"a portfolio of {', '.join(names) if len(names) <= 4 else f'{len(names):,} holdings'}"
+
+    def position_instead_of(self, given: float | None) -> float:
+        if given is not None:
+            raise InputError("A portfolio has its own positions; leave out position.")
+        return self.position
+
+    def losses(self, first: np.ndarray, n_steps: np.ndarray) -> np.ndarray:
+        """Of today's values, bought at the start of each window and held to its end; over the gross exposure."""
+        bounds, losses = np.column_stack([first, first + n_steps]).ravel(), np.zeros(first.size)
+        for weight, moves in zip(self.weights, self.moves, strict=True) if first.size else ():
+            losses += weight * (1 - np.multiply.reduceat(np.append(1 + moves, 1), bounds)[::2])
+        return losses
+
+
+def build_book(
+    prices: Mapping[str, pd.Series],
+    positions: Positions,
+    wanted: GridRequest,
+    sessions: Mapping[str, Any],
+    inputs: list[Input],
+) -> Book:
+    """`inputs` are the files that the prices do not record themselves."""
+    inputs = [*(item for series in prices.values() for item in Origin.of(series).inputs), *inputs]
+    inputs = list(dict.fromkeys([*inputs, *filter(None, [positions.source])]))
+    if len(prices) == 1:
+        return _of_one_holding(prices, positions, wanted, sessions, inputs)
+    holdings, own_prices, step, zone, notices = grid_holdings(
+        prices, dataclasses.replace(wanted, overnight=True), sessions
+    )
+    end = shared_period(own_prices, step)[1]
+    rough = _values(positions, np.array([each.at(end) for each in own_prices]))
+    aligned = align(own_prices, rough / np.abs(rough).sum(), step, zone)
+    table = _holdings_table(positions, holdings, aligned.prices[:, -1].copy(), aligned)
+    moves, weights = _as_returns(aligned.prices), table["weight"].to_numpy()
+    returns = np.zeros(moves.shape[1])
+    for weight, row in zip(weights, moves, strict=True):
+        returns += weight * row
+
+    labels = pd.DatetimeIndex(aligned.times, name="time")
+    labels = labels if zone is None else labels.tz_localize("UTC").tz_convert(zone)
+    is_night, halts = _nights_and_halts(aligned.times, step, zone)
+    left_out = _left_out(holdings, weights, aligned.times)
+    is_return = ~is_night | wanted.overnight
+    left_out = {at: move for at, move in left_out.items() if is_return[at]}
+    is_return[list(left_out)] = False
+    series, n_kept = pd.Series(returns[is_return], labels[1:][is_return], name="return"), int(is_return.sum())
+    if not n_kept:
+        raise InputError("The holdings share no two prices in one session; give more prices, or use a finer freq.")
+    for row in moves if n_kept < returns.size else ():
+        row[:n_kept] = row[is_return]
+
+    notices = [*positions.notices, *notices, *book_notices(holdings, aligned, is_naive=zone is None)]
+    doubts = (f"{each.grid.doubtful_last} (in {each.name})" for each in holdings if each.grid.doubtful_last)
+    grid = Grid(
+        dropped={},
+        last_price=0.0,
+        returns=n_kept,
+        zero_share=float(np.mean(series.to_numpy() == 0)),
+        mean_size=float(series.abs().mean()),
+        warnings=[notice.text for notice in notices],
+        codes=[notice.code for notice in notices],
+        harmless=[notice.text for notice in notices if not notice.changes_result],
+        doubtful_last=next(doubts, None),
+        sessions=int(is_night.sum()) + 1,
+        filled_share=float(np.average(aligned.filled_shares, weights=np.abs(weights))),
+        bar=format_duration(step),
+        freq=format_duration(step),
+        session=holdings[0].grid.session,
+        tz=holdings[0].grid.tz,
+        clock=holdings[0].grid.clock,
+        calendar=holdings[0].grid.calendar,
+        first_time=series.index[0].isoformat(),
+        last_time=series.index[-1].isoformat(),
+        first_price_time=labels[0].isoformat(),
+        nights=int(np.count_nonzero(is_night & is_return)),
+        nights_left_out={labels[at + 1].isoformat(): move.reason for at, move in left_out.items()},
+        returns_left_out={labels[at + 1].isoformat(): returns[at].item() + move.size for at, move in left_out.items()},
+        halts=sorted(
+            {*(labels[at + 1].isoformat() for at in halts), *(t for each in holdings for t in each.grid.halts)}
+        ),
+        vouched=sorted({time for each in holdings for time in each.grid.vouched}),
+    )
+    n_rows = sum(map(len, prices.values()))
+    series.attrs = Origin(Reading(inputs, [], n_rows, {}), grid).as_attrs()
+    return Book(table, series, moves[:, :n_kept], is_night[is_return])
+
+
+def _of_one_holding(
+    prices: Mapping[str, pd.Series],
+    positions: Positions,
+    wanted: GridRequest,
+    sessions: Mapping[str, Any],
+    inputs: list[Input],
+) -> Book:
+    """Its returns are those of `to_returns`, so that its forecast is its own."""
+    ((name, series),) = prices.items()
+    series, values, dropped = checked_prices(series)
+    returns, grid, moves = on_grid(series, values, dataclasses.replace(wanted, session=sessions.get(name)), dropped)
+    texts, codes = [each.text for each in positions.notices], [each.code for each in positions.notices]
+    grid = replace(grid, warnings=texts + grid.warnings, codes=codes + grid.codes)
+    reading = Origin.of(series).reading or Reading([], [], len(series), {})
+    returns.name, returns.attrs = "return", Origin(replace(reading, inputs=inputs), grid).as_attrs()
+    filled, nothing = np.array([grid.filled_share]), np.empty(0)
+    aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], nothing)
+    table = _holdings_table(positions, [Holding(name, grid, [], [], [], [])], np.array([grid.last_price]), aligned)
+    return Book(table, returns, returns.to_numpy()[None], moves.is_night[moves.is_return])
+
+
+def _values(positions: Positions, last_prices: np.ndarray) -> np.ndarray:
+    pairs = zip(positions.held, last_prices, strict=True)
+    return np.array([position.amount * (price if position.is_shares else 1) for position, price in pairs])
+
+
+def _holdings_table(
+    positions: Positions, holdings: list[Holding], last_prices: np.ndarray, aligned: Alignment
+) -> pd.DataFrame:
+    values = _values(positions, last_prices)
+    columns = {
+        "value": values,
+        "weight": values / np.abs(values).sum(),
+        "last_price": last_prices,
+        "first_time": [each.grid.first_price_time for each in holdings],
+        "last_time": [each.grid.last_time for each in holdings],
+        "filled_share": aligned.filled_shares,
+        "missing_days": [days.size for days in aligned.missing_days],
+    }
+    return pd.DataFrame(columns, pd.Index(positions.names, name="holding"))
+
+
+def _as_returns(prices: np.ndarray) -> np.ndarray:
+    """In place, since the matrix is most of a large book's memory."""
+    for row in prices:
+        row[:-1] = np.diff(row) / row[:-1]
+    return prices[:, :-1]
+
+
+def _nights_and_halts(times: np.ndarray, step: int, zone: Any) -> tuple[np.ndarray, list[int]]:
+    is_night, wall = (np.diff(times) > step) & (step < DAY), wall_clock(times, zone)
+    gaps = np.flatnonzero(is_night)
+    halts = gaps[are_halts(wall[gaps], wall[gaps + 1], distinct_days(wall).size, step)] if gaps.size else gaps
+    is_night[halts] = False
+    return is_night, halts.tolist()
+
+
+@dataclasses.dataclass
+class _LeftOutMove:
+    reason: str
+    size: float = 0.0
+    weight: float = 0.0
+
+
+def _left_out(holdings: list[Holding], weights: np.ndarray, times: np.ndarray) -> dict[int, _LeftOutMove]:
+    """Where much of the book's move is unknown, the rest is no return of the book: a hedge would lack one side."""
+    moves: dict[int, _LeftOutMove] = {}
+    for holding, weight in zip(holdings, weights.tolist(), strict=True):
+        for time, size, reason in holding.omitted:
+            if times[0] < time <= times[-1]:
+                move = moves.setdefault(int(np.searchsorted(times, time)) - 1, _LeftOutMove(reason))
+                move.size, move.weight = move.size + weight * size, move.weight + abs(weight)
+    return {at: move for at, move in sorted(moves.items()) if move.weight > STALE_WEIGHT}

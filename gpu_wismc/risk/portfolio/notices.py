@@ -1,0 +1,79 @@
+"""The warnings about a book's prices: each holding's own, and those that come from aligning them."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...errors import Notice
+from ...gridding.alignment import Alignment
+from ...gridding.nights import HOLE
+from ...gridding.quality import MUCH_FILLED
+from ...reading.options import listed
+from .holdings import Holding
+
+MOST_ALIKE = 3
+"""After so many warnings of one kind, the other holdings are only listed."""
+NOTABLE_TRIM = 0.02
+
+
+class _Named(NamedTuple):
+    name: str
+    notice: Notice
+
+
+def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) -> list[Notice]:
+    by_code: dict[str, list[_Named]] = collections.defaultdict(list)
+    ends = pd.to_datetime([each.grid.last_time for each in holdings], utc=True, format="ISO8601")
+    for number, holding in enumerate(holdings):
+        own = [*holding.notices, *_on_moves(holding), *_on_alignment(holding, aligned, number, is_naive)]
+        if ends.max() - ends[number] > pd.Timedelta(hours=20):
+            text = f"Its prices end at {holding.grid.last_time}, before another holding's, so the book's end no later"
+            own.append(Notice(f"{text}; give its newer prices.", True, "holding-ends-early"))
+        for notice in own:
+            by_code[notice.code].append(_Named(holding.name, notice))
+    notices = []
+    for alike in by_code.values():
+        notices += [notice._replace(text=f"{name}: {notice.text}") for name, notice in alike[:MOST_ALIKE]]
+        if rest := dict.fromkeys(name for name, _ in alike[MOST_ALIKE:]):
+            last = notices.pop()
+            notices.append(last._replace(text=f"{last.text} The same kind of warning applies to {listed(rest)}."))
+    return notices
+
+
+def _on_moves(holding: Holding) -> Iterator[Notice]:
+    for time, ratio in holding.splits:
+        text = f"The move into {time} is a likely split, so the earlier prices are multiplied by {ratio:.4g}"
+        yield Notice(f"{text}; if it was real, give --keep {time[:10]} (keep= in Python).", False, "likely-split")
+    if holes := [time for time, reason in holding.grid.nights_left_out.items() if reason == HOLE]:
+        more = f", and {len(holes) - 1:,} more" * (len(holes) > 1)
+        size = holding.grid.returns_left_out[holes[0]]
+        text = f"Dropped the move into {holes[0]} ({size:+.0%}){more}: the prices before it seem to be missing"
+        yield Notice(
+            f"{text}. To keep a real one, give --keep {holes[0][:10]} (keep= in Python).", False, "dropped-move"
+        )
+
+
+def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: bool) -> Iterator[Notice]:
+    if (days := aligned.missing_days[number]).size:
+        dates = ", ".join(map(str, days[:3].astype("datetime64[D]"))) + f" and {days.size - 3:,} more" * (days.size > 3)
+        n_dropped = np.isin(days, aligned.dropped_days).sum()
+        if n_dropped == days.size:
+            done = "The book leaves those days out, and its next return spans them"
+        else:
+            done = f"As it is small, its last price is carried across {days.size - n_dropped:,} of those days"
+        text = (
+            f"It has no price on {dates}, when another holding has. {done}; give the missing prices if there are any."
+        )
+        yield Notice(text, True, "missing-days")
+    if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
+        zones = " The times have no zone, and are taken to be in the same one." * is_naive
+        text = f"{trimmed:.0%} of its steps lie outside the hours that all the holdings share"
+        yield Notice(f"{text}, so their moves count in the overnight return.{zones}", False, "other-hours")
+    if (filled := aligned.filled_shares[number]) > MUCH_FILLED:
+        text = f"{filled:.0%} of its prices on the shared grid repeat an earlier one, which hides its correlations"
+        yield Notice(f"{text}; use a coarser --freq.", True, "much-filled")

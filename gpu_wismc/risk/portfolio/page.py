@@ -1,0 +1,106 @@
+"""What a portfolio adds to the text, the page and the files of a forecast or a backtest."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ...report.panels import Panel
+from ...support.display import TextTable, money
+from . import figures
+
+if TYPE_CHECKING:
+    from .covariance import RiskBreakdown
+
+MOST_SHOWN, LONGEST_NAME = 16, 18
+ONE_CURRENCY = "All values and prices are taken to be in one currency."
+
+
+def exposure_in_words(holdings: pd.DataFrame) -> str:
+    values = holdings["value"]
+    count = f"{len(values):,} holding{'s' * (len(values) > 1)}"
+    return f"Portfolio: {count}, gross exposure {money(values.abs().sum())}, net {money(values.sum())}. {ONE_CURRENCY}"
+
+
+def period_in_words(holdings: pd.DataFrame) -> str:
+    def limit(column: str, is_start: bool) -> str:
+        times = pd.to_datetime(holdings[column], utc=True, format="ISO8601")
+        edge = times.max() if is_start else times.min()
+        is_limit = (times - edge).abs() < pd.Timedelta(hours=1)
+        others = f" and {is_limit.sum() - 1:,} more" * bool(is_limit.sum() > 1)
+        cause = "as for every holding" if is_limit.all() else f"limited by {times.index[times == edge][0]}{others}"
+        return f"{holdings[column][times == edge].iloc[0]} ({cause})"
+
+    most = holdings["filled_share"].idxmax()
+    return (
+        f"The shared period runs from {limit('first_time', True)} to {limit('last_time', False)}. "
+        f"The most filled in is {most}, with {holdings.at[most, 'filled_share']:.1%} of its prices."
+    )
+
+
+def holdings_text(holdings: pd.DataFrame) -> TextTable:
+    header = ["Holding", "Value", "Weight", "Last price", "First time", "Last time", "Filled in", "Missing days"]
+    rows = [
+        [name, money(value), f"{weight:.1%}", f"{price:g}", first, last, f"{filled:.1%}", f"{missing:,}"]
+        for name, value, weight, price, first, last, filled, missing in holdings.itertuples()
+    ]
+    return TextTable(header, rows)
+
+
+def _largest(found: RiskBreakdown) -> pd.Index:
+    """By the size of their contributions."""
+    sizes = found.contributions.iloc[:, 0] if found.contributions.shape[1] else found.holdings["value"]
+    return sizes.abs().sort_values(ascending=False, kind="stable").index[:MOST_SHOWN]
+
+
+def _with_the_rest(table: pd.DataFrame, shown: pd.Index) -> pd.DataFrame:
+    rest = table.drop(shown)
+    others = [rest.sum().to_frame(f"{len(rest):,} others").T] if len(rest) else []
+    return pd.concat([table.loc[shown], *others])
+
+
+def contributions_text(found: RiskBreakdown) -> TextTable:
+    table = pd.concat([found.holdings["value"], found.contributions], axis=1)
+    table = pd.concat([_with_the_rest(table, _largest(found)), table.sum().to_frame("Total").T])
+    titles = [f"{100 * level:g}% {name}" for level in found.diversification.index for name in ("VaR", "shortfall")]
+    return TextTable(["Holding", "Value", *titles], [[name, *map(money, row)] for name, *row in table.itertuples()])
+
+
+def benefit_in_words(found: RiskBreakdown) -> list[str]:
+    return [
+        f"Diversification lowers the {100 * level:g}% value at risk by {money(benefit)} ({share:.0%}), from "
+        f"{money(undiversified)} if all the positions lost together."
+        for level, undiversified, benefit, share in found.diversification.dropna().itertuples()
+        if len(found.holdings) > 1
+    ]
+
+
+def panels(found: RiskBreakdown) -> list[Panel]:
+    if found.diversification.empty:
+        return []
+    shown, level = _largest(found), found.diversification.index.max()
+    amounts = _with_the_rest(found.contributions, shown)[f"var_{level:g}"]
+    names = [name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}\u2026" for name in amounts.index]
+    label = f"contribution to the {100 * level:g}% value at risk, in money"
+    which = f"Of the {len(shown)} largest contributors, weighted" if len(shown) < len(found.holdings) else "Weighted"
+    return [
+        Panel(
+            "contributions",
+            "Contributions to the value at risk",
+            "They rest on the recent covariance, and add up to the total. A negative one is a hedge.",
+            partial(figures.draw_contributions, names=names, amounts=amounts.to_numpy(), label=label),
+        ),
+        Panel(
+            "correlations",
+            "Current correlations",
+            f"{which} towards the latest returns. They are of the prices, whether a position is long or short.",
+            partial(
+                figures.draw_correlations,
+                names=names[: len(shown)],
+                matrix=np.array(found.correlations.loc[shown, shown]),
+            ),
+        ),
+    ]

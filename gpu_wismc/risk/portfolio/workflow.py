@@ -1,0 +1,194 @@
+"""Portfolios, as users make them and see them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...errors import DataWarning, InputError, about, warn
+from ...gridding.indexes import with_times
+from ...gridding.returns import grid_request
+from ...reading.holdings import no_prices, read_holdings
+from ...reading.options import Options, shown
+from ...reading.positions import given_positions, read_positions
+from ...reading.prices import read_prices
+from ...reading.roles.labels import symbol_key
+from ...support import display
+from ...support.files import PathLike
+from ...support.origin import Input, Origin
+from . import page
+from .book import Book, build_book
+
+
+class Portfolio:
+    """Long and short positions, with their prices on one grid. It comes from `portfolio`.
+
+    Pass it to `forecast` or `backtest`.
+
+    Examples
+    --------
+    >>> portfolio.holdings["weight"].tolist()
+    [0.75, -0.25]
+    """
+
+    def __init__(self, book: Book) -> None:
+        self._book = book
+
+    @property
+    def returns(self) -> pd.Series:
+        """The profit of each step at today's weights, per unit of gross exposure."""
+        return self._book.series if self._book.position > 0 else -self._book.series
+
+    @property
+    def holdings(self) -> pd.DataFrame:
+        """By name: value, weight, last_price, first_time, last_time, filled_share and missing_days."""
+        return self._book.holdings.copy()
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that were given while reading and aligning the prices."""
+        return [notice.text for notice in Origin.of(self._book.series).notices]
+
+    def summary(self) -> str:
+        """The exposure, the shared period, and how much of each holding was filled in.
+
+        Returns
+        -------
+        str
+            Text for a terminal.
+
+        Examples
+        --------
+        >>> "gross exposure 4,000,000" in portfolio.summary()
+        True
+        """
+        holdings = self._book.holdings
+        lines = [page.exposure_in_words(holdings), page.period_in_words(holdings)]
+        return "\n".join([*lines, *display.aligned(page.holdings_text(holdings))])
+
+    def __repr__(self) -> str:
+        return f"<Portfolio: {len(self._book.holdings):,} holdings, {len(self._book.series):,} returns>"
+
+
+def book_of(portfolio: Portfolio) -> Book:
+    return portfolio._book
+
+
+def portfolio(
+    prices: Mapping[Any, Any] | pd.DataFrame | PathLike | list[Any],
+    positions: Mapping[Any, float] | pd.Series | PathLike,
+    freq: Any = None,
+    session: str | Mapping[str, str] | None = None,
+    tz: str | None = None,
+    *,
+    shares: bool = False,
+    overnight: bool = True,
+    calendar: str | None = None,
+    stamped_at: Literal["start", "end"] | None = None,
+    exclude: Any = None,
+    keep: Any = None,
+) -> Portfolio:
+    """Align the prices of some positions, and compute the returns of the whole book at today's weights.
+
+    Each holding's splits, rolls and bad prices are handled first, as by `to_returns`. Only the period and the trading
+    hours that all the holdings share are kept. All values and prices must be in one currency.
+
+    Parameters
+    ----------
+    prices : mapping, pandas.DataFrame, path or list of paths
+        A Series of prices for each name; a table with a column for each, or with a column of symbols; or files.
+    positions : mapping, pandas.Series or path
+        The value in money of each holding, negative if it is short; or a file of positions.
+    freq : str or None
+        The length of a step, such as '5min'. By default it is the shortest that suits every holding's bars.
+    session : str, mapping or None
+        The hours to keep, such as '09:30-16:00'; or those of some holdings, by name.
+    tz : str or None
+        The time zone in which `session` is meant. Naive times are taken to be in it.
+    shares : bool
+        Whether the positions are numbers of shares, which are valued at the last shared prices.
+    overnight : bool
+        Whether to include the close-to-open returns.
+    calendar : str or None
+        An exchange's code, such as 'XNYS', whose sessions to keep. It needs the package exchange_calendars.
+    stamped_at : {'start', 'end'} or None
+        Whether a bar's time is that of its start or its end.
+    exclude : date, time, path or a list of these
+        Moves to leave out. Each names the largest move of any holding at that date or time.
+    keep : date, time, path or a list of these
+        Moves that are real, although they look like a hole in the data, a split or a wrong price.
+
+    Returns
+    -------
+    Portfolio
+        The book, for `forecast` and `backtest`.
+
+    Raises
+    ------
+    InputError
+        If an argument or the data cannot be used. The message names the cause and the cure.
+
+    Examples
+    --------
+    >>> book = wm.portfolio({"A": prices, "B": prices**0.5}, {"A": 1e6, "B": -1e6})
+    >>> len(book.returns)
+    2339
+    """
+    if isinstance(positions, str | os.PathLike):
+        held = read_positions(positions, shares)
+    elif isinstance(positions, Mapping | pd.Series):
+        held = given_positions(positions.items(), bool(shares))
+    else:
+        raise InputError("positions must give an amount for each name, as in {'OXY': 1e6, 'HAL': -1e6}.")
+    named, inputs = _named_prices(prices, held.names)
+    sessions = _by_name(session, held.names) if isinstance(session, Mapping) else dict.fromkeys(held.names, session)
+    wanted = grid_request(freq, None, tz, overnight, calendar, stamped_at, exclude, keep)
+    return Portfolio(announced(build_book(named, held, wanted, sessions, inputs)))
+
+
+def announced(book: Book) -> Book:
+    """Give its warnings."""
+    grid = Origin.of(book.series).grid
+    for notice in Origin(differencing=grid).notices:
+        warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
+    return book
+
+
+def _by_name(items: Any, names: list[str]) -> dict[str, Any]:
+    """Those of the items that have these names, whatever their case."""
+    keys, found = {symbol_key(name): name for name in names}, {}
+    for label, item in items.items():
+        if (name := keys.get(symbol_key(str(label)))) in found:
+            raise InputError(f"{shown(label)} is among the prices twice; give it once.")
+        if name is not None:
+            found[name] = item
+    return found
+
+
+def _named_prices(prices: Any, names: list[str]) -> tuple[dict[str, pd.Series], list[Input]]:
+    """In the order of the names."""
+    is_wide = (
+        isinstance(prices, pd.DataFrame) and prices.columns.nlevels == 1 and hasattr(with_times(prices).index, "tz")
+    )
+    if is_wide and (columns := _by_name(prices, names)):
+        given = {name: column.dropna() if column.hasnans else column for name, column in columns.items()}
+    elif isinstance(prices, Mapping):
+        given = _by_name(prices, names)
+    else:
+        found = read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, Options())
+        return {name: found.prices[name] for name in names}, found.inputs
+    if missing := [name for name in names if name not in given]:
+        raise no_prices(missing, list(map(str, prices)))
+    return {name: _as_prices(name, given[name]) for name in names}, []
+
+
+def _as_prices(name: str, source: Any) -> pd.Series:
+    with about(name):
+        series = with_times(source) if isinstance(source, pd.Series | np.ndarray | list) else read_prices(source)
+    if not isinstance(getattr(series, "index", None), pd.DatetimeIndex):
+        raise InputError(f"The prices of {name} have no times, so they cannot be aligned; give them a DatetimeIndex.")
+    return series
