@@ -26,7 +26,8 @@ def parquet_table(data: bytes, options: Options) -> Table:
         file = pq.ParquetFile(pa.BufferReader(data))
         check_rows(file.metadata.num_rows)
         check_size(4 * file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read().to_pandas()
+        frame = file.read().to_pandas(split_blocks=True, self_destruct=True)
+    pa.default_memory_pool().release_unused()
     return frame_table(frame, "Parquet")
 
 
