@@ -101,6 +101,8 @@ def test_a_missing_day_is_never_filled_in_silence(prices):
     assert_same(book.returns, literal({name: each[gappy["C"].index] for name, each in prices.items()}))
     with pytest.warns(wm.DataWarning, match="C: It has no price on 2024-02-01.*carried across 1"):
         assert_same(wm.portfolio(gappy, VALUES | {"C": 1e4}).returns, literal(gappy, VALUES | {"C": 1e4}))
+    with pytest.warns(wm.DataWarning, match="C: Its price stays at the last close all day on 2024-02-01,"):
+        wm.portfolio(pd.DataFrame(gappy).ffill(), VALUES)
     with pytest.warns(wm.DataWarning, match="B: Its prices end at 2024-02-20"):
         assert wm.portfolio(prices | {"B": prices["B"][:"2024-02-20"]}, VALUES).returns.index[-1].day == 20
 

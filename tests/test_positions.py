@@ -50,7 +50,8 @@ def test_shares_numeric_names_and_workbooks(tmp_path):
     "text", ["AAPL,100\nGS,-50\n", "name,position\nAAPL,100\nGS,-50\n", "what,how much\nAAPL,100\nGS,-50"]
 )
 def test_amounts_of_no_stated_kind_are_money_with_a_warning(tmp_path, text):
-    found = read(text, tmp_path)
+    with pytest.warns(wm.DataWarning):
+        found = read(text, tmp_path)
     assert found.held == [("AAPL", 100, False), ("GS", -50, False)] and "in money" in found.notices[0].text
 
 
@@ -72,6 +73,7 @@ def test_amounts_of_no_stated_kind_are_money_with_a_warning(tmp_path, text):
         ("name,value,currency\nAAPL,5,USD\nSAP,5,EUR\n", "one currency"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::gpu_wismc.DataWarning")
 def test_what_cannot_be_read_is_refused(tmp_path, text, message):
     with pytest.raises(wm.InputError, match=message):
         read(text, tmp_path)

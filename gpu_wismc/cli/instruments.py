@@ -58,19 +58,18 @@ def read_book(source: Source, positions_file: Path, shape: ModelFlags) -> Book:
         hours |= dict.fromkeys(matches or own.files, own.grid.session)
     options = dataclasses.replace(Options(file_tz=grid.tz), **source.layout.keywords())
     found = read_holdings(list(hours), positions.names, options, source.chain)
-    prices = {name: found.prices.pop(name) for name in positions.names}
     sessions = {name: hours[file] for name, file in found.sources.items()}
 
     def built(overnight: bool) -> Book:
         wanted = grid_request(
             grid.freq, None, grid.tz, overnight, grid.calendar, grid.stamped_at, grid.exclude, grid.keep
         )
-        return build_book(prices, positions, wanted, sessions, found.inputs)
+        return build_book(found, positions, wanted, sessions)
 
     book = built(grid.overnight is not False)
     if grid.overnight is None and book.is_night.any() and not risk_keywords(book.series, shape.keywords())["clock"]:
         book = built(overnight=False)
-    say(f"Read {len(prices):,} holdings: {len(book.series):,} returns")
+    say(f"Read {book.title}: {len(book.series):,} returns")
     return announced(book)
 
 

@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..errors import InputError
 from ..support.clocks import DAY, MINUTE
+from ..support.machine import usable_cores
 from ..support.threads import mapped
 from .spacing import format_duration
 
 LONGEST_CARRY = 30 * MINUTE
 """Outside an instrument's own session, its last price counts as fresh for so long."""
+FEWEST_FLAT_STEPS = 6
 STALE_WEIGHT = 0.05
 """A time is left out if more than this share of the gross exposure has no fresh price."""
 
@@ -43,8 +45,15 @@ class Alignment:
     """Of each instrument's prices in the shared period, those outside the hours that all share."""
     missing_days: list[np.ndarray]
     """For each instrument, the dates on which it has no price and another has."""
+    flat_days: list[np.ndarray]
+    """For each instrument, the other dates on which its price stays at the last close throughout."""
     dropped_days: np.ndarray
     """Those of the missing dates that are left out for all."""
+
+
+def n_threads() -> int:
+    """Few, since each holds many arrays as long as an instrument's prices."""
+    return min(usable_cores(), 4)
 
 
 def wall_clock(times: np.ndarray, zone: Any) -> np.ndarray:
@@ -100,7 +109,7 @@ def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zon
         has_trade[number], is_stale[number] = has_point[number] & ~own.is_filled[latest], ages > LONGEST_CARRY
         return np.bincount(minutes[has_point[number]], minlength=DAY // MINUTE)
 
-    counts = np.array(mapped(carry_forward, range(len(names)), None))
+    counts = np.array(mapped(carry_forward, range(len(names)), n_threads()))
     is_shared = (2 * counts >= np.maximum(counts.max(axis=0), 1)).all(axis=0) | (step >= DAY)
     stale_weight = np.zeros(times.size)
     for weight, stale in zip(np.abs(weights), is_stale, strict=True):
@@ -113,6 +122,11 @@ def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zon
     firsts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
     traded = np.array([np.logical_or.reduceat(row & in_hours, firsts) for row in has_point])
     missing = [days[firsts][traded.any(axis=0) & ~row] for row in traded]
+    is_long = (np.add.reduceat(in_hours, firsts) >= FEWEST_FLAT_STEPS) & traded
+    flat = [
+        days[firsts][own & ~np.logical_or.reduceat(np.diff(row, prepend=0) != 0, firsts)]
+        for own, row in zip(is_long, prices, strict=True)
+    ]
     for row in prices if kept.size < times.size else ():
         row[: kept.size] = row[kept]
     return Alignment(
@@ -121,6 +135,7 @@ def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zon
         filled_shares=np.array([1 - np.count_nonzero(row[kept]) / kept.size for row in has_trade]),
         trimmed_shares=1 - counts[:, is_shared].sum(axis=1) / np.maximum(counts.sum(axis=1), 1),
         missing_days=missing,
+        flat_days=flat,
         dropped_days=np.setdiff1d(days[firsts][traded.any(axis=0)], days[kept]),
     )
 

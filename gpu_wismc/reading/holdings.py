@@ -7,7 +7,7 @@ import contextlib
 import copy
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError, SeveralSymbols, about, warn
+from ..errors import InputError, Notice, SeveralSymbols, about, recording, warn
 from ..support.origin import Input
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
@@ -37,6 +37,8 @@ class HoldingPrices(NamedTuple):
     """The first of each holding's sources."""
     inputs: list[Input]
     """The tables of several holdings. The other files are recorded in their series."""
+    notices: list[Notice]
+    """About those tables."""
 
 
 class _Slice(NamedTuple):
@@ -50,32 +52,59 @@ def read_holdings(
     sources: Sequence[Any], wanted: Sequence[str], options: Options, chain: bool = False
 ) -> HoldingPrices:
     """A file belongs to the holding that its name contains. The other sources are searched for the other holdings."""
-    keys, found = {symbol_key(name): name for name in wanted}, HoldingPrices({}, {}, [])
+    keys, found = {symbol_key(name): name for name in wanted}, HoldingPrices({}, {}, [], [])
     used: set[int] = set()
     for name, numbers in _files_by_name(sources, keys).items():
         with about(name), contextlib.suppress(SeveralSymbols):
             found.prices[name] = read_source([sources[number] for number in numbers], options, chain)
             found.sources[name], used = sources[numbers[0]], used | set(numbers)
     keys = {key: name for key, name in keys.items() if name not in found.prices}
-    slices: dict[str, list[_Slice]] = collections.defaultdict(list)
     others: list[str] = []
-    for number, source in enumerate(sources):
-        for title, open_table in open_tables(source, options, found.inputs) if keys and number not in used else ():
-            with blaming(title):
-                for name, part in _sliced(OpenTable(title, open_table()), keys, options, others):
-                    slices[name].append(part)
-                    found.sources.setdefault(name, source)
-                    used.add(number)
+    slices: dict[str, list[_Slice]] = collections.defaultdict(list)
+    for number in [number for number in range(len(sources)) if keys and number not in used]:
+        with recording(found.notices):
+            held = _add_slices(sources[number], keys, options, found.inputs, slices, others)
+        for name in held:
+            found.sources.setdefault(name, sources[number])
+            used.add(number)
     idle = [Path(source).name for number, source in enumerate(sources) if number not in used and _is_path(source)]
     if missing := [name for name in keys.values() if name not in slices]:
         raise no_prices(missing, [*found.prices, *slices, *others, *idle])
     for name in list(slices):
-        parts = slices.pop(name)
         with about(name):
-            found.prices[name] = read_source([part.table for part in parts], parts[0].options)
+            found.prices[name] = _read_slices(slices.pop(name))
+    pa.default_memory_pool().release_unused()
     if idle:
-        warn(f"No position is in {listed(idle, 5)}, so those prices are not used.", code="unused-option")
+        with recording(found.notices):
+            warn(f"No position is in {listed(idle, 5)}, so those prices are not used.", code="unused-option")
     return found
+
+
+def _add_slices(
+    source: Any,
+    keys: dict[str, str],
+    options: Options,
+    inputs: list[Input],
+    slices: dict[str, list[_Slice]],
+    others: list[str],
+) -> list[str]:
+    """Returns the names that the source has. Its bytes are let go before its tables are cut up."""
+    found = []
+    for whole in [_opened(title, open_table) for title, open_table in open_tables(source, options, inputs)]:
+        with blaming(whole.name):
+            for name, part in _sliced(whole, keys, options, others):
+                slices[name].append(part)
+                found.append(name)
+    return found
+
+
+def _opened(title: str, open_table: Callable[[], Table]) -> OpenTable:
+    with blaming(title):
+        return OpenTable(title, open_table())
+
+
+def _read_slices(parts: list[_Slice]) -> pd.Series:
+    return read_source([part.table for part in parts], parts[0].options)
 
 
 def no_prices(missing: list[str], offered: list[str]) -> InputError:
@@ -126,7 +155,7 @@ def _sliced(
         pass
     if symbol_at is not None:
         labels = Labels.of(columns.fetch({symbol_at: pa.string()})[0])
-        order = np.argsort(labels.which.astype(np.min_scalar_type(len(labels.names))), kind="stable")
+        order = np.argsort(labels.which.astype(np.min_scalar_type(len(labels.names))), kind="stable").astype(np.int32)
         rows = dict(zip(labels.names, np.split(order, np.cumsum(np.bincount(labels.which))[:-1]), strict=False))
         others += labels.names
         for symbol in labels.names:

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, Notice
+from ..errors import DataWarning, InputError, Notice, recording, warn
 from ..support.files import PathLike
 from ..support.origin import Input
 from . import cells, names
@@ -75,11 +75,12 @@ def given_positions(amounts: Iterable[tuple[Any, Any]], are_shares: bool) -> Pos
 def read_positions(path: PathLike, are_shares: bool = False) -> Positions:
     """`are_shares` decides where the header does not."""
     name, data = bytes_of(Path(path))
-    with blaming(name):
+    notices: list[Notice] = []
+    with blaming(name), recording(notices):
         rows, separator = _workbook_rows(data) if data.startswith(b"PK") else _text_rows(data)
         sheet = _PositionSheet([[cells.clean(cell) for cell in row] for row in rows if any(row)], separator)
         positions = sheet.positions(are_shares)
-        return Positions.checked(positions, Input(name, len(data), hashlib.sha256(data).hexdigest()), sheet.notices)
+        return Positions.checked(positions, Input(name, len(data), hashlib.sha256(data).hexdigest()), notices)
 
 
 def _workbook_rows(data: bytes) -> tuple[list[list[str]], str]:
@@ -133,11 +134,11 @@ class _PositionSheet:
         headers = [
             at for at, row in enumerate(rows) if known & set(map(_heading, row)) and not any(map(_is_amount, row))
         ]
+        headers = [at for at in headers if at < first]
         while first and _is_spoilt(rows[first - 1]):  # to be refused, and not taken for an unknown header
             first -= 1
-        start = headers[0] + 1 if headers else first
+        start = headers[-1] + 1 if headers else first
         self.header = list(map(_heading, rows[start - 1])) if headers else []
-        self.notices: list[Notice] = []
         self.separator, width = separator, len(self.header) or len(rows[first])
         for row in rows[start:]:
             if any(row[width:]):
@@ -199,7 +200,7 @@ class _PositionSheet:
         at = numeric[0] if either is None else either
         if not are_shares and not any(re.search(CURRENCY, row[at]) for row in self.rows):
             text = "The positions are taken to be values in money; to settle it, head their column 'value' or 'shares'."
-            self.notices.append(Notice(text, True, "positions-taken-as-money"))
+            warn(text, DataWarning, code="positions-taken-as-money")
         return {at: are_shares}
 
     def _check_currency(self, columns: list[int]) -> None:

@@ -17,9 +17,10 @@ from ...gridding.nights import are_halts
 from ...gridding.returns import checked_prices
 from ...gridding.sessions import distinct_days
 from ...gridding.spacing import format_duration
+from ...reading.holdings import HoldingPrices
 from ...reading.positions import Positions
 from ...support.clocks import DAY
-from ...support.origin import Grid, Input, Origin, Reading
+from ...support.origin import Grid, Origin, Reading
 from .holdings import Holding, grid_holdings
 from .notices import book_notices
 
@@ -65,18 +66,20 @@ class Book:
         return losses
 
 
-def build_book(
-    prices: Mapping[str, pd.Series],
-    positions: Positions,
-    wanted: GridRequest,
-    sessions: Mapping[str, Any],
-    inputs: list[Input],
-) -> Book:
-    """`inputs` are the files that the prices do not record themselves."""
-    inputs = [*(item for series in prices.values() for item in Origin.of(series).inputs), *inputs]
-    inputs = list(dict.fromkeys([*inputs, *filter(None, [positions.source])]))
+def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, sessions: Mapping[str, Any]) -> Book:
+    prices = {name: given.prices[name] for name in positions.names}
+    inputs = [*(item for series in prices.values() for item in Origin.of(series).inputs), *given.inputs]
+    earlier = [*positions.notices, *given.notices]
+    reading = Reading(
+        inputs=list(dict.fromkeys([*inputs, *filter(None, [positions.source])])),
+        tables=[],
+        rows=sum(map(len, prices.values())),
+        dropped={},
+        warnings=[notice.text for notice in earlier],
+        codes=[notice.code for notice in earlier],
+    )
     if len(prices) == 1:
-        return _of_one_holding(prices, positions, wanted, sessions, inputs)
+        return _of_one_holding(positions, prices[positions.names[0]], reading, wanted, sessions)
     holdings, own_prices, step, zone, notices = grid_holdings(
         prices, dataclasses.replace(wanted, overnight=True), sessions
     )
@@ -88,6 +91,9 @@ def build_book(
     returns = np.zeros(moves.shape[1])
     for weight, row in zip(weights, moves, strict=True):
         returns += weight * row
+
+    if np.abs(returns).max() < 1e-14:
+        raise InputError("The book's value never changes, as its positions cancel; check that each has its own prices.")
 
     labels = pd.DatetimeIndex(aligned.times, name="time")
     labels = labels if zone is None else labels.tz_localize("UTC").tz_convert(zone)
@@ -102,7 +108,7 @@ def build_book(
     for row in moves if n_kept < returns.size else ():
         row[:n_kept] = row[is_return]
 
-    notices = [*positions.notices, *notices, *book_notices(holdings, aligned, is_naive=zone is None)]
+    notices = [*notices, *book_notices(holdings, aligned, is_naive=zone is None)]
     doubts = (f"{each.grid.doubtful_last} (in {each.name})" for each in holdings if each.grid.doubtful_last)
     grid = Grid(
         dropped={},
@@ -133,28 +139,23 @@ def build_book(
         ),
         vouched=sorted({time for each in holdings for time in each.grid.vouched}),
     )
-    n_rows = sum(map(len, prices.values()))
-    series.attrs = Origin(Reading(inputs, [], n_rows, {}), grid).as_attrs()
+    series.attrs = Origin(reading, grid).as_attrs()
     return Book(table, series, moves[:, :n_kept], is_night[is_return])
 
 
 def _of_one_holding(
-    prices: Mapping[str, pd.Series],
-    positions: Positions,
-    wanted: GridRequest,
-    sessions: Mapping[str, Any],
-    inputs: list[Input],
+    positions: Positions, prices: pd.Series, reading: Reading, wanted: GridRequest, sessions: Mapping[str, Any]
 ) -> Book:
     """Its returns are those of `to_returns`, so that its forecast is its own."""
-    ((name, series),) = prices.items()
-    series, values, dropped = checked_prices(series)
+    (name,), (series, values, dropped) = positions.names, checked_prices(prices)
     returns, grid, moves = on_grid(series, values, dataclasses.replace(wanted, session=sessions.get(name)), dropped)
-    texts, codes = [each.text for each in positions.notices], [each.code for each in positions.notices]
-    grid = replace(grid, warnings=texts + grid.warnings, codes=codes + grid.codes)
-    reading = Origin.of(series).reading or Reading([], [], len(series), {})
-    returns.name, returns.attrs = "return", Origin(replace(reading, inputs=inputs), grid).as_attrs()
+    if own := Origin.of(series).reading:
+        reading = replace(
+            own, inputs=reading.inputs, warnings=reading.warnings + own.warnings, codes=reading.codes + own.codes
+        )
+    returns.name, returns.attrs = "return", Origin(reading, grid).as_attrs()
     filled, nothing = np.array([grid.filled_share]), np.empty(0)
-    aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], nothing)
+    aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], [nothing], nothing)
     table = _holdings_table(positions, [Holding(name, grid, [], [], [], [])], np.array([grid.last_price]), aligned)
     return Book(table, returns, returns.to_numpy()[None], moves.is_night[moves.is_return])
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, Notice
-from ...gridding.alignment import AdjustedPrices, wall_clock
+from ...gridding.alignment import AdjustedPrices, n_threads, wall_clock
 from ...gridding.events import When, moves_at
 from ...gridding.grid import GridRequest, on_grid
 from ...gridding.nights import SPLIT
@@ -56,16 +56,21 @@ def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions
     if wanted.calendar is None and step < DAY and zone is not None:
         prices = {name: _in_zone(series, zone) for name, series in prices.items()}
     whens = wanted.exclude
+    known_times: dict[tuple[int, int], np.ndarray] = {}
 
     def grid_one(name: str, exclude: list[When]) -> tuple[Holding, AdjustedPrices, Any]:
         own = dataclasses.replace(wanted, freq=format_duration(step), session=sessions.get(name), exclude=exclude)
         try:
-            return _gridded(name, prices[name], own, whens)
+            holding, adjusted, own_zone = _gridded(name, prices[name], own, whens)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+        same = known_times.setdefault((adjusted.times.size, int(adjusted.times.sum())), adjusted.times)
+        if np.array_equal(same, adjusted.times):  # most holdings have the same times, which need be kept only once
+            adjusted = dataclasses.replace(adjusted, times=same)
+        return holding, adjusted, own_zone
 
     names = list(prices)
-    found = mapped(lambda name: grid_one(name, []), names, None)
+    found = mapped(lambda name: grid_one(name, []), names, n_threads())
     # A date names one holding's move: the others' moves on that day are real.
     owners = np.array([holding.largest_moves for holding, _, _ in found]).argmax(axis=0).tolist()
     for number in set(owners):

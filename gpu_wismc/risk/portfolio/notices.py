@@ -60,7 +60,7 @@ def _on_moves(holding: Holding) -> Iterator[Notice]:
 
 def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: bool) -> Iterator[Notice]:
     if (days := aligned.missing_days[number]).size:
-        dates = ", ".join(map(str, days[:3].astype("datetime64[D]"))) + f" and {days.size - 3:,} more" * (days.size > 3)
+        dates = _dates_in_words(days)
         n_dropped = np.isin(days, aligned.dropped_days).sum()
         if n_dropped == days.size:
             done = "The book leaves those days out, and its next return spans them"
@@ -70,6 +70,11 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
             f"It has no price on {dates}, when another holding has. {done}; give the missing prices if there are any."
         )
         yield Notice(text, True, "missing-days")
+    if (days := aligned.flat_days[number]).size:
+        text = f"Its price stays at the last close all day on {_dates_in_words(days)}, as if it had been filled in"
+        yield Notice(
+            f"{text}, so it adds no risk there; remove those rows if it did not trade.", True, "filled-closures"
+        )
     if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
         zones = " The times have no zone, and are taken to be in the same one." * is_naive
         text = f"{trimmed:.0%} of its steps lie outside the hours that all the holdings share"
@@ -77,3 +82,8 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
     if (filled := aligned.filled_shares[number]) > MUCH_FILLED:
         text = f"{filled:.0%} of its prices on the shared grid repeat an earlier one, which hides its correlations"
         yield Notice(f"{text}; use a coarser --freq.", True, "much-filled")
+
+
+def _dates_in_words(days: np.ndarray) -> str:
+    dates = ", ".join(map(str, days[:3].astype("datetime64[D]")))
+    return f"{dates} and {days.size - 3:,} more" if days.size > 3 else dates

@@ -12,14 +12,14 @@ import pandas as pd
 from ...errors import DataWarning, InputError, about, warn
 from ...gridding.indexes import with_times
 from ...gridding.returns import grid_request
-from ...reading.holdings import no_prices, read_holdings
+from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.options import Options, shown
 from ...reading.positions import given_positions, read_positions
 from ...reading.prices import read_prices
 from ...reading.roles.labels import symbol_key
 from ...support import display
 from ...support.files import PathLike
-from ...support.origin import Input, Origin
+from ...support.origin import Origin
 from . import page
 from .book import Book, build_book
 
@@ -144,14 +144,14 @@ def portfolio(
         held = given_positions(positions.items(), bool(shares))
     else:
         raise InputError("positions must give an amount for each name, as in {'OXY': 1e6, 'HAL': -1e6}.")
-    named, inputs = _named_prices(prices, held.names)
+    named = _named_prices(prices, held.names)
     sessions = _by_name(session, held.names) if isinstance(session, Mapping) else dict.fromkeys(held.names, session)
     wanted = grid_request(freq, None, tz, overnight, calendar, stamped_at, exclude, keep)
-    return Portfolio(announced(build_book(named, held, wanted, sessions, inputs)))
+    return Portfolio(announced(build_book(named, held, wanted, sessions)))
 
 
 def announced(book: Book) -> Book:
-    """Give its warnings."""
+    """Give the warnings about its prices. Those about the files were given as they were read."""
     grid = Origin.of(book.series).grid
     for notice in Origin(differencing=grid).notices:
         warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
@@ -169,8 +169,7 @@ def _by_name(items: Any, names: list[str]) -> dict[str, Any]:
     return found
 
 
-def _named_prices(prices: Any, names: list[str]) -> tuple[dict[str, pd.Series], list[Input]]:
-    """In the order of the names."""
+def _named_prices(prices: Any, names: list[str]) -> HoldingPrices:
     is_wide = (
         isinstance(prices, pd.DataFrame) and prices.columns.nlevels == 1 and hasattr(with_times(prices).index, "tz")
     )
@@ -179,11 +178,10 @@ def _named_prices(prices: Any, names: list[str]) -> tuple[dict[str, pd.Series], 
     elif isinstance(prices, Mapping):
         given = _by_name(prices, names)
     else:
-        found = read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, Options())
-        return {name: found.prices[name] for name in names}, found.inputs
+        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, Options())
     if missing := [name for name in names if name not in given]:
         raise no_prices(missing, list(map(str, prices)))
-    return {name: _as_prices(name, given[name]) for name in names}, []
+    return HoldingPrices({name: _as_prices(name, given[name]) for name in names}, {}, [], [])
 
 
 def _as_prices(name: str, source: Any) -> pd.Series:
