@@ -79,6 +79,8 @@ def test_the_guides_show_what_the_commands_print(page, tmp_path, monkeypatch, bl
     monkeypatch.chdir(tmp_path)
     synthetic_prices(120).to_csv("prices.csv")
     synthetic_prices(120, seed=1).to_csv("other.csv")
+    for positions in re.findall(r"```csv\n(.*?)```", page.read_text(), re.DOTALL):
+        (tmp_path / "book.csv").write_text(positions)
     for block in re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL):
         for session in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
             command, *shown = session.splitlines()
@@ -92,10 +94,12 @@ def test_every_key_and_column_that_is_written_is_documented(tmp_path, blank_figu
     study = wm.study(returns, clock=True, **options)
     outputs = study, wm.compare([study]), wm.forecast(returns, 5, position=1, **options)
     names = {*study.scores, *wm.calibrate(returns, [0.9], criterion="likelihood")}
+    book = wm.portfolio({"A": synthetic_prices(12), "B": synthetic_prices(12, seed=1)}, {"A": 2, "B": -1}, "5min")
+    outputs += wm.forecast(book, 5, **options), wm.backtest(book, 5, **options)
     for number, output in enumerate([*outputs, wm.backtest(returns, 5, train=0.9, **options)]):
         output.save(tmp_path / str(number))
         summary = json.loads((tmp_path / str(number) / "summary.json").read_text())
         names |= {*summary, *summary.get("model", ()), *summary.get("verdict", ()), *summary.get("acf", ())}
         names |= {column for file in (tmp_path / str(number)).glob("*.csv") for column in pd.read_csv(file)}
     documented = set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "formats.md").read_text()))
-    assert {name.replace("0.99", "0.95") for name in names} - documented == set()
+    assert {name.replace("0.99", "0.95") for name in names} - documented == {"A", "B"}
