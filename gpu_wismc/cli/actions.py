@@ -259,7 +259,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     from ..risk.backtest.page import write_backtest
-    from ..risk.backtest.workflow import BacktestSettings, run_backtest
+    from ..risk.backtest.run import BacktestSettings, run_backtest
     from .instruments import read_book
 
     steps.check_model(shape)
