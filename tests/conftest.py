@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.engine import choice, first_check, kernel_checks
-from gpu_wismc.report import drawing
+from gpu_wismc.report import canvas, drawing
 from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import FigureFiles
 from gpu_wismc.support.synthetic import synthetic_returns
@@ -87,8 +87,14 @@ def model(models):
 
 @pytest.fixture
 def blank_figures(monkeypatch):
-    """Drawing is most of a report's time, and other tests look at the figures."""
-    monkeypatch.setattr(drawing, "render", lambda drawing: FigureFiles(b"png", b"pdf"))
+    """Figures are built, so that a fault in one shows, but not rendered, which is most of a report's time."""
+
+    def build(panel):
+        with drawing._drawing:
+            canvas.new_figure(panel)
+        return FigureFiles(b"png", b"pdf")
+
+    monkeypatch.setattr(drawing, "render", build)
     for name in ("beside", "instead"):
         monkeypatch.setattr(FigurePool, name, lambda threads: FigurePool())
 

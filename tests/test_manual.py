@@ -75,7 +75,7 @@ def outline(text):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```console" in page.read_text()], ids=lambda page: page.name
 )
-def test_the_guides_show_what_the_commands_print(page, tmp_path, monkeypatch, blank_figures):
+def test_the_guides_show_what_the_commands_print(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     synthetic_prices(120).to_csv("prices.csv")
     synthetic_prices(120, seed=1).to_csv("other.csv")

@@ -236,7 +236,7 @@ def test_the_commands_write_what_the_library_finds_and_names_stay_text(prices, t
     assert forecast.summary() in printed and "one currency" in printed and "covariance" in printed
     assert_allclose(pd.read_csv(tmp_path / "forecast/contributions.csv", index_col=0), forecast.contributions)
     assert all(forecast.figures[name]._repr_png_() for name in ("contributions", "correlations"))
-    wismc("backtest", *flags, "--no-rivals", "-o", tmp_path / "backtest")
+    assert "EWMA covariance" in wismc("backtest", *flags, "-o", tmp_path / "backtest").stdout
     for folder in (tmp_path / "forecast", tmp_path / "backtest"):
         page = (folder / "report.html").read_text()
         assert MARKUP not in page and MARKUP in html.unescape(page)

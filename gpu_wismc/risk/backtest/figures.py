@@ -19,6 +19,7 @@ RIVAL_STYLES = {
     "GARCH(1,1)": (PURPLE, "^"),
     "mcsGARCH": (GREEN, "D"),
     "HAR": (ORANGE, "v"),
+    "EWMA covariance": ("black", "x"),
 }
 
 
