@@ -9,6 +9,7 @@ import pickle
 import re
 import subprocess
 import sys
+import warnings
 
 import pytest
 from numpy.testing import assert_allclose
@@ -202,11 +203,11 @@ def test_finished_studies_are_compared_without_simulating(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["study", "forecast", "backtest"])
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_figures_fit_one_column_of_a_journal(name):
     for title, figure in pickle.loads(pickle.dumps(examples()[name])).figures.items():
         figure.set_size_inches(3.4, 2.6)
-        figure.savefig(io.BytesIO(), format="png")
+        with warnings.catch_warnings(action="error", category=UserWarning):  # Matplotlib warns if the layout fails
+            figure.savefig(io.BytesIO(), format="png")
         drawn, axes = figure.get_tightbbox(), figure.axes[0].get_position()
         assert drawn.x0 > -0.01 and drawn.x1 < 3.41 and drawn.y0 > -0.01 and drawn.y1 < 2.61, title
         assert axes.width > 0.55 and axes.height > 0.4, title
