@@ -115,7 +115,7 @@ class StatisticCheck(NamedTuple):
             "ACF": [ACF(40 if self.n_states < 10 and not self.drawn else 18)],
             "ACF of returns": [ACF(33, "returns")],
             "FPT": [FPT(1.005, [1, 2, 7, 16, 17, min(1000, n_steps - 4)]), near_miss],
-            "far FPT": [FPT(1.03, [5, selftest.FAR_HORIZON])] * (n_steps > selftest.FAR_HORIZON),
+            "far FPT": [FPT(1.03, [5, selftest.FAR_HORIZON])] if n_steps > selftest.FAR_HORIZON else [],
             "extremes": [Extremes(np.array([1, n_steps]))],
         }
         return choices[self.name]

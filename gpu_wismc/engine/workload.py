@@ -67,7 +67,8 @@ class Workload:
             most_segments(job.estimate, width, resident_lanes // 2), job.n_steps // shortest_segment(job.estimate)
         )
         # Segments are partly run twice, and the daily volatility factor is never cut.
-        share = 1.0 if n_segments < FEWEST_SEGMENTS else 2 / n_segments + 0.2 * bool(job.estimate.factor)
+        uncut = 0.2 if job.estimate.factor else 0.0
+        share = 1.0 if n_segments < FEWEST_SEGMENTS else 2 / n_segments + uncut
         waiting = 1e-9 * STEP_LATENCY * self._chain_ns * share * math.ceil(self.n_lanes / width)
         returned = 8 * sum(cost.n_points for cost in costs) * self.sink.copies_back * COPY_NS_PER_BYTE
         host = 1e-9 * self.n_lanes * (returned + job.n_steps * sum(cost.host_ns for cost in costs))
@@ -77,7 +78,11 @@ class Workload:
     def _chain_ns(self) -> float:
         """Of one whole path."""
         job, estimate = self.job, self.job.estimate
-        step_ns = (4.2 if estimate.emission else 1.7) + 3.5 * estimate.rule.windowed + 1.0 * bool(estimate.factor)
+        step_ns = 4.2 if estimate.emission else 1.7
+        if estimate.rule.windowed:
+            step_ns += 3.5
+        if estimate.factor:
+            step_ns += 1.0
         return step_ns * (job.n_steps + (burn_in(estimate) if job.start == "stationary" else 0))
 
     def _core_seconds(self, step_ns: float, costs: list[_Cost]) -> float:

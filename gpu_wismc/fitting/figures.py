@@ -46,7 +46,7 @@ def draw_memory_errors(ax: Axes, sweep: Records) -> None:
         rows = np.sort(sweep[sweep["lam"] == lam], order="memory")
         style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
         _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
-    ticks = finite + [infinite_at] * bool(np.isinf(sweep["memory"]).any())
+    ticks = [*finite, infinite_at] if np.isinf(sweep["memory"]).any() else finite
     ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=spaced_ticks(ticks))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
@@ -68,9 +68,8 @@ def draw_clock(ax: Axes, hours: np.ndarray, scales: np.ndarray) -> None:
 
     steps = np.diff(hours)
     breaks = np.flatnonzero(steps > 1.5 * steps.min(initial=24)) + 1
-    ax.plot(
-        np.insert(hours, breaks, np.nan), np.insert(scales, breaks, np.nan), color=BLUE, marker="o" * (hours.size < 40)
-    )
+    marker = "o" if hours.size < 40 else ""
+    ax.plot(np.insert(hours, breaks, np.nan), np.insert(scales, breaks, np.nan), color=BLUE, marker=marker)
     ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     ax.set(xlabel="time of day", ylabel="scale of returns", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 3, 5, 6, 10]))

@@ -67,7 +67,7 @@ def shared_period(instruments: list[AdjustedPrices], step: int) -> tuple[int, in
         raise InputError(
             f"The prices of {last.name} end before those of {first.name} begin; give a period that all share."
         )
-    return int(first.times[0]), int(last.times[-1]) + LONGEST_CARRY * (step < DAY)
+    return int(first.times[0]), int(last.times[-1]) + (LONGEST_CARRY if step < DAY else 0)
 
 
 def all_times(instruments: list[AdjustedPrices], step: int) -> np.ndarray:

@@ -148,7 +148,8 @@ class _Gridder:
             inside, opened, shifts, is_at_end, notices = hours.select(
                 rows.wall, bar, wanted.stamped_at, self.clock, wanted.tz is not None
             )
-            self.notices, self.delay = self.notices + notices, (bar or 0) * is_at_end
+            self.notices = self.notices + notices
+            self.delay = bar if bar and is_at_end else 0
             self.dropped["outside the session"] = int((~inside).sum())
             rows = _TimedPrices(rows.nanos + shifts, rows.wall + shifts, rows.values, opened)[inside]
             if bar and (is_flat := flat_sessions(rows.values, opened[inside])).any():
@@ -226,7 +227,7 @@ def on_grid(
         raise InputError(f"No session holds two steps of {format_duration(step)}; use a finer freq or a longer series.")
 
     # Bars keep their own stamps, be they of the start or the end.
-    times = points.times + gridder.delay * (step == gridder.bar or step >= DAY)
+    times = points.times + (gridder.delay if step == gridder.bar or step >= DAY else 0)
     labels = pd.DatetimeIndex(times.view("datetime64[ns]"), name="time")
     labels = labels.tz_localize("UTC").tz_convert(gridder.zone) if gridder.zone else labels
     moves = Moves(points.prices, labels, step, points.closures, wanted.overnight)

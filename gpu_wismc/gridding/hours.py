@@ -44,7 +44,7 @@ class Hours:
 
     def select(self, wall: np.ndarray, bar: int | None, stamped_at: str | None, clock: str, has_tz: bool) -> InHours:
         is_at_end = bool(bar) and (stamped_at == "end" or (stamped_at is None and self._looks_stamped_at_end(wall)))
-        shifts = np.full(wall.size, -(bar or 0) * is_at_end)
+        shifts = np.full(wall.size, -bar if bar and is_at_end else 0)
         starts = wall + shifts
         inside, opened = self.at(starts)
         notices = self._check_zone(starts, inside, bar, clock, has_tz)

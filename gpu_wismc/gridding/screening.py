@@ -118,7 +118,9 @@ def _several_instruments(index: Any) -> ReturnsFault | None:
 
 
 def _disorder(nanos: np.ndarray, is_text: bool) -> Iterator[ReturnsFault]:
-    sort = "parse the index with pandas.to_datetime and " * is_text + "sort them with .sort_index()"
+    sort = "sort them with .sort_index()"
+    if is_text:
+        sort = f"parse the index with pandas.to_datetime and {sort}"
     steps = np.diff(nanos)
     n_back = int(np.count_nonzero(steps < 0))
     if 2 * n_back > np.count_nonzero(steps):

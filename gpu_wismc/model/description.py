@@ -111,9 +111,13 @@ def clock_series(estimate: Estimate) -> pd.Series | None:
     )
 
 
+def _cell_count(count: int) -> str:
+    return f"{count:,}*" if count < MIN_CELL_COUNT else f"{count:,}"
+
+
 def _rows(estimate: Estimate) -> list[list[str]]:
     return [
-        [str(state), f"{value:+.4%}", *(f"{count:,}{'*' * (count < MIN_CELL_COUNT)}" for count in counts.tolist())]
+        [str(state), f"{value:+.4%}", *map(_cell_count, counts.tolist())]
         for state, (value, counts) in enumerate(zip(estimate.rule.state_values, estimate.kernel.counts, strict=True))
     ]
 

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..gridding.spacing import format_duration, parse_freq
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR, MINUTE
+from ..support.display import counted
 from .timetable import Timetable
 
 WANTED = "a number of steps, or a duration such as '30min', '2h', '1d' or '1w'"
@@ -136,9 +137,9 @@ class HorizonSpan:
         if self.step is None:
             return None
         if self.step == DAY:
-            return f"{self.n_steps:,} trading day{'s' * (self.n_steps > 1)}"
+            return counted(self.n_steps, "trading day")
         hours, rest = divmod(self.n_steps * self.step, HOUR)
-        parts = [f"{hours:,}h"] * (hours > 0) + [format_duration(rest) if rest % MINUTE else f"{rest // MINUTE}min"] * (
-            rest > 0
-        )
+        parts = [f"{hours:,}h"] if hours else []
+        if rest:
+            parts.append(format_duration(rest) if rest % MINUTE else f"{rest // MINUTE}min")
         return f"{' '.join(parts)} of trading"

@@ -443,7 +443,7 @@ def _within_hours(
         stamps = np.append(
             stamps, np.arange(stamps[-1] + step, min(close + delay, stamps[-1] + 1 + close - usual_close), step)
         )
-    first = opening + delay + step * (not table.has_nights)
+    first = opening + delay + (0 if table.has_nights else step)
     if opening > usual_open:
         return stamps[stamps >= first]
     if opening < usual_open and stamps.size and stamps[0] - usual_open <= 2 * step:

@@ -111,7 +111,8 @@ def _as_quotes(
 def _fetch(table: Table, roles: Roles, options: Options) -> dict[int, pa.ChunkedArray]:
     time, chosen = roles.time.columns, table.log.chosen
     chosen.time_column = " + ".join(column.label for column in time) or "none"
-    chosen.price_column = "midpoint of " * (len(roles.price) == 2) + " and ".join(c.label for c in roles.price)
+    labels = " and ".join(column.label for column in roles.price)
+    chosen.price_column = f"midpoint of {labels}" if len(roles.price) == 2 else labels
     if not options.returns and re.search(
         r"(?<![a-z])(log|ln)(?![a-z])|^(log|ln)(close|price)", chosen.price_column.lower()
     ):

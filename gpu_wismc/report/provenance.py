@@ -12,11 +12,12 @@ import numpy as np
 from ..errors import Notice
 from ..model.model import Model
 from ..support.files import MemoryFile
-from ..support.origin import Origin, Reading
+from ..support.origin import Grid, Origin, Reading
 from ..version import __version__
 from .invocation import Invocation
 
 Rows = list[tuple[str, str]]
+MOST_LISTED = 20
 CHOICES = {
     "container": "Container", "sheet": "Sheet", "encoding": "Encoding", "separator": "Separator", "symbol": "Symbol",
     "time_column": "Time", "time_format": "Time format", "date_order": "Date order", "order": "Row order",
@@ -42,12 +43,7 @@ def data_rows(origin: Origin) -> Rows:
         rows.append(("Rows dropped", "; ".join(f"{n:,} {reason}" for reason, n in dropped.items() if n) or "none"))
     if grid:
         rows += [
-            (
-                "Spacing",
-                grid.bar
-                if grid.bar == "ticks"
-                else f"{grid.bar} bars{', stamped at their end' * (grid.stamped_at == 'end')}",
-            ),
+            ("Spacing", _spacing(grid)),
             ("Grid", f"{grid.freq}, with {grid.filled_share:.1%} of its points filled in"),
             ("Sessions", f"{grid.sessions:,}; hours: {grid.session or 'all'}; clock: {grid.clock}"),
             ("Span", f"{grid.first_time} to {grid.last_time}"),
@@ -55,19 +51,30 @@ def data_rows(origin: Origin) -> Rows:
     if grid and grid.calendar:
         rows.append(("Calendar", grid.calendar))
     if grid and (grid.nights or grid.nights_left_out):
-        left_out = "; ".join(f"{time} ({reason})" for time, reason in list(grid.nights_left_out.items())[:20])
-        more = ", and more" * (len(grid.nights_left_out) > 20)
-        rows.append(("Overnight", f"{grid.nights:,} returns; left out: {left_out or 'none'}{more}"))
+        left_out = _with_reasons(grid.nights_left_out)
+        rows.append(("Overnight", f"{grid.nights:,} returns; left out: {left_out or 'none'}"))
     if grid and grid.halts:
-        rows.append(
-            ("Halts", "; ".join(f"until {time}" for time in grid.halts[:20]) + ", and more" * (len(grid.halts) > 20))
-        )
+        rows.append(("Halts", _first_few([f"until {time}" for time in grid.halts])))
     if grid and grid.adjusted:
-        done = "; ".join(f"{time} ({what})" for time, what in list(grid.adjusted.items())[:20])
-        rows.append(("Adjusted for", done + ", and more" * (len(grid.adjusted) > 20)))
+        rows.append(("Adjusted for", _with_reasons(grid.adjusted)))
     if moves:
         rows.append(("Returns", f"{moves.returns:,}, of which {moves.zero_share:.1%} are zero"))
     return rows
+
+
+def _spacing(grid: Grid) -> str:
+    if grid.bar == "ticks":
+        return grid.bar
+    return f"{grid.bar} bars, stamped at their end" if grid.stamped_at == "end" else f"{grid.bar} bars"
+
+
+def _first_few(items: list[str]) -> str:
+    shown = "; ".join(items[:MOST_LISTED])
+    return f"{shown}, and more" if len(items) > MOST_LISTED else shown
+
+
+def _with_reasons(reasons: dict[str, str]) -> str:
+    return _first_few([f"{subject} ({reason})" for subject, reason in reasons.items()])
 
 
 def _reading_rows(reading: Reading) -> Rows:
@@ -76,8 +83,7 @@ def _reading_rows(reading: Reading) -> Rows:
         if values := dict.fromkeys(filter(None, (getattr(table, field) for table in reading.tables))):
             rows.append((title, "; ".join(repr(value) if len(value) == 1 else value for value in values)))
     if reading.skipped:
-        reasons = "; ".join(f"{name} ({reason})" for name, reason in list(reading.skipped.items())[:20])
-        rows.append(("Files skipped", reasons + ", and more" * (len(reading.skipped) > 20)))
+        rows.append(("Files skipped", _with_reasons(reading.skipped)))
     repeated = f" ({reading.repeated_times:,} repeat a time)" if reading.repeated_times else ""
     return [*rows, ("Rows read", f"{reading.rows:,}{repeated}")]
 

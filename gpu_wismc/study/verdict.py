@@ -135,7 +135,7 @@ def _remarks(study: Findings) -> Iterator[str]:
     if study.target == "observed":
         fit = _worst([_size(curve, curve.scores.raw) for curve in curves])
         errors = "; ".join(f"{curve.name}: {curve.measure} {curve.text(curve.scores.raw)}" for curve in curves)
-        advice = " Drawn returns (--emission empirical) are made for raw data." * (fit != "close")
+        advice = "" if fit == "close" else " Drawn returns (--emission empirical) are made for raw data."
         yield f"Against the raw returns the fit is {fit} ({errors}).{advice}"
     yield f"The simulated variance is {study.variance_ratio:.2f} times the data's."
     for curve in study.fpt:

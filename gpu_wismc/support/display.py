@@ -1,4 +1,4 @@
-"""Small pieces of HTML for notebooks. They take the notebook's own colours, and escape all text."""
+"""Small pieces of text, and of HTML for notebooks. The HTML takes the notebook's own colours, and escapes all text."""
 
 from __future__ import annotations
 
@@ -47,3 +47,11 @@ def aligned(table: TextTable) -> list[str]:
 
 def money(amount: float) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"
+
+
+def plural(count: int, noun: str) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {plural(count, noun)}"

@@ -230,7 +230,8 @@ def folder_names(names: Iterable[str]) -> list[str]:
     taken: dict[str, str] = {}
     for name in names:
         base = re.sub(r"[^\w-]+", "_", name).strip("_")[:48] or "instrument"
-        base += "_" * bool(re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", base, re.IGNORECASE))  # Windows' devices
+        if re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", base, re.IGNORECASE):  # Windows' devices
+            base += "_"
         guesses = itertools.chain([base], (f"{base}_{number}" for number in itertools.count(2)))
         chosen = next(guess for guess in guesses if guess.casefold() not in taken)
         taken[chosen.casefold()] = chosen

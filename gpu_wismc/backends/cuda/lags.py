@@ -20,7 +20,9 @@ LOOKED_UP_VALUES = 1 << 25
 
 def count_pairs(launch: Launcher, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:
     (n_steps, n_paths), n_lags, is_signed = tile.shape, counts.shape[1] - 1, bool(levels.min() < 0)
-    planes = [np.abs(levels) == level for level in range(1, n_levels + 1)] + [levels < 0] * is_signed
+    planes = [np.abs(levels) == level for level in range(1, n_levels + 1)]
+    if is_signed:
+        planes.append(levels < 0)
     flags = {"N_LEVELS": n_levels, "SIGNED": is_signed}
     lead = pieces(n_lags, 32)  # the fresh steps begin a word, after these
     n_words = lead + pieces(n_steps - n_old, 32)

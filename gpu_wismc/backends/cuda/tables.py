@@ -87,4 +87,4 @@ def _uploaded(
     arguments = {"packed": upload(rows), "n_packed": rows.shape[1], "paths_each": paths_each, "guide_bits": guide_bits}
     arguments |= {name: upload(np.concatenate(arrays)) for name, arrays in joined.items()}
     flags = {"SHARED_TABLES": is_shared, "FEW_EDGES": has_few_edges(tables.edges.size)}
-    return DeviceTables(arguments, flags, rows.nbytes * is_shared)
+    return DeviceTables(arguments, flags, rows.nbytes if is_shared else 0)

@@ -28,6 +28,7 @@ from ...report.invocation import Invocation
 from ...report.provenance import Provenance
 from ...support import checks, limits
 from ...support.clocks import MINUTE
+from ...support.display import counted
 from ...support.origin import Origin
 from .. import cautions
 from ..forecast.simulation import ForecastSettings, checked_position
@@ -261,12 +262,13 @@ class _BacktestRun:
     def design(self) -> str:
         terms, table = self.terms, self.series.table
         longest = int(self.windows.n_steps.max())
-        length = f"{longest:,} step{'s' * (longest > 1)}"
+        length = counted(longest, "step")
         if self.by_days and table:
-            n_days = self.horizon.n_days(table)
-            length = f"{n_days:,} trading day{'s' * (n_days > 1)}"
+            length = counted(self.horizon.n_days(table), "trading day")
         elif self.windows.in_sessions:
-            length += " within sessions" + " (fewer at a session's end)" * bool(self.windows.n_steps.min() < longest)
+            length += " within sessions"
+            if self.windows.n_steps.min() < longest:
+                length += " (fewer at a session's end)"
         fitted = "The model was given" if self.given else f"The model was fitted to the first {self.known:,} returns"
         refits = f", and again every {terms.refit:,} days" if terms.refit else ""
         drift = (

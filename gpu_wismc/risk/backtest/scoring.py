@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...report.verdict import Verdict
+from ...support.display import plural
 from .coverage import FEWEST_BREACHES, Coverage, HypothesisTest, coverage, diebold_mariano, kupiec, quantile_losses
 from .rivals import RIVALS
 from .windows import WHOLE
@@ -158,7 +159,7 @@ def _verdict(card: BacktestScores) -> Verdict:
         names = " and ".join(_name(each.level) for each in unjudged)
         grade, headline = (
             "inconclusive",
-            f"{lead} are too few windows to judge the {names} level{'s' * (len(unjudged) > 1)}.",
+            f"{lead} are too few windows to judge the {names} {plural(len(unjudged), 'level')}.",
         )
     else:
         grade, headline = "passes", "The forecasts pass: breaches come about as often as they should, and at random."
@@ -229,7 +230,7 @@ def _on_times(card: BacktestScores) -> Iterator[str]:
     if thin:
         names = " and ".join(map(_name, thin))
         yield (
-            f"Each time of day has too few windows to judge the {names} level{'s' * (len(thin) > 1)}, "
+            f"Each time of day has too few windows to judge the {names} {plural(len(thin), 'level')}, "
             "so only a gross error would show there."
         )
 

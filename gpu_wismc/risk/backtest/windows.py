@@ -181,7 +181,8 @@ def _steps_per_day(table: Timetable) -> int:
 
 
 def _longest_session(table: Timetable) -> int:
-    return min(max(n for _, n in table.week) - table.has_nights * (len(table.week) > 1), _steps_per_day(table))
+    overnight_steps = 1 if table.has_nights and len(table.week) > 1 else 0
+    return min(max(n for _, n in table.week) - overnight_steps, _steps_per_day(table))
 
 
 def _within_sessions(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail, time_style
 from ...support import display
-from ...support.display import TextTable, money
+from ...support.display import TextTable, counted, money
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,7 @@ def with_book(forecast: ForecastRecord, text: BookText) -> ForecastRecord:
 
 
 def forecast_text(forecast: ForecastRecord) -> ForecastText:
-    reach = f"{forecast.horizon:,} step{'s' * (forecast.horizon > 1)}"
+    reach = counted(forecast.horizon, "step")
     reach += f" ({forecast.duration})" if forecast.duration else ""
     reach += f" from {forecast.last_time}" if forecast.last_time else ""
     reach += f" to {forecast.end_time}" if forecast.end_time else ""

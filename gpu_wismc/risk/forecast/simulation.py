@@ -23,6 +23,7 @@ from ...stats.fpt import FPT
 from ...stats.tail import expected_shortfall, quantile_ranks
 from ...stats.timeline import Timeline
 from ...support import checks, limits, portable
+from ...support.display import counted
 from .. import cautions
 from .record import FAN_QUANTILES, ForecastRecord
 from .sampling import sample_extremes
@@ -141,7 +142,7 @@ def _on_calendar(job: Job, calendar: str | None) -> Job:
 def _duration(span: HorizonSpan, table: Timetable | None) -> str | None:
     if not span.n_nights or table is None:
         return span.duration
-    nights = f"{span.n_nights:,} night{'s' * (span.n_nights > 1)}"
+    nights = counted(span.n_nights, "night")
     return f"{span.duration} and {nights}" if table.has_nights else f"{span.duration}, leaving out {nights}"
 
 

@@ -50,7 +50,7 @@ def _on_moves(holding: Holding) -> Iterator[Notice]:
         text = f"The move into {time} is a likely split, so the earlier prices are multiplied by {ratio:.4g}"
         yield Notice(f"{text}; if it was real, give --keep {time[:10]} (keep= in Python).", False, "likely-split")
     if holes := [time for time, reason in holding.grid.nights_left_out.items() if reason == HOLE]:
-        more = f", and {len(holes) - 1:,} more" * (len(holes) > 1)
+        more = f", and {len(holes) - 1:,} more" if len(holes) > 1 else ""
         size = holding.grid.returns_left_out[holes[0]]
         text = f"Dropped the move into {holes[0]} ({size:+.0%}){more}: the prices before it seem to be missing"
         yield Notice(
@@ -76,7 +76,7 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
             f"{text}, so it adds no risk there; remove those rows if it did not trade.", True, "filled-closures"
         )
     if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
-        zones = " The times have no zone, and are taken to be in the same one." * is_naive
+        zones = " The times have no zone, and are taken to be in the same one." if is_naive else ""
         text = f"{trimmed:.0%} of its steps lie outside the hours that all the holdings share"
         yield Notice(f"{text}, so their moves count in the overnight return.{zones}", False, "other-hours")
     if (filled := aligned.filled_shares[number]) > MUCH_FILLED:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...report.panels import Panel
-from ...support.display import TextTable, money
+from ...support.display import TextTable, counted, money
 from . import figures
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ ONE_CURRENCY = "All values and prices are taken to be in one currency."
 
 def exposure_in_words(holdings: pd.DataFrame) -> str:
     values = holdings["value"]
-    count = f"{len(values):,} holding{'s' * (len(values) > 1)}"
+    count = counted(len(values), "holding")
     return f"Portfolio: {count}, gross exposure {money(values.abs().sum())}, net {money(values.sum())}. {ONE_CURRENCY}"
 
 
@@ -30,7 +30,7 @@ def period_in_words(holdings: pd.DataFrame) -> str:
         times = pd.to_datetime(holdings[column], utc=True, format="ISO8601")
         edge = times.max() if is_start else times.min()
         is_limit = (times - edge).abs() < pd.Timedelta(hours=1)
-        others = f" and {is_limit.sum() - 1:,} more" * bool(is_limit.sum() > 1)
+        others = f" and {is_limit.sum() - 1:,} more" if is_limit.sum() > 1 else ""
         cause = "as for every holding" if is_limit.all() else f"limited by {times.index[times == edge][0]}{others}"
         return f"{holdings[column][times == edge].iloc[0]} ({cause})"
 
