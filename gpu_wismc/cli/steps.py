@@ -21,6 +21,7 @@ from ..errors import InputError
 from ..model.model import notes_of
 from ..study.findings import StudySettings
 from ..support import checks, limits
+from ..support.display import counted
 from ..support.files import check_folder, writing
 from ..support.folders import FolderKind, claimed
 from ..support.locks import sole_writer
@@ -142,7 +143,7 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
         source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, overnight=overnight))
     returns = as_returns(series, source)
     grid = Origin.of(returns).grid
-    sessions = f" of {grid.freq} in {grid.sessions:,} session(s)" if grid else ""
+    sessions = f" of {grid.freq} in {counted(grid.sessions, 'session')}" if grid else ""
     say(f"Read {len(series):,} rows: {len(returns):,} returns{sessions}")
     return returns
 

@@ -32,8 +32,9 @@ def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) ->
     for number, holding in enumerate(holdings):
         own = [*holding.notices, *_on_moves(holding), *_on_alignment(holding, aligned, number, is_naive)]
         if ends.max() - ends[number] > pd.Timedelta(hours=20):
-            text = f"Its prices end at {holding.grid.last_time}, before another holding's, so the book's end no later"
-            own.append(Notice(f"{text}; give its newer prices.", True, "holding-ends-early"))
+            text = f"Its prices end at {holding.grid.last_time}, while another holding's go on"
+            cure = "The book's data therefore end early too; give its newer prices."
+            own.append(Notice(f"{text}. {cure}", True, "holding-ends-early"))
         for notice in own:
             by_code[notice.code].append(_Named(holding.name, notice))
     notices = []
@@ -65,10 +66,8 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
         if n_dropped == days.size:
             done = "The book leaves those days out, and its next return spans them"
         else:
-            done = f"As it is small, its last price is carried across {days.size - n_dropped:,} of those days"
-        text = (
-            f"It has no price on {dates}, when another holding has. {done}; give the missing prices if there are any."
-        )
+            done = f"As its weight is small, its last price is carried across {days.size - n_dropped:,} of those days"
+        text = f"It has no price on {dates}, when another holding traded. {done}; give the missing prices if there are any."
         yield Notice(text, True, "missing-days")
     if (days := aligned.flat_days[number]).size:
         text = f"Its price stays at the last close all day on {_dates_in_words(days)}, as if it had been filled in"

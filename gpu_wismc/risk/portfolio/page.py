@@ -30,15 +30,17 @@ def period_in_words(holdings: pd.DataFrame) -> str:
         times = pd.to_datetime(holdings[column], utc=True, format="ISO8601")
         edge = times.max() if is_start else times.min()
         is_limit = (times - edge).abs() < pd.Timedelta(hours=1)
+        time, name = holdings[column][times == edge].iloc[0], times.index[times == edge][0]
+        if is_limit.all():
+            return str(time)
         others = f" and {is_limit.sum() - 1:,} more" if is_limit.sum() > 1 else ""
-        cause = "as for every holding" if is_limit.all() else f"limited by {times.index[times == edge][0]}{others}"
-        return f"{holdings[column][times == edge].iloc[0]} ({cause})"
+        return f"{time} (limited by {name}{others})"
 
-    most = holdings["filled_share"].idxmax()
-    return (
-        f"The shared period runs from {limit('first_time', True)} to {limit('last_time', False)}. "
-        f"The most filled in is {most}, with {holdings.at[most, 'filled_share']:.1%} of its prices."
-    )
+    period = f"The holdings share the period from {limit('first_time', True)} to {limit('last_time', False)}."
+    filled = holdings["filled_share"]
+    if not filled.any():
+        return f"{period} No prices were filled in."
+    return f"{period} The largest share of filled-in prices is {filled.max():.1%}, in {filled.idxmax()}."
 
 
 def holdings_text(holdings: pd.DataFrame) -> TextTable:
@@ -85,7 +87,7 @@ def panels(found: RiskBreakdown) -> list[Panel]:
     amounts = _with_the_rest(found.contributions, shown)[f"var_{level:g}"]
     names = [name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}\u2026" for name in amounts.index]
     label = f"contribution to the {100 * level:g}% value at risk, in money"
-    which = f"Of the {len(shown)} largest contributors, weighted" if len(shown) < len(found.holdings) else "Weighted"
+    which = f" Only the {len(shown)} largest contributors are shown." if len(shown) < len(found.holdings) else ""
     return [
         Panel(
             "contributions",
@@ -96,7 +98,7 @@ def panels(found: RiskBreakdown) -> list[Panel]:
         Panel(
             "correlations",
             "Current correlations",
-            f"{which} towards the latest returns. They are of the prices, whether a position is long or short.",
+            f"They give more weight to recent returns, and do not depend on which positions are short.{which}",
             partial(
                 figures.draw_correlations,
                 names=names[: len(shown)],
