@@ -76,7 +76,7 @@ def read_holdings(
     pa.default_memory_pool().release_unused()
     if idle:
         with recording(found.notices):
-            warn(f"No position is in {listed(idle, 5)}, so those prices are not used.", code="unused-option")
+            warn(f"No position matches {listed(idle, 5)}, so those prices are not used.", code="unused-option")
     return found
 
 

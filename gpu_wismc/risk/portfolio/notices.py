@@ -67,8 +67,8 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
             done = "The book leaves those days out, and its next return spans them"
         else:
             done = f"As its weight is small, its last price is carried across {days.size - n_dropped:,} of those days"
-        text = f"It has no price on {dates}, when another holding traded. {done}; give the missing prices if there are any."
-        yield Notice(text, True, "missing-days")
+        text = f"It has no price on {dates}, when another holding traded"
+        yield Notice(f"{text}. {done}; give the missing prices if there are any.", True, "missing-days")
     if (days := aligned.flat_days[number]).size:
         text = f"Its price stays at the last close all day on {_dates_in_words(days)}, as if it had been filled in"
         yield Notice(
