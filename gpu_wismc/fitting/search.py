@@ -6,14 +6,11 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from ..engine.choice import EngineOptions
 from ..errors import EstimateWarning, warn
 from ..model.estimate import Sample
 from ..model.notes import Columns
 from ..model.timetable import Timetable
-from ..support.clocks import DAY
 from . import holdout
 from .calibration import LAMS, SEED, SimulationScorer, lowest_mse
 from .candidates import Candidate, Fitter, SimulationScore, Size, as_columns
@@ -197,6 +194,5 @@ MEMORY_PER_ROOT_DAY = 1.25
 
 def lam_with_clock(table: Timetable) -> float:
     """The index covers the time between one step and one day, so its memory is near their geometric mean."""
-    steps_per_day = np.bincount(table.week_stamps // DAY).max()
-    memory = MEMORY_PER_ROOT_DAY * math.sqrt(steps_per_day)
+    memory = MEMORY_PER_ROOT_DAY * math.sqrt(table.steps_per_day)
     return min(LAMS, key=lambda lam: abs(math.log((1 - lam) * memory)))

@@ -78,7 +78,8 @@ class Horizon:
             raise InputError(
                 f"{self.name} must be a whole number of steps of {format_duration(step)}; give a multiple of that."
             )
-        if self.nanos and not self.nanos % DAY and table and table.is_intraday and _longest_day(table) < DAY - HOUR:
+        is_whole_days = self.nanos and not self.nanos % DAY
+        if is_whole_days and table and table.is_intraday and table.steps_per_day * table.step < DAY - HOUR:
             raise InputError(
                 f"{self.name} of {self.nanos // HOUR} hours is ambiguous in a market that closes at night; give "
                 f"'{self.nanos // DAY}d' for trading days, or {self.nanos // step} steps for so much trading time."
@@ -94,10 +95,6 @@ class Horizon:
                 f"'{self.days // 7}w' for weeks, or '{self.days}d' for trading days."
             )
         return self.days + self.weeks * days_a_week
-
-
-def _longest_day(table: Timetable) -> int:
-    return int(np.bincount(table.week_stamps // DAY).max()) * table.step
 
 
 def _steps_in_days(table: Timetable, n_days: int) -> int:

@@ -35,7 +35,7 @@ def _half_life(estimate: Estimate, notes: Notes) -> float:
     table = estimate.timetable
     if table is None:
         return max(SHORTEST_HALF_LIFE, notes.n_returns / HALF_LIVES_IN_DATA)
-    return max(SHORTEST_HALF_LIFE, HALF_LIFE_DAYS * int(np.bincount(table.week_stamps // DAY).max()))
+    return max(SHORTEST_HALF_LIFE, HALF_LIFE_DAYS * table.steps_per_day)
 
 
 def _weighted_means(squares: np.ndarray, first: float, half_life: float) -> np.ndarray:

@@ -136,7 +136,7 @@ def estimate_weekly(adjusted: np.ndarray, places: SessionPositions, table: Timet
     are shrunk towards their weekday's, and those towards 1, by as much as their scatter is noise. None unless the
     market trades round the clock, and there are enough weeks to show a pattern.
     """
-    if np.bincount(table.week_stamps // DAY).max() * table.step < ROUND_THE_CLOCK:
+    if table.steps_per_day * table.step < ROUND_THE_CLOCK:
         return None
     n_blocks = WEEKDAYS * BLOCKS_PER_DAY
     week = np.unique((places.day - MONDAY // DAY) // WEEKDAYS, return_inverse=True)[1]

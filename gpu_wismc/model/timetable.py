@@ -177,6 +177,11 @@ class Timetable(msgspec.Struct, frozen=True):
     def week_stamps(self) -> np.ndarray:
         return stamps_of(self.week, self.step)
 
+    @property
+    def steps_per_day(self) -> int:
+        """On the longest day of the usual week."""
+        return int(np.bincount(self.week_stamps // DAY).max())
+
     def day_of(self, local: np.ndarray) -> np.ndarray:
         return (local - self.day_start) // DAY
 

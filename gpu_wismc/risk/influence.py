@@ -15,7 +15,6 @@ from ..gridding.indexes import as_times, when_text
 from ..model.model import Model, estimate_of
 from ..model.timetable import Stamps
 from ..support import checks
-from ..support.clocks import DAY
 from ..support.origin import Origin
 from .forecast.simulation import ForecastSettings, simulate_forecast
 from .risk_model import risk_keywords
@@ -84,7 +83,7 @@ def _far_apart(returns: Any, model: Model) -> np.ndarray:
     sizes, table = np.abs(np.log1p(checks.series(returns))), estimate_of(model).timetable
     stamps = Stamps.of(returns, table.zone) if table else None
     is_night = table.place(stamps).is_night if table and stamps else np.zeros(sizes.size, bool)
-    reach = max(FEWEST_NEIGHBOURS, int(np.bincount(table.week_stamps // DAY).max()) if table else 0)
+    reach = max(FEWEST_NEIGHBOURS, table.steps_per_day if table else 0)
     totals = np.append(0, np.cumsum(np.minimum(sizes, np.sort(sizes)[-min(MOST_APART + 1, sizes.size)]) * ~is_night))
     at = np.arange(sizes.size)
     first, stop = np.maximum(at - reach, 0), np.minimum(at + 1 + reach, sizes.size)

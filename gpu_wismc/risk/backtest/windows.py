@@ -107,7 +107,7 @@ def cut_windows(series: PlacedReturns, horizon: Horizon, start: int) -> Windows:
     if table and places and table.is_intraday and length <= _longest_session(table):
         halts = _positions(series, grid.halts if grid else [])
         first, n_steps = _within_sessions(places, table, length, start, halts)
-        width = length * -(-_steps_per_day(table) // (length * MOST_TIMES_OF_DAY))
+        width = length * -(-table.steps_per_day // (length * MOST_TIMES_OF_DAY))
         # From slot 1, where a session's first return falls; or 0, in a market that never closes.
         group = (places.slot[first] - places.slot[first].min(initial=1)) // width
         inside = [each for each in _breaks(series) if not places.opens[each.first]]
@@ -176,13 +176,9 @@ def dropped_in_words(dropped: Sequence[DroppedWindow]) -> str:
     )
 
 
-def _steps_per_day(table: Timetable) -> int:
-    return int(np.bincount(table.week_stamps // DAY).max())
-
-
 def _longest_session(table: Timetable) -> int:
     overnight_steps = 1 if table.has_nights and len(table.week) > 1 else 0
-    return min(max(n for _, n in table.week) - overnight_steps, _steps_per_day(table))
+    return min(max(n for _, n in table.week) - overnight_steps, table.steps_per_day)
 
 
 def _within_sessions(
