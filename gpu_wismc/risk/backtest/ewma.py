@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .coverage import quantile_losses
-from .har import FLOOR, PAST_DAILY_WINDOWS, PAST_DAYS, window_sums
-from .rivals import FEWEST_PAST_WINDOWS, seasonal_scales
+from .har import FLOOR, earlier_quantiles, scales_or_ones, window_sums
+from .rivals import FEWEST_PAST_WINDOWS
 from .windows import PlacedReturns, Windows
 
 INTRADAY_HALF_LIVES = (0.04, 0.08, 0.15, 0.3, 0.6, 1.25, 2.5, 5, 11)
@@ -24,17 +24,15 @@ def ewma_covariance(series: PlacedReturns, windows: Windows, known: int, levels:
     is_known = windows.first + windows.n_steps <= known
     if is_known.sum() < 2 * FEWEST_PAST_WINDOWS:
         return np.full((len(windows), len(levels)), np.nan)
-    scales = seasonal_scales(series, known)
-    scales = np.ones(series.values.size) if scales is None else scales
+    scales = scales_or_ones(series, known)
     squares, n_days = (series.values / scales) ** 2, series.days[known - 1] + 1
     past, seasonal_variance = pd.Series(np.append(1, squares / squares[:known].mean())), window_sums(scales**2, windows)
-    reach = max(PAST_DAILY_WINDOWS, round(PAST_DAYS * is_known.sum() / n_days))
+    windows_per_day = is_known.sum() / n_days
 
     def value_at_risk(half_life: float) -> np.ndarray:
         variance = past.ewm(halflife=max(half_life * known / n_days, 1)).mean().to_numpy()[windows.first]
         volatility = np.sqrt((variance + FLOOR) * seasonal_variance)
-        earlier = pd.Series(windows.loss / volatility).shift().rolling(reach, FEWEST_PAST_WINDOWS)
-        return np.column_stack([earlier.quantile(level) for level in levels]) * volatility[:, None]
+        return earlier_quantiles(windows.loss / volatility, windows_per_day, levels) * volatility[:, None]
 
     def known_loss(var: np.ndarray) -> float:
         losses = (quantile_losses(windows.loss[is_known], var[is_known, at], level) for at, level in enumerate(levels))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -29,8 +31,7 @@ def har(series: PlacedReturns, windows: Windows, known: int, levels: tuple[float
     is_known = windows.first + windows.n_steps <= known
     if is_known.sum() < FEWEST_PAST_WINDOWS:
         return np.full((len(windows), len(levels)), np.nan)
-    scales = seasonal_scales(series, known)
-    scales = np.ones(series.values.size) if scales is None else scales
+    scales = scales_or_ones(series, known)
     logs = np.log1p(series.values)
     squares = (logs / scales) ** 2
     usual = squares[:known].mean()
@@ -46,12 +47,23 @@ def har(series: PlacedReturns, windows: Windows, known: int, levels: tuple[float
     weights = _weights(regressors[is_known], realised[is_known])
     volatility = np.sqrt(seasonal_variance * np.exp(np.sum(regressors * weights, axis=1)))
 
+    standardised = np.abs(window_sums(logs, windows)) / volatility
     windows_per_day = is_known.sum() / (series.days[known - 1] + 1)
-    reach = max(PAST_DAILY_WINDOWS, round(PAST_DAYS * windows_per_day))
-    earlier = pd.Series(np.abs(window_sums(logs, windows)) / volatility).shift().rolling(reach, FEWEST_PAST_WINDOWS)
-    quantiles = np.column_stack([earlier.quantile(2 * level - 1) for level in levels])
+    quantiles = earlier_quantiles(standardised, windows_per_day, [2 * level - 1 for level in levels])
     moves = quantiles * volatility[:, None]
     return np.expm1(moves) if windows.is_short else -np.expm1(-moves)
+
+
+def scales_or_ones(series: PlacedReturns, known: int) -> np.ndarray:
+    scales = seasonal_scales(series, known)
+    return np.ones(series.values.size) if scales is None else scales
+
+
+def earlier_quantiles(standardised: np.ndarray, windows_per_day: float, shares: Sequence[float]) -> np.ndarray:
+    """For each window, the quantiles of the windows before it, with a column for each share."""
+    reach = max(PAST_DAILY_WINDOWS, round(PAST_DAYS * windows_per_day))
+    earlier = pd.Series(standardised).shift().rolling(reach, FEWEST_PAST_WINDOWS)
+    return np.column_stack([earlier.quantile(share) for share in shares])
 
 
 def window_sums(values: np.ndarray, windows: Windows) -> np.ndarray:

@@ -76,9 +76,8 @@ def garch(
         values = np.multiply.reduceat(1 + values, np.flatnonzero(np.diff(series.days, prepend=-1))) - 1
     elif windows.in_sessions and series.places:
         position, values = np.append(0, np.cumsum(~series.places.spans)), values[~series.places.spans]
-    first, ones = position[windows.first], np.ones(values.size)
-    n_steps = np.maximum(position[windows.first + windows.n_steps] - first, 1)  # a window may hold only a halt
-    return _limits(_GarchProblem(values, ones, ones, int(position[known]), first, n_steps), levels, seed)
+    ones = np.ones(values.size)
+    return _limits(_GarchProblem(values, ones, ones, *_among_kept(position, known, windows)), levels, seed)
 
 
 def mcs_garch(
@@ -96,9 +95,14 @@ def mcs_garch(
     kept = inside if windows.in_sessions else np.ones(inside.size, bool)
     position = np.append(0, np.cumsum(kept))
     parts = (scaled / day_levels)[kept], scales[kept], day_levels[kept]
+    return _limits(_GarchProblem(*parts, *_among_kept(position, known, windows)), levels, seed)
+
+
+def _among_kept(position: np.ndarray, known: int, windows: Windows) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number known, and each window's start and length, where return n is GARCH's return `position[n]`."""
     first = position[windows.first]
-    n_steps = np.maximum(position[windows.first + windows.n_steps] - first, 1)
-    return _limits(_GarchProblem(*parts, int(position[known]), first, n_steps), levels, seed)
+    n_steps = np.maximum(position[windows.first + windows.n_steps] - first, 1)  # a window may hold only a halt
+    return int(position[known]), first, n_steps
 
 
 def _day_levels(log_variances: np.ndarray, n_known: int) -> np.ndarray:
