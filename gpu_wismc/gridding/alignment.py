@@ -110,7 +110,7 @@ def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zon
         return np.bincount(minutes[has_point[number]], minlength=DAY // MINUTE)
 
     counts = np.array(mapped(carry_forward, range(len(names)), n_threads()))
-    is_shared = (2 * counts >= np.maximum(counts.max(axis=0), 1)).all(axis=0) | (step >= DAY)
+    is_shared = np.all(_usual_minutes(counts), axis=0) | (step >= DAY)
     stale_weight = np.zeros(times.size)
     for weight, stale in zip(np.abs(weights), is_stale, strict=True):
         stale_weight[stale] += weight
@@ -140,8 +140,13 @@ def align(instruments: list[AdjustedPrices], weights: np.ndarray, step: int, zon
     )
 
 
+def _usual_minutes(counts: np.ndarray) -> np.ndarray:
+    """Whether each instrument has a price in each minute of the day at least half as often as any other."""
+    return 2 * counts >= np.maximum(counts.max(axis=0), 1)
+
+
 def _nothing_shared(names: list[str], counts: np.ndarray, step: int) -> InputError:
-    is_usual = 2 * counts >= np.maximum(counts.max(axis=0), 1)
+    is_usual = _usual_minutes(counts)
     one = int(counts.sum(axis=1).argmin())
     other = min((at for at in range(len(names)) if at != one), key=lambda at: np.sum(is_usual[at] & is_usual[one]))
     if step >= DAY:

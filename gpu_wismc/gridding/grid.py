@@ -48,29 +48,25 @@ def unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
         found += _notices("several-instruments", [f"{mixture.capitalize()}; pass one instrument's prices."])
     else:
         found += moves.warnings()
-    return returns, Differencing(dropped={}, **_findings(returns, moves, found))
+    return returns, Differencing(dropped={}, **findings(returns, found, moves.prices[-1], moves.doubtful_last))
 
 
 def _notices(code: str, texts: Iterable[str | None]) -> list[Notice]:
     return [Notice(text, True, code) for text in texts if text]
 
 
-def _findings(returns: pd.Series, moves: Moves, notices: list[Notice]) -> dict[str, Any]:
-    """The fields that prices with and without times share."""
+def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubtful_last: str | None) -> dict[str, Any]:
+    """The fields of every `Differencing`."""
     return {
         "returns": len(returns),
-        "zero_share": _zero_share(returns),
+        "zero_share": float(np.mean(returns.to_numpy() == 0)),
         "mean_size": float(returns.abs().mean()),
-        "last_price": float(moves.prices[-1]),
-        "doubtful_last": moves.doubtful_last,
+        "last_price": float(last_price),
+        "doubtful_last": doubtful_last,
         "warnings": [notice.text for notice in notices],
         "codes": [notice.code for notice in notices],
         "harmless": [notice.text for notice in notices if not notice.changes_result],
     }
-
-
-def _zero_share(returns: pd.Series) -> float:
-    return float(np.mean(returns.to_numpy() == 0))
 
 
 def _clocks(prices: pd.Series, tz: Any) -> tuple[np.ndarray, np.ndarray, Any, str]:
@@ -241,7 +237,7 @@ def on_grid(
     is_last_kept = last_kept == values[-1] and moves.prices.size == points.prices.size
     notices = [*gridder.notices, *moves.warnings()]
     record = Grid(
-        **_findings(returns, moves, notices),
+        **findings(returns, notices, moves.prices[-1], moves.doubtful_last),
         latest_doubts={code: labels[move + 1].isoformat() for code, move in moves.latest_doubts.items()},
         dropped=gridder.dropped | ({"excluded": moves.n_bad_prices} if moves.n_bad_prices else {}),
         sessions=points.n_sessions,

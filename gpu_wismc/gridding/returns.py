@@ -93,9 +93,13 @@ def to_returns(
         returns, record = unbroken(_positive_values(prices))
     returns.name = "return"
     returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
+    give_warnings(record)
+    return returns
+
+
+def give_warnings(record: Differencing | None) -> None:
     for notice in Origin(differencing=record).notices:
         warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
-    return returns
 
 
 def grid_request(

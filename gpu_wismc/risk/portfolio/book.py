@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from ...errors import InputError
 from ...gridding.alignment import STALE_WEIGHT, Alignment, align, shared_period, wall_clock
-from ...gridding.grid import GridRequest, on_grid
+from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
 from ...gridding.returns import checked_prices
 from ...gridding.sessions import distinct_days
@@ -112,14 +112,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     doubts = (f"{each.grid.doubtful_last} (in {each.name})" for each in holdings if each.grid.doubtful_last)
     grid = Grid(
         dropped={},
-        last_price=0.0,
-        returns=n_kept,
-        zero_share=float(np.mean(series.to_numpy() == 0)),
-        mean_size=float(series.abs().mean()),
-        warnings=[notice.text for notice in notices],
-        codes=[notice.code for notice in notices],
-        harmless=[notice.text for notice in notices if not notice.changes_result],
-        doubtful_last=next(doubts, None),
+        **findings(series, notices, 0.0, next(doubts, None)),
         sessions=int(is_night.sum()) + 1,
         filled_share=float(np.average(aligned.filled_shares, weights=np.abs(weights))),
         bar=format_duration(step),

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import DataWarning, InputError, about, warn
+from ...errors import InputError, about
 from ...gridding.indexes import with_times
-from ...gridding.returns import grid_request
+from ...gridding.returns import give_warnings, grid_request
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.options import Options, shown
 from ...reading.positions import given_positions, read_positions
@@ -152,9 +152,7 @@ def portfolio(
 
 def announced(book: Book) -> Book:
     """Give the warnings about its prices. Those about the files were given as they were read."""
-    grid = Origin.of(book.series).grid
-    for notice in Origin(differencing=grid).notices:
-        warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
+    give_warnings(Origin.of(book.series).grid)
     return book
 
 
