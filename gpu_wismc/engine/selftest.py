@@ -123,8 +123,12 @@ def paths_of(backend: Backend, case: Case) -> list[np.ndarray]:
 
 
 def curves_of(job: Job, paths: range, backend: Backend) -> dict[str, Any]:
-    batches = Driver(Plan(job, backend, len(paths), 1, CurveSink)).run([paths])
-    return joined(paths, (Part(*batch, frozenset()) for batch in batches), summarise=False).kept
+    return _kept(Plan(job, backend, len(paths), 1, CurveSink), paths)
+
+
+def _kept(plan: Plan, paths: range) -> dict[str, Any]:
+    batches = Driver(plan).run([paths])
+    return joined(paths, (Part(*batch, frozenset()) for batch in batches), plan.sink is SummarySink).kept
 
 
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
@@ -141,8 +145,7 @@ def _from_origins(backend: Backend, case: Case) -> np.ndarray:
 
 def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, Any]:
     job = job_of(case).measuring(statistics(case))
-    batches = Driver(_plan(job, backend, case, sink)).run([_paths(case)])
-    return joined(_paths(case), (Part(*batch, frozenset()) for batch in batches), sink is SummarySink).kept
+    return _kept(_plan(job, backend, case, sink), _paths(case))
 
 
 def _order_statistics(backend: Backend, curves: np.ndarray) -> np.ndarray:

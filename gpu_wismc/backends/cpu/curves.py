@@ -36,6 +36,11 @@ PATHS = 256
 """Paths whose running figures are kept on the stack, while the rows go by."""
 
 
+def as_integer(values: Value) -> Value:
+    """The nearest, for values within 2**51 of zero."""
+    return (values + PIVOT).view(np.int64) - int(PIVOT.view(np.int64))
+
+
 def _as_float(counts: Value) -> Value:
     """Exact for counts within 2**51 of zero. AVX2 has no instruction for it."""
     return (counts + int(PIVOT.view(np.int64))).view(np.float64) - PIVOT
@@ -86,8 +91,8 @@ def _power_of_two(exponent: Value) -> Value:
 def finish_returns(logs: Array, returns: Array) -> None:
     for at, lanes in strips(logs.shape[0], 2 * lanes_of(np.float64)):
         x = minimum(maximum(logs.load(at, lanes), -40), 710)
-        shifted = x / LN2_HIGH + PIVOT
-        doublings, whole = shifted - PIVOT, shifted.view(np.int64) - int(PIVOT.view(np.int64))
+        quotient = x / LN2_HIGH
+        doublings, whole = (quotient + PIVOT) - PIVOT, as_integer(quotient)
         high, low = x - doublings * LN2_HIGH, doublings * LN2_LOW
         rest = high - low
         growth = rest - exp_remainder(rest, (high - rest) - low)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .curves import as_integer
 from .layout import scratch
 from .staging import Array, Value, Variable, kernel, lanes_of, loop, maximum, minimum, repeat, splat, when, where
 
@@ -23,7 +24,6 @@ MOST_STEPS, MOST_SEGMENTS = 1 << 17, 256
 MOST_ENERGY = 2.0**42.5
 """A stretch's rounding error is at most 2**-43.9 times the sum of its squares, so below this it is under a half."""
 CACHED_POINTS = 256
-ROUNDING = 1.5 * 2.0**52
 
 
 def segment_length(n_lags: int) -> int:
@@ -132,10 +132,6 @@ def _transform(points: _Points, size: Value, twiddles: Array) -> None:
                 points[at], points[at + 1] = a.plus(b), a.minus(b)
 
 
-def _rounded(values: Value) -> Value:
-    return (values + ROUNDING).view(np.int64) - int(np.float64(ROUNDING).view(np.int64))
-
-
 @kernel
 def _correlate(
     tile: Array, n_old: Value, tables: Array, twiddles: Array, places: Array, spectra: Array, sums: Array,
@@ -155,7 +151,7 @@ def _correlate(
 
     def add(pair: Value, row: Value, first: Value, part: Value) -> None:
         total = sums + (pair * n_rows + row) * n_paths + first
-        total[0] = total.load(0) + _rounded(part)
+        total[0] = total.load(0) + as_integer(part)
 
     for first in loop(0, n_paths, lanes):
         squares, turn = Variable(0, np.float64, lanes), Variable(0)
