@@ -141,11 +141,10 @@ class _Gridder:
         wanted, rows, bar = self.wanted, self.rows, self.bar
         if (wanted.session is not None or self.exchange) and bar != DAY:
             hours = Hours(wanted.session, self.exchange, wanted.calendar)
-            inside, opened, shifts, is_at_end, notices = hours.select(
+            inside, opened, shifts, self.delay, notices = hours.select(
                 rows.wall, bar, wanted.stamped_at, self.clock, wanted.tz is not None
             )
-            self.notices = self.notices + notices
-            self.delay = bar if bar and is_at_end else 0
+            self.notices += notices
             self.dropped["outside the session"] = int((~inside).sum())
             rows = _TimedPrices(rows.nanos + shifts, rows.wall + shifts, rows.values, opened)[inside]
             if bar and (is_flat := flat_sessions(rows.values, opened[inside])).any():

@@ -22,7 +22,8 @@ class InHours(NamedTuple):
     """When each price's session opened."""
     shifts: np.ndarray
     """What must be added to each time, to put it in its own step: the start of its bar, or before the close."""
-    is_stamped_at_end: bool
+    delay: int
+    """How long after its start a bar is stamped."""
     notices: list[Notice]
 
 
@@ -44,7 +45,8 @@ class Hours:
 
     def select(self, wall: np.ndarray, bar: int | None, stamped_at: str | None, clock: str, has_tz: bool) -> InHours:
         is_at_end = bool(bar) and (stamped_at == "end" or (stamped_at is None and self._looks_stamped_at_end(wall)))
-        shifts = np.full(wall.size, -bar if bar and is_at_end else 0)
+        delay = bar if bar and is_at_end else 0
+        shifts = np.full(wall.size, -delay)
         starts = wall + shifts
         inside, opened = self.at(starts)
         notices = self._check_zone(starts, inside, bar, clock, has_tz)
@@ -56,7 +58,7 @@ class Hours:
         for prints, last in self._auctions(starts, inside, opened, bar):
             inside[prints], opened[prints] = True, opened[last]
             shifts[prints] += starts[last] - starts[prints]
-        return InHours(inside, opened, shifts, is_at_end, notices)
+        return InHours(inside, opened, shifts, delay, notices)
 
     def _looks_stamped_at_end(self, wall: np.ndarray) -> bool:
         """Such bars have a stamp at each close, and none at the open."""

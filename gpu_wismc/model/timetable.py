@@ -351,10 +351,9 @@ def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
     weeks = np.unique(_week_of(np.unique(places.day)))[-RECENT_WEEKS:]
     places = _since_hours_changed(places[_week_of(places.day) >= weeks[0]])
     weeks = weeks[weeks >= _week_of(places.day[0])]
-    recent = _week_of(places.day) >= weeks[0]
-    day, slot = places.day[recent], places.slot[recent]
+    day, slot = places.day, places.slot
     since_opening = np.zeros(table.n_slots, np.int64)
-    since_opening[slot] = (places.local[recent] - table.day_start) % DAY
+    since_opening[slot] = (places.local - table.day_start) % DAY
     days, row = np.unique(day, return_inverse=True)
     traded = np.zeros((days.size, table.n_slots), bool)
     traded[row, slot] = True

@@ -131,7 +131,6 @@ class _BacktestRun:
     """The windows of one backtest, and then their forecasts."""
 
     model: Model
-    _first_model: Model
     table: pd.DataFrame
 
     def __init__(
@@ -188,15 +187,17 @@ class _BacktestRun:
         cautions.check_levels(terms.levels, terms.n_paths)
         if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
             cautions.warn_of_missing_nights()
-        problem = series, self.all_windows, self.n_before, self._stretches(), terms.levels, terms.seed
+        stretches = self._stretches()
+        problem = series, self.all_windows, self.n_before, stretches, terms.levels, terms.seed
         others = (
             pool.start(functools.partial(all_rivals, *problem, self.by_days, bool(self.book))) if terms.rivals else dict
         )
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
-            for known, numbers in self._stretches():
+            for known, numbers in stretches:
                 self.model, known = (self.given, self.known) if self.given else (self._fitted(known), known)
-                self._first_model = self._first_model if numbers.start else self.model
+                if not numbers.start:
+                    first_model = self.model
                 self.forecaster.roll(
                     RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift, self.is_short),
                     known,
@@ -206,7 +207,7 @@ class _BacktestRun:
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
         if not self.given:
             check_influence(
-                self.series.returns.iloc[: self.known], self._first_model, terms.fitting, self._typical(), self.options
+                self.series.returns.iloc[: self.known], first_model, terms.fitting, self._typical(), self.options
             )
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         self.table = self._table(others())
