@@ -201,7 +201,9 @@ def calibrate(
         header, style = " log-likelihood     error", "{0.log_likelihood:15.5f} {0.log_likelihood_error:9.5f}"
     else:
         header, style = "       mse   MC error  ACF error", "{0.mse:10.3e} {0.mse_error:10.1e} {0.acf_error:10.3f}"
-    lines = [f"{row.lam:6g} {row.memory:7g} {style.format(row)}{'  best' * row.best}" for row in table.itertuples()]
+    lines = [
+        f"{row.lam:6g} {row.memory:7g} {style.format(row)}{'  best' if row.best else ''}" for row in table.itertuples()
+    ]
     return Outcome("\n".join([f"   lam  memory {header}", *lines]), _summary(calibration=table.to_dict("records")))
 
 

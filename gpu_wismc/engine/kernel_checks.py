@@ -52,9 +52,8 @@ class PathsCheck(NamedTuple):
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.windowed, "few index bins": self.few_edges}
         traits |= {"tables in global memory": not self.in_shared_memory, "clock": self.clocked}
-        return ", ".join(
-            ["paths", *(name for name, has in traits.items() if has), *["daily factor"] * self.long_memory]
-        )
+        traits["daily factor"] = self.long_memory
+        return ", ".join(["paths", *(name for name, has in traits.items() if has)])
 
     def passes(self, gpu: Backend) -> bool:
         cpu = backends.host_backend(backends.FEW_VALUES)  # NumPy is slow on long paths

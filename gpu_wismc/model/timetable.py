@@ -440,7 +440,8 @@ def _within_hours(
     table: Timetable, stamps: np.ndarray, opening: int, close: int, usual_open: int, usual_close: int
 ) -> np.ndarray:
     """A day's usual steps, cut or extended to its own hours. A user's shorter session is not extended."""
-    step, delay = table.step, table.step * int(stamps[-1] == usual_close)  # bars that are stamped at their end
+    step = table.step
+    delay = step if stamps[-1] == usual_close else 0  # bars that are stamped at their end
     if close < usual_close:
         stamps = stamps[stamps - delay < close]
     elif stamps[-1] + step >= usual_close:
