@@ -2,7 +2,8 @@
 
 It is as unforgiving as a device: new memory is dirty and limited, scalars go at the width that CuPy gives
 them, strides are ignored, device arrays do not convert to NumPy's, and a copy that does not block happens
-only when its stream is synchronised. test_cupy.py holds every name here against the real CuPy.
+only when its stream is synchronised. Each thread has its own current device, `cumprod` multiplies in a tree, and a sort
+needs memory. test_cupy.py holds every name here against the real CuPy.
 """
 
 import hashlib
@@ -26,6 +27,7 @@ MODES = {
     "thread": ["-O0", "-DOS_THREADS", "-fsanitize=thread"],
 }
 COMPILER = ["g++", "-std=c++20", "-pthread", "-ffp-contract=off", "-fno-strict-aliasing"]
+NOT_INITIALIZED = 3
 
 
 class Launch(NamedTuple):
@@ -34,6 +36,7 @@ class Launch(NamedTuple):
     scalars: list
     n_blocks: int
     block_threads: int
+    device: int
 
 
 class KernelFault(Exception):
@@ -66,8 +69,8 @@ def build(code, name, options, mode):
 
 
 class ndarray:
-    def __init__(self, data, device_id):
-        self._data, self.device = data, types.SimpleNamespace(id=device_id)
+    def __init__(self, data, device_id, machine=None):
+        self._data, self.device, self._machine = data, types.SimpleNamespace(id=device_id), machine
 
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
@@ -79,7 +82,7 @@ class ndarray:
     __cuda_array_interface__ = property(lambda self: self._data.__array_interface__)
 
     def _like(self, data):
-        return ndarray(data, self.device.id)
+        return ndarray(data, self.device.id, self._machine)
 
     def __array__(self, dtype=None, copy=None):
         raise TypeError("a device array does not convert implicitly")
@@ -112,7 +115,11 @@ class ndarray:
         return self._like(self._data.transpose(*axes))
 
     def cumprod(self, axis=None):
-        return self._like(self._data.cumprod(axis))
+        products, reach = np.moveaxis(self._data, axis, 0).copy(), 1
+        while reach < len(products):
+            products[reach:] = products[reach:] * products[:-reach]
+            reach *= 2
+        return self._like(np.moveaxis(products, 0, axis))
 
     def max(self, axis=None):
         return self._like(self._data.max(axis))
@@ -124,7 +131,17 @@ class ndarray:
         return self._like(self._data.astype(dtype))
 
     def sort(self, axis=-1):
-        self._data.sort(axis)
+        machine = self._machine
+        if machine.used + self.nbytes <= machine.limit and not machine.refuses_sorts:
+            self._data.sort(axis)
+        elif machine.release >= (14, 1):
+            raise MemoryError("std::bad_alloc")
+        else:
+            self._data[..., ::2] = 0  # in silence
+
+    def set(self, arr):
+        assert self.flags.c_contiguous and (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        self._data[...] = arr
 
     def searchsorted(self, v, side="left"):
         return self._like(self._data.searchsorted(on_device(v), side))
@@ -197,10 +214,21 @@ class CUDARuntimeError(RuntimeError):
         self.status = status
 
 
-def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1, n_sms=1, edit=lambda code: code):
+class CUDADriverError(RuntimeError):
+    pass
+
+
+class CurrentDevice(threading.local):
+    id = 0
+
+
+def emulated_cupy(
+    mode="fibres", block_threads=256, memory=1 << 28, n_devices=1, n_sms=1, edit=lambda code: code, version="14.2.0"
+):
     """A module to put in place of cupy. `edit` changes the sources, to plant faults."""
-    state = types.SimpleNamespace(used=0, limit=memory, refusals=0, device=0, launches=[], servers={})
-    lock = threading.Lock()
+    state = types.SimpleNamespace(used=0, limit=memory, refusals=0, refuses_sorts=False, launches=[], servers={})
+    state.release, state.has_started = tuple(map(int, version.split(".")[:2])), False
+    lock, current = threading.Lock(), CurrentDevice()
 
     def give_back(n_bytes):
         state.used -= n_bytes
@@ -213,7 +241,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
         owner = np.full(n_bytes, 0xA5, np.uint8)
         state.used += n_bytes
         weakref.finalize(owner, give_back, n_bytes)
-        return ndarray(owner.view(dtype).reshape(shape), state.device)
+        return ndarray(owner.view(dtype).reshape(shape), current.id, state)
 
     def zeros(shape, dtype=float):
         array = empty(shape, dtype)
@@ -225,6 +253,19 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
         array._data[...] = a
         return array
 
+    def get_device():
+        state.has_started = True
+        return current.id
+
+    def get_context():
+        if not state.has_started:
+            raise CUDADriverError(NOT_INITIALIZED)
+        return 1
+
+    def properties(device):
+        """As on Windows, the UUID runs on into bytes that change at each boot."""
+        return {"name": b"host emulation", "uuid": bytes([device + 1] * 16) + os.urandom(4).hex().encode()}
+
     class Device:
         compute_capability = "00"
         attributes = property(lambda self: {"MaxThreadsPerBlock": block_threads, "MultiProcessorCount": n_sms})
@@ -234,10 +275,10 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
             self.id = device
 
         def __enter__(self):
-            self.earlier, state.device = state.device, self.id
+            self.earlier, current.id = get_device(), self.id
 
         def __exit__(self, *args):
-            state.device = self.earlier
+            current.id = self.earlier
 
     class RawKernel:
         def __init__(self, code, name, options=()):
@@ -250,17 +291,18 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
         def __call__(self, grid, block, args, *, shared_mem=0):
             assert all(isinstance(item, tuple) for item in (grid, block, args)) and block[0] <= block_threads
             scalars = [a if np.isscalar(a) else None for a in args]
-            state.launches.append(Launch(self.name, self.options, scalars, grid[0], block[0]))
+            state.launches.append(Launch(self.name, self.options, scalars, grid[0], block[0], current.id))
             request, arrays = [struct.pack("4Q", grid[0], block[0], shared_mem, len(args))], []
             for argument in args:
                 is_array = isinstance(argument, ndarray)
                 if is_array:
-                    assert argument.device.id == state.device
+                    assert argument.device.id == current.id
                     data = np.lib.stride_tricks.as_strided(argument._data, (argument.size,), (argument.dtype.itemsize,))
                     arrays.append(data)
                 else:
                     data = np.asarray(argument)  # a Python int or float goes as 64 bits
-                request += [struct.pack("2Q", is_array, data.nbytes), data.tobytes()]
+                misalignment = data.ctypes.data % 16 if is_array else 0
+                request += [struct.pack("3Q", is_array, data.nbytes, misalignment), data.tobytes()]
             with lock:
                 Event._clock += 1
                 self._exchange(b"".join(request), arrays)
@@ -283,9 +325,12 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
                 for data in arrays:
                     data[...] = np.frombuffer(server.stdout.read(data.nbytes), data.dtype, data.size)
             except (BrokenPipeError, ValueError):
-                server.wait()
-                log.seek(0)
-                raise KernelFault(f"{self.name} ended with {server.returncode}: {log.read().decode()[:3000]}") from None
+                del state.servers[self.program]
+                server.communicate()
+                with log:
+                    log.seek(0)
+                    report = log.read().decode()[:3000]
+                raise KernelFault(f"{self.name} ended with {server.returncode}: {report}") from None
 
     def shut_down():
         for server, log in state.servers.values():
@@ -297,14 +342,14 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
     pool = namespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
     runtime = namespace(
         getDeviceCount=lambda: n_devices,
-        getDevice=lambda: state.device,
-        getDeviceProperties=lambda device: {"name": b"host emulation"},
+        getDevice=get_device,
+        getDeviceProperties=properties,
         driverGetVersion=lambda: 0,
         CUDARuntimeError=CUDARuntimeError,
     )
     cupy = types.ModuleType("cupy")
     cupy.__dict__.update(
-        __version__="emulated",
+        __version__=version,
         ndarray=ndarray,
         empty=empty,
         zeros=zeros,
@@ -320,7 +365,7 @@ def emulated_cupy(mode="fibres", block_threads=256, memory=1 << 28, n_devices=1,
             get_current_stream=lambda: Stream(),
             alloc_pinned_memory=lambda size: bytearray(size + 64),
             runtime=runtime,
-            driver=namespace(CUDADriverError=type("CUDADriverError", (RuntimeError,), {})),
+            driver=namespace(CUDADriverError=CUDADriverError, ctxGetCurrent=get_context),
             compiler=namespace(CompileException=type("CompileException", (Exception,), {})),
             nvrtc=namespace(getVersion=lambda: (0, 0)),
         ),

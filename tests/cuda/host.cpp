@@ -104,8 +104,8 @@ static uint64_t read_number() {
 
 }  // namespace host
 
-// A launch is: blocks, threads, shared bytes, number of arguments, then (is array, size, bytes) for each.
-// The answer is the bytes of each array.
+// A launch is: blocks, threads, shared bytes, number of arguments, then (is array, size, address modulo 16, bytes)
+// for each. The answer is the bytes of each array.
 int main() {
     using namespace host;
     for (;;) {
@@ -115,13 +115,15 @@ int main() {
         arguments.resize(read_number());
         for (Argument& argument : arguments) {
             argument.is_array = read_number();
-            argument.bytes = (char*)std::malloc(argument.size = read_number());
+            argument.size = read_number();
+            const size_t misalignment = read_number();
+            argument.bytes = (char*)std::malloc(misalignment + argument.size) + misalignment;
             if (std::fread(argument.bytes, 1, argument.size, stdin) != argument.size) fail("short input");
         }
         run(n_blocks);
         for (Argument& argument : arguments) {
             if (argument.is_array) std::fwrite(argument.bytes, 1, argument.size, stdout);
-            std::free(argument.bytes);
+            std::free(argument.bytes - (uintptr_t)argument.bytes % 16);
         }
         std::free(shared);
         std::fflush(stdout);

@@ -18,6 +18,8 @@ from .copier import PinnedCopier
 from .launcher import Launcher, code_flag
 from .tables import DeviceTables, upload_several, upload_tables
 
+UUID_BYTES = 16
+
 
 class CudaBackend(Backend):
     name = "cuda"
@@ -67,7 +69,8 @@ class CudaBackend(Backend):
         build = "".join(card.driver for card in install.cards()[:1])
         return {
             "name": properties["name"].decode(),
-            "uuid": bytes(properties.get("uuid", b"")).hex(),
+            # CuPy reads the UUID as a C string, which on Windows runs on into bytes that change at each boot.
+            "uuid": bytes(properties.get("uuid", b""))[:UUID_BYTES].hex(),
             "architecture": self.device.compute_capability,
             "CuPy": self.cupy.__version__,
             "NVRTC": ".".join(map(str, self.cupy.cuda.nvrtc.getVersion())),
