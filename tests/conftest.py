@@ -99,6 +99,18 @@ def blank_figures(monkeypatch):
         monkeypatch.setattr(FigurePool, name, lambda threads: FigurePool())
 
 
+FREE_GPU = {
+    "choice.GPU_START_SECONDS": 0,
+    "choice.CHECK_SECONDS": 0,
+    "workload.GPU_JOB_SECONDS": 0,
+    "workload.STEP_LATENCY": 0,
+    "workload.COPY_NS_PER_BYTE": 0,
+    "workload.CUSTOM_NS": 0,
+    "workload.LANES_PER_CORE": 1e-6,
+}
+"""Assumed costs by which 'auto' takes a GPU for the smallest job, through the same code as for a large one."""
+
+
 @contextlib.contextmanager
 def as_cupy(module, trusted=True, preferred=True):
     """Let the package find `module` when it imports cupy.
@@ -110,7 +122,8 @@ def as_cupy(module, trusted=True, preferred=True):
         if trusted:
             patch.setattr(first_check, "_has_passed", lambda gpu, check: True)
         if preferred:
-            patch.setattr(choice, "_why_not_gpu", lambda *_: "")
+            for name, cost in FREE_GPU.items():
+                patch.setattr(f"gpu_wismc.engine.{name}", cost)
         patch.setattr(choice, "_forgone_seconds", [0.0])
         backends._opened.clear()
         try:

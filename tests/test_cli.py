@@ -208,6 +208,16 @@ def test_doctor_passes_and_can_fail(monkeypatch):
     assert "FAILED on FPT" in wismc("doctor", status=1).stdout
 
 
+@pytest.mark.parametrize("part", ["examination.versions", "examination.choose", "speed.simulate", "speed.ensemble"])
+def test_whatever_fails_in_the_doctor_is_a_line_of_its_report(part, monkeypatch):
+    monkeypatch.setattr(speed, "QUICK", dict.fromkeys(speed.QUICK, speed.Shape("ensemble", 8, 1000)))
+    monkeypatch.setattr(speed, "HEADLINES", [speed.Shape("simulate", 8, 9), speed.Shape("forecast", 900, 9)])
+    monkeypatch.setattr(examination, "CPU_CASES", [examination.CPU_CASES[0]._replace(n_steps=401)])
+    monkeypatch.setattr(f"gpu_wismc.doctor.{part}", lambda *_, **__: 1 / 0)
+    output = wismc("doctor", "--full", status=1).stdout
+    assert "FAILED: ZeroDivisionError" in output and re.search(r"forecast, 900 x 9 +- .* \d", output)
+
+
 def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
 

@@ -301,4 +301,6 @@ def doctor(device: int | None, full: bool) -> None:
         click.echo(line.text)
         failed |= line.is_failure
     if failed:
-        raise click.ClickException("A self-test failed; do not use that back end, and report the output above.")
+        raise click.ClickException(
+            "A line above says FAILED; do not use a back end that failed its test, and report the output above."
+        )

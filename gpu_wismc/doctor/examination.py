@@ -16,9 +16,12 @@ from ..backends.reference import NumpyBackend
 from ..engine import first_check, kernel_checks, selftest
 from ..engine.choice import EngineOptions, choose
 from ..engine.selftest import Case
+from ..engine.sinks import CurveSink
 from ..engine.workload import Workload
-from ..errors import BackendError, brief
+from ..errors import BackendError, WismcError, brief
 from ..report.provenance import versions
+from ..stats.acf import ACF
+from ..stats.fpt import FPT
 from ..support.release import fingerprint
 from . import speed
 
@@ -38,32 +41,56 @@ class Line(NamedTuple):
 
 
 def examine(device: int | None, full: bool = False) -> Iterator[Line]:
-    """A missing back end is not a failure."""
+    """A missing back end is not a failure. An error in one part is a line of the report, which then goes on."""
+    working: dict[str, Backend] = {}
+    yield from _reported("Listing the installed versions", _installation())
+    for name in reversed(backends.NAMES):
+        yield from _reported(f"  Testing {name}", _backend_report(name, device, working, full))
+    if full:
+        gpu, cpu = working.get("cuda"), working.get("numba")
+        yield from map(Line, speed.HEADING)
+        if gpu:
+            yield from _reported(f"Timing {speed.PHILOX.kind}", map(Line, speed.generator_row(gpu)))
+        for shape in speed.HEADLINES:
+            yield from _reported(f"Timing {shape}", map(Line, speed.rows(shape, gpu, cpu)))
+    yield from _reported("Choosing a back end", _choice(device))
+
+
+def _reported(what: str, lines: Iterator[Line]) -> Iterator[Line]:
+    try:
+        yield from lines
+    except Exception as error:  # drivers and compilers fail in ways of their own
+        cause = str(error) if isinstance(error, WismcError) else f"{type(error).__name__}: {brief(error)}"
+        yield Line(f"{what} FAILED: {cause}", is_failure=True)
+
+
+def _installation() -> Iterator[Line]:
     yield Line(f"{platform.platform()}, {platform.machine()}")
     found = versions() | {"gpu-wismc": fingerprint()}
     yield Line(", ".join(f"{name} {version}" for name, version in found.items()))
     if len(wheels := install.installed(install.WHEELS)) > 1:
         yield Line(f"{' and '.join(wheels)} overwrite each other's files; {install.cure(is_damaged=True)}.")
-    working: dict[str, Backend] = {}
-    for name in reversed(backends.NAMES):
-        try:
-            backend = backends.open_backend(name, device if name == "cuda" else None)
-        except BackendError as error:
-            yield Line(f"\n{name}: unavailable\n  {error}")
-            continue
-        try:
-            with backend.active():
-                description = backend.describe()
-            yield Line(f"\n{name}: {description}")
-            if (yield from _self_test(backend, working, full)):
-                working[name] = backend
-                yield Line(f"  {speed.one_line(backend)}")
-        except Exception as error:  # the report must go on to the next back end
-            yield Line(f"  self-test FAILED with {type(error).__name__}: {brief(error)}", is_failure=True)
-    if full:
-        yield from map(Line, speed.table(working.get("cuda"), working.get("numba")))
-    large = Workload(selftest.job_of(CPU_CASES[0]._replace(n_steps=500_000)), 100_000)
-    yield Line(f"\nFor a large job, auto chooses {choose(EngineOptions(), large).backend.name}")
+
+
+def _backend_report(name: str, device: int | None, working: dict[str, Backend], full: bool) -> Iterator[Line]:
+    """Adds the back end to `working` if it passes."""
+    try:
+        backend = backends.open_backend(name, device if name == "cuda" else None)
+    except BackendError as error:
+        yield Line(f"\n{name}: unavailable\n  {error}")
+        return
+    with backend.active():
+        description = backend.describe()
+    yield Line(f"\n{name}: {description}")
+    if (yield from _self_test(backend, working, full)):
+        working[name] = backend
+        yield Line(f"  {speed.one_line(backend)}")
+
+
+def _choice(device: int | None) -> Iterator[Line]:
+    job = selftest.job_of(CPU_CASES[0]._replace(n_steps=500_000)).measuring({"acf": ACF(), "fpt": FPT()})
+    choice = choose(EngineOptions(), Workload(job, 100_000, CurveSink))
+    yield Line(f"\nFor a large job, auto chooses {choice.backend.name}")
 
 
 def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generator[Line, None, bool]:

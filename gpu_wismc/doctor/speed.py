@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 from ..backends.base import Backend
 from ..engine.ensemble import ensemble
 from ..engine.simulation import simulate
-from ..errors import WismcError
 from ..fitting.fit import fit
 from ..model.model import Model
 from ..risk.forecast.workflow import forecast
@@ -66,6 +65,11 @@ PHILOX = Shape("Philox alone", 1 << 20, 1 << 13)
 CPU_STEPS = 1 << 27
 """For each thread. Numba runs as many of a shape's paths as make about this many steps."""
 MIN_SHARE = 0.01
+ROW = "{:<38}{:>9}{:>11}{:>12}{:>8}{:>13}"
+HEADING = (
+    "\nMillions of path-steps a second. 'kernels' is by the device's clock, and 'whole call' by the host's.",
+    ROW.format("job, paths x steps", "kernels", "of Philox", "whole call", "numba", "times numba"),
+)
 
 
 def one_line(backend: Backend) -> str:
@@ -74,28 +78,27 @@ def one_line(backend: Backend) -> str:
     return f"speed with ACF and FPT: {rate:,.0f} million steps per second{where}"
 
 
-def table(gpu: Backend | None, cpu: Backend | None) -> Iterator[str]:
-    yield "\nMillions of path-steps a second. 'kernels' is by the device's clock, and 'whole call' by the host's."
-    yield f"{'job, paths x steps':<38}{'kernels':>9}{'of Philox':>11}{'whole call':>12}{'numba':>8}{'times numba':>13}"
-    floor = _timed(gpu, PHILOX).device_rate if gpu else 0.0
-    if gpu:
-        yield f"{PHILOX.kind:<38}{floor:>9,.0f}"
-    for shape in HEADLINES:
-        try:
-            there, here = gpu and _timed(gpu, shape), cpu and _timed(cpu, _cpu_share(cpu, shape))
-        except WismcError as error:
-            yield f"{shape!s:<38}{error}"
-            continue
-        cells = (
-            [f"{there.device_rate:,.0f}", f"{there.device_rate / floor:.1%}", f"{there.rate:,.0f}"]
-            if there
-            else ["-"] * 3
-        )
-        cells += [f"{here.rate:,.0f}" if here else "-", f"{there.rate / here.rate:,.1f}" if there and here else "-"]
-        yield "{:<38}{:>9}{:>11}{:>12}{:>8}{:>13}".format(str(shape), *cells)
-        if there:
-            shares = {name: seconds / sum(there.kernels.values()) for name, seconds in there.kernels.items()}
-            yield "    " + ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= MIN_SHARE)
+def generator_row(gpu: Backend) -> Iterator[str]:
+    yield f"{PHILOX.kind:<38}{_generator_rate(gpu):>9,.0f}"
+
+
+def rows(shape: Shape, gpu: Backend | None, cpu: Backend | None) -> Iterator[str]:
+    """The job's row of the table, and below it each kernel's share of the time."""
+    there = _timed(gpu, shape) if gpu else None
+    here = _timed(cpu, _cpu_share(cpu, shape)) if cpu else None
+    cells = ["-"] * 3
+    if gpu and there:
+        cells = [f"{there.device_rate:,.0f}", f"{there.device_rate / _generator_rate(gpu):.1%}", f"{there.rate:,.0f}"]
+    cells += [f"{here.rate:,.0f}" if here else "-", f"{there.rate / here.rate:,.1f}" if there and here else "-"]
+    yield ROW.format(str(shape), *cells)
+    if there:
+        shares = {name: seconds / sum(there.kernels.values()) for name, seconds in there.kernels.items()}
+        yield "    " + ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= MIN_SHARE)
+
+
+@functools.lru_cache(maxsize=1)
+def _generator_rate(gpu: Backend) -> float:
+    return _timed(gpu, PHILOX).device_rate
 
 
 def _cpu_share(cpu: Backend, shape: Shape) -> Shape:
