@@ -7,7 +7,9 @@ from typing import NamedTuple
 from gpu_wismc.backends.cuda import sources
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
-CUPY_OPTIONS = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")
+CUPY_OPTIONS = ("--device-as-default-execution-space", "-ftz=true")
+OLDEST_STANDARD = "--std=c++11"
+"""CuPy 13 adds this, unless the options name a standard."""
 
 
 class Compiled(NamedTuple):
@@ -42,6 +44,8 @@ def compile_source(code, options, architecture):
 
     _, program = nvrtc.nvrtcCreateProgram(code.encode(), b"kernels.cu", 0, [], [])
     flags = [*options, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    if not any("-std=c++" in option for option in options):
+        flags.append(OLDEST_STANDARD)
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), [flag.encode() for flag in flags])
     log = fetch(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).decode()
     if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:

@@ -40,6 +40,9 @@ def test_the_checks_can_fail():
         sources.source("sum_products").replace("(256, 2)", "(1024, 2)"), sources.options({}), 80
     )
     assert starved.usage("sum_products")[1] > 0
+    without_standard = tuple(option for option in sources.options({}) if "-std=" not in option)
+    with pytest.raises(RuntimeError, match="error"):
+        nvrtc.compile_source(sources.source("apply_factor"), without_standard, 80)
 
 
 def test_every_kernel_is_listed_and_the_constants_agree():

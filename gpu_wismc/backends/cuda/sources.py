@@ -12,7 +12,8 @@ import numpy as np
 
 from ...support import release
 
-OPTIONS = ("--fmad=false",)
+OPTIONS = ("--fmad=false", "--std=c++17")
+"""Unless the standard is named, CuPy 13 compiles as C++11."""
 SWITCH: tuple[int, ...] = (0, 1)
 FLAGS = dict.fromkeys(("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES", "SIGNED"), SWITCH) | {
     "N_LEVELS": (1, 2, 3, 4)
