@@ -325,6 +325,10 @@ class Backend(abc.ABC):
         sums[point] are SUM_LIMBS limbs. Values are below 2**ceilings[point], and bins are wider than their last bit.
         """
 
+    def sort(self, rows: Array) -> None:
+        """Put each row in rising order, in place. After a MemoryError each row still holds its values."""
+        rows.sort()
+
     def look_up(self, values: Array, codes: Array, out: Array) -> None:
         """out = values[codes]. The codes are (paths, steps), in any memory order."""
         out[...] = values[codes]

@@ -12,6 +12,7 @@ from .. import backends
 from ..backends import philox
 from ..backends.base import Backend
 from ..backends.cuda import install, sources
+from ..backends.cuda.backend import CudaBackend
 from ..backends.reference import NumpyBackend
 from ..engine import first_check, kernel_checks, selftest
 from ..engine.choice import EngineOptions, choose
@@ -82,6 +83,8 @@ def _backend_report(name: str, device: int | None, working: dict[str, Backend], 
     with backend.active():
         description = backend.describe()
     yield Line(f"\n{name}: {description}")
+    if isinstance(backend, CudaBackend) and not backend.sorts_safely:
+        yield Line(f"  This CuPy cannot sort safely, so forecasts and backtests sort on the CPU; {install.upgrade()}.")
     if (yield from _self_test(backend, working, full)):
         working[name] = backend
         yield Line(f"  {speed.one_line(backend)}")

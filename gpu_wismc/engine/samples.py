@@ -83,7 +83,7 @@ class Samples:
 
     def sort(self) -> None:
         """Put each point's values in rising order."""
-        self._with_room(lambda: self._each(lambda point: self.table[point].sort(), range(len(self.table))))
+        self._with_room(lambda: self._each(lambda point: self.home.sort(self.table[point]), range(len(self.table))))
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The values at some places, counted from 0, with a row for each point."""
@@ -104,7 +104,7 @@ class Samples:
         """Of the first point, whose paths are an equal group for each realised return. This uses up the samples."""
         if self.n_paths > MOST_IN_A_DEVICE_ROW * realised.size:
             self._move_to_host()
-        self._with_room(lambda: self.table[0].reshape(realised.size, -1).sort())
+        self._with_room(lambda: self.home.sort(self.table[0].reshape(realised.size, -1)))
         home, row, (rising, order) = self.home, self.table[0], np.unique(ranks, return_inverse=True)
         with home.active():
             figures = home.empty((realised.size, 2 * rising.size + 2), np.float64)

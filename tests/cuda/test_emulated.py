@@ -152,6 +152,20 @@ def test_blocks_shrink_when_memory_runs_out(model):
             wm.simulate(model, 10, 10, backend="cuda")
 
 
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+@pytest.mark.parametrize("version", ["13.2.0", "14.0.1", "14.1.0"])
+def test_a_sort_that_runs_out_of_memory_changes_no_figure(models, returns, version):
+    def figures(backend):
+        test = wm.backtest(returns[:150], 30, n_paths=500, model=models["drawn"], rivals=False, seed=1, backend=backend)
+        return wm.forecast(models["drawn"], 9, 2500, seed=1, backend=backend).summary(), test.windows.to_csv()
+
+    with emulated(version=version) as cupy:
+        cupy._state.refuses_sorts = True
+        assert figures("cuda") == figures("numba")
+        backends.open_backend("cuda").sorts_safely = True
+        assert (figures("cuda") == figures("numba")) == (version == "14.1.0")
+
+
 def check_on_device(model):
     there, here = (wm.simulate(model, 9, 70, seed=1, **where) for where in ({"on_device": True}, {"backend": "numpy"}))
     assert not isinstance(there.states, np.ndarray)

@@ -26,7 +26,7 @@ class Environment:
         self.runnable, self.distributions, self.files = runnable, set(), None
 
     def pip(self, verb, *names):
-        for name in names:
+        for name in (requirement.removesuffix(">=14.1") for requirement in names):
             if verb == "uninstall" and name in self.distributions:
                 self.distributions.remove(name)
                 self.files = None
@@ -72,6 +72,27 @@ def test_one_cure_mends_any_install(machine, monkeypatch):
             here.pip(*shlex.split(command))
         assert here.module() == "working", (wheels, removes_first, refusal.value)
         assert sum("cupy" in name for name in here.distributions) == 1
+
+
+@pytest.mark.parametrize(
+    ("wheel", "cure"),
+    [
+        ("cupy-cuda12x", 'pip install --upgrade "cupy-cuda12x>=14.1"'),
+        ("cupy-cuda11x", 'uninstall -y cupy-cuda11x` and then `pip install "cupy-cuda13x>=14.1"'),
+        ("cupy", "to 14.1 or later with the tool that installed it"),
+    ],
+)
+def test_a_cupy_that_is_too_old_is_told_how_to_upgrade(wheel, cure, monkeypatch):
+    monkeypatch.setattr(install, "installed", lambda names: [name for name in names if name == wheel])
+    monkeypatch.setattr(install, "newest_major", lambda: 13)
+    with as_cupy(emulator.emulated_cupy(version="13.1.0")), pytest.raises(wm.BackendError) as refusal:
+        backends.open_backend("cuda")
+    assert "CuPy 13.1.0 is older than 13.2" in str(refusal.value) and cure in str(refusal.value)
+
+
+def test_the_extras_ask_for_the_advised_cupy():
+    asked = re.findall(r'"cupy-cuda\d+x>=([\d.]+)"', (ROOT / "pyproject.toml").read_text())
+    assert asked == [install.dotted(install.ADVISED_CUPY)] * 2
 
 
 def test_no_command_that_we_print_has_single_quotes():

@@ -29,6 +29,7 @@ class CudaBackend(Backend):
         self.device_number = device
         self.launch = Launcher(cupy, self.device)
         self.local = threading.local()
+        self.sorts_safely = install.release_of(cupy.__version__) >= install.ADVISED_CUPY
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -194,6 +195,12 @@ class CudaBackend(Backend):
             "finish_tails", n_rows, returns=returns, n_rows=n_rows, n_paths=n_paths, ranks=ranks, n_ranks=ranks.size,
             growth=np.float64(growth), realised=realised, figures=figures,
         )  # fmt: skip
+
+    def sort(self, rows: Array) -> None:
+        if self.sorts_safely:
+            rows.sort()
+        else:
+            rows.set(np.sort(rows.get()))
 
     def bound_curves(self, curves: Array, finite: Array) -> Array:
         return finishing.bound_curves(self.launch, curves, finite)

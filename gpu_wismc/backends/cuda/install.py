@@ -9,12 +9,17 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib.metadata
+import re
 import subprocess
 import sys
 from typing import NamedTuple
 
 WHEELS = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
 OLDEST_FOR_CUDA13 = 7.5
+OLDEST_CUPY = (13, 2)
+"""The first that imports under NumPy 2."""
+ADVISED_CUPY = (14, 1)
+"""Before this one, a sort that runs out of memory corrupts its data and raises nothing."""
 
 
 class Compiler(NamedTuple):
@@ -76,6 +81,29 @@ def installed(names: tuple[str, ...]) -> list[str]:
     return found
 
 
+def release_of(version: str) -> tuple[int, ...]:
+    """(14, 1) for '14.1.0rc1'."""
+    return tuple(int(number) for number in re.findall(r"\d+", version)[:2])
+
+
+def dotted(release: tuple[int, ...]) -> str:
+    return ".".join(map(str, release))
+
+
+def upgrade() -> str:
+    """How to replace a CuPy that is too old."""
+    wheels = installed(WHEELS)
+    if wheels == ["cupy"]:
+        return f"upgrade CuPy to {dotted(ADVISED_CUPY)} or later with the tool that installed it, such as conda"
+    if any(wheels == [f"cupy-cuda{major}x"] for major in COMPILERS):
+        return f"run `pip install --upgrade {_requirement(wheels[0])}`"
+    return cure(is_damaged=True)
+
+
+def _requirement(wheel: str) -> str:
+    return f'"{wheel}>={dotted(ADVISED_CUPY)}"'
+
+
 def cure(is_damaged: bool, needs_cuda12: bool = False) -> str:
     """How to get one working CuPy. `is_damaged` says that what is there does not even import."""
     wheels, newest = installed(WHEELS), 12 if needs_cuda12 else newest_major()
@@ -85,7 +113,9 @@ def cure(is_damaged: bool, needs_cuda12: bool = False) -> str:
         return "reinstall CuPy with the tool that installed it, such as conda"
     kept = next((major for major in COMPILERS if major <= newest and wheels == [f"cupy-cuda{major}x"]), None)
     if kept is None or is_damaged:
-        install = f"`pip install cupy-cuda{kept or newest}x {COMPILERS[kept or newest].requirements}`"
+        major = kept or newest
+        wheel = _requirement(f"cupy-cuda{major}x")
+        install = f"`pip install {wheel} {COMPILERS[major].requirements}`"
         return f"run `pip uninstall -y {' '.join(wheels)}` and then {install}" if wheels else f"run {install}"
     requirements, distributions = COMPILERS[kept]
     if len(installed(distributions)) < len(distributions):

@@ -53,6 +53,9 @@ def _import_cupy() -> Any:
     if not hasattr(cupy, "RawKernel"):  # what is left when one of two wheels is removed
         del sys.modules["cupy"]  # so that the cure works without a restart
         raise _unavailable("CuPy's files are missing", install.cure(is_damaged=True))
+    if install.release_of(cupy.__version__) < install.OLDEST_CUPY:
+        too_old = f"CuPy {cupy.__version__} is older than {install.dotted(install.OLDEST_CUPY)}, the oldest that works"
+        raise _unavailable(too_old, f"{install.upgrade()}, and restart Python")
     return cupy
 
 
