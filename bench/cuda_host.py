@@ -103,7 +103,7 @@ def stubbed() -> Iterator[Stub]:
     cupy.asarray = lambda array: Untouched(array.copy(), 0)
     cupy.cuda.alloc_pinned_memory = pinned
     with as_cupy(cupy):
-        backends._opened["cuda", None] = CudaBackend(cupy, 0)  # it could not pass the probe
+        backends._opened["cuda", 0] = CudaBackend(cupy, 0)  # it could not pass the probe
         yield stub
 
 

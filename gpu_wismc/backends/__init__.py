@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import threading
 
 import numpy as np
@@ -20,12 +21,21 @@ _opened: dict[tuple[str, int | None], Backend] = {}
 
 
 def open_backend(name: str, device: int | None = None) -> Backend:
-    """Raises BackendError, with the cure, where the back end cannot run."""
+    """Raises BackendError, with the cure, where the back end cannot run. A GPU is by default CuPy's current one."""
+    if name == "cuda" and device is None:
+        device = _current_device()
     with _opening:
         if (name, device) not in _opened:
-            backend = _new_backend(name, device)
-            _opened[name, device] = _opened.setdefault((name, backend.device_number), backend)  # one for each GPU
+            _opened[name, device] = _new_backend(name, device)
         return _opened[name, device]
+
+
+def _current_device() -> int:
+    """It belongs to the thread, and the user may change it between any two calls."""
+    try:
+        return sys.modules["cupy"].cuda.runtime.getDevice()
+    except Exception:  # CuPy is not imported yet; or it is broken, and opening the back end says how
+        return 0
 
 
 def is_open(name: str) -> bool:
@@ -48,7 +58,7 @@ def _new_backend(name: str, device: int | None) -> Backend:
     if name == "cuda":
         from .cuda.probe import open_cuda
 
-        return open_cuda(device)
+        return open_cuda(device or 0)
     try:
         from .cpu import NumbaBackend
 

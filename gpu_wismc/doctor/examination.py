@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import platform
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ def examine(device: int | None, full: bool = False) -> Iterator[Line]:
             yield from _reported(f"Timing {speed.PHILOX.kind}", map(Line, speed.generator_row(gpu)))
         for shape in speed.HEADLINES:
             yield from _reported(f"Timing {shape}", map(Line, speed.rows(shape, gpu, cpu)))
-    yield from _reported("Choosing a back end", _choice(device))
+    yield from _reported("Choosing a back end", _choice(working.get("cuda")))
 
 
 def _reported(what: str, lines: Iterator[Line]) -> Iterator[Line]:
@@ -90,9 +91,10 @@ def _backend_report(name: str, device: int | None, working: dict[str, Backend], 
         yield Line(f"  {speed.one_line(backend)}")
 
 
-def _choice(device: int | None) -> Iterator[Line]:
+def _choice(gpu: Backend | None) -> Iterator[Line]:
     job = selftest.job_of(CPU_CASES[0]._replace(n_steps=500_000)).measuring({"acf": ACF(), "fpt": FPT()})
-    choice = choose(EngineOptions(), Workload(job, 100_000, CurveSink))
+    with gpu.active() if gpu else contextlib.nullcontext():
+        choice = choose(EngineOptions(), Workload(job, 100_000, CurveSink))
     yield Line(f"\nFor a large job, auto chooses {choice.backend.name}")
 
 

@@ -27,7 +27,6 @@ MODES = {
     "thread": ["-O0", "-DOS_THREADS", "-fsanitize=thread"],
 }
 COMPILER = ["g++", "-std=c++20", "-pthread", "-ffp-contract=off", "-fno-strict-aliasing"]
-NOT_INITIALIZED = 3
 
 
 class Launch(NamedTuple):
@@ -227,7 +226,7 @@ def emulated_cupy(
 ):
     """A module to put in place of cupy. `edit` changes the sources, to plant faults."""
     state = types.SimpleNamespace(used=0, limit=memory, refusals=0, refuses_sorts=False, launches=[], servers={})
-    state.release, state.has_started = tuple(map(int, version.split(".")[:2])), False
+    state.release = tuple(map(int, version.split(".")[:2]))
     lock, current = threading.Lock(), CurrentDevice()
 
     def give_back(n_bytes):
@@ -253,15 +252,6 @@ def emulated_cupy(
         array._data[...] = a
         return array
 
-    def get_device():
-        state.has_started = True
-        return current.id
-
-    def get_context():
-        if not state.has_started:
-            raise CUDADriverError(NOT_INITIALIZED)
-        return 1
-
     def properties(device):
         """As on Windows, the UUID runs on into bytes that change at each boot."""
         return {"name": b"host emulation", "uuid": bytes([device + 1] * 16) + os.urandom(4).hex().encode()}
@@ -275,7 +265,7 @@ def emulated_cupy(
             self.id = device
 
         def __enter__(self):
-            self.earlier, current.id = get_device(), self.id
+            self.earlier, current.id = current.id, self.id
 
         def __exit__(self, *args):
             current.id = self.earlier
@@ -342,7 +332,7 @@ def emulated_cupy(
     pool = namespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
     runtime = namespace(
         getDeviceCount=lambda: n_devices,
-        getDevice=get_device,
+        getDevice=lambda: current.id,
         getDeviceProperties=properties,
         driverGetVersion=lambda: 0,
         CUDARuntimeError=CUDARuntimeError,
@@ -365,7 +355,7 @@ def emulated_cupy(
             get_current_stream=lambda: Stream(),
             alloc_pinned_memory=lambda size: bytearray(size + 64),
             runtime=runtime,
-            driver=namespace(CUDADriverError=CUDADriverError, ctxGetCurrent=get_context),
+            driver=namespace(CUDADriverError=CUDADriverError),
             compiler=namespace(CompileException=type("CompileException", (Exception,), {})),
             nvrtc=namespace(getVersion=lambda: (0, 0)),
         ),

@@ -10,6 +10,7 @@ from gpu_wismc.engine.job import Job
 from gpu_wismc.engine.sinks import CurveSink
 from gpu_wismc.engine.workload import Workload
 from tests.conftest import emulated
+from tests.markets import market
 
 
 def test_device_choice(model):
@@ -17,6 +18,25 @@ def test_device_choice(model):
         assert wm.simulate(model, 4, 8, device=1, on_device=True).states.device.id == 1
         with pytest.raises(wm.BackendError, match="no GPU number 2"):
             wm.simulate(model, 4, 8, device=2)
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+@pytest.mark.parametrize("backend", ["auto", "cuda"])
+def test_a_job_follows_cupys_current_device(model, backend):
+    timed = wm.to_returns(market(70, hours=[("09:30", "09:50")])[0], overnight=True)
+
+    def devices_used(**where):
+        cupy._state.launches.clear()
+        wm.simulate(model, 4, 8, backend=backend, **where)
+        for clock in (False, True):  # these start threads, each of which has its own current device
+            wm.calibrate(timed, [0.9, 0.95], [None], n_paths=2, clock=clock, threads=2, backend=backend, **where)
+        return {launch.device for launch in cupy._state.launches}
+
+    with emulated(n_devices=2) as cupy:
+        assert devices_used() == {0}
+        with cupy.cuda.Device(1):
+            assert devices_used() == {1} and devices_used(device=0) == {0}
+        assert devices_used() == {0}
 
 
 def workload(model, n_paths, n_steps, stats=None):

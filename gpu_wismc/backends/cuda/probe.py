@@ -20,7 +20,7 @@ NO_DRIVER = (
 INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
 
 
-def open_cuda(device: int | None) -> Backend:
+def open_cuda(device: int) -> Backend:
     """The back end, or an error that says why there is none."""
     cupy = _import_cupy()
     from .backend import CudaBackend
@@ -28,14 +28,14 @@ def open_cuda(device: int | None) -> Backend:
     seed, path = 0x0123456789ABCDEF, (1 << 32) - 1
     try:
         n_devices = cupy.cuda.runtime.getDeviceCount()
-        if (device or 0) < n_devices:
-            backend = CudaBackend(cupy, cupy.cuda.runtime.getDevice() if device is None else device)
+        if device < n_devices:
+            backend = CudaBackend(cupy, device)
             with backend.active():
                 answer = backend.download(backend.philox_only(seed, path, 3, 2))
     except Exception as error:  # drivers, NVRTC and the loader each fail in their own ways
         raise _diagnosis(error) from None
-    if (device or 0) >= n_devices:
-        raise _unavailable(f"there is no GPU number {device or 0} among {n_devices}", "choose a lower device")
+    if device >= n_devices:
+        raise _unavailable(f"there is no GPU number {device} among {n_devices}", "choose a lower device")
     if not np.array_equal(answer, np.bitwise_xor.reduce(words(seed, JUMP_STREAM, path, 3, 0, 8))):
         raise _unavailable("a test kernel gave a wrong answer", "report this, with the output of 'wismc doctor'")
     return backend
