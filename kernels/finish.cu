@@ -56,3 +56,13 @@ KERNEL finish_ratios(const i64* __restrict__ counts, double divisor, const doubl
         earlier = ratio;
     }
 }
+
+// Each row of `prices` holds a first price and then the ratios. A thread multiplies them out in order, as the CPU does,
+// for the n_steps after column `first`.
+KERNEL finish_prices(double* prices, i32 n_paths, i64 n_columns, i64 first, i32 n_steps) {
+    const i64 path = thread_number();
+    if (path >= n_paths) return;
+    prices += path * n_columns + first;
+    double price = prices[0];
+    for (i32 step = 1; step <= n_steps; ++step) prices[step] = price *= prices[step];
+}

@@ -148,6 +148,8 @@ class ResultCheck(NamedTuple):
 
     def passes(self, gpu: Backend) -> bool:
         n_paths = SHAPES[0][0]
+        if self.name == "prices":
+            return selftest.same(*(_prices(backend) for backend in (gpu, NumpyBackend())))
         values = np.random.default_rng(0).standard_normal((4, 2 * n_paths)) * np.array([[1e-3], [0.01], [1], [0]])
         if self.name == "quantiles":
             return selftest.same(*(_order_statistics(backend, values) for backend in (gpu, NumpyBackend())))
@@ -158,6 +160,20 @@ class ResultCheck(NamedTuple):
                 sink.add(gpu.upload(block))
             found = sink.collect()
         return selftest.same(dataclasses.astuple(found), dataclasses.astuple(Summary.of(values.T)))
+
+
+def _prices(backend: Backend) -> list[np.ndarray]:
+    rng, found = np.random.default_rng(0), []
+    for n_paths, n_steps in SHAPES:
+        ratios, codes = (
+            1 + STATE_STEP * rng.standard_normal(50),
+            rng.integers(50, size=(n_paths, n_steps), dtype=np.int8),
+        )
+        with backend.active():
+            prices = backend.upload(np.full((n_paths, n_steps + 1), 7.0))
+            backend.compound(backend.upload(ratios), backend.upload(codes), prices)
+            found.append(backend.download(prices))
+    return found
 
 
 def _order_statistics(backend: Backend, values: np.ndarray) -> list[np.ndarray]:
@@ -181,7 +197,7 @@ def every_check() -> list[Check]:
     checks += [StatisticCheck("ACF", False, 2 * n_levels + 1) for n_levels in range(1, MAX_LEVELS + 2)]
     checks += [StatisticCheck("ACF of returns", False, 2 * n + 1) for n in range(1, MAX_SIGNED_LEVELS + 1)]
     checks += [StatisticCheck(name, drawn) for name in ("FPT", "far FPT", "extremes") for drawn in (False, True)]
-    return [*checks, StatisticCheck("ACF", True), ResultCheck("summaries"), ResultCheck("quantiles")]
+    return [*checks, StatisticCheck("ACF", True), *map(ResultCheck, ("summaries", "quantiles", "prices"))]
 
 
 def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
@@ -206,6 +222,8 @@ def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
             yield StatisticCheck("FPT" if is_near(vars(gpu)["launch"], reduction.history + 1) else "far FPT", drawn)
         elif isinstance(reduction, RunningExtremes):
             yield StatisticCheck("extremes", drawn)
+        elif reduction.on_device:
+            yield ResultCheck("prices")
     if workload.sink in (SummarySink, ResidentSink):
         yield ResultCheck("summaries" if workload.sink is SummarySink else "quantiles")
 

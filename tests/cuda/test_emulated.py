@@ -38,6 +38,7 @@ def test_clean_under_sanitizers(models, sanitizer):
             check(models[name])
         check_long_horizon(models["paper"])
         check_long_horizon(models["drawn"])
+        check_on_device(models["paper"])
         check_summaries("cuda", hard_values(40, 3), [9, 30])
         wm.backtest(
             synthetic_returns(100), 30, levels=[0.9], model=models["drawn"], n_paths=100, backend="cuda", rivals=False
@@ -171,13 +172,19 @@ def check_on_device(model):
     assert not isinstance(there.states, np.ndarray)
     assert_array_equal(there.states.get(), here.states)
     assert_array_equal(there.returns.get(), here.returns)
-    np.testing.assert_allclose(there.prices(5.0).get(), here.prices(5.0), rtol=1e-13)
+    assert_array_equal(there.prices(5.0).get(), here.prices(5.0))
+    last_price = wm.Custom(lambda paths: paths.prices(5.0)[:, -1], on_device=True)
+    for n_paths in (1, 9):
+        found = wm.ensemble(model, n_paths, 70, {"last": last_price}, seed=1, backend="cuda")["last"]
+        assert_array_equal(found.curves[:, 0], here.prices(5.0)[:n_paths, -1])
     return there
 
 
 def test_paths_can_stay_on_the_emulated_device(models):
     with emulated():
-        check_on_device(models["drawn"])
+        there = check_on_device(models["drawn"])
+        in_a_tree = (there.returns + 1).cumprod(axis=1).get()
+        assert not np.array_equal(in_a_tree, there.prices().get()[:, 1:])
 
 
 @pytest.mark.gpu

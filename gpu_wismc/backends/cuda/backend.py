@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...errors import BackendError, brief
+from ...support.threads import slices
 from ..base import AcfConstants, Address, Array, Backend, BackendLimits, HostCopier, Lanes, Tables
 from . import curves as finishing
 from . import install, lags, passages
@@ -195,6 +196,19 @@ class CudaBackend(Backend):
             "finish_tails", n_rows, returns=returns, n_rows=n_rows, n_paths=n_paths, ranks=ranks, n_ranks=ranks.size,
             growth=np.float64(growth), realised=realised, figures=figures,
         )  # fmt: skip
+
+    def compound(self, ratios: Array, codes: Array, prices: Array) -> None:
+        """CuPy's own cumprod multiplies in a tree, which changes the last bits."""
+        prices[:, 1:] = ratios[codes]
+        n_paths, n_columns = prices.shape
+        if n_paths == 1:  # the host is quicker than one thread. An observed series thus needs no checked kernel
+            prices.set(prices.get().cumprod(axis=1))
+            return
+        for steps in slices(n_columns - 1, self.launch.max_steps):
+            self.launch(
+                "finish_prices", n_paths, prices=prices, n_paths=n_paths, n_columns=n_columns, first=steps.start,
+                n_steps=steps.stop - steps.start,
+            )  # fmt: skip
 
     def sort(self, rows: Array) -> None:
         if self.sorts_safely:

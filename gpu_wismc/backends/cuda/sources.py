@@ -34,6 +34,7 @@ KERNELS = {
     "track_extremes": ("extremes.cu", ("DRAWN",)),
     "finish_acf": ("finish.cu", ("DRAWN",)),
     "finish_ratios": ("finish.cu", ()),
+    "finish_prices": ("finish.cu", ()),
     "finish_returns": ("risk.cu", ()),
     "finish_tails": ("risk.cu", ()),
     "mark_finite": ("summary.cu", ()),
