@@ -23,8 +23,9 @@ SHORTEST_SEGMENT, USUAL_BURN_IN = 2048, 192
 """The time that paths take to merge grows about as the square of their burn-in."""
 DEVICE_PASSES = 3
 """A GPU runs one segment no faster than all, so it runs them all again until none changes, up to this many times."""
-FEWEST_SEGMENTS = 8
-"""Their number is a multiple of this, so that the lanes are whole vectors."""
+FEWEST_SEGMENTS = 2
+CPU_SEGMENTS = 8
+"""On a CPU their number is a multiple of this, so that the lanes are whole vectors."""
 FIRST_COMPARISON = 512
 """Steps into a segment. Each later comparison is twice as far in."""
 FACTOR_STEPS = 1 << 15
@@ -33,7 +34,7 @@ FACTOR_STEPS = 1 << 15
 
 def most_segments(estimate: Estimate, n_paths: int, full_lanes: int) -> int:
     """A windowed index holds the times of past jumps, which a guess cannot share, so its paths are never cut."""
-    return 0 if estimate.rule.windowed else _rounded_down(full_lanes // n_paths)
+    return 0 if estimate.rule.windowed else full_lanes // n_paths
 
 
 def shortest_segment(estimate: Estimate) -> int:
@@ -57,14 +58,14 @@ class Stepper:
         self.loader, self.backend, self.n_paths, self.is_device = loader, loader.backend, len(paths), limits.queues
         self.address = loader.address(paths)
         self.tables, self.lanes = loader.begin(paths)
-        self.most_segments = most_segments(loader.job.estimate, len(paths), limits.full_lanes)
+        self.most_segments = self._usable(most_segments(loader.job.estimate, len(paths), limits.full_lanes))
 
     def burn(self, step: int, states: Array) -> None:
         self.backend.advance(self.tables, self.lanes, self.address, step, states, None)
 
     def advance(self, step: int, out: Output) -> None:
         loader, count = self.loader, len(out.states)
-        done = self._in_segments(step, out) if count >= FEWEST_SEGMENTS * SHORTEST_SEGMENT else 0
+        done = self._in_segments(step, out) if self._usable(count // SHORTEST_SEGMENT) else 0
         if done < count:
             self.take_steps(self.lanes, step + done, out.rows(done))
         if loader.factor_rule is not None and out.drawn is not None:
@@ -86,10 +87,9 @@ class Stepper:
             return 0
         lead, unit = ((max(0, ticks.n_head - step) + 3) & ~3, math.lcm(4, ticks.n_week)) if ticks else (0, 4)
         n_units = (count - lead) // unit
-        n_segments = min(
-            self.most_segments, _rounded_down(n_units // math.ceil(shortest_segment(self.loader.job.estimate) / unit))
-        )
-        if n_segments <= 0:
+        fewest_units = math.ceil(shortest_segment(self.loader.job.estimate) / unit)
+        n_segments = min(self.most_segments, self._usable(n_units // fewest_units))
+        if not n_segments:
             return 0
         if lead:
             self.take_steps(self.lanes, step, out.rows(0, lead))
@@ -99,9 +99,11 @@ class Stepper:
             self.most_segments = 0
         return end
 
-
-def _rounded_down(n_segments: int) -> int:
-    return n_segments - n_segments % FEWEST_SEGMENTS
+    def _usable(self, n_segments: int) -> int:
+        """The most segments, up to this many, that the back end can run side by side; or 0."""
+        if not self.is_device:
+            n_segments -= n_segments % CPU_SEGMENTS
+        return n_segments if n_segments >= FEWEST_SEGMENTS else 0
 
 
 class _Segments:

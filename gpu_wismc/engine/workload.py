@@ -68,7 +68,7 @@ class Workload:
         )
         # Segments are partly run twice, and the daily volatility factor is never cut.
         uncut = 0.2 if job.estimate.factor else 0.0
-        share = 1.0 if n_segments < FEWEST_SEGMENTS else 2 / n_segments + uncut
+        share = 1.0 if n_segments < FEWEST_SEGMENTS else min(1.0, 2 / n_segments + uncut)
         waiting = 1e-9 * STEP_LATENCY * self._chain_ns * share * math.ceil(self.n_lanes / width)
         returned = 8 * sum(cost.n_points for cost in costs) * self.sink.copies_back * COPY_NS_PER_BYTE
         host = 1e-9 * self.n_lanes * (returned + job.n_steps * sum(cost.host_ns for cost in costs))

@@ -128,11 +128,14 @@ def test_a_search_over_sizes_chooses_as_the_cpu_does(returns, monkeypatch):
     assert found.equals(wm.fit(returns[:900], "auto", emission="empirical", backend="numba").calibration)
 
 
-def test_a_thousand_long_paths_keep_sixteen_thousand_threads_at_work(model):
+@pytest.mark.parametrize(
+    ("n_paths", "n_steps", "n_lanes"), [(1000, 33_000, 16_000), (10_000, 4200, 20_000), (1000, 6200, 3000)]
+)
+def test_long_paths_are_cut_into_as_many_segments_as_fill_the_card(model, n_paths, n_steps, n_lanes):
     with emulated(n_sms=40, memory=15 << 30) as cupy:
-        found = wm.simulate(model, 1000, 33_000, seed=1, backend="cuda").states
-    np.testing.assert_array_equal(found, wm.simulate(model, 1000, 33_000, seed=1, backend="numba").states)
-    assert sorted(set(map(lanes_of, launches_of(cupy, "advance_paths")))) == [1000, 16_000]
+        found = wm.simulate(model, n_paths, n_steps, seed=1, backend="cuda").states
+    np.testing.assert_array_equal(found, wm.simulate(model, n_paths, n_steps, seed=1, backend="numba").states)
+    assert sorted(set(map(lanes_of, launches_of(cupy, "advance_paths")))) == [n_paths, n_lanes]
 
 
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
