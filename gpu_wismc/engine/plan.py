@@ -17,6 +17,8 @@ from .sinks import BatchSink
 
 MAX_BATCH_PATHS = 1 << 30
 """A batch's histograms count in 32 bits."""
+MAX_KEPT_BYTES = 1 << 31
+"""Of a block. What is kept of its paths may go to the host, whose memory does not grow with a GPU's."""
 HISTORIES_PER_TILE = 13
 THREADS_PER_TILE_SIZE, LARGEST_SCALE = 8, 8
 
@@ -61,7 +63,8 @@ class Plan:
         self.kept_bytes = sum(reduction.bytes_per_path for reduction in job.reductions.values())
         wanted = self._wanted_width()
         self.bytes_per_path = self._bytes_per_path(wanted)
-        self.width = self._whole_vectors(wanted, work_limits.block_bytes // self.bytes_per_path)
+        most = min(work_limits.block_bytes // self.bytes_per_path, MAX_KEPT_BYTES // max(1, self.kept_bytes))
+        self.width = self._whole_vectors(wanted, most)
 
     def for_paths(self, n_paths: int) -> Plan:
         return self.for_job(self.job, n_paths)

@@ -138,6 +138,17 @@ def test_long_paths_are_cut_into_as_many_segments_as_fill_the_card(model, n_path
     assert sorted(set(map(lanes_of, launches_of(cupy, "advance_paths")))) == [n_paths, n_lanes]
 
 
+@pytest.mark.parametrize(("n_sms", "gigabytes", "width"), [(40, 15, 40_960), (108, 40, 100_000), (132, 80, 100_000)])
+def test_a_block_fills_a_large_card_but_not_the_host(model, n_sms, gigabytes, width):
+    job = Job.checked(model, 500_000, 1, "stationary", 0)
+    with emulated(n_sms=n_sms, memory=gigabytes << 30):
+        curves, whole = (
+            Plan(job.measuring(stats), backends.open_backend("cuda"), 100_000, 1, CurveSink)
+            for stats in ({"acf": wm.ACF(), "fpt": wm.FPT()}, {"own": wm.Custom(len)})
+        )
+    assert curves.width == width and whole.width * job.n_steps <= 1 << 31
+
+
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_a_backtest_brings_down_six_numbers_a_window(models, returns, fetched):
     with emulated():

@@ -42,14 +42,15 @@ class CudaBackend(Backend):
             raise BackendError(f"CUDA failed ({brief(error)}); run 'wismc doctor', or use backend numba.") from error
 
     def work_limits(self) -> BackendLimits:
-        free = self.device.mem_info[0] + self.cupy.get_default_memory_pool().free_bytes()
+        unused, total = self.device.mem_info
+        free = unused + self.cupy.get_default_memory_pool().free_bytes()
         resident = self.device.attributes["MultiProcessorCount"] * 1024
         return BackendLimits(
             min_paths=resident,
             max_paths=1 << 20,
             tile_codes=max(1 << 16, min(1 << 28, free // 32)),
             tile_steps=1 << 17,
-            block_bytes=min(free // 2, 1 << 31),
+            block_bytes=min(free // 2, max(total // 4, 1 << 31)),
             threads=1,
             batch_steps=1 << 34,
             full_lanes=resident // 2,
