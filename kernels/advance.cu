@@ -6,8 +6,8 @@ constexpr i32 N_SLOTS = 736, MAX_CODE = 16383;
 constexpr i32 FACTOR_BITS = 16;
 constexpr i32 HEADER_WORDS = 12, MAX_STATES = 64, MAX_EDGES = 64;
 
-// One step's row of the intraday seasonality; backends/base.py explains it.
-struct Tick {
+// One step's row of the intraday seasonality; backends/base.py explains it. One load fetches it.
+struct alignas(16) Tick {
     float keep, add;
     i32 factor, table;
 };

@@ -9,7 +9,8 @@ struct FactorRule {
     float intercept, fast_weight, medium_weight, slow_weight, leverage;
 };
 
-struct FactorStep {
+// Aligned, so that two loads fetch it.
+struct alignas(16) FactorStep {
     float reversal, keep, gain, scale, to_adjusted, to_move, is_counted, is_new_day;
 };
 

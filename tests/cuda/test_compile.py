@@ -64,3 +64,13 @@ def test_four_steps_of_drawn_returns_are_loaded_before_one_is_stored(clocked):
     flags = {"DRAWN": 1, "CLOCKED": clocked, "SHARED_TABLES": 1}
     ptx = nvrtc.compile_kernel("advance_paths", flags, OLDEST).entry("advance_paths")
     assert re.findall(r"(ld|st)\.global\S*\.[usb]16", ptx)[:5] == ["ld"] * 4 + ["st"]
+
+
+@pytest.mark.parametrize(("kernel", "flags"), [("advance_paths", {"DRAWN": 1, "CLOCKED": 1}), ("apply_factor", {})])
+def test_a_steps_row_is_loaded_sixteen_bytes_at_a_time(kernel, flags):
+    def n_wide_loads(code):
+        ptx = nvrtc.compile_source(code, sources.options(flags), OLDEST).entry(kernel)
+        return len(re.findall(r"ld\.global\S*\.v4\.", ptx))
+
+    code = sources.source(kernel)
+    assert n_wide_loads(code) >= 4 and not n_wide_loads(code.replace("alignas(16) ", ""))
