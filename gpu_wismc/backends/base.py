@@ -199,6 +199,10 @@ class Backend(abc.ABC):
         """A way to copy tiles to host memory."""
         return HostCopier()
 
+    def in_short_launches(self) -> Backend:
+        """The same back end, but one on which small work is cut into many launches, as only large work usually is."""
+        return self
+
     def pace(self) -> None:
         """Called between tiles. A back end that queues work waits here, so that Ctrl-C is never far off."""
         return

@@ -1,97 +1,193 @@
 """Small checks that each hold a few kernel variants against the CPU, and the checks that a job needs.
 
-Each runs a wide shape, which fills many warps and blocks, and a long one, which crosses launches and segments.
+Each runs a wide shape, which fills many warps and blocks, and a long one. Small cases with awkward values, in short
+launches, then take every route that a job can take through its kernels.
 """
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import itertools
 import weakref
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import backends
-from ..backends.base import Backend
+from ..backends.base import Backend, Lanes
 from ..backends.cuda.passages import is_near
 from ..backends.cuda.tables import has_few_edges, shared_guide_bits
 from ..backends.reference import NumpyBackend
 from ..model.clock import scaled_values
+from ..model.emission import MAX_CODE
 from ..model.kernel import Kernel
-from ..results.summary import Summary
 from ..stats.acf import ACF, MAX_LEVELS, MAX_SIGNED_LEVELS, LagSums
 from ..stats.base import ReturnCodes, Statistic, Tile, reduction_of
 from ..stats.custom import Custom
-from ..stats.extremes import Extremes, RunningExtremes
+from ..stats.extremes import Extremes, RunningExtremes, TerminalReturn
 from ..stats.fpt import FPT, Passages
 from ..stats.timeline import Timeline
+from ..support import limits
 from . import selftest
 from .job import Job
 from .loading import Loader
 from .samples import Samples
+from .selftest import Case
 from .sinks import ResidentSink, SummarySink
+from .start import Origins
 from .tables import build_tables
 from .together import run_together
 from .workload import Workload
 
-SHAPES = ((20_000, 64), (64, 20_000))
+Shapes = tuple[tuple[int, int], ...]
+SHAPES: Shapes = ((20_000, 64), (64, 20_000))
 """Paths and steps."""
+AWKWARD_SHAPES = ((37, 75), (4, 13_003))
+"""The second has tiles of several segments and pieces."""
 STATE_STEP = 1e-3
+MANY_BINS = 52
+"""Enough to reach each quarter of the kernel's table of index edges."""
+WINDOWS = ((0.5, 40), (1.0, 3), (1.0, None))
+"""Values of lambda and the memory: a window that outlasts its weights, a moving average, and a running mean."""
+STEPS_FOR_SEGMENTS = 4603
 
 
-class PathsCheck(NamedTuple):
+class Check(abc.ABC):
+    """Its text names it in reports, and in the record of its pass."""
+
+    standard = "numpy"
+    """The back end that it is held against."""
+
+    @abc.abstractmethod
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        """Arrays, or lists of them, that must be the same on every back end."""
+
+    def passes(self, backend: Backend) -> bool:
+        standard = NumpyBackend() if self.standard == "numpy" else backends.host_backend(backends.FEW_VALUES)
+        pairs = zip(self.results(backend, SHAPES), self.results(standard, SHAPES), strict=True)
+        return all(selftest.same(*pair) for pair in pairs)
+
+
+@dataclasses.dataclass(frozen=True)
+class PathsCheck(Check):
     drawn: bool
     windowed: bool
     in_shared_memory: bool
     few_edges: bool
     clocked: bool = False
-    long_memory: bool = False
+
+    standard = "numba"  # NumPy is slow on long paths
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.windowed, "few index bins": self.few_edges}
-        traits |= {"tables in global memory": not self.in_shared_memory, "clock": self.clocked}
-        traits["daily factor"] = self.long_memory
+        traits |= {"tables in global memory": not self.in_shared_memory, "intraday seasonality": self.clocked}
         return ", ".join(["paths", *(name for name, has in traits.items() if has)])
 
-    def passes(self, gpu: Backend) -> bool:
-        cpu = backends.host_backend(backends.FEW_VALUES)  # NumPy is slow on long paths
-        for n_paths, n_steps in SHAPES:
-            # The first 20 paths are a ragged block of their own.
-            case = selftest.Case(
-                5, 5 if self.few_edges else 9, 6 if self.windowed else None, self.drawn, not self.in_shared_memory,
-                n_paths + 20, n_steps + 1, None, self.clocked, self.long_memory,
-            )  # fmt: skip
-            if not selftest.same(*(selftest.paths_of(backend, case) for backend in (gpu, cpu))):
-                return False
-        if self.in_shared_memory:
-            return True
-        # These cases reach global memory by resampling, which starts its paths on the host.
-        plain = selftest.job_of(case._replace(resampled=False))
-        if not selftest.same(*(_started(backend, plain) for backend in (gpu, cpu))):
-            return False
-        return self.few_edges or self.clocked or _models_share_launches(gpu, cpu, case)
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        usual = Case(
+            n_states=5,
+            n_bins=5 if self.few_edges else 9,
+            memory=6 if self.windowed else None,
+            drawn=self.drawn,
+            resampled=not self.in_shared_memory,  # resampled kernels are read from global memory
+            n_paths=70,
+            n_steps=203,
+            tile_steps=None,
+            clocked=self.clocked,
+        )
+        short = backend.in_short_launches()
+        for case in self._awkward_cases(usual):
+            yield selftest.paths_of(short, case)
+        yield from _starts(backend, usual._replace(resampled=False))
+        if not (self.in_shared_memory or self.few_edges or self.clocked):
+            yield from _models_side_by_side(short, usual._replace(resampled=False), slowest_lam=0.98)
+            long = usual._replace(resampled=False, n_paths=3, n_steps=STEPS_FOR_SEGMENTS)
+            yield from () if self.windowed else _models_side_by_side(short, long, slowest_lam=0.93)
+        for n_paths, n_steps in shapes:  # the first 20 paths are a ragged block of their own
+            yield selftest.paths_of(backend, usual._replace(n_paths=n_paths + 20, n_steps=n_steps + 1))
+
+    def _awkward_cases(self, usual: Case) -> Iterator[Case]:
+        yield usual
+        # These are too large for shared memory, unless they are meant for it.
+        n_states = 5 if self.in_shared_memory else limits.MAX_STATES
+        yield usual._replace(n_states=n_states, resampled=False, has_rare_outcomes=True)
+        if not self.few_edges:
+            yield usual._replace(n_states=3 if self.in_shared_memory else 9, n_bins=MANY_BINS, resampled=False)
+        if self.windowed:
+            yield from (usual._replace(lam=lam, memory=memory) for lam, memory in WINDOWS)
+        else:
+            yield usual._replace(n_paths=3, n_steps=STEPS_FOR_SEGMENTS)
 
 
-def _started(backend: Backend, job: Job) -> list[np.ndarray]:
+def _starts(backend: Backend, case: Case) -> Iterator[list[np.ndarray]]:
+    """Paths as they begin: in the stationary regime, and from several forecast origins, whole and in part."""
+    stationary, from_origins = selftest.job_of(case), selftest.job_from_origins(case)
+    assert isinstance(from_origins.start, Origins)
+    paths = from_origins.start.paths
+    for job, block in ((stationary, range(7, 300)), (from_origins, paths), (from_origins, paths[10:-3])):
+        with backend.active():
+            lanes = list(map(backend.download, Loader(job, backend).begin(block).lanes))
+        yield lanes
+
+
+def _models_side_by_side(backend: Backend, case: Case, slowest_lam: float) -> Iterator[np.ndarray]:
+    """Models that differ in their size, decay factor, memory and burn-in. A GPU runs them in shared launches."""
+    slowest = case._replace(n_states=7, n_bins=3, memory=case.memory and 40, lam=slowest_lam)
+    others = [slowest, case._replace(lam=0.5, n_bins=MANY_BINS)]
+    jobs, paths = [selftest.job_of(each) for each in (case, *others)], range(3, 3 + case.n_paths)
+    statistics = {"path": Custom(lambda paths: paths.returns)}
+    if backend.device_number is None:
+        yield from (selftest.curves_of(job.measuring(statistics), paths, backend)["path"] for job in jobs)
+    else:
+        yield from (curves["path"] for curves in run_together(jobs, paths, statistics, backend))
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorCheck(Check):
+    standard = "numba"
+
+    def __str__(self) -> str:
+        return "daily volatility factor"
+
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        yield from self._at_its_limits(backend.in_short_launches())
+        for n_paths, n_steps in shapes:
+            case = Case(5, 9, None, True, False, n_paths, n_steps + 1, None, clocked=True, long_memory=True)
+            moves = (_random_codes(2 * MAX_CODE + 1, n_paths, case.n_steps) - MAX_CODE) // 8
+            yield _scaled(backend, selftest.job_of(case), MAX_CODE + moves)
+
+    def _at_its_limits(self, backend: Backend) -> Iterator[list[np.ndarray]]:
+        """Paths that never move, and others from the smallest returns to the largest, which are cut off."""
+        job = selftest.job_of(Case(5, 9, None, True, False, n_steps=403, clocked=True, long_memory=True))
+        usual = job.estimate.factor
+        assert usual
+        rule = usual.rule._replace(intercept=-0.2, fast_weight=0.7, medium_weight=0.3, slow_weight=0.2, leverage=-0.1)
+        sizes = np.append(0, np.geomspace(1e-4, 1, 36))
+        moves = _random_codes(2 * MAX_CODE + 1, sizes.size, job.n_steps) - MAX_CODE
+        for quantum in (usual.quantum, usual.quantum / 50):
+            factor = dataclasses.replace(usual, rule=rule, quantum=quantum, feedback_scale=0.9)
+            own = dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, factor=factor))
+            yield _scaled(backend, own, (MAX_CODE + np.rint(moves * sizes)).astype(np.int16))
+
+
+def _scaled(backend: Backend, job: Job, codes: np.ndarray) -> list[np.ndarray]:
+    """The codes and the registers after the daily volatility factor."""
+    lanes = Loader(job, NumpyBackend()).begin(range(codes.shape[1])).lanes
     with backend.active():
-        return list(map(backend.download, Loader(job, backend).begin(range(SHAPES[0][0])).lanes))
+        loader, lanes, codes = Loader(job, backend), Lanes(*map(backend.upload, lanes)), backend.upload(codes)
+        backend.apply_factor(loader.factor_rule, lanes, loader.factor_steps(0, len(codes)), codes)
+        return [backend.download(codes), backend.download(lanes.registers)]
 
 
-def _models_share_launches(gpu: Backend, cpu: Backend, case: selftest.Case) -> bool:
-    """Two models that differ in their size, decay factor, memory and burn-in."""
-    own = case._replace(resampled=False, n_paths=SHAPES[1][0], n_steps=SHAPES[0][1])
-    cases = own, own._replace(n_states=7, n_bins=3, memory=own.memory and 15, lam=0.97)
-    jobs, paths = [selftest.job_of(each) for each in cases], range(own.n_paths)
-    statistics = {"sum": Custom(lambda paths: paths.states.cumsum(axis=1))}
-    expected = (selftest.curves_of(job.measuring(statistics), paths, cpu) for job in jobs)
-    return selftest.same(*(
-        [each["sum"] for each in curves] for curves in (run_together(jobs, paths, statistics, gpu), expected)
-    ))  # fmt: skip
+def _random_codes(n_codes: int, n_paths: int, n_steps: int) -> np.ndarray:
+    dtype = np.int16 if n_codes > limits.MAX_STATES else np.int8
+    return np.random.default_rng(0).integers(n_codes, size=(n_steps, n_paths), dtype=dtype)
 
 
-class StatisticCheck(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class StatisticCheck(Check):
     name: str
     drawn: bool
     n_states: int = 5
@@ -99,13 +195,17 @@ class StatisticCheck(NamedTuple):
     def __str__(self) -> str:
         return f"{self.name}, {'drawn returns' if self.drawn else f'{self.n_states} states'}"
 
-    def passes(self, gpu: Backend) -> bool:
-        for n_paths, n_steps in SHAPES:
-            codes = self._codes(n_paths, n_steps)
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        n_codes, short = self._alphabet().values.size, backend.in_short_launches()
+        for n_paths, n_steps in AWKWARD_SHAPES:
+            codes = _random_codes(n_codes, n_paths, n_steps)
+            codes[:, 0], codes[:, 1], codes[::3, 2] = n_codes // 2, n_codes - 1, 0  # still, rising and falling
+            for statistic in self._statistics(n_steps) + self._awkward_statistics(n_steps):
+                yield self._curves(short, statistic, codes)
+        for n_paths, n_steps in shapes:
+            codes = _random_codes(n_codes, n_paths, n_steps)
             for statistic in self._statistics(n_steps):
-                if not selftest.same(*(self._curves(backend, statistic, codes) for backend in (gpu, NumpyBackend()))):
-                    return False
-        return True
+                yield self._curves(backend, statistic, codes)
 
     def _statistics(self, n_steps: int) -> list[Statistic]:
         # The barrier lies just beyond a step of the lattice, so that many starts are in doubt.
@@ -119,14 +219,24 @@ class StatisticCheck(NamedTuple):
         }
         return choices[self.name]
 
+    def _awkward_statistics(self, n_steps: int) -> list[Statistic]:
+        """The longest and shortest horizons, more than a block has threads, and barriers out of reach and at hand."""
+        if n_steps <= selftest.FAR_HORIZON:
+            return []
+        just_within = FPT(1 + STATE_STEP * (1 - 3e-8), [1, 2, 15])
+        choices: dict[str, list[Statistic]] = {
+            "ACF": [ACF(3)],  # whose launches hold several segments
+            "ACF of returns": [ACF(3, "returns")],
+            "FPT": [FPT(1.05, np.arange(1, 3073, 7)), FPT(1e9, [40]), FPT(1 + 2e-9, [1]), just_within],
+            "far FPT": [FPT(1.05, np.arange(1, 3500, 7))],
+            "extremes": [Extremes(np.array([2, 130, n_steps - 1])), TerminalReturn()],
+        }
+        return choices[self.name]
+
     def _alphabet(self) -> ReturnCodes:
         if self.drawn:
             return ReturnCodes(scaled_values(STATE_STEP / 8000), STATE_STEP / 8000)
         return ReturnCodes(STATE_STEP * (np.arange(self.n_states) - self.n_states // 2), None)
-
-    def _codes(self, n_paths: int, n_steps: int) -> np.ndarray:
-        dtype = np.int16 if self.drawn else np.int8
-        return np.random.default_rng(0).integers(self._alphabet().values.size, size=(n_steps, n_paths), dtype=dtype)
 
     def _curves(self, backend: Backend, statistic: Statistic, codes: np.ndarray) -> np.ndarray:
         """From two tiles."""
@@ -140,64 +250,76 @@ class StatisticCheck(NamedTuple):
             return backend.download(accumulator.finish())
 
 
-class ResultCheck(NamedTuple):
-    name: str
-
+@dataclasses.dataclass(frozen=True)
+class SummaryCheck(Check):
     def __str__(self) -> str:
-        return self.name
+        return "summaries"
 
-    def passes(self, gpu: Backend) -> bool:
-        n_paths = SHAPES[0][0]
-        if self.name == "prices":
-            return selftest.same(*(_prices(backend) for backend in (gpu, NumpyBackend())))
-        values = np.random.default_rng(0).standard_normal((4, 2 * n_paths)) * np.array([[1e-3], [0.01], [1], [0]])
-        if self.name == "quantiles":
-            return selftest.same(*(_order_statistics(backend, values) for backend in (gpu, NumpyBackend())))
-        values[0, 5], values[2, n_paths:] = np.nan, 9 * values[2, n_paths:]  # the second block widens the bins
-        with gpu.active():
-            sink = SummarySink(gpu)
-            for block in np.hsplit(values, 2):
-                sink.add(gpu.upload(block))
-            found = sink.collect()
-        return selftest.same(dataclasses.astuple(found), dataclasses.astuple(Summary.of(values.T)))
-
-
-def _prices(backend: Backend) -> list[np.ndarray]:
-    rng, found = np.random.default_rng(0), []
-    for n_paths, n_steps in SHAPES:
-        ratios, codes = (
-            1 + STATE_STEP * rng.standard_normal(50),
-            rng.integers(50, size=(n_paths, n_steps), dtype=np.int8),
-        )
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        n_paths = 2 * max(shapes[0][0], 33_001)  # each point of a block is then summarised in several parts
+        values = np.random.default_rng(0).standard_normal((6, n_paths))
+        values *= np.array([[1e-3], [0.01], [1], [0], [1e-310], [1]])  # with zeros of both signs, and subnormal numbers
+        values[5] *= np.geomspace(1e-60, 1, n_paths)[::-1]
+        values[2, n_paths // 2 :] *= 9  # the second block widens the bins
+        values[0, 5], values[3, 6], values[1, 5:7] = np.nan, np.inf, (7, -7)  # these paths must be left out
         with backend.active():
-            prices = backend.upload(np.full((n_paths, n_steps + 1), 7.0))
-            backend.compound(backend.upload(ratios), backend.upload(codes), prices)
-            found.append(backend.download(prices))
-    return found
+            sink = SummarySink(backend)
+            for block in np.hsplit(values, 2):
+                sink.add(backend.upload(block.copy()))
+            summary = sink.collect()
+        yield dataclasses.astuple(summary)
 
 
-def _order_statistics(backend: Backend, values: np.ndarray) -> list[np.ndarray]:
-    with backend.active():
-        samples, windows = (Samples(backend, backend.upload(values.copy()), 0, backend.name) for _ in range(2))
-    samples.negate(1)
-    returns = samples.returns(2)
-    samples.sort()
-    tails = windows.tails(np.array([6, 0, 2]), 1.001, np.linspace(-0.004, 0.004, values.shape[1] // 8))
-    return [returns, samples.at(np.arange(values.shape[1])), samples.count_below(1, values[1, :9]), *tails]
+@dataclasses.dataclass(frozen=True)
+class QuantileCheck(Check):
+    def __str__(self) -> str:
+        return "quantiles"
+
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        n_paths = 16 * (shapes[0][0] // 8) + 8  # in groups of eight, and not in whole warps
+        values = np.random.default_rng(0).standard_normal((4, n_paths)) * np.array([[1e-3], [0.01], [1], [0]])
+        values[0, 8:12], values[2, :6] = 0, (-900, -50, 0, 700, 709.7, 900)  # ties, and the ends of the exponential
+        realised = np.linspace(-0.004, 0.004, n_paths // 8)
+        realised[1] = 0
+
+        def samples() -> Samples:
+            with backend.active():
+                return Samples(backend, backend.upload(values.copy()), 0, backend.name)
+
+        own = samples()
+        own.negate(1)
+        yield own.returns(2)
+        own.sort()
+        yield [own.at(np.arange(n_paths)), own.count_below(1, values[1, :9])]
+        for growth in (1.001, 0.0):
+            yield samples().tails(np.array([5, 0, 2]), growth, realised)
 
 
-Check = PathsCheck | StatisticCheck | ResultCheck
+@dataclasses.dataclass(frozen=True)
+class PricesCheck(Check):
+    def __str__(self) -> str:
+        return "prices"
+
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        ratios = 1 + STATE_STEP * np.random.default_rng(0).standard_normal(50)
+        for home, (n_paths, n_steps) in [(backend.in_short_launches(), (5, 300)), *((backend, n) for n in shapes)]:
+            with home.active():
+                prices = home.upload(np.full((n_paths, n_steps + 1), 7.0))
+                home.compound(home.upload(ratios), home.upload(_random_codes(50, n_paths, n_steps)).T, prices)
+                found = home.download(prices)
+            yield found
 
 
 def every_check() -> list[Check]:
     """Together they launch every variant of every kernel."""
-    switches = list(itertools.product((False, True), repeat=4))
-    checks: list[Check] = [PathsCheck(*traits) for traits in switches]
-    checks += [PathsCheck(True, windowed, shared, few, True, factor) for windowed, shared, few, factor in switches]
+    switches = (False, True)
+    checks: list[Check] = [PathsCheck(*traits) for traits in itertools.product(switches, repeat=4)]
+    for windowed, in_shared_memory, few_edges in itertools.product(switches, repeat=3):
+        checks.append(PathsCheck(True, windowed, in_shared_memory, few_edges, clocked=True))
     checks += [StatisticCheck("ACF", False, 2 * n_levels + 1) for n_levels in range(1, MAX_LEVELS + 2)]
     checks += [StatisticCheck("ACF of returns", False, 2 * n + 1) for n in range(1, MAX_SIGNED_LEVELS + 1)]
-    checks += [StatisticCheck(name, drawn) for name in ("FPT", "far FPT", "extremes") for drawn in (False, True)]
-    return [*checks, StatisticCheck("ACF", True), *map(ResultCheck, ("summaries", "quantiles", "prices"))]
+    checks += [StatisticCheck(name, drawn) for name in ("FPT", "far FPT", "extremes") for drawn in switches]
+    return [*checks, StatisticCheck("ACF", True), FactorCheck(), SummaryCheck(), QuantileCheck(), PricesCheck()]
 
 
 def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
@@ -209,8 +331,9 @@ def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
         in_shared_memory=not (job.resample or is_shared_launch) and _fits_shared_memory(job),
         few_edges=has_few_edges(estimate.index_edges.size) and not is_shared_launch,
         clocked=estimate.clock is not None,
-        long_memory=estimate.factor is not None,
     )
+    if estimate.factor:
+        yield FactorCheck()
     for reduction in job.reductions.values():
         if isinstance(reduction, LagSums) and reduction.counts_pairs:
             yield StatisticCheck(
@@ -223,9 +346,9 @@ def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
         elif isinstance(reduction, RunningExtremes):
             yield StatisticCheck("extremes", drawn)
         elif reduction.on_device:
-            yield ResultCheck("prices")
+            yield PricesCheck()
     if workload.sink in (SummarySink, ResidentSink):
-        yield ResultCheck("summaries" if workload.sink is SummarySink else "quantiles")
+        yield SummaryCheck() if workload.sink is SummarySink else QuantileCheck()
 
 
 _fitting: weakref.WeakKeyDictionary[Kernel, bool] = weakref.WeakKeyDictionary()

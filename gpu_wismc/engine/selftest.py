@@ -14,6 +14,7 @@ from ..model.clock import VolatilityScales
 from ..model.estimate import Sample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.index import Reopening
+from ..model.kernel import Kernel
 from ..model.seasonality import Seasonality
 from ..model.timetable import Timetable
 from ..model.updating import states_at
@@ -51,6 +52,7 @@ class Case(NamedTuple):
     clocked: bool = False
     long_memory: bool = False
     lam: float = 0.9
+    has_rare_outcomes: bool = False
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
@@ -131,16 +133,22 @@ def _kept(plan: Plan, paths: range) -> dict[str, Any]:
     return joined(paths, (Part(*batch, frozenset()) for batch in batches), plan.sink is SummarySink).kept
 
 
+def job_from_origins(case: Case) -> Job:
+    """Seven paths from each of five forecast origins."""
+    job, places = job_of(case), TIMETABLE.places_ahead(300) if case.clocked else None
+    chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
+    origins = Origins(chain_states, 7, 2**40 + 3)
+    return dataclasses.replace(job, n_steps=9, start=origins, places=places and places[:9])
+
+
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
     """A backtest's figures for each origin."""
-    job = job_of(case)
-    places = TIMETABLE.places_ahead(300)
-    chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
-    origins = Origins(chain_states, 7, FIRST_PATH)
-    job = dataclasses.replace(job, n_steps=9, start=origins, places=places[:9])
+    job = job_from_origins(case)
+    origins = job.start
+    assert isinstance(origins, Origins)
     plan = Plan(job.measuring({"ending": TerminalReturn()}), backend, len(origins.paths), 1, ResidentSink)
-    samples = take_samples(plan, 1, progress=False, first_path=FIRST_PATH)
-    return np.column_stack(samples.tails(np.array([6, 0, 2]), 1.001, np.linspace(-0.004, 0.004, len(chain_states))))
+    samples = take_samples(plan, 1, progress=False, first_path=origins.first_path)
+    return np.column_stack(samples.tails(np.array([6, 0, 2]), 1.001, np.linspace(-0.004, 0.004, 5)))
 
 
 def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, Any]:
@@ -168,16 +176,25 @@ def _plan(job: Job, backend: Backend, case: Case, sink: type[BatchSink]) -> Plan
     return plan
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=16)
 def job_of(case: Case) -> Job:
     returns = synthetic_returns(4000)
     scaling = _volatility_scales(returns, case.long_memory) if case.clocked else None
     sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, scaling)
     fitted = estimate(sample, case.lam, case.memory, case.n_bins, "kmeans", case.drawn)
+    if case.has_rare_outcomes:
+        fitted = dataclasses.replace(fitted, kernel=_with_rare_outcomes(fitted.kernel))
     if case.clocked:
         rule = dataclasses.replace(fitted.rule, reopening=Reopening(0.7, 0.03))
         fitted = dataclasses.replace(fitted, rule=rule, timetable=TIMETABLE)
     return Job(fitted, case.n_steps, SEED, "stationary", max(32, case.n_paths // 20) * case.resampled)
+
+
+def _with_rare_outcomes(kernel: Kernel) -> Kernel:
+    """The later half of each cell's outcomes become so rare that several share an entry of the guide table."""
+    middles = (kernel.offsets[:-1] + kernel.offsets[1:] + 1) // 2
+    prob = np.where(np.arange(kernel.prob.size) < middles[kernel.cell], kernel.prob, kernel.prob / 200)
+    return dataclasses.replace(kernel, prob=prob / np.bincount(kernel.cell, prob)[kernel.cell])
 
 
 def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScales:

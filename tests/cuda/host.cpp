@@ -2,7 +2,8 @@
 //
 // With -DOS_THREADS each CUDA thread of a block is an OS thread, for the sanitizers. Otherwise it is a
 // fibre that runs from barrier to barrier, which is much quicker. Blocks run one after another.
-// Every array and the shared memory get an allocation of their exact size, and start dirty.
+// Shared memory starts dirty. For the sanitizers, it and each array get an allocation of their exact size. With fibres
+// they lie between dirty margins, so that a small overrun goes unnoticed, as it would on a device.
 #include <barrier>
 #include <csetjmp>
 #include <cstdio>
@@ -27,6 +28,7 @@ void fail(const char* message) {
 }
 
 #ifdef OS_THREADS
+constexpr size_t MARGIN = 0;
 static std::barrier<>* block_barrier;
 void sync() { block_barrier->arrive_and_wait(); }
 
@@ -46,6 +48,7 @@ static void run(unsigned n_blocks) {
         });
 }
 #else
+constexpr size_t MARGIN = 1 << 14;
 struct Fibre {
     std::jmp_buf resume;
     bool finished;
@@ -96,6 +99,15 @@ static void run(unsigned n_blocks) {
 }
 #endif
 
+static char* allocate(size_t size, size_t misalignment) {
+    char* block = (char*)std::malloc(misalignment + size + 2 * MARGIN);
+    std::memset(block, 1, misalignment + MARGIN);  // a valid code, as a neighbouring tile would hold
+    std::memset(block + misalignment + MARGIN + size, 1, MARGIN);
+    return block + misalignment + MARGIN;
+}
+
+static void release(char* bytes) { std::free(bytes - (uintptr_t)bytes % 16 - MARGIN); }
+
 static uint64_t read_number() {
     uint64_t number;
     if (std::fread(&number, 8, 1, stdin) != 1) std::_Exit(0);
@@ -111,21 +123,20 @@ int main() {
     for (;;) {
         const unsigned n_blocks = read_number();
         blockDim.x = read_number();
-        shared = (char*)std::malloc(shared_bytes = read_number());
+        shared = allocate(shared_bytes = read_number(), 0);
         arguments.resize(read_number());
         for (Argument& argument : arguments) {
             argument.is_array = read_number();
             argument.size = read_number();
-            const size_t misalignment = read_number();
-            argument.bytes = (char*)std::malloc(misalignment + argument.size) + misalignment;
+            argument.bytes = allocate(argument.size, read_number());
             if (std::fread(argument.bytes, 1, argument.size, stdin) != argument.size) fail("short input");
         }
         run(n_blocks);
         for (Argument& argument : arguments) {
             if (argument.is_array) std::fwrite(argument.bytes, 1, argument.size, stdout);
-            std::free(argument.bytes - (uintptr_t)argument.bytes % 16);
+            release(argument.bytes);
         }
-        std::free(shared);
+        release(shared);
         std::fflush(stdout);
     }
 }

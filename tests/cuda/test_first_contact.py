@@ -1,6 +1,5 @@
 """The check that a GPU must pass before it is used, and the doctor's."""
 
-import functools
 import json
 import re
 
@@ -10,14 +9,12 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends, version
-from gpu_wismc.backends.cuda import sources
 from gpu_wismc.doctor import examination, speed
 from gpu_wismc.engine import first_check, kernel_checks
 from gpu_wismc.engine.selftest import Case
 from gpu_wismc.stats.extremes import Extremes
 from tests.conftest import ROOT, emulated, require_gpu
 from tests.test_cli import wismc
-from tests.test_contract import statistics
 
 STATS = {"acf": wm.ACF(5), "fpt": wm.FPT(1.002, [3, 9]), "extremes": Extremes(np.array([20]))}
 
@@ -45,43 +42,6 @@ def is_checked(model, change=lambda cupy: None):
 
 def variants(launches):
     return {(launch.kernel, launch.options) for launch in launches}
-
-
-def jobs(models, returns):
-    for name in ("paper", "even states", "drawn, finite memory", "clock", "large"):
-        for options in ({}, {"resample": 4, "keep": "summary"}):
-            yield functools.partial(wm.ensemble, models[name], 9, 200, statistics(200), **options)
-    yield functools.partial(wm.ensemble, models["paper"], 2, 3200, {"far": wm.FPT(1.01, [3100])})
-    yield functools.partial(wm.forecast, models["clock"], 9, 50, levels=[])
-    yield functools.partial(
-        wm.backtest, returns[:90], 30, levels=[0.9], n_paths=200, model=models["drawn"], rivals=False
-    )
-    yield functools.partial(wm.calibrate, returns[:900], [0.9, 0.95], [None, 4], n_paths=3)
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
-def test_no_job_launches_a_variant_that_its_own_checks_did_not(models, returns, monkeypatch):
-    launched, owed = {}, first_check.owed_checks
-    with emulated() as cupy:
-        gpu, launches = backends.open_backend("cuda"), cupy._state.launches
-        for check in kernel_checks.every_check():
-            launches.clear()
-            assert check.passes(gpu)
-            launched[check] = variants(launches)
-        every = {(kernel, sources.options(flags)) for kernel, flags in sources.variants() if kernel != "philox_only"}
-        assert set().union(*launched.values()) == every
-        for job in jobs(models, returns):
-            needed = []
-
-            def noting(gpu, workload, needed=needed):
-                needed += kernel_checks.needed_checks(workload, gpu)
-                return owed(gpu, workload)
-
-            monkeypatch.setattr(first_check, "owed_checks", noting)
-            launches.clear()
-            job(backend="cuda", seed=1)
-            assert variants(launches) <= set().union(*(launched[check] for check in needed)), job
 
 
 def test_a_job_checks_only_what_it_needs_and_remembers_each_pass(model, cache):
@@ -138,6 +98,21 @@ def test_auto_falls_back_loudly_on_a_mismatch(model, cache, fault):
     assert_array_equal(
         found["fpt"].mean, wm.ensemble(model, 300, 20, STATS, seed=1, backend="numpy", keep="summary")["fpt"].mean
     )
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")
+def test_a_backtest_is_not_run_on_a_gpu_that_mixes_up_its_origins(models, returns):
+    lookup = "lower_bound(bounds + 1, 0, n_pools - 1, (i32)lane + 1)"
+    job = {"levels": [0.9], "n_paths": 200, "model": models["drawn"], "rivals": False, "seed": 1}
+    expected = wm.backtest(returns[:150], 30, **job, backend="numba").windows
+
+    def first_origin_for_all(code):
+        return code.replace(lookup, "0") if "KERNEL begin_paths" in code else code
+
+    with emulated(edit=first_origin_for_all):
+        assert not wm.backtest(returns[:150], 30, **job, backend="cuda").windows.equals(expected)
+    with emulated(trusted=False, edit=first_origin_for_all), pytest.raises(wm.BackendError, match="CPU's results"):
+        wm.backtest(returns[:150], 30, **job, backend="cuda")
 
 
 def is_in(code, fault):

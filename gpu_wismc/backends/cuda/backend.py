@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from .launcher import Launcher, code_flag
 from .tables import DeviceTables, upload_several, upload_tables
 
 UUID_BYTES = 16
+SHORT_LAUNCH_STEPS, SHORT_LAUNCH_WORK = 128, 1 << 18
 
 
 class CudaBackend(Backend):
@@ -94,6 +96,12 @@ class CudaBackend(Backend):
 
     def copier(self) -> HostCopier:
         return PinnedCopier(self.cupy)
+
+    def in_short_launches(self) -> Backend:
+        twin = copy.copy(self)
+        twin.launch = copy.copy(self.launch)  # which shares the compiled kernels
+        twin.launch.max_steps, twin.launch.max_work = SHORT_LAUNCH_STEPS, SHORT_LAUNCH_WORK
+        return twin
 
     def pace(self) -> None:
         """Keep one tile queued behind the one that is running, and no more."""

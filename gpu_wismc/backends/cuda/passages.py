@@ -60,7 +60,7 @@ def _count_near(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_h
 def _count_far(launch: Launcher, n_paths: int, n_starts: int, longest: int, n_horizons: int, **arguments: Any) -> None:
     n_leaves = 1 << (longest + min(longest, n_starts) - 1).bit_length()
     n_pieces = n_paths * pieces(n_starts, n_leaves - longest)
-    batch = min(n_pieces, max(1, TREE_BYTES // (16 * n_leaves)))
+    batch = min(n_pieces, max(1, min(TREE_BYTES, launch.max_work) // (16 * n_leaves)))
     trees = launch.cupy.empty((batch, 2 * n_leaves), np.int64)
     for first in range(0, n_pieces, batch):
         launch(
