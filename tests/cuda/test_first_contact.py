@@ -9,11 +9,10 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends, version
-from gpu_wismc.doctor import examination, speed
 from gpu_wismc.engine import first_check, kernel_checks
-from gpu_wismc.engine.selftest import Case
 from gpu_wismc.stats.extremes import Extremes
 from tests.conftest import ROOT, emulated, require_gpu
+from tests.cuda import machine
 from tests.test_cli import wismc
 
 STATS = {"acf": wm.ACF(5), "fpt": wm.FPT(1.002, [3, 9]), "extremes": Extremes(np.array([20]))}
@@ -100,7 +99,7 @@ def test_auto_falls_back_loudly_on_a_mismatch(model, cache, fault):
     )
 
 
-@pytest.mark.filterwarnings("ignore::gpu_wismc.EstimateWarning")
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_a_backtest_is_not_run_on_a_gpu_that_mixes_up_its_origins(models, returns):
     lookup = "lower_bound(bounds + 1, 0, n_pools - 1, (i32)lane + 1)"
     job = {"levels": [0.9], "n_paths": 200, "model": models["drawn"], "rivals": False, "seed": 1}
@@ -128,29 +127,21 @@ def test_a_check_that_runs_out_of_memory_is_tried_again(model):
         assert wm.simulate(model, 300, 8, threads=2).backend == "cuda"
 
 
-@pytest.fixture
-def small_jobs(monkeypatch):
-    def small(shape):
-        return shape._replace(n_paths=200, n_steps=120)
-
-    monkeypatch.setattr(speed, "QUICK", {name: small(shape) for name, shape in speed.QUICK.items()})
-    monkeypatch.setattr(speed, "HEADLINES", [small(shape) for shape in speed.HEADLINES])
-    monkeypatch.setattr(speed, "PHILOX", small(speed.PHILOX)._replace(n_paths=100_000))
-    monkeypatch.setattr(examination, "BUSY_CASES", [Case(5, 5, None, False, False, 700, 140, None)])
-
-
 @pytest.mark.thorough
-def test_the_full_doctor_runs_every_variant_and_times_the_device(model, small_jobs):
-    with emulated(trusted=False):
-        output = wismc("doctor", "--full").stdout
-    assert re.search(r"\b(\d+) of \1 kernel variants ran", output) and "passed (numba, bit for bit)" in output
-    # On the emulation's clock one launch takes a millisecond, whatever the host does.
-    assert re.search(r"Philox alone +12,000\n", output) and re.search(r"simulate, 200 x 120 +8 ", output)
-    assert output.endswith("auto chooses cuda\n") and not is_checked(model)
+def test_the_doctor_checks_every_variant_once_and_for_all(model, monkeypatch):
+    machine.shrink(monkeypatch.setattr)
+    with emulated(trusted=False, preferred=False, n_sms=40, memory=15 << 30, n_devices=2) as cupy:
+        output = wismc("doctor", "--device", 1).stdout
+        assert {launch.device for launch in cupy._state.launches} == {1}
+    assert re.search(r"\b(\d+) of \1 kernel variants ran", output) and output.endswith("auto chooses cuda\n")
+    with emulated(trusted=False, n_devices=2) as cupy, cupy.cuda.Device(1):
+        wm.simulate(model, 300, 8)
+    assert sum(launch.kernel == "begin_paths" for launch in cupy._state.launches) == 1
 
 
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
-def test_the_doctor_withdraws_a_pass(model, cache, small_jobs, monkeypatch):
+def test_the_doctor_withdraws_a_pass(model, cache, monkeypatch):
+    machine.shrink(monkeypatch.setattr)
     checks = [kernel_checks.PathsCheck(False, False, True, True), kernel_checks.StatisticCheck("FPT", False)]
     monkeypatch.setattr(kernel_checks, "every_check", lambda: checks)
     assert is_checked(model)
