@@ -55,7 +55,8 @@ def examine(device: int | None, full: bool = False) -> Iterator[Line]:
             yield from _reported(f"Timing {speed.PHILOX.kind}", map(Line, speed.generator_row(gpu)))
         for shape in speed.HEADLINES:
             yield from _reported(f"Timing {shape}", map(Line, speed.rows(shape, gpu, cpu)))
-    yield from _reported("Choosing a back end", _choice(working.get("cuda")))
+    if "cuda" in working or not (backends.is_open("cuda") or device is not None):  # or it would speak of another GPU
+        yield from _reported("Choosing a back end", _choice(working.get("cuda")))
 
 
 def _reported(what: str, lines: Iterator[Line]) -> Iterator[Line]:
