@@ -18,7 +18,7 @@ from ..stats.base import Tile
 from ..support import checks
 from ..support.threads import in_order
 from .job import Job
-from .loading import Loader
+from .loading import Loader, forget_tables
 from .plan import Plan
 from .progress import Advance
 from .sinks import BatchSink
@@ -53,17 +53,20 @@ class Driver:
         plan = self.plan
         held = plan.bytes_per_path * min(plan.n_paths, 2 * plan.threads + 1)
         checks.fits_in_memory(held, "Holding whole paths", "use fewer steps")
-        try:
-            with self.backend.active():
-                self.loader = self.make_loader(self.job, self.backend)
-        except MemoryError:
-            raise self._out_of_memory() from None
+        self.loader = self._loaded()
         batches = (batch for paths in ranges for batch in plan.batches(paths))
         if plan.work_limits.queues:
             yield from self._overlapped(batches)
             return
         with contextlib.closing(in_order(self._finished, batches, plan.threads, self.stopped.set)) as finished:
             yield from itertools.chain.from_iterable(finished)
+
+    def _loaded(self) -> Loader:
+        while True:
+            with contextlib.suppress(MemoryError), self.backend.active():
+                return self.make_loader(self.job, self.backend)
+            if not forget_tables():
+                raise self._out_of_memory()
 
     def _overlapped(self, batches: Iterable[range]) -> Iterator[Batch]:
         """Each batch is collected once the next is queued, so that the device works through the copy."""
@@ -86,9 +89,13 @@ class Driver:
         for batch in batches:
             with self.backend.active():
                 queued = self._try(batch)
-                if queued is None and not (self.backend.release() and self.plan.narrow(len(batch))):
+                if queued is None and not self._made_room(len(batch)):
                     raise self._out_of_memory()
             yield from [queued] if queued else self._queued(self.plan.batches(batch))
+
+    def _made_room(self, n_failed: int) -> bool:
+        has_freed = forget_tables()
+        return self.backend.release() and (has_freed or self.plan.narrow(n_failed))
 
     def _try(self, batch: range) -> _Queued | None:
         try:

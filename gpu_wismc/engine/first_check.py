@@ -70,7 +70,10 @@ def run_check(gpu: Backend, check: Check) -> bool:
     except BackendError:
         raise
     except MemoryError:
-        raise BackendError("The GPU has no free memory; stop what is using it (see nvidia-smi).") from None
+        raise BackendError(
+            "The GPU has too little free memory for its first check, which needs about 100 MB; stop whatever else is "
+            "using it (see nvidia-smi), or use backend numba."
+        ) from None
     except Exception as error:  # wrong codes can break what reads them
         fault = f"{check}: {type(error).__name__}: {brief(error)}"
     if fault:

@@ -67,7 +67,10 @@ class Check(abc.ABC):
     def passes(self, backend: Backend) -> bool:
         standard = NumpyBackend() if self.standard == "numpy" else backends.host_backend(backends.FEW_VALUES)
         pairs = zip(self.results(backend, SHAPES), self.results(standard, SHAPES), strict=True)
-        return all(selftest.same(*pair) for pair in pairs)
+        try:
+            return all(selftest.same(*pair) for pair in pairs)
+        finally:
+            selftest.job_of.cache_clear()  # a model's tables stay on the GPU for as long as it lives
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,6 +23,13 @@ _prepared: weakref.WeakKeyDictionary[Kernel, dict[Backend, Any]] = weakref.WeakK
 """Tables live as long as their kernel, so that repeated runs and rolling forecasts upload them once."""
 
 
+def forget_tables() -> bool:
+    """Free the memory of the models that are not in use. False if no tables were kept."""
+    were_kept = bool(_prepared)
+    _prepared.clear()
+    return were_kept
+
+
 class StartedBlock(NamedTuple):
     """A block of paths before its burn-in."""
 
@@ -42,12 +49,10 @@ class Loader:
         self.factor_rule = backend.upload(np.array(factor.rule, np.float32)) if factor else None
         if job.resample:
             return
-        prepared = _prepared.setdefault(kernel, {})
-        if backend not in prepared:
-            prepared[backend] = backend.prepare(build_tables(job.estimate, kernel))
-        self.tables = prepared[backend]
+        self.tables = _prepared.get(kernel, {}).get(backend) or backend.prepare(build_tables(job.estimate, kernel))
         self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
         self.columns, self.only_pool = start.columns, backend.upload(one_pool(start))
+        _prepared.setdefault(kernel, {})[backend] = self.tables
 
     def _uploader(self, ticks: ClockTable | None) -> Callable[[int, int], Array | None]:
         """A function that gives the rows of so many steps from a first one."""

@@ -104,7 +104,7 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
         try:
             buffer = PathBuffer(job.alphabet, numbers.start, len(numbers), job.timeline, home)
         except MemoryError:
-            raise BackendError(f"{what} take {size / 1e9:,.1f} GB, more memory than is free; {cure}.") from None
+            raise BackendError(f"{what} take {size / 1e9:,.3g} GB, more memory than is free; {cure}.") from None
     job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline, on_device, buffer)})
     plan, choice = plan_job(job, options, len(numbers), wide=True)
     engine = plan.backend

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,6 +11,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.base import Array, Backend, HostCopier
+from ..errors import BackendError
 from ..support import checks
 from ..support.threads import mapped, slices
 from .base import Accumulator, Reduction, ReturnCodes, Tile
@@ -73,10 +75,7 @@ class Paths:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """`np.asarray(paths)` gives the returns, on the host."""
-        if self._home is None:
-            return np.array(self.returns, dtype, copy=copy)
-        with self._home.active():
-            return np.array(self._home.download(self.returns), dtype, copy=copy)
+        return np.array(self._on_host().returns, dtype, copy=copy)
 
     @property
     def returns(self) -> Array:
@@ -115,10 +114,7 @@ class Paths:
         """
         import pandas as pd
 
-        prices = self.prices(self._timeline.first_price if first_price is None else first_price)
-        if self._home is not None:
-            with self._home.active():
-                prices = self._home.download(prices)
+        prices = self._on_host().prices(self._timeline.first_price if first_price is None else first_price)
         numbers = pd.RangeIndex(self.first_path, self.first_path + len(self), name="path")
         return pd.DataFrame(prices.T, self._timeline.price_index(), numbers, copy=False)
 
@@ -148,7 +144,7 @@ class Paths:
         start = checks.real("The first price", start, 0, math.inf, "a positive number")
         codes, shape = self._codes, (len(self), self._codes.shape[1] + 1)
         if self._home is not None:
-            with self._home.active():
+            with _with_room(self._home):
                 prices = self._home.empty(shape, np.float64)
                 prices[:, 0] = start
                 self._home.compound(self._values + 1, codes, prices)
@@ -165,7 +161,7 @@ class Paths:
 
     def _looked_up(self) -> Array:
         if self._home is not None:
-            with self._home.active():
+            with _with_room(self._home):
                 return self._values[self._codes]
         self._check_memory()
         # The returns keep the codes' memory order, so both are read straight through.
@@ -176,9 +172,34 @@ class Paths:
         mapped(lambda piece: backend.look_up(self._values, codes[:, piece], returns[:, piece]), pieces, self._threads)
         return returns.reshape(self._codes.shape, order=order)
 
+    def _on_host(self) -> Paths:
+        """Without their states, if they had to be copied."""
+        if self._home is None:
+            return self
+        with _with_room(self._home):
+            # Paths lie time first, and a copy in any other order would take more of the GPU's memory.
+            codes, values = self._home.download(self._codes.T).T, self._home.download(self._values)
+        return Paths(None, codes, values, self.first_path, None, self._timeline)
+
     def _check_memory(self) -> None:
         cure = "simulate fewer paths at a time with first_path, or use ensemble"
         checks.fits_in_memory(8 * self._codes.size, "These paths as floating-point numbers", cure)
+
+
+@contextlib.contextmanager
+def _with_room(device: Backend) -> Iterator[None]:
+    try:
+        with device.active():
+            yield
+    except MemoryError:
+        raise _DeviceFull(
+            "These paths as floating-point numbers take more memory than is free on the GPU; simulate fewer at a time "
+            "with first_path, or bring them to the host with to_frame()."
+        ) from None
+
+
+class _DeviceFull(BackendError, MemoryError):
+    """As a MemoryError, it makes the driver try a user's statistic again on a smaller block."""
 
 
 def with_threads(paths: Paths, threads: int | None) -> Paths:

@@ -52,6 +52,8 @@ def series(values: Any, name: str = "returns") -> np.ndarray:
             raise TypeError("they are complex numbers or times")
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
+        if hasattr(values, "__cuda_array_interface__"):
+            raise InputError(f"The {name} are on a GPU; bring them to the host first, as with .get().") from None
         raise InputError(f"The {name} are not numbers ({brief(error)}); pass a numeric series.") from None
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

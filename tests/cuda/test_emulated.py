@@ -167,6 +167,26 @@ def test_a_sort_that_runs_out_of_memory_changes_no_figure(models, returns, versi
         assert (figures("cuda") == figures("numba")) == (version == "14.1.0")
 
 
+def test_the_tables_of_idle_models_make_room(model, tmp_path):
+    model.save(tmp_path / "model.npz")
+    with emulated() as cupy:
+        cupy._state.limit = 200_000
+        for alike in [wm.load(tmp_path / "model.npz") for _ in range(20)]:
+            wm.simulate(alike, 300, 20, backend="cuda")
+        assert cupy._state.refusals
+
+
+def test_paths_on_a_full_device_say_so_and_still_reach_the_host(model):
+    with emulated() as cupy:
+        paths = wm.simulate(model, 100, 100, seed=1, on_device=True)
+        cupy._state.limit = 0
+        with pytest.raises(wm.BackendError, match="to_frame"):
+            paths.prices()
+        assert paths.to_frame().equals(wm.simulate(model, 100, 100, seed=1, backend="numpy").to_frame())
+        with pytest.raises(wm.InputError, match=r"on a GPU.*\.get\(\)"):
+            wm.ACF(1)(paths.states[0])
+
+
 def check_on_device(model):
     there, here = (wm.simulate(model, 9, 70, seed=1, **where) for where in ({"on_device": True}, {"backend": "numpy"}))
     assert not isinstance(there.states, np.ndarray)

@@ -1,5 +1,6 @@
 """The check that a GPU must pass before it is used, and the doctor's."""
 
+import gc
 import json
 import re
 
@@ -147,7 +148,21 @@ def test_the_doctor_withdraws_a_pass(model, cache, monkeypatch):
     assert is_checked(model)
     with emulated(trusted=False, edit=lambda code: code.replace(*FAULTS["FPT"]) if is_in(code, "FPT") else code):
         output = wismc("doctor", status=1).stdout
-    assert "FPT, 5 states: FAILED" in output and "auto chooses numba" in output and not list(cache.iterdir())
+    assert "FPT, 5 states: FAILED" in output and "auto chooses" not in output and not list(cache.iterdir())
+
+
+def test_the_doctor_does_not_speak_of_another_gpu_than_was_named(monkeypatch):
+    machine.shrink(monkeypatch.setattr)
+    with emulated() as cupy:
+        output = wismc("doctor", "--device", 3).stdout
+    assert "no GPU number 3" in output and "auto chooses" not in output and not cupy._state.launches
+
+
+def test_the_first_check_leaves_nothing_on_the_gpu(models):
+    with emulated(trusted=False) as cupy:
+        wm.simulate(models["clock"], 4, 4, resample=2)
+        gc.collect()
+        assert cupy._state.used == 0
 
 
 def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():

@@ -17,6 +17,7 @@ NO_DRIVER = (
     "no NVIDIA driver was found",
     "install one (580 or later for CUDA 13, 525 for CUDA 12), or use backend numba",
 )
+NO_GPU = "the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba"
 INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100
 
 
@@ -34,6 +35,8 @@ def open_cuda(device: int) -> Backend:
                 answer = backend.download(backend.philox_only(seed, path, 3, 2))
     except Exception as error:  # drivers, NVRTC and the loader each fail in their own ways
         raise _diagnosis(error) from None
+    if not n_devices:
+        raise _unavailable(*NO_GPU)
     if device >= n_devices:
         raise _unavailable(f"there is no GPU number {device} among {n_devices}", "choose a lower device")
     if not np.array_equal(answer, np.bitwise_xor.reduce(words(seed, JUMP_STREAM, path, 3, 0, 8))):
@@ -68,7 +71,7 @@ def _diagnosis(error: Exception) -> BackendError:
         too_old = f"the driver supports CUDA {driver // 1000}.{driver % 1000 // 10}, too old for this CuPy"
         return _unavailable(too_old, install.cure(is_damaged=False))
     if status == NO_DEVICE:
-        return _unavailable("the driver sees no GPU", "check nvidia-smi and CUDA_VISIBLE_DEVICES, or use backend numba")
+        return _unavailable(*NO_GPU)
     if isinstance(cause, MemoryError) or "out of memory" in text:
         return _unavailable(
             "the GPU has no free memory", "stop what is using it (see nvidia-smi), or choose another device"
