@@ -154,10 +154,21 @@ def test_equal_durations_are_equal(by_minute, n_steps, spellings):
     assert found == {n_steps}
 
 
-@pytest.mark.parametrize("horizon", ["24h", "1440min", datetime.timedelta(weeks=1), np.timedelta64(2, "W")], ids=str)
-def test_a_duration_with_two_meanings_is_refused_unless_the_market_never_closes(by_minute, horizon):
-    with pytest.raises(wm.InputError, match="ambiguous"):
-        wm.forecast(by_minute, horizon, 100)
+@pytest.mark.parametrize(
+    ("horizon", "n_steps", "other"),
+    [
+        ("24h", 1440, "1d"),
+        ("1440min", 1440, "1d"),
+        ("48h", 2880, "2d"),
+        (datetime.timedelta(weeks=1), 2730, "1w"),
+        (np.timedelta64(2, "W"), 5460, "2w"),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("error:.*if you meant")
+def test_a_duration_with_two_meanings_warns_unless_the_market_never_closes(by_minute, horizon, n_steps, other):
+    with pytest.warns(wm.WismcWarning, match=f"if you meant .*, give '{other}'"):
+        assert wm.forecast(by_minute, horizon, 100).horizon == n_steps
     coin = wm.fit(wm.to_returns(market(30, [("00:00", "24:00")], step=60, weekends=True)[0]), 0.9)
     assert wm.forecast(coin, horizon, 100).horizon == pd.Timedelta(horizon) / pd.Timedelta("1h")
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..gridding.spacing import format_duration, parse_freq
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR, MINUTE
@@ -80,9 +80,9 @@ class Horizon:
             )
         is_whole_days = self.nanos and not self.nanos % DAY
         if is_whole_days and table and table.is_intraday and table.steps_per_day * table.step < DAY - HOUR:
-            raise InputError(
-                f"{self.name} of {self.nanos // HOUR} hours is ambiguous in a market that closes at night; give "
-                f"'{self.nanos // DAY}d' for trading days, or {self.nanos // step} steps for so much trading time."
+            _warn_of_other_reading(
+                f"{self.name} of {self.nanos // HOUR} hours is taken as that much trading time, {self.nanos // step:,} "
+                f"steps, although this market closes at night; if you meant trading days, give '{self.nanos // DAY}d'."
             )
         count = self.nanos // step if self.nanos or table is None else _steps_in_days(table, self.n_days(table))
         return checks.whole(f"{self.name} in steps", count, 1, self.most)
@@ -90,11 +90,15 @@ class Horizon:
     def n_days(self, table: Timetable) -> int:
         days_a_week = np.unique(table.week_stamps // DAY).size
         if self.may_be_weeks and days_a_week < 7:
-            raise InputError(
-                f"{self.name} of {self.days} days is ambiguous in a market that trades {days_a_week} days a week; give "
-                f"'{self.days // 7}w' for weeks, or '{self.days}d' for trading days."
+            _warn_of_other_reading(
+                f"{self.name} is taken as {self.days} trading days, although this market trades {days_a_week} days a "
+                f"week; if you meant weeks, give '{self.days // 7}w'."
             )
         return self.days + self.weeks * days_a_week
+
+
+def _warn_of_other_reading(text: str) -> None:
+    warn(text, changes_result=True, code="ambiguous-horizon")
 
 
 def _steps_in_days(table: Timetable, n_days: int) -> int:
