@@ -146,10 +146,19 @@ def test_a_fit_that_fails_on_a_bad_price_blames_it(tmp_path):
     assert value_at_risk(read("one_price_times_100", exclude="2024-03-15 13:00")) == CLEAN_VAR
 
 
-@pytest.mark.parametrize("ratio", [0.01, 0.85, 10])
-def test_no_forecast_starts_from_a_wrong_last_price(prices, ratio):
+@pytest.mark.parametrize(("freq", "ratio"), [(None, 0.85), (None, 0.55), ("1d", 0.55), ("1d", 0.1), ("1d", 3)])
+def test_a_last_price_that_can_be_real_is_forecast_from_with_a_warning(prices, freq, ratio, tmp_path):
+    with pytest.warns(wm.DataWarning, match="last price may be wrong"):
+        wm.fit(wm.to_returns(changed(prices, prices.index[-1], ratio), freq), 0.9).save(tmp_path / "model.npz")
+    with pytest.warns(wm.DataWarning, match="last price may be wrong.*--keep"):
+        forecast = wm.forecast(wm.load(tmp_path / "model.npz"), 1, 100)
+    assert forecast.last_price == pytest.approx(ratio * prices.iloc[-1])
+
+
+@pytest.mark.parametrize("ratio", [0.01, 0.1, 10])
+def test_no_forecast_starts_from_an_impossible_last_price(prices, ratio):
     wrong, end = changed(prices, prices.index[-1], ratio), prices.index[-1]
-    with pytest.warns(wm.DataWarning, match="last price is probably wrong"):
+    with pytest.warns(wm.DataWarning, match="last price may be wrong"):
         returns = wm.to_returns(wrong, overnight=True)
     with pytest.raises(wm.InputError, match="--exclude"):
         wm.forecast(returns, 5, 100)

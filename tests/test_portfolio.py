@@ -90,7 +90,7 @@ def test_an_excluded_date_names_one_holdings_move(prices):
     assert_same(wm.portfolio(bad, VALUES, exclude="2024-02-01").returns, literal(mended))
     with pytest.warns(wm.DataWarning, match="last price"):
         cut = wm.portfolio(prices | {"C": changed(prices["C"], prices["C"].index[-1], 0.01)}, VALUES)
-    with pytest.raises(wm.InputError, match=r"probably wrong.*in C"):
+    with pytest.raises(wm.InputError, match=r"impossible.*in C"):
         wm.forecast(cut, 5, **QUICK)
 
 

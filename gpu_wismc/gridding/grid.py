@@ -14,7 +14,7 @@ from ..errors import InputError, Notice
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
 from ..support.mixtures import mixed_instruments
-from ..support.origin import Differencing, Grid, Origin
+from ..support.origin import Differencing, Grid, LastDoubt, Origin
 from . import quality
 from .calendars import ExchangeDays, exchange_days
 from .events import When, adjusted
@@ -48,21 +48,22 @@ def unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
         found += _notices("several-instruments", [f"{mixture.capitalize()}; pass one instrument's prices."])
     else:
         found += moves.warnings()
-    return returns, Differencing(dropped={}, **findings(returns, found, moves.prices[-1], moves.doubtful_last))
+    return returns, Differencing(dropped={}, **findings(returns, found, moves.prices[-1], moves.last_doubt))
 
 
 def _notices(code: str, texts: Iterable[str | None]) -> list[Notice]:
     return [Notice(text, True, code) for text in texts if text]
 
 
-def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubtful_last: str | None) -> dict[str, Any]:
+def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubt: LastDoubt) -> dict[str, Any]:
     """The fields of every `Differencing`."""
     return {
         "returns": len(returns),
         "zero_share": float(np.mean(returns.to_numpy() == 0)),
         "mean_size": float(returns.abs().mean()),
         "last_price": float(last_price),
-        "doubtful_last": doubtful_last,
+        "doubtful_last": doubt.move,
+        "is_last_impossible": doubt.is_impossible,
         "warnings": [notice.text for notice in notices],
         "codes": [notice.code for notice in notices],
         "harmless": [notice.text for notice in notices if not notice.changes_result],
@@ -236,7 +237,7 @@ def on_grid(
     is_last_kept = last_kept == values[-1] and moves.prices.size == points.prices.size
     notices = [*gridder.notices, *moves.warnings()]
     record = Grid(
-        **findings(returns, notices, moves.prices[-1], moves.doubtful_last),
+        **findings(returns, notices, moves.prices[-1], moves.last_doubt),
         latest_doubts={code: labels[move + 1].isoformat() for code, move in moves.latest_doubts.items()},
         dropped=gridder.dropped | ({"excluded": moves.n_bad_prices} if moves.n_bad_prices else {}),
         sessions=points.n_sessions,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..errors import Notice
 from ..support.clocks import DAY
+from ..support.origin import LastDoubt
 from .events import When, moves_at
 from .indexes import when_text
 from .nights import HOLE, Closures, is_split_ratio
@@ -22,6 +24,8 @@ LONGEST_BAD_RUN = 12
 NEIGHBOURS, LEAP = 20, 10
 """A wrong price leaps by this many times the mean size of the moves around it. In a panic, real ones do not."""
 LARGE_MOVE, DOUBTFUL_LAST_STEP, DOUBTFUL_LAST_DAY = 0.25, 0.05, 0.4
+IMPOSSIBLE_STEP, IMPOSSIBLE_DAY = math.log(8), math.log(50)
+"""A last price that moves so far, within a session or overnight, has lost or gained digits."""
 EXCLUDED, ROLL = "excluded", "a contract roll"
 
 
@@ -140,16 +144,22 @@ class Moves:
         if not tail.any():
             return []
         move = self.prices.size - 1 - tail.size + int(np.flatnonzero(tail)[-1])
-        is_gap = self.is_night[move] or move in self.closures.halts or not self.step or self.step >= DAY
+        is_gap = self._is_gap(move)
         least = DOUBTFUL_LAST_DAY if is_gap else max(DOUBTFUL_LAST_STEP, min(self._limit, DOUBTFUL_LAST_DAY))
         is_confirmed = move < self.prices.size - 2 and (is_gap or not self.closures.is_filled[move + 2 :].all())
         if abs(self.logs[move]) <= least or is_confirmed or move in self.vouched or move in self.left_out:
             return []
         return [] if any(end == move for _, end in self._spikes()) else [move]
 
+    def _is_gap(self, move: int) -> bool:
+        return bool(self.is_night[move] or move in self.closures.halts or not self.step or self.step >= DAY)
+
     @property
-    def doubtful_last(self) -> str | None:
-        return next((f"{self._where([move])}; {self._cure(move)}" for move in self._bad_last()), None)
+    def last_doubt(self) -> LastDoubt:
+        for move in self._bad_last():
+            limit = IMPOSSIBLE_DAY if self._is_gap(move) else IMPOSSIBLE_STEP
+            return LastDoubt(f"{self._where([move])}; {self._cure(move)}", bool(abs(self.logs[move]) > limit))
+        return LastDoubt()
 
     def _where(self, moves: Sequence[int]) -> str:
         move = self._largest(moves)
@@ -176,9 +186,7 @@ class Moves:
             text = f"A likely bad tick ({self._where(starts)}) jumps away and comes back. Both moves are in the returns"
             yield self._doubt(f"{text}; {self._cure(self._largest(starts))}.", "bad-price", [spikes[-1][1]])
         if last:
-            yield Notice(
-                f"The last price is probably wrong: it moves from {self.doubtful_last}.", True, "bad-last-price"
-            )
+            yield self._doubt(self.last_doubt.text, "bad-last-price", last)
         known = {*self.vouched, *self.left_out, *last, *(move for spike in spikes for move in spike)}
         limit = self._limit
         large = [move for move in np.flatnonzero(np.abs(logs) > LARGE_MOVE).tolist() if move not in known]

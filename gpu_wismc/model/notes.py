@@ -37,4 +37,5 @@ class Notes(msgspec.Struct, frozen=True):
     recent_volatility: Annotated[float, msgspec.Meta(ge=0, lt=1e150)] | None = None
     """Of the last few days' returns, per step. Only a model without the daily factor keeps it."""
     doubtful_last: str | None = None
-    """The last move, in words, if the last price is probably wrong."""
+    is_last_impossible: bool = False
+    """These two are a `LastDoubt`."""

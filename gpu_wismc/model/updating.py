@@ -13,7 +13,7 @@ from ..errors import DataWarning, InputError, warn
 from ..gridding.indexes import with_times
 from ..gridding.screening import screened
 from ..support import checks
-from ..support.origin import Origin
+from ..support.origin import LastDoubt, Origin
 from . import bins
 from .continuity import check_continuity
 from .estimate import Estimate
@@ -140,9 +140,15 @@ def ending_with(notes: Notes, returns: Any) -> Notes:
     last_price = (grid.last_price or None) if grid and is_to_the_end else None
     latest = (notes.last_returns + checks.series(returns)[-N_LAST_RETURNS:].tolist())[-N_LAST_RETURNS:]
     symbol = notes.symbol or Origin.of(returns).symbol
-    doubt = moves.doubtful_last if moves and is_to_the_end else None
+    doubt = LastDoubt(moves.doubtful_last, moves.is_last_impossible) if moves and is_to_the_end else LastDoubt()
     return replace(
-        notes, last_time=last_time, last_price=last_price, last_returns=latest, symbol=symbol, doubtful_last=doubt
+        notes,
+        last_time=last_time,
+        last_price=last_price,
+        last_returns=latest,
+        symbol=symbol,
+        doubtful_last=doubt.move,
+        is_last_impossible=doubt.is_impossible,
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import EstimateWarning, InputError, warn
+from ..errors import DataWarning, EstimateWarning, InputError, warn
 from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
 from ..model.factor import Factor, next_day
@@ -16,7 +16,7 @@ from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..support.clocks import DAY
-from ..support.origin import Origin
+from ..support.origin import LastDoubt, Origin
 
 MIN_TAIL_PATHS = 20
 MIN_SPANS = 20
@@ -80,10 +80,10 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
 
 
 def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: bool) -> None:
+    if from_end and notes.is_last_impossible:
+        raise InputError(f"No forecast starts from an impossible last price: it moves from {notes.doubtful_last}.")
     if from_end and notes.doubtful_last:
-        raise InputError(
-            f"No forecast starts from a last price that is probably wrong, as it moves from {notes.doubtful_last}."
-        )
+        warn(LastDoubt(notes.doubtful_last).text, DataWarning, code="bad-last-price")
     if estimate.emission is None:
         _caution(
             "thin-tails",

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 
 from ..errors import Notice
 
 Record = TypeVar("Record")
+
+
+class LastDoubt(NamedTuple):
+    """Why a series' last price may be wrong. No later price can confirm it."""
+
+    move: str | None = None
+    """In words, with the cure."""
+    is_impossible: bool = False
+
+    @property
+    def text(self) -> str:
+        return f"The last price may be wrong: it moves from {self.move}."
 
 
 class Input(msgspec.Struct, frozen=True):
@@ -77,7 +89,8 @@ class Differencing(msgspec.Struct, frozen=True, kw_only=True):
     codes: list[str] = []
     """Of the warnings."""
     doubtful_last: str | None = None
-    """The last move, in words, if the last price is probably wrong."""
+    is_last_impossible: bool = False
+    """These two are a `LastDoubt`."""
 
 
 class Grid(Differencing, frozen=True, kw_only=True):

@@ -20,7 +20,7 @@ from ...gridding.spacing import format_duration
 from ...reading.holdings import HoldingPrices
 from ...reading.positions import Positions
 from ...support.clocks import DAY
-from ...support.origin import Grid, Origin, Reading
+from ...support.origin import Grid, LastDoubt, Origin, Reading
 from .holdings import Holding, grid_holdings
 from .notices import book_notices
 
@@ -109,10 +109,14 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         row[:n_kept] = row[is_return]
 
     notices = [*notices, *book_notices(holdings, aligned, is_naive=zone is None)]
-    doubts = (f"{each.grid.doubtful_last} (in {each.name})" for each in holdings if each.grid.doubtful_last)
+    doubts = [
+        LastDoubt(f"{each.grid.doubtful_last} (in {each.name})", each.grid.is_last_impossible)
+        for each in holdings
+        if each.grid.doubtful_last
+    ]
     grid = Grid(
         dropped={},
-        **findings(series, notices, 0.0, next(doubts, None)),
+        **findings(series, notices, 0.0, max(doubts, key=lambda doubt: doubt.is_impossible, default=LastDoubt())),
         sessions=int(is_night.sum()) + 1,
         filled_share=float(np.average(aligned.filled_shares, weights=np.abs(weights))),
         bar=format_duration(step),
