@@ -146,10 +146,12 @@ def test_a_fit_that_fails_on_a_bad_price_blames_it(tmp_path):
     assert value_at_risk(read("one_price_times_100", exclude="2024-03-15 13:00")) == CLEAN_VAR
 
 
-@pytest.mark.parametrize(("freq", "ratio"), [(None, 0.85), (None, 0.55), ("1d", 0.55), ("1d", 0.1), ("1d", 3)])
-def test_a_last_price_that_can_be_real_is_forecast_from_with_a_warning(prices, freq, ratio, tmp_path):
+@pytest.mark.parametrize(("is_daily", "ratio"), [(False, 0.85), (False, 0.55), (True, 0.55), (True, 0.1), (True, 3)])
+def test_a_last_price_that_can_be_real_is_forecast_from_with_a_warning(prices, is_daily, ratio, tmp_path):
+    if is_daily:
+        prices = prices.set_axis(pd.bdate_range("2010-01-04", periods=len(prices)))
     with pytest.warns(wm.DataWarning, match="last price may be wrong"):
-        wm.fit(wm.to_returns(changed(prices, prices.index[-1], ratio), freq), 0.9).save(tmp_path / "model.npz")
+        wm.fit(wm.to_returns(changed(prices, prices.index[-1], ratio)), 0.9).save(tmp_path / "model.npz")
     with pytest.warns(wm.DataWarning, match="last price may be wrong.*--keep"):
         forecast = wm.forecast(wm.load(tmp_path / "model.npz"), 1, 100)
     assert forecast.last_price == pytest.approx(ratio * prices.iloc[-1])

@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,7 @@ def test_the_guides_script_publishes_only_a_sound_figure(desk):
         return subprocess.run(["sh", "-c", commands + script], env=environment, capture_output=True).returncode
 
     assert night(text_of(PRICES[-40:])[:-6]) == 3 and not Path("risk.json").exists()
+    assert night(text_of(PRICES[-40:-20])) == 3 and not Path("risk.json").exists()
     assert night(text_of(PRICES[-40:])) == 0
     assert json.loads(Path("risk.json").read_text())["last_price"] == PRICES.iloc[-1]
 
@@ -160,8 +162,8 @@ def test_equal_durations_are_equal(by_minute, n_steps, spellings):
         ("24h", 1440, "1d"),
         ("1440min", 1440, "1d"),
         ("48h", 2880, "2d"),
-        (datetime.timedelta(weeks=1), 2730, "1w"),
-        (np.timedelta64(2, "W"), 5460, "2w"),
+        (datetime.timedelta(weeks=1), 7 * 389, "1w"),
+        (np.timedelta64(2, "W"), 14 * 389, "2w"),
     ],
     ids=str,
 )
@@ -177,3 +179,52 @@ def test_a_study_checks_the_size_of_the_returns_against_its_model(returns, model
     for factor in (100, 0.01):
         with pytest.warns(wm.DataWarning, match="times (as large as|smaller than) the model's|percentages"):
             wm.study(returns[:3000] * factor, 20, model=model, sweep=False)
+
+
+MARKETS = {
+    "minutes": market(40, [("09:30", "11:30")])[0],
+    "hours": market(60, step=60)[0],
+    "never closed": market(40, [("00:00", "24:00")], step=60, weekends=True)[0],
+    "daily": market(300, [("16:00", "16:01")])[0].rename(lambda time: time.normalize()),
+}
+
+
+def gap_warnings(prices, until, newer):
+    model = wm.fit(wm.to_returns(prices[:until]), 0.9)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.update(wm.to_returns(newer))
+    return [str(each.message) for each in caught if "go on only" in str(each.message)]
+
+
+@pytest.mark.parametrize("name", MARKETS)
+def test_a_missed_night_shows_in_the_next_files_first_bar(name):
+    prices = MARKETS[name]
+    closes = prices.index.to_series().groupby(prices.index.date).last().tolist()
+    assert not gap_warnings(prices, closes[-2], prices[closes[-2] :])
+    assert gap_warnings(prices, closes[-3], prices[closes[-2] :])
+    if name != "daily":
+        noon = prices[closes[-3] : closes[-2]].index.to_series().quantile(0.4)
+        assert gap_warnings(prices, noon, prices[closes[-2] :])
+        # Without an overlap, a day without prices may be a holiday, if the market has any.
+        assert bool(gap_warnings(prices, closes[-3], prices[closes[-2] :].iloc[1:])) == (name == "never closed")
+
+
+@pytest.mark.parametrize("name", ["minutes", "hours", "daily"])
+def test_an_overlap_proves_that_a_holiday_is_no_gap(name):
+    prices = MARKETS[name]
+    closes = prices.index.to_series().groupby(prices.index.date).last().tolist()
+    last_day = prices[closes[-2] :].iloc[1:]
+    for n_closed, is_gap in [(5, False), (20, True)]:
+        until = closes[-2 - n_closed]
+        assert bool(gap_warnings(prices, until, pd.concat([prices[until:until], last_day]))) == is_gap
+    if name != "daily":
+        assert gap_warnings(prices, closes[-7], last_day)
+
+
+def test_a_day_ahead_of_data_that_stop_at_noon_is_a_data_warning(desk):
+    Path("noon.csv").write_text(text_of(PRICES[-40:-20]))
+    Path("thin.csv").write_text(text_of(PRICES[-40:-1]))
+    forecast = ["forecast", "--model", "model.npz", "--paths", 2000, "--strict", "--horizon"]
+    assert "ends-before-close" in summary_of(*forecast, "1d", "noon.csv", status=3)["warning_codes"]
+    for horizon, prices in [("30min", "noon.csv"), ("1d", "today.csv"), ("1d", "thin.csv")]:
+        wismc(*forecast, horizon, prices)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import DataWarning, warn
+from ..gridding.nights import LONGEST_HOLIDAY, LONGEST_OUTAGE
 from ..support.clocks import DAY
 from ..support.origin import Origin
 from . import bins
@@ -23,6 +24,8 @@ FEWEST_SHARED, MOST_DIFFERENCE = 5, 0.35
 LEAST_JUMP, JUMP_SIGMAS = 0.12, 7
 LONGEST_CLOSURE, LONGEST_PAUSE = 6 * DAY, 30
 """In time; and in steps within one day."""
+LATE_SHARE = 1 / 3
+"""Of a day. A thin stock may start trading late, but a file that starts later than this has left the morning out."""
 TELLING_JUMPS = 40
 """So many changes of state, at the same intervals, are no coincidence."""
 
@@ -44,9 +47,9 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
             DataWarning,
             code="other-instrument",
         )
-    if is_new.any() and _is_gap(table, last, returns.index[is_new]):
+    if is_new.any() and (resumed := _end_of_gap(table, last, returns, is_new)):
         warn(
-            f"The model's data end at {last} and these go on only at {returns.index[is_new][0]}. The "
+            f"The model's data end at {last} and these go on only at {resumed}. The "
             "volatility estimate ignores the missing period; give the missing prices too.",
             DataWarning,
             code="gap-after-model",
@@ -108,14 +111,64 @@ def _other_price(notes: Notes, returns: pd.Series, is_new: np.ndarray, last: pd.
     return f"they go on from about {start:.4g}, and the model ends at {notes.last_price:g} (or there was a split)"
 
 
-def _is_gap(table: Timetable | None, last: pd.Timestamp, times: pd.DatetimeIndex) -> bool:
-    gap = (times[0] - last).as_unit("ns").value
+def _end_of_gap(
+    table: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray
+) -> pd.Timestamp | None:
+    """Where the prices go on, if some are missing since the model's last."""
+    times, first_price = returns.index[is_new], _first_price_time(returns)
+    pause = _nanos(times[0] - last)
+    if first_price is not None and first_price > last:
+        return first_price if _misses_prices(table, _nanos(first_price - last), times, lacks_return=True) else None
+    if first_price is None and is_new.all():
+        return times[0] if _misses_prices(table, pause, times, lacks_return=False) else None
+    # These prices overlap the model's, so a pause in them is a closure, unless a calendar or its length says otherwise.
     if table is None:
-        usual = np.median(np.diff(times.as_unit("ns").asi8)) if len(times) > 1 else 31 * DAY
-        return bool(gap > max(LONGEST_CLOSURE, 3 * usual))
-    missed = table.ahead(0, 4 * table.n_slots)
-    missed = missed[missed < table.end + gap - table.step // 2]
-    days = table.day_of(missed)
-    if table.is_intraday and gap < DAY // 2 and table.day_of(np.array([table.end + gap]))[0] in days:
-        return missed.size > LONGEST_PAUSE
-    return np.unique(days).size > 3 or (bool(table.listed) and missed.size > LONGEST_PAUSE)  # holidays pass
+        is_gap = pause > max(LONGEST_HOLIDAY, 3 * _usual_step(times))
+    elif table.listed:
+        is_gap = _steps_within(table, pause).size >= table.steps_per_day
+    else:
+        is_gap = pause > (LONGEST_OUTAGE if _never_closes(table) else LONGEST_HOLIDAY)
+    return times[0] if is_gap else None
+
+
+def _first_price_time(returns: pd.Series) -> pd.Timestamp | None:
+    """None unless these returns begin where `to_returns` began them."""
+    import pandas as pd
+
+    grid = Origin.of(returns).grid
+    if grid is None or grid.first_price_time is None or grid.first_time != returns.index[0].isoformat():
+        return None
+    return pd.Timestamp(grid.first_price_time)
+
+
+def _misses_prices(table: Timetable | None, gap: int, times: pd.DatetimeIndex, lacks_return: bool) -> bool:
+    """Up to three days may be holidays, but not a day that is seen to have traded.
+
+    The gap ends at a bar, whose own return is missing too if it `lacks_return`.
+    """
+    if table is None:
+        return gap > max(LONGEST_CLOSURE, 3 * _usual_step(times))
+    days, late = table.day_of(_steps_within(table, gap)), table.steps_per_day * LATE_SHARE
+    own_day, models_day = table.day_of(np.array([table.end + gap, table.end])).tolist()
+    has_no_holiday = own_day == models_day or bool(table.listed) or _never_closes(table)
+    if np.unique(days).size > 3 or (has_no_holiday and days.size > min(late, LONGEST_PAUSE)):
+        return True
+    return int(np.count_nonzero(days == own_day)) > late if table.is_intraday else lacks_return
+
+
+def _steps_within(table: Timetable, gap: int) -> np.ndarray:
+    """The first of those that the timetable expects between the model's end and a time so much later."""
+    expected = table.ahead(0, 4 * table.n_slots)
+    return expected[expected < table.end + gap - table.step // 2]
+
+
+def _never_closes(table: Timetable) -> bool:
+    return np.unique(table.week_stamps // DAY).size == 7
+
+
+def _usual_step(times: pd.DatetimeIndex) -> float:
+    return float(np.median(np.diff(times.as_unit("ns").asi8))) if len(times) > 1 else 31 * DAY
+
+
+def _nanos(span: pd.Timedelta) -> int:
+    return int(span.as_unit("ns").value)

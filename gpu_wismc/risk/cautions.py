@@ -8,14 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import DataWarning, EstimateWarning, InputError, warn
+from ..gridding.spacing import format_duration
 from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
 from ..model.factor import Factor, next_day
-from ..model.horizon import HorizonSpan
+from ..model.horizon import Horizon, HorizonSpan
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import Notes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
-from ..support.clocks import DAY
+from ..model.timetable import SHORTEST_HALT, Timetable
+from ..support.clocks import DAY, MINUTE
 from ..support.origin import LastDoubt, Origin
 
 MIN_TAIL_PATHS = 20
@@ -27,6 +29,8 @@ NOTABLE_DRIFT = 0.15
 """In standard deviations: about a tenth of the 95% value at risk."""
 FAR_RATIO = 1.5
 NOTABLE_WINDOWS = 0.01
+QUIET_CLOSE, QUIET_SHARE = 15 * MINUTE, 0.05
+"""A thin stock's last trade may come so long before the close, or this share of the session."""
 FEWEST_QUANTA, HELD_SIGMAS = 2, 4
 """A usual return must span so many codes, and the codes must hold the largest of the day to so many deviations."""
 
@@ -43,6 +47,20 @@ def check_start(origin: Origin) -> None:
             "count, check --session, --calendar and the time zones.",
             changes_result=True,
             code="start-is-not-last-price",
+        )
+
+
+def check_close(table: Timetable | None, horizon: Horizon, last_time: str | None) -> None:
+    """A horizon in days is mostly meant to run from a close, so data that stop earlier are probably incomplete."""
+    if table is None or last_time is None or not table.is_intraday or not (horizon.days or horizon.weeks):
+        return
+    session, left = table.steps_per_day * table.step, table.at_close().end - table.end
+    if session <= DAY - SHORTEST_HALT and left > max(QUIET_CLOSE, QUIET_SHARE * session):
+        warn(
+            f"The data end at {last_time}, {format_duration(left)} before the session usually does, so the forecast "
+            "runs from then and not from the close; give the rest of the day's prices or, for a half day, --calendar.",
+            DataWarning,
+            code="ends-before-close",
         )
 
 

@@ -87,6 +87,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
     cautions.check_barriers(barriers, last_price)
     cautions.check_levels(levels, n_paths)
     cautions.check_model(job.estimate, notes, span, from_end=start == "last")
+    cautions.check_close(table, settings.horizon, last_time)
     cautions.check_nights(job.estimate, span, levels)
 
     # The fan widens like the square root of time, so its steps are spaced like squares.
