@@ -69,6 +69,35 @@ def test_a_file_that_is_cut_anywhere_in_its_last_row_gives_no_wrong_price():
                 assert wm.read_prices(io.StringIO(text[:end])).equals(PRICES[-200:-1])
 
 
+@pytest.mark.parametrize("n_rows", [3, 200])
+@pytest.mark.parametrize(
+    ("others", "last"),
+    [
+        (lambda n: f"{100.51 + n % 3 / 100:.2f}", "100.5"),  # without its final zero
+        (lambda n: f"{100.01 + n % 3 / 100:.2f}", "100"),
+        (lambda n: f"{100.01 + n % 3 / 10:.2f}", "99.91"),
+        (lambda n: f"{187.440002 + n / 7:.6f}".rstrip("0"), "215.5"),
+        (lambda n: f"100.52,{1000 + n * 3001 % 9000}", "100.52,120"),  # volumes
+        (lambda n: f"100.52,{1000 + n * 3001 % 9000}.0", "100.52,0.0"),
+        (lambda n: f"100.52,{1000 + n}", "100.52,"),
+    ],
+)
+def test_a_whole_file_without_a_final_line_break_keeps_its_last_row(others, last, n_rows):
+    values = [*map(others, range(200 - n_rows, 200)), last]
+    rows = [f"{time},{value}" for time, value in zip(PRICES.index, values, strict=False)]
+    text = "\n".join(["time,close,volume" if "," in last else "time,close", *rows])
+    assert wm.read_prices(io.StringIO(text)).iloc[-1] == float(last.split(",")[0])
+
+
+@pytest.mark.parametrize("n_rows", [3, 200])
+@pytest.mark.parametrize(("price", "cut"), [(776.61, "77"), (776.61, "776."), (1.08421, "1"), (1.08421, "1.0")])
+def test_a_cut_that_matters_is_seen_without_final_zeros_too(price, cut, n_rows):
+    values = [*(round(price * (1 + n % 5 / 1e4), 5) for n in range(n_rows)), cut]
+    text = "\n".join(["time,close", *(f"{time},{value}" for time, value in zip(PRICES.index, values, strict=False))])
+    with pytest.warns(wm.DataWarning, match="middle of a row"):
+        assert len(wm.read_prices(io.StringIO(text))) == n_rows
+
+
 @pytest.mark.parametrize(
     ("code", "text"),
     [

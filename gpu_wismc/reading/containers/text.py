@@ -25,7 +25,8 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 NO_SEPARATOR = "\x1f"
 HEAD_BYTES = 1 << 20
 NOTE_LINES = 5
-FEWEST_FOR_WIDTHS = 30
+FEWEST_FOR_MOVES = 30
+PLAIN_NUMBER = re.compile(r"-?\d{1,18}([.,]\d{1,20})?")
 WHOLE_LINE = re.compile(rb'(?m)^"((?:[^"\r\n]|"")+)"[,;\t]*(?=\r?$)')
 
 
@@ -91,13 +92,35 @@ def _ends_in_mid_row(data: bytes, separator: str) -> bool:
         return False
     if len(last) < min(map(len, rows)):  # unless it is a footer, it begins as the row before does
         return lines[-2].startswith(lines[-1][:4])
-    cell, column = last[-1].strip(), [row[-1].strip() for row in rows if len(row) == len(last)]
+    column = [row[-1].strip() for row in rows if len(row) == len(last)]
     if not column or usual_kind(column) != "number" or cells.kind(last[0]) != cells.kind(rows[-1][0]):
         return False
-    if len(column) < FEWEST_FOR_WIDTHS:  # too few to show how many decimals a whole cell has
-        return all(re.search(r"\d[.,]\d", each) and len(cell) < len(re.split("[.,]", each)[0]) for each in column)
-    has_shape = len(set(map(len, column))) == 1 or np.mean([not each.isdigit() for each in column]) > 0.5
-    return bool(has_shape and len(cell) < min(map(len, column)))
+    return _lacks_digits(last[-1].strip(), column)
+
+
+def _lacks_digits(cell: str, column: list[str]) -> bool:
+    """Whether the last cell is only the start of a number. Many writers drop final zeros, so being short is no sign."""
+    column = [each for each in column if PLAIN_NUMBER.fullmatch(each)]
+    if not column or len(cell) >= len(column[-1]):
+        return False
+    decimals = {len(each.replace(",", ".").partition(".")[2]) for each in column}
+    is_padded = len(decimals) == 1 and min(decimals) > 0 and any(each.endswith("0") for each in column)
+    if not PLAIN_NUMBER.fullmatch(cell):
+        return bool(re.fullmatch(r"-|-?\d+[.,]", cell)) if cell else is_padded
+    if is_padded and len(cell.replace(",", ".").partition(".")[2]) < min(decimals):
+        return True
+    return _leaps(cell, column)
+
+
+def _leaps(cell: str, column: list[str]) -> bool:
+    """Whether it begins as the price before it does, and yet lies far from it. A volume moves too much to tell."""
+    values = np.array([float(each.replace(",", ".")) for each in (*column, cell)])
+    start = column[-1][: len(cell)]
+    if values.min() <= 0 or abs(int(re.sub(r"\D", "", start)) - int(re.sub(r"\D", "", cell))) > 1:
+        return False
+    *moves, leap = np.abs(np.diff(np.log(values)))
+    usual = max(moves, default=0)
+    return bool(usual < 0.2 and leap > max(3 * usual, 0.05 if len(column) < FEWEST_FOR_MOVES else 0))
 
 
 def _unquoted(data: bytes) -> bytes:
