@@ -114,7 +114,10 @@ def test_suspect_data_overwrite_no_model(desk, code, text):
     refused = summary_of(*update, status=1)
     assert code in refused["warning_codes"] and not refused["saved"] and Path("model.npz").read_bytes() == before
     assert summary_of("update", "model.npz", "today.csv", "-o", "good.npz", "--strict")["warnings"] == []
-    assert summary_of(*update, *(f"--accept={each}" for each in refused["warning_codes"]))["saved"]
+    assert summary_of(*update[:-1], "other.npz", *(f"--accept={each}" for each in refused["warning_codes"]))["saved"]
+    advice = re.search(r"repeat the command with (.*)\.$", wismc(*update, "--strict", status=3).stderr)[1]
+    wismc(*update, "--strict", *advice.split())
+    wismc("forecast", "--model", "model.npz", "--horizon", 3, "--paths", 2000, "--strict")
 
 
 def test_nor_does_a_fit_to_a_cut_file_but_an_old_bad_price_holds_nothing_up(desk):

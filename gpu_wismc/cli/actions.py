@@ -14,6 +14,7 @@ import gpu_wismc as wm
 
 from ..engine.ensemble import settled_seed
 from ..errors import InputError, Notice, recording
+from ..gridding.indexes import when_text
 from ..gridding.screening import screened
 from ..model.model import notes_of
 from ..report.figure_pool import FigurePool
@@ -21,7 +22,7 @@ from ..report.panels import Panel
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_model
 from ..support import checks, folders, limits
-from ..support.origin import Origin
+from ..support.origin import Grid, Origin
 from ..support.synthetic import demo_file
 from . import options as flags
 from . import steps
@@ -49,7 +50,7 @@ def _summary(**facts: Any) -> dict[str, Any]:
     return {"format": kind, "version": VERSION, **facts, **warnings_summary(console().notices)}
 
 
-def _saved(model: wm.Model, output: Path, suspect_codes: Collection[str], text: str) -> Outcome:
+def _saved(model: wm.Model, grid: Grid | None, output: Path, suspect_codes: Collection[str], text: str) -> Outcome:
     """An existing file is not overwritten on suspect data."""
     is_strict, notes = console().strict, notes_of(model)
     doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect_codes]
@@ -60,10 +61,18 @@ def _saved(model: wm.Model, output: Path, suspect_codes: Collection[str], text: 
         "last_price": notes.last_price,
     }
     if doubts and output.exists():
-        error = f"{output} is left as it was, because the data are suspect; {cure(doubts)}, or choose a new file."
+        error = f"{output} is left as it was, because the data are suspect; {cure(doubts, _confirmations(grid))}."
         return Outcome("", _summary(saved=False, **facts), error, DATA_WARNING if is_strict else FAILED)
     model.save(output)
     return Outcome(text, _summary(saved=True, **facts))
+
+
+def _confirmations(grid: Grid | None) -> dict[str, str]:
+    """A last price that is only accepted would be doubted again by every forecast from the model."""
+    import pandas as pd
+
+    time = grid.latest_doubts.get("bad-last-price") if grid else None
+    return {"bad-last-price": f"--keep {when_text(pd.Timestamp(time))}"} if time else {}
 
 
 def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
@@ -118,8 +127,10 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
     steps.check_model(shape)
     options = steps.engine_options(engine)
     steps.claim_file(output, steps.input_paths(source))
-    model = steps.fit_model(steps.read_returns(source), shape.keywords(), source.grid, options)
-    return _saved(model, output, SUSPECT_END, f"{model.summary()}\nSaved {printable(str(output))}")
+    returns = steps.read_returns(source)
+    model = steps.fit_model(returns, shape.keywords(), source.grid, options)
+    text = f"{model.summary()}\nSaved {printable(str(output))}"
+    return _saved(model, Origin.of(returns).grid, output, SUSPECT_END, text)
 
 
 def update(model_file: Path, source: Source, output: Path) -> Outcome:
@@ -129,7 +140,7 @@ def update(model_file: Path, source: Source, output: Path) -> Outcome:
     model, grid = old.update(returns), Origin.of(returns).grid
     suspect = [*SUSPECT_DATA, *(grid.doubts_after(notes_of(old).last_time) if grid else MOVE_CODES)]
     end = notes_of(model).last_time or "the last return"
-    return _saved(model, output, suspect, printable(f"Saved {output}, whose data now end at {end}"))
+    return _saved(model, grid, output, suspect, printable(f"Saved {output}, whose data now end at {end}"))
 
 
 def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> Outcome:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import click
@@ -55,9 +56,11 @@ class Console:
             raise Failure("With --strict, a failed backtest is a failure; see its report.", FAILED_BACKTEST)
 
 
-def cure(notices: list[Notice]) -> str:
-    flags = " ".join(f"--accept {code}" for code in dict.fromkeys(notice.code for notice in notices))
-    return f"mend the data or, if they are right, give {flags}"
+def cure(notices: list[Notice], options: Mapping[str, str] | None = None) -> str:
+    """`options` has, by a warning's code, any option that serves better than accepting it."""
+    codes = dict.fromkeys(notice.code for notice in notices)
+    flags = " ".join((options or {}).get(code, f"--accept {code}") for code in codes)
+    return f"mend the data or, if they are right, repeat the command with {flags}"
 
 
 class Failure(click.ClickException):
