@@ -260,3 +260,23 @@ def test_a_day_ahead_of_data_that_stop_at_noon_is_a_data_warning(desk):
     assert "ends-before-close" in summary_of(*forecast, "1d", "noon.csv", status=3)["warning_codes"]
     for horizon, prices in [("30min", "noon.csv"), ("1d", "today.csv"), ("1d", "thin.csv")]:
         wismc(*forecast, horizon, prices)
+
+
+@pytest.mark.parametrize("command", QUICK)
+def test_json_lists_every_warning_that_was_shown(desk, command):
+    words = [command, "history.csv", *QUICK[command], "--sheet", "none", "-o", "out"]
+    wismc(*words)
+    next(Path("out").glob("*.csv")).write_text("edited")
+    done = wismc(*words, "--json")
+    summary = json.loads(done.stdout)
+    assert {"edited-output", "unused-option"} <= set(summary["warning_codes"])
+    assert len(summary["warnings"]) == done.stderr.count("Warning: ")
+
+
+def test_a_harmless_warning_about_reading_stays_harmless(desk):
+    Path("book.csv").write_text("symbol,value\nhistory,1000\n")
+    wismc(
+        "forecast", "history.csv", "today.csv", "--positions", "book.csv", "--horizon", 3, "--paths", 2000, "--strict"
+    )
+    page = Path("forecast/report.html").read_text()
+    assert page.index("No position matches") > page.index("Value at risk")

@@ -40,8 +40,14 @@ MOVE_CODES = ("bad-price", "likely-split", "large-move")
 
 
 def _reported(text: str, folder: Path) -> Outcome:
+    """Its summary also has the warnings that came too late for the file, as about replacing an edited output."""
     path = printable(str((folder / "report.html").absolute()))
-    return Outcome(f"{text} The report is at\n{path}", json.loads((folder / "summary.json").read_bytes()))
+    summary = json.loads((folder / "summary.json").read_bytes())
+    for notice in console().notices:
+        if not any(notice.text.endswith(listed) or listed.endswith(notice.text) for listed in summary["warnings"]):
+            summary["warnings"].append(notice.text)
+            summary["warning_codes"].append(notice.code)
+    return Outcome(f"{text} The report is at\n{path}", summary)
 
 
 def _summary(**facts: Any) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ..errors import InputError, Notice
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
 from ..support.mixtures import mixed_instruments
-from ..support.origin import Differencing, Grid, LastDoubt, Origin
+from ..support.origin import Differencing, Grid, LastDoubt, Origin, stored_notices
 from . import quality
 from .calendars import ExchangeDays, exchange_days
 from .events import When, adjusted
@@ -64,9 +64,7 @@ def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubt
         "last_price": float(last_price),
         "doubtful_last": doubt.move,
         "is_last_impossible": doubt.is_impossible,
-        "warnings": [notice.text for notice in notices],
-        "codes": [notice.code for notice in notices],
-        "harmless": [notice.text for notice in notices if not notice.changes_result],
+        **stored_notices(notices),
     }
 
 

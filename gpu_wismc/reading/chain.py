@@ -10,7 +10,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ..errors import InputError, SeveralSymbols
-from ..support.origin import Event, Origin
+from ..support.origin import Event, Origin, stored_notices
 from .containers.sources import held
 from .options import Options, option, shown
 
@@ -49,7 +49,7 @@ def _joined(pieces: list[pd.Series], n_rows: int) -> pd.Series:
     readings = [reading for piece in pieces if (reading := Origin.of(piece).reading)]
     series = pd.concat(pieces)
     dropped = {reason: n for reason, n in readings[-1].dropped.items() if reason != "other symbol"}
-    warnings = {text: code for each in readings for text, code in zip(each.warnings, each.codes, strict=True)}
+    notices = list(dict.fromkeys(notice for each in readings for notice in Origin(each).notices))
     reading = replace(
         readings[-1],
         inputs=list(dict.fromkeys(item for each in readings for item in each.inputs)),
@@ -58,8 +58,7 @@ def _joined(pieces: list[pd.Series], n_rows: int) -> pd.Series:
         dropped=dropped | ({"before its contract's turn": n_rows - len(series)} if n_rows > len(series) else {}),
         offsets=sorted(change for each in readings for change in each.offsets or []) or None,
         skipped={},
-        warnings=list(warnings),
-        codes=list(warnings.values()),
+        **stored_notices(notices),
         events=[Event(piece.index[0].as_unit("ns").value, "roll") for piece in pieces[1:]],
     )
     series.attrs = Origin(reading).as_attrs()

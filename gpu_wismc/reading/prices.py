@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, Notice, SeveralSymbols, recording, warn
 from ..support import limits
 from ..support.clocks import time_zone
-from ..support.origin import Event, Input, Origin, Reading
+from ..support.origin import Event, Input, Origin, Reading, stored_notices
 from .chain import chained
 from .containers.sources import blaming, open_tables
 from .events import rolls
@@ -182,8 +182,7 @@ def _read(source: Any, options: Options) -> pd.Series:
         dropped={reason: int(count) for reason, count in (+dropped).items()},
         repeated_times=repeated_times,
         offsets=offsets,
-        warnings=[notice.text for notice in notices],
-        codes=[notice.code for notice in notices],
+        **stored_notices(notices),
         events=_events(found.logs, options),
     )
     series.attrs = Origin(reading).as_attrs()

@@ -155,5 +155,5 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
         "seed": record.members[0].findings.settings.seed,
         "instruments": instruments,
         "failures": record.failures,
-        **warnings_summary(notices),
+        **warnings_summary([*record.invocation.notices, *notices]),
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
@@ -71,6 +72,8 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     codes: list[str] = []
     """Of the warnings."""
     events: list[Event] = []
+    harmless: list[str] = []
+    """Those of the warnings that change no result."""
 
 
 class Differencing(msgspec.Struct, frozen=True, kw_only=True):
@@ -155,16 +158,25 @@ class Origin(msgspec.Struct, frozen=True):
 
     @property
     def notices(self) -> list[Notice]:
-        harmless, notices = self.differencing.harmless if self.differencing else [], []
         parts: list[Reading | Differencing | None] = [self.reading, self.differencing]
-        for part in filter(None, parts):
-            for text, code in zip(part.warnings, [*part.codes, *["other"] * len(part.warnings)], strict=False):
-                notices.append(Notice(text, text not in harmless, code))
-        return notices
+        return [
+            Notice(text, text not in part.harmless, code)
+            for part in filter(None, parts)
+            for text, code in itertools.zip_longest(part.warnings, part.codes[: len(part.warnings)], fillvalue="other")
+        ]
 
     def as_attrs(self) -> dict[str, Any]:
         parts = {"reading": self.reading, "grid": self.differencing}
         return {key: msgspec.to_builtins(part) for key, part in parts.items() if part is not None}
+
+
+def stored_notices(notices: list[Notice]) -> dict[str, Any]:
+    """The fields in which a `Reading` or a `Differencing` keeps them."""
+    return {
+        "warnings": [notice.text for notice in notices],
+        "codes": [notice.code for notice in notices],
+        "harmless": [notice.text for notice in notices if not notice.changes_result],
+    }
 
 
 def _converted(plain: Any, kind: type[Record]) -> Record | None:

@@ -20,7 +20,7 @@ from ...gridding.spacing import format_duration
 from ...reading.holdings import HoldingPrices
 from ...reading.positions import Positions
 from ...support.clocks import DAY
-from ...support.origin import Grid, LastDoubt, Origin, Reading
+from ...support.origin import Grid, LastDoubt, Origin, Reading, stored_notices
 from .holdings import Holding, grid_holdings
 from .notices import book_notices
 
@@ -75,8 +75,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         tables=[],
         rows=sum(map(len, prices.values())),
         dropped={},
-        warnings=[notice.text for notice in earlier],
-        codes=[notice.code for notice in earlier],
+        **stored_notices(earlier),
     )
     if len(prices) == 1:
         return _of_one_holding(positions, prices[positions.names[0]], reading, wanted, sessions)
@@ -147,9 +146,8 @@ def _of_one_holding(
     (name,), (series, values, dropped) = positions.names, checked_prices(prices)
     returns, grid, moves = on_grid(series, values, dataclasses.replace(wanted, session=sessions.get(name)), dropped)
     if own := Origin.of(series).reading:
-        reading = replace(
-            own, inputs=reading.inputs, warnings=reading.warnings + own.warnings, codes=reading.codes + own.codes
-        )
+        notices = Origin(reading).notices + Origin(own).notices
+        reading = replace(own, inputs=reading.inputs, **stored_notices(notices))
     returns.name, returns.attrs = "return", Origin(reading, grid).as_attrs()
     filled, nothing = np.array([grid.filled_share]), np.empty(0)
     aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], [nothing], nothing)
