@@ -55,7 +55,7 @@ def test_an_input_is_never_replaced(prices, command, name, tmp_path):
 
 def test_nor_through_a_pipe_a_link_or_the_library(prices, tmp_path):
     own = Path(shutil.copy(prices, tmp_path / "acf.csv"))
-    assert "is the input" in run("run", "-", tmp_path, input=own.read_bytes(), status=1).stderr
+    assert "an output would replace it" in run("run", "-", tmp_path, input=own.read_bytes(), status=1).stderr
     with pytest.raises(wm.InputError, match="is the input"):
         wm.study(wm.to_returns(wm.read_prices(own)), 40, lam=0.95, sweep=False).save(tmp_path)
     os.link(own, tmp_path / "model.npz")
@@ -131,6 +131,8 @@ def test_only_what_we_wrote_is_removed(prices, tmp_path, has_record):
     run("run", prices, tmp_path, "--rho", 1.02)
     if not has_record:
         (tmp_path / ".wismc-files.json").unlink()
+        summary = tmp_path / "summary.json"
+        summary.write_text(summary.read_text().replace("warning_codes", "unknown then"))
     run("run", prices, tmp_path, "--rho", 1.01)
     assert own.items() <= contents(tmp_path).items()
     assert [file.name for file in tmp_path.glob("figures/fpt_1*.png")] == ["fpt_1.01.png"]
@@ -166,6 +168,64 @@ with folders.staged_folder(sys.argv[1], folders.FORECAST), files.atomic_file(sys
         other.kill()
     run("forecast", prices, tmp_path)
     assert {file.name for file in tmp_path.glob(".*")} == {".mine.partial", ".wismc-files.json"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it stands in for a POSIX file system")
+def test_without_locks_only_the_scratch_files_of_the_dead_and_the_old_are_removed(prices, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)
+    recent, old = (tmp_path / f".00000000_1_{digit * 12}.partial" for digit in "ab")  # of another node
+    recent.touch(), old.touch(), os.utime(old, (0, 0))
+    with atomic_file(tmp_path / "first") as file:
+        run("forecast", prices, tmp_path)
+        file.write(b"whole")
+    assert (tmp_path / "first").read_bytes() == b"whole" and list(tmp_path.glob(".*.partial")) == [recent]
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [("run", "result.npz"), ("run", "figures/acf.png"), ("compare", "studies/prices/acf.csv"), ("forecast", "fan.csv"),
+     ("backtest", "model.npz"), ("backtest", "rivals.csv"), ("calibrate", "figures/error_vs_lambda.pdf")],
+)  # fmt: skip
+@pytest.mark.parametrize("make", [Path.touch, Path.mkdir])
+def test_an_output_is_refused_before_any_work(prices, tmp_path, command, name, make):
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    make(tmp_path / name)
+    (line,) = run(command, prices, tmp_path, status=1).stderr.splitlines()
+    assert "was not written by a run" in line
+
+
+def test_a_fitted_model_in_the_folder_is_refused_early_unless_the_run_would_write_the_same(prices, tmp_path):
+    for options, first_work in [(["--lam", 0.9], "Read"), (["--lam", 0.95, "--freq", "2min"], "Simulating")]:
+        wismc("fit", prices, *options, "-o", tmp_path / "model.npz")
+        assert first_work not in run("run", prices, tmp_path, status=1).stderr
+    wismc("fit", prices, "--lam", 0.95, "-o", tmp_path / "model.npz")
+    run("run", prices, tmp_path)
+
+
+@pytest.mark.parametrize("option", ["--exclude", "--keep"])
+def test_a_file_that_an_option_names_is_an_input_too(prices, tmp_path, option):
+    (dates := tmp_path / "dates.csv").write_text("2024-01-03\n")
+    assert "is also the input" in wismc("fit", prices, option, dates, "-o", dates, status=1).stderr
+    assert dates.read_text() == "2024-01-03\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX permissions")
+def test_a_private_output_stays_private(prices, tmp_path):
+    model, table = tmp_path / "model.npz", tmp_path / "out" / "risk.csv"
+    wismc("fit", prices, "--lam", 0.9, "-o", model), run("forecast", prices, table.parent)
+    model.chmod(0o600), table.chmod(0o640)
+    wismc("update", model, prices, "-o", model), run("forecast", prices, table.parent)
+    assert [file.stat().st_mode & 0o777 for file in (model, table)] == [0o600, 0o640]
+
+
+@pytest.mark.parametrize("damage", [lambda file: file.write_text("{"), lambda file: file.write_text("{}"), Path.unlink])
+def test_a_damaged_record_loses_no_edit_and_is_mended(prices, tmp_path, damage):
+    run("forecast", prices, tmp_path)
+    (tmp_path / "risk.csv").write_text((tmp_path / "risk.csv").read_text() + "my note")
+    damage(tmp_path / ".wismc-files.json")
+    assert run("forecast", prices, tmp_path).stderr.count("may hold your edits") == 1
+    assert (tmp_path / "risk.edited-1.csv").read_text().endswith("my note")
+    assert "edit" not in run("forecast", prices, tmp_path).stderr.replace(str(tmp_path), "")
 
 
 @pytest.mark.parametrize("n_moved", [1, 3, 6])

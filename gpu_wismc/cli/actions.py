@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import glob
 import json
 from collections.abc import Collection
 from pathlib import Path
@@ -86,7 +87,8 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
-    steps.claim_folder(output, folders.STUDY, source)
+    unwritten = steps.unwritten_by_study(study, shape) + steps.may_be_refitted(output / "model.npz", shape)
+    steps.claim_folder(output, folders.STUDY, source, unwritten)
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         from ..report.page import PendingFigure, order
         from ..study.page import write_study
@@ -99,8 +101,11 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
         def start_drawing(panels: list[Panel]) -> None:
             started.update((figure.panel.name, figure) for figure in order(pool, panels))
 
-        invocation = recorded(seed=settings.seed)
-        record = run_study(returns, settings, options, invocation, demo=demo, say=say, start_drawing=start_drawing)
+        def check_model(model: wm.Model) -> None:
+            folders.check_replaceable(output, folders.STUDY, "model.npz", model.save)
+
+        hooks: dict[str, Any] = {"say": say, "start_drawing": start_drawing, "check_model": check_model}
+        record = run_study(returns, settings, options, recorded(seed=settings.seed), demo=demo, **hooks)
         say("Writing the report")
         write_study(record, output, pool, started)
     done = wm.Study(record, options.threads)
@@ -118,9 +123,14 @@ def compare(
     steps.check_model(shape)
     options = steps.engine_options(engine)
     settings = steps.study_settings(study, shape, shared_seed(engine.seed, options))
-    steps.claim_folder(output, folders.COMPARISON, source)
+    unwritten = steps.unwritten_by_study(study, shape)
+    steps.claim_folder(output, folders.COMPARISON, source, [*unwritten, "studies/*"])
+    instruments = readers(source, symbols)
+    others = {path.name for path in output.glob("studies/*")} - set(folders.folder_names(instruments))
+    unwritten += [f"studies/{glob.escape(name)}/*" for name in others]
+    folders.check_run_folder(output, folders.COMPARISON, unwritten=unwritten)
     with steps.connected(options, engine.scheduler) as options:
-        comparison = compare_each(readers(source, symbols), settings, options, recorded(seed=settings.seed), say)
+        comparison = compare_each(instruments, settings, options, recorded(seed=settings.seed), say)
     say("Writing the reports")
     comparison.save(output)
     outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output)
@@ -209,7 +219,9 @@ def calibrate(
     n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
     steps.engine_options(engine)
     if output:
-        steps.claim_folder(output, folders.CALIBRATION, source)
+        steps.claim_folder(
+            output, folders.CALIBRATION, source, ["figures/*"] if 1 in (len(lams), len(memories)) else []
+        )
     returns = steps.read_returns(source)
     table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
     if output:
@@ -230,7 +242,10 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     levels = list(map(steps.check_level, wanted.level))
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
-    steps.claim_folder(output, folders.FORECAST, source)
+    unwritten = ["model.npz"] if wanted.model else steps.may_be_refitted(output / "model.npz", shape)
+    if not wanted.positions:
+        unwritten += ["holdings.csv", "*contributions.*", "diversification.csv", "*correlations.*"]
+    steps.claim_folder(output, folders.FORECAST, source, [*unwritten, "figures/clock.*"])
     if wanted.model and shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
         raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
     if wanted.positions and (wanted.model or wanted.position is not None):
@@ -295,7 +310,11 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         seed=settled_seed(engine.seed, options),
         fitting=shape.keywords(),
     )
-    steps.claim_folder(output, folders.BACKTEST, source)
+    unwritten = ["figures/breaches_*", "figures/ranks_by_time.*"]  # by the levels and the data
+    unwritten += ["rivals.csv"] if wanted.no_rivals else []
+    steps.claim_folder(
+        output, folders.BACKTEST, source, unwritten if wanted.positions else [*unwritten, "holdings.csv"]
+    )
     with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
         if wanted.positions:
             returns = wm.Portfolio(read_book(source, wanted.positions, shape))

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from ..engine.choice import EngineOptions, choose
 from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
+from ..results.loading import load_model
 from ..study.findings import StudySettings
 from ..support import checks, limits
 from ..support.display import counted
@@ -53,14 +54,39 @@ def check_model(shape: ModelFlags) -> None:
 
 
 def input_paths(source: Source) -> list[Any]:
-    """Every file that the arguments name, by a pattern or as standard input too."""
+    """Every file that the arguments and options name, by a pattern or as standard input too."""
     paths = ["/dev/stdin" if file == "-" else file for file in source.files]
-    return [match for path in paths for match in ([path] if os.path.exists(path) else glob.glob(path))]
+    found = [match for path in paths for match in ([path] if os.path.exists(path) else glob.glob(path))]
+    positions = click.get_current_context().params.get("positions")
+    return [*found, *(source.grid.exclude or ()), *(source.grid.keep or ()), *filter(None, [positions])]
 
 
-def claim_folder(output: Path, kind: FolderKind, source: Source) -> None:
-    """Until the command ends."""
-    click.get_current_context().with_resource(claimed(output, kind, input_paths(source)))
+def claim_folder(output: Path, kind: FolderKind, source: Source, unwritten: Iterable[str] = ()) -> None:
+    """Until the command ends. `unwritten` has patterns for the files that this run may not write."""
+    click.get_current_context().with_resource(claimed(output, kind, input_paths(source), list(unwritten)))
+
+
+def unwritten_by_study(flags: StudyFlags, shape: ModelFlags) -> list[str]:
+    patterns = ["*figures/fpt_*[0-9].p??"]  # by the thresholds
+    if flags.no_sweep:
+        patterns += ["*calibration.csv", "*memory.csv", "*figures/error_vs_*"]
+    if not shape.clock:
+        patterns += ["*daily_*", "*figures/clock.*"]
+    return patterns
+
+
+def may_be_refitted(file: Path, shape: ModelFlags) -> list[str]:
+    """The file's name, if it holds a model that these options may fit again. Writing that would change nothing."""
+    if not file.is_file():
+        return []
+    try:
+        model = load_model(file)
+    except InputError:
+        return []
+    asked = {name: getattr(shape, name) for name in ("lam", "n_states", "n_index_bins", "memory", "emission")}
+    agrees = all(value in (None, "auto", "inf", getattr(model, name)) for name, value in asked.items())
+    agrees &= shape.clock in (None, model.clock is not None) and (shape.lam != "auto" or model.calibration is not None)
+    return [file.name] if agrees else []
 
 
 def claim_file(output: Path, inputs: Any) -> None:
@@ -77,6 +103,8 @@ def claim_file(output: Path, inputs: Any) -> None:
 def engine_options(flags: EngineFlags) -> EngineOptions:
     """Without the cluster's client. A back end that cannot run here is refused at once."""
     options = EngineOptions.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
+    if flags.checkpoint:
+        check_folder(flags.checkpoint)
     if options.backend != "auto" and not flags.scheduler:
         choose(options)
     return options

@@ -18,7 +18,8 @@ from ..results.result import pack, unpack
 from ..results.summary import Summary
 from ..stats.base import Label
 from ..support import machine
-from ..support.files import PathLike, check_folder, clear_abandoned_files, read_archive, to_json, write_archive
+from ..support.files import PathLike, check_folder, read_archive, to_json, write_archive
+from ..support.scratch import clear_abandoned
 from .job import Job
 from .parts import Collector, Part, joined
 from .start import build_start
@@ -63,7 +64,7 @@ def claim_checkpoint(folder: Path, identity: dict[str, Any], probes: dict[str, n
             f"The checkpoint in {folder} is of another {DIFFERENCES.get(differing[0], differing[0])}; "
             "repeat the original run, or choose a new folder."
         )
-    clear_abandoned_files(folder)
+    clear_abandoned(folder)
 
 
 class Checkpoint:

@@ -291,6 +291,7 @@ def run_study(
     demo: MemoryFile | None = None,
     say: Callable[[str], None] = lambda text: None,
     start_drawing: Callable[[list[Panel]], None] = lambda panels: None,
+    check_model: Callable[[Model], None] = lambda model: None,
 ) -> StudyRecord:
     """Fit the model, unless one is given, and judge it."""
     notices: list[Notice] = Origin.of(returns).notices
@@ -298,6 +299,7 @@ def run_study(
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
             fitted = fit_for_workflow(returns, settings.fitting, options)
+            check_model(fitted)
         elif settings.fitting:
             raise InputError(
                 f"A model that is given is not refitted; leave out model or {', '.join(settings.fitting)}."

@@ -8,7 +8,7 @@ import io
 import json
 import os
 import re
-import secrets
+import stat
 import sys
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -20,10 +20,9 @@ import numpy as np
 
 from ..errors import InputError, WismcError, brief
 from ..version import __version__
-from .locks import open_locked, remove_and_close
+from .scratch import PARTIAL, clear_abandoned, scratch_name
 
 PathLike = str | os.PathLike[str]
-PARTIAL = ".partial"
 
 
 class MemoryFile(io.BytesIO):
@@ -50,20 +49,13 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {shown} ({brief(error)}); {cure}. Earlier outputs are intact.") from None
 
 
-def scratch_name() -> str:
-    return f".{secrets.token_hex(6)}{PARTIAL}"
-
-
-def scratch_in(folder: Path) -> list[Path]:
-    return [path for path in folder.glob(f".*{PARTIAL}") if re.fullmatch(r"\.[0-9a-f]{12}", path.stem)]
-
-
-def clear_abandoned_files(folder: Path) -> None:
-    """Remove what killed processes left. A living writer holds a lock on its scratch file."""
-    for path in scratch_in(folder):
+def copy_permissions(old: Path, new: Path) -> None:
+    """So that replacing a private file does not publish it. Some file systems have no permissions to set."""
+    with contextlib.suppress(OSError):
+        os.chmod(new, stat.S_IMODE(old.stat().st_mode) | (stat.S_IWUSR if sys.platform == "win32" else 0))
+    if sys.platform != "win32":
         with contextlib.suppress(OSError):
-            if path.is_file() and (file := open_locked(path)):
-                remove_and_close(path, file)
+            os.chown(new, -1, old.stat().st_gid)
 
 
 @contextlib.contextmanager
@@ -75,18 +67,18 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device; give the name of a file to write.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        clear_abandoned_files(target.parent)
-        while (file := open_locked(scratch := target.parent / scratch_name())) is None:
-            pass  # another process took the new file for an abandoned one
+        clear_abandoned(target.parent)
+        scratch = target.parent / scratch_name()
         try:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            if sys.platform == "win32":  # which cannot rename an open file
-                file.close()
+            with open(scratch, "xb") as file:
+                copy_permissions(target, scratch)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
             os.replace(scratch, target)
         finally:
-            remove_and_close(scratch, file)
+            with contextlib.suppress(OSError):
+                scratch.unlink()
 
 
 def cache_folder() -> Path:

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import fnmatch
 import itertools
 import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError, warn
 from . import ownership
-from .files import PathLike, check_folder, clear_abandoned_files, scratch_in, scratch_name, writing
+from .files import PathLike, check_folder, copy_permissions, writing
 from .locks import sole_writer
 from .origin import Input
 from .ownership import WrittenFile, checksum
+from .scratch import clear_abandoned, scratch_name
 
 LOCK = ".wismc.lock"
 PLACES = ("studies/*/figures/*", "studies/*/*", "figures/*", "*")
@@ -39,12 +43,10 @@ class FolderKind:
     """As its summary.json gives it."""
     files: str
     """Matches the relative path of every file that such a run may write."""
-    always: tuple[str, ...] = ("report.html", "summary.json")
-    """Some that every such run writes, and which can therefore be checked before it starts."""
 
 
 STUDY = FolderKind("study", "gpu-wismc summary", _STUDY)
-CALIBRATION = FolderKind("calibration", None, _SWEEPS, ("calibration.csv",))
+CALIBRATION = FolderKind("calibration", None, _SWEEPS)
 COMPARISON = FolderKind(
     "comparison",
     "gpu-wismc comparison",
@@ -66,22 +68,27 @@ BACKTEST = FolderKind(
 
 
 @contextlib.contextmanager
-def claimed(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> Iterator[None]:
+def claimed(
+    folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = (), unwritten: Iterable[str] = ("*",)
+) -> Iterator[None]:
     """Check the folder, keep other runs out of it, and clear away what a killed one left."""
     folder = Path(folder)
     check_folder(folder)
     with contextlib.ExitStack() as stack:
         with writing(folder):
             stack.enter_context(sole_writer(folder, folder / LOCK))
-        check_run_folder(folder, kind, inputs)
-        clear_abandoned_files(folder)
-        for stage in filter(Path.is_dir, scratch_in(folder)):
-            shutil.rmtree(stage, ignore_errors=True)
+        check_run_folder(folder, kind, inputs, unwritten)
+        clear_abandoned(folder)
         yield
 
 
-def check_run_folder(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse, before any long work, a folder that holds another kind of run or a file that must not be replaced."""
+def check_run_folder(
+    folder: PathLike, kind: FolderKind, inputs: Iterable[PathLike] = (), unwritten: Iterable[str] = ("*",)
+) -> None:
+    """Refuse, before any long work, a folder that holds another kind of run or a file that must not be replaced.
+
+    Of the files that such runs write, this one may leave out those that match the patterns in `unwritten`.
+    """
     folder = Path(folder)
     check_folder(folder)
     held = _held_kind(folder)
@@ -91,12 +98,21 @@ def check_run_folder(folder: PathLike, kind: FolderKind, inputs: Iterable[PathLi
             f"{folder} holds a {held.noun}, which a {kind.noun} would partly replace; choose another output folder, "
             "or remove that one."
         )
-    existing, record = [path for path in inputs if os.path.isfile(path)], _record(folder)
-    for name in _named_as_outputs(folder, kind):
+    existing, record = [path for path in inputs if os.path.isfile(path)], _record(folder, kind)
+    for name in _named_as_outputs(folder, kind, Path.exists):
         if any(map((folder / name).samefile, existing)):
             raise _replaces_input(folder / name)
-        if name in kind.always and name not in record:
+        if name not in record and not any(fnmatch.fnmatchcase(name, pattern) for pattern in unwritten):
             raise _replaces_foreign(folder / name)
+
+
+def check_replaceable(folder: Path, kind: FolderKind, name: str, write: Callable[[Path], None]) -> None:
+    """Refuse one output as soon as its content is known. A file of the user's may stay if it has that very content."""
+    if (folder / name).exists() and name not in _record(folder, kind):
+        with tempfile.TemporaryDirectory() as scratch:
+            write(Path(scratch, name))
+            if checksum(Path(scratch, name)) != checksum(folder / name):
+                raise _replaces_foreign(folder / name)
 
 
 def _replaces_foreign(file: Path) -> InputError:
@@ -110,24 +126,31 @@ def _replaces_input(file: Path) -> InputError:
     return InputError(f"{file} is the input, and an output would replace it; choose another output folder.")
 
 
-def _held_kind(folder: Path) -> FolderKind | None:
+def _summary_in(folder: Path) -> dict[str, Any]:
     try:
-        stated = json.loads((folder / "summary.json").read_bytes())["format"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return dict(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _held_kind(folder: Path) -> FolderKind | None:
+    stated = _summary_in(folder).get("format")
     return next((kind for kind in (STUDY, COMPARISON, FORECAST, BACKTEST) if kind.format == stated), None)
 
 
-def _named_as_outputs(folder: Path, kind: FolderKind) -> list[str]:
-    names = (file.relative_to(folder).as_posix() for place in PLACES for file in folder.glob(place) if file.is_file())
+def _named_as_outputs(folder: Path, kind: FolderKind, counts: Callable[[Path], bool] = Path.is_file) -> list[str]:
+    names = (file.relative_to(folder).as_posix() for place in PLACES for file in folder.glob(place) if counts(file))
     return [name for name in names if re.fullmatch(kind.files, name)]
 
 
-def _record(folder: Path) -> dict[str, WrittenFile]:
+def _record(folder: Path, kind: FolderKind) -> dict[str, WrittenFile]:
     """Earlier releases kept none. Their runs are known by the summary, or a calibration by its table."""
     if (record := ownership.read_record(folder)) is not None:
         return record
     held = _held_kind(folder) or (CALIBRATION if ownership.is_our_table(folder / "calibration.csv") else None)
+    if os.path.lexists(folder / ownership.RECORD) or "warning_codes" in _summary_in(folder):
+        # The record was damaged or lost, so any file may have been edited.
+        return {name: WrittenFile((held or kind).noun, []) for name in _named_as_outputs(folder, held or kind)}
     return ownership.inferred_record(folder, _named_as_outputs(folder, held), held.noun) if held else {}
 
 
@@ -154,10 +177,11 @@ def _changes(
     folder: Path, kind: FolderKind, scratch: Path, inputs: Sequence[Input], kept: Sequence[Path]
 ) -> dict[Path, Path | None]:
     """Each file's replacement, or None to remove it. The record comes first, and the summary last."""
-    stage, old = scratch / "new", _record(folder)
+    stage, old = scratch / "new", _record(folder, kind)
     fresh = {file.relative_to(stage).as_posix(): file for file in stage.rglob("*") if file.is_file()}
-    record = {name: entry for name, entry in old.items() if (folder / name).is_file()}
+    record = {name: entry for name, entry in old.items() if entry.sha256 and (folder / name).is_file()}
     changes: dict[Path, Path | None] = {}
+    unknown: list[str] = []
     names = dict.fromkeys([*_named_as_outputs(folder, kind), *fresh])
     for name in sorted(names, key=lambda name: name == "summary.json"):
         target, file = folder / name, fresh.get(name)
@@ -174,20 +198,30 @@ def _changes(
         if before not in (None, after) and not is_ours:
             if name not in old:
                 raise _replaces_foreign(target)
-            changes[_name_for_edited(target)] = Path(shutil.copy2(target, scratch / scratch_name()))
+            copy = _name_for_edited(target)
+            changes[copy] = Path(shutil.copy2(target, scratch / scratch_name()))
+            if old[name].sha256:
+                text = f"{target} was changed after the last run wrote it, so that version is kept as {copy.name}."
+                warn(text, code="edited-output")
+            else:
+                unknown.append(copy.name)
+        if file and before:
+            copy_permissions(target, file)
         changes[target] = file
         if after and re.fullmatch(kind.files, name):
             record[name] = WrittenFile(kind.noun, [after, *([before] if before and is_ours else [])])
+    if unknown:
+        warn(
+            f"The record of the last run in {folder} is damaged or missing, so any of its outputs may hold your edits. "
+            f"They are kept under names such as {unknown[0]}; delete those that you do not need.",
+            code="edited-output",
+        )
     return {folder / ownership.RECORD: ownership.write_record(scratch, record), **changes}
 
 
 def _name_for_edited(file: Path) -> Path:
     names = (file.with_stem(f"{file.stem}.edited-{number}") for number in itertools.count(1))
-    free = next(name for name in names if not os.path.lexists(name))
-    warn(
-        f"{file} was changed after the last run wrote it, so that version is kept as {free.name}.", code="edited-output"
-    )
-    return free
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _swap(changes: dict[Path, Path | None], scratch: Path) -> None:
