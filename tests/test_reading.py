@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -421,3 +423,15 @@ def test_limits_are_refused(monkeypatch):
     for content in (gzip.compress(CSV * 100), zipped(a=CSV * 100)):
         with pytest.raises(wm.InputError, match="holds over"):
             read(content)
+
+
+@pytest.mark.parametrize("writer", ["to_csv", "to_parquet", "to_feather"])
+def test_arrows_threads_are_given_only_memory_that_arrow_owns(writer, tmp_path, monkeypatch):
+    """A thread that frees Python's memory needs the GIL, and aborts the process if Python is exiting."""
+    getattr(CLEAN, writer)(tmp_path / "prices")
+    sources = []
+    for module, name in [(pa.csv, "read_csv"), (pa, "BufferReader")]:
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda data, *rest, real=real: sources.append(data) or real(data, *rest))
+    wm.read_prices(tmp_path / "prices")
+    assert sources and all(each.is_mutable for each in sources) and not pa.py_buffer(b"Python's").is_mutable

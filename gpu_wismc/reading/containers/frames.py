@@ -16,17 +16,19 @@ from ...support.origin import Layout
 from .. import cells, names
 from ..options import Log, Options, listed, option
 from ..table import SAMPLE_ROWS, NoRows, Table, columns_of, find_data, read_header, usual_width
-from .guards import check_rows, check_size, unpacking
+from .guards import arrow_buffer, check_rows, check_size, unpacking
 
 
 def parquet_table(data: bytes, options: Options) -> Table:
     import pyarrow.parquet as pq
 
     with unpacking("Parquet"):
-        file = pq.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(arrow_buffer(data)))
         check_rows(file.metadata.num_rows)
         check_size(4 * file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read().to_pandas(split_blocks=True, self_destruct=True)
+        stored = file.read()
+        del file  # and with it the copy
+        frame = stored.to_pandas(split_blocks=True, self_destruct=True)
     pa.default_memory_pool().release_unused()
     return frame_table(frame, "Parquet")
 
@@ -35,8 +37,8 @@ def feather_table(data: bytes, options: Options) -> Table:
     from pyarrow import feather
 
     with unpacking("Feather"):
-        is_stream = data.startswith(b"\xff")
-        stored = pa.ipc.open_stream(data).read_all() if is_stream else feather.read_table(pa.BufferReader(data))
+        reader = pa.BufferReader(arrow_buffer(data))
+        stored = pa.ipc.open_stream(reader).read_all() if data.startswith(b"\xff") else feather.read_table(reader)
         stored.validate(full=True)  # Arrow trusts the offsets in a file
         check_rows(stored.num_rows)
         frame = stored.to_pandas(date_as_object=False)
@@ -51,7 +53,7 @@ def arrow_table(source: Any) -> Table:
             stored = source if isinstance(source, pa.Table) else pa.Table.from_struct_array(stream)
         else:
             stored = pa.table({getattr(source, "name", "") or "price": stream})
-        frame = stored.to_pandas(date_as_object=False)
+        frame = stored.to_pandas(date_as_object=False, use_threads=False)  # Python may own the table's memory
     return frame_table(frame, "Arrow")
 
 

@@ -1,9 +1,11 @@
-"""Guards on unpacking: limits on size, and one kind of error for damage."""
+"""Guards on unpacking: limits on size, one kind of error for damage, and memory that is safe to share."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+
+import pyarrow as pa
 
 from ...errors import InputError, WismcError, brief
 from ...support import checks, limits
@@ -35,3 +37,10 @@ def check_size(n_bytes: int, expected: int = 0) -> None:
 def check_rows(n_rows: int) -> None:
     if n_rows > limits.MAX_ROWS:
         raise InputError(f"it has over {limits.MAX_ROWS:,} rows; split it, or reduce it to bars first.")
+
+
+def arrow_buffer(data: bytes | memoryview) -> pa.Buffer:
+    """A copy that Arrow owns. If its threads let go of Python's memory while Python exits, the process aborts."""
+    buffer = pa.allocate_buffer(len(data), pa.system_memory_pool())
+    memoryview(buffer).cast("B")[:] = data
+    return buffer

@@ -18,7 +18,7 @@ from ...support import limits
 from .. import cells
 from ..options import Log, Options, option, or_drop, shown, tolerable
 from ..table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
-from .guards import check_rows
+from .guards import arrow_buffer, check_rows
 
 SEPARATORS = ("\t", ";", "|", ",")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -68,7 +68,7 @@ def text_table(data: bytes, options: Options) -> Table:
             check_rows(data.count(b"\n"))
         if data.find(b'"', first_byte) < 0:
             with contextlib.suppress(pa.ArrowInvalid):  # a spotless file needs no more, and this is much quicker
-                return _parse(pa.py_buffer(data)[first_byte:], width, wanted, delimiter=separator).columns
+                return _parse(memoryview(data)[first_byte:], width, wanted, delimiter=separator).columns
         return _read_columns(data[first_byte:], separator, width, needed[0], list(wanted), options, log)
 
     return Table(
@@ -184,11 +184,11 @@ def _separator(lines: list[str], options: Options) -> str:
     return best if score(best) else " " if score(" ") else NO_SEPARATOR
 
 
-def _parse(data: pa.Buffer, width: int, types: dict[int, pa.DataType], **habits: Any) -> pa.Table:
+def _parse(data: bytes | memoryview, width: int, types: dict[int, pa.DataType], **habits: Any) -> pa.Table:
     wanted = {str(column): kind for column, kind in types.items()}
     is_quick = "invalid_row_handler" not in habits  # threads would report odd rows out of order
     return arrow_csv.read_csv(
-        data,
+        arrow_buffer(data),
         arrow_csv.ReadOptions(column_names=list(map(str, range(width))), block_size=1 << 22, use_threads=is_quick),
         arrow_csv.ParseOptions(**habits),
         arrow_csv.ConvertOptions(check_utf8=False, column_types=wanted, include_columns=list(wanted)),
@@ -214,7 +214,7 @@ def _read_columns(
         misfits.clear()
         try:
             habits = {"newlines_in_values": b'"' in data, "invalid_row_handler": note_misfit}
-            return _parse(pa.py_buffer(data), width, dict.fromkeys(wanted, pa.string()), delimiter=separator, **habits)
+            return _parse(data, width, dict.fromkeys(wanted, pa.string()), delimiter=separator, **habits)
         except pa.ArrowInvalid as error:
             raise InputError(
                 f"its rows cannot be split ({brief(error)}); check its quotes, or set {option('sep', 'X')}."
