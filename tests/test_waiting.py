@@ -58,6 +58,18 @@ def test_without_a_cache_folder_the_whole_font_serves(tmp_path, monkeypatch):
     assert fonts.pared_fonts.__wrapped__() == {}
 
 
+@pytest.mark.parametrize("damage", [lambda data: data[:900], lambda data: data[:-99] + bytes(99), lambda data: b""])
+def test_a_damaged_font_is_made_again(tmp_path, monkeypatch, damage):
+    monkeypatch.setenv("WISMC_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("matplotlib.font_manager.fontManager.ttflist", [])
+    fonts.pared_fonts.__wrapped__()
+    whole = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    for file, data in whole.items():
+        file.write_bytes(damage(data))
+    assert fonts.pared_fonts.__wrapped__() and len(whole) == 2
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == whole
+
+
 def test_a_race_chooses_as_the_full_comparison_does():
     returns = synthetic_returns(150_000, seed=1)
     raced = wm.fit(returns).calibration

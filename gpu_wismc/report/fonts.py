@@ -7,11 +7,13 @@ of each figure's time.
 from __future__ import annotations
 
 import functools
+import hashlib
+import io
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..support.files import atomic_file, cache_folder
+from ..support.files import atomic_file, cache_folder, check_folder
 
 VERSION = 1
 FAMILY = "Wismc Sans"
@@ -26,10 +28,9 @@ def pared_fonts() -> dict[str, Any]:
     from matplotlib.font_manager import FontEntry, fontManager
 
     for style, name in FILES.items():
-        path = cache_folder() / f"font-{VERSION}-{matplotlib.__version__}-{name}"
+        ending = f"{VERSION}-{matplotlib.__version__}-{name}"
         try:
-            if not path.exists():
-                _pare(Path(matplotlib.get_data_path(), "fonts", "ttf", name), path)
+            path = _cached(ending) or _pared(Path(matplotlib.get_data_path(), "fonts", "ttf", name), ending)
         except (InputError, OSError):
             return {}
         fontManager.ttflist.append(FontEntry(fname=str(path), name=FAMILY, style=style, weight=400, size="scalable"))
@@ -38,13 +39,29 @@ def pared_fonts() -> dict[str, Any]:
     return {"font.family": [FAMILY, "DejaVu Sans"], **mathematics}
 
 
-def _pare(source: Path, target: Path) -> None:
+def _file_name(content: bytes, ending: str) -> str:
+    """It holds a checksum, by which a damaged font is known and made again."""
+    return f"font-{hashlib.sha256(content).hexdigest()[:16]}-{ending}"
+
+
+def _cached(ending: str) -> Path | None:
+    files = cache_folder().glob(f"font-*-{ending}")
+    return next((file for file in files if file.is_file() and file.name == _file_name(file.read_bytes(), ending)), None)
+
+
+def _pared(source: Path, ending: str) -> Path:
     from fontTools import subset
 
+    check_folder(cache_folder())
+    content = io.BytesIO()
     options = subset.Options(glyph_names=True, legacy_kern=True, name_IDs=["*"], notdef_outline=True)
     options.drop_tables += ["FFTM", "MATH"]
-    with atomic_file(target) as file, subset.load_font(source, options) as font:
+    with subset.load_font(source, options) as font:
         subsetter = subset.Subsetter(options)
         subsetter.populate(unicodes=[*LATIN, *GREEK, *SIGNS])
         subsetter.subset(font)
-        font.save(file)
+        font.save(content)
+    path = cache_folder() / _file_name(content.getvalue(), ending)
+    with atomic_file(path) as file:
+        file.write(content.getvalue())
+    return path
