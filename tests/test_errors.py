@@ -1,10 +1,13 @@
 """Bad input gets one line that names the cause and the cure."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_wismc as wm
+from gpu_wismc.support.synthetic import synthetic_prices
 
 ACF = {"acf": wm.ACF(5)}
 TIMED = pd.Series(np.linspace(100, 101, 99), pd.date_range("2024-01-02 10:00", periods=99, freq="min"))
@@ -65,3 +68,24 @@ def test_bad_input(message, returns, model):
     with pytest.raises(wm.InputError, match=message) as caught:
         CASES[message](returns, model)
     assert "\n" not in str(caught.value) and "; " in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda prices, far, model: wm.to_returns(far(prices)),
+        lambda prices, far, model: wm.to_returns(prices, exclude="2924-01-03"),
+        lambda prices, far, model: wm.to_returns(prices, keep=datetime.date(2924, 1, 3)),
+        lambda prices, far, model: wm.portfolio({"A": far(prices), "B": prices}, {"A": 1, "B": 2}),
+        lambda prices, far, model: model.update(far(wm.to_returns(prices))),
+        lambda prices, far, model: wm.backtest(far(wm.to_returns(prices)), 5),
+    ],
+)
+def test_a_date_in_a_far_year_is_named(call):
+    def far(series):
+        times = series.index.as_unit("s")
+        return series.set_axis(times[:-1].append(times[-1:] + pd.DateOffset(years=900)).as_unit("s"))
+
+    prices = synthetic_prices(3)
+    with pytest.raises(wm.InputError, match=r"2924-01-0\d.*mend or remove"):
+        call(prices, far, wm.fit(wm.to_returns(prices[:800]), 0.9))

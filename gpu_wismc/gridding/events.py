@@ -15,6 +15,7 @@ import pandas as pd
 from ..errors import InputError, brief
 from ..support.clocks import DAY
 from ..support.origin import Event
+from .indexes import check_years
 
 WANTED = "a date or a time, such as 2024-04-12 or '2024-03-15 13:00'; or a file with one on each line"
 
@@ -64,6 +65,8 @@ def parse_whens(given: Any, name: str) -> list[When]:
     for item in [given] if is_one else given:
         is_file = isinstance(item, str | os.PathLike) and os.path.isfile(item)
         whens += [_when(each, name) for each in (_lines(Path(item)) if is_file else [item])]
+    for when in whens:
+        check_years(pd.DatetimeIndex([when.time]), f"{name} has the date")
     return whens
 
 

@@ -7,8 +7,12 @@ import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from ..errors import InputError
+
 if TYPE_CHECKING:
     import pandas as pd
+
+FIRST_YEAR, LAST_YEAR = 1678, 2261
 
 
 def as_times(index: Any) -> pd.DatetimeIndex | None:
@@ -52,6 +56,15 @@ def with_times(returns: Any) -> Any:
     index = getattr(returns, "index", None)
     times = None if hasattr(index, "tz") else as_times(index)
     return returns if times is None or times.hasnans else returns.set_axis(times)
+
+
+def check_years(times: pd.DatetimeIndex, what: str) -> None:
+    """Times are counted in nanoseconds, which reach only so far."""
+    for time in (times.min(), times.max()) if times.unit != "ns" else ():
+        if time.year < FIRST_YEAR or time.year > LAST_YEAR:
+            raise InputError(
+                f"{what} {time}, and only the years {FIRST_YEAR} to {LAST_YEAR} can be used; mend or remove that date."
+            )
 
 
 def when_text(time: pd.Timestamp) -> str:

@@ -13,6 +13,7 @@ from ..support.mixtures import mixed_instruments
 from ..support.origin import Differencing, Origin
 from .events import parse_whens
 from .grid import GridRequest, on_grid, unbroken
+from .indexes import check_years
 
 
 def to_returns(
@@ -116,6 +117,7 @@ def checked_prices(prices: pd.Series) -> tuple[pd.Series, np.ndarray, dict[str, 
     usable, dropped = prices.notna().to_numpy() & prices.index.notna(), {}
     if n_missing := int((~usable).sum()):
         prices, dropped["missing price or time"] = prices[usable], n_missing
+    check_years(prices.index, "A price has the time")
     unsorted = prices
     prices = prices if prices.index.is_monotonic_increasing else prices.sort_index(kind="stable")
     values = _positive_values(prices)

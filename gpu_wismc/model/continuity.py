@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import DataWarning, warn
+from ..gridding.indexes import check_years
 from ..gridding.nights import LONGEST_HOLIDAY, LONGEST_OUTAGE
 from ..support.clocks import DAY
 from ..support.origin import Origin
@@ -35,6 +36,7 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
 
     if notes.last_time is None:
         return
+    check_years(returns.index, "A return has the time")
     last = pd.Timestamp(notes.last_time)
     if (
         sign := _other_symbol(notes, returns)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataWarning, InputError, warn
-from ...gridding.indexes import with_times
+from ...gridding.indexes import check_years, with_times
 from ...gridding.screening import screened
 from ...model.continuity import check_continuity, count_fitted
 from ...model.model import Model, estimate_of, notes_of
@@ -36,6 +36,8 @@ def split_returns(returns: Any, train: Any, given: Model | None) -> Split:
     times = getattr(returns, "index", None)
     if isinstance(times, pd.DatetimeIndex) and not times.is_monotonic_increasing:
         raise InputError("The returns are not in time order; sort them with .sort_index().")
+    if isinstance(times, pd.DatetimeIndex):
+        check_years(times, "A return has the time")
     if given:
         return _after_model(returns, values, train, given)
     known = training_size(returns, values.size, DEFAULT_TRAIN if train is None else train)

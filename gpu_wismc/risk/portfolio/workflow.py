@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError, about
-from ...gridding.indexes import with_times
+from ...gridding.indexes import check_years, with_times
 from ...gridding.returns import give_warnings, grid_request
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.options import Options, shown
@@ -187,4 +187,5 @@ def _as_prices(name: str, source: Any) -> pd.Series:
         series = with_times(source) if isinstance(source, pd.Series | np.ndarray | list) else read_prices(source)
     if not isinstance(getattr(series, "index", None), pd.DatetimeIndex):
         raise InputError(f"The prices of {name} have no times, so they cannot be aligned; give them a DatetimeIndex.")
+    check_years(series.index, f"A price of {name} has the time")
     return series
