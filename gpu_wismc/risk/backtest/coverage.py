@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...support.threads import slices
+
 LAGS = 4
 N_SIMULATED, SIMULATED_AT_ONCE = 1999, 1 << 20
 AMPLE_BREACHES = 300
-"""With so many expected, the limiting laws serve."""
+"""With so many expected, the limiting laws serve, except for the dynamic quantile test."""
 FEWEST_BREACHES = 5
 """With fewer expected, passing says nothing."""
 INTERVAL = 0.95
@@ -82,25 +85,32 @@ def _simulated_tests(hits: np.ndarray, var: np.ndarray, rank: np.ndarray, level:
     """Under correct forecasts, the ranks are independent and uniform."""
     from scipy.special import chdtrc, ndtr
 
-    def statistics(hits: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        chance = 1 - level
-        return np.array(
-            [christoffersen(hits, chance), dynamic_quantile(hits, var, chance), shortfall_statistic(ranks, level)]
-        )
-
-    found = statistics(hits[None], rank[None])[:, 0]
-    if hits.size * (1 - level) >= AMPLE_BREACHES:
-        p_values = [*chdtrc([2, LAGS + 2], np.maximum(found[:2], 0)), 2 * ndtr(-abs(found[2]))]
+    chance = 1 - level
+    statistics: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
+        lambda hits, ranks: christoffersen(hits, chance),
+        lambda hits, ranks: dynamic_quantile(hits, var, chance),
+        lambda hits, ranks: shortfall_statistic(ranks, level),
+    ]
+    found = [float(statistic(hits[None], rank[None])[0]) for statistic in statistics]
+    if hits.size * chance < AMPLE_BREACHES:
+        p_values = _simulated_p_values(statistics, found, hits.size, level)
     else:
-        rng, at_once = np.random.default_rng(0), max(1, SIMULATED_AT_ONCE // hits.size)
-        batches = (
-            rng.random((size, hits.size), np.float32)
-            for size in np.diff([*range(0, N_SIMULATED, at_once), N_SIMULATED])
-        )
-        simulated = np.hstack([statistics(ranks > level, ranks) for ranks in batches])
-        n_beyond = [_share_beyond(np.abs(row), abs(own)).sum() for row, own in zip(simulated, found, strict=True)]
-        p_values = [(count + 0.5) / (N_SIMULATED + 1) for count in n_beyond]
-    return [HypothesisTest(float(own), float(p_value)) for own, p_value in zip(found, p_values, strict=True)]
+        # Few pairs of breaches or a few high limits decide the dynamic quantile statistic, so it nears its law slowly.
+        (dynamic,) = _simulated_p_values(statistics[1:2], found[1:2], hits.size, level)
+        p_values = [chdtrc(2, max(found[0], 0)), dynamic, 2 * ndtr(-abs(found[2]))]
+    return [HypothesisTest(own, float(p_value)) for own, p_value in zip(found, p_values, strict=True)]
+
+
+def _simulated_p_values(
+    statistics: list[Callable[[np.ndarray, np.ndarray], np.ndarray]], found: list[float], n_windows: int, level: float
+) -> list[float]:
+    rng, n_beyond = np.random.default_rng(0), np.zeros(len(found))
+    for runs in slices(N_SIMULATED, max(1, SIMULATED_AT_ONCE // n_windows)):
+        ranks = rng.random((runs.stop - runs.start, n_windows), np.float32)
+        hits = ranks > level
+        for number, (statistic, own) in enumerate(zip(statistics, found, strict=True)):
+            n_beyond[number] += _share_beyond(np.abs(statistic(hits, ranks)), abs(own)).sum()
+    return ((n_beyond + 0.5) / (N_SIMULATED + 1)).tolist()
 
 
 def _share_beyond(values: np.ndarray, found: float) -> np.ndarray:
