@@ -1,5 +1,7 @@
 """Files of positions, as people save them."""
 
+import tracemalloc
+
 import openpyxl
 import pytest
 
@@ -77,3 +79,18 @@ def test_amounts_of_no_stated_kind_are_money_with_a_warning(tmp_path, text):
 def test_what_cannot_be_read_is_refused(tmp_path, text, message):
     with pytest.raises(wm.InputError, match=message):
         read(text, tmp_path)
+
+
+def test_a_formatted_cell_far_from_the_table_costs_no_memory(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["symbol", "value"], ["A", 1500.0], [], ["B", -20]):
+        book.active.append(row)
+    book.active["T100000"].number_format = book.active["XFD2"].number_format = "0.00"
+    book.save(tmp_path / "book.xlsx")
+    tracemalloc.start()
+    try:
+        positions = read_positions(tmp_path / "book.xlsx")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert [position[:2] for position in positions.held] == [("A", 1500), ("B", -20)] and peak < 5e6

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import dataclasses
 import hashlib
-import io
 import math
 import numbers
 import re
@@ -18,9 +17,9 @@ from ..support.files import PathLike
 from ..support.origin import Input
 from . import cells, names
 from .containers.encodings import as_utf8
-from .containers.guards import unpacking
+from .containers.frames import workbook_rows
 from .containers.sources import blaming, bytes_of
-from .options import listed, shown
+from .options import Options, listed, shown
 from .roles.labels import symbol_key
 from .values.numbers import proven_marks
 from .vocabulary import VOCABULARY
@@ -84,11 +83,9 @@ def read_positions(path: PathLike, are_shares: bool = False) -> Positions:
 
 
 def _workbook_rows(data: bytes) -> tuple[list[list[str]], str]:
-    import openpyxl
-
-    with unpacking("xlsx"):
-        rows = openpyxl.load_workbook(io.BytesIO(data), data_only=True).worksheets[0].iter_rows(values_only=True)
-        return [["" if cell is None else str(cell) for cell in row] for row in rows], ","
+    rows = next(iter(workbook_rows(data, Options()).values()), [])
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows if row], ","
 
 
 def _text_rows(data: bytes) -> tuple[list[list[str]], str]:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import datetime
 import io
+import itertools
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -101,7 +103,8 @@ def _as_text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def workbook_table(data: bytes, options: Options) -> Table:
+def workbook_rows(data: bytes, options: Options) -> dict[str, list[list[str]]]:
+    """The cells of the chosen sheet, or of each visible one, as text."""
     import openpyxl
 
     with (
@@ -114,8 +117,24 @@ def workbook_table(data: bytes, options: Options) -> Table:
         for sheet in book.worksheets:
             if options.sheet == sheet.title or (options.sheet is None and sheet.sheet_state == "visible"):
                 sheet.reset_dimensions()  # writers often state a wrong size
-                rows = sheet.iter_rows(min_row=options.skip_rows + 1, values_only=True)
-                sheets[sheet.title] = [[_as_text(value) for value in row] for row in rows]
+                sheets[sheet.title] = _filled_part(sheet.iter_rows(min_row=options.skip_rows + 1, values_only=True))
+    return sheets
+
+
+def _filled_part(rows: Iterable[Sequence[Any]]) -> list[list[str]]:
+    """A cell that is only formatted may lie a million rows below the table, or 16,000 columns beside it."""
+    filled: list[list[str]] = []
+    for number, row in enumerate(rows):
+        if n_values := len(row) - row.count(None):
+            columns = (column for column, value in enumerate(row) if value is not None)
+            last = next(itertools.islice(columns, n_values - 1, None))
+            filled += [[]] * (number - len(filled))
+            filled.append([_as_text(value) for value in row[: last + 1]])
+    return filled
+
+
+def workbook_table(data: bytes, options: Options) -> Table:
+    sheets = workbook_rows(data, options)
     filled = {title: rows for title, rows in sheets.items() if _looks_like_prices(rows)} or sheets
     if len(filled) != 1:
         raise InputError(f"it has the sheets {listed(filled)}; choose one with {option('sheet', 'NAME')}.")
