@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import os
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, brief
-from ..support.clocks import DAY
-from ..support.origin import Event
+from ..errors import InputError, warn
+from ..reading import cells
+from ..reading.names import symbol_key
+from ..support.clocks import DAY, When
+from ..support.origin import Event, Origin
 from .indexes import check_years
 
-WANTED = "a date or a time, such as 2024-04-12 or '2024-03-15 13:00'; or a file with one on each line"
+WANTED = "a date or a time, such as 2024-04-12 or '2024-03-15 13:00'; or a file of them"
 
 
 def adjusted(nanos: np.ndarray, prices: np.ndarray, events: Sequence[Event]) -> tuple[np.ndarray, dict[int, str]]:
@@ -49,47 +51,52 @@ def adjusted(nanos: np.ndarray, prices: np.ndarray, events: Sequence[Event]) -> 
     return prices * np.exp(-later), done
 
 
-class When(NamedTuple):
-    time: pd.Timestamp
-    is_date: bool
-
-    def __str__(self) -> str:
-        return str(self.time.date() if self.is_date else self.time)
-
-
 def parse_whens(given: Any, name: str) -> list[When]:
     if given is None:
         return []
     is_one = isinstance(given, str | os.PathLike | datetime.date | np.datetime64) or not isinstance(given, Iterable)
     whens = []
     for item in [given] if is_one else given:
-        is_file = isinstance(item, str | os.PathLike) and os.path.isfile(item)
-        whens += [_when(each, name) for each in (_lines(Path(item)) if is_file else [item])]
+        if isinstance(item, str | os.PathLike) and os.path.isfile(item):
+            from ..reading.date_lists import read_date_list
+
+            whens += read_date_list(item)
+        else:
+            whens.append(_when(item, name))
     for when in whens:
         check_years(pd.DatetimeIndex([when.time]), f"{name} has the date")
     return whens
 
 
-def _lines(path: Path) -> list[str]:
-    """The first cell of each line, without comments and any header."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path} ({brief(error)}); check its permissions.") from None
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    cells = [cell for line in text.splitlines() if (cell := re.split("[,;\t#]", line)[0].strip(' "'))]
-    return cells[1:] if cells and not re.search(r"\d", cells[0]) else cells
+def for_instrument(whens: list[When], origin: Origin) -> list[When]:
+    """Without those that a list gives to other instruments."""
+    listed = {symbol_key(when.symbol): when.symbol for when in whens if when.symbol}
+    stems = [re.split(r"[_ ]|\.[a-z]", item.name)[0] for item in origin.inputs]
+    own = {symbol_key(name) for name in ([origin.symbol] if origin.symbol else stems)}
+    if listed and own.isdisjoint(listed):
+        named = f"The list of dates names {', '.join(list(listed.values())[:5])}"
+        if known := origin.symbol or next((stem for stem in stems if stem.isupper()), None):
+            warn(f"{named}, and these prices are of {known}, so those dates are not used.", code="doubtful-dates")
+        else:
+            text = f"{named}, and these prices do not say whose they are, so all its dates are used"
+            warn(f"{text}; remove any that are another instrument's.", changes_result=True, code="doubtful-dates")
+            return whens
+    return [when for when in whens if not when.symbol or symbol_key(when.symbol) in own]
 
 
 def _when(item: Any, name: str) -> When:
     if isinstance(item, datetime.date | np.datetime64) and not pd.isna(time := pd.Timestamp(item)):
         return When(time, time == time.normalize())
-    # Other orders of day and month could be misread.
     if isinstance(item, str) and (found := re.match(r"\s*\d{4}[-/.]?\d\d[-/.]?\d\d(.*)", item)):
         try:
             return When(pd.Timestamp(item), not found[1].strip())
         except ValueError:
             pass
+    if isinstance(item, str) and cells.kind(item) in ("date", "stamp"):
+        from ..reading.date_lists import parse_dates_and_times
+
+        with contextlib.suppress(InputError):  # as where day and month could change places
+            return parse_dates_and_times([item.strip()])[0]
     raise InputError(f"{name} is {item!r}; give {WANTED}.")
 
 
@@ -110,7 +117,10 @@ def without_moves(returns: pd.Series, exclude: Any) -> pd.Series:
     if not isinstance(returns.index, pd.DatetimeIndex):
         raise InputError("--exclude needs returns with times; remove those rows from the file instead.")
     is_kept, labels = np.ones(len(returns), bool), returns.index.insert(0, returns.index[0])
-    for when in parse_whens(exclude, "exclude"):
-        if (found := moves_at(when, labels, 1)) is not None and found.size:
+    for when in for_instrument(parse_whens(exclude, "exclude"), Origin.of(returns)):
+        found = moves_at(when, labels, 1)
+        if found is not None and found.size:
             is_kept[found[returns.iloc[found].abs().argmax()]] = False
+        elif found is not None:
+            warn(f"--exclude {when} has no effect, because no return has that time; check it.", code="unused-option")
     return returns[is_kept]

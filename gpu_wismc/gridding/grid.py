@@ -12,12 +12,12 @@ import pandas as pd
 
 from ..errors import InputError, Notice
 from ..support import checks, limits
-from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, time_zone
+from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, When, time_zone
 from ..support.mixtures import mixed_instruments
 from ..support.origin import Differencing, Grid, LastDoubt, Origin, stored_notices
 from . import quality
 from .calendars import ExchangeDays, exchange_days
-from .events import When, adjusted
+from .events import adjusted
 from .flat import flat_sessions, flat_warning
 from .hours import Hours
 from .moves import Moves

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Notice
-from ..support.clocks import DAY
+from ..support.clocks import DAY, When
 from ..support.origin import LastDoubt
-from .events import When, moves_at
+from .events import moves_at
 from .indexes import when_text
 from .nights import HOLE, Closures, is_split_ratio
 
@@ -78,16 +78,23 @@ class Moves:
         }
 
     def _named(self, when: When, flag: str, doubtful: list[int]) -> list[int]:
-        """A date names that day's doubtful moves, or else its largest."""
+        """A date names that day's doubtful moves, or else the largest of its returns."""
         assert isinstance(self.labels, pd.DatetimeIndex) and self.step
         found = moves_at(when, self.labels, self.step)
         if found is None:
             return []  # one list of dates may serve many files
-        if not found.size:
-            text = f"{flag} {when} has no effect, because no price has that time; check it with 'wismc inspect'."
+        is_return = ~self.is_night | self.overnight
+        named = [move for move in found.tolist() if move in doubtful]
+        if not named and (among := found[is_return[found]]).size:
+            named = [int(among[np.abs(self.logs[among]).argmax()])]
+        # A wrong price at an opening matters even without the nights, and the last price always does.
+        matters = {*self._doubtful(), *self.mended, self.prices.size - 2}
+        named = [move for move in named or found.tolist() if is_return[move] or move in matters]
+        if not named:
+            cause = "it names an overnight move, and the returns have none" if found.size else "no price has that time"
+            text = f"{flag} {when} has no effect, because {cause}; check it with 'wismc inspect'."
             self.notices.append(Notice(text, False, "unused-option"))
-            return []
-        return [move for move in found.tolist() if move in doubtful] or [int(found[np.abs(self.logs[found]).argmax()])]
+        return named
 
     def _doubtful(self) -> list[int]:
         return [move for start, end in self._spikes() for move in range(start, end + 1)] + self._bad_last()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..errors import DataWarning, InputError, warn
 from ..support import checks
 from ..support.mixtures import mixed_instruments
 from ..support.origin import Differencing, Origin
-from .events import parse_whens
+from .events import for_instrument, parse_whens
 from .grid import GridRequest, on_grid, unbroken
 from .indexes import check_years
 
@@ -54,7 +55,7 @@ def to_returns(
         Whether a bar's time is that of its start or its end. By default the session or the calendar shows it.
     exclude : date, time, path or a list of these
         Moves to leave out, each named by the time of the price after it. A date names that day's largest move. A wrong
-        price is removed together with its move back. A path is of a file with one on each line.
+        price is removed together with its move back. A path is of a file that lists them.
     keep : date, time, path or a list of these
         Moves that are real, although they look like a hole in the data, a split or a wrong price.
 
@@ -79,6 +80,8 @@ def to_returns(
     wanted = grid_request(freq, session, tz, overnight, calendar, stamped_at, exclude, keep)
     if isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex):
         series, values, dropped = checked_prices(prices)
+        exclude, keep = (for_instrument(whens, Origin.of(prices)) for whens in (wanted.exclude, wanted.keep))
+        wanted = dataclasses.replace(wanted, exclude=exclude, keep=keep)
         record: Differencing
         returns, record, _ = on_grid(series, values, wanted, dropped)
     elif any(each is not None for each in (freq, session, calendar, stamped_at, exclude, keep)) or overnight:

@@ -20,10 +20,10 @@ from ..support.origin import Input
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
 from .instruments import BLANK, Labels
+from .names import symbol_key
 from .options import Log, Options, listed, shown
 from .prices import read_source
 from .roles import assign_roles
-from .roles.labels import symbol_key
 from .table import SAMPLE_ROWS, Table, usual_kind
 from .values.numbers import as_text, has_digit, is_plain
 from .values.times import likely_type

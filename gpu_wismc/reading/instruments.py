@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
+from .names import symbol_key
 from .options import Options, listed, option, shown
 from .roles import Roles
-from .roles.labels import choose_symbol, matching, symbol_key
+from .roles.labels import choose_symbol, matching
 from .roles.survey import Column
 from .table import Table
 from .values.numbers import as_text, has_digit

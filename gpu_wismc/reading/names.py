@@ -45,6 +45,11 @@ def normal(name: str) -> str:
     return next((part for part in (name, *in_one_script, *unnumbered) if part in _KNOWN), name)
 
 
+def symbol_key(symbol: str) -> str:
+    """Symbols that differ only by case, or by the kind and number of their spaces, are one."""
+    return " ".join(unicodedata.normalize("NFKC", symbol).replace("\u200b", "").split()).casefold()
+
+
 def is_known(name: str) -> bool:
     return normal(name) in _KNOWN
 

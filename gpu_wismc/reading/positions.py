@@ -19,8 +19,8 @@ from . import cells, names
 from .containers.encodings import as_utf8
 from .containers.frames import workbook_rows
 from .containers.sources import blaming, bytes_of
+from .names import symbol_key
 from .options import Options, listed, shown
-from .roles.labels import symbol_key
 from .values.numbers import proven_marks
 from .vocabulary import VOCABULARY
 

@@ -17,9 +17,10 @@ from .chain import chained
 from .containers.sources import blaming, open_tables
 from .events import rolls
 from .instruments import NoSymbolColumn
+from .names import symbol_key
 from .options import Log, Options, ReadingKeywords, listed, one_symbol, option
 from .ordering import in_order, merged
-from .roles.labels import NoSuchSymbol, symbol_key
+from .roles.labels import NoSuchSymbol
 from .rows import Rows, read_rows
 from .table import NoRows
 from .values.dates import AmbiguousDates

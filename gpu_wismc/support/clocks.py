@@ -5,15 +5,30 @@ from __future__ import annotations
 import datetime
 import re
 import zoneinfo
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 WEEK = 7 * DAY
 MONDAY = 4 * DAY
 """The first after 1970-01-01. Weeks start on it."""
+
+
+class When(NamedTuple):
+    """A date or a time that the user has named."""
+
+    time: pd.Timestamp
+    is_date: bool
+    symbol: str | None = None
+    """The instrument that a list of dates gives it to."""
+
+    def __str__(self) -> str:
+        return str(self.time.date() if self.is_date else self.time)
 
 
 def time_zone(name: Any) -> datetime.tzinfo:

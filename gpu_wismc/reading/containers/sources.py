@@ -20,18 +20,20 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from ...errors import InputError, brief
 from ...support.files import MemoryFile
 from ...support.origin import Input
+from .. import cells
 from ..options import Options
 from ..table import NoRows, Table
 from ..vocabulary import VOCABULARY
 from .encodings import as_utf8
-from .frames import arrow_table, feather_table, frame_table, parquet_table, workbook_table
+from .frames import arrow_table, feather_table, frame_table, parquet_table, workbook_rows, workbook_table
 from .guards import check_size, unpacking
 from .records import is_json, json_table
-from .text import text_table
+from .text import loose_rows, text_table
 
 Opener = Callable[[], Table]
 COMPRESSED: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -77,7 +79,8 @@ def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[
         name, data = bytes_of(source)
         with ThreadPoolExecutor(1) as pool:
             digest = pool.submit(hashlib.sha256, data)
-            yield from _tables_in(name, data, options, [])
+            for member in _members(name, data, []):
+                yield member.name, functools.partial(_table, member, options)
         inputs.append(Input(name, len(data), digest.result().hexdigest()))
 
 
@@ -125,18 +128,45 @@ def _bounded(file: IO[Any], share_read: Callable[[], float] = lambda: 1) -> byte
     return b"".join(pieces)
 
 
-def _tables_in(name: str, data: bytes, options: Options, wrappers: list[str]) -> Iterator[tuple[str, Opener]]:
+class _Member(NamedTuple):
+    """A file that is not an archive."""
+
+    name: str
+    data: bytes
+    container: str
+    wrappers: list[str]
+
+
+def _members(name: str, data: bytes, wrappers: list[str]) -> Iterator[_Member]:
     with blaming(name):
         container, members = _unwrap(data)
         if members is not None and len(wrappers) >= MAX_NESTING:
             raise InputError("it has archives within archives; unpack it first.")
     if members is None:
-        yield name, functools.partial(_table, data, container, options, wrappers)
+        yield _Member(name, data, container, wrappers)
     for member, content in members or []:
-        yield from _tables_in(f"{name}/{member}" if member else name, content, options, [container, *wrappers])
+        yield from _members(f"{name}/{member}" if member else name, content, [container, *wrappers])
 
 
-def _table(data: bytes, container: str, options: Options, wrappers: list[str]) -> Table:
+def cell_rows(source: Any) -> Iterator[tuple[str, list[list[str]]]]:
+    """The name and the rows of each table or sheet, as text. It is for short lists, which need hold no numbers."""
+    for member in _members(*bytes_of(source), []):
+        with blaming(member.name):
+            text = as_utf8(member.data, None).data if member.container == "text" else b""
+            if member.container == "xlsx":
+                sheets = list(workbook_rows(member.data, Options()).values())
+            elif member.container == "text" and not is_json(text):
+                sheets = [loose_rows(text)]
+            else:
+                table = _table(member, Options())
+                columns = table.fetch(dict.fromkeys(range(len(table.names)), pa.string()))
+                values = (column.cast(pa.string()).fill_null("").to_pylist() for column in columns)
+                sheets = [[table.names, *map(list, zip(*values, strict=True))]]
+        yield from ((member.name, [list(map(cells.clean, row)) for row in rows]) for rows in sheets)
+
+
+def _table(member: _Member, options: Options) -> Table:
+    _, data, container, wrappers = member
     if container in READERS:
         table = READERS[container](data, options)
     else:

@@ -82,6 +82,17 @@ def text_table(data: bytes, options: Options) -> Table:
     )
 
 
+def loose_rows(data: bytes) -> list[list[str]]:
+    """Of a list that was typed by hand, whose lines may differ in their separators and end in comments."""
+    rows = []
+    for line in data.decode().splitlines():
+        line = line.partition("#")[0].strip()
+        line = line[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")+"', line) else line
+        if not line.startswith("sep="):
+            rows += _split([re.sub(r'("[^"]*")|[;\t|]', lambda found: found[1] or ",", line)], ",")
+    return rows
+
+
 def _ends_in_mid_row(data: bytes, separator: str) -> bool:
     """As an interrupted download does. Whole files may lack the last line break too, so the row must look cut."""
     lines = data[-HEAD_BYTES // 16 :].decode(errors="replace").splitlines()[1:][-SAMPLE_ROWS:]

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Sequence
 
 from ...errors import InputError, SeveralSymbols
 from .. import names
+from ..names import symbol_key
 from ..options import Options, listed, one_symbol, shown
 from .survey import Column, ColumnSummary, named
 from .time import TimeColumns
@@ -40,11 +40,6 @@ def label_columns(columns: list[Column], symbol: Column | None) -> list[Column]:
 
 def matching(symbols: Sequence[str], wanted: object) -> list[str]:
     return [symbol for symbol in symbols if symbol_key(symbol) == symbol_key(str(wanted))]
-
-
-def symbol_key(symbol: str) -> str:
-    """Symbols that differ only by case, or by the kind and number of their spaces, are one."""
-    return " ".join(unicodedata.normalize("NFKC", symbol).replace("\u200b", "").split()).casefold()
 
 
 def choose_symbol(symbols: Sequence[str], options: Options) -> str:

@@ -260,7 +260,7 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     days = days[dates.which]
     valid = (days != INVALID) & (clock >= 0)
     wall = np.where(valid, days, 0) * DAY + clock
-    offsets = np.array([_offset(zone) for zone in zones.distinct], float)[zones.which]
+    offsets = np.array([zone_offset(zone) for zone in zones.distinct], float)[zones.which]
     stated = ~np.isnan(offsets)
     if not stated[valid].any():
         return Times(np.where(valid, wall, INVALID))
@@ -273,7 +273,8 @@ def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
     return Times(np.where(valid, wall - offsets * SECOND, INVALID), "UTC", offsets if offsets.any() else None)
 
 
-def _offset(zone: str) -> float:
+def zone_offset(zone: str) -> float:
+    """Seconds east of UTC, or NaN if the text does not say."""
     if found := re.search(r"([-+])(\d{1,2}?):?(\d\d)?$", zone if len(re.sub(r"\D", "", zone)) > 2 else f"{zone}00"):
         return int(f"{found[1]}1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60)
     return VOCABULARY.zones.get(zone.lower(), np.nan) * 3600

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from ...errors import InputError
+from ...errors import InputError, recording, warn
 from ...gridding.alignment import STALE_WEIGHT, Alignment, align, shared_period, wall_clock
 from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
@@ -18,10 +18,12 @@ from ...gridding.returns import checked_prices
 from ...gridding.sessions import distinct_days
 from ...gridding.spacing import format_duration
 from ...reading.holdings import HoldingPrices
+from ...reading.names import symbol_key
+from ...reading.options import listed
 from ...reading.positions import Positions
 from ...support.clocks import DAY
 from ...support.origin import Grid, LastDoubt, Origin, Reading, stored_notices
-from .holdings import Holding, grid_holdings
+from .holdings import Holding, for_holding, grid_holdings
 from .notices import book_notices
 
 
@@ -70,6 +72,11 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     prices = {name: given.prices[name] for name in positions.names}
     inputs = [*(item for series in prices.values() for item in Origin.of(series).inputs), *given.inputs]
     earlier = [*positions.notices, *given.notices]
+    held = set(map(symbol_key, prices))
+    symbols = [when.symbol for when in (*wanted.exclude, *wanted.keep) if when.symbol]
+    if strangers := [symbol for symbol in dict.fromkeys(symbols) if symbol_key(symbol) not in held]:
+        with recording(earlier):
+            warn(f"No position is named {listed(strangers, 5)}, so those dates are not used.", code="doubtful-dates")
     reading = Reading(
         inputs=list(dict.fromkeys([*inputs, *filter(None, [positions.source])])),
         tables=[],
@@ -144,7 +151,8 @@ def _of_one_holding(
 ) -> Book:
     """Its returns are those of `to_returns`, so that its forecast is its own."""
     (name,), (series, values, dropped) = positions.names, checked_prices(prices)
-    returns, grid, moves = on_grid(series, values, dataclasses.replace(wanted, session=sessions.get(name)), dropped)
+    wanted = for_holding(dataclasses.replace(wanted, session=sessions.get(name)), name)
+    returns, grid, moves = on_grid(series, values, wanted, dropped)
     if own := Origin.of(series).reading:
         notices = Origin(reading).notices + Origin(own).notices
         reading = replace(own, inputs=reading.inputs, **stored_notices(notices))

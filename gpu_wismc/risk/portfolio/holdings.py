@@ -12,12 +12,13 @@ import pandas as pd
 
 from ...errors import InputError, Notice
 from ...gridding.alignment import AdjustedPrices, n_threads, wall_clock
-from ...gridding.events import When, moves_at
+from ...gridding.events import moves_at
 from ...gridding.grid import GridRequest, on_grid
 from ...gridding.nights import SPLIT
 from ...gridding.returns import checked_prices
 from ...gridding.spacing import bar_size, format_duration, parse_freq
-from ...support.clocks import DAY, MINUTE, time_zone
+from ...reading.names import symbol_key
+from ...support.clocks import DAY, MINUTE, When, time_zone
 from ...support.origin import Grid, Origin
 from ...support.threads import mapped
 
@@ -55,11 +56,12 @@ def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions
     step, zone = _common_step(prices, wanted.freq), _common_zone(prices, wanted)
     if wanted.calendar is None and step < DAY and zone is not None:
         prices = {name: _in_zone(series, zone) for name, series in prices.items()}
-    whens = wanted.exclude
+    whens = [when for when in wanted.exclude if not when.symbol]
     known_times: dict[tuple[int, int], np.ndarray] = {}
 
     def grid_one(name: str, exclude: list[When]) -> tuple[Holding, AdjustedPrices, Any]:
-        own = dataclasses.replace(wanted, freq=format_duration(step), session=sessions.get(name), exclude=exclude)
+        own = dataclasses.replace(wanted, freq=format_duration(step), session=sessions.get(name))
+        own = for_holding(dataclasses.replace(own, exclude=exclude + [w for w in wanted.exclude if w.symbol]), name)
         try:
             holding, adjusted, own_zone = _gridded(name, prices[name], own, whens)
         except InputError as error:
@@ -81,6 +83,15 @@ def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions
         text = f"The holdings' markets ({', '.join(sorted(zones))}) may close at different times, which makes daily"
         notices.append(Notice(f"{text} correlations too low; prefer a horizon of several days.", False, "other-hours"))
     return GriddedHoldings([each[0] for each in found], [each[1] for each in found], step, found[0][2], notices)
+
+
+def for_holding(wanted: GridRequest, name: str) -> GridRequest:
+    """Without the dates that a list gives to other instruments."""
+    exclude, keep = (
+        [when for when in whens if symbol_key(when.symbol or name) == symbol_key(name)]
+        for whens in (wanted.exclude, wanted.keep)
+    )
+    return dataclasses.replace(wanted, exclude=exclude, keep=keep)
 
 
 def _common_step(prices: Mapping[str, pd.Series], freq: Any) -> int:

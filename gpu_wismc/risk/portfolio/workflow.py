@@ -13,10 +13,10 @@ from ...errors import InputError, about
 from ...gridding.indexes import check_years, with_times
 from ...gridding.returns import give_warnings, grid_request
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
+from ...reading.names import symbol_key
 from ...reading.options import Options, shown
 from ...reading.positions import given_positions, read_positions
 from ...reading.prices import read_prices
-from ...reading.roles.labels import symbol_key
 from ...support import display
 from ...support.files import PathLike
 from ...support.origin import Origin
