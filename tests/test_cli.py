@@ -257,4 +257,4 @@ def test_forecast_defaults_to_the_model_for_risk(price_file, tmp_path, blank_fig
     assert_allclose(risk, wm.forecast(wm.fit(wm.to_returns(prices), 0.95), 390, 2000, seed=1).risk)
     page = (tmp_path / "report.html").read_text()
     assert page.index("no time of day") < page.index("Value at risk") and "--no-overnight" in summary["command"]
-    assert "give 0.99" in wismc("forecast", price_file, "--level", 0.01, status=1).stderr
+    assert "give 0.99" in wismc("forecast", price_file, "--level", 0.01, "--paths", 200, "-o", tmp_path).stderr

@@ -239,9 +239,12 @@ def calibrate(
 def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     steps.check_model(shape)
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    levels = list(map(steps.check_level, wanted.level))
+    levels = list(map(checks.level, wanted.level))
     options = steps.engine_options(engine)
     seed = settled_seed(engine.seed, options)
+    if steps.resumes_the_first_forecast(options):
+        wanted = dataclasses.replace(wanted, drift="fitted")
+        shape = shape if wanted.model else dataclasses.replace(shape, emission=shape.emission or "state", clock=False)
     unwritten = ["model.npz"] if wanted.model else steps.may_be_refitted(output / "model.npz", shape)
     if not wanted.positions:
         unwritten += ["holdings.csv", "*contributions.*", "diversification.csv", "*correlations.*"]

@@ -15,6 +15,7 @@ import msgspec
 
 import gpu_wismc as wm
 
+from ..engine.checkpoint import stored_identity
 from ..engine.choice import EngineOptions, choose
 from ..engine.progress import on_terminal
 from ..errors import InputError
@@ -41,10 +42,9 @@ def check_count(flag: str, value: Any, most: int) -> int | None:
 
 
 def check_level(level: float) -> float:
-    from ..risk.cautions import level_slip
+    from ..risk.cautions import check_confidence
 
-    if slip := level_slip(checks.level(level)):
-        raise InputError(slip)
+    check_confidence(checks.level(level))
     return level
 
 
@@ -108,6 +108,18 @@ def engine_options(flags: EngineFlags) -> EngineOptions:
     if options.backend != "auto" and not flags.scheduler:
         choose(options)
     return options
+
+
+def resumes_the_first_forecast(options: EngineOptions) -> bool:
+    """The first release's forecast had no --drift, and by default the paper's model. Its checkpoints keep those."""
+    from ..fitting.resuming import warn_of_earlier_defaults
+
+    ctx = click.get_current_context()
+    stats = stored_identity(options.checkpoint).get("stats", {}) if options.checkpoint else {}
+    is_default = ctx.get_parameter_source("drift") is click.core.ParameterSource.DEFAULT and not ctx.params["clock"]
+    if is_first := is_default and "extremes" in stats and "trend" not in stats["extremes"]:
+        warn_of_earlier_defaults()
+    return is_first
 
 
 @contextlib.contextmanager

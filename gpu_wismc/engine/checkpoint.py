@@ -13,7 +13,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import EstimateWarning, InputError, warn
+from ..model.running_sojourn import UNSHRUNK
 from ..results.result import pack, unpack
 from ..results.summary import Summary
 from ..stats.base import Label
@@ -37,34 +38,67 @@ DIFFERENCES = {
 }
 
 
-def stored_seed(folder: PathLike) -> int | None:
-    """The seed of the checkpoint in `folder`, if there is one."""
+def stored_identity(folder: PathLike) -> dict[str, Any]:
+    """What the checkpoint in `folder` is of. Empty if there is none."""
     if not (Path(folder) / MANIFEST).exists():
-        return None
+        return {}
     with read_archive(Path(folder) / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, _):
-        return int(header["identity"]["seed"])
+        return {**header["identity"], "seed": int(header["identity"]["seed"])}
 
 
-def claim_checkpoint(folder: Path, identity: dict[str, Any], probes: dict[str, np.ndarray]) -> None:
-    """Start a checkpoint, or refuse one that belongs to another run."""
+def stored_seed(folder: PathLike) -> int | None:
+    return stored_identity(folder).get("seed")
+
+
+def job_in_checkpoint(job: Job, folder: PathLike | None) -> Job | None:
+    """The job as the checkpoint began it, which may be with a start since corrected. None if it is of another job."""
+    digest = stored_identity(folder).get("model") if folder is not None else None
+    if digest is None or digest == job_digest(job):
+        return job
+    earlier = dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, start_support=UNSHRUNK))
+    return earlier if digest == job_digest(earlier) else None
+
+
+def resumed_job(job: Job, folder: PathLike | None) -> Job:
+    found = job_in_checkpoint(job, folder) or job  # the checkpoint of another job is refused when it is claimed
+    if found is not job:
+        warn(
+            "The checkpoint was made by an earlier release, whose first steps rested on too few sojourns and may "
+            "understate the risk. This run goes on with that start; for today's, choose a new checkpoint folder.",
+            EstimateWarning,
+            changes_result=True,
+            code="earlier-defaults",
+        )
+    return found
+
+
+def claim_checkpoint(folder: Path, identity: dict[str, Any], probes: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Start a checkpoint, or refuse one that belongs to another run. Returns its identity, as its files state it."""
     check_folder(folder)
+    identity = json.loads(to_json(identity))
     if not (folder / MANIFEST).exists():
         write_archive(folder / MANIFEST, "checkpoint", VERSION, {"identity": identity}, probes)
-        return
+        return identity
     with read_archive(folder / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, stored):
         if header["identity"].keys() != identity.keys():
             differing = ["kind of run"]
         else:
-            differing = [key for key in identity if header["identity"][key] != identity[key]]
+            differing = [key for key in identity if _in_full(header["identity"])[key] != _in_full(identity)[key]]
         # A function cannot be compared, but what it makes of the same paths can.
         if not differing and not all(_alike(stored[name], probe) for name, probe in probes.items()):
             differing = ["stats"]
     if differing:
         raise InputError(
             f"The checkpoint in {folder} is of another {DIFFERENCES.get(differing[0], differing[0])}; "
-            "repeat the original run, or choose a new folder."
+            "give the options of the run that made it, or choose a new folder."
         )
     clear_abandoned(folder)
+    return header["identity"]
+
+
+def _in_full(identity: dict[str, Any]) -> dict[str, Any]:
+    """A statistic's trend is not always written if it is 0."""
+    return identity | {"stats": {name: {"trend": 0.0} | own for name, own in identity.get("stats", {}).items()}}
 
 
 class Checkpoint:
@@ -85,13 +119,11 @@ class Checkpoint:
             "stats": stats,
             "model": job_digest(job),
         }
-        self.identity = json.loads(to_json(identity))
         self.unsaved: list[Part] = []
         self.began = self.last_save = time.monotonic()
         self.write_seconds = 0.0
-        claim_checkpoint(
-            self.folder, self.identity, {f"probe{number}": probes[name] for number, name in enumerate(sorted(probes))}
-        )
+        numbered = {f"probe{number}": probes[name] for number, name in enumerate(sorted(probes))}
+        self.identity = claim_checkpoint(self.folder, identity, numbered)
 
     def __enter__(self) -> Checkpoint:
         return self

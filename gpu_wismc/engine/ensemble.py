@@ -19,7 +19,7 @@ from ..stats.custom import Custom, CustomReduction
 from ..stats.paths import Paths
 from ..support import checks
 from ..support.files import PathLike
-from .checkpoint import Checkpoint, stored_seed
+from .checkpoint import Checkpoint, resumed_job, stored_seed
 from .choice import EngineOptions, choose
 from .distributed.cluster import Cluster
 from .drift import checked_drift, with_drift
@@ -113,7 +113,7 @@ def ensemble(
     ['mean', 'lower', 'upper']
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    job = Job.checked(model, n_steps, settled_seed(seed, options), start, resample)
+    job = resumed_job(Job.checked(model, n_steps, settled_seed(seed, options), start, resample), checkpoint)
     numbers, statistics = check_paths(n_paths, first_path), _statistics(stats)
     return run_ensemble(with_drift(job, checked_drift(drift), options), numbers, statistics, options, keep)
 

@@ -26,7 +26,7 @@ BURN_IN_SOJOURNS = 8
 MAX_BURN_IN = 1 << 20
 NO_FACTOR = np.empty((1, 0))
 
-_endings: weakref.WeakKeyDictionary[Kernel, dict[tuple[int, ...], Any]] = weakref.WeakKeyDictionary()
+_endings: weakref.WeakKeyDictionary[Kernel, dict[int, dict[tuple[int, ...], Any]]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates
     """A pool for each present, end to end, with a column for each way in which its running sojourn may end."""
     support = SUPPORT_FOR_TAILS if estimate.emission else MIN_CELL_COUNT
     running = RunningSojourn(kernel, estimate.start_support, support)
-    known, pools = _endings.setdefault(kernel, {}), []
+    known, pools = _endings.setdefault(kernel, {}).setdefault(estimate.start_support, {}), []
     present_bins = count_reached(chain_states.index, estimate.machine_edges)
     for key in np.column_stack([chain_states.state, chain_states.entry_bin, chain_states.age, present_bins]).tolist():
         if (key := tuple(key)) not in known:

@@ -89,6 +89,8 @@ class FitOptions:
     tick: float | None = None
     clock: bool = False
     long_memory: bool = False
+    allows_weekly: bool = True
+    """Whether the seasonality may have a weekly pattern, which models of format 2 lack."""
 
     @classmethod
     def checked(
@@ -129,9 +131,7 @@ class Fitter:
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
-        self.scaling = (
-            _volatility_scales(self.values, stamps, self.timetable, rules.long_memory) if rules.clock else None
-        )
+        self.scaling = _volatility_scales(self.values, stamps, self.timetable, rules) if rules.clock else None
         self.sample = functools.cache(self._cut)
 
     def _cut(self, n_states: int) -> Sample:
@@ -166,7 +166,7 @@ class Fitter:
 
 
 def _volatility_scales(
-    values: np.ndarray, stamps: Stamps | None, table: Timetable | None, long_memory: bool
+    values: np.ndarray, stamps: Stamps | None, table: Timetable | None, rules: FitOptions
 ) -> VolatilityScales:
     if stamps is None:
         raise InputError(
@@ -179,8 +179,8 @@ def _volatility_scales(
             "make them with to_returns from intraday prices, or leave the clock out."
         )
     places = table.place(stamps)
-    seasonality = estimate_profile(values, places, table)
-    if not long_memory:
+    seasonality = estimate_profile(values, places, table, rules.allows_weekly)
+    if not rules.long_memory:
         return VolatilityScales(seasonality, places)
     return VolatilityScales(seasonality, places, *estimate_factor(values, seasonality.at(places), places))
 

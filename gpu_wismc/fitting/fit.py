@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -123,15 +123,44 @@ def fit(
     >>> wm.fit(returns, lam=0.97, n_states=5, n_index_bins=3).transition_probs.shape
     (5, 3, 5)
     """
-    options = EngineOptions.checked(backend, threads, device, progress=progress)
-    fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
-    by_likelihood = _is_by_likelihood(criterion, fitter.rules)
+    request = FitRequest(**{name: value for name, value in locals().items() if name in FIT_KEYWORDS})
+    return fit_request(returns, request, EngineOptions.checked(backend, threads, device, progress=progress))
+
+
+@dataclasses.dataclass(frozen=True)
+class FitRequest:
+    """The keywords of `fit` that shape the model, as they were given."""
+
+    lam: Any = "auto"
+    n_states: Any = "auto"
+    n_index_bins: Any = "auto"
+    memory: Any = None
+    emission: Any = None
+    state_edges: Any = None
+    index_edges: Any = "kmeans"
+    tick: Any = None
+    clock: Any = False
+    criterion: Any = None
+    calendar: Any = None
+    long_memory: Any = None
+
+
+FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest)]
+
+
+def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allows_weekly: bool = True) -> Model:
+    lam, memory, index_edges, calendar = request.lam, request.memory, request.index_edges, request.calendar
+    rules = FitOptions.checked(
+        request.emission, request.state_edges, index_edges, request.tick, request.clock, request.long_memory
+    )
+    fitter = Fitter(returns, dataclasses.replace(rules, allows_weekly=allows_weekly))
+    by_likelihood = _is_by_likelihood(request.criterion, fitter.rules)
     grid = _grid_choice(returns)
     fitter.timetable = _settled_timetable(
         fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
     )
-    has_defaults = fitter.rules.clock and criterion is None
-    sizes = _sizes(fitter, n_states, n_index_bins, SIZES_WITH_CLOCK if has_defaults else search.SIZES)
+    has_defaults = fitter.rules.clock and request.criterion is None
+    sizes = _sizes(fitter, request.n_states, request.n_index_bins, SIZES_WITH_CLOCK if has_defaults else search.SIZES)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(size.n_index_bins == 1 for size in sizes):
         lams = (search.FALLBACK_LAM,)  # with one bin the index plays no part
@@ -339,14 +368,11 @@ def _grid_choice(returns: Any) -> GridChoice | None:
 
 
 def check_fitting(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    known = [name for name in inspect.signature(fit).parameters if name != "returns"]
-    if unknown := [name for name in keywords if name not in known]:
-        raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(known)}.")
+    if unknown := [name for name in keywords if name not in FIT_KEYWORDS]:
+        raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(FIT_KEYWORDS)}.")
     return dict(keywords)
 
 
 def fit_for_workflow(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Model:
     """Fitting is a small job, so it runs here even where the workflow has a cluster or a checkpoint."""
-    here = options.for_small_jobs
-    engine: dict[str, Any] = {name: getattr(here, name) for name in ("backend", "threads", "device", "progress")}
-    return fit(returns, **keywords, **engine)
+    return fit_request(returns, FitRequest(**keywords), options.for_small_jobs)

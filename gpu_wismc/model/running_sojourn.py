@@ -12,6 +12,8 @@ from .kernel import MIN_CELL_COUNT, Kernel
 
 SUPPORT_FOR_TAILS = 500
 """The sojourns that should stand behind the first step of a model that draws returns: five for a 1% tail."""
+UNSHRUNK = 0
+"""As the number that is enough: the start with which the first two releases made their checkpoints."""
 
 
 class SojournEndings(NamedTuple):
@@ -33,6 +35,8 @@ class RunningSojourn:
         self.kernel, self.enough, self.support = kernel, enough, support
 
     def endings(self, state: int, entry_bin: int, age: int, present_bin: int) -> SojournEndings:
+        if self.enough == UNSHRUNK:
+            return self._unshrunk(state, entry_bin, age)
         kernel, rows = self.kernel, self.kernel.of_cell(state, entry_bin)
         lengths, n_seen = kernel.sojourn[rows].astype(np.int64), kernel.counts[state, entry_bin]
         counts = kernel.prob[rows] * max(n_seen, MIN_CELL_COUNT)  # a thin cell has borrowed up to that many
@@ -59,6 +63,16 @@ class RunningSojourn:
         ]
         steps_left, next_state, weights = map(np.concatenate, zip(*parts, strict=True))
         return SojournEndings(steps_left, next_state, weights / weights.sum())
+
+    def _unshrunk(self, state: int, entry_bin: int, age: int) -> SojournEndings:
+        """If it has outlasted all in its cell, the state's other bins stand in; if those too, it ends now."""
+        kernel, n_bins = self.kernel, self.kernel.counts.shape[1]
+        in_cell, of_state = kernel.cell == state * n_bins + entry_bin, kernel.cell // n_bins == state
+        alive = (kernel.sojourn >= age) & (kernel.prob > 0)
+        rows = next(rows for rows in (in_cell & alive, of_state & alive, in_cell) if rows.any())
+        weights = kernel.prob[rows] * np.maximum(kernel.counts.ravel()[kernel.cell[rows]], 1)
+        steps_left = np.maximum(kernel.sojourn[rows].astype(np.int64) - age, 0)
+        return SojournEndings(steps_left, kernel.next_state[rows], weights / weights.sum())
 
     @functools.cached_property
     def _next_step(self) -> np.ndarray:

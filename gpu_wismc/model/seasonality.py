@@ -49,7 +49,9 @@ def whole_days(places: SessionPositions) -> int:
     return int(np.count_nonzero(2 * counts >= np.median(counts)))
 
 
-def estimate_profile(returns: np.ndarray, places: SessionPositions, table: Timetable) -> Seasonality:
+def estimate_profile(
+    returns: np.ndarray, places: SessionPositions, table: Timetable, allows_weekly: bool = True
+) -> Seasonality:
     """Each slot's mean squared return, as a share of its day's level so that no wild day decides it."""
     if (n_days := whole_days(places)) < MIN_DAYS:
         raise InputError(
@@ -69,7 +71,7 @@ def estimate_profile(returns: np.ndarray, places: SessionPositions, table: Timet
         variances = _smoothed(shares, slot[moved], day[moved], usual, table.step)
         variances = np.maximum(variances / variances[slot].mean(), FLOOR**2)
     scales = np.sqrt(variances / variances[slot].mean())
-    weekly = estimate_weekly(returns / scales[places.slot], places, table)
+    weekly = estimate_weekly(returns / scales[places.slot], places, table) if allows_weekly else None
     if weekly is not None:
         weekly = weekly / np.sqrt(np.mean(Seasonality(scales, None, weekly).at(places)[~night] ** 2))
     # Mean sizes, since one crash would decide a mean square.

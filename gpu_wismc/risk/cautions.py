@@ -70,9 +70,14 @@ def level_slip(level: float) -> str | None:
     return f"The level is a confidence, and {level:g} looks like the chance of the tail; give {1 - level:g}."
 
 
-def check_levels(levels: Sequence[float], n_paths: int) -> None:
-    for text in filter(None, map(level_slip, levels)):
+def check_confidence(level: float) -> None:
+    if text := level_slip(level):
         _caution("level-slip", text)
+
+
+def check_levels(levels: Sequence[float], n_paths: int) -> None:
+    for level in levels:
+        check_confidence(level)
     if levels and n_paths * (1 - max(levels)) < MIN_TAIL_PATHS - 1e-9:
         needed = math.ceil(MIN_TAIL_PATHS / (1 - max(levels)) - 1e-6)
         _caution(

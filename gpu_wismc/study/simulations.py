@@ -77,6 +77,10 @@ def run_simulations(
     )
 
 
+def main_job(series: Any, settings: StudySettings, model: Model) -> Job:
+    return Job.checked(model, settings.n_steps or len(series), settings.seed, "stationary", settings.resample)
+
+
 class _Simulations:
     def __init__(
         self, series: Any, model: Model, settings: StudySettings, options: EngineOptions, say: Callable[[str], None]
@@ -93,8 +97,8 @@ class _Simulations:
         self.stats: dict[str, Statistic] = {"acf": acf, "acf_returns": ACF(acf.max_lag, "returns"), **self.fpts}
         self.seen = as_seen(estimate_of(model), series)
 
-    def _job(self, model: Model, n_steps: int, resample: bool | int = False) -> Job:
-        return Job.checked(model, n_steps, self.settings.seed, "stationary", resample)
+    def _job(self, model: Model, n_steps: int) -> Job:
+        return Job.checked(model, n_steps, self.settings.seed, "stationary", resample=0)
 
     def _small_ensemble(self, model: Model, n_paths: int, n_steps: int, stats: Mapping[str, Statistic]) -> Result:
         return run_ensemble(self._job(model, n_steps), range(n_paths), stats, self.options.for_small_jobs)
@@ -102,8 +106,9 @@ class _Simulations:
     def ensemble(self) -> Result:
         settings = self.settings
         self.say(f"Simulating {settings.n_paths:,} paths of {self.n_steps:,} steps")
-        job = self._job(self.model, self.n_steps, settings.resample)
-        return run_ensemble(job, range(settings.n_paths), self.stats, self.options)
+        return run_ensemble(
+            main_job(self.series, settings, self.model), range(settings.n_paths), self.stats, self.options
+        )
 
     def fitted_data(self, is_own: bool) -> FittedData:
         model, states = self.model, self.model.discretize(self.series)

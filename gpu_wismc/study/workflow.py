@@ -14,7 +14,8 @@ from ..engine.ensemble import settled_seed
 from ..engine.keywords import BackendName, FitKeywords
 from ..errors import InputError, Notice, recording
 from ..fitting.candidates import checked_returns
-from ..fitting.fit import check_fitting, fit_for_workflow
+from ..fitting.fit import check_fitting
+from ..fitting.resuming import fit_or_resume
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
 from ..report.figure_pool import FigurePool
@@ -30,7 +31,7 @@ from ..support.origin import Origin
 from . import comparison_page, page
 from .findings import StudySettings
 from .page import StudyRecord
-from .simulations import run_simulations
+from .simulations import main_job, run_simulations
 from .verdict import verdict
 
 if TYPE_CHECKING:
@@ -298,7 +299,7 @@ def run_study(
     with recording(notices):
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
-            fitted = fit_for_workflow(returns, settings.fitting, options)
+            fitted = fit_or_resume(returns, settings.fitting, options, functools.partial(main_job, returns, settings))
             check_model(fitted)
         elif settings.fitting:
             raise InputError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import secrets
 import time
 from collections.abc import Iterable, Iterator
@@ -17,7 +16,7 @@ from ...engine.job import Job
 from ...engine.origins import OriginBatch, OriginRisk, RiskSetup
 from ...errors import InputError, warn
 from ...support import machine
-from ...support.files import PathLike, read_archive, to_json, write_archive
+from ...support.files import PathLike, read_archive, write_archive
 
 KIND = "checkpoint windows"
 SECONDS_BETWEEN_SAVES = 2.0
@@ -27,8 +26,8 @@ class WindowCheckpoint:
     """Each window is filed under a hash of all that decides its figures, so changed data can never get old ones."""
 
     def __init__(self, folder: PathLike, identity: dict[str, Any]) -> None:
-        self.folder, self.identity = Path(folder), json.loads(to_json(identity))
-        claim_checkpoint(self.folder, self.identity, {})
+        self.folder = Path(folder)
+        self.identity = claim_checkpoint(self.folder, identity, {})
         self.saved: dict[bytes, tuple[np.ndarray, str]] = {}
         self.unsaved: dict[bytes, tuple[np.ndarray, str]] = {}
         self.keys: dict[int, bytes] = {}

@@ -18,7 +18,8 @@ from ...engine.job import check_seed
 from ...engine.origins import RiskSetup
 from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording, warn
-from ...fitting.fit import check_fitting, fit_for_workflow
+from ...fitting.fit import check_fitting
+from ...fitting.resuming import fit_or_resume
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import usual_range, volatility_through
@@ -244,7 +245,7 @@ class _BacktestRun:
         """The first part decides the kind of model, so that all are of one."""
         returns = self.series.returns
         keywords = risk_keywords(returns.iloc[: self.known], self.terms.fitting)
-        return fit_for_workflow(returns.iloc[:known], keywords, self.options)
+        return fit_or_resume(returns.iloc[:known], keywords, self.options)
 
     def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
         windows, found, levels = self.windows, self.forecaster.found, self.terms.levels

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...backends.base import TIE
+from ...engine.checkpoint import resumed_job
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import Job
@@ -74,13 +75,16 @@ class ForecastSettings:
         )
 
 
+def forecast_job(settings: ForecastSettings, model: Model) -> Job:
+    job, grid = Job.checked(model, 1, settings.seed, settings.start, settings.resample), notes_of(model).grid
+    return _on_calendar(job, settings.calendar).lasting(settings.horizon, grid.freq if grid else None)
+
+
 def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineOptions) -> ForecastRecord:
     n_paths, levels, barriers, start = settings.n_paths, settings.levels, settings.barriers, settings.start
     expected, position = settings.drift, settings.position
-    job = Job.checked(model, 1, settings.seed, start, settings.resample)
-    notes = notes_of(model)
+    job, notes = resumed_job(forecast_job(settings, model), options.checkpoint), notes_of(model)
     freq = notes.grid.freq if notes.grid else None
-    job = _on_calendar(job, settings.calendar).lasting(settings.horizon, freq)
     table = job.hours
     span = HorizonSpan.of(job.n_steps, table, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)

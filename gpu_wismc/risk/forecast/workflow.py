@@ -16,7 +16,8 @@ from ...engine.ensemble import settled_seed
 from ...engine.job import Seed
 from ...engine.keywords import BackendName, Drift, ModelKeywords, Start
 from ...errors import InputError, Notice, recording
-from ...fitting.fit import check_fitting, fit_for_workflow
+from ...fitting.fit import check_fitting
+from ...fitting.resuming import fit_or_resume
 from ...model.model import Model, estimate_of
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
@@ -35,7 +36,7 @@ from ..risk_model import risk_keywords
 from . import page
 from .page import ForecastSource
 from .record import BookText, ForecastRecord, with_book
-from .simulation import BARRIERS, LEVELS, ForecastSettings, simulate_forecast
+from .simulation import BARRIERS, LEVELS, ForecastSettings, forecast_job, simulate_forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -287,7 +288,7 @@ def run_forecast(
             cautions.check_start(Origin.of(returns))
         if model is None:
             keywords = risk_keywords(returns, fitting) | {"calendar": settings.calendar}
-            model = fit_for_workflow(returns, keywords, options)
+            model = fit_or_resume(returns, keywords, options, functools.partial(forecast_job, settings))
         record = simulate_forecast(model, settings, options)
         if is_fitted_here:
             check_influence(returns, model, fitting, settings, options)

@@ -1,0 +1,129 @@
+"""A checkpoint keeps the models that were fitted for it, so that a later release's defaults cannot orphan it."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ..engine.checkpoint import job_in_checkpoint
+from ..engine.choice import EngineOptions
+from ..engine.job import Job
+from ..errors import DataWarning, EstimateWarning, InputError, Notice, recording, warn
+from ..gridding.indexes import as_times
+from ..model.kernel import MIN_CELL_COUNT
+from ..model.model import Model, estimate_of, notes_of
+from ..results.loading import load_model
+from ..support import checks
+from ..support.files import atomic_file, to_json
+from ..support.origin import Origin
+from .fit import FitRequest, fit_for_workflow, fit_request
+
+VERSION = 1
+
+
+class _FitRecord(msgspec.Struct):
+    """Stored beside a model, so that a run that resumes gives the same warnings."""
+
+    warnings: list[Notice]
+    format: str = "gpu-wismc fit"
+    version: int = VERSION
+
+
+def fit_or_resume(
+    returns: Any, keywords: dict[str, Any], options: EngineOptions, job_of: Callable[[Model], Job] | None = None
+) -> Model:
+    """The checkpoint's model for these returns and keywords, or else a new one, which it then keeps.
+
+    A checkpoint from before models were kept has only a hash of its job. `job_of` gives the job of a candidate.
+    """
+    if options.checkpoint is None:
+        return fit_for_workflow(returns, keywords, options)
+    file = Path(options.checkpoint) / f"model-{_request_digest(returns, keywords)}.npz"
+    if file.exists() and (model := _stored_model(file)):
+        return model
+    for model, notices in _candidates(returns, keywords, options):
+        if job_of is None or job_in_checkpoint(job_of(model), options.checkpoint):
+            with atomic_file(file.with_suffix(".json")) as record:
+                record.write(msgspec.json.encode(_FitRecord(notices)))
+            model.save(file)
+            _repeat(notices)
+            return model
+    raise InputError(
+        f"The checkpoint in {options.checkpoint} is of another model, start or drift; give the prices and options of "
+        "the run that made it, or choose a new folder."
+    )
+
+
+def _candidates(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Iterator[tuple[Model, list[Notice]]]:
+    """What the keywords give today, and then under each earlier release's defaults. Their warnings are held back."""
+    request, here = FitRequest(**keywords), options.for_small_jobs
+    for fit in (fit_request, _as_before_the_daily_factor):
+        notices: list[Notice] = []
+        with warnings.catch_warnings(action="ignore"), recording(notices, passing_on=False):
+            model = fit(returns, request, here)
+        if model:
+            yield model, notices
+
+
+def _as_before_the_daily_factor(returns: Any, request: FitRequest, options: EngineOptions) -> Model | None:
+    """None where those defaults gave the same model, or could not be meant."""
+    if request.long_memory or not (request.clock or request.emission == "empirical"):
+        return None
+    if request.clock:
+        request = dataclasses.replace(request, long_memory=False, criterion=request.criterion or "likelihood")
+    model = fit_request(returns, request, options, allows_weekly=False)
+    warn_of_earlier_defaults()
+    return Model(dataclasses.replace(estimate_of(model), start_support=MIN_CELL_COUNT), notes_of(model))
+
+
+def warn_of_earlier_defaults() -> None:
+    warn(
+        "The checkpoint was made by an earlier release, whose default model was another, and this run goes on with "
+        "that model; for today's, choose a new checkpoint folder.",
+        EstimateWarning,
+        changes_result=True,
+        code="earlier-defaults",
+    )
+
+
+def _stored_model(file: Path) -> Model | None:
+    try:
+        model, record = load_model(file), msgspec.json.decode(file.with_suffix(".json").read_bytes(), type=_FitRecord)
+    except (InputError, OSError, msgspec.DecodeError):
+        warn(f"Fitting the model again, since {file} or its record is damaged.", code="damaged-checkpoint")
+        return None
+    _repeat(record.warnings)
+    return model
+
+
+def _repeat(notices: list[Notice]) -> None:
+    for text, changes_result, code, is_about_data in notices:
+        warn(text, DataWarning if is_about_data else EstimateWarning, changes_result, code=code)
+
+
+def _request_digest(returns: Any, keywords: dict[str, Any]) -> str:
+    """A hash of what a fit is given. Stored checkpoints depend on its exact recipe."""
+    origin, times = Origin.of(returns), as_times(getattr(returns, "index", None))
+    made, grid = origin.differencing, origin.grid
+    facts = {
+        "keywords": {name: np.asarray(value) for name, value in sorted(keywords.items()) if not _is_left_open(value)},
+        "symbol": origin.symbol,
+        "last price": made and (made.last_price, made.doubtful_last is None),
+        "grid": grid and (grid.freq, grid.session, grid.tz, grid.calendar, grid.stamped_at),
+        "zone": None if times is None else str(times.tz),
+    }
+    digest = hashlib.sha256(to_json(facts).encode() + checks.series(returns).astype("<f8").tobytes())
+    if times is not None:
+        digest.update(times.as_unit("us").asi8.astype("<i8").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _is_left_open(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value == "auto")
