@@ -63,6 +63,7 @@ def test_an_update_may_end_at_any_time_of_day(zone):
             assert outlook(updated, 1).duration.endswith("night") == (stop % 26 == 25), returns.index[stop]
 
 
+@pytest.mark.filterwarnings("ignore:The data end at")
 def test_horizons_in_time():
     prices = market(14, start="2024-01-02")[0]  # to a Friday
     returns = wm.to_returns(prices, overnight=True)
