@@ -37,6 +37,7 @@ PRICES = market(20, step=10)[0]
         ("2024-01-03,1:00 PM,2024-01-15,10:00\n", ["2024-01-03 13:00:00", "2024-01-15 10:00:00"]),
         ("2024-01-03T13:00-05:00\n2024-01-15 13:00\n", ["2024-01-03 13:00:00-05:00", "2024-01-15 13:00:00"]),
         ("date\n", []),
+        ("// 2024-01-04\n2024-01-03\n2024-01-15\n", BOTH),
     ],
 )
 def test_every_date_in_a_list_counts(text, expected, tmp_path):
@@ -56,7 +57,18 @@ def test_a_workbook_and_a_typed_table_serve_too(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["01/03/2024", "2024-01-03\nnext week", "45294", "2024-13-45", "A,2024-01", "2024-01-03,09:30,10:00"]
+    "text",
+    [
+        "10-12 March 2025",
+        "March 10-12, 2025",
+        "Nov 6\n2024-01-03",
+        "01/03/2024",
+        "2024-01-03\nnext week",
+        "45294",
+        "2024-13-45",
+        "A,2024-01",
+        "2024-01-03,09:30,10:00",
+    ],
 )
 def test_what_is_not_understood_is_refused(text, tmp_path):
     (tmp_path / "dates").write_text(text)
@@ -64,10 +76,27 @@ def test_what_is_not_understood_is_refused(text, tmp_path):
         parse_whens(tmp_path / "dates", "exclude")
 
 
-def test_a_range_is_not_taken_for_two_days_in_silence(tmp_path):
-    (tmp_path / "dates").write_text("from,to\n2024-01-03,2024-01-15\n")
-    with pytest.warns(wm.WismcWarning, match="not as a range"):
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("from,to\n2024-01-03,2024-01-15", "not as a range"),
+        ("2024-01-03 to 2024-01-15", "not as a range"),
+        ("2024-01-03 bad print, confirmed on 2024-01-15", "or a note"),
+        ("2024-01-03 10:00-10:30", "one moment"),
+        ("date,exclude\n2024-01-03,TRUE\n2024-01-15,FALSE", "in spite of 'FALSE'"),
+        ("2024-01-03,GS\n2024-01-15,JNJ", "'GS' is taken as a note.* 1 other line"),
+    ],
+)
+def test_what_may_qualify_a_date_is_named(text, doubt, tmp_path):
+    (tmp_path / "dates").write_text(text)
+    with pytest.warns(wm.WismcWarning, match=doubt):
         parse_whens(tmp_path / "dates", "exclude")
+
+
+@pytest.mark.parametrize("text", ["2024-01-03..2024-01-04", "2024-01-03 - 2024-01-04", "missing.txt"])
+def test_an_option_that_is_no_one_date_is_refused(text):
+    with pytest.raises(wm.InputError, match="neither one date nor a file"):
+        parse_whens(text, "exclude")
 
 
 def left_out(returns):

@@ -19,6 +19,7 @@ from ..support.clocks import DAY, When
 from ..support.origin import Event, Origin
 from .indexes import check_years
 
+ISO_DATE = r"\d{4}[-/.]?\d\d[-/.]?\d\d"
 WANTED = "a date or a time, such as 2024-04-12 or '2024-03-15 13:00'; or a file of them"
 
 
@@ -87,7 +88,7 @@ def for_instrument(whens: list[When], origin: Origin) -> list[When]:
 def _when(item: Any, name: str) -> When:
     if isinstance(item, datetime.date | np.datetime64) and not pd.isna(time := pd.Timestamp(item)):
         return When(time, time == time.normalize())
-    if isinstance(item, str) and (found := re.match(r"\s*\d{4}[-/.]?\d\d[-/.]?\d\d(.*)", item)):
+    if isinstance(item, str) and (found := re.match(rf"\s*{ISO_DATE}(?!.*\d{{4}}[-/]\d\d[-/])(.*)", item)):
         try:
             return When(pd.Timestamp(item), not found[1].strip())
         except ValueError:
@@ -97,7 +98,7 @@ def _when(item: Any, name: str) -> When:
 
         with contextlib.suppress(InputError):  # as where day and month could change places
             return parse_dates_and_times([item.strip()])[0]
-    raise InputError(f"{name} is {item!r}; give {WANTED}.")
+    raise InputError(f"{name} is {item!r}, which is neither one date nor a file that exists; give {WANTED}.")
 
 
 def moves_at(when: When, labels: pd.DatetimeIndex, step: int) -> np.ndarray | None:

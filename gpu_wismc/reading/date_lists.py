@@ -12,16 +12,21 @@ import pyarrow as pa
 
 from ..errors import InputError, warn
 from ..support.clocks import When
+from ..support.display import counted
 from ..support.files import PathLike
 from . import cells, names
 from .containers.sources import blaming, cell_rows
-from .options import listed, shown
+from .options import shown
 from .values.dates import INVALID, AmbiguousDates, parse_dates
 from .values.stamps import split_stamps
 from .values.times import zone_offset
 
 TICKER = re.compile(r"[A-Z0-9^][A-Z0-9.\-=/]{0,11}")
 COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DAY_OF_MONTH = re.compile(rf"\b\d\d?(st|nd|rd|th)?[ .-]*{MONTH}\b|\b{MONTH}[ -]*\d\d?(?!\d)", re.IGNORECASE)
+DENIAL = re.compile(r"false|no|n|0|keep|kept|ignore|skip|ok|off|inactive|undone", re.IGNORECASE)
+CLOCK_RANGE = re.compile(r"\d:\d\d *(-|\u2013|to) *\d\d?:\d\d$")
 CURE = "write each as in 2024-04-12 or 2024-03-15 13:00"
 
 
@@ -35,7 +40,7 @@ def read_date_list(path: PathLike) -> list[When]:
     entries: list[_Entry] = []
     for name, rows in cell_rows(path):
         with blaming(name):
-            entries += _entries(name, [_rejoined(row) for row in rows if any(row)])
+            entries += _entries(name, [_rejoined(row) for row in rows if any(row) and not row[0].startswith("//")])
     with blaming(str(path)):
         whens = parse_dates_and_times([entry.text for entry in entries])
     return [when._replace(symbol=entry.symbol) for when, entry in zip(whens, entries, strict=True)]
@@ -73,6 +78,8 @@ def _rejoined(row: list[str]) -> list[str]:
         is_year = joined and not _is_date(joined[-1]) and re.match(r"\d{4}\b(?![-/.])", cell)
         if is_year and _is_date(f"{joined[-1]}, {cell}"):
             joined[-1] += f", {cell}"
+        elif joined and re.fullmatch(rf"{MONTH} \d+-\d+, \d{{4}}", days := f"{joined[-1]}, {cell}", re.IGNORECASE):
+            raise InputError(f"{shown(days)} is a range of days; {CURE}.")
         else:
             joined.append(cell)
     words = " ".join(joined).split()
@@ -82,29 +89,42 @@ def _rejoined(row: list[str]) -> list[str]:
 def _entries(name: str, rows: list[list[str]]) -> Iterator[_Entry]:
     start = _first_entry(rows)
     header = [names.normal(cell) for cell in rows[start - 1]] if start else []
-    dated_columns: set[int] = set()
+    doubts: list[str] = []
     for row in rows[start:]:
         titles = (header + [""] * len(row))[: len(row)]
         dates = [column for column, cell in enumerate(row) if _is_date(cell)]
         if not dates:
             raise InputError(f"the line {shown(', '.join(row))} has no date; {CURE}, or begin a comment with #.")
-        dated_columns.update(dates)
         symbol = _symbol(row, titles, dates[0])
+        if doubt := _doubt(row, titles, dates, symbol):
+            doubts.append(f"{shown(', '.join(row))}: {doubt}")
         yield from (_Entry(text, symbol) for text in _with_clocks(row, titles, dates))
-    if len(headed := [rows[start - 1][column] for column in sorted(dated_columns) if column < len(header)]) > 1:
-        warn(
-            f"In {name}, the dates under {listed(headed)} each count as one day, and not as a range; list every day "
-            "that you mean, and no other dates.",
-            changes_result=True,
-            code="doubtful-dates",
-        )
+    if doubts:
+        others = f" The same goes for {counted(len(doubts) - 1, 'other line')}." if len(doubts) > 1 else ""
+        warn(f"In {name}, check the line {doubts[0]}.{others}", changes_result=True, code="doubtful-dates")
+
+
+def _doubt(row: list[str], titles: list[str], dates: list[int], symbol: str | None) -> str | None:
+    """How the rest of a line may qualify its dates, which count all the same."""
+    notes = [cell for cell in row[dates[0] :] if cell and not _is_date(cell) and cells.kind(cell) != "clock"]
+    if len(dates) > 1 and (notes or any(titles[column] for column in dates[1:])):
+        return "each date counts as one day, and not as a range or a note; list every day that you mean, and no other"
+    if any(CLOCK_RANGE.search(cell) and "T" not in cell for cell in row):
+        return "it counts as one moment, and not as a range; list every time that you mean"
+    if denials := list(filter(DENIAL.fullmatch, notes)):
+        return f"its date counts in spite of {shown(denials[0])}; remove the lines that you do not mean"
+    if not (symbol or any(titles)) and (tickers := [cell for cell in notes if re.fullmatch(r"[A-Z]{1,4}", cell)]):
+        return f"{shown(tickers[0])} is taken as a note; if it is a symbol, put it before the date"
+    return None
 
 
 def _first_entry(rows: list[list[str]]) -> int:
     """Titles and a header come before it. A title may hold the date of the export, if a header follows."""
 
     def is_title(row: list[str]) -> bool:
-        return not any(map(_is_date, row)) and all(re.search(r"[^\W\d]{3}|^\D*$", cell) for cell in row)
+        if any(map(_is_date, row)) or DAY_OF_MONTH.search(" ".join(row)):
+            return False
+        return all(re.search(r"[^\W\d]{3}|^\D*$", cell) for cell in row)
 
     for number, row in enumerate(rows[:10]):
         if is_title(row) and any(names.normal(cell) in names.TIME for cell in row):
