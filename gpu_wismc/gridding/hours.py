@@ -98,7 +98,7 @@ class Hours:
                 "name the exchange's zone with --tz (tz= in Python), such as America/New_York, or UTC if that is meant."
             )
         covered = np.unique(wall[inside] % DAY // SLOT).size * max(SLOT, bar or 0)
-        if inside.sum() >= 2 and (share >= 0.9 or covered >= 0.85 * self._length()):
+        if inside.sum() >= 2 and (share >= 0.9 or covered >= 0.85 * self._length(wall)):
             return []
         hours = f"the sessions of {self.calendar}" if self.exchange else f"the session {session}"
         found = f"Only {share:.0%} of the times fall in {hours}" if share else f"No prices fall in {hours}"
@@ -111,8 +111,11 @@ class Hours:
             raise InputError(f"{found} (clock: {clock}); {cure}")
         return [Notice(f"{found}, much of which has no prices; {cure}", True, "session-misses-prices")]
 
-    def _length(self) -> float:
+    def _length(self, wall: np.ndarray) -> float:
+        """Of the usual session among those of these times, which may be just one half day."""
         lengths = [sum(length for _, length in parse_session(self.session))] if self.session else []
         if days := self.exchange:
-            lengths.append(np.median(days.closes - days.opens - (days.break_ends - days.break_starts)))
+            each = days.closes - days.opens - (days.break_ends - days.break_starts)
+            is_spanned = (days.closes > wall[0] + SLOT) & (days.opens <= wall[-1])
+            lengths.append(np.median(each[is_spanned] if is_spanned.any() else each))
         return float(min(lengths))

@@ -137,7 +137,9 @@ def checked_prices(prices: pd.Series) -> tuple[pd.Series, np.ndarray, dict[str, 
 def _positive_values(prices: Any) -> np.ndarray:
     values = checks.series(prices, "prices")
     if values.size < 2:
-        raise InputError(f"There are {values.size} prices, which give no return; use a longer series.")
+        raise InputError(
+            f"A return needs two prices, not {values.size}; include the earlier ones, such as the last close."
+        )
     if values.min() <= 0:
         raise InputError(
             f"The prices include {values.min():g}, and returns need positive prices; remove such rows, "
