@@ -148,6 +148,36 @@ def test_every_code_is_documented():
     assert codes == set(re.findall(r"`([a-z]+(?:-[a-z]+)+)`", GUIDE))
 
 
+def codes_of_update(prices, status=0):
+    Path("new.csv").write_text(text_of(prices))
+    return summary_of("update", "model.npz", "new.csv", "-o", "model.npz", "--strict", status=status)["warning_codes"]
+
+
+def test_corrected_prices_are_not_skipped_in_silence(desk):
+    today = PRICES[-40:]
+    assert codes_of_update(today.where(today.index < today.index[-1], 0.994 * today)) == []
+    assert codes_of_update(today, status=3) == ["revised-prices"]
+
+
+def test_prices_that_are_adjusted_as_a_whole_are_no_revision(desk):
+    assert codes_of_update(0.99 * PRICES[-80:]) == []
+
+
+def test_a_hole_in_the_nights_file_is_named(desk):
+    assert "missing-prices" in codes_of_update(PRICES[-40:].drop(PRICES.index[-35:-4]), status=3)
+
+
+def test_a_skipped_day_without_an_overlap_is_named_but_may_be_a_holiday(desk):
+    today = PRICES[-39:]
+    assert codes_of_update(today.set_axis(today.index + pd.Timedelta(days=1))) == ["assumed-holiday"]
+
+
+def test_a_half_day_among_extended_hours_suits_its_calendar():
+    pytest.importorskip("exchange_calendars")
+    prices = market(1, hours=[("04:00", "17:00")], start="2025-07-03")[0]
+    assert str(wm.to_returns(prices, calendar="XNYS").index[-1])[:16] == "2025-07-03 12:59"
+
+
 def test_a_saved_model_needs_no_prices(desk):
     flags = ["--model", "model.npz", "--horizon", "1h", "--paths", 2000, "--seed", 1]
     assert summary_of("forecast", *flags)["risk"] == summary_of("forecast", "history.csv", *flags)["risk"]

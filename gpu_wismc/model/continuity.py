@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 FEWEST_SHARED, MOST_DIFFERENCE = 5, 0.35
 """Returns that both have; and their difference, as a share of their size."""
+LEAST_REVISION = 0.002
+"""A return that changes by less, as when an unfinished bar is completed, hardly changes a forecast."""
 LEAST_JUMP, JUMP_SIGMAS = 0.12, 7
 LONGEST_CLOSURE, LONGEST_PAUSE = 6 * DAY, 30
 """In time; and in steps within one day."""
@@ -49,12 +51,39 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
             DataWarning,
             code="other-instrument",
         )
-    if is_new.any() and (resumed := _end_of_gap(table, last, returns, is_new)):
+    elif revision := _revision(notes, returns[~is_new], last):
+        warn(
+            f"These prices revise some that the model has seen: {revision}. An update cannot replace them; if these "
+            "are right, fit the model again, or update a copy of it from before that time.",
+            DataWarning,
+            code="revised-prices",
+        )
+    if is_new.any():
+        _check_gaps(table, last, returns, is_new)
+
+
+def _check_gaps(table: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray) -> None:
+    first_price = _first_price_time(returns)
+    if resumed := _end_of_gap(table, last, returns, is_new):
         warn(
             f"The model's data end at {last} and these go on only at {resumed}. The "
             "volatility estimate ignores the missing period; give the missing prices too.",
             DataWarning,
             code="gap-after-model",
+        )
+    elif table and (hole := _hole(table, last, returns.index[is_new])):
+        warn(
+            f"There are no prices from {hole[0]} to {hole[1]}, although the market is usually open for much of that "
+            "time, so the volatility may be understated; unless trading was halted, give the missing prices.",
+            DataWarning,
+            code="missing-prices",
+        )
+    elif table and first_price is not None and _skips_a_day(table, _nanos(first_price - last)):
+        warn(
+            f"The model's data end at {last} and these begin at {first_price}, so the time between is taken for a "
+            "holiday; if the market traded, give those prices too. A file that overlaps the last one settles this.",
+            changes_result=True,
+            code="assumed-holiday",
         )
 
 
@@ -97,6 +126,20 @@ def _other_returns(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str |
     )
 
 
+def _revision(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str | None:
+    """Returns are compared, and not prices, which a vendor moves as a whole when it adjusts for a dividend."""
+    count = min(len(shared), len(notes.last_returns))
+    if not count or shared.index[-1] != last:
+        return None
+    ours, theirs = np.array(notes.last_returns[-count:]), shared.to_numpy()[-count:]
+    usual = min(float(np.abs(notes.last_returns).mean()), float(np.abs(theirs).mean()))
+    revised = np.flatnonzero(np.abs(ours - theirs) > max(LEAST_REVISION, usual))
+    if not revised.size:
+        return None
+    at = int(revised[-1]) - count
+    return f"the return at {shared.index[at]} is {theirs[at]:+.2%}, and the model has {ours[at]:+.2%}"
+
+
 def _other_price(notes: Notes, returns: pd.Series, is_new: np.ndarray, last: pd.Timestamp) -> str | None:
     grid, values = Origin.of(returns).grid, returns.to_numpy()
     if not (grid and grid.last_price and notes.last_price):
@@ -131,6 +174,22 @@ def _end_of_gap(
     else:
         is_gap = pause > (LONGEST_OUTAGE if _never_closes(table) else LONGEST_HOLIDAY)
     return times[0] if is_gap else None
+
+
+def _hole(table: Timetable, last: pd.Timestamp, times: pd.DatetimeIndex) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The last pause among the new returns that leaves out much of a day, and that cannot be a holiday."""
+    times = times.insert(0, last)
+    local = table.end + (times - last).as_unit("ns").asi8
+    expected = table.ahead(0, (int(local[-1] - table.end) // DAY + 2) * table.n_slots)
+    firsts = np.searchsorted(expected, local[:-1] + table.step // 2)
+    stops = np.searchsorted(expected, local[1:] - table.step // 2)
+    has_no_holiday = (np.diff(table.day_of(local)) == 0) | (stops < table.n_listed()) | _never_closes(table)
+    holes = np.flatnonzero(has_no_holiday & (stops - firsts > table.steps_per_day * LATE_SHARE))
+    return (times[holes[-1]], times[holes[-1] + 1]) if holes.size else None
+
+
+def _skips_a_day(table: Timetable, gap: int) -> bool:
+    return gap > 0 and _steps_within(table, gap).size >= table.steps_per_day
 
 
 def _first_price_time(returns: pd.Series) -> pd.Timestamp | None:
