@@ -23,7 +23,7 @@ from ..report.panels import Panel
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_model
 from ..support import checks, folders, limits
-from ..support.origin import Grid, Origin
+from ..support.series_info import Grid, Origin
 from ..support.synthetic import demo_file
 from . import options as flags
 from . import steps

@@ -15,9 +15,9 @@ from typing import Any
 
 import click
 
-from ..engine.progress import compiling_shown, on_terminal, silenced
 from ..errors import WismcError, WismcWarning, as_notice
 from ..report.invocation import Invocation
+from ..support.progress import compiling_shown, on_terminal, silenced
 from . import unused
 from .console import INTERRUPTED, console, printable, printable_lines
 

@@ -17,7 +17,6 @@ import gpu_wismc as wm
 
 from ..engine.checkpoint import stored_identity
 from ..engine.choice import EngineOptions, choose
-from ..engine.progress import on_terminal
 from ..errors import InputError
 from ..model.model import notes_of
 from ..results.loading import load_model
@@ -27,7 +26,8 @@ from ..support.display import counted
 from ..support.files import check_folder, writing
 from ..support.folders import FolderKind, claimed
 from ..support.locks import sole_writer
-from ..support.origin import Origin
+from ..support.progress import on_terminal
+from ..support.series_info import Origin
 from . import unused
 from .console import say
 from .requests import EngineFlags, GridFlags, ModelFlags, Source, StudyFlags

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import click
 
 from ..errors import warn
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from . import options
 from .console import console
 

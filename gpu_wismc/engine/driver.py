@@ -16,11 +16,11 @@ from ..backends.base import Array, Backend
 from ..errors import BackendError
 from ..stats.base import Tile
 from ..support import checks
+from ..support.progress import Advance
 from ..support.threads import in_order
 from .job import Job
 from .loading import Loader, forget_tables
 from .plan import Plan
-from .progress import Advance
 from .sinks import BatchSink
 from .stepping import Output, Stepper
 

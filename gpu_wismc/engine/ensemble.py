@@ -19,6 +19,7 @@ from ..stats.custom import Custom, CustomReduction
 from ..stats.paths import Paths
 from ..support import checks
 from ..support.files import PathLike
+from ..support.progress import progress_bar
 from .checkpoint import Checkpoint, resumed_job, stored_seed
 from .choice import EngineOptions, choose
 from .distributed.cluster import Cluster
@@ -27,7 +28,6 @@ from .job import Job, Seed, check_paths, check_seed
 from .keywords import BackendName, Drift, Start
 from .local import Local
 from .parts import Collector
-from .progress import progress_bar
 from .sinks import CurveSink
 from .start import Origins
 from .workload import Workload

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 from ..backends.base import Backend
 from ..errors import BackendError, InputError, brief
 from ..support.files import atomic_file, cache_folder, to_json
+from ..support.progress import progress_bar
 from ..support.release import fingerprint
-from .progress import progress_bar
 from .workload import Workload
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from collections.abc import Generator
 
 import numpy as np
 
+from ..support.progress import Advance
 from .choice import EngineOptions, plan_job
 from .driver import Driver
 from .job import Job
 from .parts import Part, joined
 from .plan import Plan
-from .progress import Advance
 from .sinks import CurveSink, SummarySink
 
 PROBE_PATHS = range(3)

@@ -15,10 +15,10 @@ from .. import backends
 from ..backends.base import Array, Backend
 from ..results.result import Result
 from ..stats.base import Accumulator, Reduction, Tile
+from ..support.progress import progress_bar
 from ..support.threads import mapped, slices
 from .driver import Driver
 from .plan import Plan
-from .progress import progress_bar
 
 PIECE_VALUES = 1 << 16
 MOST_IN_A_DEVICE_ROW = 1 << 22

@@ -10,12 +10,12 @@ from ..errors import BackendError, InputError
 from ..model.model import Model
 from ..stats.paths import KeepPaths, PathBuffer, Paths, bytes_per_step, with_threads
 from ..support import checks
+from ..support.progress import progress_bar
 from .choice import EngineOptions, choose, plan_job
 from .drift import checked_drift, with_drift
 from .driver import Driver
 from .job import Job, Seed, check_paths
 from .keywords import BackendName, Drift, Start
-from .progress import progress_bar
 
 
 def simulate(

@@ -20,6 +20,7 @@ from ..stats.paths import KeepPaths, Paths, part_of, returns_by_path
 from ..support import checks
 from ..support.clocks import SECOND
 from ..support.files import PathLike, atomic_file, to_json
+from ..support.progress import progress_bar
 from ..support.threads import slices
 from ..version import __version__
 from .choice import EngineOptions, plan_job
@@ -27,7 +28,6 @@ from .drift import checked_drift, with_drift
 from .driver import Driver
 from .job import Job, Seed, check_paths
 from .keywords import BackendName, Drift, Start
-from .progress import progress_bar
 
 VALUES = {"returns": "return", "states": "state", "prices": "price"}
 PIECE_VALUES = 1 << 20

@@ -14,7 +14,6 @@ import numpy as np
 from ..engine.choice import EngineOptions, choose
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
-from ..engine.progress import progress_bar
 from ..engine.sinks import CurveSink
 from ..engine.together import run_together
 from ..engine.workload import Workload
@@ -22,6 +21,7 @@ from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..stats.base import Statistic
 from ..support import machine
+from ..support.progress import progress_bar
 from ..support.threads import in_order, mapped, slices
 from .anchoring import anchored
 from .candidates import Candidate, Fitter, SimulationScore

@@ -25,7 +25,7 @@ from ..stats.acf import ACF
 from ..stats.base import label_of
 from ..stats.fpt import FPT
 from ..support import checks, limits
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from ..support.threads import mapped
 from . import calibration, holdout, search
 from .candidates import Candidate, FitOptions, Fitter, Size

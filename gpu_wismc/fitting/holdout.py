@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..engine.choice import EngineOptions
-from ..engine.progress import progress_bar
 from ..model.estimate import Sample
 from ..model.kernel import MIN_CELL_COUNT, Jumps
 from ..model.notes import Columns
 from ..support import machine
+from ..support.progress import progress_bar
 from ..support.threads import in_order
 from .candidates import Candidate, Fitter, candidate_columns
 

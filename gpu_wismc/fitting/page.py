@@ -14,7 +14,7 @@ from ..report.outputs import write_csv
 from ..report.page import order, write_figures
 from ..report.panels import Panel
 from ..support.folders import CALIBRATION, staged_folder
-from ..support.origin import Input
+from ..support.series_info import Input
 from . import figures
 
 

@@ -22,7 +22,7 @@ from ..model.model import Model, estimate_of, notes_of
 from ..results.loading import load_model
 from ..support import checks
 from ..support.files import atomic_file, to_json
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from .fit import FitRequest, fit_for_workflow, fit_request
 
 VERSION = 1

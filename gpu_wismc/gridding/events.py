@@ -16,7 +16,7 @@ from ..errors import InputError, warn
 from ..reading import cells
 from ..reading.names import symbol_key
 from ..support.clocks import DAY, When
-from ..support.origin import Event, Origin
+from ..support.series_info import Event, Origin
 from .indexes import check_years
 
 ISO_DATE = r"\d{4}[-/.]?\d\d[-/.]?\d\d"

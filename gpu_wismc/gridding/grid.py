@@ -14,7 +14,7 @@ from ..errors import InputError, Notice
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, When, time_zone
 from ..support.mixtures import mixed_instruments
-from ..support.origin import Differencing, Grid, LastDoubt, Origin, stored_notices
+from ..support.series_info import Differencing, Grid, LastDoubt, Origin, stored_notices
 from . import quality
 from .calendars import ExchangeDays, exchange_days
 from .events import adjusted

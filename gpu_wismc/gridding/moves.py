@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..errors import Notice
 from ..support.clocks import DAY, When
-from ..support.origin import LastDoubt
+from ..support.series_info import LastDoubt
 from .events import moves_at
 from .indexes import when_text
 from .nights import HOLE, Closures, is_split_ratio

@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..support import checks
 from ..support.mixtures import mixed_instruments
-from ..support.origin import Differencing, Origin
+from ..support.series_info import Differencing, Origin
 from .events import for_instrument, parse_whens
 from .grid import GridRequest, on_grid, unbroken
 from .indexes import check_years

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from .flat import flat_warning
 from .indexes import as_times
 

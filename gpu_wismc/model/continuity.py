@@ -11,7 +11,7 @@ from ..errors import DataWarning, warn
 from ..gridding.indexes import check_years
 from ..gridding.nights import LONGEST_HOLIDAY, LONGEST_OUTAGE
 from ..support.clocks import DAY
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from . import bins
 from .estimate import Estimate
 from .notes import Notes

@@ -22,7 +22,7 @@ from ..gridding.calendars import exchange_days
 from ..gridding.sessions import ALWAYS_CLOSED
 from ..gridding.spacing import parse_freq
 from ..support.clocks import DAY, HOUR, MINUTE, MONDAY, SECOND, WEEK, time_zone
-from ..support.origin import Grid, Origin
+from ..support.series_info import Grid, Origin
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,7 +13,7 @@ from ..errors import DataWarning, InputError, warn
 from ..gridding.indexes import with_times
 from ..gridding.screening import screened
 from ..support import checks
-from ..support.origin import LastDoubt, Origin
+from ..support.series_info import LastDoubt, Origin
 from . import bins
 from .continuity import check_continuity
 from .estimate import Estimate

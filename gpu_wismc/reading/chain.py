@@ -10,7 +10,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ..errors import InputError, SeveralSymbols
-from ..support.origin import Event, Origin, stored_notices
+from ..support.series_info import Event, Origin, stored_notices
 from .containers.sources import held
 from .options import Options, option, shown
 

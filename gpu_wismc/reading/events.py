@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..support.origin import Event
+from ..support.series_info import Event
 from . import names
 from .instruments import BLANK, Labels, fetch_labels
 from .roles import Roles

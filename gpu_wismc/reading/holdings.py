@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError, Notice, SeveralSymbols, about, recording, warn
-from ..support.origin import Input
+from ..support.series_info import Input
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
 from .instruments import BLANK, Labels

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 
 from ..errors import InputError
 from ..support import checks
-from ..support.origin import Event, Layout
+from ..support.series_info import Event, Layout
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ..errors import DataWarning, InputError, Notice, recording, warn
 from ..support.files import PathLike
-from ..support.origin import Input
+from ..support.series_info import Input
 from . import cells, names
 from .containers.encodings import as_utf8
 from .containers.frames import workbook_rows

@@ -12,7 +12,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, Notice, SeveralSymbols, recording, warn
 from ..support import limits
 from ..support.clocks import time_zone
-from ..support.origin import Event, Input, Origin, Reading, stored_notices
+from ..support.series_info import Event, Input, Origin, Reading, stored_notices
 from .chain import chained
 from .containers.sources import blaming, open_tables
 from .events import rolls

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 
-from ..engine.progress import progress_bar
+from ..support.progress import progress_bar
 from .figure_pool import FigurePool
 from .panels import FigureFiles, Panel
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import Notice
 from ..model.model import Model
 from ..support.files import MemoryFile
-from ..support.origin import Grid, Origin, Reading
+from ..support.series_info import Grid, Origin, Reading
 from ..version import __version__
 from .invocation import Invocation
 

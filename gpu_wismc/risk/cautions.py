@@ -18,7 +18,7 @@ from ..model.notes import Notes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..model.timetable import SHORTEST_HALT, Timetable
 from ..support.clocks import DAY, MINUTE
-from ..support.origin import LastDoubt, Origin
+from ..support.series_info import LastDoubt, Origin
 
 MIN_TAIL_PATHS = 20
 MIN_SPANS = 20

@@ -15,7 +15,7 @@ from ..gridding.indexes import as_times, when_text
 from ..model.model import Model, estimate_of
 from ..model.timetable import Stamps
 from ..support import checks
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from .forecast.simulation import ForecastSettings, simulate_forecast
 from .risk_model import risk_keywords
 

@@ -27,7 +27,7 @@ from ..report.verdict import Verdict
 from ..results.result import Result
 from ..support.files import MemoryFile, PathLike
 from ..support.folders import STUDY, check_run_folder
-from ..support.origin import Origin
+from ..support.series_info import Origin
 from . import comparison_page, page
 from .findings import StudySettings
 from .page import StudyRecord

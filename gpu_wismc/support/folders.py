@@ -19,9 +19,9 @@ from ..errors import InputError, warn
 from . import ownership
 from .files import PathLike, check_folder, copy_permissions, writing
 from .locks import sole_writer
-from .origin import Input
 from .ownership import WrittenFile, checksum
 from .scratch import clear_abandoned, scratch_name
+from .series_info import Input
 
 LOCK = ".wismc.lock"
 PLACES = ("studies/*/figures/*", "studies/*/*", "figures/*", "*")

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, warn
+from ...support.progress import Advance
 from ...support.release import fingerprint
 from ..choice import EngineOptions
 from ..job import Job
 from ..origins import OriginBatch, OriginRisk, RiskSetup
 from ..parts import Part
-from ..progress import Advance
 from ..workload import Workload
 from .remote import explained, remote_caller, workers_awake
 from .task_sizes import TASKS, WorkerSlots, largest_task, task_size

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError
-from ...support.origin import Layout
+from ...support.series_info import Layout
 from .. import cells, names
 from ..options import Log, Options, listed, option
 from ..table import SAMPLE_ROWS, NoRows, Table, columns_of, find_data, read_header, usual_width

@@ -24,7 +24,7 @@ import pyarrow as pa
 
 from ...errors import InputError, brief
 from ...support.files import MemoryFile
-from ...support.origin import Input
+from ...support.series_info import Input
 from .. import cells
 from ..options import Options
 from ..table import NoRows, Table

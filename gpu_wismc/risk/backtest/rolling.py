@@ -13,7 +13,6 @@ from ...engine.choice import EngineOptions, choose
 from ...engine.distributed.cluster import Cluster
 from ...engine.job import Job
 from ...engine.origins import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
-from ...engine.progress import Advance
 from ...engine.sinks import ResidentSink
 from ...engine.start import Origins
 from ...engine.workload import Workload
@@ -21,6 +20,7 @@ from ...model.estimate import Estimate
 from ...model.seasonality import WEEKDAYS
 from ...model.timetable import SessionPositions
 from ...model.updating import states_at
+from ...support.progress import Advance
 from .checkpoint import WindowCheckpoint
 from .windows import PlacedReturns, Windows
 

@@ -16,7 +16,6 @@ from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import check_seed
 from ...engine.origins import RiskSetup
-from ...engine.progress import progress_bar
 from ...errors import InputError, Notice, recording, warn
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
@@ -30,7 +29,8 @@ from ...report.provenance import Provenance
 from ...support import checks, limits
 from ...support.clocks import MINUTE
 from ...support.display import counted
-from ...support.origin import Origin
+from ...support.progress import progress_bar
+from ...support.series_info import Origin
 from .. import cautions
 from ..forecast.simulation import ForecastSettings, checked_position
 from ..influence import check_influence

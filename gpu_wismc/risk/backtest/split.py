@@ -16,7 +16,7 @@ from ...model.continuity import check_continuity, count_fitted
 from ...model.model import Model, estimate_of, notes_of
 from ...model.updating import check_freq, unseen
 from ...support import checks, limits
-from ...support.origin import Origin
+from ...support.series_info import Origin
 from .windows import PlacedReturns
 
 DEFAULT_TRAIN = 0.7

@@ -15,7 +15,7 @@ from ...gridding.nights import HOLE, LONGEST_HOLIDAY
 from ...model.horizon import Horizon
 from ...model.timetable import SessionPositions, Stamps, Timetable, learn_timetable
 from ...support.clocks import DAY
-from ...support.origin import Origin
+from ...support.series_info import Origin
 
 MOST_TIMES_OF_DAY = 16
 WHOLE = "all"

@@ -22,7 +22,7 @@ from ...report.provenance import Provenance
 from ...results.plotting import time_style
 from ...support import checks
 from ...support.folders import FORECAST, staged_folder
-from ...support.origin import Origin
+from ...support.series_info import Origin
 from ..portfolio import page as portfolio_page
 from ..portfolio.covariance import RiskBreakdown
 from . import figures

@@ -25,7 +25,7 @@ from ...report.page import LazyFigures
 from ...report.provenance import Provenance
 from ...support.files import PathLike
 from ...support.folders import FORECAST, check_run_folder
-from ...support.origin import Origin
+from ...support.series_info import Origin
 from .. import cautions
 from ..influence import check_influence
 from ..portfolio import page as portfolio_page

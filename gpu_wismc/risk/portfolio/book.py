@@ -22,7 +22,7 @@ from ...reading.names import symbol_key
 from ...reading.options import listed
 from ...reading.positions import Positions
 from ...support.clocks import DAY
-from ...support.origin import Grid, LastDoubt, Origin, Reading, stored_notices
+from ...support.series_info import Grid, LastDoubt, Origin, Reading, stored_notices
 from .holdings import Holding, for_holding, grid_holdings
 from .notices import book_notices
 

@@ -11,7 +11,7 @@ from ...gridding.alignment import wall_clock
 from ...gridding.spacing import parse_freq
 from ...model.timetable import Timetable
 from ...support.clocks import DAY, HOUR, MINUTE
-from ...support.origin import Origin
+from ...support.series_info import Origin
 from .book import Book
 
 BLOCK = 5 * MINUTE

@@ -19,7 +19,7 @@ from ...gridding.returns import checked_prices
 from ...gridding.spacing import bar_size, format_duration, parse_freq
 from ...reading.names import symbol_key
 from ...support.clocks import DAY, MINUTE, When, time_zone
-from ...support.origin import Grid, Origin
+from ...support.series_info import Grid, Origin
 from ...support.threads import mapped
 
 

@@ -19,7 +19,7 @@ from ...reading.positions import given_positions, read_positions
 from ...reading.prices import read_prices
 from ...support import display
 from ...support.files import PathLike
-from ...support.origin import Origin
+from ...support.series_info import Origin
 from . import page
 from .book import Book, build_book
 

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..support import jit
+from . import jit
 
 Advance = Callable[[int], None]
 
