@@ -3,11 +3,11 @@
 constexpr i32 STATE = 0, PENDING = 1, INDEX = 2, OLDEST = 3;
 constexpr i32 ONE_STEP = 128;  // pending = steps_left * ONE_STEP + next_state
 constexpr i32 N_SLOTS = 736, MAX_CODE = 16383;
-constexpr i32 FACTOR_BITS = 16;
+constexpr i32 SCALE_BITS = 16;
 constexpr i32 HEADER_WORDS = 12, MAX_STATES = 64, MAX_EDGES = 64;
 
 // One step's row of the intraday seasonality; backends/base.py explains it. One load fetches it.
-struct alignas(16) Tick {
+struct alignas(16) SeasonalRow {
     float keep, add;
     i32 factor, table;
 };
@@ -140,7 +140,8 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
                      const i64* __restrict__ fixed_squares, const i64* __restrict__ decays,
                      const float* __restrict__ weights, const i16* __restrict__ emission, u64 seed, u64 first_path,
                      i32 n_paths, i32 n_models, i32 n_lanes, i64 step, i32 segment_steps, i32 n_steps, i32* registers,
-                     i64* windows, i8* __restrict__ states, i16* __restrict__ drawn, const i32* __restrict__ ticks) {
+                     i64* windows, i8* __restrict__ states, i16* __restrict__ drawn,
+                     const i32* __restrict__ seasonal_rows) {
 #if SHARED_TABLES
     DYNAMIC_SHARED(shared);
     u32* staged = (u32*)shared;
@@ -178,7 +179,7 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
 #endif
 
     // Returns the step's cell.
-    const auto take_step = [&](u32 word, const Tick& tick) {
+    const auto take_step = [&](u32 word, const SeasonalRow& season) {
         const bool jumps = pending < ONE_STEP;
         state = jumps ? pending : state;
 #if WINDOWED
@@ -186,7 +187,7 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
         window.total = Window::decay(window.total, step_decay) + fixed_squares[state];
         ++step;
 #elif CLOCKED
-        index = index * tick.keep + tick.add;
+        index = index * season.keep + season.add;
 #endif
         const i32 cell = state * model.n_bins + bin_of(index);
         // One funnel shift gives cell << guide_bits | the word's top bits.
@@ -206,29 +207,29 @@ KERNEL advance_paths(const u32* __restrict__ packed, i32 n_packed, u64 paths_eac
     // Up to four steps. Their loads from global memory are issued together, so that the thread waits only once.
     const u64 path = first_path + own;
     const auto take_steps = [&](u32 block, i32 count) {
-        Tick tick[4] = {};
+        SeasonalRow season[4] = {};
 #if CLOCKED
 #pragma unroll
         for (i32 n = 0; n < 4; ++n)
-            if (n < count) tick[n] = ((const Tick*)ticks)[n];
-        ticks += 4 * sizeof(Tick) / sizeof(i32);
+            if (n < count) season[n] = ((const SeasonalRow*)seasonal_rows)[n];
+        seasonal_rows += 4 * sizeof(SeasonalRow) / sizeof(i32);
 #endif
         const Words words = philox(seed, JUMP_STREAM, path, block);
         i32 cell[4] = {};
 #pragma unroll
         for (i32 n = 0; n < 4; ++n)
-            if (n < count) cell[n] = take_step(words.at[n], tick[n]);
+            if (n < count) cell[n] = take_step(words.at[n], season[n]);
 #if DRAWN
         const Words return_words = philox(seed, RETURN_STREAM, path, block);
         i32 code[4];
 #pragma unroll
         for (i32 n = 0; n < 4; ++n)
-            code[n] = emission[tick[n].table + cell[n] * N_SLOTS + return_slot(return_words.at[n])];
+            code[n] = emission[season[n].table + cell[n] * N_SLOTS + return_slot(return_words.at[n])];
 #pragma unroll
         for (i32 n = 0; n < 4; ++n, drawn += stride) {
-            constexpr i32 CENTRE = (MAX_CODE << FACTOR_BITS) + (1 << (FACTOR_BITS - 1));
-            const i32 scaled = (code[n] - MAX_CODE) * tick[n].factor + CENTRE;
-            if (n < count) *drawn = (i16)(CLOCKED ? scaled >> FACTOR_BITS : code[n]);
+            constexpr i32 CENTRE = (MAX_CODE << SCALE_BITS) + (1 << (SCALE_BITS - 1));
+            const i32 scaled = (code[n] - MAX_CODE) * season[n].factor + CENTRE;
+            if (n < count) *drawn = (i16)(CLOCKED ? scaled >> SCALE_BITS : code[n]);
         }
 #endif
     };

@@ -8,7 +8,7 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.backends.reference import NumpyBackend
-from gpu_wismc.engine.samples import Samples
+from gpu_wismc.engine.samples import SimulatedReturns
 from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
 from gpu_wismc.report.canvas import new_figure
@@ -118,7 +118,7 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
 
 
 def test_quantiles_of_tied_values_and_thin_tails(model):
-    ordered = Samples(NumpyBackend(), np.log1p([[1.0, 1, 1, 2]]), 0, "numpy")
+    ordered = SimulatedReturns(NumpyBackend(), np.log1p([[1.0, 1, 1, 2]]), 0, "numpy")
     assert_allclose(quantiles(ordered, [0.5, 0.75, 0.76]).values, [[1, 1, 2]])
     assert_allclose(quantiles(ordered, [0.25, 0.26], falling=True).values, [[-2, -1]])
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.model.emission import slot_bounds
-from gpu_wismc.model.notes import Notes
+from gpu_wismc.model.notes import ModelNotes
 
 ALPHA = 1e-4
 
@@ -149,7 +149,7 @@ def test_resampling_days_adds_the_estimation_error(returns):
 
 def test_the_markov_baseline_stays_geometric_when_resampled(models):
     thin = models["long sojourns"].baseline("markov")
-    plain = wm.Model(dataclasses.replace(thin._estimate, geometric=False), Notes())
+    plain = wm.Model(dataclasses.replace(thin._estimate, geometric=False), ModelNotes())
 
     def distinct_sojourns(model):
         states = wm.simulate(model, 1, 400_000, seed=1, resample=1).states[0]

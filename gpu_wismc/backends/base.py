@@ -30,10 +30,11 @@ ONE_STEP = 1 << STATE_BITS
 STATE, PENDING, INDEX, OLDEST, RECENT, FEEDBACK, FACTOR_STATE = range(7)
 # Rows of the running figures of `track_extremes`.
 LEVEL, HIGH, LOW, DRAWDOWN = range(4)
-# Columns of a clock's int32 *ticks*, which have a row for each step. Before the step, index = index * KEEP + ADD, both
-# being float32 bits. Its return is looked up TABLE entries further on, and scaled by FACTOR / 2**FACTOR_BITS.
-KEEP, ADD, FACTOR, TABLE = range(4)
-FACTOR_BITS = 16
+# Columns of the int32 seasonal rows, of which there is one for each step. Before the step, index = index * KEEP + ADD,
+# both being float32 bits. Its return is looked up TABLE entries further on, and scaled by
+# SEASONAL_SCALE / 2**SCALE_BITS.
+KEEP, ADD, SEASONAL_SCALE, TABLE = range(4)
+SCALE_BITS = 16
 # Sums of products are kept as two limbs, low + (high << LIMB_BITS), since they pass 64 bits.
 LIMB_BITS = 28
 CONSTANT = 1e-14
@@ -243,9 +244,9 @@ class Backend(abc.ABC):
         step: int,
         states: Array,
         drawn: Array | None,
-        ticks: Array | None = None,
+        seasonal_rows: Array | None = None,
     ) -> None:
-        """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if given, as by `ticks`."""
+        """Take len(states) steps from `step`, a multiple of 4. Fills `states`, and `drawn` if it is given."""
 
     def join_segments(self, wide: Array, tile: Array) -> None:
         """Copy segments that lie side by side, as an `Address` has them, into a tile, one after another."""

@@ -15,8 +15,6 @@ from .base import (
     ADD,
     CONSTANT,
     DRAWDOWN,
-    FACTOR,
-    FACTOR_BITS,
     FACTOR_STATE,
     FEEDBACK,
     HIGH,
@@ -30,6 +28,8 @@ from .base import (
     ONE_STEP,
     PENDING,
     RECENT,
+    SCALE_BITS,
+    SEASONAL_SCALE,
     STATE,
     TABLE,
     TIE,
@@ -79,7 +79,7 @@ class NumpyBackend(Backend):
         step: int,
         states: np.ndarray,
         drawn: np.ndarray | None,
-        ticks: np.ndarray | None = None,
+        seasonal_rows: np.ndarray | None = None,
     ) -> None:
         state, pending = lanes.registers[STATE], lanes.registers[PENDING]
         index = lanes.registers[INDEX].view(np.float32)
@@ -93,19 +93,19 @@ class NumpyBackend(Backend):
             state[jumping] = pending[jumping]
             if windowed:
                 index[jumping] = _close_sojourn(tables, lanes, jumping, step + row)
-            elif ticks is not None:
-                index[:] = index * ticks[row, KEEP].view(np.float32) + ticks[row, ADD].view(np.float32)
+            elif seasonal_rows is not None:
+                index[:] = index * seasonal_rows[row, KEEP].view(np.float32) + seasonal_rows[row, ADD].view(np.float32)
             cell = state * n_bins + np.searchsorted(tables.edges, index, "right")
             pending[jumping] = tables.outcomes[np.searchsorted(keys, cell[jumping] << 32 | word[jumping])]
 
             states[row] = state
             if drawn is not None:
                 place = cell * N_SLOTS + slot((next(return_words) >> 16).astype(np.int32))
-                if ticks is None:
+                if seasonal_rows is None:
                     drawn[row] = tables.emission[place]
                 else:
-                    codes = tables.emission[place + ticks[row, TABLE]].astype(np.int32)
-                    drawn[row] = rescaled(codes, ticks[row, FACTOR], FACTOR_BITS)
+                    codes = tables.emission[place + seasonal_rows[row, TABLE]].astype(np.int32)
+                    drawn[row] = rescaled(codes, seasonal_rows[row, SEASONAL_SCALE], SCALE_BITS)
             pending -= ONE_STEP
             if windowed:
                 lanes.window[0] = _decay(lanes.window[0], tables.decays[1]) + tables.fixed_squares[state]

@@ -23,7 +23,7 @@ from ..report.panels import Panel
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_model
 from ..support import checks, folders, limits
-from ..support.series_info import Grid, Origin
+from ..support.series_info import GridReport, SeriesInfo
 from ..support.synthetic import demo_file
 from . import options as flags
 from . import steps
@@ -57,7 +57,9 @@ def _summary(**facts: Any) -> dict[str, Any]:
     return {"format": kind, "version": VERSION, **facts, **warnings_summary(console().notices)}
 
 
-def _saved(model: wm.Model, grid: Grid | None, output: Path, suspect_codes: Collection[str], text: str) -> Outcome:
+def _saved(
+    model: wm.Model, grid: GridReport | None, output: Path, suspect_codes: Collection[str], text: str
+) -> Outcome:
     """An existing file is not overwritten on suspect data."""
     is_strict, notes = console().strict, notes_of(model)
     doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect_codes]
@@ -74,7 +76,7 @@ def _saved(model: wm.Model, grid: Grid | None, output: Path, suspect_codes: Coll
     return Outcome(text, _summary(saved=True, **facts))
 
 
-def _confirmations(grid: Grid | None) -> dict[str, str]:
+def _confirmations(grid: GridReport | None) -> dict[str, str]:
     """A last price that is only accepted would be doubted again by every forecast from the model."""
     import pandas as pd
 
@@ -146,14 +148,14 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
     returns = steps.read_returns(source)
     model = steps.fit_model(returns, shape.keywords(), source.grid, options)
     text = f"{model.summary()}\nSaved {printable(str(output))}"
-    return _saved(model, Origin.of(returns).grid, output, SUSPECT_END, text)
+    return _saved(model, SeriesInfo.of(returns).grid, output, SUSPECT_END, text)
 
 
 def update(model_file: Path, source: Source, output: Path) -> Outcome:
     steps.claim_file(output, steps.input_paths(source))
     old = load_model(model_file)
     returns = steps.newer_returns(old, source)
-    model, grid = old.update(returns), Origin.of(returns).grid
+    model, grid = old.update(returns), SeriesInfo.of(returns).grid
     suspect = [*SUSPECT_DATA, *(grid.doubts_after(notes_of(old).last_time) if grid else MOVE_CODES)]
     end = notes_of(model).last_time or "the last return"
     return _saved(model, grid, output, suspect, printable(f"Saved {output}, whose data now end at {end}"))
@@ -202,10 +204,10 @@ def inspect(source: Source) -> Outcome:
         screened(series, strict=False, compounds=False)
     except InputError as fault:  # what was read helps most when gridding fails
         error = str(fault)
-    origin = Origin.of(series)
-    rows = [*data_rows(origin), ("First", first), ("Last", last)]
+    series_info = SeriesInfo.of(series)
+    rows = [*data_rows(series_info), ("First", first), ("Last", last)]
     text = "\n".join(f"{title:<13} {printable(cell)}" for title, cell in rows)
-    return Outcome(text, _summary(**origin.as_attrs(), first=first, last=last), error)
+    return Outcome(text, _summary(**series_info.as_attrs(), first=first, last=last), error)
 
 
 def calibrate(
@@ -225,7 +227,7 @@ def calibrate(
     returns = steps.read_returns(source)
     table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
     if output:
-        write_calibration(table, output, Origin.of(returns).inputs)
+        write_calibration(table, output, SeriesInfo.of(returns).inputs)
     if "log_likelihood" in table:
         header, style = " log-likelihood     error", "{0.log_likelihood:15.5f} {0.log_likelihood_error:9.5f}"
     else:
@@ -301,7 +303,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
 
     steps.check_model(shape)
     options = steps.engine_options(engine)
-    terms = BacktestSettings.checked(
+    settings = BacktestSettings.checked(
         horizon=wanted.horizon,
         train=wanted.train,
         levels=wanted.level,
@@ -324,7 +326,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         else:
             returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")
-        record = run_backtest(returns, terms, options, recorded(seed=terms.seed), pool)
+        record = run_backtest(returns, settings, options, recorded(seed=settings.seed), pool)
         say("Writing the report")
         write_backtest(record, output, pool)
     test = wm.Backtest(record, options.threads)

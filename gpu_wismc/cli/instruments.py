@@ -16,7 +16,7 @@ from ..errors import InputError, SeveralSymbols
 from ..gridding.returns import grid_request
 from ..reading.containers.sources import held
 from ..reading.holdings import SUFFIXES, read_holdings
-from ..reading.options import Options
+from ..reading.options import ReadOptions
 from ..reading.positions import read_positions
 from ..risk.portfolio.book import Book, build_book
 from ..risk.portfolio.workflow import announced
@@ -56,7 +56,7 @@ def read_book(source: Source, positions_file: Path, shape: ModelFlags) -> Book:
     for own in (_with_hours(source, argument) for argument in source.files):
         matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
         hours |= dict.fromkeys(matches or own.files, own.grid.session)
-    options = dataclasses.replace(Options(file_tz=grid.tz), **source.layout.keywords())
+    options = dataclasses.replace(ReadOptions(file_tz=grid.tz), **source.layout.keywords())
     found = read_holdings(list(hours), positions.names, options, source.chain)
     sessions = {name: hours[file] for name, file in found.sources.items()}
 

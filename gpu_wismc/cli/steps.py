@@ -27,7 +27,7 @@ from ..support.files import check_folder, writing
 from ..support.folders import FolderKind, claimed
 from ..support.locks import sole_writer
 from ..support.progress import on_terminal
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from . import unused
 from .console import say
 from .requests import EngineFlags, GridFlags, ModelFlags, Source, StudyFlags
@@ -169,7 +169,7 @@ def as_returns(series: pd.Series, source: Source) -> pd.Series:
         series = wm.to_returns(series, **source.grid.keywords())
     elif source.grid.exclude:
         series = without_moves(series, source.grid.exclude)
-    unused.check_against_data(Origin.of(series))
+    unused.check_against_data(SeriesInfo.of(series))
     return series
 
 
@@ -182,7 +182,7 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
         overnight = wants_nights(series, source.grid.keywords(), for_risk.keywords())
         source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, overnight=overnight))
     returns = as_returns(series, source)
-    grid = Origin.of(returns).grid
+    grid = SeriesInfo.of(returns).grid
     sessions = f" of {grid.freq} in {counted(grid.sessions, 'session')}" if grid else ""
     say(f"Read {len(series):,} rows: {len(returns):,} returns{sessions}")
     return returns

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import click
 
 from ..errors import warn
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from . import options
 from .console import console
 
@@ -50,9 +50,9 @@ def check_together() -> None:
         warn_if_given(["--accept"], "--strict is not given")
 
 
-def check_against_data(origin: Origin) -> None:
+def check_against_data(series_info: SeriesInfo) -> None:
     """Those that do not apply to what was read."""
-    tables = origin.reading.tables if origin.reading else []
+    tables = series_info.reading.tables if series_info.reading else []
     containers = {str(table.container).partition(" in ")[0] for table in tables}
     if containers and "xlsx" not in containers:
         warn_if_given(["--sheet"], "the file is not a workbook")
@@ -60,7 +60,7 @@ def check_against_data(origin: Origin) -> None:
         warn_if_given(["--sep"], "the file is not delimited text")
     if containers and containers <= {"Parquet", "Feather"}:
         warn_if_given(["--encoding", "--skip-rows"], "the file is not text")
-    if origin.grid and origin.grid.bar == "1d":
+    if series_info.grid and series_info.grid.bar == "1d":
         warn_if_given(["--session", "--overnight", "--stamped-at"], "the bars are daily")
-    if origin.grid and origin.grid.bar == "ticks":
+    if series_info.grid and series_info.grid.bar == "ticks":
         warn_if_given(["--stamped-at"], "the prices are ticks, not bars")

@@ -209,12 +209,12 @@ def job_digest(job: Job) -> str:
     """A hash of every number that shapes a path. Stored checkpoints depend on its exact recipe."""
     estimate = job.estimate
     tables, start = build_tables(estimate, estimate.kernel), build_start(estimate, estimate.kernel, job.start)
-    items = [tables.offsets, tables.thresholds, tables.outcomes, tables.edges, tables.emission, job.alphabet.values]
+    items = [tables.offsets, tables.thresholds, tables.outcomes, tables.edges, tables.emission, job.return_codes.values]
     items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
     if job.resample:
         items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
-    if job.ticks:
-        items += [job.ticks.rows, job.ticks.n_head]
+    if job.seasonal_rows:
+        items += [job.seasonal_rows.rows, job.seasonal_rows.n_head]
     if job.factor_steps and estimate.factor:
         items += [job.factor_steps.rows, estimate.factor.rule]
     digest = hashlib.sha256()

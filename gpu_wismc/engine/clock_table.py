@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import ADD, FACTOR, FACTOR_BITS, KEEP, TABLE, FactorStep
+from ..backends.base import ADD, KEEP, SCALE_BITS, SEASONAL_SCALE, TABLE, FactorStep
 from ..model.estimate import Estimate
 from ..model.timetable import SessionPositions
 
@@ -30,24 +30,26 @@ class ClockTable:
         return weeks[(step - self.n_head) % self.n_week :][:count]
 
 
-def clock_rows(estimate: Estimate, places: SessionPositions) -> np.ndarray:
+def clock_rows(estimate: Estimate, session_positions: SessionPositions) -> np.ndarray:
     clock, emission, reopening = estimate.clock, estimate.emission, estimate.rule.reopening
     assert clock and emission
-    is_night = places.opens & clock.has_nights
-    factors = np.where(is_night, 1, clock.profile.within_sessions(places) * (emission.quantum / clock.quantum))
+    is_night = session_positions.opens & clock.has_nights
+    factors = np.where(
+        is_night, 1, clock.profile.within_sessions(session_positions) * (emission.quantum / clock.quantum)
+    )
     rows = np.empty((factors.size, 4), np.int32)
     # With a daily factor its rows do all the scaling, so that a return is rounded only once more.
-    rows[:, FACTOR] = 1 << FACTOR_BITS if estimate.factor else np.rint(factors * (1 << FACTOR_BITS))
+    rows[:, SEASONAL_SCALE] = 1 << SCALE_BITS if estimate.factor else np.rint(factors * (1 << SCALE_BITS))
     rows[:, TABLE] = is_night * emission.codes.size
-    rows.view(np.float32)[:, KEEP] = np.where(places.opens, reopening.keep, 1)
-    rows.view(np.float32)[:, ADD] = np.where(places.opens, reopening.add, 0)
+    rows.view(np.float32)[:, KEEP] = np.where(session_positions.opens, reopening.keep, 1)
+    rows.view(np.float32)[:, ADD] = np.where(session_positions.opens, reopening.add, 0)
     return rows
 
 
-def factor_rows(estimate: Estimate, places: SessionPositions) -> np.ndarray:
+def factor_rows(estimate: Estimate, session_positions: SessionPositions) -> np.ndarray:
     clock, emission, factor = estimate.clock, estimate.emission, estimate.factor
     assert clock and emission and factor
-    is_night, seasonal = places.opens & clock.has_nights, clock.profile.within_sessions(places)
+    is_night, seasonal = session_positions.opens & clock.has_nights, clock.profile.within_sessions(session_positions)
     step = FactorStep(
         reversal=np.where(is_night, 0, factor.reversal),
         keep=np.where(is_night, 0, 1 - factor.reversal_gain),
@@ -56,6 +58,6 @@ def factor_rows(estimate: Estimate, places: SessionPositions) -> np.ndarray:
         to_adjusted=np.where(is_night, 0, factor.quantum / (seasonal * factor.unit)),
         to_move=np.full(seasonal.size, factor.quantum / factor.daily_unit),
         is_counted=~is_night,
-        is_new_day=places.is_new_day,
+        is_new_day=session_positions.is_new_day,
     )
     return np.column_stack(step).astype(np.float32)

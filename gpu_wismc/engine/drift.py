@@ -13,7 +13,7 @@ from ..support import checks, portable
 from ..support.clocks import DAY
 from .choice import EngineOptions, plan_job
 from .job import Job
-from .samples import Samples, take_samples
+from .samples import SimulatedReturns, take_samples
 from .sinks import ResidentSink
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
@@ -54,7 +54,7 @@ def own_drift(job: Job, options: EngineOptions, n_paths: int | None = None) -> O
     return drift_of(take_samples(plan, 1, options.progress), n_steps)
 
 
-def drift_of(endings: Samples, n_steps: int) -> OwnDrift:
+def drift_of(endings: SimulatedReturns, n_steps: int) -> OwnDrift:
     returns = endings.returns(0)
     mean = portable.mean(returns)
     return OwnDrift(n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
@@ -73,10 +73,10 @@ def with_drift(job: Job, expected: float | None, options: EngineOptions) -> Job:
 
 def drift_in_words(job: Job, expected: float | None, options: EngineOptions) -> str:
     """By the year, if the model knows when its market trades."""
-    table, n_steps, period = job.estimate.timetable, job.n_steps, f"over the {job.n_steps:,} steps"
+    timetable, n_steps, period = job.estimate.timetable, job.n_steps, f"over the {job.n_steps:,} steps"
     per_year, sample = float(n_steps), job
-    if table:
-        week = table.week_stamps
+    if timetable:
+        week = timetable.week_stamps
         per_year = week.size * (CALENDAR_WEEKS if np.unique(week // DAY).size == 7 else TRADING_WEEKS)
         period, sample = "a year", dataclasses.replace(sample, n_steps=round(per_year / 12))
     if expected is not None:

@@ -29,7 +29,7 @@ from .keywords import BackendName, Drift, Start
 from .local import Local
 from .parts import Collector
 from .sinks import CurveSink
-from .start import Origins
+from .start import ForecastOrigins
 from .workload import Workload
 
 MAX_CURVE_BYTES = 400_000_000
@@ -152,7 +152,7 @@ def run_ensemble(
     curves = {
         name: Curves(axes[name], whole.kept[name], labels[name], job.resample, paths.start) for name in statistics
     }
-    assert not isinstance(job.start, Origins)
+    assert not isinstance(job.start, ForecastOrigins)
     run = RunRecord(
         seed=job.seed,
         n_paths=len(paths),

@@ -19,7 +19,7 @@ from ..stats.base import Reduction, ReturnCodes, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
 from ..support import checks, limits, portable
 from .clock_table import ClockTable, clock_rows, factor_rows
-from .start import Origins, StartChoice, check_start
+from .start import ForecastOrigins, StartChoice, check_start
 
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48
@@ -32,11 +32,11 @@ class Job:
     estimate: Estimate
     n_steps: int
     seed: int
-    start: StartChoice | Origins
+    start: StartChoice | ForecastOrigins
     resample: int
     """Paths per bootstrap kernel, or 0 for the fitted kernel."""
     reductions: dict[str, Reduction] = dataclasses.field(default_factory=dict)
-    places: SessionPositions | None = None
+    session_positions: SessionPositions | None = None
     """Of the steps, where they are those of some data and not the timetable's."""
     last_price: float | None = None
     drift: float | None = None
@@ -70,17 +70,17 @@ class Job:
     @property
     def timeline(self) -> Timeline:
         first_price = self.last_price if self.last_price and self.start == "last" else FIRST_PRICE
-        return Timeline(self.n_steps, None if self.places else self.timetable, first_price)
+        return Timeline(self.n_steps, None if self.session_positions else self.timetable, first_price)
 
     @property
-    def alphabet(self) -> ReturnCodes:
-        own = self._own_alphabet
+    def return_codes(self) -> ReturnCodes:
+        own = self._own_codes
         if not self.trend:
             return own
         return ReturnCodes(portable.expm1(own.logs + self.trend), own.quantum, is_shifted=True)
 
     @property
-    def _own_alphabet(self) -> ReturnCodes:
+    def _own_codes(self) -> ReturnCodes:
         if factor := self.estimate.factor:
             return _scaled_codes(factor.quantum)
         drawn = self.estimate.clock or self.estimate.emission
@@ -89,13 +89,13 @@ class Job:
     @functools.cached_property
     def timetable(self) -> Timetable | None:
         """Its end is where the paths start. Unless that is the data's end, a clock starts at the next opening."""
-        table = self.estimate.timetable
-        if table is None or self.start == "last":
-            return table
-        return table.at_close() if self.estimate.clock else None
+        timetable = self.estimate.timetable
+        if timetable is None or self.start == "last":
+            return timetable
+        return timetable.at_close() if self.estimate.clock else None
 
     @functools.cached_property
-    def ticks(self) -> ClockTable | None:
+    def seasonal_rows(self) -> ClockTable | None:
         return self._for_each_step(clock_rows) if self.estimate.clock else None
 
     @functools.cached_property
@@ -103,12 +103,14 @@ class Job:
         return self._for_each_step(factor_rows) if self.estimate.factor else None
 
     def _for_each_step(self, rows: Callable[[Estimate, SessionPositions], np.ndarray]) -> ClockTable:
-        if self.places:
-            return ClockTable(rows(self.estimate, self.places))
-        table = self.timetable
-        assert table
-        n_week, n_head = table.week_stamps.size, table.n_listed() + 1  # any closure may precede the first
-        return ClockTable(rows(self.estimate, table.places_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week)
+        if self.session_positions:
+            return ClockTable(rows(self.estimate, self.session_positions))
+        timetable = self.timetable
+        assert timetable
+        n_week, n_head = timetable.week_stamps.size, timetable.n_listed() + 1  # any closure may precede the first
+        return ClockTable(
+            rows(self.estimate, timetable.positions_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week
+        )
 
     @property
     def prefers_gpu(self) -> bool:
@@ -118,8 +120,8 @@ class Job:
         return dataclasses.replace(self, reductions=reductions)
 
     def measuring(self, statistics: Mapping[str, Statistic]) -> Job:
-        alphabet, timeline = self.alphabet, self.timeline
-        return self.keeping({name: reduction_of(stat, alphabet, timeline) for name, stat in statistics.items()})
+        return_codes, timeline = self.return_codes, self.timeline
+        return self.keeping({name: reduction_of(stat, return_codes, timeline) for name, stat in statistics.items()})
 
 
 @functools.lru_cache(maxsize=4)

@@ -33,10 +33,10 @@ from ..support import limits
 from . import selftest
 from .job import Job
 from .loading import Loader
-from .samples import Samples
+from .samples import SimulatedReturns
 from .selftest import Case
 from .sinks import ResidentSink, SummarySink
-from .start import Origins
+from .start import ForecastOrigins
 from .tables import build_tables
 from .together import run_together
 from .workload import Workload
@@ -127,7 +127,7 @@ class PathsCheck(Check):
 def _starts(backend: Backend, case: Case) -> Iterator[list[np.ndarray]]:
     """Paths as they begin: in the stationary regime, and from several forecast origins, whole and in part."""
     stationary, from_origins = selftest.job_of(case), selftest.job_from_origins(case)
-    assert isinstance(from_origins.start, Origins)
+    assert isinstance(from_origins.start, ForecastOrigins)
     paths = from_origins.start.paths
     for job, block in ((stationary, range(7, 300)), (from_origins, paths), (from_origins, paths[10:-3])):
         with backend.active():
@@ -199,7 +199,7 @@ class StatisticCheck(Check):
         return f"{self.name}, {'drawn returns' if self.drawn else f'{self.n_states} states'}"
 
     def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
-        n_codes, short = self._alphabet().values.size, backend.in_short_launches()
+        n_codes, short = self._return_codes().values.size, backend.in_short_launches()
         for n_paths, n_steps in AWKWARD_SHAPES:
             codes = _random_codes(n_codes, n_paths, n_steps)
             codes[:, 0], codes[:, 1], codes[::3, 2] = n_codes // 2, n_codes - 1, 0  # still, rising and falling
@@ -236,7 +236,7 @@ class StatisticCheck(Check):
         }
         return choices[self.name]
 
-    def _alphabet(self) -> ReturnCodes:
+    def _return_codes(self) -> ReturnCodes:
         if self.drawn:
             return ReturnCodes(scaled_values(STATE_STEP / 8000), STATE_STEP / 8000)
         return ReturnCodes(STATE_STEP * (np.arange(self.n_states) - self.n_states // 2), None)
@@ -244,7 +244,7 @@ class StatisticCheck(Check):
     def _curves(self, backend: Backend, statistic: Statistic, codes: np.ndarray) -> np.ndarray:
         """From two tiles."""
         n_steps, n_paths = codes.shape
-        reduction, cut = reduction_of(statistic, self._alphabet(), Timeline(n_steps)), n_steps - n_steps // 4 - 1
+        reduction, cut = reduction_of(statistic, self._return_codes(), Timeline(n_steps)), n_steps - n_steps // 4 - 1
         with backend.active():
             tile, accumulator = backend.upload(codes), reduction.open(backend, 0, n_paths)
             n_old = min(reduction.history, cut)
@@ -285,9 +285,9 @@ class QuantileCheck(Check):
         realised = np.linspace(-0.004, 0.004, n_paths // 8)
         realised[1] = 0
 
-        def samples() -> Samples:
+        def samples() -> SimulatedReturns:
             with backend.active():
-                return Samples(backend, backend.upload(values.copy()), 0, backend.name)
+                return SimulatedReturns(backend, backend.upload(values.copy()), 0, backend.name)
 
         own = samples()
         own.negate(1)

@@ -13,7 +13,7 @@ from ..backends.reference import NumpyBackend
 from ..model.kernel import Kernel
 from .clock_table import ClockTable
 from .job import Job
-from .start import Origins, Start, build_start
+from .start import ForecastOrigins, StartPool, build_start
 from .tables import build_tables, replicate_kernel
 
 HELD_CLOCK_ROWS = 1 << 20
@@ -44,7 +44,7 @@ class Loader:
         start = build_start(job.estimate, kernel, job.start)
         self.burn_in = start.burn_in
         self.register_rows, self.window_rows = map(len, start.pool)
-        self.ticks, self.factor_steps = self._uploader(job.ticks), self._uploader(job.factor_steps)
+        self.seasonal_rows, self.factor_steps = self._uploader(job.seasonal_rows), self._uploader(job.factor_steps)
         factor = job.estimate.factor
         self.factor_rule = backend.upload(np.array(factor.rule, np.float32)) if factor else None
         if job.resample:
@@ -54,12 +54,12 @@ class Loader:
         self.columns, self.only_pool = start.columns, backend.upload(one_pool(start))
         _prepared.setdefault(kernel, {})[backend] = self.tables
 
-    def _uploader(self, ticks: ClockTable | None) -> Callable[[int, int], Array | None]:
+    def _uploader(self, seasonal_rows: ClockTable | None) -> Callable[[int, int], Array | None]:
         """A function that gives the rows of so many steps from a first one."""
         upload, n_steps = self.backend.upload, self.job.n_steps
-        if ticks is None or n_steps > HELD_CLOCK_ROWS or self.backend.device_number is None:
-            return lambda step, count: upload(ticks.stretch(step, count)) if ticks else None
-        held = upload(ticks.stretch(0, n_steps))
+        if seasonal_rows is None or n_steps > HELD_CLOCK_ROWS or self.backend.device_number is None:
+            return lambda step, count: upload(seasonal_rows.stretch(step, count)) if seasonal_rows else None
+        held = upload(seasonal_rows.stretch(0, n_steps))
         return lambda step, count: held[step : step + count]
 
     def address(self, paths: range) -> Address:
@@ -77,7 +77,7 @@ class Loader:
 
     def _bounds(self, paths: range) -> Array:
         origins = self.job.start
-        if not isinstance(origins, Origins) or self.columns is None:
+        if not isinstance(origins, ForecastOrigins) or self.columns is None:
             return self.only_pool
         skipped, size = paths.start - origins.first_path, origins.paths_each
         pools = range(skipped // size, (skipped + len(paths) - 1) // size + 2)
@@ -100,5 +100,5 @@ class Loader:
             yield build_tables(job.estimate, kernel)
 
 
-def one_pool(start: Start) -> np.ndarray:
+def one_pool(start: StartPool) -> np.ndarray:
     return np.array([[0, np.iinfo(np.int32).max], [0, start.thresholds.size]], np.int32)

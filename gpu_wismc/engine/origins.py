@@ -21,9 +21,9 @@ from ..support.threads import in_order
 from .choice import EngineOptions
 from .job import Job
 from .plan import Plan
-from .samples import Samples, take_samples
+from .samples import SimulatedReturns, take_samples
 from .sinks import ResidentSink
-from .start import Origins
+from .start import ForecastOrigins
 
 BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
 BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
@@ -46,16 +46,16 @@ class RiskSetup:
 
     def reductions_for(self, n_steps: int) -> dict[str, Reduction]:
         if n_steps not in self.reductions:
-            alphabet = Job(self.estimate, n_steps, self.seed, "last", resample=0).alphabet
-            self.reductions[n_steps] = {"ending": reduction_of(TerminalReturn(), alphabet, Timeline(n_steps))}
+            return_codes = Job(self.estimate, n_steps, self.seed, "last", resample=0).return_codes
+            self.reductions[n_steps] = {"ending": reduction_of(TerminalReturn(), return_codes, Timeline(n_steps))}
         return self.reductions[n_steps]
 
 
 @dataclasses.dataclass(frozen=True)
 class OriginBatch:
-    origins: Origins
+    origins: ForecastOrigins
     n_steps: int
-    places: SessionPositions | None
+    session_positions: SessionPositions | None
     """Of the steps, which all these origins share. None without a clock."""
     losses: np.ndarray
     """The realised loss of each forecast window."""
@@ -95,7 +95,7 @@ def run_origin_batches(
 def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend, sharing: int = 1) -> OriginRisk:
     """On one of `sharing` threads."""
     origins = batch.origins
-    job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, places=batch.places)
+    job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, session_positions=batch.session_positions)
     plan = Plan(
         job.keeping(setup.reductions_for(batch.n_steps)), backend, len(origins.paths), 1, ResidentSink, sharing=sharing
     )
@@ -103,7 +103,7 @@ def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend, sharing:
     return _figures(setup, batch, samples)
 
 
-def _figures(setup: RiskSetup, batch: OriginBatch, samples: Samples) -> OriginRisk:
+def _figures(setup: RiskSetup, batch: OriginBatch, samples: SimulatedReturns) -> OriginRisk:
     """A constant trend in the log returns is a factor on the last prices, so the drift is set afterwards."""
     n_paths, levels = batch.origins.paths_each, np.array(setup.levels)
     n_beyond = n_paths - quantile_ranks(n_paths * levels, n_paths)

@@ -36,7 +36,7 @@ class Tails(NamedTuple):
 
 
 @dataclasses.dataclass
-class Samples:
+class SimulatedReturns:
     """Log returns. Only what is asked for comes to the host."""
 
     home: Backend
@@ -47,14 +47,14 @@ class Samples:
     threads: int | None = 1
 
     @classmethod
-    def of(cls, result: Result, threads: int | None) -> Samples:
+    def of(cls, result: Result, threads: int | None) -> SimulatedReturns:
         """From the curves of a result's one statistic, which a cluster or a checkpoint has brought to the host."""
         (curves,) = result.values()
         table = curves.curves.T.copy()
         return cls(backends.host_backend(table.size), table, result.seed, result.backend, threads)
 
     @classmethod
-    def blank(cls, plan: Plan, n_points: int) -> Samples:
+    def blank(cls, plan: Plan, n_points: int) -> SimulatedReturns:
         """On the back end, unless that would crowd out a GPU's blocks."""
         backend, shape = plan.backend, (n_points, plan.n_paths)
         if backend.device_number is None or 8 * n_points * plan.n_paths <= plan.work_limits.block_bytes:
@@ -134,7 +134,7 @@ class Samples:
 class IntoSamples(Reduction):
     """Another reduction, whose curves each block writes straight into the samples."""
 
-    def __init__(self, inner: Reduction, samples: Samples, first_path: int) -> None:
+    def __init__(self, inner: Reduction, samples: SimulatedReturns, first_path: int) -> None:
         self.inner, self.samples, self.first_path = inner, samples, first_path
         self.history, self.bytes_per_path = inner.history, inner.bytes_per_path
 
@@ -148,7 +148,7 @@ class IntoSamples(Reduction):
 class _Writer(Accumulator):
     inner: Accumulator
     backend: Backend
-    samples: Samples
+    samples: SimulatedReturns
     columns: slice
 
     def feed(self, tile: Tile) -> None:
@@ -166,9 +166,9 @@ def fill_samples(plan: Plan, reductions: dict[str, Reduction], paths: range, pro
         collections.deque(Driver(plan, advance).run([paths]), maxlen=0)
 
 
-def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> Samples:
+def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> SimulatedReturns:
     """Run a plan of one statistic, whose sink is the `ResidentSink`."""
-    samples = Samples.blank(plan, n_points)
+    samples = SimulatedReturns.blank(plan, n_points)
     reductions = {name: IntoSamples(inner, samples, first_path) for name, inner in plan.job.reductions.items()}
     fill_samples(plan, dict(reductions), range(first_path, first_path + plan.n_paths), progress)
     return samples

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.base import Backend
 from ..model.clock import VolatilityScales
-from ..model.estimate import Sample, estimate
+from ..model.estimate import DiscretizedReturns, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.index import Reopening
 from ..model.kernel import Kernel
@@ -30,9 +30,9 @@ from .driver import Driver
 from .job import Job
 from .parts import Part, joined
 from .plan import Plan
-from .samples import Samples, take_samples
+from .samples import SimulatedReturns, take_samples
 from .sinks import BatchSink, CurveSink, ResidentSink, SummarySink
-from .start import Origins
+from .start import ForecastOrigins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
 FAR_HORIZON = 3100
@@ -119,7 +119,7 @@ def outcome(backend: Backend, case: Case) -> dict[str, np.ndarray]:
 def paths_of(backend: Backend, case: Case) -> list[np.ndarray]:
     """The states and the returns."""
     job = job_of(case)
-    batches = Driver(_plan(job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)}), backend, case, BatchSink))
+    batches = Driver(_plan(job.keeping({"paths": KeepPaths(job.return_codes, job.timeline)}), backend, case, BatchSink))
     blocks = [kept["paths"] for _, kept in batches.run([_paths(case)])]
     return [np.concatenate([getattr(block, name) for block in blocks]) for name in ("states", "returns")]
 
@@ -135,17 +135,19 @@ def _kept(plan: Plan, paths: range) -> dict[str, Any]:
 
 def job_from_origins(case: Case) -> Job:
     """Seven paths from each of five forecast origins."""
-    job, places = job_of(case), TIMETABLE.places_ahead(300) if case.clocked else None
-    chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), places, np.arange(10, 300, 60))[0]
-    origins = Origins(chain_states, 7, 2**40 + 3)
-    return dataclasses.replace(job, n_steps=9, start=origins, places=places and places[:9])
+    job, session_positions = job_of(case), TIMETABLE.positions_ahead(300) if case.clocked else None
+    chain_states = states_at(job.estimate, synthetic_returns(300, seed=1), session_positions, np.arange(10, 300, 60))[0]
+    origins = ForecastOrigins(chain_states, 7, 2**40 + 3)
+    return dataclasses.replace(
+        job, n_steps=9, start=origins, session_positions=session_positions and session_positions[:9]
+    )
 
 
 def _from_origins(backend: Backend, case: Case) -> np.ndarray:
     """A backtest's figures for each origin."""
     job = job_from_origins(case)
     origins = job.start
-    assert isinstance(origins, Origins)
+    assert isinstance(origins, ForecastOrigins)
     plan = Plan(job.measuring({"ending": TerminalReturn()}), backend, len(origins.paths), 1, ResidentSink)
     samples = take_samples(plan, 1, progress=False, first_path=origins.first_path)
     return np.column_stack(samples.tails(np.array([6, 0, 2]), 1.001, np.linspace(-0.004, 0.004, 5)))
@@ -158,7 +160,7 @@ def _curves(backend: Backend, case: Case, sink: type[BatchSink]) -> dict[str, An
 
 def _order_statistics(backend: Backend, curves: np.ndarray) -> np.ndarray:
     with backend.active():
-        samples = Samples(backend, backend.upload(curves.T.copy()), SEED, backend.name)
+        samples = SimulatedReturns(backend, backend.upload(curves.T.copy()), SEED, backend.name)
     samples.negate(0)
     returns = samples.returns(0)
     samples.sort()
@@ -180,7 +182,7 @@ def _plan(job: Job, backend: Backend, case: Case, sink: type[BatchSink]) -> Plan
 def job_of(case: Case) -> Job:
     returns = synthetic_returns(4000)
     scaling = _volatility_scales(returns, case.long_memory) if case.clocked else None
-    sample = Sample.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, scaling)
+    sample = DiscretizedReturns.cut(returns, np.arange(returns.size) // 100, case.n_states, "kmeans", None, scaling)
     fitted = estimate(sample, case.lam, case.memory, case.n_bins, "kmeans", case.drawn)
     if case.has_rare_outcomes:
         fitted = dataclasses.replace(fitted, kernel=_with_rare_outcomes(fitted.kernel))
@@ -198,11 +200,13 @@ def _with_rare_outcomes(kernel: Kernel) -> Kernel:
 
 
 def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScales:
-    profile, places = Seasonality(np.linspace(2, 0.1, 24), 3.0), TIMETABLE.places_ahead(returns.size)
+    profile, session_positions = Seasonality(np.linspace(2, 0.1, 24), 3.0), TIMETABLE.positions_ahead(returns.size)
     if not long_memory:
-        return VolatilityScales(profile, places)
-    factor, levels = estimate_factor(returns * profile.at(places), profile.at(places), places)
-    return VolatilityScales(profile, places, dataclasses.replace(factor, reversal=0.2), levels)
+        return VolatilityScales(profile, session_positions)
+    factor, levels = estimate_factor(
+        returns * profile.at(session_positions), profile.at(session_positions), session_positions
+    )
+    return VolatilityScales(profile, session_positions, dataclasses.replace(factor, reversal=0.2), levels)
 
 
 def same(found: Any, expected: Any) -> bool:

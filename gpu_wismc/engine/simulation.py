@@ -94,7 +94,7 @@ def simulate(
 
 
 def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: bool = False) -> Paths:
-    size = len(numbers) * job.n_steps * bytes_per_step(job.alphabet)
+    size = len(numbers) * job.n_steps * bytes_per_step(job.return_codes)
     what = f"{len(numbers):,} paths of {job.n_steps:,} steps"
     cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
     if not on_device:
@@ -102,10 +102,10 @@ def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: 
     home = choose(options).backend if on_device else None
     with home.active() if home else contextlib.nullcontext():
         try:
-            buffer = PathBuffer(job.alphabet, numbers.start, len(numbers), job.timeline, home)
+            buffer = PathBuffer(job.return_codes, numbers.start, len(numbers), job.timeline, home)
         except MemoryError:
             raise BackendError(f"{what} take {size / 1e9:,.3g} GB, more memory than is free; {cure}.") from None
-    job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline, on_device, buffer)})
+    job = job.keeping({"paths": KeepPaths(job.return_codes, job.timeline, on_device, buffer)})
     plan, choice = plan_job(job, options, len(numbers), wide=True)
     engine = plan.backend
     with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:

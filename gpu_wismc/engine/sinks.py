@@ -99,9 +99,9 @@ class SummarySink(BatchSink):
 
     def _widen_bins(self, earlier: np.ndarray, exponents: np.ndarray) -> None:
         """This is rare, since each time doubles a point's range."""
-        self.exponents, origins = exponents, grid(self.low, self.high)[1]
+        self.exponents, first_bins = exponents, grid(self.low, self.high)[1]
         for point in np.flatnonzero(exponents != earlier).tolist():
-            cells = origins[point] + (np.arange(N_BINS) - origins[point] & N_BINS - 1)
+            cells = first_bins[point] + (np.arange(N_BINS) - first_bins[point] & N_BINS - 1)
             wider = cells >> min(63, exponents[point] - earlier[point]) & N_BINS - 1
             counts = np.bincount(wider, self.backend.download(self.rings[point]), N_BINS)
             self.rings[point] = self.backend.upload(counts.astype(np.uint32))

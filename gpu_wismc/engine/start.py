@@ -30,7 +30,7 @@ _endings: weakref.WeakKeyDictionary[Kernel, dict[int, dict[tuple[int, ...], Any]
 
 
 @dataclasses.dataclass(frozen=True)
-class Start:
+class StartPool:
     pool: Lanes
     thresholds: np.ndarray
     burn_in: int
@@ -39,7 +39,7 @@ class Start:
 
 
 @dataclasses.dataclass(frozen=True)
-class Origins:
+class ForecastOrigins:
     """Paths that go on from many chain states, so many from each in turn."""
 
     chain_states: ChainStates
@@ -62,7 +62,7 @@ def check_start(estimate: Estimate, start: Any) -> StartChoice:
     return state, checks.real("The start index", start[1], -5e-324, unit * (1 + 1e-6), wanted)
 
 
-def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
+def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | ForecastOrigins) -> StartPool:
     built = _pools(estimate, kernel, start)
     if estimate.factor and estimate.emission:
         feedback = estimate.factor.feedback_scale
@@ -72,8 +72,8 @@ def build_start(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins
     return built
 
 
-def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | Origins) -> Start:
-    if isinstance(start, Origins):
+def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | ForecastOrigins) -> StartPool:
+    if isinstance(start, ForecastOrigins):
         return _continuations(estimate, kernel, start.chain_states)
     if start == "last":
         return _continuations(estimate, kernel, ChainStates.at_end(estimate))
@@ -105,16 +105,16 @@ def _registers(state: Any, pending: np.ndarray, index: Any, factor: np.ndarray) 
     return registers
 
 
-def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, factor: np.ndarray, burn: int) -> Start:
+def _fresh(estimate: Estimate, states: np.ndarray, index: np.ndarray, factor: np.ndarray, burn: int) -> StartPool:
     """Paths about to jump into `states`, after a long past in which the index stood at `index`."""
     rule, total = estimate.rule, estimate.jumps.sojourn_sums[0]
     window = rule.steady_windows(index, round(total / estimate.jumps.sojourn.size) if rule.memory else total)
     window[1::2] -= burn
     thresholds = word_thresholds(np.full(states.size, 1 / states.size))[1]
-    return Start(Lanes(_registers(states, states, index, factor), window), thresholds, burn)
+    return StartPool(Lanes(_registers(states, states, index, factor), window), thresholds, burn)
 
 
-def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates) -> Start:
+def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates) -> StartPool:
     """A pool for each present, end to end, with a column for each way in which its running sojourn may end."""
     support = SUPPORT_FOR_TAILS if estimate.emission else MIN_CELL_COUNT
     running = RunningSojourn(kernel, estimate.start_support, support)
@@ -130,4 +130,4 @@ def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates
     columns = chain_states[np.repeat(np.arange(len(chain_states)), sizes)]
     registers = _registers(columns.state, np.concatenate([pool[0] for pool in pools]), columns.index, columns.factor)
     lanes = Lanes(registers, np.ascontiguousarray(columns.window.T))
-    return Start(lanes, np.concatenate([pool[1] for pool in pools]), 0, np.cumsum([0, *sizes]))
+    return StartPool(lanes, np.concatenate([pool[1] for pool in pools]), 0, np.cumsum([0, *sizes]))

@@ -74,18 +74,22 @@ class Stepper:
                 self.backend.apply_factor(loader.factor_rule, self.lanes, steps, out.drawn[rows])
 
     def take_steps(self, lanes: Lanes, step: int, out: Output, address: Address | None = None) -> None:
-        ticks = self.loader.ticks(step, len(out.states))
-        self.backend.advance(self.tables, lanes, address or self.address, step, *out, ticks)
+        seasonal_rows = self.loader.seasonal_rows(step, len(out.states))
+        self.backend.advance(self.tables, lanes, address or self.address, step, *out, seasonal_rows)
 
     def _in_segments(self, step: int, out: Output) -> int:
         """The number of steps that were taken. None are where segments would not pay."""
         if not self.most_segments:
             return 0
-        count, ticks = len(out.states), self.loader.job.ticks
+        count, seasonal_rows = len(out.states), self.loader.job.seasonal_rows
         # Segments share the rows of the intraday seasonality, so they must be whole weeks of the regular timetable.
-        if ticks and not ticks.n_week:
+        if seasonal_rows and not seasonal_rows.n_week:
             return 0
-        lead, unit = ((max(0, ticks.n_head - step) + 3) & ~3, math.lcm(4, ticks.n_week)) if ticks else (0, 4)
+        lead, unit = (
+            ((max(0, seasonal_rows.n_head - step) + 3) & ~3, math.lcm(4, seasonal_rows.n_week))
+            if seasonal_rows
+            else (0, 4)
+        )
         n_units = (count - lead) // unit
         fewest_units = math.ceil(shortest_segment(self.loader.job.estimate) / unit)
         n_segments = min(self.most_segments, self._usable(n_units // fewest_units))
@@ -122,16 +126,16 @@ class _Segments:
         backend, stepper = self.backend, self.stepper
         shape = self.length, self.n_segments * stepper.n_paths
         wide = Output(*(None if each is None else backend.empty(shape, each.dtype) for each in self.out))
-        origin = backend.download(stepper.lanes.registers[:RECENT])[:, None]
+        beginning = backend.download(stepper.lanes.registers[:RECENT])[:, None]
 
-        registers, guessed = np.repeat(origin, self.n_segments, axis=1), []
+        registers, guessed = np.repeat(beginning, self.n_segments, axis=1), []
         for start, stop in self.stretches:
             registers = self._advance(registers, self.step + start, wide.rows(start, stop))
             guessed.append(registers)
 
         n_tolerated = 0 if stepper.is_device else self.n_segments // 8
         for _ in range(DEVICE_PASSES if stepper.is_device else 1):
-            registers = starts = np.concatenate([origin, guessed[-1][:, :-1]], axis=1)
+            registers = starts = np.concatenate([beginning, guessed[-1][:, :-1]], axis=1)
             again = []
             for (start, stop), earlier in zip(self.stretches, guessed, strict=True):
                 registers = self._advance(registers, self.step + start, wide.rows(start, stop))
@@ -147,7 +151,7 @@ class _Segments:
                 backend.join_segments(source, target)
 
         # What is left is redone in order, so that each segment's true start is known.
-        true, n_redone = origin, 0
+        true, n_redone = beginning, 0
         for segment in range(self.n_segments):
             own = np.s_[:, segment : segment + 1]
             done = -1  # the last stretch that is known to be right

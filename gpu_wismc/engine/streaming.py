@@ -120,7 +120,7 @@ def write_paths(
         raise InputError(f"Cannot tell the format of {path}; end the name in .npy, .parquet or .csv.")
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     job = with_drift(job, checked_drift(drift), options)
-    job = job.keeping({"paths": KeepPaths(job.alphabet, job.timeline)})
+    job = job.keeping({"paths": KeepPaths(job.return_codes, job.timeline)})
     plan, choice = plan_job(job, options, len(numbers))
     record = {
         "format": "gpu-wismc paths", "version": VERSION, "written_by": __version__, "values": values,

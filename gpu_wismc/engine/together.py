@@ -72,12 +72,12 @@ class _ByModel(Reduction):
 
     def __init__(self, jobs: Sequence[Job], name: str, paths_each: int) -> None:
         self.reductions, self.paths_each = [job.reductions[name] for job in jobs], paths_each
-        self.alphabets = [job.alphabet.values.tobytes() for job in jobs]
+        self.code_values = [job.return_codes.values.tobytes() for job in jobs]
         self.history, self.bytes_per_path = self.reductions[0].history, self.reductions[0].bytes_per_path
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         models, parts, first = range(first_path // self.paths_each, (first_path + n_paths) // self.paths_each), [], 0
-        for _, alike in itertools.groupby(models, self.alphabets.__getitem__):
+        for _, alike in itertools.groupby(models, self.code_values.__getitem__):
             numbers = list(alike)
             width = len(numbers) * self.paths_each
             parts.append((slice(first, first + width), self.reductions[numbers[0]].open(backend, first, width)))

@@ -100,5 +100,5 @@ def _cost(reduction: Reduction, job: Job) -> _Cost:
         return _Cost(0.8, reduction.steps.size + 1)
     if isinstance(reduction, KeepPaths) and not reduction.on_device:
         own = CUSTOM_NS if isinstance(reduction, CustomReduction) else 0.0
-        return _Cost(0.2, host_ns=own + COPY_NS_PER_BYTE * bytes_per_step(job.alphabet))
+        return _Cost(0.2, host_ns=own + COPY_NS_PER_BYTE * bytes_per_step(job.return_codes))
     return _Cost(0.2)

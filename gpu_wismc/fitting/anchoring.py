@@ -20,7 +20,7 @@ import numpy as np
 from ..engine.choice import EngineOptions
 from ..engine.ensemble import run_ensemble
 from ..engine.job import Job
-from ..model.estimate import Estimate, Sample
+from ..model.estimate import DiscretizedReturns, Estimate
 from ..model.factor import HALF_LIVES, USUAL_STATE, Factor
 from ..stats.custom import Custom
 from ..stats.paths import Paths
@@ -32,12 +32,12 @@ LARGEST_REVERSAL = 0.5
 PERSISTENCES = (np.arange(1000, 9900) / 10_000).tolist()
 
 
-def anchored(estimate: Estimate, sample: Sample, options: EngineOptions) -> Estimate:
+def anchored(estimate: Estimate, sample: DiscretizedReturns, options: EngineOptions) -> Estimate:
     """With both constants set. A model without the factor is left as it is."""
     if estimate.factor is None or sample.scaling is None:
         return estimate
     weeks = _Weeks(estimate, options)
-    is_counted = ~sample.scaling.places.is_night
+    is_counted = ~sample.scaling.session_positions.is_night
     reversal = _reversal(estimate.factor, sample.returns[is_counted], weeks)
     factor = dataclasses.replace(estimate.factor, reversal=reversal)
     mean_square = float(np.mean((sample.returns * sample.scaling.levels / factor.unit)[is_counted] ** 2))
@@ -52,8 +52,8 @@ class _Weeks:
         assert estimate.timetable and estimate.clock
         self.estimate, self.options = estimate, dataclasses.replace(options.for_small_jobs, progress=False)
         self.n_steps = estimate.timetable.week_stamps.size
-        self.places = estimate.timetable.at_close().places_ahead(self.n_steps)
-        self.seasonal = estimate.clock.profile.at(self.places)
+        self.session_positions = estimate.timetable.at_close().positions_ahead(self.n_steps)
+        self.seasonal = estimate.clock.profile.at(self.session_positions)
 
     def simulated(self, factor: Factor, statistic: Callable[[Paths], np.ndarray], effort: float) -> np.ndarray:
         rule = factor.rule._replace(intercept=1.0, fast_weight=0.0, medium_weight=0.0, slow_weight=0.0, leverage=0.0)
@@ -66,7 +66,7 @@ class _Weeks:
 
 def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
     """The variance ratios are those of the adjusted returns within sessions, over four memories of the reversal."""
-    horizon, is_counted = round(4 / factor.reversal_gain), ~weeks.places.is_night
+    horizon, is_counted = round(4 / factor.reversal_gain), ~weeks.session_positions.is_night
     if min(is_counted.sum(), adjusted.size) < 2 * horizon:
         return 0.0
 
@@ -92,7 +92,7 @@ def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
 
 def _feedback_scale(factor: Factor, mean_square: float, weeks: _Weeks) -> float:
     """The largest with which neither the mean nor the mean square of long paths' volatility exceeds the data's."""
-    is_counted, openings = ~weeks.places.is_night, np.flatnonzero(weeks.places.is_new_day)
+    is_counted, openings = ~weeks.session_positions.is_night, np.flatnonzero(weeks.session_positions.is_new_day)
     to_adjusted, counts = is_counted / (weeks.seasonal * factor.unit), np.add.reduceat(is_counted, openings)
 
     def by_day(paths: Paths) -> np.ndarray:

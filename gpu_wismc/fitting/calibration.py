@@ -87,7 +87,7 @@ class SimulationScorer:
     """Scores candidates on common random numbers: the same seed gives the same word at each path and step."""
 
     def __init__(self, fitter: Fitter, options: EngineOptions) -> None:
-        self.fitter, self.options, self.drawn = fitter, options, fitter.rules.drawn
+        self.fitter, self.options, self.drawn = fitter, options, fitter.fit_options.drawn
         # The data's curves, for each length of path. Candidates differ in their states only where returns are drawn.
         self.observed: dict[int, dict[str, np.ndarray]] = {}
 
@@ -146,7 +146,7 @@ class SimulationScorer:
         for _, alike in itertools.groupby(sorted(entries, key=_is_windowed), _is_windowed):
             group = list(alike)
             # Intraday seasonality differs by candidate, so those models cannot share a launch.
-            n_sharing = 1 if self.fitter.rules.clock else min(len(group), run.n_held)
+            n_sharing = 1 if self.fitter.fit_options.clock else min(len(group), run.n_held)
             first = self._job(run, group[0], run.options).measuring(run.statistics)
             backend = choose(run.options, Workload(first, len(paths), CurveSink, n_sharing)).backend
             if backend.name == "cuda" and n_sharing > 1:

@@ -15,7 +15,7 @@ from ..gridding.indexes import as_times, when_text
 from ..gridding.screening import screened
 from ..model import seasonality
 from ..model.clock import VolatilityScales
-from ..model.estimate import Estimate, IndexedSample, Sample, estimate
+from ..model.estimate import DiscretizedReturns, Estimate, IndexedSample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
 from ..model.seasonality import estimate_profile, whole_days
@@ -125,19 +125,23 @@ class FitOptions:
 class Fitter:
     """Fits candidates to one series, which is cut into states once for each number of them."""
 
-    def __init__(self, returns: Any, rules: FitOptions) -> None:
-        self.rules, self.values = rules, checked_returns(returns)
+    def __init__(self, returns: Any, fit_options: FitOptions) -> None:
+        self.fit_options, self.values = fit_options, checked_returns(returns)
         self.times = as_times(getattr(returns, "index", None))
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
-        self.scaling = _volatility_scales(self.values, stamps, self.timetable, rules) if rules.clock else None
+        self.scaling = (
+            _volatility_scales(self.values, stamps, self.timetable, fit_options) if fit_options.clock else None
+        )
         self.sample = functools.cache(self._cut)
 
-    def _cut(self, n_states: int) -> Sample:
+    def _cut(self, n_states: int) -> DiscretizedReturns:
         scaled = self.values / self.scaling.scales if self.scaling else self.values
         try:
-            return Sample.cut(scaled, self.days, n_states, self.rules.state_edges, self.rules.tick, self.scaling)
+            return DiscretizedReturns.cut(
+                scaled, self.days, n_states, self.fit_options.state_edges, self.fit_options.tick, self.scaling
+            )
         except InputError:
             self._blame_outlier()
             raise
@@ -157,16 +161,18 @@ class Fitter:
 
     def indexed(self, candidate: Candidate) -> IndexedSample:
         n_states, n_bins, lam, memory = candidate
-        return IndexedSample.of(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges)
+        return IndexedSample.of(self.sample(n_states), lam, memory, n_bins, self.fit_options.index_edges)
 
     def estimate(self, candidate: Candidate) -> Estimate:
         n_states, n_bins, lam, memory = candidate
-        fitted = estimate(self.sample(n_states), lam, memory, n_bins, self.rules.index_edges, self.rules.drawn)
+        fitted = estimate(
+            self.sample(n_states), lam, memory, n_bins, self.fit_options.index_edges, self.fit_options.drawn
+        )
         return dataclasses.replace(fitted, timetable=self.timetable)
 
 
 def _volatility_scales(
-    values: np.ndarray, stamps: Stamps | None, table: Timetable | None, rules: FitOptions
+    values: np.ndarray, stamps: Stamps | None, table: Timetable | None, fit_options: FitOptions
 ) -> VolatilityScales:
     if stamps is None:
         raise InputError(
@@ -178,11 +184,13 @@ def _volatility_scales(
             "Intraday seasonality (the clock) needs regular returns within the day, at least a second apart; "
             "make them with to_returns from intraday prices, or leave the clock out."
         )
-    places = table.place(stamps)
-    seasonality = estimate_profile(values, places, table, rules.allows_weekly)
-    if not rules.long_memory:
-        return VolatilityScales(seasonality, places)
-    return VolatilityScales(seasonality, places, *estimate_factor(values, seasonality.at(places), places))
+    session_positions = table.place(stamps)
+    seasonality = estimate_profile(values, session_positions, table, fit_options.allows_weekly)
+    if not fit_options.long_memory:
+        return VolatilityScales(seasonality, session_positions)
+    return VolatilityScales(
+        seasonality, session_positions, *estimate_factor(values, seasonality.at(session_positions), session_positions)
+    )
 
 
 def can_have_clock(returns: Any) -> bool:

@@ -17,7 +17,7 @@ from ..engine.keywords import Auto, BackendName, Criterion, EmissionName
 from ..errors import EstimateWarning, InputError, warn
 from ..gridding.screening import trusted
 from ..model.model import Model
-from ..model.notes import Columns, GridChoice, Notes
+from ..model.notes import Columns, GridChoice, ModelNotes
 from ..model.recent_volatility import volatility_after
 from ..model.timetable import Timetable, with_calendar
 from ..model.updating import ending_with
@@ -25,7 +25,7 @@ from ..stats.acf import ACF
 from ..stats.base import label_of
 from ..stats.fpt import FPT
 from ..support import checks, limits
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from ..support.threads import mapped
 from . import calibration, holdout, search
 from .candidates import Candidate, FitOptions, Fitter, Size
@@ -150,16 +150,16 @@ FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest)]
 
 def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allows_weekly: bool = True) -> Model:
     lam, memory, index_edges, calendar = request.lam, request.memory, request.index_edges, request.calendar
-    rules = FitOptions.checked(
+    fit_options = FitOptions.checked(
         request.emission, request.state_edges, index_edges, request.tick, request.clock, request.long_memory
     )
-    fitter = Fitter(returns, dataclasses.replace(rules, allows_weekly=allows_weekly))
-    by_likelihood = _is_by_likelihood(request.criterion, fitter.rules)
+    fitter = Fitter(returns, dataclasses.replace(fit_options, allows_weekly=allows_weekly))
+    by_likelihood = _is_by_likelihood(request.criterion, fitter.fit_options)
     grid = _grid_choice(returns)
     fitter.timetable = _settled_timetable(
         fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
     )
-    has_defaults = fitter.rules.clock and request.criterion is None
+    has_defaults = fitter.fit_options.clock and request.criterion is None
     sizes = _sizes(fitter, request.n_states, request.n_index_bins, SIZES_WITH_CLOCK if has_defaults else search.SIZES)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(size.n_index_bins == 1 for size in sizes):
@@ -173,7 +173,7 @@ def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allow
     )
 
     sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, options)
-    if fitted.kernel.counts.shape != chosen.size and not fitter.rules.drawn:
+    if fitted.kernel.counts.shape != chosen.size and not fitter.fit_options.drawn:
         warn(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
@@ -181,7 +181,7 @@ def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allow
             code="few-distinct-values",
         )
     observed = _observed(sample.discretized, fitter.values, options.threads)
-    target = np.array(observed["acf"]["observed_raw" if fitter.rules.drawn else "observed"])
+    target = np.array(observed["acf"]["observed_raw" if fitter.fit_options.drawn else "observed"])
     if table and len(lams) > 1 and (holdout.is_flat(table) if by_likelihood else is_noise(target, fitter.values.size)):
         evidence = "likelihood hardly depends on lam" if by_likelihood else "ACF of squares is hardly more than noise"
         warn(
@@ -190,7 +190,7 @@ def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allow
             EstimateWarning,
             code="lam-is-chance",
         )
-    notes = Notes(
+    notes = ModelNotes(
         n_returns=sample.returns.size,
         observed=observed,
         index_rule=index_edges if isinstance(index_edges, str) else fitted.index_edges.tolist(),
@@ -296,7 +296,7 @@ def calibrate(
 
     options = EngineOptions.checked(backend, threads, device, progress=progress)
     fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
-    by_likelihood = _is_by_likelihood(criterion, fitter.rules)
+    by_likelihood = _is_by_likelihood(criterion, fitter.fit_options)
     size = _sizes(fitter, n_states, n_index_bins, search.SIZES)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):
         raise InputError("lams and memories must be lists, as in lams=[0.95, 0.97], memories=[10, None].")
@@ -308,15 +308,19 @@ def calibrate(
     return pd.DataFrame(search.score_every_model(fitter, candidates, by_likelihood, options, check_seed(seed), n_paths))
 
 
-def _is_by_likelihood(criterion: Any, rules: FitOptions) -> bool:
-    return rules.clock if criterion is None else checks.choice("criterion", criterion, ("acf", "likelihood")) != "acf"
+def _is_by_likelihood(criterion: Any, fit_options: FitOptions) -> bool:
+    return (
+        fit_options.clock
+        if criterion is None
+        else checks.choice("criterion", criterion, ("acf", "likelihood")) != "acf"
+    )
 
 
 def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> Timetable | None:
     table = fitter.timetable
     if table is None and is_asked:
         raise InputError("A calendar needs regular returns with times, from a second to a day apart; leave it out.")
-    if table and table.has_nights and not fitter.rules.clock and fitter.has_stated_nights:
+    if table and table.has_nights and not fitter.fit_options.clock and fitter.has_stated_nights:
         warn(
             "The overnight returns in this series are treated as ordinary steps, which may come at any time "
             "of day; model them with --clock (clock=True in Python), or leave them out.",
@@ -328,10 +332,10 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
 
 
 def _sizes(fitter: Fitter, n_states: Any, n_index_bins: Any, for_drawn: tuple[Size, ...]) -> list[Size]:
-    rules = fitter.rules
-    states = _count("n_states", n_states, rules.state_edges, 2, limits.MAX_STATES)
-    bins = _count("n_index_bins", n_index_bins, rules.index_edges, 1, limits.MAX_INDEX_BINS)
-    usual = for_drawn if rules.drawn else (PAPER_SIZE,)
+    fit_options = fitter.fit_options
+    states = _count("n_states", n_states, fit_options.state_edges, 2, limits.MAX_STATES)
+    bins = _count("n_index_bins", n_index_bins, fit_options.index_edges, 1, limits.MAX_INDEX_BINS)
+    usual = for_drawn if fit_options.drawn else (PAPER_SIZE,)
     sizes = [Size(states or size.n_states, bins or size.n_index_bins) for size in usual]
     return search.affordable(list(dict.fromkeys(sizes)), fitter.sample)
 
@@ -361,7 +365,7 @@ def _observed(discretized: np.ndarray, raw: np.ndarray, threads: int | None) -> 
 
 
 def _grid_choice(returns: Any) -> GridChoice | None:
-    grid = Origin.of(returns).grid
+    grid = SeriesInfo.of(returns).grid
     if grid is None:
         return None
     return GridChoice(grid.freq, grid.session, grid.tz, grid.calendar, grid.nights > 0, grid.stamped_at)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..engine.choice import EngineOptions
-from ..model.estimate import Sample
+from ..model.estimate import DiscretizedReturns
 from ..model.kernel import MIN_CELL_COUNT, Jumps
 from ..model.notes import Columns
 from ..support import machine
@@ -82,7 +82,7 @@ def _score(fitter: Fitter, candidate: Candidate) -> LikelihoodScore:
     shares = np.bincount(sample.states) / sample.states.size
     gains = _sojourn_terms(jumps, sample, folds[jumps.day]) - jumps.sojourn * np.log(shares[jumps.state])
     by_day = np.bincount(jumps.day, gains, n_days)
-    if fitter.rules.drawn:
+    if fitter.fit_options.drawn:
         groups, n_groups = sample.size_groups(SIZE_QUANTILES), len(SIZE_QUANTILES) + 1
         prior = np.full(n_groups, 1 / n_groups)
         given_bin, given_state = _held_out(sample.states, indexed.index_bins, groups, folds[sample.days], prior)
@@ -90,7 +90,7 @@ def _score(fitter: Fitter, candidate: Candidate) -> LikelihoodScore:
     return LikelihoodScore(candidate, by_day)
 
 
-def _sojourn_terms(jumps: Jumps, sample: Sample, fold: np.ndarray) -> np.ndarray:
+def _sojourn_terms(jumps: Jumps, sample: DiscretizedReturns, fold: np.ndarray) -> np.ndarray:
     doublings = np.frexp((jumps.sojourn - 1) // EXACT_SOJOURNS)[1]
     group = np.minimum(jumps.sojourn, EXACT_SOJOURNS) - 1 + doublings
     n_groups, n_states = int(group.max()) + 1, sample.state_values.size

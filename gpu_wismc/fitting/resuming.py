@@ -22,7 +22,7 @@ from ..model.model import Model, estimate_of, notes_of
 from ..results.loading import load_model
 from ..support import checks
 from ..support.files import atomic_file, to_json
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from .fit import FitRequest, fit_for_workflow, fit_request
 
 VERSION = 1
@@ -110,11 +110,11 @@ def _repeat(notices: list[Notice]) -> None:
 
 def _request_digest(returns: Any, keywords: dict[str, Any]) -> str:
     """A hash of what a fit is given. Stored checkpoints depend on its exact recipe."""
-    origin, times = Origin.of(returns), as_times(getattr(returns, "index", None))
-    made, grid = origin.differencing, origin.grid
+    series_info, times = SeriesInfo.of(returns), as_times(getattr(returns, "index", None))
+    made, grid = series_info.differencing, series_info.grid
     facts = {
         "keywords": {name: np.asarray(value) for name, value in sorted(keywords.items()) if not _is_left_open(value)},
-        "symbol": origin.symbol,
+        "symbol": series_info.symbol,
         "last price": made and (made.last_price, made.doubtful_last is None),
         "grid": grid and (grid.freq, grid.session, grid.tz, grid.calendar, grid.stamped_at),
         "zone": None if times is None else str(times.tz),

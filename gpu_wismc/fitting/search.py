@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from ..engine.choice import EngineOptions
 from ..errors import EstimateWarning, warn
-from ..model.estimate import Sample
+from ..model.estimate import DiscretizedReturns
 from ..model.notes import Columns
 from ..model.timetable import Timetable
 from . import holdout
@@ -175,7 +175,7 @@ def _add_screened(scorer: SimulationScorer, trials: ScoresByCandidate, candidate
     return bool(new)
 
 
-def affordable(sizes: Sequence[Size], sample_of: Callable[[int], Sample]) -> list[Size]:
+def affordable(sizes: Sequence[Size], sample_of: Callable[[int], DiscretizedReturns]) -> list[Size]:
     """The sizes that the data can fill, and always the smallest."""
     return [
         size

@@ -16,7 +16,7 @@ from ..errors import InputError, warn
 from ..reading import cells
 from ..reading.names import symbol_key
 from ..support.clocks import DAY, When
-from ..support.series_info import Event, Origin
+from ..support.series_info import Event, SeriesInfo
 from .indexes import check_years
 
 ISO_DATE = r"\d{4}[-/.]?\d\d[-/.]?\d\d"
@@ -69,14 +69,14 @@ def parse_whens(given: Any, name: str) -> list[When]:
     return whens
 
 
-def for_instrument(whens: list[When], origin: Origin) -> list[When]:
+def for_instrument(whens: list[When], series_info: SeriesInfo) -> list[When]:
     """Without those that a list gives to other instruments."""
     listed = {symbol_key(when.symbol): when.symbol for when in whens if when.symbol}
-    stems = [re.split(r"[_ ]|\.[a-z]", item.name)[0] for item in origin.inputs]
-    own = {symbol_key(name) for name in ([origin.symbol] if origin.symbol else stems)}
+    stems = [re.split(r"[_ ]|\.[a-z]", item.name)[0] for item in series_info.inputs]
+    own = {symbol_key(name) for name in ([series_info.symbol] if series_info.symbol else stems)}
     if listed and own.isdisjoint(listed):
         named = f"The list of dates names {', '.join(list(listed.values())[:5])}"
-        if known := origin.symbol or next((stem for stem in stems if stem.isupper()), None):
+        if known := series_info.symbol or next((stem for stem in stems if stem.isupper()), None):
             warn(f"{named}, and these prices are of {known}, so those dates are not used.", code="doubtful-dates")
         else:
             text = f"{named}, and these prices do not say whose they are, so all its dates are used"
@@ -118,7 +118,7 @@ def without_moves(returns: pd.Series, exclude: Any) -> pd.Series:
     if not isinstance(returns.index, pd.DatetimeIndex):
         raise InputError("--exclude needs returns with times; remove those rows from the file instead.")
     is_kept, labels = np.ones(len(returns), bool), returns.index.insert(0, returns.index[0])
-    for when in for_instrument(parse_whens(exclude, "exclude"), Origin.of(returns)):
+    for when in for_instrument(parse_whens(exclude, "exclude"), SeriesInfo.of(returns)):
         found = moves_at(when, labels, 1)
         if found is not None and found.size:
             is_kept[found[returns.iloc[found].abs().argmax()]] = False

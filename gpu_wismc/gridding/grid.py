@@ -14,7 +14,7 @@ from ..errors import InputError, Notice
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, When, time_zone
 from ..support.mixtures import mixed_instruments
-from ..support.series_info import Differencing, Grid, LastDoubt, Origin, stored_notices
+from ..support.series_info import GridReport, LastDoubt, ReturnsReport, SeriesInfo, stored_notices
 from . import quality
 from .calendars import ExchangeDays, exchange_days
 from .events import adjusted
@@ -38,7 +38,7 @@ class GridRequest:
     keep: list[When]
 
 
-def unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
+def unbroken(values: np.ndarray) -> tuple[pd.Series, ReturnsReport]:
     labels = pd.RangeIndex(values.size)
     returns = pd.Series(np.diff(values) / values[:-1], labels[1:])
     moves = Moves(values, labels, None, Closures.none(values.size), overnight=False)
@@ -48,7 +48,7 @@ def unbroken(values: np.ndarray) -> tuple[pd.Series, Differencing]:
         found += _notices("several-instruments", [f"{mixture.capitalize()}; pass one instrument's prices."])
     else:
         found += moves.warnings()
-    return returns, Differencing(dropped={}, **findings(returns, found, moves.prices[-1], moves.last_doubt))
+    return returns, ReturnsReport(dropped={}, **findings(returns, found, moves.prices[-1], moves.last_doubt))
 
 
 def _notices(code: str, texts: Iterable[str | None]) -> list[Notice]:
@@ -56,7 +56,7 @@ def _notices(code: str, texts: Iterable[str | None]) -> list[Notice]:
 
 
 def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubt: LastDoubt) -> dict[str, Any]:
-    """The fields of every `Differencing`."""
+    """The fields of every `ReturnsReport`."""
     return {
         "returns": len(returns),
         "zero_share": float(np.mean(returns.to_numpy() == 0)),
@@ -74,7 +74,7 @@ def _clocks(prices: pd.Series, tz: Any) -> tuple[np.ndarray, np.ndarray, Any, st
     zone = None if tz is None else time_zone(tz)
     if index.tz is None:
         return index.asi8, index.asi8, None, "as in the file"
-    reading = Origin.of(prices).reading
+    reading = SeriesInfo.of(prices).reading
     changes = np.array(reading.offsets if reading and reading.offsets else [])
     if zone is None and changes.size and str(index.tz) == "UTC":
         offsets = changes[np.maximum(np.searchsorted(changes[:, 0], index.asi8, "right") - 1, 0), 1]
@@ -209,8 +209,8 @@ class _Gridder:
 
 def on_grid(
     prices: pd.Series, values: np.ndarray, wanted: GridRequest, dropped: dict[str, int]
-) -> tuple[pd.Series, Grid, Moves]:
-    gridder, reading = _Gridder(prices, values, wanted, dropped), Origin.of(prices).reading
+) -> tuple[pd.Series, GridReport, Moves]:
+    gridder, reading = _Gridder(prices, values, wanted, dropped), SeriesInfo.of(prices).reading
     gridder.keep_hours()
     step, stated, stamps = gridder.step, reading.events if reading else [], gridder.rows.nanos + gridder.delay
     last_kept = float(gridder.rows.values[-1])
@@ -234,7 +234,7 @@ def on_grid(
     returns = pd.Series(changes[is_return], moves.labels[1:][is_return])
     is_last_kept = last_kept == values[-1] and moves.prices.size == points.prices.size
     notices = [*gridder.notices, *moves.warnings()]
-    record = Grid(
+    record = GridReport(
         **findings(returns, notices, moves.prices[-1], moves.last_doubt),
         latest_doubts={code: labels[move + 1].isoformat() for code, move in moves.latest_doubts.items()},
         dropped=gridder.dropped | ({"excluded": moves.n_bad_prices} if moves.n_bad_prices else {}),

@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import DataWarning, InputError, warn
 from ..support import checks
 from ..support.mixtures import mixed_instruments
-from ..support.series_info import Differencing, Origin
+from ..support.series_info import ReturnsReport, SeriesInfo
 from .events import for_instrument, parse_whens
 from .grid import GridRequest, on_grid, unbroken
 from .indexes import check_years
@@ -80,9 +80,9 @@ def to_returns(
     wanted = grid_request(freq, session, tz, overnight, calendar, stamped_at, exclude, keep)
     if isinstance(prices, pd.Series) and isinstance(prices.index, pd.DatetimeIndex):
         series, values, dropped = checked_prices(prices)
-        exclude, keep = (for_instrument(whens, Origin.of(prices)) for whens in (wanted.exclude, wanted.keep))
+        exclude, keep = (for_instrument(whens, SeriesInfo.of(prices)) for whens in (wanted.exclude, wanted.keep))
         wanted = dataclasses.replace(wanted, exclude=exclude, keep=keep)
-        record: Differencing
+        record: ReturnsReport
         returns, record, _ = on_grid(series, values, wanted, dropped)
     elif any(each is not None for each in (freq, session, calendar, stamped_at, exclude, keep)) or overnight:
         raise InputError(
@@ -96,13 +96,13 @@ def to_returns(
     else:
         returns, record = unbroken(_positive_values(prices))
     returns.name = "return"
-    returns.attrs = {**getattr(prices, "attrs", {}), **Origin(differencing=record).as_attrs()}
+    returns.attrs = {**getattr(prices, "attrs", {}), **SeriesInfo(differencing=record).as_attrs()}
     give_warnings(record)
     return returns
 
 
-def give_warnings(record: Differencing | None) -> None:
-    for notice in Origin(differencing=record).notices:
+def give_warnings(record: ReturnsReport | None) -> None:
+    for notice in SeriesInfo(differencing=record).notices:
         warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import DataWarning, InputError, warn
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from .flat import flat_warning
 from .indexes import as_times
 
@@ -57,7 +57,7 @@ def _faults(returns: Any, values: np.ndarray, usual: float | None) -> Iterator[R
         yield several
     if nanos is not None:
         yield from _disorder(nanos, is_text=getattr(index, "inferred_type", None) == "string")
-    made, size = Origin.of(returns).differencing, float(np.abs(values).mean())
+    made, size = SeriesInfo.of(returns).differencing, float(np.abs(values).mean())
     if made and made.mean_size and size < 20 * made.mean_size:  # `to_returns` has looked at these, but at no model
         if usual and (unlike := _other_size(usual, values)):
             yield unlike

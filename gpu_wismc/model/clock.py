@@ -22,14 +22,14 @@ class VolatilityScales:
     """A series' profile and its daily volatility factor, with what is needed of its places."""
 
     profile: Seasonality
-    places: SessionPositions
+    session_positions: SessionPositions
     factor: Factor | None = None
     levels: np.ndarray | float = 1.0
     """The factor's, for each return."""
 
     @property
     def scales(self) -> np.ndarray:
-        return self.profile.at(self.places) * self.levels
+        return self.profile.at(self.session_positions) * self.levels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,9 +66,9 @@ def estimate_clock(
 ) -> Clock:
     """A night is a real one, rescaled from the index at its time to that of the bin, but never beyond the largest."""
     profile, n_bins = scaling.profile, emission.codes.shape[1]
-    table = np.empty((0, N_SLOTS))
+    timetable = np.empty((0, N_SLOTS))
     if profile.night_scale is not None:
-        is_night = scaling.places.is_night
+        is_night = scaling.session_positions.is_night
         nights, counts = scaled[is_night] * profile.night_scale, np.bincount(index_bins, minlength=n_bins)
         # A floor, since an index near zero says little of the night to come.
         levels = np.sqrt(np.maximum(index, 0.1 * np.median(index) + 1e-12).astype(np.float64))
@@ -76,10 +76,13 @@ def estimate_clock(
         by_bin = np.interp(np.arange(n_bins), np.flatnonzero(counts), by_bin)
         largest = np.abs(nights).max()
         rescaled = np.clip(np.outer(by_bin, stratify(nights / levels[is_night])), -largest, largest)
-        table = np.vstack([rescaled, stratify(nights)])
-    quantum = max(emission.quantum * profile.largest, float(np.abs(table).max(initial=0)) / MAX_CODE)
+        timetable = np.vstack([rescaled, stratify(nights)])
+    quantum = max(emission.quantum * profile.largest, float(np.abs(timetable).max(initial=0)) / MAX_CODE)
     return Clock(
-        profile, quantum, (np.rint(table / quantum) + MAX_CODE).astype(np.int16), int(scaling.places.is_night.sum())
+        profile,
+        quantum,
+        (np.rint(timetable / quantum) + MAX_CODE).astype(np.int16),
+        int(scaling.session_positions.is_night.sum()),
     )
 
 

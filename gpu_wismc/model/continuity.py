@@ -11,10 +11,10 @@ from ..errors import DataWarning, warn
 from ..gridding.indexes import check_years
 from ..gridding.nights import LONGEST_HOLIDAY, LONGEST_OUTAGE
 from ..support.clocks import DAY
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from . import bins
 from .estimate import Estimate
-from .notes import Notes
+from .notes import ModelNotes
 from .timetable import Timetable
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ TELLING_JUMPS = 40
 """So many changes of state, at the same intervals, are no coincidence."""
 
 
-def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, is_new: np.ndarray) -> None:
+def check_continuity(notes: ModelNotes, timetable: Timetable | None, returns: pd.Series, is_new: np.ndarray) -> None:
     import pandas as pd
 
     if notes.last_time is None:
@@ -59,26 +59,26 @@ def check_continuity(notes: Notes, table: Timetable | None, returns: pd.Series, 
             code="revised-prices",
         )
     if is_new.any():
-        _check_gaps(table, last, returns, is_new)
+        _check_gaps(timetable, last, returns, is_new)
 
 
-def _check_gaps(table: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray) -> None:
+def _check_gaps(timetable: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray) -> None:
     first_price = _first_price_time(returns)
-    if resumed := _end_of_gap(table, last, returns, is_new):
+    if resumed := _end_of_gap(timetable, last, returns, is_new):
         warn(
             f"The model's data end at {last} and these go on only at {resumed}. The "
             "volatility estimate ignores the missing period; give the missing prices too.",
             DataWarning,
             code="gap-after-model",
         )
-    elif table and (hole := _hole(table, last, returns.index[is_new])):
+    elif timetable and (hole := _hole(timetable, last, returns.index[is_new])):
         warn(
             f"There are no prices from {hole[0]} to {hole[1]}, although the market is usually open for much of that "
             "time, so the volatility may be understated; unless trading was halted, give the missing prices.",
             DataWarning,
             code="missing-prices",
         )
-    elif table and first_price is not None and _skips_a_day(table, _nanos(first_price - last)):
+    elif timetable and first_price is not None and _skips_a_day(timetable, _nanos(first_price - last)):
         warn(
             f"The model's data end at {last} and these begin at {first_price}, so the time between is taken for a "
             "holiday; if the market traded, give those prices too. A file that overlaps the last one settles this.",
@@ -87,7 +87,7 @@ def _check_gaps(table: Timetable | None, last: pd.Timestamp, returns: pd.Series,
         )
 
 
-def count_fitted(estimate: Estimate, notes: Notes, values: np.ndarray) -> int:
+def count_fitted(estimate: Estimate, notes: ModelNotes, values: np.ndarray) -> int:
     """How many of these returns, which have no times, come no later than the end of the model's data."""
     latest = np.array(notes.last_returns)
     if np.count_nonzero(latest) >= FEWEST_SHARED and values.size >= latest.size:
@@ -107,13 +107,13 @@ def count_fitted(estimate: Estimate, notes: Notes, values: np.ndarray) -> int:
     return 0 if at < 0 else min(values.size, int(jumps[0]) + len(fitted) - at + estimate.present.age)
 
 
-def _other_symbol(notes: Notes, returns: pd.Series) -> str | None:
-    symbol = Origin.of(returns).symbol
+def _other_symbol(notes: ModelNotes, returns: pd.Series) -> str | None:
+    symbol = SeriesInfo.of(returns).symbol
     is_other = symbol and notes.symbol and symbol.casefold() != notes.symbol.casefold()
     return f"they are of {symbol}, and the model is of {notes.symbol}" if is_other else None
 
 
-def _other_returns(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str | None:
+def _other_returns(notes: ModelNotes, shared: pd.Series, last: pd.Timestamp) -> str | None:
     """The last is left out, as its bar may have been unfinished."""
     count = min(len(shared), len(notes.last_returns))
     if count <= FEWEST_SHARED or shared.index[-1] != last:
@@ -126,7 +126,7 @@ def _other_returns(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str |
     )
 
 
-def _revision(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str | None:
+def _revision(notes: ModelNotes, shared: pd.Series, last: pd.Timestamp) -> str | None:
     """Returns are compared, and not prices, which a vendor moves as a whole when it adjusts for a dividend."""
     count = min(len(shared), len(notes.last_returns))
     if not count or shared.index[-1] != last:
@@ -140,8 +140,8 @@ def _revision(notes: Notes, shared: pd.Series, last: pd.Timestamp) -> str | None
     return f"the return at {shared.index[at]} is {theirs[at]:+.2%}, and the model has {ours[at]:+.2%}"
 
 
-def _other_price(notes: Notes, returns: pd.Series, is_new: np.ndarray, last: pd.Timestamp) -> str | None:
-    grid, values = Origin.of(returns).grid, returns.to_numpy()
+def _other_price(notes: ModelNotes, returns: pd.Series, is_new: np.ndarray, last: pd.Timestamp) -> str | None:
+    grid, values = SeriesInfo.of(returns).grid, returns.to_numpy()
     if not (grid and grid.last_price and notes.last_price):
         return None
     if grid.last_time != returns.index[-1].isoformat() or returns.index[-1] < last:
@@ -157,74 +157,76 @@ def _other_price(notes: Notes, returns: pd.Series, is_new: np.ndarray, last: pd.
 
 
 def _end_of_gap(
-    table: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray
+    timetable: Timetable | None, last: pd.Timestamp, returns: pd.Series, is_new: np.ndarray
 ) -> pd.Timestamp | None:
     """Where the prices go on, if some are missing since the model's last."""
     times, first_price = returns.index[is_new], _first_price_time(returns)
     pause = _nanos(times[0] - last)
     if first_price is not None and first_price > last:
-        return first_price if _misses_prices(table, _nanos(first_price - last), times, lacks_return=True) else None
+        return first_price if _misses_prices(timetable, _nanos(first_price - last), times, lacks_return=True) else None
     if first_price is None and is_new.all():
-        return times[0] if _misses_prices(table, pause, times, lacks_return=False) else None
+        return times[0] if _misses_prices(timetable, pause, times, lacks_return=False) else None
     # These prices overlap the model's, so a pause in them is a closure, unless a calendar or its length says otherwise.
-    if table is None:
+    if timetable is None:
         is_gap = pause > max(LONGEST_HOLIDAY, 3 * _usual_step(times))
-    elif table.listed:
-        is_gap = _steps_within(table, pause).size >= table.steps_per_day
+    elif timetable.listed:
+        is_gap = _steps_within(timetable, pause).size >= timetable.steps_per_day
     else:
-        is_gap = pause > (LONGEST_OUTAGE if _never_closes(table) else LONGEST_HOLIDAY)
+        is_gap = pause > (LONGEST_OUTAGE if _never_closes(timetable) else LONGEST_HOLIDAY)
     return times[0] if is_gap else None
 
 
-def _hole(table: Timetable, last: pd.Timestamp, times: pd.DatetimeIndex) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+def _hole(
+    timetable: Timetable, last: pd.Timestamp, times: pd.DatetimeIndex
+) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     """The last pause among the new returns that leaves out much of a day, and that cannot be a holiday."""
     times = times.insert(0, last)
-    local = table.end + (times - last).as_unit("ns").asi8
-    expected = table.ahead(0, (int(local[-1] - table.end) // DAY + 2) * table.n_slots)
-    firsts = np.searchsorted(expected, local[:-1] + table.step // 2)
-    stops = np.searchsorted(expected, local[1:] - table.step // 2)
-    has_no_holiday = (np.diff(table.day_of(local)) == 0) | (stops < table.n_listed()) | _never_closes(table)
-    holes = np.flatnonzero(has_no_holiday & (stops - firsts > table.steps_per_day * LATE_SHARE))
+    local = timetable.end + (times - last).as_unit("ns").asi8
+    expected = timetable.ahead(0, (int(local[-1] - timetable.end) // DAY + 2) * timetable.n_slots)
+    firsts = np.searchsorted(expected, local[:-1] + timetable.step // 2)
+    stops = np.searchsorted(expected, local[1:] - timetable.step // 2)
+    has_no_holiday = (np.diff(timetable.day_of(local)) == 0) | (stops < timetable.n_listed()) | _never_closes(timetable)
+    holes = np.flatnonzero(has_no_holiday & (stops - firsts > timetable.steps_per_day * LATE_SHARE))
     return (times[holes[-1]], times[holes[-1] + 1]) if holes.size else None
 
 
-def _skips_a_day(table: Timetable, gap: int) -> bool:
-    return gap > 0 and _steps_within(table, gap).size >= table.steps_per_day
+def _skips_a_day(timetable: Timetable, gap: int) -> bool:
+    return gap > 0 and _steps_within(timetable, gap).size >= timetable.steps_per_day
 
 
 def _first_price_time(returns: pd.Series) -> pd.Timestamp | None:
     """None unless these returns begin where `to_returns` began them."""
     import pandas as pd
 
-    grid = Origin.of(returns).grid
+    grid = SeriesInfo.of(returns).grid
     if grid is None or grid.first_price_time is None or grid.first_time != returns.index[0].isoformat():
         return None
     return pd.Timestamp(grid.first_price_time)
 
 
-def _misses_prices(table: Timetable | None, gap: int, times: pd.DatetimeIndex, lacks_return: bool) -> bool:
+def _misses_prices(timetable: Timetable | None, gap: int, times: pd.DatetimeIndex, lacks_return: bool) -> bool:
     """Up to three days may be holidays, but not a day that is seen to have traded.
 
     The gap ends at a bar, whose own return is missing too if it `lacks_return`.
     """
-    if table is None:
+    if timetable is None:
         return gap > max(LONGEST_CLOSURE, 3 * _usual_step(times))
-    days, late = table.day_of(_steps_within(table, gap)), table.steps_per_day * LATE_SHARE
-    own_day, models_day = table.day_of(np.array([table.end + gap, table.end])).tolist()
-    has_no_holiday = own_day == models_day or bool(table.listed) or _never_closes(table)
+    days, late = timetable.day_of(_steps_within(timetable, gap)), timetable.steps_per_day * LATE_SHARE
+    own_day, models_day = timetable.day_of(np.array([timetable.end + gap, timetable.end])).tolist()
+    has_no_holiday = own_day == models_day or bool(timetable.listed) or _never_closes(timetable)
     if np.unique(days).size > 3 or (has_no_holiday and days.size > min(late, LONGEST_PAUSE)):
         return True
-    return int(np.count_nonzero(days == own_day)) > late if table.is_intraday else lacks_return
+    return int(np.count_nonzero(days == own_day)) > late if timetable.is_intraday else lacks_return
 
 
-def _steps_within(table: Timetable, gap: int) -> np.ndarray:
+def _steps_within(timetable: Timetable, gap: int) -> np.ndarray:
     """The first of those that the timetable expects between the model's end and a time so much later."""
-    expected = table.ahead(0, 4 * table.n_slots)
-    return expected[expected < table.end + gap - table.step // 2]
+    expected = timetable.ahead(0, 4 * timetable.n_slots)
+    return expected[expected < timetable.end + gap - timetable.step // 2]
 
 
-def _never_closes(table: Timetable) -> bool:
-    return np.unique(table.week_stamps // DAY).size == 7
+def _never_closes(timetable: Timetable) -> bool:
+    return np.unique(timetable.week_stamps // DAY).size == 7
 
 
 def _usual_step(times: pd.DatetimeIndex) -> float:

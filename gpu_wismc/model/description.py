@@ -12,7 +12,7 @@ from .estimate import Estimate
 from .index import NO_FADING
 from .kernel import MIN_CELL_COUNT
 from .likelihood import information
-from .notes import Notes
+from .notes import ModelNotes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +24,7 @@ def kind(estimate: Estimate) -> str:
     return "Markov baseline" if estimate.geometric else "semi-Markov baseline"
 
 
-def as_text(estimate: Estimate, notes: Notes) -> str:
+def as_text(estimate: Estimate, notes: ModelNotes) -> str:
     by_bin = " by index bin, calm to volatile" if estimate.index_edges.size else ""
     lines = [_title(estimate), *_facts(estimate, notes), f"state      value  sojourns{by_bin}"]
     for state, value, *cells in _rows(estimate):
@@ -33,7 +33,7 @@ def as_text(estimate: Estimate, notes: Notes) -> str:
     return "\n".join([*lines, *_footnotes(estimate)])
 
 
-def as_html(estimate: Estimate, notes: Notes) -> str:
+def as_html(estimate: Estimate, notes: ModelNotes) -> str:
     n_bins = estimate.index_edges.size + 1
     bins = ["sojourns in bin 0 (calm)", *range(1, n_bins)] if n_bins > 1 else ["sojourns"]
     facts = display.paragraph(". ".join(_facts(estimate, notes)) + ".")
@@ -51,7 +51,7 @@ def _title(estimate: Estimate) -> str:
     return f"WISMC model: {n_states} states x {n_bins} index bins, lam {rule.lam:g}, memory {memory}"
 
 
-def _facts(estimate: Estimate, notes: Notes) -> list[str]:
+def _facts(estimate: Estimate, notes: ModelNotes) -> list[str]:
     sojourns = estimate.jumps.sojourn
     facts = [
         f"Fitted to {notes.n_returns:,} returns with {estimate.kernel.counts.sum():,} completed sojourns of "
@@ -98,16 +98,18 @@ def _clock_facts(estimate: Estimate) -> list[str]:
 
 def clock_series(estimate: Estimate) -> pd.Series | None:
     """By time of day, from the opening on. The night has no place in it."""
-    if not estimate.clock or not (table := estimate.timetable):
+    if not estimate.clock or not (timetable := estimate.timetable):
         return None
     import pandas as pd
 
-    week = table.week_stamps
-    places = table.usual_places(week + table.day_start, np.diff(week, prepend=week[-1] - WEEK) - table.step)
-    since_opening = np.unique(week[~places.is_night] % DAY)
-    times = pd.DatetimeIndex((since_opening + table.day_start + table.shift).view("datetime64[ns]")).time
+    week = timetable.week_stamps
+    session_positions = timetable.usual_positions(
+        week + timetable.day_start, np.diff(week, prepend=week[-1] - WEEK) - timetable.step
+    )
+    since_opening = np.unique(week[~session_positions.is_night] % DAY)
+    times = pd.DatetimeIndex((since_opening + timetable.day_start + timetable.shift).view("datetime64[ns]")).time
     return pd.Series(
-        estimate.clock.profile.scales[since_opening // table.step], pd.Index(times, name="time"), name="scale"
+        estimate.clock.profile.scales[since_opening // timetable.step], pd.Index(times, name="time"), name="scale"
     )
 
 

@@ -24,7 +24,7 @@ MIN_JUMPS = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Sample:
+class DiscretizedReturns:
     """Returns, cut into states."""
 
     returns: np.ndarray
@@ -45,7 +45,7 @@ class Sample:
         rule: Any,
         tick: float | None,
         scaling: VolatilityScales | None = None,
-    ) -> Sample:
+    ) -> DiscretizedReturns:
         edges = bins.state_edges(returns, n_states, rule, tick)
         states = bins.discretize(returns, edges)
         sample = cls(returns, days, edges, states, bins.state_values(returns, states, edges), scaling)
@@ -180,9 +180,11 @@ class IndexedSample:
     jumps: Jumps
 
     @classmethod
-    def of(cls, sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any) -> IndexedSample:
+    def of(
+        cls, sample: DiscretizedReturns, lam: float, memory: int | None, n_bins: int, index_rule: Any
+    ) -> IndexedSample:
         states, rule = sample.states, IndexRule(sample.state_values, lam, memory)
-        opens = sample.scaling.places.opens if sample.scaling else None
+        opens = sample.scaling.session_positions.opens if sample.scaling else None
         if opens is not None and not rule.windowed:
             rule = dataclasses.replace(rule, reopening=estimate_reopening(rule, states, opens))
         index, index_memory = rule.trace(states, rule.blank(), int(states[0]), opens)
@@ -204,7 +206,9 @@ def completed_sojourns(states: np.ndarray, index_bins: np.ndarray, days: np.ndar
     )
 
 
-def estimate(sample: Sample, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool) -> Estimate:
+def estimate(
+    sample: DiscretizedReturns, lam: float, memory: int | None, n_bins: int, index_rule: Any, drawn: bool
+) -> Estimate:
     """Count sojourns by cell."""
     indexed, states, times = IndexedSample.of(sample, lam, memory, n_bins, index_rule), sample.states, sample.jump_times
     index, edges, index_bins, jumps = indexed.index, indexed.edges, indexed.index_bins, indexed.jumps

@@ -135,14 +135,18 @@ class Factor:
         return dataclasses.replace(self, present=USUAL_STATE, days=self.days[:0], history=self.history[:0])
 
     def trace(
-        self, returns: np.ndarray, seasonal: np.ndarray, places: SessionPositions, moments: np.ndarray | None = None
+        self,
+        returns: np.ndarray,
+        seasonal: np.ndarray,
+        session_positions: SessionPositions,
+        moments: np.ndarray | None = None,
     ) -> FactorTrace:
         """Go on from the present through `returns`, whose scales for the time of day are `seasonal`."""
         moments = np.empty(0, np.int64) if moments is None else moments
-        is_counted = ~places.is_night
+        is_counted = ~session_positions.is_night
         terms = np.array([(returns / (seasonal * self.unit)) ** 2 * is_counted, returns / self.daily_unit, is_counted])
         levels, states = np.empty(returns.size), np.tile(self.present, (moments.size, 1))
-        openings, state = np.flatnonzero(places.is_new_day), self.present
+        openings, state = np.flatnonzero(session_positions.is_new_day), self.present
         bounds = [0, *openings.tolist(), returns.size]
         rows = itertools.pairwise(np.searchsorted(moments, bounds, "right").tolist())
         for number, ((first, stop), wanted) in enumerate(zip(itertools.pairwise(bounds), rows, strict=True)):
@@ -157,7 +161,7 @@ class Factor:
         moved = dataclasses.replace(
             self,
             present=FactorState(*map(float, state)),
-            days=np.append(self.days, places.day[openings]),
+            days=np.append(self.days, session_positions.day[openings]),
             history=np.append(self.history, levels[openings]),
         )
         return FactorTrace(levels, states, moved)

@@ -22,9 +22,11 @@ LEVERAGES = np.arange(-25, 26) / 500
 N_SNAPSHOTS = 1024
 
 
-def estimate_factor(returns: np.ndarray, seasonal: np.ndarray, places: SessionPositions) -> tuple[Factor, np.ndarray]:
+def estimate_factor(
+    returns: np.ndarray, seasonal: np.ndarray, session_positions: SessionPositions
+) -> tuple[Factor, np.ndarray]:
     """The factor, with its present at the end of the returns; and its level for each of them."""
-    day, is_counted = np.cumsum(np.append(False, places.is_new_day[1:])), ~places.is_night
+    day, is_counted = np.cumsum(np.append(False, session_positions.is_new_day[1:])), ~session_positions.is_night
     counts = np.bincount(day, is_counted)
     volatility_sums = np.sqrt(np.bincount(day, (returns / seasonal) ** 2 * is_counted) * counts)
     unit, steps_per_day = float(volatility_sums.sum() / counts.sum()), float(np.median(counts[counts > 0]))
@@ -37,12 +39,12 @@ def estimate_factor(returns: np.ndarray, seasonal: np.ndarray, places: SessionPo
 
     # The means and the trend do not depend on the weights. At a day's end they still are those of its opening.
     day_ends = np.cumsum(np.bincount(day))
-    past = FactorState(*blank.trace(returns, seasonal, places, day_ends).states.T)
+    past = FactorState(*blank.trace(returns, seasonal, session_positions, day_ends).states.T)
     realised = volatility_sums / (unit * np.maximum(counts, 1))
     weights, leverage = _best_weights(past, realised, counts / steps_per_day)
     rule = FactorRule._make([*gains, usual_move, 1 - sum(weights), *weights, leverage])
 
-    levels, states, factor = dataclasses.replace(blank, rule=rule).trace(returns, seasonal, places, day_ends)
+    levels, states, factor = dataclasses.replace(blank, rule=rule).trace(returns, seasonal, session_positions, day_ends)
     snapshots = states[day[np.linspace(0, day.size - 1, N_SNAPSHOTS).astype(np.int64)]]
     return dataclasses.replace(factor, snapshots=snapshots), levels
 

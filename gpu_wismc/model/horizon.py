@@ -64,11 +64,11 @@ class Horizon:
             return format_duration(self.nanos) if self.nanos % DAY else f"{self.nanos // HOUR}h"
         return self.steps or (f"{self.days}d" if self.days else f"{self.weeks}w")
 
-    def n_steps(self, table: Timetable | None, freq: str | None = None) -> int:
-        """From the end of `table`. A day runs to the same time on the next trading day, or from close to close."""
+    def n_steps(self, timetable: Timetable | None, freq: str | None = None) -> int:
+        """From the end of `timetable`. A day runs to the same time on the next trading day, or from close to close."""
         if self.steps:
             return self.steps
-        step = table.step if table else parse_freq(freq) if freq and self.nanos else None
+        step = timetable.step if timetable else parse_freq(freq) if freq and self.nanos else None
         if step is None:
             raise InputError(
                 f"This model does not know when its market trades; give {self.name} as a number of steps, or fit it "
@@ -79,16 +79,23 @@ class Horizon:
                 f"{self.name} must be a whole number of steps of {format_duration(step)}; give a multiple of that."
             )
         is_whole_days = self.nanos and not self.nanos % DAY
-        if is_whole_days and table and table.is_intraday and table.steps_per_day * table.step < DAY - HOUR:
+        if (
+            is_whole_days
+            and timetable
+            and timetable.is_intraday
+            and timetable.steps_per_day * timetable.step < DAY - HOUR
+        ):
             _warn_of_other_reading(
                 f"{self.name} of {self.nanos // HOUR} hours is taken as that much trading time, {self.nanos // step:,} "
                 f"steps, although this market closes at night; if you meant trading days, give '{self.nanos // DAY}d'."
             )
-        count = self.nanos // step if self.nanos or table is None else _steps_in_days(table, self.n_days(table))
+        count = (
+            self.nanos // step if self.nanos or timetable is None else _steps_in_days(timetable, self.n_days(timetable))
+        )
         return checks.whole(f"{self.name} in steps", count, 1, self.most)
 
-    def n_days(self, table: Timetable) -> int:
-        days_a_week = np.unique(table.week_stamps // DAY).size
+    def n_days(self, timetable: Timetable) -> int:
+        days_a_week = np.unique(timetable.week_stamps // DAY).size
         if self.may_be_weeks and days_a_week < 7:
             _warn_of_other_reading(
                 f"{self.name} is taken as {self.days} trading days, although this market trades {days_a_week} days a "
@@ -101,19 +108,19 @@ def _warn_of_other_reading(text: str) -> None:
     warn(text, changes_result=True, code="ambiguous-horizon")
 
 
-def _steps_in_days(table: Timetable, n_days: int) -> int:
-    week = table.week_stamps
+def _steps_in_days(timetable: Timetable, n_days: int) -> int:
+    week = timetable.week_stamps
     per_day = np.unique(week // DAY, return_counts=True)[1]
     # Past the calendar's sessions every week is alike, so most of a long horizon need not be stamped.
-    n_listed_days = max(0, table.listed_until - table.end) // DAY + 1 if table.listed else 0
+    n_listed_days = max(0, timetable.listed_until - timetable.end) // DAY + 1 if timetable.listed else 0
     n_weeks = max(0, (n_days - n_listed_days) // per_day.size - 2)
     n_days -= n_weeks * per_day.size
     most = (n_days + 1) * int(per_day.max()) + 1
-    stamps = np.append(table.end, table.ahead(0, most))
-    days = table.day_of(stamps)
+    stamps = np.append(timetable.end, timetable.ahead(0, most))
+    days = timetable.day_of(stamps)
     count = np.cumsum(np.diff(days, prepend=days[0]) > 0)
     is_at_close = days[1] > days[0]
-    is_early = (stamps - table.day_start) % DAY <= (table.end - table.day_start) % DAY
+    is_early = (stamps - timetable.day_start) % DAY <= (timetable.end - timetable.day_start) % DAY
     is_within = (count < n_days) | ((count == n_days) & (is_at_close | is_early))
     return n_weeks * week.size + int(np.count_nonzero(is_within)) - 1
 
@@ -128,10 +135,10 @@ class HorizonSpan:
     n_nights: int | None
 
     @classmethod
-    def of(cls, n_steps: int, table: Timetable | None, freq: str | None) -> HorizonSpan:
-        if table is None:
+    def of(cls, n_steps: int, timetable: Timetable | None, freq: str | None) -> HorizonSpan:
+        if timetable is None:
             return cls(n_steps, parse_freq(freq) if freq and not freq.endswith(("d", "ns")) else None, None)
-        return cls(n_steps, table.step, int(table.places_ahead(n_steps).opens.sum()))
+        return cls(n_steps, timetable.step, int(timetable.positions_ahead(n_steps).opens.sum()))
 
     @property
     def duration(self) -> str | None:

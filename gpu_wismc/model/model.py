@@ -14,7 +14,7 @@ from ..support.files import PathLike
 from . import bins, description, likelihood, storage
 from .estimate import Estimate, completed_sojourns
 from .kernel import MIN_CELL_COUNT
-from .notes import Columns, Notes
+from .notes import Columns, ModelNotes
 from .updating import as_seen, updated
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Model:
     (5, 5, 0.95)
     """
 
-    def __init__(self, estimate: Estimate, notes: Notes) -> None:
+    def __init__(self, estimate: Estimate, notes: ModelNotes) -> None:
         self._estimate, self._notes = estimate, notes
 
     @property
@@ -396,7 +396,7 @@ def estimate_of(model: Any) -> Estimate:
     return model._estimate
 
 
-def notes_of(model: Model) -> Notes:
+def notes_of(model: Model) -> ModelNotes:
     return model._notes
 
 

@@ -22,7 +22,7 @@ class GridChoice(msgspec.Struct, frozen=True):
     stamped_at: str | None = None
 
 
-class Notes(msgspec.Struct, frozen=True):
+class ModelNotes(msgspec.Struct, frozen=True):
     n_returns: Annotated[int, msgspec.Meta(ge=0, le=1 << 40)] = 0
     observed: dict[str, Columns] = {}
     """The data's default 'acf' and 'fpt' curves."""

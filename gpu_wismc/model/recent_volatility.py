@@ -11,7 +11,7 @@ from ..support.clocks import DAY
 from .estimate import Estimate
 from .factor import next_day
 from .kernel import Jumps
-from .notes import Notes
+from .notes import ModelNotes
 
 HALF_LIFE_DAYS, SHORTEST_HALF_LIFE = 2, 10
 HALF_LIVES_IN_DATA = 250
@@ -31,11 +31,11 @@ class VolatilityHistory(NamedTuple):
     """With the daily factor, these are daily volatilities on these days from 1970. Without it, they are per step."""
 
 
-def _half_life(estimate: Estimate, notes: Notes) -> float:
-    table = estimate.timetable
-    if table is None:
+def _half_life(estimate: Estimate, notes: ModelNotes) -> float:
+    timetable = estimate.timetable
+    if timetable is None:
         return max(SHORTEST_HALF_LIFE, notes.n_returns / HALF_LIVES_IN_DATA)
-    return max(SHORTEST_HALF_LIFE, HALF_LIFE_DAYS * table.steps_per_day)
+    return max(SHORTEST_HALF_LIFE, HALF_LIFE_DAYS * timetable.steps_per_day)
 
 
 def _weighted_means(squares: np.ndarray, first: float, half_life: float) -> np.ndarray:
@@ -45,7 +45,7 @@ def _weighted_means(squares: np.ndarray, first: float, half_life: float) -> np.n
     return pd.Series(np.append(first, squares)).ewm(halflife=half_life, adjust=False).mean().to_numpy()
 
 
-def fitted_volatility(estimate: Estimate, notes: Notes) -> np.ndarray:
+def fitted_volatility(estimate: Estimate, notes: ModelNotes) -> np.ndarray:
     """At evenly spaced times of the fitted data, up to their end. Every stored model has the sojourns that give it."""
     jumps = estimate.jumps
     if jumps not in _fitted:
@@ -59,35 +59,35 @@ def fitted_volatility(estimate: Estimate, notes: Notes) -> np.ndarray:
     return _fitted[jumps]
 
 
-def present_volatility(estimate: Estimate, notes: Notes) -> float:
+def present_volatility(estimate: Estimate, notes: ModelNotes) -> float:
     """Older files do not hold it, and the end of the fitted data then stands in."""
     known = notes.recent_volatility
     return float(fitted_volatility(estimate, notes)[-1]) if known is None else known
 
 
-def volatility_after(estimate: Estimate, notes: Notes, scaled: np.ndarray, before: float) -> float:
+def volatility_after(estimate: Estimate, notes: ModelNotes, scaled: np.ndarray, before: float) -> float:
     """The last of `volatility_through`, from a given volatility. It spares `fit` the import of pandas."""
     kept = 0.5 ** (1 / _half_life(estimate, notes))
     weights = (1 - kept) * np.exp(np.log(kept) * np.arange(scaled.size))
     return float(np.sqrt(kept**scaled.size * before**2 + np.sum(weights * scaled[::-1] ** 2)))
 
 
-def volatility_through(estimate: Estimate, notes: Notes, scaled: np.ndarray) -> np.ndarray:
+def volatility_through(estimate: Estimate, notes: ModelNotes, scaled: np.ndarray) -> np.ndarray:
     """After each number of these newer returns, from none to all. A clock has already scaled them."""
     return np.sqrt(_weighted_means(scaled**2, present_volatility(estimate, notes) ** 2, _half_life(estimate, notes)))
 
 
-def usual_range(estimate: Estimate, notes: Notes) -> tuple[float, float]:
+def usual_range(estimate: Estimate, notes: ModelNotes) -> tuple[float, float]:
     """Outside this, volatility is far from what the model was fitted on."""
     low, high = np.quantile(fitted_volatility(estimate, notes), USUAL_QUANTILES)
     return float(low / FAR), float(high * FAR)
 
 
-def volatility_history(estimate: Estimate, notes: Notes) -> VolatilityHistory:
+def volatility_history(estimate: Estimate, notes: ModelNotes) -> VolatilityHistory:
     """The present is that of the next step, which may open a new day."""
-    factor, table = estimate.factor, estimate.timetable
-    if factor is None or table is None:
+    factor, timetable = estimate.factor, estimate.timetable
+    if factor is None or timetable is None:
         return VolatilityHistory(fitted_volatility(estimate, notes), present_volatility(estimate, notes), None)
-    state = next_day(factor.rule, factor.present) if table.places_ahead(1).is_new_day[0] else factor.present
-    dates = (factor.days * DAY + table.day_start + min(table.first_session or 0, DAY) // 2) // DAY
+    state = next_day(factor.rule, factor.present) if timetable.positions_ahead(1).is_new_day[0] else factor.present
+    dates = (factor.days * DAY + timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
     return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(state.level), dates)

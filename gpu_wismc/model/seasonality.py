@@ -34,48 +34,55 @@ class Seasonality:
         """No scale within a session is larger."""
         return float(self.scales.max() * (1 if self.weekly is None else self.weekly.max()))
 
-    def within_sessions(self, places: SessionPositions) -> np.ndarray:
-        scales = self.scales[places.slot]
-        return scales if self.weekly is None else scales * self.weekly[blocks_of(places, self.scales.size)]
+    def within_sessions(self, session_positions: SessionPositions) -> np.ndarray:
+        scales = self.scales[session_positions.slot]
+        return scales if self.weekly is None else scales * self.weekly[blocks_of(session_positions, self.scales.size)]
 
-    def at(self, places: SessionPositions) -> np.ndarray:
-        scales = self.within_sessions(places)
-        return scales if self.night_scale is None else np.where(places.is_night, self.night_scale, scales)
+    def at(self, session_positions: SessionPositions) -> np.ndarray:
+        scales = self.within_sessions(session_positions)
+        return scales if self.night_scale is None else np.where(session_positions.is_night, self.night_scale, scales)
 
 
-def whole_days(places: SessionPositions) -> int:
+def whole_days(session_positions: SessionPositions) -> int:
     """The days that have at least half the usual number of returns."""
-    counts = np.unique(places.day, return_counts=True)[1]
+    counts = np.unique(session_positions.day, return_counts=True)[1]
     return int(np.count_nonzero(2 * counts >= np.median(counts)))
 
 
 def estimate_profile(
-    returns: np.ndarray, places: SessionPositions, table: Timetable, allows_weekly: bool = True
+    returns: np.ndarray, session_positions: SessionPositions, timetable: Timetable, allows_weekly: bool = True
 ) -> Seasonality:
     """Each slot's mean squared return, as a share of its day's level so that no wild day decides it."""
-    if (n_days := whole_days(places)) < MIN_DAYS:
+    if (n_days := whole_days(session_positions)) < MIN_DAYS:
         raise InputError(
             f"Intraday seasonality (the clock) needs at least {MIN_DAYS} days of returns, and ideally a "
             f"hundred, but there are {n_days}; use a longer series, or leave the clock out."
         )
-    night = places.is_night
-    squares, slot = returns[~night] ** 2, places.slot[~night]
-    day = np.unique(places.day[~night], return_inverse=True)[1]
-    counts = np.bincount(slot, minlength=table.n_slots)
+    night = session_positions.is_night
+    squares, slot = returns[~night] ** 2, session_positions.slot[~night]
+    day = np.unique(session_positions.day[~night], return_inverse=True)[1]
+    counts = np.bincount(slot, minlength=timetable.n_slots)
     usual = counts >= USUAL_SHARE * counts.max()
-    variances = np.ones(table.n_slots)
+    variances = np.ones(timetable.n_slots)
     for _ in range(3):  # the level of a half day depends on which slots it has
         levels = np.bincount(day, squares / variances[slot]) / np.bincount(day)
         moved = levels[day] > 0
         shares = squares[moved] / levels[day[moved]]
-        variances = _smoothed(shares, slot[moved], day[moved], usual, table.step)
+        variances = _smoothed(shares, slot[moved], day[moved], usual, timetable.step)
         variances = np.maximum(variances / variances[slot].mean(), FLOOR**2)
     scales = np.sqrt(variances / variances[slot].mean())
-    weekly = estimate_weekly(returns / scales[places.slot], places, table) if allows_weekly else None
+    weekly = (
+        estimate_weekly(returns / scales[session_positions.slot], session_positions, timetable)
+        if allows_weekly
+        else None
+    )
     if weekly is not None:
-        weekly = weekly / np.sqrt(np.mean(Seasonality(scales, None, weekly).at(places)[~night] ** 2))
+        weekly = weekly / np.sqrt(np.mean(Seasonality(scales, None, weekly).at(session_positions)[~night] ** 2))
     # Mean sizes, since one crash would decide a mean square.
-    sizes, by_day = np.abs(returns[night]), np.sqrt(squares) / Seasonality(scales, None, weekly).at(places)[~night]
+    sizes, by_day = (
+        np.abs(returns[night]),
+        np.sqrt(squares) / Seasonality(scales, None, weekly).at(session_positions)[~night],
+    )
     return Seasonality(scales, float(sizes.mean() / by_day.mean()) if sizes.any() else None, weekly)
 
 
@@ -125,26 +132,28 @@ ROUND_THE_CLOCK = 20 * HOUR
 FEWEST_WEEKS = 4
 
 
-def blocks_of(places: SessionPositions, n_slots: int) -> np.ndarray:
+def blocks_of(session_positions: SessionPositions, n_slots: int) -> np.ndarray:
     """The block of the week in which each return falls, counted from the start of Monday's trading day."""
-    weekday = (places.day - MONDAY // DAY) % WEEKDAYS
-    return weekday * BLOCKS_PER_DAY + places.slot * BLOCKS_PER_DAY // n_slots
+    weekday = (session_positions.day - MONDAY // DAY) % WEEKDAYS
+    return weekday * BLOCKS_PER_DAY + session_positions.slot * BLOCKS_PER_DAY // n_slots
 
 
-def estimate_weekly(adjusted: np.ndarray, places: SessionPositions, table: Timetable) -> np.ndarray | None:
+def estimate_weekly(
+    adjusted: np.ndarray, session_positions: SessionPositions, timetable: Timetable
+) -> np.ndarray | None:
     """The scale of each block, from returns that have been divided by the scale for their time of day.
 
     A block's realised volatility is taken as a share of its week's, so that no wild week decides it. The mean shares
     are shrunk towards their weekday's, and those towards 1, by as much as their scatter is noise. None unless the
     market trades round the clock, and there are enough weeks to show a pattern.
     """
-    if table.steps_per_day * table.step < ROUND_THE_CLOCK:
+    if timetable.steps_per_day * timetable.step < ROUND_THE_CLOCK:
         return None
     n_blocks = WEEKDAYS * BLOCKS_PER_DAY
-    week = np.unique((places.day - MONDAY // DAY) // WEEKDAYS, return_inverse=True)[1]
-    cell, size = week * n_blocks + blocks_of(places, table.n_slots), (week.max() + 1) * n_blocks
-    counts = np.bincount(cell, ~places.spans, size).reshape(-1, n_blocks)
-    squares = np.bincount(cell, adjusted**2 * ~places.spans, size).reshape(-1, n_blocks)
+    week = np.unique((session_positions.day - MONDAY // DAY) // WEEKDAYS, return_inverse=True)[1]
+    cell, size = week * n_blocks + blocks_of(session_positions, timetable.n_slots), (week.max() + 1) * n_blocks
+    counts = np.bincount(cell, ~session_positions.spans, size).reshape(-1, n_blocks)
+    squares = np.bincount(cell, adjusted**2 * ~session_positions.spans, size).reshape(-1, n_blocks)
     is_whole_week = (counts.sum(axis=1) >= 0.75 * counts.sum(axis=1).max()) & squares.any(axis=1)
     counts, squares = counts[is_whole_week], squares[is_whole_week]
     is_usual = (np.count_nonzero(counts, axis=0) >= FEWEST_WEEKS) & squares.any(axis=0)

@@ -16,7 +16,7 @@ from .estimate import ChainState, Estimate
 from .factor import Factor, FactorRule, FactorState
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel
-from .notes import Notes
+from .notes import ModelNotes
 from .running_sojourn import SUPPORT_FOR_TAILS
 from .seasonality import Seasonality
 from .timetable import Timetable
@@ -88,14 +88,14 @@ class Header(msgspec.Struct, frozen=True):
     geometric: bool
     quantum: float | None
     present: ChainStateHeader
-    notes: Notes
+    notes: ModelNotes
     timetable: Timetable | None = None
     clock: ClockHeader | None = None
     factor: FactorHeader | None = None
     start_support: Annotated[int, msgspec.Meta(ge=1, le=SUPPORT_FOR_TAILS)] = MIN_CELL_COUNT
 
 
-def write(path: PathLike, estimate: Estimate, notes: Notes) -> None:
+def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
     present, emission = estimate.present, estimate.emission
     arrays = {
         "state_values": estimate.rule.state_values,
@@ -167,7 +167,7 @@ def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
     )
 
 
-def read(path: PathLike) -> tuple[Estimate, Notes]:
+def read(path: PathLike) -> tuple[Estimate, ModelNotes]:
     with read_archive(path, "model", VERSION, limits.MAX_MODEL_BYTES) as (plain, stored):
         header = msgspec.convert(plain, Header)
         arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}

@@ -22,7 +22,7 @@ from ..gridding.calendars import exchange_days
 from ..gridding.sessions import ALWAYS_CLOSED
 from ..gridding.spacing import parse_freq
 from ..support.clocks import DAY, HOUR, MINUTE, MONDAY, SECOND, WEEK, time_zone
-from ..support.series_info import Grid, Origin
+from ..support.series_info import GridReport, SeriesInfo
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +38,7 @@ class Stamps:
     instants: np.ndarray
     wall: np.ndarray
     zone: str | None
-    grid: Grid | None
+    grid: GridReport | None
     """What `to_returns` said of them, if they came from it."""
 
     @classmethod
@@ -54,9 +54,11 @@ class Stamps:
         if (np.diff(times.asi8) <= 0).any():
             return None
         if times.tz is None:
-            return cls(times.asi8, times.asi8, None, Origin.of(returns).grid)
+            return cls(times.asi8, times.asi8, None, SeriesInfo.of(returns).grid)
         zone = zone or _zone_name(times)
-        return cls(times.asi8, times.tz_convert(time_zone(zone)).tz_localize(None).asi8, zone, Origin.of(returns).grid)
+        return cls(
+            times.asi8, times.tz_convert(time_zone(zone)).tz_localize(None).asi8, zone, SeriesInfo.of(returns).grid
+        )
 
     def step(self) -> int | None:
         """The spacing, from a second to a day. None if there is no such one."""
@@ -190,14 +192,14 @@ class Timetable(msgspec.Struct, frozen=True):
         idle = stamps.idle(self.step, self.end_instant if follows else None)
         if not self.is_intraday:
             days = (stamps.wall - self.day_start + DAY // 2) // DAY
-            return self.usual_places(days * DAY + self.day_start, idle)
+            return self.usual_positions(days * DAY + self.day_start, idle)
         if not follows and self.first_session is not None and self._starts_at_opening(stamps):
             idle[0] = ALWAYS_CLOSED
         spans = stamps.spanning(idle > 0, self.step, self.has_nights)
         local = stamps.wall - self._shifts(stamps.wall, idle, spans, follows)
-        return dataclasses.replace(self.usual_places(local, idle), spans=spans)
+        return dataclasses.replace(self.usual_positions(local, idle), spans=spans)
 
-    def usual_places(self, local: np.ndarray, idle: np.ndarray) -> SessionPositions:
+    def usual_positions(self, local: np.ndarray, idle: np.ndarray) -> SessionPositions:
         day, since_opening = np.divmod(local - self.day_start, DAY)
         opens, spans = (idle >= ALWAYS_CLOSED) & self.is_intraday, (idle > 0) & self.has_nights
         return SessionPositions(local, day, since_opening // self.step, opens, spans, since_opening < idle + self.step)
@@ -231,9 +233,9 @@ class Timetable(msgspec.Struct, frozen=True):
             shifts.append(shift)
         return np.repeat(shifts, lasts + 1 - firsts) if any(shifts) else 0
 
-    def ended(self, stamps: Stamps, places: SessionPositions) -> Timetable:
+    def ended(self, stamps: Stamps, session_positions: SessionPositions) -> Timetable:
         """With the data ending where these do."""
-        end = int(places.local[-1])
+        end = int(session_positions.local[-1])
         return replace(self, end=end, end_instant=int(stamps.instants[-1]), shift=int(stamps.wall[-1]) - end)
 
     def ending_at(self, local: int) -> Timetable:
@@ -262,8 +264,8 @@ class Timetable(msgspec.Struct, frozen=True):
         week, origin = self.week_stamps, MONDAY + self.day_start
         n_weeks, into_week = divmod(max(self.end, self.listed_until if self.listed else self.end) - origin, WEEK)
         start = n_weeks * week.size + int(np.searchsorted(week, into_week, "right")) + max(0, first - self.n_listed())
-        weeks, places = np.divmod(start + np.arange(count - listed.size), week.size)
-        return np.concatenate([listed, origin + weeks * WEEK + week[places]])
+        weeks, session_positions = np.divmod(start + np.arange(count - listed.size), week.size)
+        return np.concatenate([listed, origin + weeks * WEEK + week[session_positions]])
 
     def _listed_stamps(self, count: int) -> np.ndarray:
         coming = [(first, n) for first, n in self.listed if first + (n - 1) * self.step > self.end]
@@ -271,9 +273,9 @@ class Timetable(msgspec.Struct, frozen=True):
         stamps = stamps_of(coming[:needed], self.step)
         return stamps[stamps > self.end][:count]
 
-    def places_ahead(self, count: int) -> SessionPositions:
+    def positions_ahead(self, count: int) -> SessionPositions:
         local = self.ahead(0, count)
-        return self.usual_places(local, np.diff(local, prepend=self.end) - self.step)
+        return self.usual_positions(local, np.diff(local, prepend=self.end) - self.step)
 
     def can_stamp(self, n_steps: int) -> bool:
         return max(self.end, self.listed_until) + (n_steps // self.week_stamps.size + 2) * WEEK < LAST_STAMP
@@ -323,12 +325,14 @@ def learn_timetable(stamps: Stamps, values: np.ndarray) -> Timetable | None:
     if step is None:
         return None
     if step == DAY:
-        table = Timetable(step, int(stamps.wall[-1] % DAY), None, has_nights=False, zone=stamps.zone)
+        timetable = Timetable(step, int(stamps.wall[-1] % DAY), None, has_nights=False, zone=stamps.zone)
     else:
         has_nights = stamps.have_nights(values, step)
-        table = Timetable(step, *_opening(stamps, step, has_nights), has_nights=has_nights, zone=stamps.zone)
-    places = table.place(stamps)
-    return replace(table.ended(stamps, places), week=sessions_of(_usual_week(table, places), step))
+        timetable = Timetable(step, *_opening(stamps, step, has_nights), has_nights=has_nights, zone=stamps.zone)
+    session_positions = timetable.place(stamps)
+    return replace(
+        timetable.ended(stamps, session_positions), week=sessions_of(_usual_week(timetable, session_positions), step)
+    )
 
 
 def _opening(stamps: Stamps, step: int, has_nights: bool) -> tuple[int, int | None]:
@@ -346,16 +350,16 @@ def _opening(stamps: Stamps, step: int, has_nights: bool) -> tuple[int, int | No
     return int(times[main]), int(lengths[counts == counts.max()][-1])
 
 
-def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
+def _usual_week(timetable: Timetable, session_positions: SessionPositions) -> np.ndarray:
     """The stamps that most days of each weekday have, from the start of Monday's trading day."""
-    weeks = np.unique(_week_of(np.unique(places.day)))[-RECENT_WEEKS:]
-    places = _since_hours_changed(places[_week_of(places.day) >= weeks[0]])
-    weeks = weeks[weeks >= _week_of(places.day[0])]
-    day, slot = places.day, places.slot
-    since_opening = np.zeros(table.n_slots, np.int64)
-    since_opening[slot] = (places.local - table.day_start) % DAY
+    weeks = np.unique(_week_of(np.unique(session_positions.day)))[-RECENT_WEEKS:]
+    session_positions = _since_hours_changed(session_positions[_week_of(session_positions.day) >= weeks[0]])
+    weeks = weeks[weeks >= _week_of(session_positions.day[0])]
+    day, slot = session_positions.day, session_positions.slot
+    since_opening = np.zeros(timetable.n_slots, np.int64)
+    since_opening[slot] = (session_positions.local - timetable.day_start) % DAY
     days, row = np.unique(day, return_inverse=True)
-    traded = np.zeros((days.size, table.n_slots), bool)
+    traded = np.zeros((days.size, timetable.n_slots), bool)
     traded[row, slot] = True
     is_whole = (days > days[0]) & (days < days[-1])  # the data may start and end within a day
     typical = _mostly(traded[is_whole]) if is_whole.any() else traded.any(axis=0)
@@ -366,23 +370,27 @@ def _usual_week(table: Timetable, places: SessionPositions) -> np.ndarray:
     for weekday in range(7):
         own = _weekday_of(days) == weekday
         n_spanned = np.count_nonzero(_weekday_of(spanned) == weekday)
-        is_workday = (weekday + _days_to_date(table)) % 7 < 5
+        is_workday = (weekday + _days_to_date(timetable)) % 7 < 5
         if 3 * own.sum() > n_spanned or (is_workday and n_spanned < ENOUGH_WEEKS):
             slots = _mostly(traded[own & is_whole]) if (own & is_whole).sum() >= ENOUGH_WEEKS else typical
             stamps.append(weekday * DAY + since_opening[slots])
     return np.concatenate(stamps) if stamps else np.unique(_weekday_of(day) * DAY + since_opening[slot])
 
 
-def _since_hours_changed(places: SessionPositions) -> SessionPositions:
+def _since_hours_changed(session_positions: SessionPositions) -> SessionPositions:
     """All, unless the last days agree on hours other than the commonest. The last day may be unfinished."""
-    firsts = np.flatnonzero(places.opens)
+    firsts = np.flatnonzero(session_positions.opens)
     hours = list(
-        zip((places.local[firsts[:-1]] % DAY).tolist(), (places.local[firsts[1:] - 1] % DAY).tolist(), strict=True)
+        zip(
+            (session_positions.local[firsts[:-1]] % DAY).tolist(),
+            (session_positions.local[firsts[1:] - 1] % DAY).tolist(),
+            strict=True,
+        )
     )
     n_alike = len(list(itertools.takewhile(lambda day: day == hours[-1], reversed(hours))))
     if n_alike < DAYS_OF_NEW_HOURS or 2 * hours.count(hours[-1]) > len(hours):
-        return places
-    return places[firsts[len(hours) - n_alike] :]
+        return session_positions
+    return session_positions[firsts[len(hours) - n_alike] :]
 
 
 def _mostly(traded: np.ndarray) -> np.ndarray:
@@ -398,24 +406,24 @@ def _weekday_of(days: np.ndarray) -> np.ndarray:
     return (days - MONDAY // DAY) % 7
 
 
-def _days_to_date(table: Timetable) -> int:
+def _days_to_date(timetable: Timetable) -> int:
     """1 where a trading day opens on the evening before its date, as for futures."""
-    return (table.day_start + min(table.first_session or 0, DAY) // 2) // DAY
+    return (timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
 
 
-def with_calendar(table: Timetable, name: str) -> Timetable:
+def with_calendar(timetable: Timetable, name: str) -> Timetable:
     """The usual steps of each of the exchange's coming sessions, fitted to that day's hours.
 
     They are stored, so that a model's paths do not change with the calendar's release.
     """
-    week = table.week_stamps
+    week = timetable.week_stamps
     n_days = min(LISTED_DAYS, 7 * MOST_LISTED_STEPS // week.size)
-    today = (table.end - table.day_start) // DAY
+    today = (timetable.end - timetable.day_start) // DAY
     exchange = exchange_days(name, (today - 7 * RECENT_WEEKS) * DAY, (today + n_days) * DAY)
     # From the exchange's wall clock to local time. Naive times are taken to be the exchange's.
-    offset = table.end - exchange.wall(table.end_instant) if table.zone and table.is_intraday else 0
+    offset = timetable.end - exchange.wall(timetable.end_instant) if timetable.zone and timetable.is_intraday else 0
     opens, closes = exchange.opens + offset, exchange.closes + offset
-    days = table.day_of(opens + (closes - opens) // 2) if table.is_intraday else exchange.dates // DAY
+    days = timetable.day_of(opens + (closes - opens) // 2) if timetable.is_intraday else exchange.dates // DAY
     # The usual steps were learnt while the calendar had these hours.
     is_past = days <= max(today, days[0])
     usual_open, usual_close = (int(np.median((times - days * DAY)[is_past])) for times in (opens, closes))
@@ -425,22 +433,24 @@ def with_calendar(table: Timetable, name: str) -> Timetable:
     listed = []
     for day, opening, close in zip(days.tolist(), opens.tolist(), closes.tolist(), strict=True):
         own = by_weekday[int(_weekday_of(day))]
-        stamps = day * DAY + table.day_start + (own if own.size else max(by_weekday, key=len))
-        if table.is_intraday:
-            stamps = _within_hours(table, stamps, opening, close, day * DAY + usual_open, day * DAY + usual_close)
+        stamps = day * DAY + timetable.day_start + (own if own.size else max(by_weekday, key=len))
+        if timetable.is_intraday:
+            stamps = _within_hours(timetable, stamps, opening, close, day * DAY + usual_open, day * DAY + usual_close)
         listed.append(stamps)
     stamps = np.unique(np.concatenate([np.empty(0, np.int64), *listed]))
-    if not (stamps > table.end).any():  # the calendar has ended
-        return replace(table, calendar=name, listed=[], listed_until=0)
-    until = (int(days[-1]) + 1) * DAY + table.day_start - 1
-    return replace(table, calendar=name, listed=sessions_of(stamps[stamps > table.end], table.step), listed_until=until)
+    if not (stamps > timetable.end).any():  # the calendar has ended
+        return replace(timetable, calendar=name, listed=[], listed_until=0)
+    until = (int(days[-1]) + 1) * DAY + timetable.day_start - 1
+    return replace(
+        timetable, calendar=name, listed=sessions_of(stamps[stamps > timetable.end], timetable.step), listed_until=until
+    )
 
 
 def _within_hours(
-    table: Timetable, stamps: np.ndarray, opening: int, close: int, usual_open: int, usual_close: int
+    timetable: Timetable, stamps: np.ndarray, opening: int, close: int, usual_open: int, usual_close: int
 ) -> np.ndarray:
     """A day's usual steps, cut or extended to its own hours. A user's shorter session is not extended."""
-    step = table.step
+    step = timetable.step
     delay = step if stamps[-1] == usual_close else 0  # bars that are stamped at their end
     if close < usual_close:
         stamps = stamps[stamps - delay < close]
@@ -448,7 +458,7 @@ def _within_hours(
         stamps = np.append(
             stamps, np.arange(stamps[-1] + step, min(close + delay, stamps[-1] + 1 + close - usual_close), step)
         )
-    first = opening + delay + (0 if table.has_nights else step)
+    first = opening + delay + (0 if timetable.has_nights else step)
     if opening > usual_open:
         return stamps[stamps >= first]
     if opening < usual_open and stamps.size and stamps[0] - usual_open <= 2 * step:
@@ -458,9 +468,11 @@ def _within_hours(
     return stamps
 
 
-def renewed(table: Timetable) -> Timetable:
+def renewed(timetable: Timetable) -> Timetable:
     """After an update, list more sessions if the calendar's are running out."""
-    if table.calendar is None or not table.listed:
-        return table
-    is_running_out = table.listed_until - table.end < (table.listed_until - table.listed[0][0]) // 2 + WEEK
-    return with_calendar(table, table.calendar) if is_running_out else table
+    if timetable.calendar is None or not timetable.listed:
+        return timetable
+    is_running_out = (
+        timetable.listed_until - timetable.end < (timetable.listed_until - timetable.listed[0][0]) // 2 + WEEK
+    )
+    return with_calendar(timetable, timetable.calendar) if is_running_out else timetable

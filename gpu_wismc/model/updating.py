@@ -13,12 +13,12 @@ from ..errors import DataWarning, InputError, warn
 from ..gridding.indexes import with_times
 from ..gridding.screening import screened
 from ..support import checks
-from ..support.series_info import LastDoubt, Origin
+from ..support.series_info import LastDoubt, SeriesInfo
 from . import bins
 from .continuity import check_continuity
 from .estimate import Estimate
 from .factor import FactorTrace
-from .notes import N_LAST_RETURNS, Notes
+from .notes import N_LAST_RETURNS, ModelNotes
 from .recent_volatility import present_volatility, volatility_after
 from .timetable import SessionPositions, Stamps, Timetable, renewed
 
@@ -30,37 +30,40 @@ class ScaledReturns(NamedTuple):
     scaled: np.ndarray
     """The returns, divided by the scales of the clock and the daily factor if there are such."""
     scales: np.ndarray | float = 1.0
-    places: SessionPositions | None = None
+    session_positions: SessionPositions | None = None
     factor: FactorTrace | None = None
 
     @property
     def opens(self) -> np.ndarray | None:
-        return self.places.opens if self.places else None
+        return self.session_positions.opens if self.session_positions else None
 
 
 def as_seen(estimate: Estimate, returns: Any) -> ScaledReturns:
     """A series by itself: the daily factor starts at its usual level, as it did in the fit."""
-    values, table = checks.series(returns), estimate.timetable
-    if not estimate.clock or not table or not values.size:
+    values, timetable = checks.series(returns), estimate.timetable
+    if not estimate.clock or not timetable or not values.size:
         return ScaledReturns(values)
-    stamps = Stamps.of(returns, table.zone)
+    stamps = Stamps.of(returns, timetable.zone)
     if stamps is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
-    _check_zones(table.zone is None, stamps.zone is None)
+    _check_zones(timetable.zone is None, stamps.zone is None)
     fresh = dataclasses.replace(estimate, factor=estimate.factor and estimate.factor.restarted())
-    return seen_at(fresh, values, table.place(stamps))
+    return seen_at(fresh, values, timetable.place(stamps))
 
 
 def seen_at(
-    estimate: Estimate, values: np.ndarray, places: SessionPositions | None, moments: np.ndarray | None = None
+    estimate: Estimate,
+    values: np.ndarray,
+    session_positions: SessionPositions | None,
+    moments: np.ndarray | None = None,
 ) -> ScaledReturns:
     """Returns that follow the model's data. The daily factor's state is kept after each number in `moments`."""
-    if not estimate.clock or places is None:
+    if not estimate.clock or session_positions is None:
         return ScaledReturns(values)
-    seasonal = estimate.clock.profile.at(places)
-    trace = estimate.factor.trace(values, seasonal, places, moments) if estimate.factor else None
+    seasonal = estimate.clock.profile.at(session_positions)
+    trace = estimate.factor.trace(values, seasonal, session_positions, moments) if estimate.factor else None
     scales = seasonal * trace.levels if trace else seasonal
-    return ScaledReturns(values / scales, scales, places, trace)
+    return ScaledReturns(values / scales, scales, session_positions, trace)
 
 
 def moved_on(estimate: Estimate, seen: ScaledReturns) -> Estimate:
@@ -69,7 +72,7 @@ def moved_on(estimate: Estimate, seen: ScaledReturns) -> Estimate:
     return dataclasses.replace(moved, factor=seen.factor.moved) if seen.factor else moved
 
 
-def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, Notes]:
+def updated(estimate: Estimate, notes: ModelNotes, returns: Any) -> tuple[Estimate, ModelNotes]:
     values, returns = screened(returns, strict=True, usual=estimate.usual_size), with_times(returns)
     times = getattr(returns, "index", None)
     check_freq(notes, returns)
@@ -80,29 +83,32 @@ def updated(estimate: Estimate, notes: Notes, returns: Any) -> tuple[Estimate, N
         returns, values = returns[is_new], values[is_new]
     if not values.size:
         return estimate, notes
-    notes, table = ending_with(notes, returns), estimate.timetable
-    stamps = Stamps.of(returns, table.zone) if table else None
-    if table and stamps:
-        places = table.place(stamps, follows=True)
-        table = table.ended(stamps, places)
-        if not table.has_nights:
-            values, places = values[~places.spans], places.within_sessions()
-        seen = seen_at(estimate, values, places)
-    elif table and estimate.clock:
+    notes, timetable = ending_with(notes, returns), estimate.timetable
+    stamps = Stamps.of(returns, timetable.zone) if timetable else None
+    if timetable and stamps:
+        session_positions = timetable.place(stamps, follows=True)
+        timetable = timetable.ended(stamps, session_positions)
+        if not timetable.has_nights:
+            values, session_positions = values[~session_positions.spans], session_positions.within_sessions()
+        seen = seen_at(estimate, values, session_positions)
+    elif timetable and estimate.clock:
         if is_timed:
             raise InputError("Some of the returns' times are repeated or missing; make them with to_returns.")
-        seen, table = seen_at(estimate, values, table.places_ahead(values.size)), table.advanced(values.size)
+        seen, timetable = (
+            seen_at(estimate, values, timetable.positions_ahead(values.size)),
+            timetable.advanced(values.size),
+        )
         notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
     else:
-        seen, table = ScaledReturns(values), None
+        seen, timetable = ScaledReturns(values), None
     if not estimate.factor:
         before = present_volatility(estimate, notes)
         notes = replace(notes, recent_volatility=volatility_after(estimate, notes, seen.scaled, before))
-    return dataclasses.replace(moved_on(estimate, seen), timetable=table and renewed(table)), notes
+    return dataclasses.replace(moved_on(estimate, seen), timetable=timetable and renewed(timetable)), notes
 
 
-def _last_time(table: Timetable | None, n_steps: int) -> str | None:
-    return table.times(n_steps - 1, 1)[0].isoformat() if table else None
+def _last_time(timetable: Timetable | None, n_steps: int) -> str | None:
+    return timetable.times(n_steps - 1, 1)[0].isoformat() if timetable else None
 
 
 def unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:
@@ -125,21 +131,21 @@ def _check_zones(model_is_naive: bool, returns_are_naive: bool) -> None:
         raise InputError("Only one of the model and the new returns has a time zone; read both with the same options.")
 
 
-def check_freq(notes: Notes, returns: Any) -> None:
-    fitted, grid = notes.grid.freq if notes.grid else None, Origin.of(returns).grid
+def check_freq(notes: ModelNotes, returns: Any) -> None:
+    fitted, grid = notes.grid.freq if notes.grid else None, SeriesInfo.of(returns).grid
     if fitted and grid and fitted != grid.freq:
         raise InputError(f"The model is of {fitted} returns and these are {grid.freq}; make them with freq={fitted!r}.")
 
 
-def ending_with(notes: Notes, returns: Any) -> Notes:
+def ending_with(notes: ModelNotes, returns: Any) -> ModelNotes:
     """With the last time and price of a series from `to_returns`, as far as it knows them."""
-    times, origin = getattr(with_times(returns), "index", None), Origin.of(returns)
-    grid, moves = origin.grid, origin.differencing
+    times, series_info = getattr(with_times(returns), "index", None), SeriesInfo.of(returns)
+    grid, moves = series_info.grid, series_info.differencing
     last_time = times[-1].isoformat() if times is not None and hasattr(times, "tz") else None
     is_to_the_end = grid.last_time == last_time if grid else bool(moves and len(returns) == moves.returns)
     last_price = (grid.last_price or None) if grid and is_to_the_end else None
     latest = (notes.last_returns + checks.series(returns)[-N_LAST_RETURNS:].tolist())[-N_LAST_RETURNS:]
-    symbol = notes.symbol or Origin.of(returns).symbol
+    symbol = notes.symbol or SeriesInfo.of(returns).symbol
     doubt = LastDoubt(moves.doubtful_last, moves.is_last_impossible) if moves and is_to_the_end else LastDoubt()
     return replace(
         notes,
@@ -186,10 +192,10 @@ class ChainStates:
 
 
 def states_at(
-    estimate: Estimate, returns: np.ndarray, places: SessionPositions | None, moments: np.ndarray
+    estimate: Estimate, returns: np.ndarray, session_positions: SessionPositions | None, moments: np.ndarray
 ) -> tuple[ChainStates, Estimate]:
     """What an update gives after each of some rising numbers of these returns; and the estimate after the last."""
-    seen = seen_at(estimate, returns[: moments[-1]], places and places[: moments[-1]], moments)
+    seen = seen_at(estimate, returns[: moments[-1]], session_positions and session_positions[: moments[-1]], moments)
     chain = _one_by_one if estimate.rule.windowed or not seen.scaled.size else _in_one_pass
     factor = seen.factor.states if seen.factor else np.empty((moments.size, 0))
     return chain(estimate, seen, moments, factor), moved_on(estimate, seen)

@@ -19,12 +19,12 @@ from .estimate import Estimate
 from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, STATE_SIZE, FactorState
 from .index import FIXED_ONE, IndexRule
 from .kernel import MIN_CELL_COUNT
-from .notes import Notes
+from .notes import ModelNotes
 from .seasonality import BLOCKS_PER_DAY, WEEKDAYS
 from .timetable import LAST_STAMP
 
 
-def validate(estimate: Estimate, notes: Notes) -> None:
+def validate(estimate: Estimate, notes: ModelNotes) -> None:
     try:
         _validate_chain(estimate)
         _validate_times(estimate)
@@ -91,24 +91,34 @@ def _validate_chain(estimate: Estimate) -> None:
 
 
 def _validate_times(estimate: Estimate) -> None:
-    table, clock, emission = estimate.timetable, estimate.clock, estimate.emission
-    if table:
-        _require("timetable", SECOND <= table.step <= DAY and 0 <= table.day_start < DAY and abs(table.shift) <= DAY)
-        _require("timetable", _within([table.end, table.end_instant, table.listed_until], -LAST_STAMP, LAST_STAMP))
+    timetable, clock, emission = estimate.timetable, estimate.clock, estimate.emission
+    if timetable:
         _require(
-            "timetable", abs(table.end - table.end_instant) <= 2 * DAY and 0 <= (table.first_session or 0) < LAST_STAMP
+            "timetable",
+            SECOND <= timetable.step <= DAY and 0 <= timetable.day_start < DAY and abs(timetable.shift) <= DAY,
         )
-        _require("timetable", table.week and (table.zone is None or time_zone(table.zone)))
-        for sessions, low, high in ((table.week, 0, WEEK), (table.listed, -LAST_STAMP, table.listed_until + 1)):
-            bounds = [low - 1, *(at for first, n in sessions for at in (first, first + (n - 1) * table.step)), high]
+        _require(
+            "timetable",
+            _within([timetable.end, timetable.end_instant, timetable.listed_until], -LAST_STAMP, LAST_STAMP),
+        )
+        _require(
+            "timetable",
+            abs(timetable.end - timetable.end_instant) <= 2 * DAY and 0 <= (timetable.first_session or 0) < LAST_STAMP,
+        )
+        _require("timetable", timetable.week and (timetable.zone is None or time_zone(timetable.zone)))
+        for sessions, low, high in (
+            (timetable.week, 0, WEEK),
+            (timetable.listed, -LAST_STAMP, timetable.listed_until + 1),
+        ):
+            bounds = [low - 1, *(at for first, n in sessions for at in (first, first + (n - 1) * timetable.step)), high]
             _require("sessions", all(n > 0 for _, n in sessions) and sum(n for _, n in sessions) <= limits.MAX_GRID)
             _require("sessions", all(last < first for last, first in zip(bounds[::2], bounds[1::2], strict=True)))
     if clock:
-        _require("clock", table and table.is_intraday and emission)
-        assert table and emission
+        _require("clock", timetable and timetable.is_intraday and emission)
+        assert timetable and emission
         scales, night_scale, (keep, add) = clock.profile.scales, clock.profile.night_scale, estimate.rule.reopening
         weekly = clock.profile.weekly
-        _require("clock", scales.shape == (table.n_slots,) and scales.min() > 1e-6)
+        _require("clock", scales.shape == (timetable.n_slots,) and scales.min() > 1e-6)
         _require("clock", weekly is None or (weekly.shape == (WEEKDAYS * BLOCKS_PER_DAY,) and weekly.min() > 1e-6))
         _require("clock", emission.quantum * clock.profile.largest <= clock.quantum * (1 + 1e-12) < 1e4)
         _require("reopening", 0 <= keep <= 1 and 0 <= add <= 1 - keep + 1e-9)
@@ -150,7 +160,7 @@ def _validate_window(rule: IndexRule, window: np.ndarray, n_seen: int) -> None:
     _require("window", totals.max() <= 1.01 * (n_seen if rule.lam == 1 else min(n_seen, 1 / (1 - rule.lam))))
 
 
-def _validate_notes(notes: Notes) -> None:
+def _validate_notes(notes: ModelNotes) -> None:
     _require("length", notes.n_returns > 0)
     _require("index rule", notes.index_rule in INDEX_RULES if isinstance(notes.index_rule, str) else True)
     _require("observed curves", set(notes.observed) == {"acf", "fpt"})

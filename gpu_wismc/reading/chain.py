@@ -10,12 +10,12 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ..errors import InputError, SeveralSymbols
-from ..support.series_info import Event, Origin, stored_notices
+from ..support.series_info import Event, SeriesInfo, stored_notices
 from .containers.sources import held
-from .options import Options, option, shown
+from .options import ReadOptions, option, shown
 
 
-def chained(source: Any, options: Options, read: Callable[[Any, Options], pd.Series]) -> pd.Series:
+def chained(source: Any, options: ReadOptions, read: Callable[[Any, ReadOptions], pd.Series]) -> pd.Series:
     """Each contract is used up to its last price. The contracts are the symbols, or else the files."""
     if options.symbol is not None or not options.times:
         raise InputError(
@@ -26,7 +26,7 @@ def chained(source: Any, options: Options, read: Callable[[Any, Options], pd.Ser
     sources = [held(each) if isinstance(each, str) else each for each in sources]
     try:
         whole = read(sources, options)
-        if len(sources) == 1 or Origin.of(whole).symbol:
+        if len(sources) == 1 or SeriesInfo.of(whole).symbol:
             return whole
         contracts = {str(each): read(each, options) for each in sources}
     except SeveralSymbols as several:
@@ -46,10 +46,10 @@ def chained(source: Any, options: Options, read: Callable[[Any, Options], pd.Ser
 
 
 def _joined(pieces: list[pd.Series], n_rows: int) -> pd.Series:
-    readings = [reading for piece in pieces if (reading := Origin.of(piece).reading)]
+    readings = [reading for piece in pieces if (reading := SeriesInfo.of(piece).reading)]
     series = pd.concat(pieces)
     dropped = {reason: n for reason, n in readings[-1].dropped.items() if reason != "other symbol"}
-    notices = list(dict.fromkeys(notice for each in readings for notice in Origin(each).notices))
+    notices = list(dict.fromkeys(notice for each in readings for notice in SeriesInfo(each).notices))
     reading = replace(
         readings[-1],
         inputs=list(dict.fromkeys(item for each in readings for item in each.inputs)),
@@ -61,5 +61,5 @@ def _joined(pieces: list[pd.Series], n_rows: int) -> pd.Series:
         **stored_notices(notices),
         events=[Event(piece.index[0].as_unit("ns").value, "roll") for piece in pieces[1:]],
     )
-    series.attrs = Origin(reading).as_attrs()
+    series.attrs = SeriesInfo(reading).as_attrs()
     return series

@@ -21,7 +21,7 @@ from . import names
 from .containers.sources import OpenTable, blaming, open_tables
 from .instruments import BLANK, Labels
 from .names import symbol_key
-from .options import Log, Options, listed, shown
+from .options import ReadLog, ReadOptions, listed, shown
 from .prices import read_source
 from .roles import assign_roles
 from .table import SAMPLE_ROWS, Table, usual_kind
@@ -45,11 +45,11 @@ class _Slice(NamedTuple):
     """One instrument's part of a table, and the options that read it."""
 
     table: OpenTable
-    options: Options
+    options: ReadOptions
 
 
 def read_holdings(
-    sources: Sequence[Any], wanted: Sequence[str], options: Options, chain: bool = False
+    sources: Sequence[Any], wanted: Sequence[str], options: ReadOptions, chain: bool = False
 ) -> HoldingPrices:
     """A file belongs to the holding that its name contains. The other sources are searched for the other holdings."""
     keys, found = {symbol_key(name): name for name in wanted}, HoldingPrices({}, {}, [], [])
@@ -83,7 +83,7 @@ def read_holdings(
 def _add_slices(
     source: Any,
     keys: dict[str, str],
-    options: Options,
+    options: ReadOptions,
     inputs: list[Input],
     slices: dict[str, list[_Slice]],
     others: list[str],
@@ -140,13 +140,13 @@ def _files_by_name(sources: Sequence[Any], keys: dict[str, str]) -> dict[str, li
 
 
 def _sliced(
-    whole: OpenTable, keys: dict[str, str], options: Options, others: list[str]
+    whole: OpenTable, keys: dict[str, str], options: ReadOptions, others: list[str]
 ) -> Iterator[tuple[str, _Slice]]:
     """The parts that belong to wanted names. All the names in the table are added to `others`."""
     columns, table = _ParsedColumns(whole, options), whole.table
     symbols, symbol_at = [], None
     try:
-        roles = assign_roles(dataclasses.replace(table, log=Log()), options)
+        roles = assign_roles(dataclasses.replace(table, log=ReadLog()), options)
         symbol_at = roles.symbol.number if roles.symbol else None
         symbols = [] if roles.symbol else [roles.price[0].symbol]
     except SeveralSymbols as several:
@@ -173,7 +173,7 @@ def _sliced(
 
 
 def _by_header(
-    columns: _ParsedColumns, keys: dict[str, str], options: Options, others: list[str]
+    columns: _ParsedColumns, keys: dict[str, str], options: ReadOptions, others: list[str]
 ) -> Iterator[tuple[str, _Slice]]:
     """A table with a column of prices under each name. A blank cell is a time at which that one did not trade."""
     table = columns.whole.table
@@ -199,7 +199,7 @@ def _by_header(
 class _ParsedColumns:
     """A table whose columns are kept once they are parsed, so that each instrument can take its part of them."""
 
-    def __init__(self, whole: OpenTable, options: Options) -> None:
+    def __init__(self, whole: OpenTable, options: ReadOptions) -> None:
         self.whole, self.options = whole, options
         self.parsed: dict[int, pa.ChunkedArray] = {}
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from .names import symbol_key
-from .options import Options, listed, option, shown
+from .options import ReadOptions, listed, option, shown
 from .roles import Roles
 from .roles.labels import choose_symbol, matching
 from .roles.survey import Column
@@ -59,7 +59,7 @@ def fetch_labels(table: Table, columns: list[Column]) -> list[Labels]:
     return list(map(Labels.of, table.fetch({column.number: pa.string() for column in columns}))) if columns else []
 
 
-def select_rows(table: Table, roles: Roles, columns: dict[int, pa.ChunkedArray], options: Options) -> Selection:
+def select_rows(table: Table, roles: Roles, columns: dict[int, pa.ChunkedArray], options: ReadOptions) -> Selection:
     chosen = table.log.chosen
     is_settled = options.symbol is None or chosen.symbol is not None or chosen.price_column == options.symbol
     labels = Labels.of(columns[roles.symbol.number]) if roles.symbol else None
@@ -94,7 +94,7 @@ def select_rows(table: Table, roles: Roles, columns: dict[int, pa.ChunkedArray],
     return Selection(own, len(symbols) > 1)
 
 
-def _holding_symbol(table: Table, roles: Roles, options: Options) -> Labels | None:
+def _holding_symbol(table: Table, roles: Roles, options: ReadOptions) -> Labels | None:
     """The labels of whichever other column holds the wanted symbol."""
     others = [column for column in roles.labels if column is not roles.symbol]
     found = [

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import DataWarning, InputError, SeveralSymbols, warn
 from ..support.clocks import MINUTE
 from .instruments import BLANK, Labels, Selection, fetch_labels
-from .options import Options, listed, shown
+from .options import ReadOptions, listed, shown
 from .roles import Roles
 from .roles.history import successive_rows
 from .table import Table
@@ -18,7 +18,8 @@ LEAST_HANDOVER = 0.03
 
 
 def check_unmixed(
-    table: Table, roles: Roles, options: Options, selection: Selection, values: np.ndarray, nanos: np.ndarray | None,
+    table: Table, roles: Roles, options: ReadOptions, selection: Selection, values: np.ndarray,
+    nanos: np.ndarray | None,
     table_rows: np.ndarray | slice,
 ) -> np.ndarray | None:  # fmt: skip
     """Refuse them. But if the symbol was given and the strangers have no label, return a mask of its rows."""
@@ -50,7 +51,7 @@ def check_unmixed(
     return None
 
 
-def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options, has_words: bool) -> bool:
+def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: ReadOptions, has_words: bool) -> bool:
     """A quick look, which spares most files a second reading. Beside a column of words, one leap is enough."""
     stride = max(1, values.size // 50_000) | 1
     if values.size < 4:
@@ -72,7 +73,7 @@ def _is_suspect(values: np.ndarray, nanos: np.ndarray | None, options: Options, 
     return bool(max(ratios.max(), 1 / ratios.min()) > 1 + LEAST_HANDOVER)
 
 
-def _doubt(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: Options) -> str | None:
+def _doubt(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: ReadOptions) -> str | None:
     """A sign that falls short of proof. All are in time order."""
     if not _is_orderly(labels):
         return None
@@ -95,7 +96,7 @@ def _is_orderly(labels: np.ndarray) -> bool:
     return bool(1 < n_labels <= labels.size / 10 and (is_stacked or (labels[n_labels:] == labels[:-n_labels]).all()))
 
 
-def _tells_apart(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: Options) -> bool:
+def _tells_apart(labels: np.ndarray, values: np.ndarray, times: np.ndarray | None, options: ReadOptions) -> bool:
     """All are in time order."""
     n_labels = int(np.count_nonzero(np.bincount(labels)))
     if n_labels < 2 or n_labels > labels.size / 2:

@@ -21,7 +21,7 @@ def _group(*keys: str) -> tuple[str, ...]:
 ADJUSTED, CLOSE, TRADE, MID, BID, ASK = map(_group, ("adjusted", "close", "trade", "mid", "bid", "ask"))
 PRICES = (*ADJUSTED, *CLOSE, *TRADE, *MID, *BID, *ASK)
 RETURN, SIGNED = _group("returns"), _group("signed")
-OPEN, HIGH, LOW, AMOUNTS = map(_group, ("open", "high", "low", "amounts"))
+OPEN, HIGH, LOW = map(_group, ("open", "high", "low"))
 NOT_PRICE = _group("open", "high", "low", "previous", "amounts", "counters")
 DAY, CLOCK, TIME = _group("day"), _group("clock"), _group("stamp", "day", "instant", "clock")
 DATE_PARTS = _group("year"), _group("month"), _group("monthday")

@@ -33,7 +33,7 @@ class ReadingKeywords(TypedDict, total=False):
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
     symbol: str | None = None
     symbol_column: str | int | None = None
     price_column: str | int | None = None
@@ -60,7 +60,7 @@ class Options:
 
 
 @dataclasses.dataclass
-class Log:
+class ReadLog:
     """What was chosen for one table, and how many rows were dropped for each reason."""
 
     chosen: Layout = dataclasses.field(default_factory=Layout)
@@ -96,7 +96,7 @@ def listed(names: Any, most: int = 20) -> str:
     return ", ".join(map(shown, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def tolerable(n_bad: int, n_rows: int, options: Options) -> bool:
+def tolerable(n_bad: int, n_rows: int, options: ReadOptions) -> bool:
     """A few unreadable rows are dropped and counted. More suggest a wrong guess, which must not pass."""
     return options.skip_bad_rows or n_bad <= max(min(2, n_rows // 20), n_rows // 1000)
 

@@ -13,14 +13,14 @@ from ..errors import DataWarning, InputError, warn
 from ..support.clocks import DAY, HOUR, time_zone
 from ..support.mixtures import mixed_instruments
 from .containers.sources import blaming
-from .options import Log, Options, option
+from .options import ReadLog, ReadOptions, option
 from .rows import Rows
 from .sequence import check_sortable
 from .values.dates import INVALID
 from .values.times import Times
 
 
-def in_order(rows: Rows, log: Log, options: Options) -> Rows:
+def in_order(rows: Rows, log: ReadLog, options: ReadOptions) -> Rows:
     """Oldest first. Rows that share a time keep the order in which they happened."""
     if rows.times is None:
         return rows
@@ -65,7 +65,7 @@ def _repeats_an_hour(nanos: np.ndarray) -> bool:
     return bool(back.size < nanos.size / 20 and (is_night & (nanos[back] - nanos[back + 1] <= HOUR)).any())
 
 
-def _localized(rows: Rows, name: str, log: Log) -> Rows:
+def _localized(rows: Rows, name: str, log: ReadLog) -> Rows:
     """In the hour that comes twice, rows are on summer time until the clock is seen to go back."""
     wall = rows.nanos
     zone, index = time_zone(name), pd.DatetimeIndex(wall.view("datetime64[ns]"))
@@ -85,13 +85,13 @@ def _localized(rows: Rows, name: str, log: Log) -> Rows:
     return Rows(rows.values, Times(nanos, zone))[nanos != INVALID]
 
 
-def _check_one_instrument(rows: Rows, unsorted: Rows, options: Options) -> None:
+def _check_one_instrument(rows: Rows, unsorted: Rows, options: ReadOptions) -> None:
     """For where no column tells instruments apart."""
     if not options.returns and (mixture := mixed_instruments(rows.values, rows.nanos, unsorted.values)):
         raise InputError(f"{mixture}; give one instrument's rows, or add a column that names each row's.")
 
 
-def merged(pieces: list[Rows], dropped: collections.Counter[str], options: Options) -> Rows:
+def merged(pieces: list[Rows], dropped: collections.Counter[str], options: ReadOptions) -> Rows:
     """Several files as one. Where downloads overlap, rows that the earlier file has are dropped."""
     timed = sorted(
         ((piece.times, piece.values) for piece in pieces if piece.times), key=lambda piece: piece[0].nanos[0]

@@ -20,7 +20,7 @@ from .containers.encodings import as_utf8
 from .containers.frames import workbook_rows
 from .containers.sources import blaming, bytes_of
 from .names import symbol_key
-from .options import Options, listed, shown
+from .options import ReadOptions, listed, shown
 from .values.numbers import proven_marks
 from .vocabulary import VOCABULARY
 
@@ -83,7 +83,7 @@ def read_positions(path: PathLike, are_shares: bool = False) -> Positions:
 
 
 def _workbook_rows(data: bytes) -> tuple[list[list[str]], str]:
-    rows = next(iter(workbook_rows(data, Options()).values()), [])
+    rows = next(iter(workbook_rows(data, ReadOptions()).values()), [])
     width = max(map(len, rows), default=0)
     return [row + [""] * (width - len(row)) for row in rows if row], ","
 

@@ -12,13 +12,13 @@ import pandas as pd
 from ..errors import DataWarning, InputError, Notice, SeveralSymbols, recording, warn
 from ..support import limits
 from ..support.clocks import time_zone
-from ..support.series_info import Event, Input, Origin, Reading, stored_notices
+from ..support.series_info import Event, Input, Reading, SeriesInfo, stored_notices
 from .chain import chained
 from .containers.sources import blaming, open_tables
 from .events import rolls
 from .instruments import NoSymbolColumn
 from .names import symbol_key
-from .options import Log, Options, ReadingKeywords, listed, one_symbol, option
+from .options import ReadingKeywords, ReadLog, ReadOptions, listed, one_symbol, option
 from .ordering import in_order, merged
 from .roles.labels import NoSuchSymbol
 from .rows import Rows, read_rows
@@ -107,10 +107,10 @@ def read_prices(
     2340
     """
     options = {name: value for name, value in locals().items() if name not in ("source", "chain")}
-    return read_source(source, Options(**options), chain)
+    return read_source(source, ReadOptions(**options), chain)
 
 
-def read_source(source: Any, options: Options, chain: bool = False) -> pd.Series:
+def read_source(source: Any, options: ReadOptions, chain: bool = False) -> pd.Series:
     return chained(source, options, _read) if chain else _read(source, options)
 
 
@@ -142,7 +142,7 @@ def read_returns(source: Any, **options: Unpack[ReadingKeywords]) -> pd.Series:
     True
     """
     options.setdefault("times", None)
-    return _read(source, Options(**options, returns=True))
+    return _read(source, ReadOptions(**options, returns=True))
 
 
 @dataclasses.dataclass
@@ -151,11 +151,11 @@ class _TableRows:
 
     inputs: list[Input] = dataclasses.field(default_factory=list)
     pieces: list[Rows] = dataclasses.field(default_factory=list)
-    logs: list[Log] = dataclasses.field(default_factory=list)
+    logs: list[ReadLog] = dataclasses.field(default_factory=list)
     skipped: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
-def _read(source: Any, options: Options) -> pd.Series:
+def _read(source: Any, options: ReadOptions) -> pd.Series:
     notices: list[Notice] = []
     with recording(notices):
         found = _read_tables(source, options)
@@ -186,11 +186,11 @@ def _read(source: Any, options: Options) -> pd.Series:
         **stored_notices(notices),
         events=_events(found.logs, options),
     )
-    series.attrs = Origin(reading).as_attrs()
+    series.attrs = SeriesInfo(reading).as_attrs()
     return series
 
 
-def _events(logs: list[Log], options: Options) -> list[Event]:
+def _events(logs: list[ReadLog], options: ReadOptions) -> list[Event]:
     """With their times as instants, if the file's were given a zone."""
     stated = list(dict.fromkeys(event for log in logs for event in log.events))
     events = stated + rolls([start for log in logs for start in log.contracts])
@@ -201,7 +201,7 @@ def _events(logs: list[Log], options: Options) -> list[Event]:
     return [Event(instant, event.kind, event.size) for instant, event in zip(instants.tolist(), events, strict=True)]
 
 
-def _read_tables(source: Any, options: Options) -> _TableRows:
+def _read_tables(source: Any, options: ReadOptions) -> _TableRows:
     found, undecided, refusals = _TableRows(), [], []
     pieces: list[Rows | None] = []
     headers, unlabelled = [], []

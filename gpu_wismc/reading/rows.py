@@ -14,7 +14,7 @@ from . import names
 from .events import note_events
 from .instruments import fetch_labels, select_rows
 from .mixing import check_unmixed
-from .options import Options, option, or_drop, shown, tolerable
+from .options import ReadOptions, option, or_drop, shown, tolerable
 from .roles import Roles, assign_roles
 from .roles.survey import Column
 from .table import NoRows, Table
@@ -42,7 +42,7 @@ class Rows:
         return Rows(self.values[rows], Times(self.times.nanos[rows], self.times.zone, offsets))
 
 
-def read_rows(table: Table, options: Options) -> Rows:
+def read_rows(table: Table, options: ReadOptions) -> Rows:
     """The usable rows of one instrument, in the file's order."""
     roles = assign_roles(table, options)
     columns = _fetch(table, roles, options)
@@ -108,7 +108,7 @@ def _as_quotes(
     return rows, None
 
 
-def _fetch(table: Table, roles: Roles, options: Options) -> dict[int, pa.ChunkedArray]:
+def _fetch(table: Table, roles: Roles, options: ReadOptions) -> dict[int, pa.ChunkedArray]:
     time, chosen = roles.time.columns, table.log.chosen
     chosen.time_column = " + ".join(column.label for column in time) or "none"
     labels = " and ".join(column.label for column in roles.price)
@@ -125,7 +125,7 @@ def _fetch(table: Table, roles: Roles, options: Options) -> dict[int, pa.Chunked
     return dict(zip(wanted, table.fetch(wanted), strict=True))
 
 
-def _unsigned(values: np.ndarray, price: Column, options: Options) -> np.ndarray:
+def _unsigned(values: np.ndarray, price: Column, options: ReadOptions) -> np.ndarray:
     """Without the minus signs that only mark a quote's midpoint: those prices fit in among their neighbours."""
     if price.name in names.SIGNED:
         values = np.where(values == 0, np.nan, values)
@@ -156,7 +156,7 @@ class _RowFilter:
     roles: Roles
     columns: dict[int, pa.ChunkedArray]
     table_rows: np.ndarray | None
-    options: Options
+    options: ReadOptions
 
     def usable(self, rows: Rows, garbled: np.ndarray) -> np.ndarray:
         priceless = ~np.isfinite(rows.values)

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from . import cells, names
-from .options import Log, option
+from .options import ReadLog, option
 
 SAMPLE_ROWS = 400
 Row = Sequence[str]
@@ -38,7 +38,7 @@ class Table:
     """Some cells of each column, as text."""
     fetch: Callable[[dict[int, pa.DataType]], list[pa.ChunkedArray]]
     """Takes the type that each column seems to have. The columns come as those, as text, or as they are stored."""
-    log: Log
+    log: ReadLog
     first_line: int = 1
     above: Sequence[Row] = ()
     """The titles and headers."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import Notice
 from ..model.model import Model
 from ..support.files import MemoryFile
-from ..support.series_info import Grid, Origin, Reading
+from ..support.series_info import GridReport, Reading, SeriesInfo
 from ..version import __version__
 from .invocation import Invocation
 
@@ -35,8 +35,8 @@ def versions() -> dict[str, str]:
     return found
 
 
-def data_rows(origin: Origin) -> Rows:
-    reading, moves, grid = origin.reading, origin.differencing, origin.grid
+def data_rows(series_info: SeriesInfo) -> Rows:
+    reading, moves, grid = series_info.reading, series_info.differencing, series_info.grid
     rows = [] if reading is None else _reading_rows(reading)
     dropped = (reading.dropped if reading else {}) | (moves.dropped if moves else {})
     if reading or moves:
@@ -62,7 +62,7 @@ def data_rows(origin: Origin) -> Rows:
     return rows
 
 
-def _spacing(grid: Grid) -> str:
+def _spacing(grid: GridReport) -> str:
     if grid.bar == "ticks":
         return grid.bar
     return f"{grid.bar} bars, stamped at their end" if grid.stamped_at == "end" else f"{grid.bar} bars"
@@ -122,7 +122,7 @@ class Footer(NamedTuple):
 class Provenance:
     name: str
     invocation: Invocation
-    origin: Origin
+    series_info: SeriesInfo
     n_returns: int
     notices: list[Notice]
     demo: MemoryFile | None
@@ -138,9 +138,11 @@ class Provenance:
         name: str | None = None,
         demo: MemoryFile | None = None,
     ) -> Provenance:
-        origin = Origin.of(returns)
-        title = "synthetic prices" if demo else _title(origin) if name is None else str(name)
-        return cls(title, invocation, origin, len(returns), list(dict.fromkeys([*invocation.notices, *notices])), demo)
+        series_info = SeriesInfo.of(returns)
+        title = "synthetic prices" if demo else _title(series_info) if name is None else str(name)
+        return cls(
+            title, invocation, series_info, len(returns), list(dict.fromkeys([*invocation.notices, *notices])), demo
+        )
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
         """The start of summary.json."""
@@ -152,7 +154,7 @@ class Provenance:
             "command": self.invocation.command,
             "options": self.invocation.options,
             "versions": versions(),
-            "data": self.origin.as_attrs(),
+            "data": self.series_info.as_attrs(),
             "model": model_summary(model),
             **warnings_summary(self.notices),
         }
@@ -162,18 +164,18 @@ class Provenance:
             ("Command", self.invocation.command),
             ("Seed", str(seed)),
             ("Back end", f"{backend}. {backend_note}".strip()),
-            *((f"SHA-256 of {item.name}", item.sha256) for item in self.origin.inputs),
+            *((f"SHA-256 of {item.name}", item.sha256) for item in self.series_info.inputs),
             versions_row(),
         ]
-        data = data_rows(self.origin)
-        if self.origin.differencing and self.origin.differencing.returns != self.n_returns:
+        data = data_rows(self.series_info)
+        if self.series_info.differencing and self.series_info.differencing.returns != self.n_returns:
             data.append(("Used here", f"{self.n_returns:,} returns"))
         return Footer(model.summary(), data, run)
 
 
-def _title(origin: Origin) -> str:
-    if not origin.inputs:
+def _title(series_info: SeriesInfo) -> str:
+    if not series_info.inputs:
         return "the returns"
-    inputs, symbol = origin.inputs, origin.symbol
+    inputs, symbol = series_info.inputs, series_info.symbol
     title = inputs[0].name + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
     return f"{symbol} in {title}" if symbol else title

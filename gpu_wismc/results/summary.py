@@ -32,9 +32,9 @@ class Summary:
         low, high = columns.min(axis=1, initial=np.inf) + 0.0, columns.max(axis=1, initial=-np.inf) + 0.0
         counts = np.zeros((len(columns), N_BINS), dtype=np.int64)
         if finite.any():
-            for point, (exponent, origin) in enumerate(zip(*grid(low, high), strict=True)):
+            for point, (exponent, first_bin) in enumerate(zip(*grid(low, high), strict=True)):
                 cells = _cells(columns[point], int(exponent))
-                counts[point] = np.bincount(cells - origin, minlength=N_BINS)
+                counts[point] = np.bincount(cells - first_bin, minlength=N_BINS)
         return cls(len(curves), low, high, counts, tuple(map(_exact_sum, columns)))
 
     @property
@@ -54,20 +54,20 @@ class Summary:
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         counts = np.zeros_like(self.counts)
         if parts := [part for part in (self, other) if part.n_valid]:
-            exponents, origins = grid(low, high)
+            exponents, first_bins = grid(low, high)
             for part in parts:
-                part._add_to(counts, exponents.tolist(), origins.tolist())
+                part._add_to(counts, exponents.tolist(), first_bins.tolist())
         sums = tuple(a + b for a, b in zip(self.sums, other.sums, strict=True))
         return Summary(self.n_paths + other.n_paths, low, high, counts, sums)
 
-    def _add_to(self, counts: np.ndarray, exponents: list[int], origins: list[int]) -> None:
-        for point, (exponent, origin) in enumerate(np.column_stack(grid(self.low, self.high)).tolist()):
+    def _add_to(self, counts: np.ndarray, exponents: list[int], first_bins: list[int]) -> None:
+        for point, (exponent, first_bin) in enumerate(np.column_stack(grid(self.low, self.high)).tolist()):
             coarser = min(63, exponents[point] - exponent)
             if coarser:
                 used = np.flatnonzero(self.counts[point])
-                np.add.at(counts[point], ((used + origin) >> coarser) - origins[point], self.counts[point, used])
+                np.add.at(counts[point], ((used + first_bin) >> coarser) - first_bins[point], self.counts[point, used])
             else:
-                offset = origin - origins[point]
+                offset = first_bin - first_bins[point]
                 counts[point, offset:] += self.counts[point, : N_BINS - offset]
 
     def mean(self) -> np.ndarray:
@@ -87,11 +87,11 @@ class Summary:
         return lower + (position - below) * (upper - lower)
 
     def _order_statistic(self, rank: int) -> np.ndarray:
-        exponents, origins = grid(self.low, self.high)
+        exponents, first_bins = grid(self.low, self.high)
         cumulative, points = np.cumsum(self.counts, axis=1), np.arange(len(self.counts))
         cell = (cumulative <= rank).sum(axis=1)
         inside = 1 - (cumulative[points, cell] - rank - 0.5) / self.counts[points, cell]
-        return np.clip(np.ldexp(origins + cell + inside, exponents), self.low, self.high)
+        return np.clip(np.ldexp(first_bins + cell + inside, exponents), self.low, self.high)
 
 
 def _cells(values: np.ndarray, exponent: Any) -> np.ndarray:
@@ -105,10 +105,10 @@ def grid(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     largest, half_span = (np.maximum(np.maximum(-low, high), 2.0**-900), np.maximum(high / 2 - low / 2, 2.0**-960))
     exponent = np.maximum(np.frexp(half_span)[1] - N_BINS.bit_length(), np.frexp(largest)[1] - 52)
     while True:
-        origin = _cells(low, exponent)
-        overflows = _cells(high, exponent) - origin >= N_BINS
+        first_bin = _cells(low, exponent)
+        overflows = _cells(high, exponent) - first_bin >= N_BINS
         if not overflows.any():
-            return exponent, origin
+            return exponent, first_bin
         exponent = exponent + overflows
 
 

@@ -14,11 +14,11 @@ from ..model.estimate import Estimate
 from ..model.factor import Factor, next_day
 from ..model.horizon import Horizon, HorizonSpan
 from ..model.kernel import MIN_CELL_COUNT
-from ..model.notes import Notes
+from ..model.notes import ModelNotes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..model.timetable import SHORTEST_HALT, Timetable
 from ..support.clocks import DAY, MINUTE
-from ..support.series_info import LastDoubt, Origin
+from ..support.series_info import LastDoubt, SeriesInfo
 
 MIN_TAIL_PATHS = 20
 MIN_SPANS = 20
@@ -39,22 +39,22 @@ def _caution(code: str, text: str) -> None:
     warn(text, EstimateWarning, changes_result=True, code=code)
 
 
-def check_start(origin: Origin) -> None:
-    if origin.grid and origin.grid.later_price:
+def check_start(series_info: SeriesInfo) -> None:
+    if (grid := series_info.grid) and grid.later_price:
         warn(
-            f"The forecast starts from {origin.grid.last_price:g} at {origin.grid.last_time}, not from the file's last "
-            f"price, {origin.grid.later_price}, which is outside the trading hours or was excluded; if it should "
-            "count, check --session, --calendar and the time zones.",
+            f"The forecast starts from {grid.last_price:g} at {grid.last_time}, not from the file's last price, "
+            f"{grid.later_price}, which is outside the trading hours or was excluded; if it should count, check "
+            "--session, --calendar and the time zones.",
             changes_result=True,
             code="start-is-not-last-price",
         )
 
 
-def check_close(table: Timetable | None, horizon: Horizon, last_time: str | None) -> None:
+def check_close(timetable: Timetable | None, horizon: Horizon, last_time: str | None) -> None:
     """A horizon in days is mostly meant to run from a close, so data that stop earlier are probably incomplete."""
-    if table is None or last_time is None or not table.is_intraday or not (horizon.days or horizon.weeks):
+    if timetable is None or last_time is None or not timetable.is_intraday or not (horizon.days or horizon.weeks):
         return
-    session, left = table.steps_per_day * table.step, table.at_close().end - table.end
+    session, left = timetable.steps_per_day * timetable.step, timetable.at_close().end - timetable.end
     if session <= DAY - SHORTEST_HALT and left > max(QUIET_CLOSE, QUIET_SHARE * session):
         warn(
             f"The data end at {last_time}, {format_duration(left)} before the session usually does, so the forecast "
@@ -102,7 +102,7 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
             )
 
 
-def check_model(estimate: Estimate, notes: Notes, span: HorizonSpan, from_end: bool) -> None:
+def check_model(estimate: Estimate, notes: ModelNotes, span: HorizonSpan, from_end: bool) -> None:
     if from_end and notes.is_last_impossible:
         raise InputError(f"No forecast starts from an impossible last price: it moves from {notes.doubtful_last}.")
     if from_end and notes.doubtful_last:
@@ -146,7 +146,7 @@ def _long_memory_cure(estimate: Estimate) -> str:
     return "fit it again on data that include such times, or use a GARCH model"
 
 
-def _check_volatility(estimate: Estimate, notes: Notes) -> None:
+def _check_volatility(estimate: Estimate, notes: ModelNotes) -> None:
     present, (low, high) = present_volatility(estimate, notes), usual_range(estimate, notes)
     if not low <= present <= high:
         ratio = present / max(float(np.median(fitted_volatility(estimate, notes))), 1e-300)

@@ -15,7 +15,7 @@ from ..gridding.indexes import as_times, when_text
 from ..model.model import Model, estimate_of
 from ..model.timetable import Stamps
 from ..support import checks
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from .forecast.simulation import ForecastSettings, simulate_forecast
 from .risk_model import risk_keywords
 
@@ -73,23 +73,23 @@ def _in_words(returns: Any, apart: np.ndarray, sizes: np.ndarray, figures: str) 
     moves = ", ".join(f"{name} ({size:+.1%})" for name, size in zip(names, sizes.tolist(), strict=True))
     lead = "1 move that stands" if apart.size == 1 else f"{apart.size} moves that stand"
     cure = "remove them from the returns"
-    if Origin.of(returns).grid:
+    if SeriesInfo.of(returns).grid:
         cure = f"leave them out with {' '.join(f'--exclude {name}' for name in names)} (exclude= in to_returns)"
     return f"{lead} far apart from the rest, {moves}: {figures}. If they are splits, rolls or bad prices, {cure}."
 
 
 def _far_apart(returns: Any, model: Model) -> np.ndarray:
     """Their positions. Each move is measured against the volatility around it, which a real crash raises."""
-    sizes, table = np.abs(np.log1p(checks.series(returns))), estimate_of(model).timetable
-    stamps = Stamps.of(returns, table.zone) if table else None
-    is_night = table.place(stamps).is_night if table and stamps else np.zeros(sizes.size, bool)
-    reach = max(FEWEST_NEIGHBOURS, table.steps_per_day if table else 0)
+    sizes, timetable = np.abs(np.log1p(checks.series(returns))), estimate_of(model).timetable
+    stamps = Stamps.of(returns, timetable.zone) if timetable else None
+    is_night = timetable.place(stamps).is_night if timetable and stamps else np.zeros(sizes.size, bool)
+    reach = max(FEWEST_NEIGHBOURS, timetable.steps_per_day if timetable else 0)
     totals = np.append(0, np.cumsum(np.minimum(sizes, np.sort(sizes)[-min(MOST_APART + 1, sizes.size)]) * ~is_night))
     at = np.arange(sizes.size)
     first, stop = np.maximum(at - reach, 0), np.minimum(at + 1 + reach, sizes.size)
     before, after = (totals[at] - totals[first]) / np.maximum(at - first, 1), (totals[stop] - totals[at + 1]) / reach
     surprises = sizes / np.maximum(np.maximum(before, after), totals[-1] / sizes.size + 1e-300)
-    if grid := Origin.of(returns).grid:  # a halt, or a move that the user has vouched for, is real
+    if grid := SeriesInfo.of(returns).grid:  # a halt, or a move that the user has vouched for, is real
         known = {*grid.halts, *grid.vouched}
         surprises[[at for at in np.argsort(surprises)[-5 * MOST_APART :] if returns.index[at].isoformat() in known]] = 0
 

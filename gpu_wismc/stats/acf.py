@@ -86,9 +86,9 @@ class ACF(Statistic):
                 "use more steps or a smaller max_lag."
             )
 
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
         self._check_length(timeline.n_steps)
-        return LagSums(self, alphabet, timeline.n_steps)
+        return LagSums(self, return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
         subject = "returns" if self.transform == "returns" else f"{self.transform} returns"
@@ -98,14 +98,14 @@ class ACF(Statistic):
 class LagSums(Reduction):
     """Integer sums of x[t - lag] * x[t]. The ACF ignores shifts and scales of x, so any that saves work is taken."""
 
-    def __init__(self, acf: ACF, alphabet: ReturnCodes, n_steps: int) -> None:
+    def __init__(self, acf: ACF, return_codes: ReturnCodes, n_steps: int) -> None:
         self.history, self.n_steps = acf.max_lag, n_steps
-        quantum = None if alphabet.is_shifted else alphabet.quantum
-        values = np.rint(alphabet.values / quantum) if quantum else alphabet.values
+        quantum = None if return_codes.is_shifted else return_codes.quantum
+        values = np.rint(return_codes.values / quantum) if quantum else return_codes.values
         unshifted = TRANSFORMS[acf.transform](values)
         x = unshifted - unshifted.min()
         self.counts_pairs = False
-        if alphabet.quantum is None:
+        if return_codes.quantum is None:
             # The returns of mirrored states have fewer sizes than values.
             if _heights(unshifted).size < min(_heights(x).size, MAX_SIGNED_LEVELS + 1):
                 x = unshifted

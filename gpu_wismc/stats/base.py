@@ -91,15 +91,15 @@ class Statistic(abc.ABC):
     def __call__(self, returns: Any) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction: ...
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction: ...
 
     @abc.abstractmethod
     def _describe(self) -> Label: ...
 
 
 # These two are functions, not methods, so that they stay out of the statistics' public interface.
-def reduction_of(statistic: Statistic, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
-    return statistic._reduction(alphabet, timeline)
+def reduction_of(statistic: Statistic, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
+    return statistic._reduction(return_codes, timeline)
 
 
 def label_of(statistic: Statistic) -> Label:

@@ -106,8 +106,8 @@ class Custom(Statistic):
             )
         return rows.astype(np.float64)
 
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
-        return CustomReduction(self, alphabet, timeline)
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
+        return CustomReduction(self, return_codes, timeline)
 
     def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -129,8 +129,8 @@ def _wanted_cupy(error: Exception) -> bool:
 
 
 class CustomReduction(KeepPaths):
-    def __init__(self, custom: Custom, alphabet: ReturnCodes, timeline: Timeline) -> None:
-        super().__init__(alphabet, timeline, custom.on_device)
+    def __init__(self, custom: Custom, return_codes: ReturnCodes, timeline: Timeline) -> None:
+        super().__init__(return_codes, timeline, custom.on_device)
         self.custom = custom
         self.n_points: int | None = None
         """Set by the first batch, or from a probe."""

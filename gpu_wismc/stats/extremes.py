@@ -25,8 +25,8 @@ class Extremes(Statistic):
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
-        return RunningExtremes(self.steps, self.trend, alphabet, timeline.n_steps)
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
+        return RunningExtremes(self.steps, self.trend, return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
@@ -41,16 +41,16 @@ class TerminalReturn(Statistic):
     def __call__(self, returns: Any) -> np.ndarray:
         return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
 
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
-        return RunningExtremes(np.empty(0, np.int64), 0.0, alphabet, timeline.n_steps)
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
+        return RunningExtremes(np.empty(0, np.int64), 0.0, return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("ending", "figure", "log return")
 
 
 class RunningExtremes(Reduction):
-    def __init__(self, steps: np.ndarray, trend: float, alphabet: ReturnCodes, n_steps: int) -> None:
-        logs = alphabet.logs + trend
+    def __init__(self, steps: np.ndarray, trend: float, return_codes: ReturnCodes, n_steps: int) -> None:
+        logs = return_codes.logs + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
         self._slots: dict[tuple[int, int], np.ndarray] = {}

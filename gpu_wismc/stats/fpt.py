@@ -92,9 +92,9 @@ class FPT(Statistic):
                 "use more steps or pass shorter horizons, as in FPT(rho, horizons=[1, 5, 30])."
             )
 
-    def _reduction(self, alphabet: ReturnCodes, timeline: Timeline) -> Reduction:
+    def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
         self._check_length(timeline.n_steps)
-        return Passages(self, alphabet, timeline.n_steps)
+        return Passages(self, return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
         measure = "density of passage" if self.density else "probability of passage"
@@ -124,9 +124,9 @@ def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 
 class Passages(Reduction):
-    def __init__(self, fpt: FPT, alphabet: ReturnCodes, n_steps: int) -> None:
+    def __init__(self, fpt: FPT, return_codes: ReturnCodes, n_steps: int) -> None:
         self.fpt, self.n_steps = fpt, n_steps
-        logs = _logs(fpt, alphabet.values)
+        logs = _logs(fpt, return_codes.values)
         self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
         self.barrier = _barrier(fpt, scale)
         self.history, self.bytes_per_path = int(fpt.x[-1]) - 1, 24 * fpt.x.size

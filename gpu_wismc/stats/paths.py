@@ -237,15 +237,15 @@ class PathBuffer:
     """Room for some whole paths, time first so that tiles are copied row by row."""
 
     def __init__(
-        self, alphabet: ReturnCodes, first_path: int, n_paths: int, timeline: Timeline, device: Backend | None
+        self, return_codes: ReturnCodes, first_path: int, n_paths: int, timeline: Timeline, device: Backend | None
     ) -> None:
         empty, n_steps = np.empty if device is None else device.empty, timeline.n_steps
-        self.alphabet, self.first_path, self.timeline, self.device = alphabet, first_path, timeline, device
+        self.return_codes, self.first_path, self.timeline, self.device = return_codes, first_path, timeline, device
         self.states = empty((n_steps, n_paths), np.int8)
-        self.drawn = empty((n_steps, n_paths), np.int16) if alphabet.quantum else None
+        self.drawn = empty((n_steps, n_paths), np.int16) if return_codes.quantum else None
 
     def paths(self) -> Paths:
-        states, values = self.states.T, self.alphabet.values
+        states, values = self.states.T, self.return_codes.values
         codes = states if self.drawn is None else self.drawn.T
         values = self.device.upload(values) if self.device else values
         return Paths(states, codes, values, self.first_path, self.device, self.timeline)
@@ -255,14 +255,14 @@ class KeepPaths(Reduction):
     """Keeps every step: on the given buffer, or on a new one for each block, which is then its result."""
 
     def __init__(
-        self, alphabet: ReturnCodes, timeline: Timeline, on_device: bool = False, buffer: PathBuffer | None = None
+        self, return_codes: ReturnCodes, timeline: Timeline, on_device: bool = False, buffer: PathBuffer | None = None
     ) -> None:
-        self.alphabet, self.timeline, self.on_device, self.buffer = alphabet, timeline, on_device, buffer
-        self.bytes_per_path = 0 if buffer else timeline.n_steps * bytes_per_step(alphabet)
+        self.return_codes, self.timeline, self.on_device, self.buffer = return_codes, timeline, on_device, buffer
+        self.bytes_per_path = 0 if buffer else timeline.n_steps * bytes_per_step(return_codes)
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         buffer = self.buffer or PathBuffer(
-            self.alphabet, first_path, n_paths, self.timeline, backend if self.on_device else None
+            self.return_codes, first_path, n_paths, self.timeline, backend if self.on_device else None
         )
         return _PathAccumulator(self, backend, buffer, first_path - buffer.first_path)
 
@@ -270,8 +270,8 @@ class KeepPaths(Reduction):
         return None if self.buffer else buffer.paths()
 
 
-def bytes_per_step(alphabet: ReturnCodes) -> int:
-    return 3 if alphabet.quantum else 1
+def bytes_per_step(return_codes: ReturnCodes) -> int:
+    return 3 if return_codes.quantum else 1
 
 
 class _PathAccumulator(Accumulator):

@@ -26,10 +26,10 @@ class Timeline:
 
     def can_stamp(self) -> bool:
         """Whether the timetable gives each step a time. It warns where the stamps are lost or less sure."""
-        table, n_steps = self.timetable, self.n_steps
-        if table is None:
+        timetable, n_steps = self.timetable, self.n_steps
+        if timetable is None:
             return False
-        if not table.can_stamp(n_steps):
+        if not timetable.can_stamp(n_steps):
             warn(
                 f"These {n_steps:,} steps run past the year 2250, near the last that pandas can hold, so they have no "
                 "time stamps; use the step numbers, or shorter paths.",
@@ -37,11 +37,11 @@ class Timeline:
                 code="no-time-stamps",
             )
             return False
-        if table.calendar and n_steps > table.n_listed():
+        if timetable.calendar and n_steps > timetable.n_listed():
             warn(
-                f"The calendar {table.calendar} covers only the first {table.n_listed():,} of these {n_steps:,} steps. "
-                "The later ones follow the usual week, with no holidays or half days; use shorter paths if that "
-                "matters.",
+                f"The calendar {timetable.calendar} covers only the first {timetable.n_listed():,} of these "
+                f"{n_steps:,} steps. The later ones follow the usual week, with no holidays or half days; use shorter "
+                "paths if that matters.",
                 EstimateWarning,
                 code="calendar-ends",
             )

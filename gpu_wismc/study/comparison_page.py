@@ -69,7 +69,7 @@ def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -
     folders = folder_names(member.name for member in record.members)
     figures = [page.order_figures(member.findings, pool, started={}) for member in record.members]
     side_by_side = {"The paper's figures": order(pool, panel_grids(record))}
-    inputs = [item for member in record.members for item in member.provenance.origin.inputs]
+    inputs = [item for member in record.members for item in member.provenance.series_info.inputs]
     with staged_folder(folder, COMPARISON, inputs) as stage:
         for member, name, own in zip(record.members, folders, figures, strict=True):
             (stage / "studies" / name).mkdir(parents=True)
@@ -110,7 +110,7 @@ def as_text(record: ComparisonRecord) -> str:
 
 
 def _context(record: ComparisonRecord) -> dict[str, Any]:
-    grids = [member.provenance.origin.grid for member in record.members]
+    grids = [member.provenance.series_info.grid for member in record.members]
     steps = list(dict.fromkeys(grid.freq for grid in grids if grid))
     names = [member.name for member in record.members]
     designs = {

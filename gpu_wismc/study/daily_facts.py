@@ -45,11 +45,11 @@ class DailyFacts:
         }
         return pd.MultiIndex.from_tuples([(fact, x) for fact, own in points.items() for x in own], names=["fact", "x"])
 
-    def measure(self, returns: np.ndarray, places: SessionPositions) -> np.ndarray:
+    def measure(self, returns: np.ndarray, session_positions: SessionPositions) -> np.ndarray:
         """A row for each row of `returns`, in the order of `index`. It is NaN where a series never moves."""
-        logs, openings = np.log1p(returns), np.union1d(0, np.flatnonzero(places.is_new_day))
-        counts = np.add.reduceat(~places.is_night, openings)
-        variances = np.add.reduceat(logs**2 * ~places.is_night, openings, axis=1) / np.maximum(counts, 1)
+        logs, openings = np.log1p(returns), np.union1d(0, np.flatnonzero(session_positions.is_new_day))
+        counts = np.add.reduceat(~session_positions.is_night, openings)
+        variances = np.add.reduceat(logs**2 * ~session_positions.is_night, openings, axis=1) / np.maximum(counts, 1)
         is_whole = 2 * counts >= np.median(counts)
         # The floor keeps a day without a move from deciding the logarithms.
         floor = 1e-3 * np.median(variances, axis=1, keepdims=True) + 1e-300
@@ -85,8 +85,8 @@ def daily_facts(
 ) -> pd.DataFrame | None:
     """By fact and x: observed, and the paths' median, lower and upper. None unless both have enough days."""
     assert job.timetable
-    simulated = job.timetable.places_ahead(min(job.n_steps, returns.size))
-    n_days = min(int(places.is_new_day.sum()) for places in (observed, simulated))
+    simulated = job.timetable.positions_ahead(min(job.n_steps, returns.size))
+    n_days = min(int(session_positions.is_new_day.sum()) for session_positions in (observed, simulated))
     if n_days < 2 * DAYS_PER_LAG:
         return None
     facts = DailyFacts.within(n_days, round(float(np.median(np.diff(np.flatnonzero(observed.is_new_day))))))

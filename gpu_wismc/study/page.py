@@ -70,7 +70,7 @@ def order_figures(
 
 def write_study(record: StudyRecord, folder: Path, pool: FigurePool, started: Mapping[str, PendingFigure]) -> None:
     figures = order_figures(record.findings, pool, started)
-    with staged_folder(folder, STUDY, record.provenance.origin.inputs) as stage:
+    with staged_folder(folder, STUDY, record.provenance.series_info.inputs) as stage:
         write_files(record, stage, figures)
 
 

@@ -152,11 +152,11 @@ class _Simulations:
 
     def daily_facts(self) -> pd.DataFrame | None:
         """For a model with a clock."""
-        if self.seen.places is None:
+        if self.seen.session_positions is None:
             return None
         settings, job = self.settings, self._job(self.model, self.n_steps)
         options = self.options.for_small_jobs
-        return daily_facts(job, self.returns, self.seen.places, settings.n_paths, settings.level, options)
+        return daily_facts(job, self.returns, self.seen.session_positions, settings.n_paths, settings.level, options)
 
     def variance_ratio(self) -> float:
         # Many short paths: they start in the stationary regime, and suit every back end.
@@ -194,14 +194,14 @@ class _Simulations:
         model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
         if choose(options).backend.name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-        rules = FitOptions(
+        fit_options = FitOptions(
             model.emission != "state",
             model.state_edges,
             notes_of(model).index_rule,
             clock=model.clock is not None,
             long_memory=estimate_of(model).factor is not None,
         )
-        scorer = SimulationScorer(Fitter(self.series, rules), options)
+        scorer = SimulationScorer(Fitter(self.series, fit_options), options)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
         return pd.DataFrame(as_columns(scorer.compare(candidates, SEED, effort, n_steps=n_steps)))
 

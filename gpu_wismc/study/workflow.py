@@ -27,7 +27,7 @@ from ..report.verdict import Verdict
 from ..results.result import Result
 from ..support.files import MemoryFile, PathLike
 from ..support.folders import STUDY, check_run_folder
-from ..support.series_info import Origin
+from ..support.series_info import SeriesInfo
 from . import comparison_page, page
 from .findings import StudySettings
 from .page import StudyRecord
@@ -295,7 +295,7 @@ def run_study(
     check_model: Callable[[Model], None] = lambda model: None,
 ) -> StudyRecord:
     """Fit the model, unless one is given, and judge it."""
-    notices: list[Notice] = Origin.of(returns).notices
+    notices: list[Notice] = SeriesInfo.of(returns).notices
     with recording(notices):
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))

@@ -76,7 +76,7 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     """Those of the warnings that change no result."""
 
 
-class Differencing(msgspec.Struct, frozen=True, kw_only=True):
+class ReturnsReport(msgspec.Struct, frozen=True, kw_only=True):
     """What `to_returns` found in any prices."""
 
     dropped: dict[str, int]
@@ -96,7 +96,7 @@ class Differencing(msgspec.Struct, frozen=True, kw_only=True):
     """These two are a `LastDoubt`."""
 
 
-class Grid(Differencing, frozen=True, kw_only=True):
+class GridReport(ReturnsReport, frozen=True, kw_only=True):
     """What it found in prices with times."""
 
     sessions: int
@@ -133,20 +133,22 @@ class Grid(Differencing, frozen=True, kw_only=True):
         return [code for code, latest in self.latest_doubts.items() if time is None or when(latest) > when(time)]
 
 
-class Origin(msgspec.Struct, frozen=True):
+class SeriesInfo(msgspec.Struct, frozen=True):
     reading: Reading | None = None
-    differencing: Differencing | None = None
+    differencing: ReturnsReport | None = None
 
     @classmethod
-    def of(cls, series: Any) -> Origin:
+    def of(cls, series: Any) -> SeriesInfo:
         """Other libraries and users also write to `attrs`, so whatever is not ours counts as unknown."""
         attrs = getattr(series, "attrs", {})
         grid = attrs.get("grid")
-        return cls(_converted(attrs.get("reading"), Reading), _converted(grid, Grid) or _converted(grid, Differencing))
+        return cls(
+            _converted(attrs.get("reading"), Reading), _converted(grid, GridReport) or _converted(grid, ReturnsReport)
+        )
 
     @property
-    def grid(self) -> Grid | None:
-        return self.differencing if isinstance(self.differencing, Grid) else None
+    def grid(self) -> GridReport | None:
+        return self.differencing if isinstance(self.differencing, GridReport) else None
 
     @property
     def inputs(self) -> list[Input]:
@@ -158,7 +160,7 @@ class Origin(msgspec.Struct, frozen=True):
 
     @property
     def notices(self) -> list[Notice]:
-        parts: list[Reading | Differencing | None] = [self.reading, self.differencing]
+        parts: list[Reading | ReturnsReport | None] = [self.reading, self.differencing]
         return [
             Notice(text, text not in part.harmless, code)
             for part in filter(None, parts)
@@ -171,7 +173,7 @@ class Origin(msgspec.Struct, frozen=True):
 
 
 def stored_notices(notices: list[Notice]) -> dict[str, Any]:
-    """The fields in which a `Reading` or a `Differencing` keeps them."""
+    """The fields in which a `Reading` or a `ReturnsReport` keeps them."""
     return {
         "warnings": [notice.text for notice in notices],
         "codes": [notice.code for notice in notices],

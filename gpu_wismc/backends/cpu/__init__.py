@@ -94,25 +94,25 @@ class NumbaBackend(Backend):
         step: int,
         states: np.ndarray,
         drawn: np.ndarray | None,
-        ticks: np.ndarray | None = None,
+        seasonal_rows: np.ndarray | None = None,
     ) -> None:
         n_paths, window = states.shape[1], lanes.window if len(lanes.window) else None
         place = round_keys(address.seed), address.first_path, step
         if n_paths <= SERIAL_PATHS and window is None:
             advance = serial.advance_serial(self.vector_bytes, most_edges=max(1 << tables.depth, lockstep.FEW_EDGES))
-            advance(*place, lanes.registers, states, drawn, ticks, *tables.arguments)
+            advance(*place, lanes.registers, states, drawn, seasonal_rows, *tables.arguments)
             return
         advance = lockstep.advance_lockstep(self.vector_bytes, most_states=tables.most_states, depth=tables.depth)
         n_spare = -n_paths % (self.vector_bytes // 4)
         counters = segment_counters(address, n_paths + n_spare)
         if not n_spare:
-            advance(*place, counters, lanes.registers, window, states, drawn, ticks, *tables.arguments)
+            advance(*place, counters, lanes.registers, window, states, drawn, seasonal_rows, *tables.arguments)
             return
         # A ragged block is filled up with copies of its last lane.
         columns = np.minimum(np.arange(n_paths + n_spare), n_paths - 1)
         padded = [None if array is None else array.take(columns, axis=1) for array in (lanes.registers, window)]
         padded += [None if out is None else aligned((len(out), columns.size), out.dtype) for out in (states, drawn)]
-        advance(*place, counters, *padded, ticks, *tables.arguments)
+        advance(*place, counters, *padded, seasonal_rows, *tables.arguments)
         for array, whole in zip((lanes.registers, window, states, drawn), padded, strict=True):
             if array is not None and whole is not None:
                 array[...] = whole[:, :n_paths]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.emission import N_SLOTS, rescaled
-from ..base import ADD, FACTOR, FACTOR_BITS, INDEX, KEEP, OLDEST, ONE_STEP, PENDING, STATE, TABLE
+from ..base import ADD, INDEX, KEEP, OLDEST, ONE_STEP, PENDING, SCALE_BITS, SEASONAL_SCALE, STATE, TABLE
 from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
 from .random import AcrossPaths, AcrossSegments
 from .staging import (
@@ -72,20 +72,20 @@ def return_slot(words: Value) -> Value:
     return maximum(maximum(draw >> 8, (draw >> 4) - 3600), draw - 64800)
 
 
-class ClockRow:
+class SeasonalRow:
     """One step's row of the clock."""
 
-    def __init__(self, ticks: Array, row: Value) -> None:
-        own = ticks + 4 * row
+    def __init__(self, seasonal_rows: Array, row: Value) -> None:
+        own = seasonal_rows + 4 * row
         self.keep, self.add = own[KEEP].view(np.float32), own[ADD].view(np.float32)
-        self.factor, self.table = own[FACTOR], own[TABLE]
+        self.factor, self.table = own[SEASONAL_SCALE], own[TABLE]
         self.reopens = own.view(np.int64)[0].differs(UNCHANGED)
 
     def reopened(self, index: Value) -> Value:
         return index * self.keep + self.add
 
     def scaled(self, codes: Value) -> Value:
-        return rescaled(codes.to(np.int32), self.factor, FACTOR_BITS)
+        return rescaled(codes.to(np.int32), self.factor, SCALE_BITS)
 
 
 def _search_pool(thresholds: Array, first: Value, stop: Value, words: Array, width: Value, places: Array) -> None:
@@ -165,7 +165,7 @@ class _Binner:
 @kernel
 def advance_lockstep(
     keys: Array, first_path: Value, step: Value, counters: Array | None, registers: Array, window: Array | None,
-    states: Array, drawn: Array | None, ticks: Array | None, *arguments: Any, most_states: int, depth: int,
+    states: Array, drawn: Array | None, seasonal_rows: Array | None, *arguments: Any, most_states: int, depth: int,
 ) -> None:  # fmt: skip
     """Advance whole vectors of paths. `depth` is that of the edges' tree, or 0 for at most FEW_EDGES."""
     model, (n_steps, n_paths), lanes = ModelArguments(*arguments), states.shape, lanes_of(np.int32)
@@ -196,12 +196,12 @@ def advance_lockstep(
                     generator.fill(out, GROUP, width, step + row)
             words, out_at = jump_words + (row & 3) * GROUP, row * n_paths + first
             old_states, new_states = both_states + (row & 1) * GROUP, both_states + (~row & 1) * GROUP
-            tick = ClockRow(ticks, row) if ticks else None
+            season = SeasonalRow(seasonal_rows, row) if seasonal_rows else None
 
-            if tick and not window:
-                with when(tick.reopens, likely=False):
+            if season and not window:
+                with when(season.reopens, likely=False):
                     for at in loop(0, width, lanes):
-                        indices[at] = tick.reopened(indices.load(at))
+                        indices[at] = season.reopened(indices.load(at))
             if window:
                 jumping = Variable(0)
                 for at in loop(0, width, lanes):
@@ -234,13 +234,13 @@ def advance_lockstep(
                 pendings[at] = pending = where(pending < ONE_STEP, entry, pending) - ONE_STEP
                 unsettled.value |= bits(pending < 0) << at
                 if drawn:
-                    drawn[out_at + at] = (model.emission + tick.table if tick else model.emission).gather(
+                    drawn[out_at + at] = (model.emission + season.table if season else model.emission).gather(
                         slots + at, lanes
                     )
-            if drawn and tick:
-                with when(tick.factor.differs(1 << FACTOR_BITS)):
+            if drawn and season:
+                with when(season.factor.differs(1 << SCALE_BITS)):
                     for at in loop(0, width, lanes):
-                        drawn[out_at + at] = tick.scaled(drawn.load(out_at + at, lanes))
+                        drawn[out_at + at] = season.scaled(drawn.load(out_at + at, lanes))
             for lane in set_bits(unsettled.value):
                 found = model.search(pendings[lane] + ONE_STEP, places[lane] >> model.guide_bits, words[lane])
                 pendings[lane] = found - ONE_STEP

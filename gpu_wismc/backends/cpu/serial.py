@@ -9,7 +9,7 @@ import numpy as np
 from ...model.emission import N_SLOTS
 from ..base import INDEX, ONE_STEP, PENDING, STATE
 from ..philox import JUMP_STREAM, RETURN_STREAM
-from .lockstep import ClockRow, ModelArguments, return_slot
+from .lockstep import ModelArguments, SeasonalRow, return_slot
 from .random import along_time
 from .staging import Array, Value, Variable, bits, kernel, lanes_of, local, loop, minimum, popcount, when, where
 
@@ -17,7 +17,7 @@ from .staging import Array, Value, Variable, bits, kernel, lanes_of, local, loop
 @kernel
 def advance_serial(
     keys: Array, first_path: Value, step: Value, registers: Array, states: Array, drawn: Array | None,
-    ticks: Array | None, *arguments: Any, most_edges: int,
+    seasonal_rows: Array | None, *arguments: Any, most_edges: int,
 ) -> None:  # fmt: skip
     """As `advance_lockstep`, for an index that is not windowed. Each step waits for the last, so latency is all."""
     model, (n_steps, n_paths), lanes = ModelArguments(*arguments), states.shape, lanes_of(np.uint32)
@@ -36,9 +36,9 @@ def advance_serial(
                 word_at, out_at = (row & 3) * lanes + (row >> 2), (start + row) * n_paths + path
                 word, jumps = jump_words[word_at], pending.value < ONE_STEP
                 state.value = where(jumps, pending.value, state.value)
-                if tick := ClockRow(ticks, start + row) if ticks else None:
-                    with when(tick.reopens, likely=False):
-                        index.value = tick.reopened(index.value)
+                if season := SeasonalRow(seasonal_rows, start + row) if seasonal_rows else None:
+                    with when(season.reopens, likely=False):
+                        index.value = season.reopened(index.value)
                 index_bin = popcount(bits(edges <= index.value))
                 guide = model.guide + (word >> 32 - model.guide_bits) + state.value * state_stride
                 pending.value = where(jumps, guide[index_bin << model.guide_bits], pending.value)
@@ -50,5 +50,7 @@ def advance_serial(
                 states[out_at] = state.value
                 if drawn:
                     place = cell * N_SLOTS + return_slot(return_words[word_at])
-                    drawn[out_at] = tick.scaled(model.emission[place + tick.table]) if tick else model.emission[place]
+                    drawn[out_at] = (
+                        season.scaled(model.emission[place + season.table]) if season else model.emission[place]
+                    )
         saved[STATE][0], saved[PENDING][0], saved[INDEX][0] = state.value, pending.value, index.value.view(np.int32)

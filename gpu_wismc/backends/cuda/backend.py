@@ -146,10 +146,10 @@ class CudaBackend(Backend):
         step: int,
         states: Array,
         drawn: Array | None,
-        ticks: Array | None = None,
+        seasonal_rows: Array | None = None,
     ) -> None:
         flags = tables.flags | {"DRAWN": drawn is not None, "WINDOWED": len(lanes.window) > 0}
-        if ticks is not None:
+        if seasonal_rows is not None:
             flags |= {"CLOCKED": True, "FEW_EDGES": False}
         n_lanes = states.shape[1]
         for first in range(0, len(states), self.launch.max_steps):
@@ -160,7 +160,7 @@ class CudaBackend(Backend):
                 n_paths=address.n_paths or n_lanes, n_lanes=n_lanes, segment_steps=address.segment_steps,
                 step=step + first, n_steps=len(states[rows]), registers=lanes.registers,
                 windows=lanes.window, states=states[rows], drawn=None if drawn is None else drawn[rows],
-                ticks=None if ticks is None else ticks[rows],
+                seasonal_rows=None if seasonal_rows is None else seasonal_rows[rows],
             )  # fmt: skip
 
     def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:

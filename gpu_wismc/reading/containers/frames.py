@@ -16,12 +16,12 @@ import pyarrow as pa
 from ...errors import InputError
 from ...support.series_info import Layout
 from .. import cells, names
-from ..options import Log, Options, listed, option
+from ..options import ReadLog, ReadOptions, listed, option
 from ..table import SAMPLE_ROWS, NoRows, Table, columns_of, find_data, read_header, usual_width
 from .guards import arrow_buffer, check_rows, check_size, unpacking
 
 
-def parquet_table(data: bytes, options: Options) -> Table:
+def parquet_table(data: bytes, options: ReadOptions) -> Table:
     import pyarrow.parquet as pq
 
     with unpacking("Parquet"):
@@ -35,7 +35,7 @@ def parquet_table(data: bytes, options: Options) -> Table:
     return frame_table(frame, "Parquet")
 
 
-def feather_table(data: bytes, options: Options) -> Table:
+def feather_table(data: bytes, options: ReadOptions) -> Table:
     from pyarrow import feather
 
     with unpacking("Feather"):
@@ -79,7 +79,7 @@ def frame_table(frame: pd.Series | pd.DataFrame, container: str) -> Table:
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([_as_arrow(columns[column])]) for column in wanted]
 
-    return Table(header, symbols, sample, fetch, Log(Layout(container=container)))
+    return Table(header, symbols, sample, fetch, ReadLog(Layout(container=container)))
 
 
 def _as_arrow(column: pd.Series) -> pa.Array:
@@ -103,7 +103,7 @@ def _as_text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def workbook_rows(data: bytes, options: Options) -> dict[str, list[list[str]]]:
+def workbook_rows(data: bytes, options: ReadOptions) -> dict[str, list[list[str]]]:
     """The cells of the chosen sheet, or of each visible one, as text."""
     import openpyxl
 
@@ -133,7 +133,7 @@ def _filled_part(rows: Iterable[Sequence[Any]]) -> list[list[str]]:
     return filled
 
 
-def workbook_table(data: bytes, options: Options) -> Table:
+def workbook_table(data: bytes, options: ReadOptions) -> Table:
     sheets = workbook_rows(data, options)
     filled = {title: rows for title, rows in sheets.items() if _looks_like_prices(rows)} or sheets
     if len(filled) != 1:
@@ -148,7 +148,7 @@ def workbook_table(data: bytes, options: Options) -> Table:
     def fetch(wanted: dict[int, pa.DataType]) -> list[pa.ChunkedArray]:
         return [pa.chunked_array([columns[column]], pa.string()) for column in wanted]
 
-    log = Log(Layout(sheet=title))
+    log = ReadLog(Layout(sheet=title))
     return Table(*read_header(head[:start], sample), sample, fetch, log, options.skip_rows + start + 1, head[:start])
 
 

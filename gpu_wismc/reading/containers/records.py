@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...errors import InputError
 from .. import cells, names
-from ..options import Options
+from ..options import ReadOptions
 from ..roles.labels import choose_symbol, matching
 from ..table import NoRows, Table
 from .frames import frame_table
@@ -27,7 +27,7 @@ def is_json(data: bytes) -> bool:
     return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[{\]]|\[\s*("[^"\n]*"|-?[\d.eE+-]+)\s*,)', data[:4096]))
 
 
-def json_table(data: bytes, options: Options) -> Table:
+def json_table(data: bytes, options: ReadOptions) -> Table:
     check_size(OBJECT_BYTES * len(data))
     with unpacking("JSON"):
         document = _parsed(data.decode())
@@ -52,7 +52,7 @@ def _parsed(text: str) -> Any:
     return [json.loads(line) for line in text.split("\n") if line.strip()]
 
 
-def _chosen(found: list[Found], options: Options) -> tuple[str | None, pd.DataFrame]:
+def _chosen(found: list[Found], options: ReadOptions) -> tuple[str | None, pd.DataFrame]:
     """Tables of prices before others, and of those the one of the wanted symbol."""
     priced = [(path, frame) for path, frame in found if _names_price([*path[-1:], *map(str, frame.columns)])]
     longest = max(len(frame) for _, frame in found)

@@ -26,7 +26,7 @@ from ...errors import InputError, brief
 from ...support.files import MemoryFile
 from ...support.series_info import Input
 from .. import cells
-from ..options import Options
+from ..options import ReadOptions
 from ..table import NoRows, Table
 from ..vocabulary import VOCABULARY
 from .encodings import as_utf8
@@ -60,7 +60,7 @@ def blaming(name: str) -> Iterator[None]:
         raise
 
 
-def open_tables(source: Any, options: Options, inputs: list[Input]) -> Iterator[tuple[str, Opener]]:
+def open_tables(source: Any, options: ReadOptions, inputs: list[Input]) -> Iterator[tuple[str, Opener]]:
     """Each table's name, and the way to open it. The name, size and checksum of every file are added to `inputs`."""
     if isinstance(source, OpenTable):
         yield source.name, lambda: source.table
@@ -154,18 +154,18 @@ def cell_rows(source: Any) -> Iterator[tuple[str, list[list[str]]]]:
         with blaming(member.name):
             text = as_utf8(member.data, None).data if member.container == "text" else b""
             if member.container == "xlsx":
-                sheets = list(workbook_rows(member.data, Options()).values())
+                sheets = list(workbook_rows(member.data, ReadOptions()).values())
             elif member.container == "text" and not is_json(text):
                 sheets = [loose_rows(text)]
             else:
-                table = _table(member, Options())
+                table = _table(member, ReadOptions())
                 columns = table.fetch(dict.fromkeys(range(len(table.names)), pa.string()))
                 values = (column.cast(pa.string()).fill_null("").to_pylist() for column in columns)
                 sheets = [[table.names, *map(list, zip(*values, strict=True))]]
         yield from ((member.name, [list(map(cells.clean, row)) for row in rows]) for rows in sheets)
 
 
-def _table(member: _Member, options: Options) -> Table:
+def _table(member: _Member, options: ReadOptions) -> Table:
     _, data, container, wrappers = member
     if container in READERS:
         table = READERS[container](data, options)

@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 from ...errors import DataWarning, InputError, brief, warn
 from ...support import limits
 from .. import cells
-from ..options import Log, Options, option, or_drop, shown, tolerable
+from ..options import ReadLog, ReadOptions, option, or_drop, shown, tolerable
 from ..table import SAMPLE_ROWS, TIME_KINDS, Table, columns_of, find_data, read_header, usual_kind, usual_width
 from .guards import arrow_buffer, check_rows
 
@@ -30,9 +30,9 @@ PLAIN_NUMBER = re.compile(r"-?\d{1,18}([.,]\d{1,20})?")
 WHOLE_LINE = re.compile(rb'(?m)^"((?:[^"\r\n]|"")+)"[,;\t]*(?=\r?$)')
 
 
-def text_table(data: bytes, options: Options) -> Table:
+def text_table(data: bytes, options: ReadOptions) -> Table:
     """From UTF-8."""
-    log, data = Log(), _unquoted(data)
+    log, data = ReadLog(), _unquoted(data)
     lines = data[:HEAD_BYTES].splitlines(keepends=True)
     lines = _records(lines[: -1 if len(data) > HEAD_BYTES else None][: options.skip_rows + 2 * SAMPLE_ROWS])
     head = [line.decode().rstrip("\r\n") for line in lines[options.skip_rows :]]
@@ -173,7 +173,7 @@ def _joined(rows: Sequence[Sequence[str]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _separator(lines: list[str], options: Options) -> str:
+def _separator(lines: list[str], options: ReadOptions) -> str:
     """The separator that cuts the most numbers and times out of the lines."""
     if options.sep is not None:
         separator = SEPARATOR_NAMES.get(options.sep, options.sep)
@@ -213,7 +213,7 @@ def _n_needed(sample: list[list[str]], wanted: list[int]) -> int:
 
 
 def _read_columns(
-    body: bytes, separator: str, width: int, needed: int, wanted: list[int], options: Options, log: Log
+    body: bytes, separator: str, width: int, needed: int, wanted: list[int], options: ReadOptions, log: ReadLog
 ) -> list[pa.ChunkedArray]:
     misfits: list[str] = []
 

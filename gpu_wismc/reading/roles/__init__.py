@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
-from ..options import Options
+from ..options import ReadOptions
 from ..table import Table
 from .blocks import choose_block
 from .history import History
@@ -26,7 +26,7 @@ class Roles:
     """Those with none of the first three roles."""
 
 
-def assign_roles(table: Table, options: Options) -> Roles:
+def assign_roles(table: Table, options: ReadOptions) -> Roles:
     survey = ColumnSummary(table, options)
     block = choose_block(survey)
     time = find_time(survey, block)

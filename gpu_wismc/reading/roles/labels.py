@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ...errors import InputError, SeveralSymbols
 from .. import names
 from ..names import symbol_key
-from ..options import Options, listed, one_symbol, shown
+from ..options import ReadOptions, listed, one_symbol, shown
 from .survey import Column, ColumnSummary, named
 from .time import TimeColumns
 
@@ -42,7 +42,7 @@ def matching(symbols: Sequence[str], wanted: object) -> list[str]:
     return [symbol for symbol in symbols if symbol_key(symbol) == symbol_key(str(wanted))]
 
 
-def choose_symbol(symbols: Sequence[str], options: Options) -> str:
+def choose_symbol(symbols: Sequence[str], options: ReadOptions) -> str:
     if options.symbol is None and len(symbols) == 1:
         return symbols[0]
     choice = f"{listed(sorted(symbols))}; {one_symbol()}"

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ...errors import InputError
 from .. import cells, names
-from ..options import Log, Options, listed, option, shown
+from ..options import ReadLog, ReadOptions, listed, option, shown
 from ..table import Table, usual_kind
 from ..values.dates import INVALID
 from ..values.numbers import proven_marks
@@ -84,7 +84,7 @@ def named(choices: Sequence[str], among: Iterable[Column]) -> list[Column]:
 
 
 class ColumnSummary:
-    def __init__(self, table: Table, options: Options) -> None:
+    def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options, self.has_header = table, options, any(table.names)
         self.columns = []
         for number, (header, stated) in enumerate(zip(table.names, table.symbols, strict=True)):
@@ -131,7 +131,7 @@ class ColumnSummary:
         for order in (self.options.date_order, "dmy"):  # either of two possible orders serves to compare rows
             try:
                 options = dataclasses.replace(self.options, date_order=order)
-                nanos = parse_times(parts[0], parts[1], options, Log(), date[0].name in names.DAY).nanos
+                nanos = parse_times(parts[0], parts[1], options, ReadLog(), date[0].name in names.DAY).nanos
             except InputError:
                 continue
             return np.where(nanos == INVALID, np.nan, nanos) if np.mean(nanos != INVALID) > 0.1 else None

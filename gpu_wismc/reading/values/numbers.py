@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ...errors import InputError
 from .. import cells
-from ..options import Options, option, shown
+from ..options import ReadOptions, option, shown
 from ..table import Table
 
 PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -32,7 +32,7 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
     return {mark for mark, proof in PROOF.items() if any(re.search(proof, number) for number in numbers)}
 
 
-def is_plain(sample: list[str], options: Options) -> bool:
+def is_plain(sample: list[str], options: ReadOptions) -> bool:
     """Whether the decimal mark is surely a point, so that a quick parser may be tried."""
     return options.decimal == "." or (options.decimal is None and proven_marks(sample[:100]) == {"."})
 
@@ -56,7 +56,7 @@ def has_digit(column: pa.ChunkedArray) -> np.ndarray:
 
 
 def parse_numbers(
-    column: pa.ChunkedArray, number: int, table: Table, options: Options
+    column: pa.ChunkedArray, number: int, table: Table, options: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values, NaN where there is none, and which cells held something unreadable."""
     none_bad = np.zeros(len(column), dtype=bool)

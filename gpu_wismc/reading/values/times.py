@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ...errors import InputError, brief
 from ...support.clocks import DAY, HOUR, SECOND
 from .. import cells
-from ..options import Log, Options, option, shown
+from ..options import ReadLog, ReadOptions, option, shown
 from ..vocabulary import VOCABULARY
 from . import daytimes, serials
 from .dates import INVALID, are_months, parse_dates, share_valid
@@ -43,7 +43,7 @@ def likely_type(sample: list[str]) -> pa.DataType:
 
 
 def parse_times(
-    date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: Options, log: Log, counts_days: bool
+    date: list[pa.ChunkedArray], clock: list[pa.ChunkedArray], options: ReadOptions, log: ReadLog, counts_days: bool
 ) -> Times:
     """A date, with or without a clock. Each is one column or its parts, and the date may be a whole stamp.
 
@@ -77,7 +77,7 @@ def _is_numeric(text: pa.ChunkedArray) -> bool:
     return bool(len(head)) and flags(pc.match_substring_regex(head, NUMERIC)).mean() > 0.5
 
 
-def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options: Options, log: Log) -> Times:
+def _from_date_and_clock(date: pa.ChunkedArray, clock: pa.ChunkedArray, options: ReadOptions, log: ReadLog) -> Times:
     """Each is put in a standard form, one distinct value at a time, and then they are read as stamps."""
     by_date, by_clock = (as_text(column).combine_chunks().dictionary_encode() for column in (date, clock))
     by_date = _carried_down(by_date)
@@ -110,7 +110,7 @@ def _carried_down(dates: pa.DictionaryArray) -> pa.DictionaryArray:
     return dates.take(latest)
 
 
-def _on_its_day(times: Times, log: Log) -> Times:
+def _on_its_day(times: Times, log: ReadLog) -> Times:
     """Clock times, counted from midnight, on the date in the file's name."""
     day = daytimes.day_in_name(log.chosen.name or "")
     steps = np.diff(times.nanos[times.nanos != INVALID])
@@ -133,7 +133,7 @@ def _from_index(index: pd.DatetimeIndex) -> Times:
     return Times(wall.where(inside).as_unit("ns").asi8, index.tz)
 
 
-def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
+def _from_epochs(column: pa.ChunkedArray, log: ReadLog) -> Times | None:
     """The quick way, for integers that are all epochs of recent decades in one unit."""
     if column.type != pa.int64() or column.null_count:
         return None
@@ -147,7 +147,7 @@ def _from_epochs(column: pa.ChunkedArray, log: Log) -> Times | None:
     return None
 
 
-def _from_iso(text: pa.ChunkedArray, log: Log) -> Times | None:
+def _from_iso(text: pa.ChunkedArray, log: ReadLog) -> Times | None:
     """The quick way, for a column that is ISO 8601 throughout, with no offset or all in UTC."""
     if not pa.types.is_string(text.type) or not len(text) or not re.match(r"\d{4}-\d\d-\d\d", text[0].as_py() or ""):
         return None
@@ -181,7 +181,7 @@ def _or_no_clock(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.equal(text, ""), "?", text)  # a date without its clock is not midnight
 
 
-def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log, counts_days: bool) -> Times:
+def _from_numbers(text: pa.ChunkedArray, options: ReadOptions, log: ReadLog, counts_days: bool) -> Times:
     """The digits of dates, or counts from some day or from midnight."""
     if not pc.all(pc.ascii_is_decimal(text)).as_py():
         text = pc.replace_substring(pc.if_else(pc.match_substring_regex(text, NUMERIC), text, ""), ",", ".")
@@ -206,7 +206,7 @@ def _from_numbers(text: pa.ChunkedArray, options: Options, log: Log, counts_days
     return Times(nanos, "UTC" if serials.COUNTS[name].is_utc else None)
 
 
-def _from_digits(text: pa.ChunkedArray, values: np.ndarray, options: Options, log: Log) -> Times | None:
+def _from_digits(text: pa.ChunkedArray, values: np.ndarray, options: ReadOptions, log: ReadLog) -> Times | None:
     """Such as 202401, 20240102 or 20240102093000, if that is what nearly all of them are."""
     distinct = np.unique(values[(values > 0) & (values < 1e18)])
     if not distinct.size or np.mean(distinct % 1 > 0) > 0.1:
@@ -246,7 +246,7 @@ def _from_digits(text: pa.ChunkedArray, values: np.ndarray, options: Options, lo
     return times if is_valid.mean() > (0.6 if n_digits == 8 and 1900 <= middle // 10_000 <= 2100 else 0.9) else None
 
 
-def _from_text(text: pa.ChunkedArray, options: Options, log: Log) -> Times:
+def _from_text(text: pa.ChunkedArray, options: ReadOptions, log: ReadLog) -> Times:
     if options.time_format:
         return _by_format(text, options.time_format, log)
     if not text[len(text) // 2].as_py().isascii():
@@ -280,7 +280,7 @@ def zone_offset(zone: str) -> float:
     return VOCABULARY.zones.get(zone.lower(), np.nan) * 3600
 
 
-def _by_format(text: pa.ChunkedArray, time_format: str, log: Log) -> Times:
+def _by_format(text: pa.ChunkedArray, time_format: str, log: ReadLog) -> Times:
     log.chosen.time_format = time_format
     if re.fullmatch(r"[^.]*\.%[mdMS]", time_format) and pc.any(pc.match_substring_regex(text, r"\.0\d$")).as_py():
         text = pc.replace_substring_regex(text, r"\.(\d)$", r".\10")  # as a number, October 2024 became 2024.1

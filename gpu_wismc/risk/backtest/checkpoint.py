@@ -85,7 +85,9 @@ class WindowCheckpoint:
 
 def _keys(setup: RiskSetup, batch: OriginBatch) -> list[bytes]:
     origins = batch.origins
-    model = job_digest(Job(setup.estimate, batch.n_steps, setup.seed, "last", resample=0, places=batch.places))
+    model = job_digest(
+        Job(setup.estimate, batch.n_steps, setup.seed, "last", resample=0, session_positions=batch.session_positions)
+    )
     columns = [*vars(origins.chain_states).values(), batch.losses, np.array(origins.paths[:: origins.paths_each])]
     return [
         hashlib.sha256(f"{model} {batch.n_steps}".encode() + b"".join(each[row].tobytes() for each in columns)).digest()

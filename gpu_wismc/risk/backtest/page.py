@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 class BacktestRecord:
     windows: pd.DataFrame
     levels: tuple[float, ...]
-    card: BacktestScores
+    scores: BacktestScores
     design: str
     """What was tested, in words."""
     model: Model
@@ -58,13 +58,13 @@ def _losses(report: BacktestRecord) -> Panel:
 
 
 def _times(report: BacktestRecord) -> list[str]:
-    return list(dict.fromkeys(each.time_of_day for each in report.card.by_time))
+    return list(dict.fromkeys(each.time_of_day for each in report.scores.by_time))
 
 
 def _breaches(report: BacktestRecord) -> list[Panel]:
     if not (times := _times(report)):
         return []
-    scores, loss_comparisons, found = report.card.score_table(), report.card.rival_table(), []
+    scores, loss_comparisons, found = report.scores.score_table(), report.scores.rival_table(), []
     for level in report.levels:
         rivals = {
             name: loss_comparisons["rate"].reindex([(rival, level, time) for time in times]).to_numpy()
@@ -95,20 +95,20 @@ def _ranks(report: BacktestRecord) -> list[Panel]:
 def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> None:
     losses, ranks = order(pool, [_losses(report)]), order(pool, _ranks(report))  # drawn while the tests are run
     groups = {"Over time": losses, "By time of day": order(pool, _breaches(report)), "The whole distribution": ranks}
-    scores, loss_comparisons = report.card.score_table(), report.card.rival_table()
+    scores, loss_comparisons = report.scores.score_table(), report.scores.rival_table()
     summary = {
         **report.provenance.summary("backtest", report.model),
         "seed": report.seed,
         "backend": report.backend,
         "design": report.design,
         "n_windows": len(report.windows),
-        "verdict": msgspec.to_builtins(report.card.verdict),
+        "verdict": msgspec.to_builtins(report.scores.verdict),
         "scores": scores.reset_index().to_dict("records"),
         "rivals": loss_comparisons.reset_index().to_dict("records"),
     }
     if report.holdings is not None:
         summary["holdings"] = report.holdings.reset_index().to_dict("records")
-    with staged_folder(folder, BACKTEST, report.provenance.origin.inputs) as stage:
+    with staged_folder(folder, BACKTEST, report.provenance.series_info.inputs) as stage:
         report.model.save(stage / "model.npz")
         write_csv(report.windows, stage / "windows.csv")
         write_csv(scores, stage / "scores.csv")

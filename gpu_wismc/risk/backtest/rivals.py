@@ -35,11 +35,11 @@ def has_arch() -> bool:
 
 def seasonal_scales(series: PlacedReturns, known: int) -> np.ndarray | None:
     """Each return's scale for its time of day, estimated as the model's is. None where the data have no such scale."""
-    table, places = series.table, series.places
-    if table is None or places is None or not table.is_intraday:
+    timetable, session_positions = series.timetable, series.session_positions
+    if timetable is None or session_positions is None or not timetable.is_intraday:
         return None
     try:
-        return estimate_profile(series.values[:known], places[:known], table).at(places)
+        return estimate_profile(series.values[:known], session_positions[:known], timetable).at(session_positions)
     except InputError:  # too few days
         return None
 
@@ -74,8 +74,11 @@ def garch(
     if by_days:
         position = np.append(series.days, series.days[-1] + 1)
         values = np.multiply.reduceat(1 + values, np.flatnonzero(np.diff(series.days, prepend=-1))) - 1
-    elif windows.in_sessions and series.places:
-        position, values = np.append(0, np.cumsum(~series.places.spans)), values[~series.places.spans]
+    elif windows.in_sessions and series.session_positions:
+        position, values = (
+            np.append(0, np.cumsum(~series.session_positions.spans)),
+            values[~series.session_positions.spans],
+        )
     ones = np.ones(values.size)
     return _limits(_GarchProblem(values, ones, ones, *_among_kept(position, known, windows)), levels, seed)
 
@@ -84,10 +87,10 @@ def mcs_garch(
     series: PlacedReturns, windows: Windows, known: int, levels: tuple[float, ...], seed: int
 ) -> np.ndarray | None:
     """Engle and Sokalska's: GARCH on returns over their time of day's scale and a forecast of the day's level."""
-    places, days, scales = series.places, series.days, seasonal_scales(series, known)
-    if places is None or scales is None:
+    session_positions, days, scales = series.session_positions, series.days, seasonal_scales(series, known)
+    if session_positions is None or scales is None:
         return None
-    scaled, inside = series.values / scales, ~places.spans
+    scaled, inside = series.values / scales, ~session_positions.spans
     realised = np.bincount(days, scaled**2 * inside) / np.maximum(np.bincount(days, inside), 1)
     day_levels = _day_levels(np.log(np.maximum(realised, 0.01 * np.mean(scaled[:known] ** 2))), int(days[known - 1]))[
         days

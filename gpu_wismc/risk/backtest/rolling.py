@@ -14,7 +14,7 @@ from ...engine.distributed.cluster import Cluster
 from ...engine.job import Job
 from ...engine.origins import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
 from ...engine.sinks import ResidentSink
-from ...engine.start import Origins
+from ...engine.start import ForecastOrigins
 from ...engine.workload import Workload
 from ...model.estimate import Estimate
 from ...model.seasonality import WEEKDAYS
@@ -98,35 +98,35 @@ class RollingForecaster:
             advance(len(figures.numbers))
 
     def _origin_batches(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[OriginBatch]:
-        places = self.series.places_for(estimate.timetable) if estimate.clock else None
+        session_positions = self.series.positions_for(estimate.timetable) if estimate.clock else None
         has_weekly = estimate.clock and estimate.clock.profile.weekly is not None
-        weekdays = places.day % WEEKDAYS if places and has_weekly else None
+        weekdays = session_positions.day % WEEKDAYS if session_positions and has_weekly else None
         at_once = min(MOST_AT_ONCE, max(1, MOST_WINDOW_ROWS // max(1, estimate.present.index.window.size)))
         for start in range(numbers.start, numbers.stop, at_once):
             chunk = np.arange(start, min(start + at_once, numbers.stop))
             firsts = self.windows.first[chunk]
             chain_states, estimate = states_at(
-                estimate, self.series.values[known:], places and places[known:], firsts - known
+                estimate, self.series.values[known:], session_positions and session_positions[known:], firsts - known
             )
             known = int(firsts[-1])
-            kinds = np.array([self._kind(places, weekdays, number) for number in chunk.tolist()])
+            kinds = np.array([self._kind(session_positions, weekdays, number) for number in chunk.tolist()])
             for kind in np.unique(kinds).tolist():
                 rows = np.flatnonzero(kinds == kind)
                 first, n_steps = int(firsts[rows[0]]), int(self.windows.n_steps[chunk[rows[0]]])
                 size = origins_per_batch(backend, estimate, self.n_paths, n_steps)
                 for own in np.array_split(rows, -(-rows.size // size)):
-                    origins = Origins(
+                    origins = ForecastOrigins(
                         chain_states[own], self.n_paths, (kind << KIND_BITS) + self.counts[kind] * self.n_paths
                     )
                     self.counts[kind] += own.size
-                    steps = places[first : first + n_steps] if places else None
+                    steps = session_positions[first : first + n_steps] if session_positions else None
                     yield OriginBatch(origins, n_steps, steps, self.windows.loss[chunk[own]], chunk[own])
 
-    def _kind(self, places: SessionPositions | None, weekdays: np.ndarray | None, number: int) -> int:
+    def _kind(self, session_positions: SessionPositions | None, weekdays: np.ndarray | None, number: int) -> int:
         first, n_steps = int(self.windows.first[number]), int(self.windows.n_steps[number])
         key = n_steps.to_bytes(8)
-        if places:
-            own = places[first : first + n_steps]
+        if session_positions:
+            own = session_positions[first : first + n_steps]
             key += own.slot.tobytes() + own.opens.tobytes() + own.is_new_day.tobytes()
         if weekdays is not None:
             key += weekdays[first : first + n_steps].tobytes()

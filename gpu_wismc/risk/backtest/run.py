@@ -30,7 +30,7 @@ from ...support import checks, limits
 from ...support.clocks import MINUTE
 from ...support.display import counted
 from ...support.progress import progress_bar
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from .. import cautions
 from ..forecast.simulation import ForecastSettings, checked_position
 from ..influence import check_influence
@@ -97,7 +97,7 @@ class BacktestSettings:
 
 def run_backtest(
     returns: Any,
-    terms: BacktestSettings,
+    settings: BacktestSettings,
     options: EngineOptions,
     invocation: Invocation,
     pool: FigurePool,
@@ -105,23 +105,26 @@ def run_backtest(
 ) -> BacktestRecord:
     book = book_of(returns) if isinstance(returns, Portfolio) else None
     if book:
-        returns, terms = book.series, dataclasses.replace(terms, position=book.position_instead_of(terms.position))
-    notices: list[Notice] = Origin.of(returns).notices
+        returns, settings = (
+            book.series,
+            dataclasses.replace(settings, position=book.position_instead_of(settings.position)),
+        )
+    notices: list[Notice] = SeriesInfo.of(returns).notices
     with recording(notices):
-        run = _BacktestRun(returns, terms, options, model, book)
+        run = _BacktestRun(returns, settings, options, model, book)
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
     dropped = [each for each in run.all_windows.dropped if each.first >= run.start]
     return BacktestRecord(
         windows=run.table,
-        levels=terms.levels,
-        card=scoring.BacktestScores(
-            run.table.copy(), terms.levels, times, per_day, dropped_in_words(dropped), run.is_in_sample
+        levels=settings.levels,
+        scores=scoring.BacktestScores(
+            run.table.copy(), settings.levels, times, per_day, dropped_in_words(dropped), run.is_in_sample
         ),
         design=run.design(),
         model=run.model,
-        seed=terms.seed,
+        seed=settings.seed,
         backend="+".join(sorted(run.forecaster.found.backends)),
         provenance=Provenance.of(run.series.returns, invocation, notices, name=book.title if book else None),
         holdings=book.holdings if book else None,
@@ -132,21 +135,21 @@ class _BacktestRun:
     """The windows of one backtest, and then their forecasts."""
 
     model: Model
-    table: pd.DataFrame
+    timetable: pd.DataFrame
 
     def __init__(
-        self, returns: Any, terms: BacktestSettings, options: EngineOptions, given: Model | None, book: Book | None
+        self, returns: Any, settings: BacktestSettings, options: EngineOptions, given: Model | None, book: Book | None
     ) -> None:
-        self.terms, self.options, self.given, self.book = terms, options, given, book
-        if given and (terms.fitting or terms.refit):
+        self.settings, self.options, self.given, self.book = settings, options, given, book
+        if given and (settings.fitting or settings.refit):
             raise InputError(
                 "A model that is given is not refitted; leave out model, or refit and the keywords of fit."
             )
-        self.series, self.known, self.start, self.is_in_sample = split_returns(returns, terms.train, given)
-        table = self.series.table
-        default = max(1, round(DEFAULT_WINDOW / table.step)) if table else 1
-        self.horizon = terms.horizon or Horizon(steps=default)
-        self.is_short = terms.position is not None and terms.position < 0
+        self.series, self.known, self.start, self.is_in_sample = split_returns(returns, settings.train, given)
+        timetable = self.series.timetable
+        default = max(1, round(DEFAULT_WINDOW / timetable.step)) if timetable else 1
+        self.horizon = settings.horizon or Horizon(steps=default)
+        self.is_short = settings.position is not None and settings.position < 0
         self.all_windows = cut_windows(self.series, self.horizon, self.start)
         if self.is_short:
             self.all_windows = self.all_windows.sold_short()
@@ -160,21 +163,21 @@ class _BacktestRun:
                 f"The {self.series.values.size - self.start:,} returns after those that are fitted hold no whole "
                 "window; use a shorter horizon, a smaller train, or more data."
             )
-        if terms.refit and len(self._stretches()) == 1:
-            warn(f"refit has no effect, because fewer than {terms.refit:,} days are tested.", code="unused-option")
+        if settings.refit and len(self._stretches()) == 1:
+            warn(f"refit has no effect, because fewer than {settings.refit:,} days are tested.", code="unused-option")
         self.checkpoint = WindowCheckpoint(options.checkpoint, self._identity()) if options.checkpoint else None
         self.forecaster = RollingForecaster(
-            self.series, self.windows, terms.n_paths, len(terms.levels), options, self.checkpoint
+            self.series, self.windows, settings.n_paths, len(settings.levels), options, self.checkpoint
         )
 
     def _identity(self) -> dict[str, Any]:
-        terms = self.terms
+        settings = self.settings
         return {
-            "seed": terms.seed,
+            "seed": settings.seed,
             "horizon": self.horizon.as_argument(),
-            "number of paths": terms.n_paths,
-            "set of levels": terms.levels,
-            "drift": terms.drift,
+            "number of paths": settings.n_paths,
+            "set of levels": settings.levels,
+            "drift": settings.drift,
             "side": "short" if self.is_short else "long",
         }
 
@@ -184,14 +187,20 @@ class _BacktestRun:
 
     def forecast(self, pool: FigurePool) -> None:
         """The rivals need the GIL, so they run in the pool's process, if it has one."""
-        terms, series, windows = self.terms, self.series, self.windows
-        cautions.check_levels(terms.levels, terms.n_paths)
-        if series.places and not windows.in_sessions and (series.places.opens.any() and not series.places.spans.any()):
+        settings, series, windows = self.settings, self.series, self.windows
+        cautions.check_levels(settings.levels, settings.n_paths)
+        if (
+            series.session_positions
+            and not windows.in_sessions
+            and (series.session_positions.opens.any() and not series.session_positions.spans.any())
+        ):
             cautions.warn_of_missing_nights()
         stretches = self._stretches()
-        problem = series, self.all_windows, self.n_before, stretches, terms.levels, terms.seed
+        problem = series, self.all_windows, self.n_before, stretches, settings.levels, settings.seed
         others = (
-            pool.start(functools.partial(all_rivals, *problem, self.by_days, bool(self.book))) if terms.rivals else dict
+            pool.start(functools.partial(all_rivals, *problem, self.by_days, bool(self.book)))
+            if settings.rivals
+            else dict
         )
         n_outside = 0
         with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
@@ -200,7 +209,7 @@ class _BacktestRun:
                 if not numbers.start:
                     first_model = self.model
                 self.forecaster.roll(
-                    RiskSetup(estimate_of(self.model), terms.seed, terms.levels, terms.drift, self.is_short),
+                    RiskSetup(estimate_of(self.model), settings.seed, settings.levels, settings.drift, self.is_short),
                     known,
                     numbers,
                     advance,
@@ -208,17 +217,17 @@ class _BacktestRun:
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
         if not self.given:
             check_influence(
-                self.series.returns.iloc[: self.known], first_model, terms.fitting, self._typical(), self.options
+                self.series.returns.iloc[: self.known], first_model, settings.fitting, self._typical(), self.options
             )
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         self.table = self._table(others())
 
     def _typical(self) -> ForecastSettings:
         """A forecast of the first window."""
-        terms = self.terms
+        settings = self.settings
         return ForecastSettings(
-            Horizon(steps=int(self.windows.n_steps[0])), terms.n_paths, list(terms.levels), [], terms.drift,
-            terms.position, terms.seed, "last", False, None,
+            Horizon(steps=int(self.windows.n_steps[0])), settings.n_paths, list(settings.levels), [], settings.drift,
+            settings.position, settings.seed, "last", False, None,
         )  # fmt: skip
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
@@ -226,15 +235,15 @@ class _BacktestRun:
         estimate, notes = estimate_of(self.model), notes_of(self.model)
         if estimate.factor:
             return 0
-        places, since = self.series.places_for(estimate.timetable), slice(known, firsts[-1])
-        seen = seen_at(estimate, self.series.values[since], places and places[since])
+        session_positions, since = self.series.positions_for(estimate.timetable), slice(known, firsts[-1])
+        seen = seen_at(estimate, self.series.values[since], session_positions and session_positions[since])
         volatility, (low, high) = volatility_through(estimate, notes, seen.scaled), usual_range(estimate, notes)
         return int(np.count_nonzero((volatility[firsts - known] < low) | (volatility[firsts - known] > high)))
 
     def _stretches(self) -> list[tuple[int, range]]:
         """The returns that each fit knows, and the windows that it forecasts."""
         days = self.series.days[self.windows.first]
-        fits = (days - days[0]) // self.terms.refit if self.terms.refit else np.zeros_like(days)
+        fits = (days - days[0]) // self.settings.refit if self.settings.refit else np.zeros_like(days)
         bounds = [0, *(np.flatnonzero(np.diff(fits)) + 1).tolist(), days.size]
         return [
             (int(self.windows.first[start]) if start else self.start, range(start, stop))
@@ -244,16 +253,16 @@ class _BacktestRun:
     def _fitted(self, known: int) -> Model:
         """The first part decides the kind of model, so that all are of one."""
         returns = self.series.returns
-        keywords = risk_keywords(returns.iloc[: self.known], self.terms.fitting)
+        keywords = risk_keywords(returns.iloc[: self.known], self.settings.fitting)
         return fit_or_resume(returns.iloc[:known], keywords, self.options)
 
     def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
-        windows, found, levels = self.windows, self.forecaster.found, self.terms.levels
+        windows, found, levels = self.windows, self.forecaster.found, self.settings.levels
         columns = {"loss": windows.loss}
         for number, level in enumerate(levels):
             columns[f"var_{level:g}"] = found.value_at_risk[:, number]
             columns[f"es_{level:g}"] = found.expected_shortfall[:, number]
-        if position := self.terms.position:
+        if position := self.settings.position:
             columns |= {f"{name}_money": abs(position) * values for name, values in columns.items()}
         columns |= {"rank": found.rank, "steps": windows.n_steps, "time_of_day": times_of_day(self.series, windows)}
         for name, var in others.items():
@@ -262,23 +271,27 @@ class _BacktestRun:
         return pd.DataFrame(columns, index.rename("time" if isinstance(index, pd.DatetimeIndex) else "step"))
 
     def design(self) -> str:
-        terms, table = self.terms, self.series.table
+        settings, timetable = self.settings, self.series.timetable
         longest = int(self.windows.n_steps.max())
         length = counted(longest, "step")
-        if self.by_days and table:
-            length = counted(self.horizon.n_days(table), "trading day")
+        if self.by_days and timetable:
+            length = counted(self.horizon.n_days(timetable), "trading day")
         elif self.windows.in_sessions:
             length += " within sessions"
             if self.windows.n_steps.min() < longest:
                 length += " (fewer at a session's end)"
         fitted = "The model was given" if self.given else f"The model was fitted to the first {self.known:,} returns"
-        refits = f", and again every {terms.refit:,} days" if terms.refit else ""
+        refits = f", and again every {settings.refit:,} days" if settings.refit else ""
         drift = (
-            "its own drift" if terms.drift is None else f"a drift of {terms.drift:+.3%}" if terms.drift else "no drift"
+            "its own drift"
+            if settings.drift is None
+            else f"a drift of {settings.drift:+.3%}"
+            if settings.drift
+            else "no drift"
         )
         side = (
-            f" The position is {'short' if self.is_short else 'long'} {abs(terms.position):,.10g}."
-            if terms.position
+            f" The position is {'short' if self.is_short else 'long'} {abs(settings.position):,.10g}."
+            if settings.position
             else ""
         )
         if self.book:
@@ -287,5 +300,5 @@ class _BacktestRun:
         resumed = f" {n_resumed:,} windows came from the checkpoint." if n_resumed else ""
         return (
             f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "
-            f"{fitted}{refits}. Each forecast has {terms.n_paths:,} paths and {drift}.{side}{resumed}"
+            f"{fitted}{refits}. Each forecast has {settings.n_paths:,} paths and {drift}.{side}{resumed}"
         )

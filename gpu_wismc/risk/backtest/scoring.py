@@ -143,13 +143,13 @@ class FailedTest(NamedTuple):
     text: str
 
 
-def _verdict(card: BacktestScores) -> Verdict:
-    faults = [*_overall_faults(card), *_faults_by_time(card)]
-    unjudged = [each for each in card.overall if not each.found.is_enough]
-    judged = " and ".join(_name(each.level) for each in card.overall if each.found.is_enough)
+def _verdict(scores: BacktestScores) -> Verdict:
+    faults = [*_overall_faults(scores), *_faults_by_time(scores)]
+    unjudged = [each for each in scores.overall if not each.found.is_enough]
+    judged = " and ".join(_name(each.level) for each in scores.overall if each.found.is_enough)
     if faults:
         grade, headline = "fails", f"The forecasts fail: {faults[0].text}."
-    elif card.is_in_sample:
+    elif scores.is_in_sample:
         grade, headline = (
             "inconclusive",
             "No test rejects the forecasts, but the model was fitted to these same returns.",
@@ -163,9 +163,9 @@ def _verdict(card: BacktestScores) -> Verdict:
         )
     else:
         grade, headline = "passes", "The forecasts pass: breaches come about as often as they should, and at random."
-    on_rivals = list(_on_rivals(card))
-    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *filter(None, [card.dropped]), *on_rivals[:1]]
-    details += [*map(_on_rate, card.overall), *_on_times(card), *on_rivals[1:]]
+    on_rivals = list(_on_rivals(scores))
+    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *filter(None, [scores.dropped]), *on_rivals[:1]]
+    details += [*map(_on_rate, scores.overall), *_on_times(scores), *on_rivals[1:]]
     return Verdict(grade, headline, details, [fault.test for fault in faults])
 
 
@@ -177,10 +177,10 @@ def _rates(level: float, found: Coverage) -> str:
     return f"{found.rate:.1%} of windows, against {100 * (1 - level):.3g}%"
 
 
-def _overall_faults(card: BacktestScores) -> Iterator[FailedTest]:
+def _overall_faults(scores: BacktestScores) -> Iterator[FailedTest]:
     """For each level, the plainest of its faults."""
-    limit = SIZE / (4 * len(card.overall)) / (2 if card.by_time else 1)
-    for level, _, found in card.overall:
+    limit = SIZE / (4 * len(scores.overall)) / (2 if scores.by_time else 1)
+    for level, _, found in scores.overall:
         name = _name(level)
         if found.kupiec.p_value < limit:
             side = "low" if found.rate > 1 - level else "high"
@@ -204,9 +204,9 @@ def _overall_faults(card: BacktestScores) -> Iterator[FailedTest]:
             yield FailedTest(f"dynamic quantile at {name}", text)
 
 
-def _faults_by_time(card: BacktestScores) -> Iterator[FailedTest]:
+def _faults_by_time(scores: BacktestScores) -> Iterator[FailedTest]:
     """For each level, its worst time of day."""
-    failed = [each for each in card.by_time if each.found.kupiec.p_value < SIZE / 2 / len(card.by_time)]
+    failed = [each for each in scores.by_time if each.found.kupiec.p_value < SIZE / 2 / len(scores.by_time)]
     for level in dict.fromkeys(each.level for each in failed):
         own = [each for each in failed if each.level == level]
         _, time, found = max(own, key=lambda each: each.found.kupiec.statistic)
@@ -224,9 +224,9 @@ def _on_rate(scored: LevelCoverage) -> str:
     return text if found.is_enough else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / (1 - level) - 1e-6):,}."
 
 
-def _on_times(card: BacktestScores) -> Iterator[str]:
-    judged = {each.level for each in card.by_time if each.found.is_enough}
-    thin = [each.level for each in card.overall if card.by_time and each.level not in judged]
+def _on_times(scores: BacktestScores) -> Iterator[str]:
+    judged = {each.level for each in scores.by_time if each.found.is_enough}
+    thin = [each.level for each in scores.overall if scores.by_time and each.level not in judged]
     if thin:
         names = " and ".join(map(_name, thin))
         yield (
@@ -235,12 +235,12 @@ def _on_times(card: BacktestScores) -> Iterator[str]:
         )
 
 
-def _on_rivals(card: BacktestScores) -> Iterator[str]:
-    for number, rival in enumerate(card.rivals):
-        name = RIVALS[rival] if number or len(card.rivals) == 1 else f"the strongest rival, {RIVALS[rival]}"
+def _on_rivals(scores: BacktestScores) -> Iterator[str]:
+    for number, rival in enumerate(scores.rivals):
+        name = RIVALS[rival] if number or len(scores.rivals) == 1 else f"the strongest rival, {RIVALS[rival]}"
         loss_comparisons = [
             comparison
-            for comparison in card.loss_comparisons
+            for comparison in scores.loss_comparisons
             if comparison.rival == rival and comparison.time_of_day == WHOLE
         ]
         if loss_comparisons := [comparison for comparison in loss_comparisons if not math.isnan(comparison.loss_ratio)]:

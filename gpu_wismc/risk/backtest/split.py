@@ -16,7 +16,7 @@ from ...model.continuity import check_continuity, count_fitted
 from ...model.model import Model, estimate_of, notes_of
 from ...model.updating import check_freq, unseen
 from ...support import checks, limits
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from .windows import PlacedReturns
 
 DEFAULT_TRAIN = 0.7
@@ -54,9 +54,9 @@ def _after_model(returns: Any, values: np.ndarray, train: Any, given: Model) -> 
     estimate, notes, timed = estimate_of(given), notes_of(given), with_times(returns)
     check_freq(notes, returns)
     series = PlacedReturns.of(returns, values, values.size, estimate.timetable)
-    if estimate.clock and series.places is None:
+    if estimate.clock and series.session_positions is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
-    grid = Origin.of(returns).grid
+    grid = SeriesInfo.of(returns).grid
     if grid and estimate.timetable and bool(grid.nights) != estimate.timetable.has_nights and grid.sessions > 1:
         raise InputError(
             "Only one of the model and the returns includes overnight returns; make the returns with "

@@ -15,7 +15,7 @@ from ...gridding.nights import HOLE, LONGEST_HOLIDAY
 from ...model.horizon import Horizon
 from ...model.timetable import SessionPositions, Stamps, Timetable, learn_timetable
 from ...support.clocks import DAY
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 
 MOST_TIMES_OF_DAY = 16
 WHOLE = "all"
@@ -27,38 +27,40 @@ class PlacedReturns:
 
     returns: pd.Series
     values: np.ndarray
-    table: Timetable | None
-    places: SessionPositions | None
+    timetable: Timetable | None
+    session_positions: SessionPositions | None
     stamps: Stamps | None = None
 
     @classmethod
-    def of(cls, returns: Any, values: np.ndarray, n_known: int, table: Timetable | None = None) -> PlacedReturns:
+    def of(cls, returns: Any, values: np.ndarray, n_known: int, timetable: Timetable | None = None) -> PlacedReturns:
         """The timetable is learnt from the first `n_known` returns alone, unless one is given."""
         returns = returns if isinstance(returns, pd.Series) else pd.Series(values)
-        if table is None and (known := Stamps.of(returns.iloc[:n_known])):
-            table = learn_timetable(known, values[:n_known])
-        stamps = Stamps.of(returns, table.zone) if table else None
-        if table is None or stamps is None:
+        if timetable is None and (known := Stamps.of(returns.iloc[:n_known])):
+            timetable = learn_timetable(known, values[:n_known])
+        stamps = Stamps.of(returns, timetable.zone) if timetable else None
+        if timetable is None or stamps is None:
             return cls(returns, values, None, None)
-        return cls(returns, values, table, table.place(stamps), stamps)
+        return cls(returns, values, timetable, timetable.place(stamps), stamps)
 
-    def places_for(self, table: Timetable | None) -> SessionPositions | None:
+    def positions_for(self, timetable: Timetable | None) -> SessionPositions | None:
         """As a model sees them. One that was fitted later may have learnt other hours."""
-        if table is None or self.table is None or self.stamps is None:
+        if timetable is None or self.timetable is None or self.stamps is None:
             return None
-        hours = [(each.step, each.day_start, each.first_session, each.has_nights) for each in (table, self.table)]
-        return self.places if hours[0] == hours[1] else table.place(self.stamps)
+        hours = [
+            (each.step, each.day_start, each.first_session, each.has_nights) for each in (timetable, self.timetable)
+        ]
+        return self.session_positions if hours[0] == hours[1] else timetable.place(self.stamps)
 
     @property
     def is_intraday(self) -> bool:
-        return self.table is not None and self.table.is_intraday
+        return self.timetable is not None and self.timetable.is_intraday
 
     @functools.cached_property
     def days(self) -> np.ndarray:
         """Each return's trading day, counted from 0. Without times, each is a day."""
-        if self.places is None:
+        if self.session_positions is None:
             return np.arange(self.values.size)
-        return np.cumsum(np.diff(self.places.day, prepend=self.places.day[0]) != 0)
+        return np.cumsum(np.diff(self.session_positions.day, prepend=self.session_positions.day[0]) != 0)
 
 
 class DroppedWindow(NamedTuple):
@@ -97,20 +99,20 @@ class Windows:
 
 def cut_windows(series: PlacedReturns, horizon: Horizon, start: int) -> Windows:
     """All of them, before `start` too. None spans that position."""
-    table, places = series.table, series.places
-    if table and places and table.is_intraday and (horizon.days or horizon.weeks):
-        first, n_steps = _whole_days(series, places, table, horizon.n_days(table), start)
+    timetable, session_positions = series.timetable, series.session_positions
+    if timetable and session_positions and timetable.is_intraday and (horizon.days or horizon.weeks):
+        first, n_steps = _whole_days(series, session_positions, timetable, horizon.n_days(timetable), start)
         windows = _measured(series, first, n_steps, np.zeros(first.size, np.int64), in_sessions=False)
         return _without_broken(series, windows, _breaks(series), holds_first_night=True)
-    grid = Origin.of(series.returns).grid
-    length = horizon.n_steps(table and table.at_close(), grid.freq if grid else None)
-    if table and places and table.is_intraday and length <= _longest_session(table):
+    grid = SeriesInfo.of(series.returns).grid
+    length = horizon.n_steps(timetable and timetable.at_close(), grid.freq if grid else None)
+    if timetable and session_positions and timetable.is_intraday and length <= _longest_session(timetable):
         halts = _positions(series, grid.halts if grid else [])
-        first, n_steps = _within_sessions(places, table, length, start, halts)
-        width = length * -(-table.steps_per_day // (length * MOST_TIMES_OF_DAY))
+        first, n_steps = _within_sessions(session_positions, timetable, length, start, halts)
+        width = length * -(-timetable.steps_per_day // (length * MOST_TIMES_OF_DAY))
         # From slot 1, where a session's first return falls; or 0, in a market that never closes.
-        group = (places.slot[first] - places.slot[first].min(initial=1)) // width
-        inside = [each for each in _breaks(series) if not places.opens[each.first]]
+        group = (session_positions.slot[first] - session_positions.slot[first].min(initial=1)) // width
+        inside = [each for each in _breaks(series) if not session_positions.opens[each.first]]
         return dataclasses.replace(_measured(series, first, n_steps, group, in_sessions=True), dropped=tuple(inside))
     first = np.arange(start % length, series.values.size - length + 1, length)
     windows = _measured(series, first, np.full(first.size, length), np.zeros(first.size, np.int64), in_sessions=False)
@@ -128,15 +130,20 @@ def _positions(series: PlacedReturns, times: list[str]) -> np.ndarray:
 
 def _breaks(series: PlacedReturns) -> list[DroppedWindow]:
     """The moves that are missing, each as a window of its own just before the return at `first`."""
-    grid, places, table, size = Origin.of(series.returns).grid, series.places, series.table, series.values.size
+    grid, session_positions, timetable, size = (
+        SeriesInfo.of(series.returns).grid,
+        series.session_positions,
+        series.timetable,
+        series.values.size,
+    )
     times = list(grid.nights_left_out) if grid else []
     found = [
         DroppedWindow(at, time, -grid.returns_left_out.get(time, 0.0), grid.nights_left_out[time])
         for at, time in zip(_positions(series, times).tolist(), times, strict=False)
         if grid and 0 < at < size
     ]
-    if places and table and table.is_intraday and not (grid and grid.nights):
-        for at in np.flatnonzero(np.diff(places.local) > LONGEST_HOLIDAY).tolist():
+    if session_positions and timetable and timetable.is_intraday and not (grid and grid.nights):
+        for at in np.flatnonzero(np.diff(session_positions.local) > LONGEST_HOLIDAY).tolist():
             found.append(DroppedWindow(at + 1, series.returns.index[at + 1].isoformat(), 0.0, HOLE))
     return found
 
@@ -176,46 +183,54 @@ def dropped_in_words(dropped: Sequence[DroppedWindow]) -> str:
     )
 
 
-def _longest_session(table: Timetable) -> int:
-    overnight_steps = 1 if table.has_nights and len(table.week) > 1 else 0
-    return min(max(n for _, n in table.week) - overnight_steps, table.steps_per_day)
+def _longest_session(timetable: Timetable) -> int:
+    overnight_steps = 1 if timetable.has_nights and len(timetable.week) > 1 else 0
+    return min(max(n for _, n in timetable.week) - overnight_steps, timetable.steps_per_day)
 
 
 def _within_sessions(
-    places: SessionPositions, table: Timetable, length: int, start: int, halts: np.ndarray
+    session_positions: SessionPositions, timetable: Timetable, length: int, start: int, halts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """From each opening price, after any night; and from the start of each trading day, if trading runs through it.
 
     Windows run on across a halt. A session's last one may be shorter.
     """
-    is_fresh = (np.diff(places.local, prepend=0) != table.step) | (np.diff(places.day, prepend=0) != 0)
+    is_fresh = (np.diff(session_positions.local, prepend=0) != timetable.step) | (
+        np.diff(session_positions.day, prepend=0) != 0
+    )
     is_fresh[halts[(halts >= 0) & (halts < is_fresh.size)]] = False
     is_fresh[[0, min(start, is_fresh.size - 1)]] = True
     starts = np.flatnonzero(is_fresh)
-    stops, starts = np.append(starts[1:], is_fresh.size), starts + places.spans[starts]
+    stops, starts = np.append(starts[1:], is_fresh.size), starts + session_positions.spans[starts]
     counts = -(-(stops - starts) // length)
-    if not _ends_usually(places, table):  # the data end within a session, and so perhaps within a window
+    if not _ends_usually(session_positions, timetable):  # the data end within a session, and so perhaps within a window
         counts[-1] = (stops[-1] - starts[-1]) // length
     first = np.repeat(starts, counts) + length * (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts))
     return first, np.minimum(np.repeat(stops, counts) - first, length)
 
 
 def _whole_days(
-    series: PlacedReturns, places: SessionPositions, table: Timetable, n_days: int, start: int
+    series: PlacedReturns, session_positions: SessionPositions, timetable: Timetable, n_days: int, start: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """From close to close. The first day has no close before it, and the last may not be over."""
-    bounds = np.append(np.flatnonzero(np.diff(places.day, prepend=places.day[0] - 1)), series.values.size)
-    last_usual = int((table.week_stamps % DAY).max()) // table.step
-    bounds = bounds if places.slot[-1] >= 0.98 * last_usual or _ends_usually(places, table) else bounds[:-1]
+    bounds = np.append(
+        np.flatnonzero(np.diff(session_positions.day, prepend=session_positions.day[0] - 1)), series.values.size
+    )
+    last_usual = int((timetable.week_stamps % DAY).max()) // timetable.step
+    bounds = (
+        bounds
+        if session_positions.slot[-1] >= 0.98 * last_usual or _ends_usually(session_positions, timetable)
+        else bounds[:-1]
+    )
     bounds = bounds[int(np.searchsorted(bounds, start)) % n_days :: n_days]
     bounds = bounds[bounds > 0]
     return bounds[:-1], np.diff(bounds)
 
 
-def _ends_usually(places: SessionPositions, table: Timetable) -> bool:
+def _ends_usually(session_positions: SessionPositions, timetable: Timetable) -> bool:
     """Whether the last return is the last of its weekday, which may be a short one."""
-    ended = table.ending_at(int(places.local[-1]))
-    return bool(ended.day_of(ended.ahead(0, 1))[0] > places.day[-1])
+    ended = timetable.ending_at(int(session_positions.local[-1]))
+    return bool(ended.day_of(ended.ahead(0, 1))[0] > session_positions.day[-1])
 
 
 def _measured(
@@ -229,9 +244,9 @@ def _measured(
 def times_of_day(series: PlacedReturns, windows: Windows) -> np.ndarray:
     """For each window, the commonest starting time of its group, as text."""
     labels = np.full(len(windows), WHOLE, dtype=object)
-    if windows.in_sessions and series.table and series.places:
-        starts = (series.places.local[windows.first] + series.table.shift) % DAY
-        style = "%H:%M" if series.table.step % (60 * 10**9) == 0 else "%H:%M:%S"
+    if windows.in_sessions and series.timetable and series.session_positions:
+        starts = (series.session_positions.local[windows.first] + series.timetable.shift) % DAY
+        style = "%H:%M" if series.timetable.step % (60 * 10**9) == 0 else "%H:%M:%S"
         for group in np.unique(windows.group):
             times, counts = np.unique(starts[windows.group == group], return_counts=True)
             labels[windows.group == group] = pd.Timestamp(times[counts.argmax()]).strftime(style)

@@ -54,17 +54,17 @@ class Backtest:
     @functools.cached_property
     def scores(self) -> pd.DataFrame:
         """By level and time of day, 'all' included: breach rates, tests and quantile loss."""
-        return self._report.card.score_table()
+        return self._report.scores.score_table()
 
     @functools.cached_property
     def rivals(self) -> pd.DataFrame:
         """By rival, level and time of day: its breach rate, and the model's quantile loss over its own."""
-        return self._report.card.rival_table()
+        return self._report.scores.rival_table()
 
     @property
     def verdict(self) -> Verdict:
         """Its `grade` ('passes', 'fails' or 'inconclusive'), `headline`, `details`, and the tests that `rejected`."""
-        return self._report.card.verdict
+        return self._report.scores.verdict
 
     @property
     def model(self) -> Model:
@@ -220,7 +220,7 @@ def backtest(
     13
     """
     options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    terms = BacktestSettings.checked(
+    settings = BacktestSettings.checked(
         horizon=horizon,
         train=train,
         levels=levels,
@@ -233,5 +233,5 @@ def backtest(
         fitting=dict(fitting),
     )
     first = "portfolio" if isinstance(returns, Portfolio) else "returns"
-    invocation = python_call(f"backtest({first}", terms.keywords(), given_model=model is not None)
-    return Backtest(run_backtest(returns, terms, options, invocation, FigurePool(), model), options.threads)
+    invocation = python_call(f"backtest({first}", settings.keywords(), given_model=model is not None)
+    return Backtest(run_backtest(returns, settings, options, invocation, FigurePool(), model), options.threads)

@@ -22,7 +22,7 @@ from ...report.provenance import Provenance
 from ...results.plotting import time_style
 from ...support import checks
 from ...support.folders import FORECAST, staged_folder
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from ..portfolio import page as portfolio_page
 from ..portfolio.covariance import RiskBreakdown
 from . import figures
@@ -65,7 +65,7 @@ def next_steps(forecast: ForecastRecord, returns: pd.Series) -> list[Panel]:
         caption, n_recent = "Quantiles at each step, joined by straight lines.", 0  # a given model knows later prices
     elif "time" in forecast.fan and isinstance(times[-n_recent - 1], pd.Timestamp):
         first_time = f"{times[-n_recent - 1]:{time_style(forecast.fan['time'])}}"
-    if n_recent and (grid := Origin.of(returns).grid) and grid.sessions > 1 and not grid.nights:
+    if n_recent and (grid := SeriesInfo.of(returns).grid) and grid.sessions > 1 and not grid.nights:
         caption += " Like the model, they leave out the moves from close to open."
     recent = returns.to_numpy()[len(returns) - n_recent :]
     return [
@@ -109,7 +109,7 @@ def write_forecast(
     forecast: ForecastRecord, source: ForecastSource, folder: Path, pool: FigurePool, kept: Sequence[Path] = ()
 ) -> None:
     """`kept` is the file of a model that was given, which the updated one must not replace."""
-    model, origin = source.model, source.provenance
+    model, provenance = source.model, source.provenance
     tables = {
         "fan": forecast.fan,
         **{name: getattr(forecast, name).reset_index() for name in ("risk", "barriers", "drawdown")},
@@ -119,12 +119,12 @@ def write_forecast(
             name: getattr(breakdown, name).reset_index() for name in ("holdings", "contributions", "diversification")
         }
     summary = {
-        **origin.summary("forecast", model),
+        **provenance.summary("forecast", model),
         **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
         **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
-    with staged_folder(folder, FORECAST, origin.origin.inputs, kept) as stage:
+    with staged_folder(folder, FORECAST, provenance.series_info.inputs, kept) as stage:
         model.save(stage / "model.npz")
         for name, table in tables.items():
             write_csv(table, stage / f"{name}.csv", index=False)
@@ -135,9 +135,9 @@ def write_forecast(
             stage,
             "risk/templates/forecast.html",
             {heading: order(pool, panels) for heading, panels in panel_groups(forecast, source).items()},
-            title=f"WISMC forecast for {origin.name}",
+            title=f"WISMC forecast for {provenance.name}",
             words=forecast_text(forecast),
             holdings=breakdown and portfolio_page.holdings_text(breakdown.holdings),
-            notices=origin.notices,
-            footer=origin.footer(model, forecast.seed, forecast.backend),
+            notices=provenance.notices,
+            footer=provenance.footer(model, forecast.seed, forecast.backend),
         )

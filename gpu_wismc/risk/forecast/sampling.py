@@ -14,7 +14,7 @@ from ...engine.ensemble import run_ensemble
 from ...engine.job import Job
 from ...engine.plan import Plan
 from ...engine.replay import Recording
-from ...engine.samples import IntoSamples, Samples, fill_samples, take_samples
+from ...engine.samples import IntoSamples, SimulatedReturns, fill_samples, take_samples
 from ...engine.sinks import ResidentSink
 from ...stats.base import reduction_of
 from ...stats.extremes import Extremes, TerminalReturn
@@ -38,7 +38,7 @@ class Trend(NamedTuple):
 
 def sample_extremes(
     job: Job, steps: np.ndarray, n_paths: int, expected: float | None, options: EngineOptions
-) -> tuple[Samples, Trend]:
+) -> tuple[SimulatedReturns, Trend]:
     if expected is None:
         return _sampled(job, Extremes(steps), n_paths, options), Trend()
     usual, pilot_steps = pilot_shape(job)
@@ -61,24 +61,26 @@ def sample_extremes(
 
 def _simulated_once(
     plan: Plan, steps: np.ndarray, n_pilot: int, expected: float, progress: bool | None
-) -> tuple[Samples, Trend]:
+) -> tuple[SimulatedReturns, Trend]:
     """The paths that measure the drift are kept, and are then the forecast's first."""
-    job, recording, endings = plan.job, Recording(plan, n_pilot), Samples.blank(plan.for_paths(n_pilot), 1)
+    job, recording, endings = plan.job, Recording(plan, n_pilot), SimulatedReturns.blank(plan.for_paths(n_pilot), 1)
     measuring = {"ending": IntoSamples(job.reductions["ending"], endings, 0), "codes": recording}
     fill_samples(plan, measuring, range(n_pilot), progress)
     trend = Trend.of(expected, drift_of(endings, job.n_steps), plan.n_paths, job.n_steps)
 
-    samples = Samples.blank(plan, steps.size + 3)
-    extremes = IntoSamples(reduction_of(Extremes(steps, trend.per_step), job.alphabet, job.timeline), samples, 0)
+    samples = SimulatedReturns.blank(plan, steps.size + 3)
+    extremes = IntoSamples(reduction_of(Extremes(steps, trend.per_step), job.return_codes, job.timeline), samples, 0)
     recording.replay(extremes)
     if n_pilot < plan.n_paths:
         fill_samples(plan, {"extremes": extremes}, range(n_pilot, plan.n_paths), progress)
     return samples, trend
 
 
-def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions) -> Samples:
+def _sampled(job: Job, statistic: Extremes, n_paths: int, options: EngineOptions) -> SimulatedReturns:
     statistics = {"extremes": statistic}
     if options.client is not None or options.checkpoint is not None:
-        return Samples.of(run_ensemble(job, range(n_paths), statistics, options, keep="curves"), options.threads)
+        return SimulatedReturns.of(
+            run_ensemble(job, range(n_paths), statistics, options, keep="curves"), options.threads
+        )
     plan, _ = plan_job(job.measuring(statistics), options, n_paths, ResidentSink)
     return take_samples(plan, statistic.steps.size + 3, options.progress)

@@ -14,7 +14,7 @@ from ...engine.checkpoint import resumed_job
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import Job
-from ...engine.samples import Samples
+from ...engine.samples import SimulatedReturns
 from ...engine.start import StartChoice
 from ...errors import InputError
 from ...model.horizon import Horizon, HorizonSpan
@@ -85,13 +85,13 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
     expected, position = settings.drift, settings.position
     job, notes = resumed_job(forecast_job(settings, model), options.checkpoint), notes_of(model)
     freq = notes.grid.freq if notes.grid else None
-    table = job.hours
-    span = HorizonSpan.of(job.n_steps, table, freq)
+    timetable = job.hours
+    span = HorizonSpan.of(job.n_steps, timetable, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
     cautions.check_barriers(barriers, last_price)
     cautions.check_levels(levels, n_paths)
     cautions.check_model(job.estimate, notes, span, from_end=start == "last")
-    cautions.check_close(table, settings.horizon, last_time)
+    cautions.check_close(timetable, settings.horizon, last_time)
     cautions.check_nights(job.estimate, span, levels)
 
     # The fan widens like the square root of time, so its steps are spaced like squares.
@@ -120,7 +120,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
         drawdown=_table("quantile", falls.shares, drawdown=falls.values[fall], mc_error=falls.errors[fall]),
         returns=returns,
         drawdowns=drawdowns,
-        duration=_duration(span, table),
+        duration=_duration(span, timetable),
         end_time=fan["time"].iloc[-1].isoformat() if "time" in fan else None,
         drift=drift,
         drift_is_fitted=expected is None,
@@ -144,11 +144,11 @@ def _on_calendar(job: Job, calendar: str | None) -> Job:
     return dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, timetable=timetable))
 
 
-def _duration(span: HorizonSpan, table: Timetable | None) -> str | None:
-    if not span.n_nights or table is None:
+def _duration(span: HorizonSpan, timetable: Timetable | None) -> str | None:
+    if not span.n_nights or timetable is None:
         return span.duration
     nights = counted(span.n_nights, "night")
-    return f"{span.duration} and {nights}" if table.has_nights else f"{span.duration}, leaving out {nights}"
+    return f"{span.duration} and {nights}" if timetable.has_nights else f"{span.duration}, leaving out {nights}"
 
 
 class Quantiles(NamedTuple):
@@ -158,7 +158,7 @@ class Quantiles(NamedTuple):
     errors: np.ndarray
 
 
-def quantiles(samples: Samples, probabilities: Iterable[float], falling: bool = False) -> Quantiles:
+def quantiles(samples: SimulatedReturns, probabilities: Iterable[float], falling: bool = False) -> Quantiles:
     """For each p, the smallest return with a share p of the sorted samples at or below it; or, if `falling`, loss.
 
     The error is a quarter of the distance between the order statistics two binomial deviations either side.
@@ -182,7 +182,7 @@ def _with_error(errors: np.ndarray, added: Any) -> np.ndarray:
 
 
 def _fan(
-    samples: Samples, steps: np.ndarray, trend_error: float, last_price: float | None, timeline: Timeline
+    samples: SimulatedReturns, steps: np.ndarray, trend_error: float, last_price: float | None, timeline: Timeline
 ) -> pd.DataFrame:
     import pandas as pd
 
@@ -201,7 +201,9 @@ def _fan(
     return pd.DataFrame(columns)
 
 
-def _risk(samples: Samples, end: int, levels: list[float], trend_error: float, position: float | None) -> pd.DataFrame:
+def _risk(
+    samples: SimulatedReturns, end: int, levels: list[float], trend_error: float, position: float | None
+) -> pd.DataFrame:
     is_long, n_paths = position is None or position > 0, samples.n_paths
     found = quantiles(samples, levels, falling=is_long)
     var, tail_shares = found.values[end], 1 - found.shares
@@ -221,7 +223,7 @@ def _risk(samples: Samples, end: int, levels: list[float], trend_error: float, p
     return _table("level", found.shares, **columns)
 
 
-def _barriers(samples: Samples, high: int, low: int, barriers: list[float]) -> pd.DataFrame:
+def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: list[float]) -> pd.DataFrame:
     """The share of paths that touch each."""
     logs, n_paths = np.array([portable.log(rho) for rho in barriers]), samples.n_paths
     above = n_paths - samples.count_below(high, logs - TIE)

@@ -25,7 +25,7 @@ from ...report.page import LazyFigures
 from ...report.provenance import Provenance
 from ...support.files import PathLike
 from ...support.folders import FORECAST, check_run_folder
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from .. import cautions
 from ..influence import check_influence
 from ..portfolio import page as portfolio_page
@@ -267,7 +267,7 @@ def forecast(
     if isinstance(returns, Portfolio):
         record, source = forecast_book(book_of(returns), settings, keywords, options, invocation)
     else:
-        notices = Origin.of(returns).notices
+        notices = SeriesInfo.of(returns).notices
         record, source = run_forecast(returns, given, settings, keywords, options, invocation, notices)
     return Forecast(**vars(record), _source=source)
 
@@ -285,7 +285,7 @@ def run_forecast(
     with recording(notices):
         is_fitted_here = model is None
         if settings.start == "last":
-            cautions.check_start(Origin.of(returns))
+            cautions.check_start(SeriesInfo.of(returns))
         if model is None:
             keywords = risk_keywords(returns, fitting) | {"calendar": settings.calendar}
             model = fit_or_resume(returns, keywords, options, functools.partial(forecast_job, settings))
@@ -301,7 +301,7 @@ def forecast_book(
 ) -> tuple[ForecastRecord, ForecastSource]:
     """The forecast of the book's own returns, shared among its holdings."""
     settings = dataclasses.replace(settings, position=book.position_instead_of(settings.position))
-    notices = Origin.of(book.series).notices
+    notices = SeriesInfo.of(book.series).notices
     record, source = run_forecast(book.series, None, settings, fitting, options, invocation, notices)
     breakdown = break_down(book, record.risk, estimate_of(source.model).timetable, record.horizon)
     text = BookText(

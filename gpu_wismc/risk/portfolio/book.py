@@ -22,7 +22,7 @@ from ...reading.names import symbol_key
 from ...reading.options import listed
 from ...reading.positions import Positions
 from ...support.clocks import DAY
-from ...support.series_info import Grid, LastDoubt, Origin, Reading, stored_notices
+from ...support.series_info import GridReport, LastDoubt, Reading, SeriesInfo, stored_notices
 from .holdings import Holding, for_holding, grid_holdings
 from .notices import book_notices
 
@@ -70,7 +70,7 @@ class Book:
 
 def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, sessions: Mapping[str, Any]) -> Book:
     prices = {name: given.prices[name] for name in positions.names}
-    inputs = [*(item for series in prices.values() for item in Origin.of(series).inputs), *given.inputs]
+    inputs = [*(item for series in prices.values() for item in SeriesInfo.of(series).inputs), *given.inputs]
     earlier = [*positions.notices, *given.notices]
     held = set(map(symbol_key, prices))
     symbols = [when.symbol for when in (*wanted.exclude, *wanted.keep) if when.symbol]
@@ -120,7 +120,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         for each in holdings
         if each.grid.doubtful_last
     ]
-    grid = Grid(
+    grid = GridReport(
         dropped={},
         **findings(series, notices, 0.0, max(doubts, key=lambda doubt: doubt.is_impossible, default=LastDoubt())),
         sessions=int(is_night.sum()) + 1,
@@ -142,7 +142,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         ),
         vouched=sorted({time for each in holdings for time in each.grid.vouched}),
     )
-    series.attrs = Origin(reading, grid).as_attrs()
+    series.attrs = SeriesInfo(reading, grid).as_attrs()
     return Book(table, series, moves[:, :n_kept], is_night[is_return])
 
 
@@ -153,10 +153,10 @@ def _of_one_holding(
     (name,), (series, values, dropped) = positions.names, checked_prices(prices)
     wanted = for_holding(dataclasses.replace(wanted, session=sessions.get(name)), name)
     returns, grid, moves = on_grid(series, values, wanted, dropped)
-    if own := Origin.of(series).reading:
-        notices = Origin(reading).notices + Origin(own).notices
+    if own := SeriesInfo.of(series).reading:
+        notices = SeriesInfo(reading).notices + SeriesInfo(own).notices
         reading = replace(own, inputs=reading.inputs, **stored_notices(notices))
-    returns.name, returns.attrs = "return", Origin(reading, grid).as_attrs()
+    returns.name, returns.attrs = "return", SeriesInfo(reading, grid).as_attrs()
     filled, nothing = np.array([grid.filled_share]), np.empty(0)
     aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], [nothing], nothing)
     table = _holdings_table(positions, [Holding(name, grid, [], [], [], [])], np.array([grid.last_price]), aligned)

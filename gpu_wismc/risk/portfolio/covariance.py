@@ -11,7 +11,7 @@ from ...gridding.alignment import wall_clock
 from ...gridding.spacing import parse_freq
 from ...model.timetable import Timetable
 from ...support.clocks import DAY, HOUR, MINUTE
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from .book import Book
 
 BLOCK = 5 * MINUTE
@@ -57,14 +57,14 @@ def break_down(book: Book, risk: pd.DataFrame, table: Timetable | None, n_steps:
 
 def covariance(book: Book, table: Timetable | None, n_steps: int) -> np.ndarray:
     """Of the holdings' returns over the horizon. Only its shape matters, as the forecast gives the level."""
-    grid = Origin.of(book.series).grid
+    grid = SeriesInfo.of(book.series).grid
     assert grid
     step = parse_freq(grid.freq)
     if step >= DAY:
         return _slowly_weighted(book.moves)
     if table is None:
         return _within_sessions(book, step, None)
-    steps = table.places_ahead(n_steps)
+    steps = table.positions_ahead(n_steps)
     matrix = _within_sessions(book, step, (steps.local[~steps.spans] + table.shift) % DAY)
     if steps.spans.any() and book.is_night.any():  # lunch breaks count as nights, in both
         matrix += steps.spans.sum() * _slowly_weighted(book.moves[:, book.is_night])

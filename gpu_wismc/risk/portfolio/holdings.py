@@ -19,7 +19,7 @@ from ...gridding.returns import checked_prices
 from ...gridding.spacing import bar_size, format_duration, parse_freq
 from ...reading.names import symbol_key
 from ...support.clocks import DAY, MINUTE, When, time_zone
-from ...support.series_info import Grid, Origin
+from ...support.series_info import GridReport, SeriesInfo
 from ...support.threads import mapped
 
 
@@ -34,7 +34,7 @@ class OmittedMove(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Holding:
     name: str
-    grid: Grid
+    grid: GridReport
     notices: list[Notice]
     omitted: list[OmittedMove]
     splits: list[tuple[str, float]]
@@ -144,6 +144,6 @@ def _gridded(
     named = [moves_at(when, labels, step) for when in whens]
     largest = [-1.0 if found is None else float(np.abs(moves.logs[found]).max(initial=0)) for found in named]
     restated = ("dropped-move", "much-filled")  # the book has its own words for these
-    notices = [each for each in Origin(Origin.of(series).reading, grid).notices if each.code not in restated]
+    notices = [each for each in SeriesInfo(SeriesInfo.of(series).reading, grid).notices if each.code not in restated]
     adjusted = AdjustedPrices(name, times, prices, moves.closures.is_filled[: prices.size])
     return Holding(name, grid, notices, omitted, splits, largest), adjusted, None if step >= DAY else labels.tz

@@ -14,12 +14,12 @@ from ...gridding.indexes import check_years, with_times
 from ...gridding.returns import give_warnings, grid_request
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.names import symbol_key
-from ...reading.options import Options, shown
+from ...reading.options import ReadOptions, shown
 from ...reading.positions import given_positions, read_positions
 from ...reading.prices import read_prices
 from ...support import display
 from ...support.files import PathLike
-from ...support.series_info import Origin
+from ...support.series_info import SeriesInfo
 from . import page
 from .book import Book, build_book
 
@@ -51,7 +51,7 @@ class Portfolio:
     @property
     def warnings(self) -> list[str]:
         """The warnings that were given while reading and aligning the prices."""
-        return [notice.text for notice in Origin.of(self._book.series).notices]
+        return [notice.text for notice in SeriesInfo.of(self._book.series).notices]
 
     def summary(self) -> str:
         """The exposure, the shared period, and how much of each holding was filled in.
@@ -152,7 +152,7 @@ def portfolio(
 
 def announced(book: Book) -> Book:
     """Give the warnings about its prices. Those about the files were given as they were read."""
-    give_warnings(Origin.of(book.series).grid)
+    give_warnings(SeriesInfo.of(book.series).grid)
     return book
 
 
@@ -176,7 +176,7 @@ def _named_prices(prices: Any, names: list[str]) -> HoldingPrices:
     elif isinstance(prices, Mapping):
         given = _by_name(prices, names)
     else:
-        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, Options())
+        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, ReadOptions())
     if missing := [name for name in names if name not in given]:
         raise no_prices(missing, list(map(str, prices)))
     return HoldingPrices({name: _as_prices(name, given[name]) for name in names}, {}, [], [])
