@@ -1,7 +1,10 @@
 """NVRTC compiles every variant for every target, as CuPy would."""
 
+import ast
+import importlib
 import re
 
+import numpy as np
 import pytest
 
 from gpu_wismc.backends import base
@@ -74,3 +77,23 @@ def test_a_steps_row_is_loaded_sixteen_bytes_at_a_time(kernel, flags):
 
     code = sources.source(kernel)
     assert n_wide_loads(code) >= 4 and not n_wide_loads(code.replace("alignas(16) ", ""))
+
+
+def kernel_constants():
+    """The named numbers of the CUDA sources, without those that are computed from others."""
+    for file in sorted((ROOT / "kernels").glob("*.cu")):
+        for line in re.findall(r"^constexpr \w+ (.*?);", file.read_text(), re.MULTILINE):
+            for name, number in re.findall(r"(\w+) = (0x[0-9A-F]+|0x1p\d+|[\d.]+(?:e-?\d+)?)f?(?=,|$)", line):
+                yield name, float.fromhex(number) if "p" in number else ast.literal_eval(number)
+
+
+def test_the_constants_that_the_kernels_copy_are_pythons():
+    packages = ("backends", "backends/cpu", "backends/cuda", "model", "support")
+    files = [file for name in packages for file in (ROOT / "gpu_wismc" / name).glob("[a-z]*.py")]
+    modules = [importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts)) for file in files]
+    unmatched = set()
+    for name, value in kernel_constants():
+        twins = [getattr(module, name) for module in modules if hasattr(module, name)]
+        if not any(np.isscalar(twin) and twin == value for twin in twins):
+            unmatched.add(name)
+    assert unmatched == {"INFINITE", "LOADS", "HIGHEST_KEY", "MAX_STATES", "MAX_EDGES", "MAX_SIZE"}  # the kernels' own
