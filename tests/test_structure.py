@@ -2,9 +2,11 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
+from gpu_wismc.support import jit
 from tests.conftest import ROOT
 
 PACKAGE = ROOT / "gpu_wismc"
@@ -73,3 +75,32 @@ def test_no_module_reaches_into_anothers_private_members():
     numbas_own = {("support", "jit"): {"_cache"}}  # it has no public way to choose a cache
     assert {module: found for module, source in SOURCES.items() if (found := foreign_privates(source))} == numbas_own
     assert foreign_privates("model._notes") == {"_notes"}
+
+
+def bare_operands(source):
+    """The lines on which an operand of a shift or a bit operator is another operation, without parentheses."""
+    bitwise = (ast.LShift, ast.RShift, ast.BitAnd, ast.BitOr, ast.BitXor)
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, bitwise):
+            for side, edge in ((node.left, ("lineno", "col_offset")), (node.right, ("end_lineno", "end_col_offset"))):
+                is_other = isinstance(side, ast.BinOp) and not isinstance(side.op, (type(node.op), ast.Pow))
+                if is_other and all(getattr(side, name) == getattr(node, name) for name in edge):
+                    yield node.lineno
+
+
+def test_nothing_rests_on_the_precedence_of_bit_operators():
+    assert {module: lines for module, source in SOURCES.items() if (lines := list(bare_operands(source)))} == {}
+    assert list(bare_operands("(a >> 32) + 1 << 32\n((a >> 32) + 1) << 32\na & b - 1")) == [1, 3]
+
+
+def test_the_compilers_cache_knows_every_file_that_shapes_a_kernel():
+    hashed = {path.relative_to(PACKAGE).with_suffix("").parts for path in jit.kernel_sources()}
+    compiled = {module for module, source in SOURCES.items() if re.search(r"import .*compiled_if_possible", source)}
+    used = {
+        other for module in SOURCES if module[:2] == ("backends", "cpu") for other in imports(module, SOURCES[module])
+    }
+    assert compiled and (compiled | used) - hashed == {
+        ("support", "jit"),
+        ("support", "machine"),
+        ("backends", "reference"),
+    }  # no kernel reads these

@@ -351,11 +351,11 @@ def guide_table(tables: Tables, bits: int) -> np.ndarray:
     """
     n_cells = tables.offsets.size - 1
     cell = np.repeat(np.arange(n_cells), np.diff(tables.offsets))
-    keys = cell << 32 | tables.thresholds
+    keys = (cell << 32) | tables.thresholds
     lowest = np.arange(n_cells << bits) << (32 - bits)
     n_words = np.diff(keys >> (32 - bits), prepend=-1)  # the entries whose search begins at each outcome
     first = np.repeat(np.arange(keys.size), n_words)
     outcome = tables.outcomes[first]
-    settled = (keys[first] >= lowest + (1 << 32 - bits) - 1) & (outcome < 1 << 15)
+    settled = (keys[first] >= lowest + (1 << (32 - bits)) - 1) & (outcome < 1 << 15)
     skip = np.minimum(first - tables.offsets[lowest >> 32], (1 << 15) - 1)
     return np.where(settled, outcome, ~skip).astype(np.int16)

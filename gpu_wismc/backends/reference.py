@@ -85,7 +85,7 @@ class NumpyBackend(Backend):
         index = lanes.registers[INDEX].view(np.float32)
         n_bins, windowed = tables.edges.size + 1, len(lanes.window) > 0
         # Putting the cell above the threshold lets one search invert every cell's distribution.
-        keys = np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32 | tables.thresholds
+        keys = (np.repeat(np.arange(tables.offsets.size - 1), np.diff(tables.offsets)) << 32) | tables.thresholds
         return_words = _rows(address, philox.RETURN_STREAM, step, states.shape)
 
         for row, word in enumerate(_rows(address, philox.JUMP_STREAM, step, states.shape)):
@@ -96,7 +96,7 @@ class NumpyBackend(Backend):
             elif seasonal_rows is not None:
                 index[:] = index * seasonal_rows[row, KEEP].view(np.float32) + seasonal_rows[row, ADD].view(np.float32)
             cell = state * n_bins + np.searchsorted(tables.edges, index, "right")
-            pending[jumping] = tables.outcomes[np.searchsorted(keys, cell[jumping] << 32 | word[jumping])]
+            pending[jumping] = tables.outcomes[np.searchsorted(keys, (cell[jumping] << 32) | word[jumping])]
 
             states[row] = state
             if drawn is not None:
@@ -151,7 +151,7 @@ class NumpyBackend(Backend):
                 first = max(start, lag) - base
                 part[lag] = np.einsum("tp,tp->p", x[first:], x[first - lag : len(x) - lag])
             part[-1] = x[start - base :].sum(axis=0)
-            sums[0] += part & (1 << LIMB_BITS) - 1
+            sums[0] += part & ((1 << LIMB_BITS) - 1)
             sums[1] += part >> LIMB_BITS
 
     def count_passages(
@@ -190,7 +190,7 @@ class NumpyBackend(Backend):
                 total += counts[-1] * height
         else:
             carried = sums[1] + (sums[0] >> LIMB_BITS)
-            exact = carried * float(1 << LIMB_BITS) + (sums[0] & (1 << LIMB_BITS) - 1)
+            exact = carried * float(1 << LIMB_BITS) + (sums[0] & ((1 << LIMB_BITS) - 1))
             products, total = exact[:-1], exact[-1]
         mean = total / constants.n_steps
         variation = products[0] - mean * total
@@ -237,8 +237,8 @@ class NumpyBackend(Backend):
             cells = digits >> np.minimum(exponent + UNIT_BITS - place, 63)
             ring += np.bincount(cells % N_BINS, minlength=N_BINS).astype(np.uint32)
             limb, shift = np.divmod(place, 32)
-            upper = digits >> 32 - shift
-            for offset, part in enumerate((digits << shift & 0xFFFFFFFF, upper & 0xFFFFFFFF, upper >> 32)):
+            upper = digits >> (32 - shift)
+            for offset, part in enumerate(((digits << shift) & 0xFFFFFFFF, upper & 0xFFFFFFFF, upper >> 32)):
                 np.add.at(limbs, limb + offset, part)
 
 
@@ -255,7 +255,7 @@ def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> I
 
 
 def _decay(total: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    return (total >> 31) * factor + ((total & 0x7FFFFFFF) * factor >> 31)
+    return (total >> 31) * factor + (((total & 0x7FFFFFFF) * factor) >> 31)
 
 
 def _close_sojourn(tables: Tables, lanes: Lanes, jumping: np.ndarray, step: int) -> np.ndarray:
@@ -286,4 +286,4 @@ def _delayed(plane: np.ndarray, lag: int) -> np.ndarray:
     words, bits = divmod(lag, 64)
     moved = np.zeros((len(plane), plane.shape[1] + 1), dtype=np.uint64)
     moved[:, words + 1 :] = plane[:, : plane.shape[1] - words]
-    return moved[:, 1:] << bits | moved[:, :-1] >> 1 >> 63 - bits
+    return (moved[:, 1:] << bits) | (moved[:, :-1] >> 1 >> (63 - bits))

@@ -22,7 +22,7 @@ from .job import Job
 from .loading import Loader, forget_tables
 from .plan import Plan
 from .sinks import BatchSink
-from .stepping import Output, Stepper
+from .stepping import Stepper, TileRows
 
 
 class Batch(NamedTuple):
@@ -144,7 +144,7 @@ class Driver:
             filled = n_old + count
             fresh = window[n_old:filled]
             fresh_states = states[turn % 2][:count] if drawn else fresh
-            stepper.advance(step, Output(fresh_states, fresh if drawn else None))
+            stepper.advance(step, TileRows(fresh_states, fresh if drawn else None))
             for name, accumulator in accumulators.items():
                 wanted = min(n_old, job.reductions[name].history)
                 accumulator.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))

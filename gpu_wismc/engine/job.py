@@ -47,7 +47,7 @@ class Job:
     def checked(cls, model: Any, n_steps: Any, seed: Any, start: Any, resample: Any) -> Job:
         estimate = estimate_of(model)
         if isinstance(resample, bool):
-            resample = DEFAULT_RESAMPLE * resample
+            resample = DEFAULT_RESAMPLE if resample else 0
         length, notes = Horizon.parsed(n_steps, "n_steps", limits.MAX_STEPS), notes_of(model)
         job = cls(
             estimate,

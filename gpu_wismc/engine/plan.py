@@ -81,7 +81,7 @@ class Plan:
         # An odd number of groups, since rows a power of two apart would share cache lines.
         widest = max(
             work_limits.max_paths,
-            (work_limits.min_codes // max(job.n_steps, 16) // work_limits.min_paths - 1 | 1) * work_limits.min_paths,
+            ((work_limits.min_codes // max(job.n_steps, 16) // work_limits.min_paths - 1) | 1) * work_limits.min_paths,
         )
         if work_limits.queues and self.sink.copies_back:
             widest = min(widest, 2 * work_limits.min_paths)  # so that one block's copy overlaps the next block
@@ -116,7 +116,7 @@ class Plan:
     def blocks(self, paths: range) -> Iterator[range]:
         start, group = paths.start, self.job.resample
         while start < paths.stop:
-            stop = min(paths.stop, start + self.width, (start >> 32) + 1 << 32)  # see Address
+            stop = min(paths.stop, start + self.width, ((start >> 32) + 1) << 32)  # see Address
             if group:
                 stop = min(stop, (start // group + self.work_limits.max_kernels) * group)
             yield range(start, stop)

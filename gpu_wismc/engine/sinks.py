@@ -101,8 +101,8 @@ class SummarySink(BatchSink):
         """This is rare, since each time doubles a point's range."""
         self.exponents, first_bins = exponents, grid(self.low, self.high)[1]
         for point in np.flatnonzero(exponents != earlier).tolist():
-            cells = first_bins[point] + (np.arange(N_BINS) - first_bins[point] & N_BINS - 1)
-            wider = cells >> min(63, exponents[point] - earlier[point]) & N_BINS - 1
+            cells = first_bins[point] + ((np.arange(N_BINS) - first_bins[point]) & (N_BINS - 1))
+            wider = (cells >> min(63, exponents[point] - earlier[point])) & (N_BINS - 1)
             counts = np.bincount(wider, self.backend.download(self.rings[point]), N_BINS)
             self.rings[point] = self.backend.upload(counts.astype(np.uint32))
 
@@ -116,6 +116,6 @@ class SummarySink(BatchSink):
         limbs = self.backend.download(self.sums)
         used = np.flatnonzero(limbs.any(axis=0)).tolist()
         sums = tuple(
-            sum(limb << 32 * at for at, limb in zip(used, row, strict=True)) for row in limbs[:, used].tolist()
+            sum(limb << (32 * at) for at, limb in zip(used, row, strict=True)) for row in limbs[:, used].tolist()
         )
         return Summary(self.n_paths, self.low, self.high, counts, sums)

@@ -124,7 +124,7 @@ def _continuations(estimate: Estimate, kernel: Kernel, chain_states: ChainStates
         if (key := tuple(key)) not in known:
             steps_left, next_state, prob = running.endings(*key)
             reachable, thresholds = word_thresholds(prob)
-            known[key] = (steps_left << STATE_BITS | next_state)[reachable], thresholds
+            known[key] = ((steps_left << STATE_BITS) | next_state)[reachable], thresholds
         pools.append(known[key])
     sizes = [pending.size for pending, _ in pools]
     columns = chain_states[np.repeat(np.arange(len(chain_states)), sizes)]

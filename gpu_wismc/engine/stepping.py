@@ -41,14 +41,14 @@ def shortest_segment(estimate: Estimate) -> int:
     return int(SHORTEST_SEGMENT * max(1, burn_in(estimate) / USUAL_BURN_IN) ** 2)
 
 
-class Output(NamedTuple):
+class TileRows(NamedTuple):
     """What is written for each step and lane."""
 
     states: Array
     drawn: Array | None
 
-    def rows(self, start: int, stop: int | None = None) -> Output:
-        return Output(self.states[start:stop], None if self.drawn is None else self.drawn[start:stop])
+    def rows(self, start: int, stop: int | None = None) -> TileRows:
+        return TileRows(self.states[start:stop], None if self.drawn is None else self.drawn[start:stop])
 
 
 class Stepper:
@@ -63,7 +63,7 @@ class Stepper:
     def burn(self, step: int, states: Array) -> None:
         self.backend.advance(self.tables, self.lanes, self.address, step, states, None)
 
-    def advance(self, step: int, out: Output) -> None:
+    def advance(self, step: int, out: TileRows) -> None:
         loader, count = self.loader, len(out.states)
         done = self._in_segments(step, out) if self._usable(count // SHORTEST_SEGMENT) else 0
         if done < count:
@@ -73,11 +73,11 @@ class Stepper:
                 steps = loader.factor_steps(step + rows.start, rows.stop - rows.start)
                 self.backend.apply_factor(loader.factor_rule, self.lanes, steps, out.drawn[rows])
 
-    def take_steps(self, lanes: Lanes, step: int, out: Output, address: Address | None = None) -> None:
+    def take_steps(self, lanes: Lanes, step: int, out: TileRows, address: Address | None = None) -> None:
         seasonal_rows = self.loader.seasonal_rows(step, len(out.states))
         self.backend.advance(self.tables, lanes, address or self.address, step, *out, seasonal_rows)
 
-    def _in_segments(self, step: int, out: Output) -> int:
+    def _in_segments(self, step: int, out: TileRows) -> int:
         """The number of steps that were taken. None are where segments would not pay."""
         if not self.most_segments:
             return 0
@@ -110,10 +110,20 @@ class Stepper:
         return n_segments if n_segments >= FEWEST_SEGMENTS else 0
 
 
+class _Attempt(NamedTuple):
+    """The registers of the segments' last run."""
+
+    starts: np.ndarray
+    again: list[np.ndarray]
+    """After each stretch that it took."""
+    guessed: list[np.ndarray]
+    """After every stretch of the last whole run."""
+
+
 class _Segments:
     """Registers are kept on the host, as (rows, segments, paths)."""
 
-    def __init__(self, stepper: Stepper, step: int, out: Output, n_segments: int) -> None:
+    def __init__(self, stepper: Stepper, step: int, out: TileRows, n_segments: int) -> None:
         self.stepper, self.backend, self.step, self.out = stepper, stepper.backend, step, out
         self.n_segments, self.length = n_segments, len(out.states) // n_segments
         marks = [0, FIRST_COMPARISON]
@@ -125,38 +135,45 @@ class _Segments:
         """Fill the output and move the paths on. Returns the steps that had to be redone a segment at a time."""
         backend, stepper = self.backend, self.stepper
         shape = self.length, self.n_segments * stepper.n_paths
-        wide = Output(*(None if each is None else backend.empty(shape, each.dtype) for each in self.out))
+        wide = TileRows(*(None if each is None else backend.empty(shape, each.dtype) for each in self.out))
         beginning = backend.download(stepper.lanes.registers[:RECENT])[:, None]
+        attempt = self._run_again(beginning, self._guess(beginning, wide), wide)
+        for source, target in zip(wide, self.out, strict=True):
+            if source is not None:
+                backend.join_segments(source, target)
+        return self._mend(beginning, attempt)
 
+    def _guess(self, beginning: np.ndarray, wide: TileRows) -> list[np.ndarray]:
+        """Run every segment from the first one's start. Returns the registers after each stretch."""
         registers, guessed = np.repeat(beginning, self.n_segments, axis=1), []
         for start, stop in self.stretches:
             registers = self._advance(registers, self.step + start, wide.rows(start, stop))
             guessed.append(registers)
+        return guessed
 
-        n_tolerated = 0 if stepper.is_device else self.n_segments // 8
-        for _ in range(DEVICE_PASSES if stepper.is_device else 1):
+    def _run_again(self, beginning: np.ndarray, guessed: list[np.ndarray], wide: TileRows) -> _Attempt:
+        """Run each segment from the end of the one before, until nearly all have merged with their earlier run."""
+        n_tolerated = 0 if self.stepper.is_device else self.n_segments // 8
+        for _ in range(DEVICE_PASSES if self.stepper.is_device else 1):
             registers = starts = np.concatenate([beginning, guessed[-1][:, :-1]], axis=1)
             again = []
             for (start, stop), earlier in zip(self.stretches, guessed, strict=True):
                 registers = self._advance(registers, self.step + start, wide.rows(start, stop))
                 again.append(registers)
-                if has_merged := np.count_nonzero((registers != earlier).any(axis=(0, 2))) <= n_tolerated:
-                    break
-            if has_merged:
-                break
+                if np.count_nonzero((registers != earlier).any(axis=(0, 2))) <= n_tolerated:
+                    return _Attempt(starts, again, guessed)
             guessed = again
-        reached = len(again) - 1
-        for source, target in zip(wide, self.out, strict=True):
-            if source is not None:
-                backend.join_segments(source, target)
+        return _Attempt(starts, again, guessed)
 
-        # What is left is redone in order, so that each segment's true start is known.
-        true, n_redone = beginning, 0
+    def _mend(self, beginning: np.ndarray, attempt: _Attempt) -> int:
+        """Redo what is left in order, so that each segment's true start is known. Returns the steps redone."""
+        starts, again, guessed = attempt
+        true, reached, n_redone = beginning, len(again) - 1, 0
         for segment in range(self.n_segments):
             own = np.s_[:, segment : segment + 1]
             done = -1  # the last stretch that is known to be right
             if true.tobytes() == starts[own].tobytes():
-                true, done = registers[own], reached
+                true, done = again[-1][own], reached
             while done < len(guessed) - 1:
                 if done >= reached and true.tobytes() == guessed[done][own].tobytes():
                     true = guessed[-1][own]
@@ -165,10 +182,10 @@ class _Segments:
                 start, stop = (segment * self.length + mark for mark in self.stretches[done])
                 true = self._advance(true, self.step + start, self.out.rows(start, stop))
                 n_redone += stop - start
-        stepper.lanes.registers[:RECENT] = backend.upload(true[:, 0].copy())
+        self.stepper.lanes.registers[:RECENT] = self.backend.upload(true[:, 0].copy())
         return n_redone
 
-    def _advance(self, registers: np.ndarray, step: int, out: Output) -> np.ndarray:
+    def _advance(self, registers: np.ndarray, step: int, out: TileRows) -> np.ndarray:
         """The registers after these steps of the first segment, and the same steps of each later one."""
         backend, address, (n_rows, n_segments, n_paths) = self.backend, self.stepper.address, registers.shape
         lanes = Lanes(backend.upload(registers.reshape(n_rows, -1).copy()), self.stepper.lanes.window)

@@ -39,7 +39,7 @@ def build_tables(estimate: Estimate, kernel: Kernel) -> Tables:
     return Tables(
         offsets=offsets,
         thresholds=thresholds,
-        outcomes=kernel.sojourn[rows] << STATE_BITS | kernel.next_state[rows],
+        outcomes=(kernel.sojourn[rows] << STATE_BITS) | kernel.next_state[rows],
         edges=estimate.machine_edges,
         squares=rule.squares,
         gain=rule.gain,

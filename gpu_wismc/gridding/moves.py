@@ -122,7 +122,7 @@ class Moves:
         """The size beyond which a move within a session is out of all proportion."""
         logs = self.logs
         sizes = np.abs(logs[~self.is_night & (logs != 0)])
-        sample = sizes[:: sizes.size // MEDIAN_SAMPLE | 1]
+        sample = sizes[:: (sizes.size // MEDIAN_SAMPLE) | 1]
         return max(OUTLIER_FLOOR, OUTLIER_SIGMAS * 1.48 * float(np.median(sample))) if sizes.size else np.inf
 
     def _spikes(self) -> list[tuple[int, int]]:
@@ -188,28 +188,37 @@ class Moves:
         yield from self.notices
         if guessed := [move for move, why in self.left_out.items() if why not in (EXCLUDED, ROLL)]:
             yield Notice(self._on_dropped(guessed), False, "dropped-move")
-        logs, is_return, spikes, last = self.logs, self.is_return, self._spikes(), self._bad_last()
-        if starts := [start for start, end in spikes if is_return[start] or is_return[end]]:
+        spikes, last = self._spikes(), self._bad_last()
+        if starts := [start for start, end in spikes if self.is_return[start] or self.is_return[end]]:
             text = f"A likely bad tick ({self._where(starts)}) jumps away and comes back. Both moves are in the returns"
             yield self._doubt(f"{text}; {self._cure(self._largest(starts))}.", "bad-price", [spikes[-1][1]])
         if last:
             yield self._doubt(self.last_doubt.text, "bad-last-price", last)
         known = {*self.vouched, *self.left_out, *last, *(move for spike in spikes for move in spike)}
-        limit = self._limit
-        large = [move for move in np.flatnonzero(np.abs(logs) > LARGE_MOVE).tolist() if move not in known]
+        large = [move for move in np.flatnonzero(np.abs(self.logs) > LARGE_MOVE).tolist() if move not in known]
+        splits = self._splits_among(large)
+        yield from self._on_splits(splits)
+        yield from self._on_large([move for move in large if self.is_return[move] and move not in splits])
+
+    def _splits_among(self, moves: list[int]) -> list[int]:
         is_daily = not self.step or self.step >= DAY
-        splits = [move for move in large if is_daily and self.closures.has_splits and is_split_ratio(logs[move], 0.05)]
+        if not (is_daily and self.closures.has_splits):
+            return []
+        return [move for move in moves if is_split_ratio(self.logs[move], 0.05)]
+
+    def _on_splits(self, splits: list[int]) -> Iterator[Notice]:
         if splits:
             text = f"A likely split ({self._where(splits)}) enters the returns; use adjusted prices, or"
             yield self._doubt(f"{text} {self._cure(self._largest(splits))}.", "likely-split", splits)
         if between := [move for move, why in self.closures.guesses.items() if why != HOLE and not self.overnight]:
             text = f"A likely split ({self._where(between)}) lies between sessions, so no return includes it"
             yield Notice(f"{text}; adjusted prices would be safer still.", False, "split-between-sessions")
-        large = [move for move in large if is_return[move] and move not in splits]
-        for kind, own in (
-            ("overnight return", [move for move in large if self.is_night[move]]),
-            ("move", [move for move in large if not self.is_night[move] and abs(logs[move]) > limit]),
-        ):
+
+    def _on_large(self, moves: list[int]) -> Iterator[Notice]:
+        limit = self._limit
+        nights = [move for move in moves if self.is_night[move]]
+        others = [move for move in moves if not self.is_night[move] and abs(self.logs[move]) > limit]
+        for kind, own in (("overnight return", nights), ("move", others)):
             if own:
                 text = f"A very large {kind} ({self._where(own)}) is kept as a real move; if it was a split"
                 cure = self._cure(self._largest(own))

@@ -65,7 +65,7 @@ def stray_warning(nanos: np.ndarray, labels: pd.Index) -> list[str]:
 
 def gross_returns_warning(prices: np.ndarray) -> list[str]:
     """Prices wander, but gross returns scatter about 1 and forget each value at once."""
-    if prices.size < 50 or abs(np.median(prices[:: prices.size // 1000 | 1]) - 1) > 0.01:
+    if prices.size < 50 or abs(np.median(prices[:: (prices.size // 1000) | 1]) - 1) > 0.01:
         return []
     if (
         np.mean(np.diff(prices) ** 2) < 1.2 * prices.var() or np.unique(prices).size < 20

@@ -41,7 +41,7 @@ def format_duration(nanos: int) -> str:
 
 def bar_size(nanos: np.ndarray) -> int | None:
     """The size of the bars, or None for ticks. Daily and longer bars give one day."""
-    stride = nanos.size // 200_000 | 1
+    stride = (nanos.size // 200_000) | 1
     steps = nanos[1::stride] - nanos[:-1:stride]
     sample = gaps = steps[steps > 0]
     if not gaps.size:

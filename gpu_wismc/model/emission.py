@@ -28,7 +28,7 @@ def slot(draw: np.ndarray) -> np.ndarray:
 
 def rescaled(codes: Any, factor: Any, bits: int) -> Any:
     """The int32 codes of returns times factor / 2**bits, which is at most 1. Halves are rounded up."""
-    return ((codes - MAX_CODE) * factor + ((MAX_CODE << bits) + (1 << bits - 1))) >> bits
+    return ((codes - MAX_CODE) * factor + ((MAX_CODE << bits) + (1 << (bits - 1)))) >> bits
 
 
 @functools.cache

@@ -44,7 +44,7 @@ class Jumps:
             numbers[distinct] = np.arange(distinct.size)
             which = numbers[places]
         state, index_bin, next_state, sojourn = np.unravel_index(distinct, shape)
-        return state << 48 | index_bin << 40 | next_state << 32 | sojourn, which
+        return (state << 48) | (index_bin << 40) | (next_state << 32) | sojourn, which
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarra
     keys, which = jumps._distinct
     seen = np.bincount(which, weights, keys.size).astype(np.float64)
     keys, seen = keys[seen > 0], seen[seen > 0]
-    state, index_bin, outcome = keys >> 48, keys >> 40 & 0xFF, keys & (1 << 40) - 1
+    state, index_bin, outcome = keys >> 48, (keys >> 40) & 0xFF, keys & ((1 << 40) - 1)
     counts = np.bincount(state * n_bins + index_bin, seen, n_states * n_bins).reshape(n_states, n_bins)
     popularity = np.bincount(jumps.next_state, minlength=n_states) + np.bincount(jumps.state, minlength=n_states)
     laws = []
@@ -101,7 +101,7 @@ def estimate_kernel(jumps: Jumps, n_states: int, n_bins: int, weights: np.ndarra
             laws += _laws_of_state(outcome[rows], index_bin[rows], seen[rows], counts[i])
         else:
             targets = np.flatnonzero((popularity > 0) & (np.arange(n_states) != i))
-            laws += [(targets << 32 | 1, popularity[targets] / popularity[targets].sum())] * n_bins
+            laws += [((targets << 32) | 1, popularity[targets] / popularity[targets].sum())] * n_bins
     outcomes = np.concatenate([law[0] for law in laws])
     return Kernel(
         offsets=np.cumsum([0] + [law[0].size for law in laws]),
@@ -135,7 +135,7 @@ def _laws_of_state(
 def resampled_kernel(jumps: Jumps, n_states: int, n_bins: int, uniform_words: np.ndarray) -> Kernel:
     """The kernel of a bootstrap sample of whole days, chosen by one 32-bit word per day."""
     n_days = uniform_words.size
-    picks = (uniform_words.astype(np.uint64) * np.uint64(n_days) >> np.uint64(32)).astype(np.int64)
+    picks = ((uniform_words.astype(np.uint64) * np.uint64(n_days)) >> np.uint64(32)).astype(np.int64)
     return estimate_kernel(jumps, n_states, n_bins, np.bincount(picks, minlength=n_days)[jumps.day])
 
 

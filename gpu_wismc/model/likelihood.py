@@ -23,8 +23,8 @@ def log_likelihood(estimate: Estimate, jumps: Jumps) -> float:
     kernel = estimate.kernel
     n_states, n_bins = kernel.counts.shape
     cell = jumps.state.astype(np.int64) * n_bins + jumps.index_bin
-    keys = kernel.cell << 40 | kernel.next_state.astype(np.int64) << 32 | kernel.sojourn
-    wanted = cell << 40 | jumps.next_state.astype(np.int64) << 32 | jumps.sojourn
+    keys = (kernel.cell << 40) | (kernel.next_state.astype(np.int64) << 32) | kernel.sojourn
+    wanted = (cell << 40) | (jumps.next_state.astype(np.int64) << 32) | jumps.sojourn
     place = np.minimum(np.searchsorted(keys, wanted), keys.size - 1)
     prob = np.where(keys[place] == wanted, kernel.prob[place], 0)
     unseen, leaving = prob == 0, 1 / (1 + estimate.jumps.sojourn.mean())
@@ -39,7 +39,7 @@ def information(estimate: Estimate) -> InformationCriteria:
     if estimate.geometric:  # a cell's chance of staying makes up for the one that is lost
         n_parameters = np.unique(moves).size
     else:
-        n_outcomes = np.unique(moves << 32 | jumps.sojourn).size
+        n_outcomes = np.unique((moves << 32) | jumps.sojourn).size
         n_parameters = n_outcomes - int(np.count_nonzero(estimate.kernel.counts)) + (n_bins > 1)
     found = log_likelihood(estimate, jumps)
     return InformationCriteria(

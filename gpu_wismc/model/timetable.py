@@ -67,7 +67,7 @@ class Stamps:
             return None
         if np.quantile(gaps[:: gaps.size // 5000 + 1], 0.1) >= 20 * HOUR and not (self.grid and self.grid.sessions > 1):
             return DAY if np.median(gaps) < 1.5 * DAY else None
-        sizes, counts = np.unique(gaps[:: gaps.size // 20_000 | 1], return_counts=True)
+        sizes, counts = np.unique(gaps[:: (gaps.size // 20_000) | 1], return_counts=True)
         commonest = np.flatnonzero(counts >= counts.max() / 3)[0]
         step = int(sizes[commonest])
         if self.grid and self.grid.freq.endswith(("s", "min", "h")) and not self.grid.freq.endswith(("ms", "ns")):

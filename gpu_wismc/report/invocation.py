@@ -18,5 +18,6 @@ class Invocation(NamedTuple):
 def python_call(opening: str, keywords: dict[str, Any], given_model: bool = False) -> Invocation:
     """`opening` is the function's name and first argument, as in 'study(returns'."""
     plain = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in keywords.items()}
-    words = [f"wm.{opening}", *["model=model"] * given_model, *(f"{name}={value!r}" for name, value in plain.items())]
+    words = [f"wm.{opening}", "model=model"] if given_model else [f"wm.{opening}"]
+    words += [f"{name}={value!r}" for name, value in plain.items()]
     return Invocation(", ".join(words) + ")", plain)

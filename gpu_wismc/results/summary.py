@@ -130,6 +130,6 @@ def _exact_sum(values: np.ndarray) -> int:
         leading = values + pivot
         leading -= pivot
         numerator, denominator = float(leading.sum()).as_integer_ratio()
-        total += numerator << UNIT_BITS + 1 - denominator.bit_length()
+        total += numerator << (UNIT_BITS + 1 - denominator.bit_length())
         values = np.subtract(values, leading, out=leading)
     return total

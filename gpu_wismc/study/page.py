@@ -132,13 +132,16 @@ def _context(record: StudyRecord) -> dict[str, Any]:
 def _error_table(study: Findings) -> ErrorTable:
     """Only the model is shown tested: the baselines have fewer paths, so their p-values have another floor."""
     shows_raw = study.target == "observed"
-    columns = ["WISMC", "Semi-Markov", "Markov", *["WISMC against raw data"] * shows_raw, "Test of WISMC"]
+    columns = ["WISMC", "Semi-Markov", "Markov", "Test of WISMC"]
+    if shows_raw:
+        columns.insert(-1, "WISMC against raw data")
     rows = []
     for match in study.matches:
         scores = match.scores
         cells = [Cell(match.text(scores.model)), _baseline(match, scores.semi_markov), _baseline(match, scores.markov)]
-        cells += [Cell(match.text(scores.raw))] * shows_raw
-        cells.append(Cell(p_text(scores.model), "rejected" * scores.model.is_rejected(study.settings.level)))
+        if shows_raw:
+            cells.append(Cell(match.text(scores.raw)))
+        cells.append(Cell(p_text(scores.model), "rejected" if scores.model.is_rejected(study.settings.level) else ""))
         rows.append((f"{match.name}: {match.measure}", cells))
     return ErrorTable(columns, rows)
 

@@ -20,18 +20,19 @@ watchers: list[Callable[[str | None], None]] = []
 """The last is given the name of each function as its compilation starts, and None as it ends."""
 
 
+def kernel_sources() -> list[Path]:
+    """The files whose functions or constants go into compiled code."""
+    root = Path(__file__).parents[1]
+    others = "backends/base", "backends/philox", "model/bins", "model/emission", "model/factor", "model/index"
+    return [
+        *sorted(root.glob("backends/cpu/**/*.py")),
+        *(root / f"{name}.py" for name in (*others, "support/portable")),
+    ]
+
+
 @functools.cache
 def _source_digest() -> str:
-    root = Path(__file__).parents[1]
-    sources = [
-        *sorted((root / "backends" / "cpu").rglob("*.py")),
-        root / "model" / "bins.py",
-        root / "model" / "index.py",
-        root / "model" / "emission.py",
-        root / "model" / "factor.py",
-    ]
-    sources += [root / "backends" / "base.py", root / "backends" / "philox.py", root / "support" / "portable.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()[:10]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in kernel_sources() if path.exists())).hexdigest()[:10]
 
 
 @functools.cache

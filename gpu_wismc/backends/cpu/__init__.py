@@ -70,7 +70,7 @@ class NumbaBackend(Backend):
         edges = np.pad(tables.edges, (0, 64 - n_edges), constant_values=np.inf)
         edge_tree = np.zeros((depth + 1, 32), np.float32)
         for level in range(depth):
-            stride = 1 << depth - level
+            stride = 1 << (depth - level)
             edge_tree[level, : 1 << level] = edges[stride // 2 - 1 : 1 << depth : stride]
         squares = tables.fixed_squares.astype(np.uint32).view(np.float32) if tables.windowed else tables.squares
         arguments = (

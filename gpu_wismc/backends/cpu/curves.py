@@ -57,7 +57,7 @@ def finish_acf(
         if not has_pairs:
             low = sums.load(at, lanes)
             carried = sums.load(layer + at, lanes) + (low >> LIMB_BITS)
-            return carried.to(np.float64) * float(1 << LIMB_BITS) + _as_float(low & (1 << LIMB_BITS) - 1)
+            return carried.to(np.float64) * float(1 << LIMB_BITS) + _as_float(low & ((1 << LIMB_BITS) - 1))
         total = Variable(0, np.float64, lanes)
         for pair in loop(0, weights.shape[0]):
             total.value += _as_float(sums.load(pair * layer + at, lanes)) * weights[pair]
@@ -121,7 +121,7 @@ def finish_tails(returns: Array, ranks: Array, growth: Value, realised: Array, f
 
 def _in_order(raw: Value) -> Value:
     """Between a float's bits and an integer that sorts as the float does, either way."""
-    return raw ^ (raw >> 63 & MAGNITUDE)
+    return raw ^ ((raw >> 63) & MAGNITUDE)
 
 
 @kernel
@@ -152,10 +152,10 @@ def _add_one(value: Value, bin_place: Value, ring: Array, limbs: Array) -> None:
     """For any finite value, which is digits * 2**(place - UNIT_BITS)."""
     raw = value.view(np.int64)
     place = maximum((raw & MAGNITUDE) >> 52, 1) - 1
-    digits = ((raw & MAGNITUDE) - (place << 52) ^ raw >> 63) - (raw >> 63)
-    ring[digits >> minimum(bin_place - place, 63) & N_BINS - 1] += 1
-    upper = digits >> 32 - (place & 31)
-    for offset, part in enumerate((digits << (place & 31) & LOW_WORD, upper & LOW_WORD, upper >> 32)):
+    digits = (((raw & MAGNITUDE) - (place << 52)) ^ (raw >> 63)) - (raw >> 63)
+    ring[(digits >> minimum(bin_place - place, 63)) & (N_BINS - 1)] += 1
+    upper = digits >> (32 - (place & 31))
+    for offset, part in enumerate(((digits << (place & 31)) & LOW_WORD, upper & LOW_WORD, upper >> 32)):
         limbs[(place >> 5) + offset] += part
 
 
@@ -167,12 +167,12 @@ def bin_curves(curves: Array, finite: Array, exponents: Array, ceilings: Array, 
 
     def pivot(place: Value) -> Value:
         """The float, midway between two powers of two, whose last bit is 2**(place - UNIT_BITS)."""
-        return ((place + 1 << 52) + (1 << 51)).view(np.float64)
+        return (((place + 1) << 52) + (1 << 51)).view(np.float64)
 
     for point in loop(0, n_points):
         row, ring, limbs = curves + point * n_paths, rings + point * N_BINS, sums + point * SUM_LIMBS
         bin_place, ceiling = exponents[point].to(np.int64) + UNIT_BITS, ceilings[point].to(np.int64) + UNIT_BITS
-        top = ceiling - 19 >> 5  # the limb that takes a value's first 50 bits or fewer
+        top = (ceiling - 19) >> 5  # the limb that takes a value's first 50 bits or fewer
         pivots, bin_pivot = [pivot(32 * (top - number)) for number in range(3)], pivot(bin_place)
         done = Variable(0)
         with when((top >= 3) & (top < SUM_LIMBS - 4) & (ceiling - bin_place < 51)):
@@ -187,7 +187,7 @@ def bin_curves(curves: Array, finite: Array, exponents: Array, ceilings: Array, 
                         rest -= shifted - limb_pivot
                         parts.append(shifted.view(np.int64) - limb_pivot.view(np.int64))
                     nearest = values + bin_pivot
-                    cells[0] = nearest.view(np.int64) + (nearest - bin_pivot > values).to(np.int64) & N_BINS - 1
+                    cells[0] = (nearest.view(np.int64) + (nearest - bin_pivot > values).to(np.int64)) & (N_BINS - 1)
                     counted = bits(finite.load(at, lanes) > 0)
                     is_plain = (bits(rest.equals(0)) & counted).equals((1 << lanes) - 1)
                     with when(is_plain, likely=True):

@@ -123,7 +123,7 @@ def begin(
 def _decay(total: Value, factor: Value) -> Value:
     """All are positive, and the masks that change nothing let LLVM use the 32 x 32 -> 64 bit multiply."""
     whole, factor = total.view(np.uint64), factor.view(np.uint64) & LOW
-    return ((whole >> 31 & LOW) * factor + ((whole & 0x7FFFFFFF) * factor >> 31)).view(np.int64)
+    return (((whole >> 31) & LOW) * factor + (((whole & 0x7FFFFFFF) * factor) >> 31)).view(np.int64)
 
 
 def _close_sojourn(
@@ -217,7 +217,7 @@ def advance_lockstep(
                 jumps = pending < ONE_STEP
                 new_states[at] = state = where(jumps, pending, old_states.load(at))
                 cell = binner.add_bin(state * model.n_bins, index)
-                place = cell << model.guide_bits | (words.load(at) >> 32 - model.guide_bits).view(np.int32)
+                place = (cell << model.guide_bits) | (words.load(at) >> (32 - model.guide_bits)).view(np.int32)
                 places[at] = where(jumps, place, 0)  # a lane that does not jump must not miss the cache
                 if window:
                     faded = _decay(window.load(first + at, lanes), step_decay)

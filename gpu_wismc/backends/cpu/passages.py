@@ -55,7 +55,7 @@ def count_passages(
     room = 61 - (max(int(moves.max()), -int(moves.min()), 1) * size).bit_length()
     moves, barrier = moves << max(room, 0), min(barrier << max(room, 0), 1 << 62)
     exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (4, size), np.int16)
-    pitch = (len(tile) // 64 + 1 | 1) * 64  # an odd number of cache lines keeps rows from sharing a set of the cache
+    pitch = ((len(tile) // 64 + 1) | 1) * 64  # an odd number of cache lines keeps rows from sharing a set of the cache
     paths = scratch("by path", (SQUARE, pitch), tile.dtype) if tile.shape[1] > 1 else tile.reshape(1, -1)
     plan = schedule(tuple(horizons.tolist()))
     _count_passages(vector_bytes)(tile, moves, barrier, *plan, piece, paths, exact, coarse, counts)
@@ -97,7 +97,7 @@ def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
 
 def _coarsen(piece: _Piece, low: Value, high: Value, barrier: Value) -> None:
     lanes, shift = lanes_of(np.int16), Variable(0)
-    with repeat(lambda: high - low >> shift.value >= 65533):
+    with repeat(lambda: (high - low) >> shift.value >= 65533):
         shift.value += 1
     origin = (low >> shift.value) + 32768
 
@@ -150,8 +150,8 @@ def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tupl
         levels = piece.levels.load(start + done.value + 1, 64)
         with when(bits(levels >= target).differs(0)):
             above = bits(levels > target)
-            first_above = above & 0 - above
-            for lane in set_bits(bits(levels.equals(target)) & first_above - 1 | first_above):
+            first_above = above & (0 - above)
+            for lane in set_bits((bits(levels.equals(target)) & (first_above - 1)) | first_above):
                 steps = minimum(done.value + lane + 1, longest + 1)
                 with when(piece.exact[start + steps] >= goal):
                     passed.value = minimum(passed.value, steps)
@@ -174,12 +174,12 @@ def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, cou
                         with when(passes[at + ROWS + slot] >= 0):
                             counts[passes[at + ROWS + slot] * stride] += sure
         with when(next_span > 0):
-            for step in loop(piece.n_starts + lanes - 1 & -lanes, piece.n_moves + 2 - next_span, lanes // 2):
+            for step in loop((piece.n_starts + lanes - 1) & -lanes, piece.n_moves + 2 - next_span, lanes // 2):
                 _widen(piece, next_shifts, step)
     for at in loop(0, piece.n_starts, lanes):
         for lane in set_bits(bits(piece.excess.load(2 * at + lanes).equals(0))):
             # Narrowing takes eight lanes from each vector in turn.
-            start = at + (lane & 7) + (lane >> 4 << 3) + (lane >> 3 & 1) * (lanes // 2)
+            start = at + (lane & 7) + ((lane >> 4) << 3) + ((lane >> 3) & 1) * (lanes // 2)
             with when(start < piece.n_starts):
                 passed, counted = _settle(piece, start, barrier, ranks.shape[0] - 2)
                 for row in loop(ranks[passed], ranks[counted]):

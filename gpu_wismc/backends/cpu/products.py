@@ -109,7 +109,7 @@ def _correlate(now: Array, past: Array, n_rows: Value, out: Array) -> None:
     lanes = lanes_of(np.int64)
 
     def factor(array: Array, at: Value) -> Value:
-        return array.load(at) << 32 >> 32  # which changes nothing, but lets LLVM use the 32 x 32 -> 64 bit multiply
+        return (array.load(at) << 32) >> 32  # which changes nothing, but lets LLVM use the 32 x 32 -> 64 bit multiply
 
     totals = [Variable(0, np.int64, lanes) for _ in range(LAGS)]
     for at in loop(0, n_rows * lanes, ROWS * lanes):
@@ -134,14 +134,14 @@ def _sum_products(tile: Array, n_old: Value, values: Array, streams: Array, sums
         return found.to(np.int64)
 
     def add(row: Value, first: Value, part: Value) -> None:
-        for limb, share in enumerate((part & (1 << LIMB_BITS) - 1, part.view(np.uint64) >> LIMB_BITS)):
+        for limb, share in enumerate((part & ((1 << LIMB_BITS) - 1), part.view(np.uint64) >> LIMB_BITS)):
             total = sums + (limb * (n_lags + 1) + row) * n_paths + first
             total[0] = total.load(0) + share.view(np.int64)
 
     for first in loop(0, n_paths, lanes):
         previous, n_kept = [Variable(0, np.int64, lanes) for _ in range(PHASES - 1)], Variable(0)
         for start in loop(n_old, n_steps, PHASES * SAFE_ROWS):
-            n_rows = minimum((n_steps - start + PHASES * ROWS - 1 & -PHASES * ROWS) >> 2, SAFE_ROWS)
+            n_rows = minimum(((n_steps - start + PHASES * ROWS - 1) & (-PHASES * ROWS)) >> 2, SAFE_ROWS)
             for row in loop(n_kept.value, lead + n_rows):
                 now = [x(start + PHASES * (row - lead) + phase, first) for phase in range(PHASES)]
                 for number, factors in enumerate(_split(now, [step.value for step in previous] + now)):

@@ -25,7 +25,7 @@ KEY_LANES = 8
 def round_keys(seed: int) -> np.ndarray:
     """uint64 (ROUNDS, 2, KEY_LANES)."""
     keys = aligned((ROUNDS, 2, KEY_LANES), np.uint64)
-    keys[...] = (np.array([seed & LOW, seed >> 32]) + np.outer(np.arange(ROUNDS), KEY_STEPS) & LOW)[:, :, None]
+    keys[...] = ((np.array([seed & LOW, seed >> 32]) + np.outer(np.arange(ROUNDS), KEY_STEPS)) & LOW)[:, :, None]
     return keys
 
 

@@ -30,7 +30,7 @@ def advance_serial(
         index = Variable(saved[INDEX][0].view(np.float32))
         for start in loop(0, n_steps, piece):
             for stream, out in [(JUMP_STREAM, jump_words), (RETURN_STREAM, return_words)][: 2 if drawn else 1]:
-                for turn, vector in enumerate(along_time(keys, stream, first_path + path, step + start >> 2)):
+                for turn, vector in enumerate(along_time(keys, stream, first_path + path, (step + start) >> 2)):
                     out[turn * lanes] = vector
             for row in loop(0, minimum(n_steps - start, piece)):
                 word_at, out_at = (row & 3) * lanes + (row >> 2), (start + row) * n_paths + path
@@ -40,7 +40,7 @@ def advance_serial(
                     with when(season.reopens, likely=False):
                         index.value = season.reopened(index.value)
                 index_bin = popcount(bits(edges <= index.value))
-                guide = model.guide + (word >> 32 - model.guide_bits) + state.value * state_stride
+                guide = model.guide + (word >> (32 - model.guide_bits)) + state.value * state_stride
                 pending.value = where(jumps, guide[index_bin << model.guide_bits], pending.value)
                 cell = state.value * model.n_bins + index_bin
                 with when(pending.value < 0, likely=False):

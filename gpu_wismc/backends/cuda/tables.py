@@ -31,7 +31,7 @@ def shared_guide_bits(tables: Tables) -> int | None:
     """None if the tables cannot fit in shared memory. A smaller guide means more searches, but is worth it."""
     n_cells = tables.offsets.size - 1
     rest = 4 * (HEADER_WORDS + 2 * TABLE_HEAD + tables.offsets.size + 2 * tables.thresholds.size)
-    return next((bits for bits in range(10, 5, -1) if rest + (2 * n_cells << bits) <= SHARED_TABLE_BYTES), None)
+    return next((bits for bits in range(10, 5, -1) if rest + ((2 * n_cells) << bits) <= SHARED_TABLE_BYTES), None)
 
 
 def has_few_edges(n_edges: int) -> bool:

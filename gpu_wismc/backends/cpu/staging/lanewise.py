@@ -55,7 +55,7 @@ def add_bits(a: Value, b: Value, c: Value) -> tuple[Value, Value]:
         )
         return odd, most
     either = a ^ b
-    return either ^ c, a & b | either & c
+    return either ^ c, (a & b) | (either & c)
 
 
 def reduce(operation: str, vector: Value) -> Value:
@@ -93,7 +93,7 @@ class RegisterTable:
         found = [Value(call(self.permute, part.raw.type, part.raw, places.raw), np.float32) for part in self.parts]
         bit = lanes_of(np.float32).bit_length() - 1
         while len(found) > 1:
-            is_upper = places << 31 - bit < 0
+            is_upper = places << (31 - bit) < 0
             found = [where(is_upper, *found[at : at + 2][::-1]) for at in range(0, len(found), 2)]
             bit += 1
         return found[0]
