@@ -23,8 +23,9 @@ from bench.common import LONG, Race, machine, markdown, parser, read_returns, sa
 from gpu_wismc import backends
 from gpu_wismc.backends.base import Backend, HostCopier
 from gpu_wismc.backends.cuda.backend import CudaBackend
-from gpu_wismc.engine import choice, origins
+from gpu_wismc.engine import choice
 from gpu_wismc.engine.workload import Workload
+from gpu_wismc.risk.backtest import forecasts as origins
 from tests.conftest import as_cupy, chunking
 from tests.cuda import emulator
 

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, settings
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.engine import choice, first_check, kernel_checks
+from gpu_wismc.engine import choice
+from gpu_wismc.engine.checks import first_check, suite
 from gpu_wismc.report import canvas, drawing
 from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import FigureFiles
@@ -149,7 +150,7 @@ def require_gpu():
     except wm.BackendError as error:
         pytest.skip(f"no GPU: {str(error).split(';')[0]}")
     # A faulty GPU should fail its own tests, not all of them at the first check.
-    first_check._record(gpu).passed |= set(map(str, kernel_checks.every_check()))
+    first_check._record(gpu).passed |= set(map(str, suite.every_check()))
 
 
 @pytest.fixture(params=["numpy", "numba", "emulated cuda", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -11,9 +11,9 @@ import time
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.engine import origins
 from gpu_wismc.engine.distributed import cluster, remote, task_sizes
 from gpu_wismc.engine.distributed.task_sizes import WorkerSlots
+from gpu_wismc.risk.backtest import forecasts as origins
 from tests.conftest import emulated, has_emulator
 from tests.markets import market
 from tests.test_scale import STATS, assert_identical

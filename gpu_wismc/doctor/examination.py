@@ -15,9 +15,9 @@ from ..backends.base import Backend
 from ..backends.cuda import install, sources
 from ..backends.cuda.backend import CudaBackend
 from ..backends.reference import NumpyBackend
-from ..engine import first_check, kernel_checks, selftest
+from ..engine.checks import cases, first_check, suite
+from ..engine.checks.cases import Case
 from ..engine.choice import EngineOptions, choose
-from ..engine.selftest import Case
 from ..engine.sinks import CurveSink
 from ..engine.workload import Workload
 from ..errors import BackendError, WismcError, brief
@@ -93,7 +93,7 @@ def _backend_report(name: str, device: int | None, working: dict[str, Backend], 
 
 
 def _choice(gpu: Backend | None) -> Iterator[Line]:
-    job = selftest.job_of(CPU_CASES[0]._replace(n_steps=500_000)).measuring({"acf": ACF(), "fpt": FPT()})
+    job = cases.job_of(CPU_CASES[0]._replace(n_steps=500_000)).measuring({"acf": ACF(), "fpt": FPT()})
     with gpu.active() if gpu else contextlib.nullcontext():
         choice = choose(EngineOptions(), Workload(job, 100_000, CurveSink))
     yield Line(f"\nFor a large job, auto chooses {choice.backend.name}")
@@ -105,17 +105,17 @@ def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generat
     trials: list[tuple[Case, Backend]] = [(case, NumpyBackend()) for case in CPU_CASES]
     has_passed = True
     if is_gpu:
-        for check in kernel_checks.every_check():
+        for check in suite.every_check():
             passes = first_check.run_check(backend, check)
             has_passed &= passes
             yield Line(f"  check, {check}: {'passed (the CPU, bit for bit)' if passes else 'FAILED'}", not passes)
-        trials = [(case, NumpyBackend()) for case in selftest.every_variant() if full]
+        trials = [(case, NumpyBackend()) for case in cases.every_variant() if full]
         trials += [(case, working["numba"]) for case in BUSY_CASES if full and "numba" in working]
     for case, standard in trials:
         if backend.name == "numpy":
             wrong, against = _check_reference(case), "known answers and direct computation"
         else:
-            wrong, against = selftest.differences(backend, standard, case), f"{standard.name}, bit for bit"
+            wrong, against = cases.differences(backend, standard, case), f"{standard.name}, bit for bit"
         verdict = f"FAILED on {', '.join(wrong)}" if wrong else f"passed ({against})"
         has_passed &= not wrong
         if wrong and is_gpu:
@@ -128,10 +128,10 @@ def _self_test(backend: Any, working: dict[str, Backend], full: bool) -> Generat
 
 
 def _check_reference(case: Case) -> list[str]:
-    found = selftest.outcome(NumpyBackend(), case)
+    found = cases.outcome(NumpyBackend(), case)
     words = philox.philox((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), (0xA4093822, 0x299F31D0))
     wrong = [] if words.tolist() == KNOWN_WORDS else ["Philox"]
-    for name, statistic in selftest.statistics(case).items():
+    for name, statistic in cases.statistics(case).items():
         direct = [statistic(path) for path in found["returns"]]
         if not np.allclose(found[name], direct, rtol=0, atol=1e-9, equal_nan=True):
             wrong.append(name)

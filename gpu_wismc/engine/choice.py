@@ -13,7 +13,7 @@ from ..backends.base import Backend
 from ..errors import BackendError, InputError, warn
 from ..support import checks, limits, machine
 from ..support.files import PathLike
-from .first_check import Mismatch, owed_checks, require_trust
+from .checks.first_check import Mismatch, owed_checks, require_trust
 from .job import Job
 from .plan import Plan
 from .sinks import BatchSink

@@ -41,14 +41,15 @@ def add_program(path, text):
 def shrink(setattr=setattr):
     """Make the product's sizes small, since the emulation takes a second for a million steps. No code changes."""
     from gpu_wismc.doctor import examination, speed
-    from gpu_wismc.engine import choice, drift, kernel_checks, workload
+    from gpu_wismc.engine import choice, drift, workload
+    from gpu_wismc.engine.checks import suite
     from gpu_wismc.fitting import anchoring, calibration
     from gpu_wismc.support import synthetic
 
     def small(shape):
         return shape._replace(n_paths=200, n_steps=120)
 
-    setattr(kernel_checks, "SHAPES", ((300, 64), (3, 3200)))
+    setattr(suite, "SHAPES", ((300, 64), (3, 3200)))
     setattr(speed, "QUICK", {name: small(shape) for name, shape in speed.QUICK.items()})
     setattr(speed, "HEADLINES", [small(shape) for shape in speed.HEADLINES])
     setattr(speed, "PHILOX", small(speed.PHILOX)._replace(n_paths=100_000))

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends, version
-from gpu_wismc.engine import first_check, kernel_checks
+from gpu_wismc.engine.checks import first_check, suite
 from gpu_wismc.stats.extremes import Extremes
 from tests.conftest import ROOT, emulated, require_gpu
 from tests.cuda import machine
@@ -29,7 +29,7 @@ def cache(tmp_path, monkeypatch):
 def small_shapes(monkeypatch, request):
     """The emulation takes a second for a million steps."""
     if "full_size" not in request.node.name:
-        monkeypatch.setattr(kernel_checks, "SHAPES", ((300, 64), (3, 3200)))
+        monkeypatch.setattr(suite, "SHAPES", ((300, 64), (3, 3200)))
 
 
 def is_checked(model, change=lambda cupy: None):
@@ -56,9 +56,9 @@ def test_a_fault_that_needs_many_full_blocks_is_caught_at_full_size(model, monke
     """In one block of the grid, a late warp stages the wrong tables."""
     wrong = "staged[at] = packed[at] ^ (blockIdx.x == 60 && threadIdx.x == 255 ? 1u << 17 : 0);"
     with emulated(trusted=False, n_sms=40, edit=lambda code: code.replace("staged[at] = packed[at];", wrong)):
-        gpu, check = backends.open_backend("cuda"), kernel_checks.PathsCheck(False, False, True, True)
+        gpu, check = backends.open_backend("cuda"), suite.PathsCheck(False, False, True, True)
         assert not first_check.run_check(gpu, check)
-        monkeypatch.setattr(kernel_checks, "SHAPES", ((23, 400),))
+        monkeypatch.setattr(suite, "SHAPES", ((23, 400),))
         assert check.passes(gpu)
 
 
@@ -143,8 +143,8 @@ def test_the_doctor_checks_every_variant_once_and_for_all(model, monkeypatch):
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_the_doctor_withdraws_a_pass(model, cache, monkeypatch):
     machine.shrink(monkeypatch.setattr)
-    checks = [kernel_checks.PathsCheck(False, False, True, True), kernel_checks.StatisticCheck("FPT", False)]
-    monkeypatch.setattr(kernel_checks, "every_check", lambda: checks)
+    checks = [suite.PathsCheck(False, False, True, True), suite.StatisticCheck("FPT", False)]
+    monkeypatch.setattr(suite, "every_check", lambda: checks)
     assert is_checked(model)
     with emulated(trusted=False, edit=lambda code: code.replace(*FAULTS["FPT"]) if is_in(code, "FPT") else code):
         output = wismc("doctor", status=1).stdout
@@ -174,4 +174,4 @@ def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():
 @pytest.mark.gpu
 def test_a_real_gpu_passes_its_first_check_at_full_size():
     require_gpu()
-    assert [check for check in kernel_checks.every_check() if not check.passes(backends.open_backend("cuda"))] == []
+    assert [check for check in suite.every_check() if not check.passes(backends.open_backend("cuda"))] == []

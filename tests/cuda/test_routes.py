@@ -9,7 +9,7 @@ import pytest
 import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends.cuda import probe, sources
-from gpu_wismc.engine import first_check, kernel_checks
+from gpu_wismc.engine.checks import first_check, suite
 from tests.conftest import emulated
 from tests.cuda import routes
 from tests.cuda.emulator import KernelFault
@@ -69,14 +69,14 @@ def rig(tmp_path_factory):
     recorder = routes.Recorder(path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROUTES", str(path))
-        patch.setattr(kernel_checks, "SHAPES", ((64, 64),))
+        patch.setattr(suite, "SHAPES", ((64, 64),))
         with emulated(edit=routes.recording_source) as cupy:
             gpu = backends.open_backend("cuda")
 
             def run(check):
                 assert check.passes(gpu), check
 
-            steps = {check: recorder.steps_of(functools.partial(run, check)) for check in kernel_checks.every_check()}
+            steps = {check: recorder.steps_of(functools.partial(run, check)) for check in suite.every_check()}
             yield types.SimpleNamespace(recorder=recorder, gpu=gpu, cupy=cupy, steps=steps)
 
 
@@ -131,7 +131,7 @@ def test_no_job_takes_a_route_that_its_own_checks_did_not(rig, models, returns, 
     needed, owed, unchecked = [], first_check.owed_checks, set()
 
     def noting(gpu, workload):
-        needed.extend(kernel_checks.needed_checks(workload, gpu))
+        needed.extend(suite.needed_checks(workload, gpu))
         return owed(gpu, workload)
 
     monkeypatch.setattr(first_check, "owed_checks", noting)

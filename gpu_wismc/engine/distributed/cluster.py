@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, warn
+from ...risk.backtest.forecasts import OriginBatch, OriginRisk, RiskSetup
 from ...support.progress import Advance
 from ...support.release import fingerprint
 from ..choice import EngineOptions
 from ..job import Job
-from ..origins import OriginBatch, OriginRisk, RiskSetup
 from ..parts import Part
 from ..workload import Workload
 from .remote import explained, remote_caller, workers_awake

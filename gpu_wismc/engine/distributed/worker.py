@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import BackendError, brief
+from ...risk.backtest.forecasts import OriginRisk, run_origins
 from ..choice import EngineOptions, choose
 from ..job import Job
 from ..local import Local, run_plan
-from ..origins import OriginRisk, run_origins
 from ..parts import Part, joined
 from ..workload import Workload
 from .task_sizes import largest_task

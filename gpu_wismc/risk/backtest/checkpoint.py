@@ -13,10 +13,10 @@ import numpy as np
 
 from ...engine.checkpoint import VERSION, claim_checkpoint, job_digest
 from ...engine.job import Job
-from ...engine.origins import OriginBatch, OriginRisk, RiskSetup
 from ...errors import InputError, warn
 from ...support import machine
 from ...support.files import PathLike, read_archive, write_archive
+from .forecasts import OriginBatch, OriginRisk, RiskSetup
 
 KIND = "checkpoint windows"
 SECONDS_BETWEEN_SAVES = 2.0

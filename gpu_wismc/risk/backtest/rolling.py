@@ -12,7 +12,6 @@ import numpy as np
 from ...engine.choice import EngineOptions, choose
 from ...engine.distributed.cluster import Cluster
 from ...engine.job import Job
-from ...engine.origins import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
 from ...engine.sinks import ResidentSink
 from ...engine.start import ForecastOrigins
 from ...engine.workload import Workload
@@ -22,6 +21,7 @@ from ...model.timetable import SessionPositions
 from ...model.updating import states_at
 from ...support.progress import Advance
 from .checkpoint import WindowCheckpoint
+from .forecasts import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
 from .windows import PlacedReturns, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21

@@ -15,7 +15,6 @@ import pandas as pd
 from ...engine.choice import EngineOptions
 from ...engine.drift import checked_drift
 from ...engine.job import check_seed
-from ...engine.origins import RiskSetup
 from ...errors import InputError, Notice, recording, warn
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
@@ -41,6 +40,7 @@ from ..risk_model import risk_keywords
 from . import scoring
 from .all_rivals import all_rivals
 from .checkpoint import WindowCheckpoint
+from .forecasts import RiskSetup
 from .page import BacktestRecord
 from .rolling import RollingForecaster
 from .split import split_returns

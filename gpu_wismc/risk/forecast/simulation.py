@@ -21,11 +21,11 @@ from ...model.horizon import Horizon, HorizonSpan
 from ...model.model import Model, notes_of
 from ...model.timetable import Timetable, with_calendar
 from ...stats.fpt import FPT
-from ...stats.tail import expected_shortfall, quantile_ranks
 from ...stats.timeline import Timeline
 from ...support import checks, limits, portable
 from ...support.display import counted
 from .. import cautions
+from ..tail import expected_shortfall, quantile_ranks
 from .record import FAN_QUANTILES, ForecastRecord
 from .sampling import sample_extremes
 

@@ -15,31 +15,31 @@ from typing import Any
 
 import numpy as np
 
-from .. import backends
-from ..backends.base import Backend, Lanes
-from ..backends.cuda.passages import is_near
-from ..backends.cuda.tables import has_few_edges, shared_guide_bits
-from ..backends.reference import NumpyBackend
-from ..model.clock import scaled_values
-from ..model.emission import MAX_CODE
-from ..model.kernel import Kernel
-from ..stats.acf import ACF, MAX_LEVELS, MAX_SIGNED_LEVELS, LagSums
-from ..stats.base import ReturnCodes, Statistic, Tile, reduction_of
-from ..stats.custom import Custom
-from ..stats.extremes import Extremes, RunningExtremes, TerminalReturn
-from ..stats.fpt import FPT, Passages
-from ..stats.timeline import Timeline
-from ..support import limits
-from . import selftest
-from .job import Job
-from .loading import Loader
-from .samples import SimulatedReturns
-from .selftest import Case
-from .sinks import ResidentSink, SummarySink
-from .start import ForecastOrigins
-from .tables import build_tables
-from .together import run_together
-from .workload import Workload
+from ... import backends
+from ...backends.base import Backend, Lanes
+from ...backends.cuda.passages import is_near
+from ...backends.cuda.tables import has_few_edges, shared_guide_bits
+from ...backends.reference import NumpyBackend
+from ...model.clock import scaled_values
+from ...model.emission import MAX_CODE
+from ...model.kernel import Kernel
+from ...stats.acf import ACF, MAX_LEVELS, MAX_SIGNED_LEVELS, LagSums
+from ...stats.base import ReturnCodes, Statistic, Tile, reduction_of
+from ...stats.custom import Custom
+from ...stats.extremes import Extremes, RunningExtremes, TerminalReturn
+from ...stats.fpt import FPT, Passages
+from ...stats.timeline import Timeline
+from ...support import limits
+from ..job import Job
+from ..loading import Loader
+from ..samples import SimulatedReturns
+from ..sinks import ResidentSink, SummarySink
+from ..start import ForecastOrigins
+from ..tables import build_tables
+from ..together import run_together
+from ..workload import Workload
+from . import cases
+from .cases import Case
 
 Shapes = tuple[tuple[int, int], ...]
 SHAPES: Shapes = ((20_000, 64), (64, 20_000))
@@ -68,9 +68,9 @@ class Check(abc.ABC):
         standard = NumpyBackend() if self.standard == "numpy" else backends.host_backend(backends.FEW_VALUES)
         pairs = zip(self.results(backend, SHAPES), self.results(standard, SHAPES), strict=True)
         try:
-            return all(selftest.same(*pair) for pair in pairs)
+            return all(cases.same(*pair) for pair in pairs)
         finally:
-            selftest.job_of.cache_clear()  # a model's tables stay on the GPU for as long as it lives
+            cases.job_of.cache_clear()  # a model's tables stay on the GPU for as long as it lives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,14 +102,14 @@ class PathsCheck(Check):
         )
         short = backend.in_short_launches()
         for case in self._awkward_cases(usual):
-            yield selftest.paths_of(short, case)
+            yield cases.paths_of(short, case)
         yield from _starts(backend, usual._replace(resampled=False))
         if not (self.in_shared_memory or self.few_edges or self.clocked):
             yield from _models_side_by_side(short, usual._replace(resampled=False), slowest_lam=0.98)
             long = usual._replace(resampled=False, n_paths=3, n_steps=STEPS_FOR_SEGMENTS)
             yield from () if self.windowed else _models_side_by_side(short, long, slowest_lam=0.93)
         for n_paths, n_steps in shapes:  # the first 20 paths are a ragged block of their own
-            yield selftest.paths_of(backend, usual._replace(n_paths=n_paths + 20, n_steps=n_steps + 1))
+            yield cases.paths_of(backend, usual._replace(n_paths=n_paths + 20, n_steps=n_steps + 1))
 
     def _awkward_cases(self, usual: Case) -> Iterator[Case]:
         yield usual
@@ -126,7 +126,7 @@ class PathsCheck(Check):
 
 def _starts(backend: Backend, case: Case) -> Iterator[list[np.ndarray]]:
     """Paths as they begin: in the stationary regime, and from several forecast origins, whole and in part."""
-    stationary, from_origins = selftest.job_of(case), selftest.job_from_origins(case)
+    stationary, from_origins = cases.job_of(case), cases.job_from_origins(case)
     assert isinstance(from_origins.start, ForecastOrigins)
     paths = from_origins.start.paths
     for job, block in ((stationary, range(7, 300)), (from_origins, paths), (from_origins, paths[10:-3])):
@@ -139,10 +139,10 @@ def _models_side_by_side(backend: Backend, case: Case, slowest_lam: float) -> It
     """Models that differ in their size, decay factor, memory and burn-in. A GPU runs them in shared launches."""
     slowest = case._replace(n_states=7, n_bins=3, memory=case.memory and 40, lam=slowest_lam)
     others = [slowest, case._replace(lam=0.5, n_bins=MANY_BINS)]
-    jobs, paths = [selftest.job_of(each) for each in (case, *others)], range(3, 3 + case.n_paths)
+    jobs, paths = [cases.job_of(each) for each in (case, *others)], range(3, 3 + case.n_paths)
     statistics = {"path": Custom(lambda paths: paths.returns)}
     if backend.device_number is None:
-        yield from (selftest.curves_of(job.measuring(statistics), paths, backend)["path"] for job in jobs)
+        yield from (cases.curves_of(job.measuring(statistics), paths, backend)["path"] for job in jobs)
     else:
         yield from (curves["path"] for curves in run_together(jobs, paths, statistics, backend))
 
@@ -159,11 +159,11 @@ class FactorCheck(Check):
         for n_paths, n_steps in shapes:
             case = Case(5, 9, None, True, False, n_paths, n_steps + 1, None, clocked=True, long_memory=True)
             moves = (_random_codes(2 * MAX_CODE + 1, n_paths, case.n_steps) - MAX_CODE) // 8
-            yield _scaled(backend, selftest.job_of(case), MAX_CODE + moves)
+            yield _scaled(backend, cases.job_of(case), MAX_CODE + moves)
 
     def _at_its_limits(self, backend: Backend) -> Iterator[list[np.ndarray]]:
         """Paths that never move, and others from the smallest returns to the largest, which are cut off."""
-        job = selftest.job_of(Case(5, 9, None, True, False, n_steps=403, clocked=True, long_memory=True))
+        job = cases.job_of(Case(5, 9, None, True, False, n_steps=403, clocked=True, long_memory=True))
         usual = job.estimate.factor
         assert usual
         rule = usual.rule._replace(intercept=-0.2, fast_weight=0.7, medium_weight=0.3, slow_weight=0.2, leverage=-0.1)
@@ -217,14 +217,14 @@ class StatisticCheck(Check):
             "ACF": [ACF(40 if self.n_states < 10 and not self.drawn else 18)],
             "ACF of returns": [ACF(33, "returns")],
             "FPT": [FPT(1.005, [1, 2, 7, 16, 17, min(1000, n_steps - 4)]), near_miss],
-            "far FPT": [FPT(1.03, [5, selftest.FAR_HORIZON])] if n_steps > selftest.FAR_HORIZON else [],
+            "far FPT": [FPT(1.03, [5, cases.FAR_HORIZON])] if n_steps > cases.FAR_HORIZON else [],
             "extremes": [Extremes(np.array([1, n_steps]))],
         }
         return choices[self.name]
 
     def _awkward_statistics(self, n_steps: int) -> list[Statistic]:
         """The longest and shortest horizons, more than a block has threads, and barriers out of reach and at hand."""
-        if n_steps <= selftest.FAR_HORIZON:
+        if n_steps <= cases.FAR_HORIZON:
             return []
         just_within = FPT(1 + STATE_STEP * (1 - 3e-8), [1, 2, 15])
         choices: dict[str, list[Statistic]] = {

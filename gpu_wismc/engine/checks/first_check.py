@@ -10,15 +10,15 @@ import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..backends.base import Backend
-from ..errors import BackendError, InputError, brief
-from ..support.files import atomic_file, cache_folder, to_json
-from ..support.progress import progress_bar
-from ..support.release import fingerprint
-from .workload import Workload
+from ...backends.base import Backend
+from ...errors import BackendError, InputError, brief
+from ...support.files import atomic_file, cache_folder, to_json
+from ...support.progress import progress_bar
+from ...support.release import fingerprint
+from ..workload import Workload
 
 if TYPE_CHECKING:
-    from .kernel_checks import Check
+    from .suite import Check
 
 VERSION = 2
 
@@ -41,7 +41,7 @@ _records: weakref.WeakKeyDictionary[Backend, _Record] = weakref.WeakKeyDictionar
 
 
 def owed_checks(gpu: Backend, workload: Workload) -> list[Check]:
-    from .kernel_checks import needed_checks
+    from .suite import needed_checks
 
     return [check for check in dict.fromkeys(needed_checks(workload, gpu)) if not _has_passed(gpu, check)]
 
@@ -88,7 +88,7 @@ def run_check(gpu: Backend, check: Check) -> bool:
 
 def withdraw(gpu: Backend, fault: str) -> None:
     """After one wrong result, none of this GPU's passes holds."""
-    from .kernel_checks import every_check
+    from .suite import every_check
 
     record = _record(gpu)
     record.fault, record.passed = record.fault or fault, set()

@@ -9,30 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.base import Backend
-from ..model.clock import VolatilityScales
-from ..model.estimate import DiscretizedReturns, estimate
-from ..model.factor_fit import estimate_factor
-from ..model.index import Reopening
-from ..model.kernel import Kernel
-from ..model.seasonality import Seasonality
-from ..model.timetable import Timetable
-from ..model.updating import states_at
-from ..results.summary import Summary
-from ..stats.acf import ACF
-from ..stats.base import Statistic
-from ..stats.extremes import Extremes, TerminalReturn
-from ..stats.fpt import FPT
-from ..stats.paths import KeepPaths
-from ..support.clocks import DAY, HOUR
-from ..support.synthetic import synthetic_returns
-from .driver import Driver
-from .job import Job
-from .parts import Part, joined
-from .plan import Plan
-from .samples import SimulatedReturns, take_samples
-from .sinks import BatchSink, CurveSink, ResidentSink, SummarySink
-from .start import ForecastOrigins
+from ...backends.base import Backend
+from ...model.clock import VolatilityScales
+from ...model.estimate import DiscretizedReturns, estimate
+from ...model.factor_fit import estimate_factor
+from ...model.index import Reopening
+from ...model.kernel import Kernel
+from ...model.seasonality import Seasonality
+from ...model.timetable import Timetable
+from ...model.updating import states_at
+from ...results.summary import Summary
+from ...stats.acf import ACF
+from ...stats.base import Statistic
+from ...stats.extremes import Extremes, TerminalReturn
+from ...stats.fpt import FPT
+from ...stats.paths import KeepPaths
+from ...support.clocks import DAY, HOUR
+from ...support.synthetic import synthetic_returns
+from ..driver import Driver
+from ..job import Job
+from ..parts import Part, joined
+from ..plan import Plan
+from ..samples import SimulatedReturns, take_samples
+from ..sinks import BatchSink, CurveSink, ResidentSink, SummarySink
+from ..start import ForecastOrigins
 
 SEED, FIRST_PATH = 2**63 + 1, 2**32 - 20
 FAR_HORIZON = 3100

@@ -9,21 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.base import Backend
-from ..model.estimate import Estimate
-from ..model.timetable import SessionPositions
-from ..stats.base import Reduction, reduction_of
-from ..stats.extremes import TerminalReturn
-from ..stats.tail import expected_shortfall, quantile_ranks
-from ..stats.timeline import Timeline
-from ..support import machine
-from ..support.threads import in_order
-from .choice import EngineOptions
-from .job import Job
-from .plan import Plan
-from .samples import SimulatedReturns, take_samples
-from .sinks import ResidentSink
-from .start import ForecastOrigins
+from ...backends.base import Backend
+from ...engine.choice import EngineOptions
+from ...engine.job import Job
+from ...engine.plan import Plan
+from ...engine.samples import SimulatedReturns, take_samples
+from ...engine.sinks import ResidentSink
+from ...engine.start import ForecastOrigins
+from ...model.estimate import Estimate
+from ...model.timetable import SessionPositions
+from ...stats.base import Reduction, reduction_of
+from ...stats.extremes import TerminalReturn
+from ...stats.timeline import Timeline
+from ...support import machine
+from ...support.threads import in_order
+from ..tail import expected_shortfall, quantile_ranks
 
 BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
 BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}

@@ -1,0 +1,1 @@
+"""Hold a back end against the CPU, bit for bit."""
