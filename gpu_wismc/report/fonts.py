@@ -54,7 +54,7 @@ def _pared(source: Path, ending: str) -> Path:
 
     check_folder(cache_folder())
     content = io.BytesIO()
-    options = subset.ReadOptions(glyph_names=True, legacy_kern=True, name_IDs=["*"], notdef_outline=True)
+    options = subset.Options(glyph_names=True, legacy_kern=True, name_IDs=["*"], notdef_outline=True)
     options.drop_tables += ["FFTM", "MATH"]
     with subset.load_font(source, options) as font:
         subsetter = subset.Subsetter(options)
