@@ -24,8 +24,8 @@ from gpu_wismc import backends
 from gpu_wismc.backends.base import Backend, HostCopier
 from gpu_wismc.backends.cuda.backend import CudaBackend
 from gpu_wismc.engine import choice
+from gpu_wismc.engine.task_sizes import PIECES
 from gpu_wismc.engine.workload import Workload
-from gpu_wismc.risk.backtest import forecasts as origins
 from tests.conftest import as_cupy, chunking
 from tests.cuda import emulator
 
@@ -115,8 +115,7 @@ def recorded(job: Job) -> tuple[Any, list[np.ndarray]]:
         patch.setattr(cpu, "download", lambda array: answers.append(array.copy()) or array)
         patch.setattr(HostCopier, "put", lambda _, array, destination: np.copyto(destination, cpu.download(array)))
         patch.setattr(HostCopier, "fetch", lambda _, array: cpu.download(array))
-        patch.setitem(origins.BATCH_STEPS, "numba", origins.BATCH_STEPS["cuda"])
-        patch.setitem(origins.BATCH_PATHS, "numba", origins.BATCH_PATHS["cuda"])
+        patch.setitem(PIECES, "numba", PIECES["cuda"])
         return job.run(job.n_paths, backend="numba"), answers
 
 

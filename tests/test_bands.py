@@ -144,5 +144,5 @@ def test_a_summarised_ensemble_is_within_its_stated_error(model):
 
 
 def test_auto_turns_to_summaries_past_the_limit(model, monkeypatch):
-    monkeypatch.setattr("gpu_wismc.engine.ensemble.MAX_CURVE_BYTES", 8 * 18 * 100)
+    monkeypatch.setattr("gpu_wismc.engine.outputs.MAX_CURVE_BYTES", 8 * 18 * 100)
     assert [wm.ensemble(model, n, 100, STATS, seed=1)["acf"].summarised for n in (100, 101)] == [False, True]

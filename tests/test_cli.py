@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc.cli import main
-from gpu_wismc.doctor import examination, speed
+from gpu_wismc.doctor import speed
+from gpu_wismc.engine.checks import suite
 from gpu_wismc.study import page as study_page
 from gpu_wismc.support.synthetic import synthetic_prices
 
@@ -201,18 +202,18 @@ def test_inspect_reads_standard_input(price_file):
 
 def test_doctor_passes_and_can_fail(monkeypatch):
     monkeypatch.setattr(speed, "QUICK", dict.fromkeys(speed.QUICK, speed.Shape("ensemble", 8, 1000)))
-    monkeypatch.setattr(examination, "CPU_CASES", [case._replace(n_steps=401) for case in examination.CPU_CASES])
+    monkeypatch.setattr(suite, "CPU_CASES", [case._replace(n_steps=401) for case in suite.CPU_CASES])
     output = wismc("doctor").stdout
     assert output.count("passed") >= 4 and "steps per second" in output and "\ncuda: " in output
     monkeypatch.setattr("gpu_wismc.backends.cpu.NumbaBackend.count_passages", lambda *arguments: None)
-    assert "FAILED on FPT" in wismc("doctor", status=1).stdout
+    assert "401: FAILED" in wismc("doctor", status=1).stdout
 
 
-@pytest.mark.parametrize("part", ["examination.versions", "examination.choose", "speed.simulate", "speed.ensemble"])
+@pytest.mark.parametrize("part", ["examination.versions", "examination.Executor", "speed.simulate", "speed.ensemble"])
 def test_whatever_fails_in_the_doctor_is_a_line_of_its_report(part, monkeypatch):
     monkeypatch.setattr(speed, "QUICK", dict.fromkeys(speed.QUICK, speed.Shape("ensemble", 8, 1000)))
     monkeypatch.setattr(speed, "HEADLINES", [speed.Shape("simulate", 8, 9), speed.Shape("forecast", 900, 9)])
-    monkeypatch.setattr(examination, "CPU_CASES", [examination.CPU_CASES[0]._replace(n_steps=401)])
+    monkeypatch.setattr(suite, "CPU_CASES", [suite.CPU_CASES[0]._replace(n_steps=401)])
     monkeypatch.setattr(f"gpu_wismc.doctor.{part}", lambda *_, **__: 1 / 0)
     output = wismc("doctor", "--full", status=1).stdout
     assert "FAILED: ZeroDivisionError" in output and re.search(r"forecast, 900 x 9 +- .* \d", output)

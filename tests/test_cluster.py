@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -11,9 +12,9 @@ import time
 import pytest
 
 import gpu_wismc as wm
-from gpu_wismc.engine.distributed import cluster, remote, task_sizes
-from gpu_wismc.engine.distributed.task_sizes import WorkerSlots
-from gpu_wismc.risk.backtest import forecasts as origins
+from gpu_wismc.engine import task_sizes
+from gpu_wismc.engine.distributed import cluster, remote
+from gpu_wismc.engine.task_sizes import WorkerSlots
 from tests.conftest import emulated, has_emulator
 from tests.markets import market
 from tests.test_scale import STATS, assert_identical
@@ -65,8 +66,12 @@ def submitted(client, monkeypatch):
     return found
 
 
+def n_paths_in(args):
+    return len(pickle.loads(args[3]).paths) if args[1:2] == ("run_piece",) else 0
+
+
 def tasks_of(submitted):
-    return [(workers[0], args[4] - args[3]) for args, workers, _ in submitted if args[1:2] == ("run_task",)]
+    return [(workers[0], n_paths_in(args)) for args, workers, _ in submitted if n_paths_in(args)]
 
 
 def test_a_cluster_carries_the_daily_factor_the_drift_and_the_times(models, client):
@@ -80,7 +85,7 @@ def test_a_cluster_gives_the_same_bits(models, client, submitted, keep, tmp_path
     job = {"model": models["drawn"], "n_paths": 1500, "n_steps": 300, "seed": 1, "first_path": 7, "keep": keep}
     job["stats"] = STATS | {"own": lambda paths: paths.returns.min(axis=1)}
     assert_identical(wm.ensemble(**job, client=client, checkpoint=tmp_path), wm.ensemble(**job))
-    with_model = [args for args, _, _ in submitted if any(isinstance(arg, bytes) for arg in args)]
+    with_model = [args for args, _, _ in submitted if any(isinstance(arg, bytes) and len(arg) > 999 for arg in args)]
     assert len(with_model) == 2 and len(tasks_of(submitted)) > 12  # once for the probe, and once for all the tasks
     assert max(held for _, _, held in submitted) <= 2 * cluster.TASKS_IN_FLIGHT + 2
     assert wm.ensemble(**job, checkpoint=tmp_path).n_resumed == 1500
@@ -136,7 +141,7 @@ def test_a_cpu_that_is_given_a_gpus_task_does_a_part(model, client, monkeypatch)
         (cpu,) = set(client.nthreads()) - {gpu}
 
         def misdirect(*args, **options):
-            sizes.append(args[4] - args[3] if args[1:2] == ("run_task",) else 0)
+            sizes.append(n_paths_in(args))
             return submit(*args, **options | {"workers": [cpu], "allow_other_workers": False})
 
         monkeypatch.setattr(client, "submit", misdirect)
@@ -251,6 +256,6 @@ def test_a_backtest_gives_the_same_bits_on_a_cluster(client, submitted, monkeypa
     returns = wm.to_returns(market(40, step=5)[0], overnight=True)
     options = {"n_paths": 300, "seed": 1, "rivals": False, "refit": 7, "lam": 0.95, "n_states": 5, "n_index_bins": 3}
     expected = wm.backtest(returns, 25, **options).windows
-    monkeypatch.setitem(origins.BATCH_PATHS, "numba", 600)
+    monkeypatch.setitem(task_sizes.PIECES, "numba", task_sizes.PieceSize(600, 1 << 23))
     assert wm.backtest(returns, 25, client=client, **options).windows.equals(expected)
     assert len(submitted) > 15 and max(held for _, _, held in submitted) <= 9

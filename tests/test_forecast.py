@@ -8,12 +8,13 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.backends.reference import NumpyBackend
+from gpu_wismc.engine.loading import Loader
 from gpu_wismc.engine.samples import SimulatedReturns
 from gpu_wismc.model.kernel import Kernel
 from gpu_wismc.model.running_sojourn import RunningSojourn
 from gpu_wismc.report.canvas import new_figure
 from gpu_wismc.risk.forecast import page
-from gpu_wismc.risk.forecast.simulation import quantiles
+from gpu_wismc.risk.tail import quantiles
 from tests import oracles
 from tests.conftest import chunking
 from tests.markets import market
@@ -118,7 +119,7 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds(models):
 
 
 def test_quantiles_of_tied_values_and_thin_tails(model):
-    ordered = SimulatedReturns(NumpyBackend(), np.log1p([[1.0, 1, 1, 2]]), 0, "numpy")
+    ordered = SimulatedReturns(NumpyBackend(), np.log1p([[1.0, 1, 1, 2]]))
     assert_allclose(quantiles(ordered, [0.5, 0.75, 0.76]).values, [[1, 1, 2]])
     assert_allclose(quantiles(ordered, [0.25, 0.26], falling=True).values, [[-2, -1]])
     with pytest.warns(wm.EstimateWarning, match="too few for the 99% tail"):
@@ -135,6 +136,28 @@ def test_a_drift_gives_the_same_figures_however_the_paths_are_run(models, backen
         expected = wm.forecast(**job, backend="numba", checkpoint=tmp_path)
         assert found.summary() == expected.summary() and abs(found.returns[:3000].mean()) < 1e-15
         assert_array_equal([found.returns, found.drawdowns], [expected.returns, expected.drawdowns])
+
+
+@pytest.mark.parametrize("n_paths", [2500, 3500], ids=["fewer paths than measure the drift", "more"])
+def test_a_checkpoint_saves_a_forecast_all_its_work(models, n_paths, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpu_wismc.engine.drift.PILOT_PATHS", (100, 3000))
+    monkeypatch.setattr("gpu_wismc.risk.forecast.sampling.FEWEST_FOR_DRIFT", 2000)
+    begun, begin = [], Loader.begin
+    monkeypatch.setattr(Loader, "begin", lambda loader, paths: begun.extend(paths) or begin(loader, paths))
+
+    def forecast(**keywords):
+        begun.clear()
+        return wm.forecast(models["clock"], 21, **{"n_paths": n_paths, "drift": 0} | keywords)
+
+    first = forecast(checkpoint=tmp_path)
+    assert sorted(begun) == list(range(n_paths))
+    again = forecast(checkpoint=tmp_path)
+    assert begun == [] and again.summary() == first.summary() == forecast(seed=first.seed).summary()
+    with pytest.raises(wm.InputError, match="give the options of the run that made it"):
+        forecast(checkpoint=tmp_path, drift=0.01)
+    extended = forecast(checkpoint=tmp_path, n_paths=5000)
+    assert sorted(begun) == list(range(n_paths if n_paths > 3000 else 0, 5000))
+    assert_array_equal(extended.drawdowns, forecast(n_paths=5000, seed=first.seed).drawdowns)
 
 
 @pytest.mark.parametrize("n", [10_000, 1 << 17])

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc.engine import checkpoint
+from gpu_wismc.engine import saved_paths
 
 STATS = {"acf": wm.ACF(10), "fpt": wm.FPT(1.003, [5, 50])}
 
@@ -94,8 +94,8 @@ def test_damaged_misnamed_and_unwritten_parts_are_simulated_again(model, tmp_pat
 
 CHILD = """
 import gpu_wismc as wm, time
-from gpu_wismc.engine import checkpoint
-checkpoint.MAX_UNSAVED_BYTES = 0  # save after every block, so that kills often fall within a write
+from gpu_wismc.engine import saved_paths
+saved_paths.MAX_UNSAVED_BYTES = 0  # save after every block, so that kills often fall within a write
 model, stats = wm.load("model.npz"), {"acf": wm.ACF(10), "fpt": wm.FPT(1.003, [5, 50])}
 wm.ensemble(model, 64, 100, stats)
 print("ready", flush=True)
@@ -122,7 +122,7 @@ def test_a_run_killed_at_random_moments_resumes_identically(model, tmp_path):
         time.sleep(moments.uniform(0, 0.1))
         child.kill()
         child.communicate()
-    n_saved = max(int(checkpoint.PART_NAME.fullmatch(file.name)[2]) for file in tmp_path.glob("checkpoint/paths-*"))
+    n_saved = max(int(saved_paths.PART_NAME.fullmatch(file.name)[2]) for file in tmp_path.glob("checkpoint/paths-*"))
     result = wm.ensemble(model, n_saved + 100, 20_000, STATS, checkpoint=tmp_path / "checkpoint")
     assert result.n_resumed == n_saved
     assert_identical(result, wm.ensemble(model, n_saved + 100, 20_000, STATS, seed=1))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpu_wismc as wm
-from gpu_wismc.engine import streaming
+from gpu_wismc.engine import path_files
 from gpu_wismc.support import limits
 from tests.conftest import MODELS
 
@@ -178,7 +178,7 @@ def test_a_failed_write_leaves_the_earlier_file(model, tmp_path, monkeypatch):
 @pytest.mark.parametrize("values", ["returns", "states", "prices"])
 @pytest.mark.parametrize("piece", [7, 100, 10**6])
 def test_streamed_files_equal_paths_in_memory(models, values, piece, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "PIECE_VALUES", piece)
+    monkeypatch.setattr(path_files, "PIECE_VALUES", piece)
     paths = wm.simulate(models["drawn"], 11, 30, seed=1, first_path=5)
     expected = paths.prices(100.0) if values == "prices" else getattr(paths, values)
     for name in ("paths.npy", "paths.parquet"):

@@ -52,6 +52,19 @@ def test_imports_run_one_way():
     assert upward_imports({("report", "page"): "if TYPE_CHECKING:\n from ..study.findings import Findings"})
 
 
+def engine_internals(sources):
+    """Those that each other package imports."""
+    pairs = ((module, other) for module, source in sources.items() for other in imports(module, source))
+    inner = {(module[0], other[1]) for module, other in pairs if other[0] == "engine" != module[0]}
+    return {(package, name) for package, name in inner if name != "__init__"}
+
+
+def test_the_engine_is_entered_by_its_own_names():
+    public_functions = {(package, name) for package in ("__init__", "doctor") for name in ("ensemble", "simulation")}
+    assert engine_internals(SOURCES) == {*public_functions, ("__init__", "streaming"), ("doctor", "checks")}
+    assert engine_internals({("risk", "tail"): "from ..engine import Job, plan"}) == {("risk", "plan")}
+
+
 def test_the_study_and_the_risk_workflows_do_not_know_each_other():
     pairs = {(module[0], other[0]) for module, source in SOURCES.items() for other in imports(module, source)}
     assert not pairs & {("risk", "study"), ("study", "risk")} and ("risk", "fitting") in pairs
@@ -66,7 +79,7 @@ def test_a_class_name_means_one_thing():
 def test_no_modules_import_each_other():
     graph = {module: set(imports(module, source)) for module, source in SOURCES.items()}
     graphlib.TopologicalSorter(graph).prepare()
-    graph["engine", "distributed", "cluster"].add(("engine", "ensemble"))
+    graph["engine", "distributed", "cluster"].add(("engine", "executor"))
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(graph).prepare()
 

@@ -12,8 +12,8 @@ from gpu_wismc import backends
 from gpu_wismc.backends.cpu import NumbaBackend
 from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local
 from gpu_wismc.backends.reference import NumpyBackend
-from gpu_wismc.engine.checks import cases
 from gpu_wismc.engine.checks.cases import Case
+from gpu_wismc.engine.checks.suite import JobCheck, QuantileCheck
 from tests import cross, test_contract, test_lagged_sums
 
 CASES = [
@@ -28,7 +28,7 @@ CASES = [
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 def test_every_width_gives_numpys_bits(vector_bytes, model, models, monkeypatch):
     engine = NumbaBackend(vector_bytes)
-    assert [cases.differences(engine, NumpyBackend(), case) for case in CASES] == [[]] * len(CASES)
+    assert [check for check in (*map(JobCheck, CASES), QuantileCheck()) if not check.passes(engine)] == []
     monkeypatch.setitem(backends._opened, ("numba", None), engine)
     test_contract.test_long_horizons_and_lags("numba", model, None)
     test_contract.test_returns_from_logs_are_the_portable_ones("numba")

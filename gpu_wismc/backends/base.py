@@ -204,6 +204,10 @@ class Backend(abc.ABC):
         """The same back end, but one on which small work is cut into many launches, as only large work usually is."""
         return self
 
+    def is_near(self, horizon: int) -> bool:
+        """Whether passages within this horizon are counted by the usual kernel. A GPU has another for far ones."""
+        return True
+
     def pace(self) -> None:
         """Called between tiles. A back end that queues work waits here, so that Ctrl-C is never far off."""
         return

@@ -13,7 +13,7 @@ import click
 
 import gpu_wismc as wm
 
-from ..engine.ensemble import settled_seed
+from ..engine import Job, checked_drift, drift_in_words
 from ..errors import InputError, Notice, recording
 from ..gridding.indexes import when_text
 from ..gridding.screening import screened
@@ -87,11 +87,11 @@ def _confirmations(grid: GridReport | None) -> dict[str, str]:
 def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     """Without files, it is the demo."""
     steps.check_model(shape)
-    options = steps.engine_options(engine)
-    settings = steps.study_settings(study, shape, settled_seed(engine.seed, options))
+    executor = steps.checked_executor(engine)
+    settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed))
     unwritten = steps.unwritten_by_study(study, shape) + steps.may_be_refitted(output / "model.npz", shape)
     steps.claim_folder(output, folders.STUDY, source, unwritten)
-    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
+    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
         from ..report.page import PendingFigure, order
         from ..study.page import write_study
         from ..study.workflow import run_study
@@ -107,10 +107,10 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
             folders.check_replaceable(output, folders.STUDY, "model.npz", model.save)
 
         hooks: dict[str, Any] = {"say": say, "start_drawing": start_drawing, "check_model": check_model}
-        record = run_study(returns, settings, options, recorded(seed=settings.seed), demo=demo, **hooks)
+        record = run_study(returns, settings, executor, recorded(seed=settings.seed), demo=demo, **hooks)
         say("Writing the report")
         write_study(record, output, pool, started)
-    done = wm.Study(record, options.threads)
+    done = wm.Study(record, executor.threads)
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
     ending = f"Seed {settings.seed}, back end {done.result.backend}{resumed}."
     return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output)
@@ -119,20 +119,20 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
 def compare(
     source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
 ) -> Outcome:
-    from ..study.comparison import compare_each, shared_seed
+    from ..study.comparison import compare_each
     from .instruments import readers
 
     steps.check_model(shape)
-    options = steps.engine_options(engine)
-    settings = steps.study_settings(study, shape, shared_seed(engine.seed, options))
+    executor = steps.checked_executor(engine)
+    settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed, subfolders="*"))
     unwritten = steps.unwritten_by_study(study, shape)
     steps.claim_folder(output, folders.COMPARISON, source, [*unwritten, "studies/*"])
     instruments = readers(source, symbols)
     others = {path.name for path in output.glob("studies/*")} - set(folders.folder_names(instruments))
     unwritten += [f"studies/{glob.escape(name)}/*" for name in others]
     folders.check_run_folder(output, folders.COMPARISON, unwritten=unwritten)
-    with steps.connected(options, engine.scheduler) as options:
-        comparison = compare_each(instruments, settings, options, recorded(seed=settings.seed), say)
+    with executor.connected(engine.scheduler) as executor:
+        comparison = compare_each(instruments, settings, executor, recorded(seed=settings.seed), say)
     say("Writing the reports")
     comparison.save(output)
     outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output)
@@ -143,10 +143,10 @@ def compare(
 
 def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
     steps.check_model(shape)
-    options = steps.engine_options(engine)
+    executor = steps.checked_executor(engine)
     steps.claim_file(output, steps.input_paths(source))
     returns = steps.read_returns(source)
-    model = steps.fit_model(returns, shape.keywords(), source.grid, options)
+    model = steps.fit_model(returns, shape.keywords(), source.grid, executor)
     text = f"{model.summary()}\nSaved {printable(str(output))}"
     return _saved(model, SeriesInfo.of(returns).grid, output, SUSPECT_END, text)
 
@@ -162,8 +162,6 @@ def update(model_file: Path, source: Source, output: Path) -> Outcome:
 
 
 def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> Outcome:
-    from ..engine.drift import checked_drift, drift_in_words
-    from ..engine.job import Job
     from ..model.horizon import Horizon
 
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
@@ -192,7 +190,7 @@ def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: P
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
     job = Job.checked(model, record["n_steps"], record["seed"], "stationary", resample=0)
-    drift = drift_in_words(job, checked_drift(wanted.drift), steps.engine_options(engine))
+    drift = drift_in_words(job, checked_drift(wanted.drift), steps.checked_executor(engine))
     return Outcome(f"{text}\n{drift}", _summary(output=str(output), paths=record))
 
 
@@ -219,7 +217,7 @@ def calibrate(
     lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
     memories = [None if isinstance(memory, str) else memory for memory in sweep.memory]
     n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
-    steps.engine_options(engine)
+    steps.checked_executor(engine)
     if output:
         steps.claim_folder(
             output, folders.CALIBRATION, source, ["figures/*"] if 1 in (len(lams), len(memories)) else []
@@ -242,9 +240,9 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
     steps.check_model(shape)
     steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
     levels = list(map(checks.level, wanted.level))
-    options = steps.engine_options(engine)
-    seed = settled_seed(engine.seed, options)
-    if steps.resumes_the_first_forecast(options):
+    executor = steps.checked_executor(engine)
+    seed = executor.settled_seed(engine.seed)
+    if steps.resumes_the_first_forecast(executor):
         wanted = dataclasses.replace(wanted, drift="fitted")
         shape = shape if wanted.model else dataclasses.replace(shape, emission=shape.emission or "state", clock=False)
     unwritten = ["model.npz"] if wanted.model else steps.may_be_refitted(output / "model.npz", shape)
@@ -258,7 +256,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
     notices: list[Notice] = []
-    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
+    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
         from ..risk.forecast.page import write_forecast
         from ..risk.forecast.simulation import BARRIERS, ForecastSettings
         from ..risk.forecast.workflow import forecast_book, run_forecast
@@ -276,7 +274,7 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             resample=wanted.resample,
             calendar=source.grid.calendar,
         )
-        job = settings, shape.keywords(), options
+        job = settings, shape.keywords(), executor
         with recording(notices):
             model, returns, book = load_model(wanted.model) if wanted.model else None, None, None
             if wanted.positions:
@@ -302,7 +300,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
     from .instruments import read_book
 
     steps.check_model(shape)
-    options = steps.engine_options(engine)
+    executor = steps.checked_executor(engine)
     settings = BacktestSettings.checked(
         horizon=wanted.horizon,
         train=wanted.train,
@@ -312,7 +310,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         drift=wanted.drift,
         rivals=not wanted.no_rivals,
         position=wanted.position,
-        seed=settled_seed(engine.seed, options),
+        seed=executor.settled_seed(engine.seed),
         fitting=shape.keywords(),
     )
     unwritten = ["figures/breaches_*", "figures/ranks_by_time.*"]  # by the levels and the data
@@ -320,16 +318,16 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
     steps.claim_folder(
         output, folders.BACKTEST, source, unwritten if wanted.positions else [*unwritten, "holdings.csv"]
     )
-    with FigurePool.beside(options.threads) as pool, steps.connected(options, engine.scheduler) as options:
+    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
         if wanted.positions:
             returns = wm.Portfolio(read_book(source, wanted.positions, shape))
         else:
             returns = steps.read_returns(source, for_risk=shape)
         say("Fitting and forecasting")
-        record = run_backtest(returns, settings, options, recorded(seed=settings.seed), pool)
+        record = run_backtest(returns, settings, executor, recorded(seed=settings.seed), pool)
         say("Writing the report")
         write_backtest(record, output, pool)
-    test = wm.Backtest(record, options.threads)
+    test = wm.Backtest(record, executor.threads)
     outcome = _reported(f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", output)
     return dataclasses.replace(outcome, has_failed_backtest=test.verdict.grade == "fails")
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import glob
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +14,7 @@ import msgspec
 
 import gpu_wismc as wm
 
-from ..engine.checkpoint import stored_identity
-from ..engine.choice import EngineOptions, choose
+from ..engine import Executor
 from ..errors import InputError
 from ..model.model import notes_of
 from ..results.loading import load_model
@@ -100,37 +98,26 @@ def claim_file(output: Path, inputs: Any) -> None:
         click.get_current_context().with_resource(sole_writer(output, output.with_name(f".{output.name[:200]}.lock")))
 
 
-def engine_options(flags: EngineFlags) -> EngineOptions:
+def checked_executor(flags: EngineFlags) -> Executor:
     """Without the cluster's client. A back end that cannot run here is refused at once."""
-    options = EngineOptions.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
+    executor = Executor.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
     if flags.checkpoint:
         check_folder(flags.checkpoint)
-    if options.backend != "auto" and not flags.scheduler:
-        choose(options)
-    return options
+    if executor.backend != "auto" and not flags.scheduler:
+        executor.open_backend()
+    return executor
 
 
-def resumes_the_first_forecast(options: EngineOptions) -> bool:
+def resumes_the_first_forecast(executor: Executor) -> bool:
     """The first release's forecast had no --drift, and by default the paper's model. Its checkpoints keep those."""
     from ..fitting.resuming import warn_of_earlier_defaults
 
     ctx = click.get_current_context()
-    stats = stored_identity(options.checkpoint).get("stats", {}) if options.checkpoint else {}
+    stats = executor.stored_identity().get("stats", {})
     is_default = ctx.get_parameter_source("drift") is click.core.ParameterSource.DEFAULT and not ctx.params["clock"]
     if is_first := is_default and "extremes" in stats and "trend" not in stats["extremes"]:
         warn_of_earlier_defaults()
     return is_first
-
-
-@contextlib.contextmanager
-def connected(options: EngineOptions, scheduler: str | None) -> Iterator[EngineOptions]:
-    if scheduler is None:
-        yield options
-        return
-    from ..engine.distributed.remote import connect
-
-    with connect(scheduler) as client:
-        yield dataclasses.replace(options, client=client)
 
 
 def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> StudySettings:
@@ -188,11 +175,11 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
     return returns
 
 
-def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, options: EngineOptions) -> wm.Model:
+def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, executor: Executor) -> wm.Model:
     from ..fitting.fit import fit_for_workflow
 
     say("Fitting" + (" and calibrating" if keywords["lam"] == "auto" else ""))
-    return fit_for_workflow(returns, keywords | {"calendar": grid.calendar}, options)
+    return fit_for_workflow(returns, keywords | {"calendar": grid.calendar}, executor)
 
 
 def newer_returns(model: wm.Model, source: Source) -> pd.Series:

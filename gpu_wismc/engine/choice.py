@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import importlib.util
 import logging
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import backends
 from ..backends.base import Backend
-from ..errors import BackendError, InputError, warn
-from ..support import checks, limits, machine
-from ..support.files import PathLike
+from ..errors import BackendError, warn
+from ..support import machine
 from .checks.first_check import Mismatch, owed_checks, require_trust
-from .job import Job
 from .plan import Plan
-from .sinks import BatchSink
 from .workload import NUMPY_SLOWNESS, Workload
 
 GPU_START_SECONDS, CHECK_SECONDS = 1.5, 0.7
@@ -26,50 +22,10 @@ _forgone_seconds = [0.0]
 """What a GPU would have saved on this process's earlier jobs. Many small jobs thus come to pay for starting it."""
 
 
-@dataclasses.dataclass(frozen=True)
-class EngineOptions:
-    """Where a job runs. No result depends on it. Each public function makes one, and hands it on."""
-
+class BackendRequest(NamedTuple):
     backend: str = "auto"
     threads: int | None = None
     device: int | None = None
-    progress: bool | None = None
-    client: Any = None
-    checkpoint: PathLike | None = None
-
-    @classmethod
-    def checked(
-        cls,
-        backend: Any = "auto",
-        threads: Any = None,
-        device: Any = None,
-        *,
-        progress: bool | None = None,
-        client: Any = None,
-        checkpoint: PathLike | None = None,
-    ) -> EngineOptions:
-        checks.choice("backend", backend, ("auto", *backends.NAMES))
-        if device is not None and backend not in ("auto", "cuda"):
-            raise InputError(f"device is for the cuda back end, not {backend}; leave it out.")
-        return cls(
-            backend=backend if device is None else "cuda",
-            threads=None if threads is None else checks.whole("threads", threads, 1, limits.MAX_THREADS),
-            device=None if device is None else checks.whole("device", device, 0, 1023),
-            progress=progress,
-            client=client,
-            checkpoint=checkpoint,
-        )
-
-    @property
-    def for_small_jobs(self) -> EngineOptions:
-        """Here, and without a checkpoint. With a cluster, the back end that was named is the workers'."""
-        if self.client is None:
-            return dataclasses.replace(self, checkpoint=None)
-        return EngineOptions(threads=self.threads, progress=self.progress)
-
-    @property
-    def for_workers(self) -> EngineOptions:
-        return EngineOptions(self.backend, self.threads or 1, self.device)
 
 
 class Choice(NamedTuple):
@@ -80,18 +36,10 @@ class Choice(NamedTuple):
     """Whether that was a GPU which gave other results than the CPU."""
 
 
-def plan_job(
-    job: Job, options: EngineOptions, n_paths: int, sink: type[BatchSink] = BatchSink, wide: bool = False
-) -> tuple[Plan, Choice]:
-    """The plan on the chosen back end, and why it was chosen."""
-    choice = choose(options, Workload(job, n_paths, sink))
-    return Plan(job, choice.backend, n_paths, options.threads, sink, wide), choice
-
-
-def choose(options: EngineOptions, workload: Workload | None = None) -> Choice:
+def choose(request: BackendRequest, workload: Workload | None = None) -> Choice:
     """'auto' takes a GPU if that should finish the work sooner. Without any work, it takes the CPU."""
-    if options.backend != "auto":
-        return Choice(_open(options.backend, workload, options.device), "")
+    if request.backend != "auto":
+        return Choice(_open(request.backend, workload, request.device), "")
     reasons, has_mismatch = [], False
     try:
         cpu = _open("numba", workload)
@@ -99,7 +47,7 @@ def choose(options: EngineOptions, workload: Workload | None = None) -> Choice:
         cpu, reasons = _open("numpy", workload), [_fell_back("numba", str(error))]
     if workload:
         try:
-            if not (reason := _why_not_gpu(workload, options.threads or machine.usable_cores(), cpu)):
+            if not (reason := _why_not_gpu(workload, request.threads or machine.usable_cores(), cpu)):
                 return Choice(_open("cuda", workload), "")
         except Mismatch as error:
             warn(reason := str(error), code="gpu-mismatch")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import math
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ import numpy as np
 from ..stats.extremes import TerminalReturn
 from ..support import checks, portable
 from ..support.clocks import DAY
-from .choice import EngineOptions, plan_job
+from .executor import Executor
 from .job import Job
-from .samples import SimulatedReturns, take_samples
-from .sinks import ResidentSink
+from .outputs import AsSamples
+from .recording import Recording
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
 TRADING_WEEKS, CALENDAR_WEEKS = 252 / 5, 365.25 / 7
@@ -40,24 +41,36 @@ def checked_drift(drift: Any) -> float | None:
     return checks.real("drift", drift, -1, 100, wanted)
 
 
-def pilot_shape(job: Job) -> tuple[int, int]:
-    """The number and the length of the paths that measure the drift. They depend on the model and the horizon alone."""
-    # Once the log price has a variance near 1, a few paths decide the mean price. Shorter paths then measure better.
-    n_steps = min(job.n_steps, LONGEST_PILOT, math.ceil(1 / max(job.estimate.usual_size, 1e-9) ** 2))
-    return int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS)), n_steps
+class Pilot(NamedTuple):
+    """The first paths of a job, which measure its drift."""
+
+    n_paths: int
+    n_steps: int
+
+    @classmethod
+    def of(cls, job: Job) -> Pilot:
+        """It depends on the model and the horizon alone."""
+        # Once the log price has a variance near 1, a few paths decide the mean price. Shorter paths measure better.
+        n_steps = min(job.n_steps, LONGEST_PILOT, math.ceil(1 / max(job.estimate.usual_size, 1e-9) ** 2))
+        return cls(int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS)), n_steps)
+
+    @property
+    def can_be_recorded(self) -> bool:
+        return self.n_paths * self.n_steps <= PILOT_STEPS
+
+    def measure(self, job: Job, executor: Executor, recording: Recording | None = None) -> OwnDrift:
+        """These paths run here, and have a folder of their own within a checkpoint."""
+        job, here = dataclasses.replace(job, n_steps=self.n_steps, resample=0), executor.for_small_jobs
+        if executor.checkpoint is not None:
+            digest = hashlib.sha256(f"{job.seed} {job.n_steps} {job.digest()}".encode()).hexdigest()
+            here = here.saving_in(executor.subfolder(f"drift-{digest[:12]}"))
+        returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(), recording)).returns(0)
+        mean = portable.mean(returns)
+        return OwnDrift(self.n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
 
 
-def own_drift(job: Job, options: EngineOptions, n_paths: int | None = None) -> OwnDrift:
-    usual_paths, n_steps = pilot_shape(job)
-    pilot = dataclasses.replace(job, n_steps=n_steps, resample=0).measuring({"ending": TerminalReturn()})
-    plan, _ = plan_job(pilot, options.for_small_jobs, n_paths or usual_paths, ResidentSink)
-    return drift_of(take_samples(plan, 1, options.progress), n_steps)
-
-
-def drift_of(endings: SimulatedReturns, n_steps: int) -> OwnDrift:
-    returns = endings.returns(0)
-    mean = portable.mean(returns)
-    return OwnDrift(n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
+def own_drift(job: Job, executor: Executor) -> OwnDrift:
+    return Pilot.of(job).measure(job, executor.for_small_jobs)
 
 
 def trend_for(expected: float, n_steps: int, own: OwnDrift) -> float:
@@ -65,13 +78,13 @@ def trend_for(expected: float, n_steps: int, own: OwnDrift) -> float:
     return (portable.log(1 + expected) - own.growth * (n_steps / own.n_steps)) / n_steps
 
 
-def with_drift(job: Job, expected: float | None, options: EngineOptions) -> Job:
+def with_drift(job: Job, expected: float | None, executor: Executor) -> Job:
     if expected is None:
         return job
-    return dataclasses.replace(job, drift=expected, trend=trend_for(expected, job.n_steps, own_drift(job, options)))
+    return dataclasses.replace(job, drift=expected, trend=trend_for(expected, job.n_steps, own_drift(job, executor)))
 
 
-def drift_in_words(job: Job, expected: float | None, options: EngineOptions) -> str:
+def drift_in_words(job: Job, expected: float | None, executor: Executor) -> str:
     """By the year, if the model knows when its market trades."""
     timetable, n_steps, period = job.estimate.timetable, job.n_steps, f"over the {job.n_steps:,} steps"
     per_year, sample = float(n_steps), job
@@ -81,7 +94,7 @@ def drift_in_words(job: Job, expected: float | None, options: EngineOptions) -> 
         period, sample = "a year", dataclasses.replace(sample, n_steps=round(per_year / 12))
     if expected is not None:
         return f"The drift is {_compounded(math.log1p(expected) * per_year / n_steps, 2)} {period}, as given."
-    own = own_drift(dataclasses.replace(sample, n_steps=min(sample.n_steps, PILOT_STEPS // PILOT_PATHS[0])), options)
+    own = own_drift(dataclasses.replace(sample, n_steps=min(sample.n_steps, PILOT_STEPS // PILOT_PATHS[0])), executor)
     return (
         f"The drift is about {_compounded(own.growth * per_year / own.n_steps, 0)} {period}. It is the model's own, "
         "which carries on the data's trend; to test a strategy, give --drift 0."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import contextlib
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -14,21 +15,17 @@ from numpy.typing import DTypeLike
 
 from ..backends.base import Array, Backend
 from ..errors import BackendError
-from ..stats.base import Tile
+from ..stats.base import Accumulator, Tile
 from ..support import checks
 from ..support.progress import Advance
 from ..support.threads import in_order
 from .job import Job
 from .loading import Loader, forget_tables
+from .parts import Part
 from .plan import Plan
+from .recording import Recording
 from .sinks import BatchSink
 from .stepping import Stepper, TileRows
-
-
-class Batch(NamedTuple):
-    paths: range
-    kept: dict[str, Any]
-    """What the plan's sink made of each reduction."""
 
 
 class _Queued(NamedTuple):
@@ -42,19 +39,30 @@ class Driver:
     """Runs one plan."""
 
     def __init__(
-        self, plan: Plan, advance: Advance | None = None, loader: Callable[[Job, Backend], Loader] = Loader
+        self,
+        plan: Plan,
+        advance: Advance | None = None,
+        *,
+        loader: Callable[[Job, Backend], Loader] = Loader,
+        open_sink: Callable[[Backend, range], BatchSink] | None = None,
+        recording: Recording | None = None,
     ) -> None:
-        self.make_loader = loader
+        self.make_loader, self.recording = loader, recording
+        self.open_sink = open_sink or (lambda backend, paths: plan.sink(backend))
         self.plan, self.job, self.backend, self.advance = plan, plan.job, plan.backend, advance
         self.stopped, self.buffers = threading.Event(), threading.local()
 
-    def run(self, ranges: Iterable[range]) -> Generator[Batch, None, None]:
+    def run(self, ranges: Iterable[range]) -> Generator[Part, None, None]:
         """Finished batches, in order. Closing the generator stops the threads at their next tile."""
         plan = self.plan
         held = plan.bytes_per_path * min(plan.n_paths, 2 * plan.threads + 1)
         checks.fits_in_memory(held, "Holding whole paths", "use fewer steps")
         self.loader = self._loaded()
-        batches = (batch for paths in ranges for batch in plan.batches(paths))
+        cut = plan.batches
+        if self.recording:
+            self.recording.prepare(plan)
+            cut = functools.partial(self.recording.batches, plan)
+        batches = (batch for paths in ranges for batch in cut(paths))
         if plan.work_limits.queues:
             yield from self._overlapped(batches)
             return
@@ -68,7 +76,7 @@ class Driver:
             if not forget_tables():
                 raise self._out_of_memory()
 
-    def _overlapped(self, batches: Iterable[range]) -> Iterator[Batch]:
+    def _overlapped(self, batches: Iterable[range]) -> Iterator[Part]:
         """Each batch is collected once the next is queued, so that the device works through the copy."""
         queued = self._queued(batches)
         earlier = next(queued, None)
@@ -81,7 +89,7 @@ class Driver:
             yield self._collect(earlier)
             earlier = later
 
-    def _finished(self, batch: range) -> list[Batch]:
+    def _finished(self, batch: range) -> list[Part]:
         return [self._collect(queued) for queued in self._queued([batch])]
 
     def _queued(self, batches: Iterable[range]) -> Iterator[_Queued]:
@@ -95,31 +103,36 @@ class Driver:
 
     def _made_room(self, n_failed: int) -> bool:
         has_freed = forget_tables()
+        if self.recording and self.recording.discard():
+            has_freed = True
         return self.backend.release() and (has_freed or self.plan.narrow(n_failed))
 
     def _try(self, batch: range) -> _Queued | None:
         try:
-            sinks = {name: self.plan.sink(self.backend) for name in self.job.reductions}
-            for block in self.plan.blocks(batch):
-                for name, result in self._run_block(block).items():
+            sinks = {name: self.open_sink(self.backend, batch) for name in self.job.reductions}
+            codes = self.recording.blocks.get(batch) if self.recording else None
+            found = map(self._run_block, self.plan.blocks(batch)) if codes is None else [self._replay(batch, codes)]
+            for results in found:
+                for name, result in results.items():
                     sinks[name].add(result)
         except MemoryError:
             return None  # which lets go of the failed block's arrays
         return _Queued(batch, sinks)
 
-    def _collect(self, queued: _Queued) -> Batch:
+    def _collect(self, queued: _Queued) -> Part:
         try:
             with self.backend.active():
-                return Batch(queued.paths, {name: sink.collect() for name, sink in queued.sinks.items()})
+                kept = {name: sink.collect() for name, sink in queued.sinks.items()}
         except MemoryError:
             raise self._out_of_memory() from None
+        return Part(queued.paths, kept, frozenset([self.backend.name]))
 
     def _out_of_memory(self) -> BackendError:
         cure = "free some, or use fewer steps, lags or horizons"
         return BackendError(f"The {self.backend.name} back end ran out of memory; {cure}.")
 
     def _run_block(self, paths: range) -> dict[str, Any]:
-        job, plan, backend, width = self.job, self.plan, self.backend, len(paths)
+        job, plan, width = self.job, self.plan, len(paths)
         stepper, tile_steps = Stepper(self.loader, paths, plan.work_limits), plan.tile_steps(width)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
@@ -133,7 +146,8 @@ class Driver:
             self._check_stop()
             stepper.burn(step, states[0][: min(tile_steps, -step)])
 
-        accumulators = {name: part.open(backend, paths.start, width) for name, part in job.reductions.items()}
+        accumulators = self._accumulators(paths)
+        recorded = self.recording.room_for(paths, job.n_steps) if self.recording else None
         filled = 0
         for turn, step in enumerate(range(0, job.n_steps, tile_steps)):
             self._check_stop()
@@ -148,9 +162,26 @@ class Driver:
             for name, accumulator in accumulators.items():
                 wanted = min(n_old, job.reductions[name].history)
                 accumulator.feed(Tile(window[n_old - wanted : filled], wanted, step, fresh_states))
+            if recorded is not None:
+                recorded[step : step + count] = fresh
             if self.advance:
                 self.advance(count * width)
+        if self.recording and recorded is not None:
+            self.recording.blocks[paths] = recorded
         return {name: accumulator.finish() for name, accumulator in accumulators.items()}
+
+    def _replay(self, paths: range, codes: Array) -> dict[str, Any]:
+        """The whole block is one tile, and its codes stand in for its states."""
+        self._check_stop()
+        accumulators = self._accumulators(paths)
+        for accumulator in accumulators.values():
+            accumulator.feed(Tile(codes, 0, 0, codes))
+        if self.advance:
+            self.advance(len(paths) * self.job.n_steps)
+        return {name: accumulator.finish() for name, accumulator in accumulators.items()}
+
+    def _accumulators(self, paths: range) -> dict[str, Accumulator]:
+        return {name: each.open(self.backend, paths.start, len(paths)) for name, each in self.job.reductions.items()}
 
     def _buffer(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> Array:
         """A thread uses its tiles again for its next block, which spares page faults. A GPU has a pool for that."""

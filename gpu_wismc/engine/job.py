@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import hashlib
 import secrets
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,12 +21,16 @@ from ..stats.base import Reduction, ReturnCodes, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
 from ..support import checks, limits, portable
 from .clock_table import ClockTable, clock_rows, factor_rows
-from .start import ForecastOrigins, StartChoice, check_start
+from .start import ForecastOrigins, StartChoice, build_start, check_start
+from .tables import build_tables
 
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48
 
 Seed = int | np.random.Generator | None
+
+_codes: weakref.WeakKeyDictionary[Estimate, ReturnCodes] = weakref.WeakKeyDictionary()
+"""Kept, with their logarithms, since a backtest runs many short jobs of one model."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,8 +89,11 @@ class Job:
     def _own_codes(self) -> ReturnCodes:
         if factor := self.estimate.factor:
             return _scaled_codes(factor.quantum)
-        drawn = self.estimate.clock or self.estimate.emission
-        return ReturnCodes(drawn.values, drawn.quantum) if drawn else ReturnCodes(self.estimate.rule.state_values, None)
+        if (estimate := self.estimate) not in _codes:
+            drawn = estimate.clock or estimate.emission
+            values, quantum = (drawn.values, drawn.quantum) if drawn else (estimate.rule.state_values, None)
+            _codes[estimate] = ReturnCodes(values, quantum)
+        return _codes[estimate]
 
     @functools.cached_property
     def timetable(self) -> Timetable | None:
@@ -116,6 +125,30 @@ class Job:
     def prefers_gpu(self) -> bool:
         return any(reduction.on_device for reduction in self.reductions.values())
 
+    def digest(self) -> str:
+        """A hash of every number that shapes a path. Stored checkpoints depend on its exact recipe."""
+        estimate = self.estimate
+        tables, start = build_tables(estimate, estimate.kernel), build_start(estimate, estimate.kernel, self.start)
+        items = [
+            tables.offsets,
+            tables.thresholds,
+            tables.outcomes,
+            tables.edges,
+            tables.emission,
+            self.return_codes.values,
+        ]
+        items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
+        if self.resample:
+            items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
+        if self.seasonal_rows:
+            items += [self.seasonal_rows.rows, self.seasonal_rows.n_head]
+        if self.factor_steps and estimate.factor:
+            items += [self.factor_steps.rows, estimate.factor.rule]
+        digest = hashlib.sha256()
+        for item in map(np.asarray, items):
+            digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())
+        return digest.hexdigest()
+
     def keeping(self, reductions: dict[str, Reduction]) -> Job:
         return dataclasses.replace(self, reductions=reductions)
 
@@ -126,7 +159,7 @@ class Job:
 
 @functools.lru_cache(maxsize=4)
 def _scaled_codes(quantum: float) -> ReturnCodes:
-    """Kept, with their logarithms, since a model for risk is used for many short jobs."""
+    """Models that are updated from one another share these."""
     return ReturnCodes(scaled_values(quantum), quantum)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ BATCH_VALUES = 1 << 21
 @dataclasses.dataclass(frozen=True)
 class Part:
     paths: range
-    kept: dict[str, np.ndarray | Summary]
-    """For each statistic, a row per path or their summary."""
+    kept: dict[str, Any]
+    """What the sink made of each reduction. For a statistic, that is a row per path or their summary."""
     backends: frozenset[str]
 
 

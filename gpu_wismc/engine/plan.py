@@ -66,12 +66,6 @@ class Plan:
         most = min(work_limits.block_bytes // self.bytes_per_path, MAX_KEPT_BYTES // max(1, self.kept_bytes))
         self.width = self._whole_vectors(wanted, most)
 
-    def for_paths(self, n_paths: int) -> Plan:
-        return self.for_job(self.job, n_paths)
-
-    def for_job(self, job: Job, n_paths: int) -> Plan:
-        return Plan(job, self.backend, n_paths, self.threads, self.sink, self.wide, self.sharing)
-
     def keep_together(self, unit: int) -> None:
         """Make each block whole multiples of so many paths."""
         self.unit, self.width = unit, max(unit, self.width - self.width % unit)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -13,11 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import backends
 from ..backends.base import Array, Backend
-from ..results.result import Result
-from ..stats.base import Accumulator, Reduction, Tile
-from ..support.progress import progress_bar
 from ..support.threads import mapped, slices
-from .driver import Driver
 from .plan import Plan
 
 PIECE_VALUES = 1 << 16
@@ -42,16 +37,9 @@ class SimulatedReturns:
     home: Backend
     table: Array
     """float64 (points, paths)."""
-    seed: int
-    backend: str
+    backend: str = ""
+    """The back ends that simulated them."""
     threads: int | None = 1
-
-    @classmethod
-    def of(cls, result: Result, threads: int | None) -> SimulatedReturns:
-        """From the curves of a result's one statistic, which a cluster or a checkpoint has brought to the host."""
-        (curves,) = result.values()
-        table = curves.curves.T.copy()
-        return cls(backends.host_backend(table.size), table, result.seed, result.backend, threads)
 
     @classmethod
     def blank(cls, plan: Plan, n_points: int) -> SimulatedReturns:
@@ -59,8 +47,8 @@ class SimulatedReturns:
         backend, shape = plan.backend, (n_points, plan.n_paths)
         if backend.device_number is None or 8 * n_points * plan.n_paths <= plan.work_limits.block_bytes:
             with contextlib.suppress(MemoryError), backend.active():
-                return cls(backend, backend.empty(shape, np.float64), plan.job.seed, backend.name, plan.threads)
-        return cls(backends.host_backend(plan.n_paths), np.empty(shape), plan.job.seed, backend.name)
+                return cls(backend, backend.empty(shape, np.float64), threads=plan.threads)
+        return cls(backends.host_backend(plan.n_paths), np.empty(shape))
 
     @property
     def n_paths(self) -> int:
@@ -129,46 +117,3 @@ class SimulatedReturns:
             with self.home.active():
                 self.table = self.home.download(self.table)
             self.home = backends.host_backend(self.table.size)
-
-
-class IntoSamples(Reduction):
-    """Another reduction, whose curves each block writes straight into the samples."""
-
-    def __init__(self, inner: Reduction, samples: SimulatedReturns, first_path: int) -> None:
-        self.inner, self.samples, self.first_path = inner, samples, first_path
-        self.history, self.bytes_per_path = inner.history, inner.bytes_per_path
-
-    def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
-        column = first_path - self.first_path
-        inner = self.inner.open(backend, first_path, n_paths)
-        return _Writer(inner, backend, self.samples, slice(column, column + n_paths))
-
-
-@dataclasses.dataclass
-class _Writer(Accumulator):
-    inner: Accumulator
-    backend: Backend
-    samples: SimulatedReturns
-    columns: slice
-
-    def feed(self, tile: Tile) -> None:
-        self.inner.feed(tile)
-
-    def finish(self) -> None:
-        curves, is_there = self.inner.finish(), self.samples.home is self.backend
-        self.samples.table[:, self.columns] = curves if is_there else self.backend.download(curves)
-
-
-def fill_samples(plan: Plan, reductions: dict[str, Reduction], paths: range, progress: bool | None) -> None:
-    """Run some of a plan's paths, for reductions that keep their own results."""
-    plan = plan.for_job(plan.job.keeping(reductions), len(paths))
-    with progress_bar(len(paths) * plan.job.n_steps, "simulating", progress) as advance:
-        collections.deque(Driver(plan, advance).run([paths]), maxlen=0)
-
-
-def take_samples(plan: Plan, n_points: int, progress: bool | None, first_path: int = 0) -> SimulatedReturns:
-    """Run a plan of one statistic, whose sink is the `ResidentSink`."""
-    samples = SimulatedReturns.blank(plan, n_points)
-    reductions = {name: IntoSamples(inner, samples, first_path) for name, inner in plan.job.reductions.items()}
-    fill_samples(plan, dict(reductions), range(first_path, first_path + plan.n_paths), progress)
-    return samples

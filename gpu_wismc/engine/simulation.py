@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import collections
-import contextlib
 import datetime
 
-from ..errors import BackendError, InputError
+from ..errors import InputError
 from ..model.model import Model
-from ..stats.paths import KeepPaths, PathBuffer, Paths, bytes_per_step, with_threads
-from ..support import checks
-from ..support.progress import progress_bar
-from .choice import EngineOptions, choose, plan_job
+from ..stats.paths import Paths
 from .drift import checked_drift, with_drift
-from .driver import Driver
+from .executor import Executor
 from .job import Job, Seed, check_paths
 from .keywords import BackendName, Drift, Start
+from .outputs import AsPaths
 
 
 def simulate(
@@ -89,29 +85,6 @@ def simulate(
     job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
     if on_device and backend not in ("auto", "cuda"):
         raise InputError(f"on_device needs the cuda back end, not {backend}; leave it out.")
-    options = EngineOptions.checked("cuda" if on_device else backend, threads, device, progress=progress)
-    return run_simulation(with_drift(job, checked_drift(drift), options), numbers, options, on_device)
-
-
-def run_simulation(job: Job, numbers: range, options: EngineOptions, on_device: bool = False) -> Paths:
-    size = len(numbers) * job.n_steps * bytes_per_step(job.return_codes)
-    what = f"{len(numbers):,} paths of {job.n_steps:,} steps"
-    cure = "use ensemble, which keeps only statistics, or write_paths, which streams them to disk"
-    if not on_device:
-        checks.fits_in_memory(size, what, cure)
-    home = choose(options).backend if on_device else None
-    with home.active() if home else contextlib.nullcontext():
-        try:
-            buffer = PathBuffer(job.return_codes, numbers.start, len(numbers), job.timeline, home)
-        except MemoryError:
-            raise BackendError(f"{what} take {size / 1e9:,.3g} GB, more memory than is free; {cure}.") from None
-    job = job.keeping({"paths": KeepPaths(job.return_codes, job.timeline, on_device, buffer)})
-    plan, choice = plan_job(job, options, len(numbers), wide=True)
-    engine = plan.backend
-    with progress_bar(len(numbers) * job.n_steps, "simulating", options.progress) as advance:
-        collections.deque(Driver(plan, advance).run([numbers]), maxlen=0)
-    with engine.active():
-        paths = with_threads(buffer.paths(), options.threads)
-        engine.wait()  # a kernel's failure is reported here, not later
-    paths.seed, paths.backend, paths.backend_note = job.seed, engine.name, choice.note
-    return paths
+    executor = Executor.checked("cuda" if on_device else backend, threads, device, progress=progress)
+    job = with_drift(job, checked_drift(drift), executor)
+    return executor.run(job, numbers, AsPaths(executor.open_backend() if on_device else None))

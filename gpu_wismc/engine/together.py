@@ -13,12 +13,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..backends.base import Address, Array, Backend, Lanes
+from ..backends.check import Check
 from ..backends.reference import NumpyBackend
-from ..stats.base import Accumulator, Reduction, Statistic, Tile
+from ..stats.base import Accumulator, Cost, Reduction, Statistic, Tile
 from .driver import Driver
 from .job import Job
 from .loading import Loader, StartedBlock, one_pool
-from .parts import Part, joined
+from .parts import joined
 from .plan import Plan
 from .sinks import CurveSink
 from .start import build_start, burn_in
@@ -36,7 +37,7 @@ def run_together(
     plan = Plan(slowest.keeping(reductions), backend, len(lanes), 1, CurveSink)
     plan.keep_together(len(paths))
     batches = Driver(plan, loader=functools.partial(_SharedLoader, jobs, paths)).run([lanes])
-    curves = joined(lanes, (Part(*batch, frozenset()) for batch in batches), summarise=False).kept
+    curves = joined(lanes, batches, summarise=False).kept
     by_model = {name: np.split(np.asarray(rows), len(jobs)) for name, rows in curves.items()}
     return [{name: rows[number] for name, rows in by_model.items()} for number in range(len(jobs))]
 
@@ -83,6 +84,16 @@ class _ByModel(Reduction):
             parts.append((slice(first, first + width), self.reductions[numbers[0]].open(backend, first, width)))
             first += width
         return _ByColumns(backend, parts)
+
+    def cost(self) -> Cost:
+        return self.reductions[0].cost()
+
+    def checks(self, gpu: Backend) -> list[Check]:
+        return [check for reduction in self.reductions for check in reduction.checks(gpu)]
+
+    @classmethod
+    def every_check(cls) -> list[Check]:
+        return []
 
 
 class _ByColumns(Accumulator):

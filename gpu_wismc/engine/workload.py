@@ -7,14 +7,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NamedTuple
 
-from ..stats.acf import LagSums
-from ..stats.base import Reduction
-from ..stats.custom import CustomReduction
-from ..stats.extremes import RunningExtremes
-from ..stats.fpt import Passages
-from ..stats.paths import KeepPaths, bytes_per_step
+from ..stats.base import Cost
 from .job import Job
 from .sinks import BatchSink
 from .start import burn_in
@@ -30,16 +24,6 @@ FINISH_NS, CUSTOM_NS, FFT_NS = 15.0, 5.0, 12.0
 PATHS_PER_THREAD, NUMPY_SLOWNESS = 8, 50
 
 
-class _Cost(NamedTuple):
-    """Of a reduction, for each path."""
-
-    step_ns: float
-    """On one core, by the method that a GPU takes."""
-    n_points: int = 0
-    host_ns: float = 0.0
-    """For each step, of what a GPU leaves to the host."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Workload:
     job: Job
@@ -53,15 +37,15 @@ class Workload:
         return self.n_paths * self.n_models
 
     def cpu_seconds(self, n_threads: int) -> float:
-        costs = [_cost(reduction, self.job) for reduction in self.job.reductions.values()]
+        costs = [reduction.cost() for reduction in self.job.reductions.values()]
         step_ns = sum(min(cost.step_ns, FFT_NS) for cost in costs)
-        step_ns += CUSTOM_NS * sum(isinstance(each, CustomReduction) for each in self.job.reductions.values())
+        step_ns += CUSTOM_NS * sum(cost.calls_python for cost in costs)
         return self._core_seconds(step_ns, costs) / min(n_threads, math.ceil(self.n_lanes / PATHS_PER_THREAD))
 
     def gpu_seconds(self, resident_lanes: int = SMALL_GPU_LANES, width: int | None = None) -> float:
         """Without starting or checking it. `width` paths fit in its memory at once."""
         job, width = self.job, min(width or self.n_lanes, self.n_lanes)
-        costs = [_cost(reduction, job) for reduction in job.reductions.values()]
+        costs = [reduction.cost() for reduction in job.reductions.values()]
         busy = self._core_seconds(sum(cost.step_ns for cost in costs), costs) * LANES_PER_CORE / resident_lanes
         n_segments = min(
             most_segments(job.estimate, width, resident_lanes // 2), job.n_steps // shortest_segment(job.estimate)
@@ -70,8 +54,10 @@ class Workload:
         uncut = 0.2 if job.estimate.factor else 0.0
         share = 1.0 if n_segments < FEWEST_SEGMENTS else min(1.0, 2 / n_segments + uncut)
         waiting = 1e-9 * STEP_LATENCY * self._chain_ns * share * math.ceil(self.n_lanes / width)
-        returned = 8 * sum(cost.n_points for cost in costs) * self.sink.copies_back * COPY_NS_PER_BYTE
-        host = 1e-9 * self.n_lanes * (returned + job.n_steps * sum(cost.host_ns for cost in costs))
+        returned_bytes = 8 * sum(cost.n_points for cost in costs) if self.sink.copies_back else 0
+        copied_bytes = returned_bytes + job.n_steps * sum(cost.host_bytes for cost in costs)
+        n_on_host = sum(cost.calls_python for cost in costs if cost.host_bytes)
+        host = 1e-9 * self.n_lanes * (COPY_NS_PER_BYTE * copied_bytes + CUSTOM_NS * job.n_steps * n_on_host)
         return GPU_JOB_SECONDS + max(busy, waiting) + host
 
     @property
@@ -85,20 +71,6 @@ class Workload:
             step_ns += 1.0
         return step_ns * (job.n_steps + (burn_in(estimate) if job.start == "stationary" else 0))
 
-    def _core_seconds(self, step_ns: float, costs: list[_Cost]) -> float:
+    def _core_seconds(self, step_ns: float, costs: list[Cost]) -> float:
         finishing = FINISH_NS * sum(cost.n_points for cost in costs)
         return 1e-9 * self.n_lanes * (self._chain_ns + self.job.n_steps * step_ns + finishing)
-
-
-def _cost(reduction: Reduction, job: Job) -> _Cost:
-    if isinstance(reduction, LagSums):
-        per_lag = 0.003 * reduction.shape[0] if reduction.counts_pairs else 0.05
-        return _Cost(per_lag * reduction.history, reduction.history)
-    if isinstance(reduction, Passages):
-        return _Cost(2.2, reduction.fpt.x.size)
-    if isinstance(reduction, RunningExtremes):
-        return _Cost(0.8, reduction.steps.size + 1)
-    if isinstance(reduction, KeepPaths) and not reduction.on_device:
-        own = CUSTOM_NS if isinstance(reduction, CustomReduction) else 0.0
-        return _Cost(0.2, host_ns=own + COPY_NS_PER_BYTE * bytes_per_step(job.return_codes))
-    return _Cost(0.2)

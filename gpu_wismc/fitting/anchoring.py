@@ -17,9 +17,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..engine.choice import EngineOptions
-from ..engine.ensemble import run_ensemble
-from ..engine.job import Job
+from ..engine import AsCurves, Executor, Job
 from ..model.estimate import DiscretizedReturns, Estimate
 from ..model.factor import HALF_LIVES, USUAL_STATE, Factor
 from ..stats.custom import Custom
@@ -32,11 +30,11 @@ LARGEST_REVERSAL = 0.5
 PERSISTENCES = (np.arange(1000, 9900) / 10_000).tolist()
 
 
-def anchored(estimate: Estimate, sample: DiscretizedReturns, options: EngineOptions) -> Estimate:
+def anchored(estimate: Estimate, sample: DiscretizedReturns, executor: Executor) -> Estimate:
     """With both constants set. A model without the factor is left as it is."""
     if estimate.factor is None or sample.scaling is None:
         return estimate
-    weeks = _Weeks(estimate, options)
+    weeks = _Weeks(estimate, executor)
     is_counted = ~sample.scaling.session_positions.is_night
     reversal = _reversal(estimate.factor, sample.returns[is_counted], weeks)
     factor = dataclasses.replace(estimate.factor, reversal=reversal)
@@ -48,9 +46,9 @@ def anchored(estimate: Estimate, sample: DiscretizedReturns, options: EngineOpti
 class _Weeks:
     """Simulates usual weeks, with the factor held at its usual level."""
 
-    def __init__(self, estimate: Estimate, options: EngineOptions) -> None:
+    def __init__(self, estimate: Estimate, executor: Executor) -> None:
         assert estimate.timetable and estimate.clock
-        self.estimate, self.options = estimate, dataclasses.replace(options.for_small_jobs, progress=False)
+        self.estimate, self.executor = estimate, dataclasses.replace(executor.for_small_jobs, progress=False)
         self.n_steps = estimate.timetable.week_stamps.size
         self.session_positions = estimate.timetable.at_close().positions_ahead(self.n_steps)
         self.seasonal = estimate.clock.profile.at(self.session_positions)
@@ -61,7 +59,7 @@ class _Weeks:
         job = Job(dataclasses.replace(self.estimate, factor=held), self.n_steps, SEED, "stationary", resample=0)
         n_steps = effort * min(STEPS_PER_RETURN * self.estimate.present.index.n_seen, MOST_STEPS)
         paths = range(max(FEWEST_PATHS, int(n_steps) // self.n_steps))
-        return run_ensemble(job, paths, {"week": Custom(statistic)}, self.options, keep="curves")["week"].curves
+        return self.executor.run(job, paths, AsCurves({"week": Custom(statistic)}, keep="curves"))["week"].curves
 
 
 def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:

@@ -4,25 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
-import itertools
 import math
 from collections.abc import Generator, Mapping, Sequence
 
 import numpy as np
 
-from ..engine.choice import EngineOptions, choose
-from ..engine.ensemble import run_ensemble
-from ..engine.job import Job
-from ..engine.sinks import CurveSink
-from ..engine.together import run_together
-from ..engine.workload import Workload
+from ..engine import Executor, Job, run_models
 from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..stats.base import Statistic
-from ..support import machine
 from ..support.progress import progress_bar
-from ..support.threads import in_order, mapped, slices
 from .anchoring import anchored
 from .candidates import Candidate, Fitter, SimulationScore
 from .measures import acf_error, fpt_gap, standard_acf, standard_fpt
@@ -31,10 +22,6 @@ LAMS = (0.8, 0.85, 0.88, 0.9, 0.91, 0.92, 0.93, 0.94, 0.95, 0.96, 0.97, 0.98, 0.
 FEWEST_IN_ROUND = 32
 BEATEN_ERRORS = 3
 """Standard errors of a difference. Common random numbers make the true ones smaller, so this is cautious."""
-SMALL_STEPS = 1 << 27
-"""A second or two on one thread, which is as long as Ctrl-C may have to wait."""
-FEWEST_FOR_A_THREAD = 16
-"""Fewer paths would leave its vectors part empty."""
 RETURNS_AT_ONCE = 1 << 25
 """Each candidate in memory holds its own sojourns of the data."""
 FPT_WEIGHT = 3
@@ -50,16 +37,29 @@ class _RunningCandidate:
     """A candidate, and its paths so far."""
 
     candidate: Candidate
+    run: _SharedRun
     estimate: Estimate | None = None
     n_paths: int = 0
     curves: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     trial: SimulationScore = dataclasses.field(init=False)
 
-    def add(self, curves: Mapping[str, np.ndarray], observed: dict[str, np.ndarray]) -> None:
+    @property
+    def is_windowed(self) -> bool:
+        return self.candidate.memory is not None or self.candidate.lam == 1
+
+    def job(self, executor: Executor) -> Job:
+        self.estimate = self.estimate or fitted(self.run.fitter, self.candidate, executor)
+        return Job(self.estimate, self.run.n_steps, self.run.seed, "stationary", resample=0)
+
+    def add(self, curves: Mapping[str, np.ndarray]) -> None:
         for name, rows in curves.items():
             self.curves[name] = np.vstack([self.curves[name], rows]) if self.n_paths else rows
         self.n_paths += len(curves["acf"])
-        self.trial = _scored(self.candidate, self.curves, observed)
+        self.trial = _scored(self.candidate, self.curves, self.run.observed)
+        if not self.run.keeps_estimates:
+            self.estimate = None
+        if self.n_paths == self.run.n_paths:
+            self.estimate, self.curves = None, {}
 
     def is_beaten_by(self, other: _RunningCandidate) -> bool:
         margin = BEATEN_ERRORS * math.hypot(self.trial.loss_error, other.trial.loss_error)
@@ -70,6 +70,7 @@ class _RunningCandidate:
 class _SharedRun:
     """What every candidate of one comparison runs."""
 
+    fitter: Fitter
     seed: int
     n_paths: int
     per_round: int
@@ -80,14 +81,13 @@ class _SharedRun:
     """Between rounds. They are fitted again where memory could not hold them all."""
     n_held: int
     """Candidates that may be in memory at once."""
-    options: EngineOptions
 
 
 class SimulationScorer:
     """Scores candidates on common random numbers: the same seed gives the same word at each path and step."""
 
-    def __init__(self, fitter: Fitter, options: EngineOptions) -> None:
-        self.fitter, self.options, self.drawn = fitter, options, fitter.fit_options.drawn
+    def __init__(self, fitter: Fitter, executor: Executor) -> None:
+        self.fitter, self.executor, self.drawn = fitter, executor, fitter.fit_options.drawn
         # The data's curves, for each length of path. Candidates differ in their states only where returns are drawn.
         self.observed: dict[int, dict[str, np.ndarray]] = {}
 
@@ -104,8 +104,8 @@ class SimulationScorer:
         n_steps = min(n_steps or self.fitter.values.size, MAX_PATH_STEPS)
         n_paths = n_paths or max(16, int(effort * min(MAX_PATHS, STEP_BUDGET // n_steps)) // 16 * 16)
         run = self._shared_run(candidates, seed, n_paths, n_steps, n_rounds)
-        running = entries = [_RunningCandidate(candidate) for candidate in candidates]
-        with progress_bar(len(entries) * n_paths, "calibrating", self.options.progress, "paths") as advance:
+        running = entries = [_RunningCandidate(candidate, run) for candidate in candidates]
+        with progress_bar(len(entries) * n_paths, "calibrating", self.executor.progress, "paths") as advance:
             while running and running[0].n_paths < n_paths:
                 with contextlib.closing(self._round(run, running)) as finished:
                     for _ in finished:
@@ -129,6 +129,7 @@ class SimulationScorer:
         per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
         n_held = max(1, RETURNS_AT_ONCE // series.size)
         return _SharedRun(
+            fitter=self.fitter,
             seed=seed,
             n_paths=n_paths,
             per_round=per_round,
@@ -137,63 +138,19 @@ class SimulationScorer:
             observed=self.observed[n_steps],
             keeps_estimates=len(candidates) <= n_held,
             n_held=n_held,
-            options=dataclasses.replace(self.options, progress=False),
         )
 
     def _round(self, run: _SharedRun, entries: list[_RunningCandidate]) -> Generator[None, None, None]:
-        """Run the next paths of each candidate, yielding once for each. A GPU takes them in shared launches."""
+        """Run the next paths of each candidate, yielding once for each."""
         paths = range(entries[0].n_paths, min(entries[0].n_paths + run.per_round, run.n_paths))
-        for _, alike in itertools.groupby(sorted(entries, key=_is_windowed), _is_windowed):
-            group = list(alike)
-            # Intraday seasonality differs by candidate, so those models cannot share a launch.
-            n_sharing = 1 if self.fitter.fit_options.clock else min(len(group), run.n_held)
-            first = self._job(run, group[0], run.options).measuring(run.statistics)
-            backend = choose(run.options, Workload(first, len(paths), CurveSink, n_sharing)).backend
-            if backend.name == "cuda" and n_sharing > 1:
-                for part in slices(len(group), n_sharing):
-                    jobs = mapped(lambda entry: self._job(run, entry, run.options), group[part], run.options.threads)
-                    for entry, curves in zip(
-                        group[part], run_together(jobs, paths, run.statistics, backend), strict=True
-                    ):
-                        _record(run, entry, curves)
-                        yield
-            else:
-                n_at_once, options = _sharing_threads(run, len(group), backend.name)
-                yield from in_order(functools.partial(self._run_alone, run, paths, options), group, n_at_once)
-
-    def _job(self, run: _SharedRun, entry: _RunningCandidate, options: EngineOptions) -> Job:
-        entry.estimate = entry.estimate or fitted(self.fitter, entry.candidate, options)
-        return Job(entry.estimate, run.n_steps, run.seed, "stationary", resample=0)
-
-    def _run_alone(self, run: _SharedRun, paths: range, options: EngineOptions, entry: _RunningCandidate) -> None:
-        result = run_ensemble(self._job(run, entry, options), paths, run.statistics, options, keep="curves")
-        _record(run, entry, {name: found.curves for name, found in result.items()})
+        executor = dataclasses.replace(self.executor, progress=False)
+        for is_windowed in (False, True):
+            if alike := [entry for entry in entries if entry.is_windowed == is_windowed]:
+                yield from run_models(executor, alike, paths, run.statistics, run.n_held)
 
 
-def _is_windowed(entry: _RunningCandidate) -> bool:
-    return entry.candidate.memory is not None or entry.candidate.lam == 1
-
-
-def _record(run: _SharedRun, entry: _RunningCandidate, curves: Mapping[str, np.ndarray]) -> None:
-    entry.add(curves, run.observed)
-    if not run.keeps_estimates:
-        entry.estimate = None
-    if entry.n_paths == run.n_paths:
-        entry.estimate, entry.curves = None, {}
-
-
-def _sharing_threads(run: _SharedRun, n_candidates: int, backend: str) -> tuple[int, EngineOptions]:
-    """Small candidates run side by side: each then fills its vectors, and one is fitted while another runs."""
-    if run.per_round * run.n_steps > SMALL_STEPS or backend != "numba":
-        return 1, run.options
-    n_threads = run.options.threads or machine.usable_cores()
-    n_at_once = min(n_threads, n_candidates, run.n_held)
-    n_each = max(1, min(n_threads // n_at_once, run.per_round // FEWEST_FOR_A_THREAD))
-    return n_at_once, EngineOptions("numba", n_each, progress=False)
-
-
-def fitted(fitter: Fitter, candidate: Candidate, options: EngineOptions) -> Estimate:
-    return anchored(fitter.estimate(candidate), fitter.sample(candidate.n_states), options)
+def fitted(fitter: Fitter, candidate: Candidate, executor: Executor) -> Estimate:
+    return anchored(fitter.estimate(candidate), fitter.sample(candidate.n_states), executor)
 
 
 def lowest_mse(trials: Sequence[SimulationScore]) -> SimulationScore | None:

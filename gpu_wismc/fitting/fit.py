@@ -11,9 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from msgspec.structs import replace
 
-from ..engine.choice import EngineOptions
-from ..engine.job import Seed, check_seed
-from ..engine.keywords import Auto, BackendName, Criterion, EmissionName
+from ..engine import Auto, BackendName, Criterion, EmissionName, Executor, Seed, check_seed
 from ..errors import EstimateWarning, InputError, warn
 from ..gridding.screening import trusted
 from ..model.model import Model
@@ -124,7 +122,7 @@ def fit(
     (5, 3, 5)
     """
     request = FitRequest(**{name: value for name, value in locals().items() if name in FIT_KEYWORDS})
-    return fit_request(returns, request, EngineOptions.checked(backend, threads, device, progress=progress))
+    return fit_request(returns, request, Executor.checked(backend, threads, device, progress=progress))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +146,7 @@ class FitRequest:
 FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest)]
 
 
-def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allows_weekly: bool = True) -> Model:
+def fit_request(returns: Any, request: FitRequest, executor: Executor, allows_weekly: bool = True) -> Model:
     lam, memory, index_edges, calendar = request.lam, request.memory, request.index_edges, request.calendar
     fit_options = FitOptions.checked(
         request.emission, request.state_edges, index_edges, request.tick, request.clock, request.long_memory
@@ -169,10 +167,10 @@ def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allow
         sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable),)
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
     chosen, table = (
-        search.choose_model(fitter, candidates, by_likelihood, options) if is_open else (candidates[0], None)
+        search.choose_model(fitter, candidates, by_likelihood, executor) if is_open else (candidates[0], None)
     )
 
-    sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, options)
+    sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, executor)
     if fitted.kernel.counts.shape != chosen.size and not fitter.fit_options.drawn:
         warn(
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
@@ -180,7 +178,7 @@ def fit_request(returns: Any, request: FitRequest, options: EngineOptions, allow
             EstimateWarning,
             code="few-distinct-values",
         )
-    observed = _observed(sample.discretized, fitter.values, options.threads)
+    observed = _observed(sample.discretized, fitter.values, executor.threads)
     target = np.array(observed["acf"]["observed_raw" if fitter.fit_options.drawn else "observed"])
     if table and len(lams) > 1 and (holdout.is_flat(table) if by_likelihood else is_noise(target, fitter.values.size)):
         evidence = "likelihood hardly depends on lam" if by_likelihood else "ACF of squares is hardly more than noise"
@@ -294,7 +292,7 @@ def calibrate(
     """
     import pandas as pd
 
-    options = EngineOptions.checked(backend, threads, device, progress=progress)
+    executor = Executor.checked(backend, threads, device, progress=progress)
     fitter = Fitter(returns, FitOptions.checked(emission, state_edges, index_edges, tick, clock, long_memory))
     by_likelihood = _is_by_likelihood(criterion, fitter.fit_options)
     size = _sizes(fitter, n_states, n_index_bins, search.SIZES)[0]
@@ -305,7 +303,9 @@ def calibrate(
         raise InputError("There is nothing to compare; give at least one lam and one memory.")
     n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, 2, 1_000_000)
     candidates = [Candidate(*size, *pair) for pair in pairs]
-    return pd.DataFrame(search.score_every_model(fitter, candidates, by_likelihood, options, check_seed(seed), n_paths))
+    return pd.DataFrame(
+        search.score_every_model(fitter, candidates, by_likelihood, executor, check_seed(seed), n_paths)
+    )
 
 
 def _is_by_likelihood(criterion: Any, fit_options: FitOptions) -> bool:
@@ -377,6 +377,6 @@ def check_fitting(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return dict(keywords)
 
 
-def fit_for_workflow(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Model:
+def fit_for_workflow(returns: Any, keywords: dict[str, Any], executor: Executor) -> Model:
     """Fitting is a small job, so it runs here even where the workflow has a cluster or a checkpoint."""
-    return fit_request(returns, FitRequest(**keywords), options.for_small_jobs)
+    return fit_request(returns, FitRequest(**keywords), executor.for_small_jobs)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..engine.choice import EngineOptions
+from ..engine import Executor
 from ..model.estimate import DiscretizedReturns
 from ..model.kernel import MIN_CELL_COUNT, Jumps
 from ..model.notes import Columns
@@ -42,11 +42,11 @@ class LikelihoodScore:
         return float((self.by_day - other.by_day).std() * math.sqrt(self.by_day.size))
 
 
-def score_all(fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions) -> list[LikelihoodScore]:
-    n_at_once = min(max(1, RETURNS_AT_ONCE // fitter.values.size), options.threads or machine.usable_cores())
+def score_all(fitter: Fitter, candidates: Sequence[Candidate], executor: Executor) -> list[LikelihoodScore]:
+    n_at_once = min(max(1, RETURNS_AT_ONCE // fitter.values.size), executor.threads or machine.usable_cores())
     scores = []
     with (
-        progress_bar(len(candidates), "calibrating", options.progress, "models") as advance,
+        progress_bar(len(candidates), "calibrating", executor.progress, "models") as advance,
         contextlib.closing(in_order(lambda each: _score(fitter, each), candidates, n_at_once)) as finished,
     ):
         for score in finished:

@@ -12,9 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ..engine.checkpoint import job_in_checkpoint
-from ..engine.choice import EngineOptions
-from ..engine.job import Job
+from ..engine import Executor, Job
 from ..errors import DataWarning, EstimateWarning, InputError, Notice, recording, warn
 from ..gridding.indexes import as_times
 from ..model.kernel import MIN_CELL_COUNT
@@ -37,33 +35,33 @@ class _FitRecord(msgspec.Struct):
 
 
 def fit_or_resume(
-    returns: Any, keywords: dict[str, Any], options: EngineOptions, job_of: Callable[[Model], Job] | None = None
+    returns: Any, keywords: dict[str, Any], executor: Executor, job_of: Callable[[Model], Job] | None = None
 ) -> Model:
     """The checkpoint's model for these returns and keywords, or else a new one, which it then keeps.
 
     A checkpoint from before models were kept has only a hash of its job. `job_of` gives the job of a candidate.
     """
-    if options.checkpoint is None:
-        return fit_for_workflow(returns, keywords, options)
-    file = Path(options.checkpoint) / f"model-{_request_digest(returns, keywords)}.npz"
+    if executor.checkpoint is None:
+        return fit_for_workflow(returns, keywords, executor)
+    file = Path(executor.checkpoint) / f"model-{_request_digest(returns, keywords)}.npz"
     if file.exists() and (model := _stored_model(file)):
         return model
-    for model, notices in _candidates(returns, keywords, options):
-        if job_of is None or job_in_checkpoint(job_of(model), options.checkpoint):
+    for model, notices in _candidates(returns, keywords, executor):
+        if job_of is None or executor.can_resume(job_of(model)):
             with atomic_file(file.with_suffix(".json")) as record:
                 record.write(msgspec.json.encode(_FitRecord(notices)))
             model.save(file)
             _repeat(notices)
             return model
     raise InputError(
-        f"The checkpoint in {options.checkpoint} is of another model, start or drift; give the prices and options of "
+        f"The checkpoint in {executor.checkpoint} is of another model, start or drift; give the prices and options of "
         "the run that made it, or choose a new folder."
     )
 
 
-def _candidates(returns: Any, keywords: dict[str, Any], options: EngineOptions) -> Iterator[tuple[Model, list[Notice]]]:
+def _candidates(returns: Any, keywords: dict[str, Any], executor: Executor) -> Iterator[tuple[Model, list[Notice]]]:
     """What the keywords give today, and then under each earlier release's defaults. Their warnings are held back."""
-    request, here = FitRequest(**keywords), options.for_small_jobs
+    request, here = FitRequest(**keywords), executor.for_small_jobs
     for fit in (fit_request, _as_before_the_daily_factor):
         notices: list[Notice] = []
         with warnings.catch_warnings(action="ignore"), recording(notices, passing_on=False):
@@ -72,13 +70,13 @@ def _candidates(returns: Any, keywords: dict[str, Any], options: EngineOptions) 
             yield model, notices
 
 
-def _as_before_the_daily_factor(returns: Any, request: FitRequest, options: EngineOptions) -> Model | None:
+def _as_before_the_daily_factor(returns: Any, request: FitRequest, executor: Executor) -> Model | None:
     """None where those defaults gave the same model, or could not be meant."""
     if request.long_memory or not (request.clock or request.emission == "empirical"):
         return None
     if request.clock:
         request = dataclasses.replace(request, long_memory=False, criterion=request.criterion or "likelihood")
-    model = fit_request(returns, request, options, allows_weekly=False)
+    model = fit_request(returns, request, executor, allows_weekly=False)
     warn_of_earlier_defaults()
     return Model(dataclasses.replace(estimate_of(model), start_support=MIN_CELL_COUNT), notes_of(model))
 

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from ..engine.choice import EngineOptions
+from ..engine import Executor
 from ..errors import EstimateWarning, warn
 from ..model.estimate import DiscretizedReturns
 from ..model.notes import Columns
@@ -27,13 +27,13 @@ ScoresByCandidate = dict[Candidate, SimulationScore]
 
 
 def choose_model(
-    fitter: Fitter, candidates: Sequence[Candidate], by_likelihood: bool, options: EngineOptions
+    fitter: Fitter, candidates: Sequence[Candidate], by_likelihood: bool, executor: Executor
 ) -> tuple[Candidate, Columns]:
     """The best candidate, and the table of those that were scored, with that one marked."""
     if by_likelihood:
-        chosen, table = choose_by_likelihood(fitter, candidates, options)
+        chosen, table = choose_by_likelihood(fitter, candidates, executor)
     else:
-        chosen, table = choose_by_simulation(SimulationScorer(fitter, options), candidates)
+        chosen, table = choose_by_simulation(SimulationScorer(fitter, executor), candidates)
     _warn_at_edge(table, candidates)
     return chosen, table
 
@@ -42,16 +42,16 @@ def score_every_model(
     fitter: Fitter,
     candidates: Sequence[Candidate],
     by_likelihood: bool,
-    options: EngineOptions,
+    executor: Executor,
     seed: int,
     n_paths: int | None,
 ) -> Columns:
     """The same table, with every candidate scored in full."""
     if by_likelihood:
-        scores = holdout.score_all(fitter, candidates, options)
+        scores = holdout.score_all(fitter, candidates, executor)
         table = holdout.as_columns(scores, holdout.best_of(scores), fitter.values.size)
     else:
-        trials = SimulationScorer(fitter, options).compare(candidates, seed, n_paths=n_paths)
+        trials = SimulationScorer(fitter, executor).compare(candidates, seed, n_paths=n_paths)
         table = _marked(trials, lowest_mse(trials))
     _warn_at_edge(table, candidates)
     return table
@@ -76,7 +76,7 @@ def _warn_at_edge(table: Columns, candidates: Sequence[Candidate]) -> None:
 
 
 def choose_by_likelihood(
-    fitter: Fitter, candidates: Sequence[Candidate], options: EngineOptions
+    fitter: Fitter, candidates: Sequence[Candidate], executor: Executor
 ) -> tuple[Candidate, Columns]:
     """The size at one lam, then lam at that size, in turns until neither moves.
 
@@ -86,7 +86,7 @@ def choose_by_likelihood(
 
     def scored(line: list[Candidate]) -> list[holdout.LikelihoodScore]:
         new = [each for each in line if each not in scores]
-        scores.update(zip(new, holdout.score_all(fitter, new, options), strict=True))
+        scores.update(zip(new, holdout.score_all(fitter, new, executor), strict=True))
         return [scores[each] for each in line]
 
     best, tried = min(candidates, key=lambda each: abs(each.lam - FALLBACK_LAM)), set()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.choice import EngineOptions
+from ..engine import Executor
 from ..errors import DataWarning, InputError, recording, warn
 from ..fitting.fit import fit_for_workflow
 from ..gridding.indexes import as_times, when_text
@@ -27,7 +27,7 @@ FIGURES = {"value_at_risk": "value at risk", "expected_shortfall": "expected sho
 
 
 def check_influence(
-    returns: Any, model: Model, fitting: dict[str, Any], settings: ForecastSettings, options: EngineOptions
+    returns: Any, model: Model, fitting: dict[str, Any], settings: ForecastSettings, executor: Executor
 ) -> None:
     """If there are such moves, the model is fitted again without them."""
     apart = _far_apart(returns, model)
@@ -37,13 +37,13 @@ def check_influence(
     sizes, values[apart] = values[apart], 0
     keywords = risk_keywords(returns, fitting) | {"lam": model.lam, "calendar": settings.calendar}
     quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=[], resample=False)
-    options = dataclasses.replace(options.for_small_jobs, progress=False)
+    executor = dataclasses.replace(executor.for_small_jobs, progress=False)
     with warnings.catch_warnings(action="ignore"), recording([], passing_on=False):
         try:
-            other = fit_for_workflow(_like(returns, values), keywords, options)
+            other = fit_for_workflow(_like(returns, values), keywords, executor)
         except InputError:  # nothing but those moves
             return
-        found, without = (simulate_forecast(each, quick, options).risk for each in (model, other))
+        found, without = (simulate_forecast(each, quick, executor).risk for each in (model, other))
     ratios = {
         (level, name): (found.at[level, name] - 3 * found.at[level, f"{name}_error"])
         / max(without.at[level, name], 1e-9)

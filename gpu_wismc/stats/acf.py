@@ -9,10 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from ..backends.base import LIMB_BITS, AcfConstants, Array, Backend
+from ..backends.check import Check
 from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits
-from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile
+from .base import Accumulator, Cost, Label, Reduction, ReturnCodes, Statistic, Tile
+from .check import StatisticCheck
 from .timeline import Timeline
 
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -104,7 +106,7 @@ class LagSums(Reduction):
         values = np.rint(return_codes.values / quantum) if quantum else return_codes.values
         unshifted = TRANSFORMS[acf.transform](values)
         x = unshifted - unshifted.min()
-        self.counts_pairs = False
+        self.is_drawn, self.counts_pairs = return_codes.quantum is not None, False
         if return_codes.quantum is None:
             # The returns of mirrored states have fewer sizes than values.
             if _heights(unshifted).size < min(_heights(x).size, MAX_SIGNED_LEVELS + 1):
@@ -126,6 +128,32 @@ class LagSums(Reduction):
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         return _LagAccumulator(self, backend, n_paths)
+
+    def cost(self) -> Cost:
+        per_lag = 0.003 * self.shape[0] if self.counts_pairs else 0.05
+        return Cost(per_lag * self.history, self.history)
+
+    def checks(self, gpu: Backend) -> list[Check]:
+        if self.counts_pairs:
+            return [_LagCheck("ACF of returns" if self.table.min() < 0 else "ACF", False, 2 * self.n_levels + 1)]
+        return [_LagCheck("ACF", True) if self.is_drawn else _LagCheck("ACF", False, 2 * MAX_LEVELS + 3)]
+
+    @classmethod
+    def every_check(cls) -> list[Check]:
+        squares = [_LagCheck("ACF", False, 2 * n_levels + 1) for n_levels in range(1, MAX_LEVELS + 2)]
+        signed = [_LagCheck("ACF of returns", False, 2 * n_levels + 1) for n_levels in range(1, MAX_SIGNED_LEVELS + 1)]
+        return [*squares, *signed, _LagCheck("ACF", True)]
+
+
+class _LagCheck(StatisticCheck):
+    def statistics(self, n_steps: int) -> list[Statistic]:
+        if self.name == "ACF":
+            return [ACF(40 if self.n_states < 10 and not self.drawn else 18)]
+        return [ACF(33, "returns")]
+
+    def awkward_statistics(self, n_steps: int) -> list[Statistic]:
+        """So few lags that a launch holds several segments."""
+        return [ACF(3, "squared" if self.name == "ACF" else "returns")]
 
 
 def _heights(x: np.ndarray) -> np.ndarray:

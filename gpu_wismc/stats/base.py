@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from ..backends.base import Array, Backend
+from ..backends.check import Check
 from ..support import portable
 from .timeline import Timeline
 
@@ -54,8 +55,19 @@ class Accumulator(abc.ABC):
         """For a statistic, its curves: float64 (points, paths), where the back end keeps them."""
 
 
+class Cost(NamedTuple):
+    """Of a reduction, for each path. It only helps to choose a back end, so it may be rough."""
+
+    step_ns: float
+    """On one core, by the method that a GPU takes."""
+    n_points: int = 0
+    host_bytes: int = 0
+    """For each step, of what a GPU must copy to the host."""
+    calls_python: bool = False
+
+
 class Reduction(abc.ABC):
-    """A statistic bound to a model's alphabet and a path length."""
+    """A statistic bound to the returns that a model can emit, and to a path length."""
 
     history = 0
     """How many earlier steps each tile must repeat."""
@@ -65,6 +77,18 @@ class Reduction(abc.ABC):
 
     @abc.abstractmethod
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator: ...
+
+    @abc.abstractmethod
+    def cost(self) -> Cost: ...
+
+    @abc.abstractmethod
+    def checks(self, gpu: Backend) -> list[Check]:
+        """Those that this GPU must pass before it runs this reduction."""
+
+    @classmethod
+    @abc.abstractmethod
+    def every_check(cls) -> list[Check]:
+        """All that `checks` may give. `wismc doctor` runs them."""
 
 
 class Label(msgspec.Struct, frozen=True, omit_defaults=True):

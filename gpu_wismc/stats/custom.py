@@ -13,7 +13,7 @@ from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
 from ..gridding.screening import screened
 from ..support import checks
-from .base import Label, Reduction, ReturnCodes, Statistic, label_of
+from .base import Cost, Label, Reduction, ReturnCodes, Statistic, label_of
 from .paths import KeepPaths, PathBuffer, Paths, batches_of, is_on_host
 from .timeline import Timeline
 
@@ -134,6 +134,9 @@ class CustomReduction(KeepPaths):
         self.custom = custom
         self.n_points: int | None = None
         """Set by the first batch, or from a probe."""
+
+    def cost(self) -> Cost:
+        return super().cost()._replace(calls_python=True)
 
     def result(self, backend: Backend, buffer: PathBuffer) -> Array:
         paths, curves = buffer.paths(), None

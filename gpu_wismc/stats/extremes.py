@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import HIGH, LEVEL, Array, Backend
+from ..backends.check import Check
 from ..support import checks, portable
-from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
+from .base import Accumulator, Cost, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
+from .check import StatisticCheck
 from .timeline import Timeline
 
 
@@ -53,6 +55,7 @@ class RunningExtremes(Reduction):
         logs = return_codes.logs + trend
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
+        self.is_drawn = return_codes.quantum is not None
         self._slots: dict[tuple[int, int], np.ndarray] = {}
 
     def slots(self, step: int, count: int) -> np.ndarray:
@@ -66,6 +69,24 @@ class RunningExtremes(Reduction):
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         return _ExtremesAccumulator(self, backend, n_paths)
+
+    def cost(self) -> Cost:
+        return Cost(0.8, self.steps.size + 1)
+
+    def checks(self, gpu: Backend) -> list[Check]:
+        return [_ExtremesCheck("extremes", self.is_drawn)]
+
+    @classmethod
+    def every_check(cls) -> list[Check]:
+        return [_ExtremesCheck("extremes", drawn) for drawn in (False, True)]
+
+
+class _ExtremesCheck(StatisticCheck):
+    def statistics(self, n_steps: int) -> list[Statistic]:
+        return [Extremes(np.array([1, n_steps]))]
+
+    def awkward_statistics(self, n_steps: int) -> list[Statistic]:
+        return [Extremes(np.array([2, 130, n_steps - 1])), TerminalReturn()]
 
 
 class _ExtremesAccumulator(Accumulator):

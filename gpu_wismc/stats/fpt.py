@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from ..backends.base import TIE, Array, Backend
+from ..backends.check import Check
 from ..backends.reference import NumpyBackend
 from ..errors import InputError
 from ..gridding.screening import screened
 from ..support import checks, limits, portable
-from .base import Accumulator, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
+from .base import Accumulator, Cost, Label, Reduction, ReturnCodes, Statistic, Tile, fixed_point
+from .check import STATE_STEP, StatisticCheck
 from .timeline import Timeline
 
 MOVE_BITS = 40
 """Leaves room to add up the longest tile in 63 bits."""
 NO_PASSAGE = 1 << 61
+FAR_HORIZON = 3100
+"""Beyond what a GPU's registers hold."""
 
 
 def default_horizons(longest: int = 1000) -> np.ndarray:
@@ -125,7 +129,7 @@ def as_density(horizons: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 class Passages(Reduction):
     def __init__(self, fpt: FPT, return_codes: ReturnCodes, n_steps: int) -> None:
-        self.fpt, self.n_steps = fpt, n_steps
+        self.fpt, self.n_steps, self.is_drawn = fpt, n_steps, return_codes.quantum is not None
         logs = _logs(fpt, return_codes.values)
         self.moves, scale = fixed_point(logs, np.abs(logs).max(), MOVE_BITS)
         self.barrier = _barrier(fpt, scale)
@@ -133,6 +137,32 @@ class Passages(Reduction):
 
     def open(self, backend: Backend, first_path: int, n_paths: int) -> Accumulator:
         return _PassageAccumulator(self, backend, n_paths)
+
+    def cost(self) -> Cost:
+        return Cost(2.2, self.fpt.x.size)
+
+    def checks(self, gpu: Backend) -> list[Check]:
+        return [_PassageCheck("FPT" if gpu.is_near(self.history + 1) else "far FPT", self.is_drawn)]
+
+    @classmethod
+    def every_check(cls) -> list[Check]:
+        return [_PassageCheck(name, drawn) for name in ("FPT", "far FPT") for drawn in (False, True)]
+
+
+class _PassageCheck(StatisticCheck):
+    def statistics(self, n_steps: int) -> list[Statistic]:
+        if self.name == "far FPT":
+            return [FPT(1.03, [5, FAR_HORIZON])] if n_steps > FAR_HORIZON else []
+        # This barrier lies just beyond a step of the lattice, so that many starts are in doubt.
+        near_miss = FPT(1 - STATE_STEP * (1 + 3e-8), [1, 3, 20], density=True)
+        return [FPT(1.005, [1, 2, 7, 16, 17, min(1000, n_steps - 4)]), near_miss]
+
+    def awkward_statistics(self, n_steps: int) -> list[Statistic]:
+        """The longest and shortest horizons, more than a block has threads, and barriers out of reach and at hand."""
+        if self.name == "far FPT":
+            return [FPT(1.05, np.arange(1, 3500, 7))]
+        just_within = FPT(1 + STATE_STEP * (1 - 3e-8), [1, 2, 15])
+        return [FPT(1.05, np.arange(1, 3073, 7)), FPT(1e9, [40]), FPT(1 + 2e-9, [1]), just_within]
 
 
 class _PassageAccumulator(Accumulator):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,10 +12,11 @@ import numpy as np
 
 from .. import backends
 from ..backends.base import Array, Backend, HostCopier
+from ..backends.check import Check, Shapes, random_codes
 from ..errors import BackendError
 from ..support import checks
 from ..support.threads import mapped, slices
-from .base import Accumulator, Reduction, ReturnCodes, Tile
+from .base import Accumulator, Cost, Reduction, ReturnCodes, Tile
 from .timeline import Timeline
 
 if TYPE_CHECKING:
@@ -268,6 +270,31 @@ class KeepPaths(Reduction):
 
     def result(self, backend: Backend, buffer: PathBuffer) -> Any:
         return None if self.buffer else buffer.paths()
+
+    def cost(self) -> Cost:
+        return Cost(0.2, host_bytes=0 if self.on_device else bytes_per_step(self.return_codes))
+
+    def checks(self, gpu: Backend) -> list[Check]:
+        return self.every_check() if self.on_device else []
+
+    @classmethod
+    def every_check(cls) -> list[Check]:
+        return [_PricesCheck()]
+
+
+@dataclasses.dataclass(frozen=True)
+class _PricesCheck(Check):
+    def __str__(self) -> str:
+        return "prices"
+
+    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
+        ratios = 1 + 1e-3 * np.random.default_rng(0).standard_normal(50)
+        for home, (n_paths, n_steps) in [(backend.in_short_launches(), (5, 300)), *((backend, n) for n in shapes)]:
+            with home.active():
+                prices = home.upload(np.full((n_paths, n_steps + 1), 7.0))
+                home.compound(home.upload(ratios), home.upload(random_codes(50, n_paths, n_steps)).T, prices)
+                found = home.download(prices)
+            yield found
 
 
 def bytes_per_step(return_codes: ReturnCodes) -> int:

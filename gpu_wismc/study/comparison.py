@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,10 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from ..engine.checkpoint import stored_seed
-from ..engine.choice import EngineOptions
-from ..engine.job import check_seed
-from ..engine.keywords import StudyKeywords
+from ..engine import Executor, StudyKeywords
 from ..errors import DataWarning, InputError, WismcError, about, warn
 from ..fitting.fit import check_fitting
 from ..report.figure_pool import FigurePool
@@ -187,27 +183,19 @@ def compare(
     call = inspect.signature(study).bind(None, n_paths, **keywords)
     call.apply_defaults()
     given = call.arguments
-    options = EngineOptions.checked(**{field.name: given[field.name] for field in dataclasses.fields(EngineOptions)})
+    executor = Executor.checked(**{name: given[name] for name in inspect.signature(Executor.checked).parameters})
     asked = {name: given[name] for name in ("n_paths", "n_steps", "rho", "max_lag", "level", "sweep", "resample")}
     settings = StudySettings.checked(
-        seed=shared_seed(given["seed"], options), fitting=check_fitting(given["fitting"]), **asked
+        seed=executor.settled_seed(given["seed"], subfolders="*"), fitting=check_fitting(given["fitting"]), **asked
     )
     readers = {name: functools.partial(lambda series: series, series) for name, series in named}
-    return compare_each(readers, settings, options, python_call("compare(instruments", settings.keywords()))
-
-
-def shared_seed(seed: Any, options: EngineOptions) -> int:
-    """The seed that was given, else that of any instrument's checkpoint, else a new one."""
-    if seed is None and options.checkpoint is not None:
-        stored = map(stored_seed, sorted(Path(options.checkpoint).glob("*/")))
-        seed = next((each for each in stored if each is not None), None)
-    return check_seed(seed)
+    return compare_each(readers, settings, executor, python_call("compare(instruments", settings.keywords()))
 
 
 def compare_each(
     readers: Mapping[str, Callable[[], Any]],
     settings: StudySettings,
-    options: EngineOptions,
+    executor: Executor,
     invocation: Invocation,
     say: Callable[[str], None] = lambda text: None,
 ) -> Comparison:
@@ -217,12 +205,12 @@ def compare_each(
     studies, errors = {}, {}
     for (name, read), folder in zip(readers.items(), folder_names(readers), strict=True):
         say(f"Studying {name}")
-        own = dataclasses.replace(options, checkpoint=options.checkpoint and Path(options.checkpoint, folder))
+        own = executor.saving_in(executor.subfolder(folder))
         try:
             with about(name):
                 given = read()
                 if not isinstance(given, Study):
-                    given = Study(run_study(given, settings, own, invocation, name=name), options.threads)
+                    given = Study(run_study(given, settings, own, invocation, name=name), executor.threads)
                 studies[name] = given
         except WismcError as error:
             errors[name] = error
@@ -233,4 +221,4 @@ def compare_each(
     if not studies:
         name, first = next(iter(errors.items()))
         raise type(first)(f"No instrument could be studied. {name}: {first}")
-    return Comparison(studies, {name: str(error) for name, error in errors.items()}, invocation, options.threads)
+    return Comparison(studies, {name: str(error) for name, error in errors.items()}, invocation, executor.threads)

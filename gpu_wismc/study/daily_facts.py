@@ -8,9 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ..engine.choice import EngineOptions
-from ..engine.ensemble import run_ensemble
-from ..engine.job import Job
+from ..engine import AsCurves, Executor, Job
 from ..model.timetable import SessionPositions
 from ..stats.custom import Custom
 
@@ -81,7 +79,7 @@ def _moments(levels: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def daily_facts(
-    job: Job, returns: np.ndarray, observed: SessionPositions, n_paths: int, level: float, options: EngineOptions
+    job: Job, returns: np.ndarray, observed: SessionPositions, n_paths: int, level: float, executor: Executor
 ) -> pd.DataFrame | None:
     """By fact and x: observed, and the paths' median, lower and upper. None unless both have enough days."""
     assert job.timetable
@@ -93,7 +91,7 @@ def daily_facts(
     job = dataclasses.replace(job, n_steps=simulated.day.size)
     paths = range(min(n_paths, MOST_PATHS, max(math.ceil(2 / (1 - level)), MOST_STEPS // job.n_steps)))
     statistic = Custom(lambda batch: facts.measure(batch.returns, simulated))
-    curves = run_ensemble(job, paths, {"facts": statistic}, options, keep="curves")["facts"].curves
+    curves = executor.run(job, paths, AsCurves({"facts": statistic}, keep="curves"))["facts"].curves
     # The median, since a few paths decide the mean of a kurtosis.
     band = pd.DataFrame(curves, columns=facts.index).quantile([0.5, (1 - level) / 2, (1 + level) / 2]).T
     band.columns = ["median", "lower", "upper"]

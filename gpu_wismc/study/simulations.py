@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..engine.choice import EngineOptions, choose
-from ..engine.ensemble import run_ensemble
-from ..engine.job import Job
-from ..engine.simulation import run_simulation
+from ..engine import AsCurves, AsPaths, Executor, Job
 from ..fitting.calibration import LAMS, SEED, SimulationScorer
 from ..fitting.candidates import Candidate, FitOptions, Fitter, as_columns
 from ..fitting.measures import standard_acf, standard_fpt
@@ -48,12 +45,12 @@ def run_simulations(
     model: Model,
     is_own: bool,
     settings: StudySettings,
-    options: EngineOptions,
+    executor: Executor,
     say: Callable[[str], None],
     start_drawing: Callable[[list[Panel]], None],
 ) -> Findings:
     """Each figure is handed to `start_drawing` as soon as its data are known, so that it can be drawn meanwhile."""
-    simulations = _Simulations(series, model, settings, options, say)
+    simulations = _Simulations(series, model, settings, executor, say)
     data = simulations.fitted_data(is_own)
     start_drawing(model_panels(data))
     lam_sweep = simulations.lam_sweep(is_own)
@@ -83,9 +80,9 @@ def main_job(series: Any, settings: StudySettings, model: Model) -> Job:
 
 class _Simulations:
     def __init__(
-        self, series: Any, model: Model, settings: StudySettings, options: EngineOptions, say: Callable[[str], None]
+        self, series: Any, model: Model, settings: StudySettings, executor: Executor, say: Callable[[str], None]
     ) -> None:
-        self.series, self.model, self.settings, self.options, self.say = series, model, settings, options, say
+        self.series, self.model, self.settings, self.executor, self.say = series, model, settings, executor, say
         self.returns = checks.series(series).copy()
         self.n_steps = settings.n_steps or self.returns.size
         self.shortest = min(self.n_steps, self.returns.size)
@@ -101,19 +98,19 @@ class _Simulations:
         return Job.checked(model, n_steps, self.settings.seed, "stationary", resample=0)
 
     def _small_ensemble(self, model: Model, n_paths: int, n_steps: int, stats: Mapping[str, Statistic]) -> Result:
-        return run_ensemble(self._job(model, n_steps), range(n_paths), stats, self.options.for_small_jobs)
+        return self.executor.for_small_jobs.run(self._job(model, n_steps), range(n_paths), AsCurves(stats))
 
     def ensemble(self) -> Result:
         settings = self.settings
         self.say(f"Simulating {settings.n_paths:,} paths of {self.n_steps:,} steps")
-        return run_ensemble(
-            main_job(self.series, settings, self.model), range(settings.n_paths), self.stats, self.options
+        return self.executor.run(
+            main_job(self.series, settings, self.model), range(settings.n_paths), AsCurves(self.stats)
         )
 
     def fitted_data(self, is_own: bool) -> FittedData:
         model, states = self.model, self.model.discretize(self.series)
         job = self._job(model, min(self.shortest, SAMPLE_STEPS))
-        samples = run_simulation(job, range(SAMPLE_PATHS), self.options.for_small_jobs)
+        samples = self.executor.for_small_jobs.run(job, range(SAMPLE_PATHS), AsPaths())
         index_at_jumps = model.index(self.series)[np.flatnonzero(np.diff(states)) + 1]
         return FittedData(model, is_own, self.returns, self.seen.scaled, states, index_at_jumps, samples.prices(100))
 
@@ -155,8 +152,8 @@ class _Simulations:
         if self.seen.session_positions is None:
             return None
         settings, job = self.settings, self._job(self.model, self.n_steps)
-        options = self.options.for_small_jobs
-        return daily_facts(job, self.returns, self.seen.session_positions, settings.n_paths, settings.level, options)
+        executor = self.executor.for_small_jobs
+        return daily_facts(job, self.returns, self.seen.session_positions, settings.n_paths, settings.level, executor)
 
     def variance_ratio(self) -> float:
         # Many short paths: they start in the stationary regime, and suit every back end.
@@ -191,8 +188,8 @@ class _Simulations:
         return self._sweep(itertools.product(lams, SWEEP_MEMORIES), effort=0.25)
 
     def _sweep(self, points: Iterable[tuple[float, int | None]], effort: float) -> pd.DataFrame:
-        model, n_steps, options = self.model, self.shortest, self.options.for_small_jobs
-        if choose(options).backend.name == "numpy":
+        model, n_steps, executor = self.model, self.shortest, self.executor.for_small_jobs
+        if executor.open_backend().name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
         fit_options = FitOptions(
             model.emission != "state",
@@ -201,7 +198,7 @@ class _Simulations:
             clock=model.clock is not None,
             long_memory=estimate_of(model).factor is not None,
         )
-        scorer = SimulationScorer(Fitter(self.series, fit_options), options)
+        scorer = SimulationScorer(Fitter(self.series, fit_options), executor)
         candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
         return pd.DataFrame(as_columns(scorer.compare(candidates, SEED, effort, n_steps=n_steps)))
 

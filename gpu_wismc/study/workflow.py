@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from ..engine.choice import EngineOptions
-from ..engine.ensemble import settled_seed
-from ..engine.keywords import BackendName, FitKeywords
+from ..engine import BackendName, Executor, FitKeywords, Seed
 from ..errors import InputError, Notice, recording
 from ..fitting.candidates import checked_returns
 from ..fitting.fit import check_fitting
@@ -36,8 +34,6 @@ from .verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from ..engine.job import Seed
 
 
 class Study:
@@ -265,9 +261,9 @@ def study(
     >>> list(wm.study(returns, n_paths=40, lam=0.95, sweep=False, seed=1).scores.index)
     ['ACF of squared returns', 'first passage to 1.005', 'ACF of returns']
     """
-    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     settings = StudySettings.checked(
-        seed=settled_seed(seed, options),
+        seed=executor.settled_seed(seed),
         n_paths=n_paths,
         n_steps=n_steps,
         rho=rho,
@@ -278,13 +274,13 @@ def study(
         fitting=check_fitting(fitting),
     )
     invocation = python_call("study(returns", settings.keywords(), given_model=model is not None)
-    return Study(run_study(returns, settings, options, invocation, model=model, name=name), options.threads)
+    return Study(run_study(returns, settings, executor, invocation, model=model, name=name), executor.threads)
 
 
 def run_study(
     returns: Any,
     settings: StudySettings,
-    options: EngineOptions,
+    executor: Executor,
     invocation: Invocation,
     *,
     model: Model | None = None,
@@ -299,7 +295,7 @@ def run_study(
     with recording(notices):
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
-            fitted = fit_or_resume(returns, settings.fitting, options, functools.partial(main_job, returns, settings))
+            fitted = fit_or_resume(returns, settings.fitting, executor, functools.partial(main_job, returns, settings))
             check_model(fitted)
         elif settings.fitting:
             raise InputError(
@@ -308,7 +304,7 @@ def run_study(
         else:
             checked_returns(returns, estimate_of(model).usual_size)
             check_freq(notes_of(model), returns)
-        findings = run_simulations(returns, model or fitted, model is None, settings, options, say, start_drawing)
+        findings = run_simulations(returns, model or fitted, model is None, settings, executor, say, start_drawing)
     return StudyRecord(findings, verdict(findings), Provenance.of(returns, invocation, notices, name=name, demo=demo))
 
 

@@ -40,7 +40,8 @@ def add_program(path, text):
 
 def shrink(setattr=setattr):
     """Make the product's sizes small, since the emulation takes a second for a million steps. No code changes."""
-    from gpu_wismc.doctor import examination, speed
+    from gpu_wismc.backends import check as check_module
+    from gpu_wismc.doctor import speed
     from gpu_wismc.engine import choice, drift, workload
     from gpu_wismc.engine.checks import suite
     from gpu_wismc.fitting import anchoring, calibration
@@ -49,11 +50,11 @@ def shrink(setattr=setattr):
     def small(shape):
         return shape._replace(n_paths=200, n_steps=120)
 
-    setattr(suite, "SHAPES", ((300, 64), (3, 3200)))
+    setattr(check_module, "SHAPES", ((300, 64), (3, 3200)))
     setattr(speed, "QUICK", {name: small(shape) for name, shape in speed.QUICK.items()})
     setattr(speed, "HEADLINES", [small(shape) for shape in speed.HEADLINES])
     setattr(speed, "PHILOX", small(speed.PHILOX)._replace(n_paths=100_000))
-    setattr(examination, "BUSY_CASES", [examination.BUSY_CASES[0]._replace(n_paths=700, n_steps=140)])
+    setattr(suite, "BUSY_CASES", [suite.BUSY_CASES[0]._replace(n_paths=700, n_steps=140)])
     setattr(calibration, "STEP_BUDGET", 20_000)
     setattr(anchoring, "MOST_STEPS", 20_000)
     setattr(drift, "PILOT_PATHS", (100, 500))

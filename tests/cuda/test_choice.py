@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends
-from gpu_wismc.engine.choice import EngineOptions, choose
+from gpu_wismc.engine.choice import BackendRequest, choose
 from gpu_wismc.engine.job import Job
 from gpu_wismc.engine.sinks import CurveSink
 from gpu_wismc.engine.workload import Workload
@@ -45,7 +45,7 @@ def workload(model, n_paths, n_steps, stats=None):
 
 
 def chosen(work, threads=2):
-    backend, note, _ = choose(EngineOptions(threads=threads), work)
+    backend, note, _ = choose(BackendRequest(threads=threads), work)
     return backend.name, note
 
 

@@ -10,8 +10,11 @@ from numpy.testing import assert_array_equal
 
 import gpu_wismc as wm
 from gpu_wismc import backends, version
+from gpu_wismc.backends import check as check_module
 from gpu_wismc.engine.checks import first_check, suite
+from gpu_wismc.stats.base import Reduction
 from gpu_wismc.stats.extremes import Extremes
+from gpu_wismc.stats.fpt import Passages
 from tests.conftest import ROOT, emulated, require_gpu
 from tests.cuda import machine
 from tests.test_cli import wismc
@@ -29,7 +32,7 @@ def cache(tmp_path, monkeypatch):
 def small_shapes(monkeypatch, request):
     """The emulation takes a second for a million steps."""
     if "full_size" not in request.node.name:
-        monkeypatch.setattr(suite, "SHAPES", ((300, 64), (3, 3200)))
+        monkeypatch.setattr(check_module, "SHAPES", ((300, 64), (3, 3200)))
 
 
 def is_checked(model, change=lambda cupy: None):
@@ -58,7 +61,7 @@ def test_a_fault_that_needs_many_full_blocks_is_caught_at_full_size(model, monke
     with emulated(trusted=False, n_sms=40, edit=lambda code: code.replace("staged[at] = packed[at];", wrong)):
         gpu, check = backends.open_backend("cuda"), suite.PathsCheck(False, False, True, True)
         assert not first_check.run_check(gpu, check)
-        monkeypatch.setattr(suite, "SHAPES", ((23, 400),))
+        monkeypatch.setattr(check_module, "SHAPES", ((23, 400),))
         assert check.passes(gpu)
 
 
@@ -143,7 +146,7 @@ def test_the_doctor_checks_every_variant_once_and_for_all(model, monkeypatch):
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 def test_the_doctor_withdraws_a_pass(model, cache, monkeypatch):
     machine.shrink(monkeypatch.setattr)
-    checks = [suite.PathsCheck(False, False, True, True), suite.StatisticCheck("FPT", False)]
+    checks = [suite.PathsCheck(False, False, True, True), Passages.every_check()[0]]
     monkeypatch.setattr(suite, "every_check", lambda: checks)
     assert is_checked(model)
     with emulated(trusted=False, edit=lambda code: code.replace(*FAULTS["FPT"]) if is_in(code, "FPT") else code):
@@ -175,3 +178,12 @@ def test_the_notebook_runs_the_full_doctor_and_adds_no_cupy():
 def test_a_real_gpu_passes_its_first_check_at_full_size():
     require_gpu()
     assert [check for check in suite.every_check() if not check.passes(backends.open_backend("cuda"))] == []
+
+
+def test_a_reduction_cannot_be_made_without_its_check_and_cost():
+    class Unchecked(Reduction):
+        open = None
+        every_check = classmethod(lambda cls: [])
+
+    with pytest.raises(TypeError, match=r"checks.*cost"):
+        Unchecked()

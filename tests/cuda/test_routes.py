@@ -8,6 +8,7 @@ import pytest
 
 import gpu_wismc as wm
 from gpu_wismc import backends
+from gpu_wismc.backends import check as check_module
 from gpu_wismc.backends.cuda import probe, sources
 from gpu_wismc.engine.checks import first_check, suite
 from tests.conftest import emulated
@@ -69,7 +70,7 @@ def rig(tmp_path_factory):
     recorder = routes.Recorder(path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROUTES", str(path))
-        patch.setattr(suite, "SHAPES", ((64, 64),))
+        patch.setattr(check_module, "SHAPES", ((64, 64),))
         with emulated(edit=routes.recording_source) as cupy:
             gpu = backends.open_backend("cuda")
 

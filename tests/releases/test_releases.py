@@ -64,7 +64,9 @@ def test_each_call_gives_what_it_gave(tmp_path, monkeypatch):
 
 
 def saved_work(folder):
-    return {file: file.stat().st_mtime_ns for file in Path(folder).rglob("*-*.npz") if "model" not in file.name}
+    """Earlier releases kept neither the model nor the paths that measure the drift."""
+    files = [file for file in Path(folder).rglob("*-*.npz") if not re.search("model-|drift-", str(file))]
+    return {file: file.stat().st_mtime_ns for file in files}
 
 
 def main_column(folder):

@@ -178,6 +178,9 @@ class CudaBackend(Backend):
     def sum_products(self, tile: Array, n_old: int, values: Array, sums: Array) -> None:
         lags.sum_products(self.launch, tile, n_old, values, sums)
 
+    def is_near(self, horizon: int) -> bool:
+        return passages.is_near(self.launch, horizon)
+
     def count_passages(self, tile: Array, moves: Array, barrier: int, horizons: np.ndarray, counts: Array) -> None:
         passages.count_passages(self.launch, tile, moves, barrier, horizons, counts)
 

@@ -8,17 +8,15 @@ import hashlib
 import threading
 import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ...backends.base import Backend
+from ...backends.check import Check
 from ...errors import BackendError, InputError, brief
 from ...support.files import atomic_file, cache_folder, to_json
 from ...support.progress import progress_bar
 from ...support.release import fingerprint
 from ..workload import Workload
-
-if TYPE_CHECKING:
-    from .suite import Check
+from . import cases, suite
 
 VERSION = 2
 
@@ -41,9 +39,7 @@ _records: weakref.WeakKeyDictionary[Backend, _Record] = weakref.WeakKeyDictionar
 
 
 def owed_checks(gpu: Backend, workload: Workload) -> list[Check]:
-    from .suite import needed_checks
-
-    return [check for check in dict.fromkeys(needed_checks(workload, gpu)) if not _has_passed(gpu, check)]
+    return [check for check in dict.fromkeys(suite.needed_checks(workload, gpu)) if not _has_passed(gpu, check)]
 
 
 def require_trust(gpu: Backend, workload: Workload | None) -> None:
@@ -76,6 +72,8 @@ def run_check(gpu: Backend, check: Check) -> bool:
         ) from None
     except Exception as error:  # wrong codes can break what reads them
         fault = f"{check}: {type(error).__name__}: {brief(error)}"
+    finally:
+        cases.job_of.cache_clear()  # a model's tables stay on the GPU for as long as it lives
     if fault:
         withdraw(gpu, fault)
     elif not _record(gpu).fault:
@@ -88,11 +86,9 @@ def run_check(gpu: Backend, check: Check) -> bool:
 
 def withdraw(gpu: Backend, fault: str) -> None:
     """After one wrong result, none of this GPU's passes holds."""
-    from .suite import every_check
-
     record = _record(gpu)
     record.fault, record.passed = record.fault or fault, set()
-    for check in every_check():
+    for check in suite.every_check():
         with contextlib.suppress(OSError):
             _certificate(gpu, check)[0].unlink()
 

@@ -1,39 +1,34 @@
-"""Small checks that each hold a few kernel variants against the CPU, and the checks that a job needs.
-
-Each runs a wide shape, which fills many warps and blocks, and a long one. Small cases with awkward values, in short
-launches, then take every route that a job can take through its kernels.
-"""
+"""The checks of paths, of what is made of statistics, and of whole jobs; and the checks that a job needs."""
 
 from __future__ import annotations
 
-import abc
 import dataclasses
+import importlib
 import itertools
+import pkgutil
 import weakref
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ... import backends
+from ... import stats
+from ...backends import philox
 from ...backends.base import Backend, Lanes
-from ...backends.cuda.passages import is_near
+from ...backends.check import Check, Shapes, random_codes
 from ...backends.cuda.tables import has_few_edges, shared_guide_bits
 from ...backends.reference import NumpyBackend
-from ...model.clock import scaled_values
 from ...model.emission import MAX_CODE
 from ...model.kernel import Kernel
-from ...stats.acf import ACF, MAX_LEVELS, MAX_SIGNED_LEVELS, LagSums
-from ...stats.base import ReturnCodes, Statistic, Tile, reduction_of
+from ...stats.acf import ACF
+from ...stats.base import Reduction
 from ...stats.custom import Custom
-from ...stats.extremes import Extremes, RunningExtremes, TerminalReturn
-from ...stats.fpt import FPT, Passages
-from ...stats.timeline import Timeline
+from ...stats.fpt import FPT
 from ...support import limits
 from ..job import Job
 from ..loading import Loader
 from ..samples import SimulatedReturns
-from ..sinks import ResidentSink, SummarySink
+from ..sinks import CurveSink, ResidentSink, SummarySink
 from ..start import ForecastOrigins
 from ..tables import build_tables
 from ..together import run_together
@@ -41,36 +36,21 @@ from ..workload import Workload
 from . import cases
 from .cases import Case
 
-Shapes = tuple[tuple[int, int], ...]
-SHAPES: Shapes = ((20_000, 64), (64, 20_000))
-"""Paths and steps."""
-AWKWARD_SHAPES = ((37, 75), (4, 13_003))
-"""The second has tiles of several segments and pieces."""
-STATE_STEP = 1e-3
 MANY_BINS = 52
 """Enough to reach each quarter of the kernel's table of index edges."""
 WINDOWS = ((0.5, 40), (1.0, 3), (1.0, None))
 """Values of lambda and the memory: a window that outlasts its weights, a moving average, and a running mean."""
 STEPS_FOR_SEGMENTS = 4603
-
-
-class Check(abc.ABC):
-    """Its text names it in reports, and in the record of its pass."""
-
-    standard = "numpy"
-    """The back end that it is held against."""
-
-    @abc.abstractmethod
-    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
-        """Arrays, or lists of them, that must be the same on every back end."""
-
-    def passes(self, backend: Backend) -> bool:
-        standard = NumpyBackend() if self.standard == "numpy" else backends.host_backend(backends.FEW_VALUES)
-        pairs = zip(self.results(backend, SHAPES), self.results(standard, SHAPES), strict=True)
-        try:
-            return all(cases.same(*pair) for pair in pairs)
-        finally:
-            cases.job_of.cache_clear()  # a model's tables stay on the GPU for as long as it lives
+KNOWN_WORDS = [0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1]
+CPU_CASES = [Case(n_steps=1201), Case(n_states=9, n_bins=16, memory=10, drawn=True, n_steps=1201)]
+BUSY_CASES = [
+    Case(n_paths=150_001, n_steps=390, tile_steps=None),
+    Case(n_paths=600, n_steps=70_001, tile_steps=None),
+    Case(n_states=9, n_bins=16, memory=10, drawn=True, resampled=True, n_paths=3001, n_steps=9001, tile_steps=None),
+    Case(n_bins=9, drawn=True, clocked=True, long_memory=True, n_paths=20_001, n_steps=1201, tile_steps=None),
+]
+"""These keep many blocks on every multiprocessor, where a race between them would show."""
+WITH_FACTOR = Case(n_bins=9, drawn=True, clocked=True, long_memory=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,18 +137,18 @@ class FactorCheck(Check):
     def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
         yield from self._at_its_limits(backend.in_short_launches())
         for n_paths, n_steps in shapes:
-            case = Case(5, 9, None, True, False, n_paths, n_steps + 1, None, clocked=True, long_memory=True)
-            moves = (_random_codes(2 * MAX_CODE + 1, n_paths, case.n_steps) - MAX_CODE) // 8
+            case = WITH_FACTOR._replace(n_paths=n_paths, n_steps=n_steps + 1, tile_steps=None)
+            moves = (random_codes(2 * MAX_CODE + 1, n_paths, case.n_steps) - MAX_CODE) // 8
             yield _scaled(backend, cases.job_of(case), MAX_CODE + moves)
 
     def _at_its_limits(self, backend: Backend) -> Iterator[list[np.ndarray]]:
         """Paths that never move, and others from the smallest returns to the largest, which are cut off."""
-        job = cases.job_of(Case(5, 9, None, True, False, n_steps=403, clocked=True, long_memory=True))
+        job = cases.job_of(WITH_FACTOR._replace(n_steps=403))
         usual = job.estimate.factor
         assert usual
         rule = usual.rule._replace(intercept=-0.2, fast_weight=0.7, medium_weight=0.3, slow_weight=0.2, leverage=-0.1)
         sizes = np.append(0, np.geomspace(1e-4, 1, 36))
-        moves = _random_codes(2 * MAX_CODE + 1, sizes.size, job.n_steps) - MAX_CODE
+        moves = random_codes(2 * MAX_CODE + 1, sizes.size, job.n_steps) - MAX_CODE
         for quantum in (usual.quantum, usual.quantum / 50):
             factor = dataclasses.replace(usual, rule=rule, quantum=quantum, feedback_scale=0.9)
             own = dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, factor=factor))
@@ -182,75 +162,6 @@ def _scaled(backend: Backend, job: Job, codes: np.ndarray) -> list[np.ndarray]:
         loader, lanes, codes = Loader(job, backend), Lanes(*map(backend.upload, lanes)), backend.upload(codes)
         backend.apply_factor(loader.factor_rule, lanes, loader.factor_steps(0, len(codes)), codes)
         return [backend.download(codes), backend.download(lanes.registers)]
-
-
-def _random_codes(n_codes: int, n_paths: int, n_steps: int) -> np.ndarray:
-    dtype = np.int16 if n_codes > limits.MAX_STATES else np.int8
-    return np.random.default_rng(0).integers(n_codes, size=(n_steps, n_paths), dtype=dtype)
-
-
-@dataclasses.dataclass(frozen=True)
-class StatisticCheck(Check):
-    name: str
-    drawn: bool
-    n_states: int = 5
-
-    def __str__(self) -> str:
-        return f"{self.name}, {'drawn returns' if self.drawn else f'{self.n_states} states'}"
-
-    def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
-        n_codes, short = self._return_codes().values.size, backend.in_short_launches()
-        for n_paths, n_steps in AWKWARD_SHAPES:
-            codes = _random_codes(n_codes, n_paths, n_steps)
-            codes[:, 0], codes[:, 1], codes[::3, 2] = n_codes // 2, n_codes - 1, 0  # still, rising and falling
-            for statistic in self._statistics(n_steps) + self._awkward_statistics(n_steps):
-                yield self._curves(short, statistic, codes)
-        for n_paths, n_steps in shapes:
-            codes = _random_codes(n_codes, n_paths, n_steps)
-            for statistic in self._statistics(n_steps):
-                yield self._curves(backend, statistic, codes)
-
-    def _statistics(self, n_steps: int) -> list[Statistic]:
-        # The barrier lies just beyond a step of the lattice, so that many starts are in doubt.
-        near_miss = FPT(1 - STATE_STEP * (1 + 3e-8), [1, 3, 20], density=True)
-        choices: dict[str, list[Statistic]] = {
-            "ACF": [ACF(40 if self.n_states < 10 and not self.drawn else 18)],
-            "ACF of returns": [ACF(33, "returns")],
-            "FPT": [FPT(1.005, [1, 2, 7, 16, 17, min(1000, n_steps - 4)]), near_miss],
-            "far FPT": [FPT(1.03, [5, cases.FAR_HORIZON])] if n_steps > cases.FAR_HORIZON else [],
-            "extremes": [Extremes(np.array([1, n_steps]))],
-        }
-        return choices[self.name]
-
-    def _awkward_statistics(self, n_steps: int) -> list[Statistic]:
-        """The longest and shortest horizons, more than a block has threads, and barriers out of reach and at hand."""
-        if n_steps <= cases.FAR_HORIZON:
-            return []
-        just_within = FPT(1 + STATE_STEP * (1 - 3e-8), [1, 2, 15])
-        choices: dict[str, list[Statistic]] = {
-            "ACF": [ACF(3)],  # whose launches hold several segments
-            "ACF of returns": [ACF(3, "returns")],
-            "FPT": [FPT(1.05, np.arange(1, 3073, 7)), FPT(1e9, [40]), FPT(1 + 2e-9, [1]), just_within],
-            "far FPT": [FPT(1.05, np.arange(1, 3500, 7))],
-            "extremes": [Extremes(np.array([2, 130, n_steps - 1])), TerminalReturn()],
-        }
-        return choices[self.name]
-
-    def _return_codes(self) -> ReturnCodes:
-        if self.drawn:
-            return ReturnCodes(scaled_values(STATE_STEP / 8000), STATE_STEP / 8000)
-        return ReturnCodes(STATE_STEP * (np.arange(self.n_states) - self.n_states // 2), None)
-
-    def _curves(self, backend: Backend, statistic: Statistic, codes: np.ndarray) -> np.ndarray:
-        """From two tiles."""
-        n_steps, n_paths = codes.shape
-        reduction, cut = reduction_of(statistic, self._return_codes(), Timeline(n_steps)), n_steps - n_steps // 4 - 1
-        with backend.active():
-            tile, accumulator = backend.upload(codes), reduction.open(backend, 0, n_paths)
-            n_old = min(reduction.history, cut)
-            accumulator.feed(Tile(tile[:cut], 0, 0, tile[:cut]))
-            accumulator.feed(Tile(tile[cut - n_old :], n_old, cut, tile[cut:]))
-            return backend.download(accumulator.finish())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -287,7 +198,7 @@ class QuantileCheck(Check):
 
         def samples() -> SimulatedReturns:
             with backend.active():
-                return SimulatedReturns(backend, backend.upload(values.copy()), 0, backend.name)
+                return SimulatedReturns(backend, backend.upload(values.copy()))
 
         own = samples()
         own.negate(1)
@@ -299,18 +210,45 @@ class QuantileCheck(Check):
 
 
 @dataclasses.dataclass(frozen=True)
-class PricesCheck(Check):
+class JobCheck(Check):
+    """A whole job with every statistic, through the driver's blocks and tiles."""
+
+    case: Case
+    standard: str = "numpy"
+
     def __str__(self) -> str:
-        return "prices"
+        return f"whole job, {self.case}"
 
     def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
-        ratios = 1 + STATE_STEP * np.random.default_rng(0).standard_normal(50)
-        for home, (n_paths, n_steps) in [(backend.in_short_launches(), (5, 300)), *((backend, n) for n in shapes)]:
-            with home.active():
-                prices = home.upload(np.full((n_paths, n_steps + 1), 7.0))
-                home.compound(home.upload(ratios), home.upload(_random_codes(50, n_paths, n_steps)).T, prices)
-                found = home.download(prices)
-            yield found
+        yield cases.paths_of(backend, self.case)
+        yield list(cases.statistics_of(backend, self.case, summarise=False).values())
+        yield list(map(dataclasses.astuple, cases.statistics_of(backend, self.case, summarise=True).values()))
+
+
+@dataclasses.dataclass(frozen=True)
+class DefinitionCheck(JobCheck):
+    """NumPy is the others' standard, so it is held against known random words and each statistic's definition."""
+
+    def passes(self, backend: Backend) -> bool:
+        words = philox.philox((0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344), (0xA4093822, 0x299F31D0))
+        returns, found = cases.paths_of(backend, self.case)[1], cases.statistics_of(backend, self.case, summarise=False)
+        return words.tolist() == KNOWN_WORDS and all(
+            np.allclose(found[name], [statistic(path) for path in returns], rtol=0, atol=1e-9, equal_nan=True)
+            for name, statistic in cases.statistics(self.case).items()
+        )
+
+
+def checks_for_doctor(backend: str, full: bool) -> list[Check]:
+    if backend == "cuda":
+        return every_check() + [JobCheck(case, "numba") for case in BUSY_CASES if full]
+    if backend == "numpy":
+        return [DefinitionCheck(case) for case in CPU_CASES]
+    return [*(JobCheck(case) for case in CPU_CASES), QuantileCheck()]
+
+
+def large_workload() -> Workload:
+    job = cases.job_of(Case(n_steps=500_000)).measuring({"acf": ACF(), "fpt": FPT()})
+    return Workload(job, 100_000, CurveSink)
 
 
 def every_check() -> list[Check]:
@@ -319,10 +257,10 @@ def every_check() -> list[Check]:
     checks: list[Check] = [PathsCheck(*traits) for traits in itertools.product(switches, repeat=4)]
     for windowed, in_shared_memory, few_edges in itertools.product(switches, repeat=3):
         checks.append(PathsCheck(True, windowed, in_shared_memory, few_edges, clocked=True))
-    checks += [StatisticCheck("ACF", False, 2 * n_levels + 1) for n_levels in range(1, MAX_LEVELS + 2)]
-    checks += [StatisticCheck("ACF of returns", False, 2 * n + 1) for n in range(1, MAX_SIGNED_LEVELS + 1)]
-    checks += [StatisticCheck(name, drawn) for name in ("FPT", "far FPT", "extremes") for drawn in switches]
-    return [*checks, StatisticCheck("ACF", True), FactorCheck(), SummaryCheck(), QuantileCheck(), PricesCheck()]
+    for module in pkgutil.iter_modules(stats.__path__):
+        importlib.import_module(f"{stats.__name__}.{module.name}")
+    checks += [check for kind in Reduction.__subclasses__() for check in kind.every_check()]
+    return [*checks, FactorCheck(), SummaryCheck(), QuantileCheck()]
 
 
 def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
@@ -338,18 +276,7 @@ def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
     if estimate.factor:
         yield FactorCheck()
     for reduction in job.reductions.values():
-        if isinstance(reduction, LagSums) and reduction.counts_pairs:
-            yield StatisticCheck(
-                "ACF of returns" if reduction.table.min() < 0 else "ACF", False, 2 * reduction.n_levels + 1
-            )
-        elif isinstance(reduction, LagSums):
-            yield StatisticCheck("ACF", True) if drawn else StatisticCheck("ACF", False, 2 * MAX_LEVELS + 3)
-        elif isinstance(reduction, Passages):
-            yield StatisticCheck("FPT" if is_near(vars(gpu)["launch"], reduction.history + 1) else "far FPT", drawn)
-        elif isinstance(reduction, RunningExtremes):
-            yield StatisticCheck("extremes", drawn)
-        elif reduction.on_device:
-            yield PricesCheck()
+        yield from reduction.checks(gpu)
     if workload.sink in (SummarySink, ResidentSink):
         yield SummaryCheck() if workload.sink is SummarySink else QuantileCheck()
 

@@ -13,76 +13,63 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError, warn
-from ...risk.backtest.forecasts import OriginBatch, OriginRisk, RiskSetup
 from ...support.progress import Advance
 from ...support.release import fingerprint
-from ..choice import EngineOptions
+from ..choice import BackendRequest
 from ..job import Job
-from ..parts import Part
+from ..parts import Part, joined
+from ..task_sizes import TASKS, WorkerSlots, largest_task, task_size
 from ..workload import Workload
+from .messages import Assignment, PathRange, PathTask, Reply, WorkerBackend
 from .remote import explained, remote_caller, workers_awake
-from .task_sizes import TASKS, WorkerSlots, largest_task, task_size
-from .worker import Assignment, BackendRequest, WorkerBackend
 
 TASKS_IN_FLIGHT = 2
 """For each slot of a worker: one running and one ready."""
 REFRESH_SECONDS = 1.0
 
 
-class Task(NamedTuple):
+class _Sent(NamedTuple):
     worker: str
-    function: str
-    """Its name in `worker.py`. It takes what all tasks of the job share, and then the `arguments`."""
-    arguments: tuple[Any, ...]
-    paths: range = range(0)
+    piece: Any
 
 
 class Cluster:
     """One job's use of a client. Each worker resolves the back end for itself, and gets tasks to suit it."""
 
-    def __init__(self, options: EngineOptions, workload: Workload) -> None:
-        client = options.client
+    def __init__(self, client: Any, request: BackendRequest, workload: Workload) -> None:
         if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
             raise InputError(f"client is {client!r}; pass a dask.distributed.Client.")
         self.client, self.release = client, fingerprint()
         self.call = remote_caller(self.release)
-        self.request = BackendRequest(options.for_workers, workload)
+        self.assignment = Assignment(request, workload)
         self.members: dict[str, WorkerSlots] = {}
         self.notes: dict[str, None] = {}
 
-    @property
-    def note(self) -> str:
-        return " ".join(self.notes)
-
-    def probe(self, job: Job) -> dict[str, np.ndarray]:
-        """The curves of the first few paths, from a worker: a function may need a GPU, which the client lacks."""
-        with explained(self.release):
-            self._refresh_workers(wait=True)
-            packed = self._packed(job, summarise=False)
-            return self._submit(list(self._eligible_workers()), "probe", packed).result()
+    def probe(self, job: Job, paths: range) -> dict[str, np.ndarray]:
+        """The curves of a few paths."""
+        parts = self.parts(job, [paths], summarise=False, advance=lambda count: None)
+        return joined(paths, parts, summarise=False).kept
 
     def parts(self, job: Job, ranges: list[range], summarise: bool, advance: Advance) -> Generator[Part, None, None]:
         """Finished ranges of paths, as they arrive."""
         todo, n_paths = collections.deque(ranges), sum(map(len, ranges))
 
-        def next_task(worker: str) -> Task:
+        def next_piece(worker: str) -> PathRange:
             eligible = self._eligible_workers()
             largest = largest_task(eligible[worker].backend, job.n_steps, summarise)
             size = task_size(eligible[worker], eligible.values(), n_paths, sum(map(len, todo)), largest)
             paths = todo.popleft()
             if len(paths) > size:
                 todo.appendleft(paths[size:])
-            paths = paths[:size]
-            return Task(worker, "run_task", (paths.start, paths.stop, self._needs_gpus()), paths)
+            return PathRange(paths[:size], self._needs_gpus())
 
-        with contextlib.closing(self._results(lambda: self._packed(job, summarise), todo, next_task)) as results:
-            for task, (worker, found, part) in results:
-                if worker in self.members:
-                    self._admit(worker, found, self.members[worker].n_threads)
-                if rest := task.paths[len(part.paths) :]:
+        with contextlib.closing(self._replies(PathTask(job, summarise), todo, next_piece)) as replies:
+            for piece, (_, _, part) in replies:
+                n_done = len(part.paths) if part else 0
+                if rest := piece.paths[n_done:]:
                     todo.appendleft(rest)
-                if part.paths:
-                    advance(len(part.paths) * job.n_steps)
+                if part:
+                    advance(n_done * job.n_steps)
                     yield part
 
     def slowest_backend(self) -> str:
@@ -91,52 +78,52 @@ class Cluster:
             self._refresh_workers(wait=True)
         return min((member.backend for member in self.members.values()), key=lambda name: TASKS[name].speed)
 
-    def origin_batches(self, setup: RiskSetup, batches: Iterator[OriginBatch]) -> Generator[OriginRisk, None, None]:
-        """The figures of each batch, as they arrive. A batch is made only shortly before a worker takes it."""
-        todo = collections.deque(itertools.islice(batches, 1))
+    def map(self, task: Any, pieces: Iterator[Any]) -> Generator[tuple[Any, Any, str], None, None]:
+        """Each piece with its answer and back end, as they arrive. A piece is made only shortly before it is sent."""
+        todo = collections.deque(itertools.islice(pieces, 1))
 
-        def next_task(worker: str) -> Task:
-            todo.extend(itertools.islice(batches, 1))
-            return Task(worker, "forecast_origins", (pickle.dumps(todo.popleft()),))
+        def next_piece(worker: str) -> Any:
+            todo.extend(itertools.islice(pieces, 1))
+            return todo.popleft()
 
-        with contextlib.closing(self._results(lambda: pickle.dumps((setup, self.request)), todo, next_task)) as results:
-            for _, figures in results:
-                yield figures
+        with contextlib.closing(self._replies(task, todo, next_piece)) as replies:
+            for piece, reply in replies:
+                yield piece, reply.answer, reply.found.backend
 
-    def _results(
-        self, pack_shared: Callable[[], bytes], todo: Sized, next_task: Callable[[str], Task]
-    ) -> Generator[tuple[Task, Any], None, None]:
-        """Keep the workers busy until `todo` is empty. Dask runs a lost worker's tasks again elsewhere."""
-        running: dict[Any, Task] = {}
+    def _replies(
+        self, task: Any, todo: Sized, next_piece: Callable[[str], Any]
+    ) -> Generator[tuple[Any, Reply], None, None]:
+        """Keep the workers busy until `todo` is empty. Dask runs a lost worker's pieces again elsewhere."""
+        running: dict[Any, _Sent] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         shared: list[Any] = []
         try:
             while todo or running:
                 with explained(self.release):
-                    # The result of a task, unlike scattered data, outlives the worker that holds it.
-                    shared = shared or [self.client.submit(bytes, pack_shared(), pure=False)]
+                    if not shared:  # the result of a task, unlike scattered data, outlives the worker that holds it
+                        shared = [self.client.submit(bytes, _dumps(self.assignment._replace(task=task)), pure=False)]
                     self._refresh_workers(wait=not running)
                     for worker in itertools.takewhile(lambda _: todo, self._free_slots(list(running.values()))):
-                        task = next_task(worker)
-                        future = self._submit([worker], task.function, shared[0], *task.arguments)
-                        running[future] = task
+                        sent = _Sent(worker, next_piece(worker))
+                        future = self._submit(sent, shared[0])
+                        running[future] = sent
                         future.add_done_callback(finished.put)
                     try:
                         future = finished.get(timeout=REFRESH_SECONDS)
                     except queue.Empty:
                         continue
-                    result = future.result()
+                    reply: Reply = future.result()
                 future.release()
-                yield running.pop(future), result
+                if reply.worker in self.members:
+                    self._admit(reply.worker, reply.found, self.members[reply.worker].n_threads)
+                yield running.pop(future).piece, reply
         finally:
             with contextlib.suppress(Exception):  # the cluster may be gone
                 self.client.cancel([*running, *shared])
 
-    def _packed(self, job: Job, summarise: bool) -> bytes:
-        return _dumps(Assignment(job, self.request, summarise))
-
-    def _submit(self, workers: list[str], *arguments: Any) -> Any:
-        return self.client.submit(self.call, *arguments, workers=workers, allow_other_workers=True, pure=False)
+    def _submit(self, sent: _Sent, assignment: Any) -> Any:
+        arguments = "run_piece", assignment, pickle.dumps(sent.piece)
+        return self.client.submit(self.call, *arguments, workers=[sent.worker], allow_other_workers=True, pure=False)
 
     def _refresh_workers(self, wait: bool) -> None:
         """Drop the workers that have left, and learn the back ends of those that have joined."""
@@ -150,7 +137,9 @@ class Cluster:
                 return
 
     def _ask_backends(self, workers: list[str], n_threads: dict[str, int]) -> None:
-        answers = self.client.run(self.call, "report_backend", _dumps(self.request), workers=workers, on_error="return")
+        answers = self.client.run(
+            self.call, "report_backend", _dumps(self.assignment), workers=workers, on_error="return"
+        )
         for worker, answer in answers.items():
             if isinstance(answer, OSError):
                 continue  # it has just died, and Dask will drop it
@@ -168,7 +157,7 @@ class Cluster:
 
     def _needs_gpus(self) -> bool:
         """A function that expects CuPy's arrays stays on the GPUs, if there are any."""
-        return self.request.workload.job.prefers_gpu and any(
+        return self.assignment.workload.job.prefers_gpu and any(
             member.backend == "cuda" for member in self.members.values()
         )
 
@@ -177,9 +166,9 @@ class Cluster:
         gpus = {worker: member for worker, member in self.members.items() if member.backend == "cuda"}
         return gpus if self._needs_gpus() else gpus | self.members
 
-    def _free_slots(self, running: list[Task]) -> Iterator[str]:
+    def _free_slots(self, running: list[_Sent]) -> Iterator[str]:
         """A worker for each task that could be given out. No slot gets a second before all have a first."""
-        load = collections.Counter(task.worker for task in running)
+        load = collections.Counter(sent.worker for sent in running)
         for depth in range(1, TASKS_IN_FLIGHT + 1):
             for worker, member in self._eligible_workers().items():
                 while load[worker] < depth * member.slots:

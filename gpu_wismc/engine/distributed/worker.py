@@ -1,85 +1,30 @@
-"""What the workers of a cluster do. Each function takes and gives records that the scheduler never unpacks."""
+"""What the workers of a cluster do."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import pickle
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from ...errors import BackendError, brief
-from ...risk.backtest.forecasts import OriginRisk, run_origins
-from ..choice import EngineOptions, choose
-from ..job import Job
-from ..local import Local, run_plan
-from ..parts import Part, joined
-from ..workload import Workload
-from .task_sizes import largest_task
+from ..choice import choose
+from ..executor import Executor
+from .messages import Assignment, Reply, WorkerBackend
 
 
-@dataclasses.dataclass(frozen=True)
-class BackendRequest:
-    """What a worker chooses its back end by."""
-
-    options: EngineOptions
-    workload: Workload
-    """The whole job. The tasks are then sized to suit the back end."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Assignment:
-    job: Job
-    request: BackendRequest
-    summarise: bool
-
-
-class WorkerBackend(NamedTuple):
-    backend: str
-    note: str
-    has_mismatch: bool
-
-
-class TaskResult(NamedTuple):
-    worker: str
-    found: WorkerBackend
-    part: Part
-    """The first paths of the task. It may be fewer than all, or none."""
-
-
-def report_backend(packed_request: bytes) -> WorkerBackend:
-    request = _unpacked(packed_request)
-    backend, note, has_mismatch = choose(request.options, request.workload)
+def report_backend(packed_assignment: bytes) -> WorkerBackend:
+    assignment: Assignment = _unpacked(packed_assignment)
+    backend, note, has_mismatch = choose(assignment.request, assignment.workload)
     return WorkerBackend(backend.name, note, has_mismatch)
 
 
-def probe(packed_assignment: bytes) -> dict[str, np.ndarray]:
-    assignment: Assignment = _unpacked(packed_assignment)
-    return Local(assignment.request.options).probe(assignment.job)
-
-
-def run_task(packed_assignment: bytes, start: int, stop: int, gpu_only: bool) -> TaskResult:
-    """Dask may move a task that was sized for a GPU to a CPU. It then does what it can, and leaves the rest."""
+def run_piece(packed_assignment: bytes, packed_piece: bytes) -> Reply:
     from distributed import get_worker
 
-    assignment: Assignment = _unpacked(packed_assignment)
-    local = Local(assignment.request.options)
-    plan = local.plan(assignment.job, assignment.request.workload.n_paths, assignment.summarise)
-    name = plan.backend.name
-    size = 0 if gpu_only and name != "cuda" else largest_task(name, assignment.job.n_steps, assignment.summarise)
-    paths = range(start, stop)[:size]
-    parts = run_plan(plan.for_paths(len(paths)), [paths]) if paths else ()
-    return TaskResult(
-        get_worker().address,
-        WorkerBackend(name, local.note, local.has_mismatch),
-        joined(paths, parts, assignment.summarise),
-    )
-
-
-def forecast_origins(packed_setup: bytes, packed_batch: bytes) -> OriginRisk:
-    setup, request = _unpacked(packed_setup)
-    return run_origins(setup, pickle.loads(packed_batch), choose(request.options, request.workload).backend)
+    request, workload, task = _unpacked(packed_assignment)
+    backend, note, has_mismatch = choose(request, workload)
+    answer = task.run(pickle.loads(packed_piece), Executor.on(backend, request.threads))
+    return Reply(get_worker().address, WorkerBackend(backend.name, note, has_mismatch), answer)
 
 
 @functools.lru_cache(maxsize=1)

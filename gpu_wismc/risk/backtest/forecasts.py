@@ -2,53 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Generator, Iterable
-from typing import NamedTuple
+import hashlib
 
 import numpy as np
 
-from ...backends.base import Backend
-from ...engine.choice import EngineOptions
-from ...engine.job import Job
-from ...engine.plan import Plan
-from ...engine.samples import SimulatedReturns, take_samples
-from ...engine.sinks import ResidentSink
-from ...engine.start import ForecastOrigins
+from ...engine import AsSamples, Executor, ForecastOrigins, Job, PieceSize, Task
 from ...model.estimate import Estimate
 from ...model.timetable import SessionPositions
-from ...stats.base import Reduction, reduction_of
 from ...stats.extremes import TerminalReturn
-from ...stats.timeline import Timeline
-from ...support import machine
-from ...support.threads import in_order
-from ..tail import expected_shortfall, quantile_ranks
+from ..tail import risk_of_windows
 
-BATCH_STEPS = {"cuda": 1 << 31, "numba": 1 << 23, "numpy": 1 << 21}
-BATCH_PATHS = {"cuda": 1 << 23, "numba": 1 << 18, "numpy": 1 << 16}
 BATCH_WINDOW_ROWS = 1 << 15
 """A windowed index has a copy of each origin's window for each way in which its sojourn may end."""
-
-
-@dataclasses.dataclass(frozen=True)
-class RiskSetup:
-    """What all the batches of one model share."""
-
-    estimate: Estimate
-    seed: int
-    levels: tuple[float, ...]
-    drift: float | None
-    """The expected return over a window, or None for the model's own."""
-    is_short: bool = False
-    reductions: dict[int, dict[str, Reduction]] = dataclasses.field(default_factory=dict, init=False)
-    """By the number of steps, as batches come to need them: each takes the log of every possible return."""
-
-    def reductions_for(self, n_steps: int) -> dict[str, Reduction]:
-        if n_steps not in self.reductions:
-            return_codes = Job(self.estimate, n_steps, self.seed, "last", resample=0).return_codes
-            self.reductions[n_steps] = {"ending": reduction_of(TerminalReturn(), return_codes, Timeline(n_steps))}
-        return self.reductions[n_steps]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,59 +29,37 @@ class OriginBatch:
     """The caller's own, for each origin."""
 
 
-class OriginRisk(NamedTuple):
-    """A row for each origin of a batch."""
+@dataclasses.dataclass(frozen=True)
+class WindowForecasts(Task[OriginBatch]):
+    """Of one model. A window's row is its value at risk at each level, its shortfall at each, and its loss's rank."""
 
-    numbers: np.ndarray
-    value_at_risk: np.ndarray
-    """(origins, levels), as is the shortfall."""
-    expected_shortfall: np.ndarray
-    rank: np.ndarray
-    """Of the real loss among the simulated ones, from 0 to 1. Ties count by half."""
-    backend: str
+    estimate: Estimate
+    seed: int
+    levels: tuple[float, ...]
+    drift: float | None
+    """The expected return over a window, or None for the model's own."""
+    is_short: bool
 
+    def typical_job(self, n_steps: int) -> Job:
+        return Job(self.estimate, n_steps, self.seed, "last", resample=0).measuring({"ending": TerminalReturn()})
 
-def origins_per_batch(backend: str, estimate: Estimate, n_paths: int, n_steps: int) -> int:
-    by_window = BATCH_WINDOW_ROWS // max(1, estimate.present.index.window.size)
-    return max(1, min(BATCH_PATHS[backend] // n_paths, BATCH_STEPS[backend] // (n_paths * n_steps), by_window))
+    def origins_per_batch(self, size: PieceSize, n_paths: int, n_steps: int) -> int:
+        by_window = BATCH_WINDOW_ROWS // max(1, self.estimate.present.index.window.size)
+        return max(1, min(size.paths // n_paths, size.path_steps // (n_paths * n_steps), by_window))
 
+    def run(self, piece: OriginBatch, executor: Executor) -> np.ndarray:
+        samples = executor.run(self._job(piece), piece.origins.paths, AsSamples(TerminalReturn()))
+        return np.column_stack(risk_of_windows(samples, piece.losses, self.levels, self.drift, self.is_short))
 
-def run_origin_batches(
-    setup: RiskSetup, origin_batches: Iterable[OriginBatch], backend: Backend, options: EngineOptions
-) -> Generator[OriginRisk, None, None]:
-    with backend.active():
-        work_limits = backend.work_limits()
-    n_threads = 1 if work_limits.queues else options.threads or min(work_limits.threads, machine.usable_cores())
-    with contextlib.closing(
-        in_order(lambda batch: run_origins(setup, batch, backend, n_threads), origin_batches, n_threads)
-    ) as finished:
-        yield from finished
+    def keys(self, piece: OriginBatch) -> list[bytes]:
+        origins = piece.origins
+        model = f"{dataclasses.replace(self._job(piece), start='last').digest()} {piece.n_steps}".encode()
+        columns = [*vars(origins.chain_states).values(), piece.losses, np.array(origins.paths[:: origins.paths_each])]
+        return [
+            hashlib.sha256(model + b"".join(column[row].tobytes() for column in columns)).digest()
+            for row in range(len(piece.numbers))
+        ]
 
-
-def run_origins(setup: RiskSetup, batch: OriginBatch, backend: Backend, sharing: int = 1) -> OriginRisk:
-    """On one of `sharing` threads."""
-    origins = batch.origins
-    job = Job(setup.estimate, batch.n_steps, setup.seed, origins, resample=0, session_positions=batch.session_positions)
-    plan = Plan(
-        job.keeping(setup.reductions_for(batch.n_steps)), backend, len(origins.paths), 1, ResidentSink, sharing=sharing
-    )
-    samples = take_samples(plan, 1, progress=False, first_path=origins.paths.start)
-    return _figures(setup, batch, samples)
-
-
-def _figures(setup: RiskSetup, batch: OriginBatch, samples: SimulatedReturns) -> OriginRisk:
-    """A constant trend in the log returns is a factor on the last prices, so the drift is set afterwards."""
-    n_paths, levels = batch.origins.paths_each, np.array(setup.levels)
-    n_beyond = n_paths - quantile_ranks(n_paths * levels, n_paths)
-    growth = 0.0 if setup.drift is None else 1.0 + setup.drift
-    if setup.is_short:  # the worst returns are the last, and their sum is the total less the others'
-        tails = samples.tails(np.append(n_paths - 1 - n_beyond, n_paths - 1), growth, batch.losses)
-        limits, worst_sums = tails.returns[:, :-1], tails.sums[:, -1:] - tails.sums[:, :-1]
-        var, excess = tails.factors[:, None] * (1 + limits) - 1, worst_sums - n_beyond * limits
-        n_smaller = tails.n_below
-    else:
-        tails = samples.tails(n_beyond, growth, -batch.losses)
-        var, excess = 1 - tails.factors[:, None] * (1 + tails.returns), (n_beyond + 1) * tails.returns - tails.sums
-        n_smaller = n_paths - tails.n_below
-    shortfall = expected_shortfall(var, tails.factors[:, None] * np.maximum(excess, 0), levels, n_paths)
-    return OriginRisk(batch.numbers, var, shortfall, (n_smaller + 0.5) / (n_paths + 1), samples.backend)
+    def _job(self, batch: OriginBatch) -> Job:
+        positions = batch.session_positions
+        return Job(self.estimate, batch.n_steps, self.seed, batch.origins, resample=0, session_positions=positions)

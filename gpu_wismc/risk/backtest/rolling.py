@@ -4,49 +4,22 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ...engine.choice import EngineOptions, choose
-from ...engine.distributed.cluster import Cluster
-from ...engine.job import Job
-from ...engine.sinks import ResidentSink
-from ...engine.start import ForecastOrigins
-from ...engine.workload import Workload
-from ...model.estimate import Estimate
+from ...engine import Executor, ForecastOrigins, PieceSize
 from ...model.seasonality import WEEKDAYS
 from ...model.timetable import SessionPositions
 from ...model.updating import states_at
 from ...support.progress import Advance
-from .checkpoint import WindowCheckpoint
-from .forecasts import OriginBatch, OriginRisk, RiskSetup, origins_per_batch, run_origin_batches
+from .forecasts import OriginBatch, WindowForecasts
 from .windows import PlacedReturns, Windows
 
 MOST_AT_ONCE, MOST_WINDOW_ROWS = 1 << 12, 1 << 21
 """Origins whose chain states are held at once, and the rows of their windowed indices."""
 KIND_BITS = 40
-
-
-@dataclasses.dataclass
-class WindowRisk:
-    """A row for each window."""
-
-    value_at_risk: np.ndarray
-    expected_shortfall: np.ndarray
-    rank: np.ndarray
-    backends: set[str] = dataclasses.field(default_factory=set)
-
-    @classmethod
-    def blank(cls, n_windows: int, n_levels: int) -> WindowRisk:
-        return cls(np.empty((n_windows, n_levels)), np.empty((n_windows, n_levels)), np.empty(n_windows))
-
-    def add(self, figures: OriginRisk) -> None:
-        self.value_at_risk[figures.numbers] = figures.value_at_risk
-        self.expected_shortfall[figures.numbers] = figures.expected_shortfall
-        self.rank[figures.numbers] = figures.rank
-        self.backends.add(figures.backend)
 
 
 class RollingForecaster:
@@ -56,48 +29,30 @@ class RollingForecaster:
     """
 
     def __init__(
-        self,
-        series: PlacedReturns,
-        windows: Windows,
-        n_paths: int,
-        n_levels: int,
-        options: EngineOptions,
-        checkpoint: WindowCheckpoint | None,
+        self, series: PlacedReturns, windows: Windows, n_paths: int, n_levels: int, executor: Executor
     ) -> None:
-        self.checkpoint = checkpoint
-        self.series, self.windows, self.n_paths, self.options = series, windows, n_paths, options
-        self.found = WindowRisk.blank(len(windows), n_levels)
+        self.series, self.windows, self.n_paths, self.executor = series, windows, n_paths, executor
+        self.rows = np.empty((len(windows), 2 * n_levels + 1))
+        self.value_at_risk, self.expected_shortfall = self.rows[:, :n_levels], self.rows[:, n_levels:-1]
+        self.rank = self.rows[:, -1]
+        self.backends: set[str] = set()
+        self.n_resumed = 0
         self.kinds: dict[bytes, int] = {}
         self.counts: collections.Counter[int] = collections.Counter()
 
-    def roll(self, setup: RiskSetup, known: int, numbers: range, advance: Advance) -> None:
+    def roll(self, task: WindowForecasts, known: int, numbers: range, advance: Advance) -> None:
         """Forecast these windows with a model whose data end before return number `known`."""
-        options, n_steps = self.options, int(np.median(self.windows.n_steps[numbers.start : numbers.stop]))
-        typical = Job(setup.estimate, n_steps, setup.seed, "last", 0, setup.reductions_for(n_steps))
-        workload = Workload(typical, self.n_paths * len(numbers), ResidentSink)
-        resumed: list[OriginRisk] = []
+        typical = task.typical_job(int(np.median(self.windows.n_steps[numbers.start : numbers.stop])))
+        batches = functools.partial(self._batches, task, known, numbers)
+        with contextlib.closing(self.executor.map(task, batches, typical, self.n_paths * len(numbers))) as finished:
+            for batch, rows, backend, is_resumed in finished:
+                self.rows[batch.numbers] = rows
+                self.backends.add(backend)
+                self.n_resumed += len(rows) if is_resumed else 0
+                advance(len(rows))
 
-        def batches_for(backend: str) -> Iterator[OriginBatch]:
-            batches = self._origin_batches(setup.estimate, known, numbers, backend)
-            return self.checkpoint.left_to_run(setup, batches, resumed) if self.checkpoint else batches
-
-        if options.client is None:
-            backend = choose(options, workload).backend
-            finished = run_origin_batches(setup, batches_for(backend.name), backend, options)
-        else:
-            cluster = Cluster(options, workload)
-            finished = cluster.origin_batches(setup, batches_for(cluster.slowest_backend()))
-        with contextlib.closing(finished), self.checkpoint or contextlib.nullcontext():
-            for figures in finished:
-                self.found.add(figures)
-                if self.checkpoint:
-                    self.checkpoint.add(figures)
-                advance(len(figures.numbers))
-        for figures in resumed:
-            self.found.add(figures)
-            advance(len(figures.numbers))
-
-    def _origin_batches(self, estimate: Estimate, known: int, numbers: range, backend: str) -> Iterator[OriginBatch]:
+    def _batches(self, task: WindowForecasts, known: int, numbers: range, most: PieceSize) -> Iterator[OriginBatch]:
+        estimate = task.estimate
         session_positions = self.series.positions_for(estimate.timetable) if estimate.clock else None
         has_weekly = estimate.clock and estimate.clock.profile.weekly is not None
         weekdays = session_positions.day % WEEKDAYS if session_positions and has_weekly else None
@@ -113,7 +68,7 @@ class RollingForecaster:
             for kind in np.unique(kinds).tolist():
                 rows = np.flatnonzero(kinds == kind)
                 first, n_steps = int(firsts[rows[0]]), int(self.windows.n_steps[chunk[rows[0]]])
-                size = origins_per_batch(backend, estimate, self.n_paths, n_steps)
+                size = task.origins_per_batch(most, self.n_paths, n_steps)
                 for own in np.array_split(rows, -(-rows.size // size)):
                     origins = ForecastOrigins(
                         chain_states[own], self.n_paths, (kind << KIND_BITS) + self.counts[kind] * self.n_paths

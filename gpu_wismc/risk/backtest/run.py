@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...engine.choice import EngineOptions
-from ...engine.drift import checked_drift
-from ...engine.job import check_seed
+from ...engine import Executor, check_seed, checked_drift
 from ...errors import InputError, Notice, recording, warn
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
@@ -39,8 +37,7 @@ from ..portfolio.workflow import Portfolio, book_of
 from ..risk_model import risk_keywords
 from . import scoring
 from .all_rivals import all_rivals
-from .checkpoint import WindowCheckpoint
-from .forecasts import RiskSetup
+from .forecasts import WindowForecasts
 from .page import BacktestRecord
 from .rolling import RollingForecaster
 from .split import split_returns
@@ -98,7 +95,7 @@ class BacktestSettings:
 def run_backtest(
     returns: Any,
     settings: BacktestSettings,
-    options: EngineOptions,
+    executor: Executor,
     invocation: Invocation,
     pool: FigurePool,
     model: Model | None = None,
@@ -111,7 +108,7 @@ def run_backtest(
         )
     notices: list[Notice] = SeriesInfo.of(returns).notices
     with recording(notices):
-        run = _BacktestRun(returns, settings, options, model, book)
+        run = _BacktestRun(returns, settings, executor, model, book)
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
@@ -125,7 +122,7 @@ def run_backtest(
         design=run.design(),
         model=run.model,
         seed=settings.seed,
-        backend="+".join(sorted(run.forecaster.found.backends)),
+        backend="+".join(sorted(run.forecaster.backends)),
         provenance=Provenance.of(run.series.returns, invocation, notices, name=book.title if book else None),
         holdings=book.holdings if book else None,
     )
@@ -138,9 +135,9 @@ class _BacktestRun:
     timetable: pd.DataFrame
 
     def __init__(
-        self, returns: Any, settings: BacktestSettings, options: EngineOptions, given: Model | None, book: Book | None
+        self, returns: Any, settings: BacktestSettings, executor: Executor, given: Model | None, book: Book | None
     ) -> None:
-        self.settings, self.options, self.given, self.book = settings, options, given, book
+        self.settings, self.executor, self.given, self.book = settings, executor, given, book
         if given and (settings.fitting or settings.refit):
             raise InputError(
                 "A model that is given is not refitted; leave out model, or refit and the keywords of fit."
@@ -165,9 +162,8 @@ class _BacktestRun:
             )
         if settings.refit and len(self._stretches()) == 1:
             warn(f"refit has no effect, because fewer than {settings.refit:,} days are tested.", code="unused-option")
-        self.checkpoint = WindowCheckpoint(options.checkpoint, self._identity()) if options.checkpoint else None
         self.forecaster = RollingForecaster(
-            self.series, self.windows, settings.n_paths, len(settings.levels), options, self.checkpoint
+            self.series, self.windows, settings.n_paths, len(settings.levels), executor.saving_tasks(self._identity())
         )
 
     def _identity(self) -> dict[str, Any]:
@@ -203,13 +199,15 @@ class _BacktestRun:
             else dict
         )
         n_outside = 0
-        with progress_bar(len(windows), "backtesting", self.options.progress, "windows") as advance:
+        with progress_bar(len(windows), "backtesting", self.executor.progress, "windows") as advance:
             for known, numbers in stretches:
                 self.model, known = (self.given, self.known) if self.given else (self._fitted(known), known)
                 if not numbers.start:
                     first_model = self.model
                 self.forecaster.roll(
-                    RiskSetup(estimate_of(self.model), settings.seed, settings.levels, settings.drift, self.is_short),
+                    WindowForecasts(
+                        estimate_of(self.model), settings.seed, settings.levels, settings.drift, self.is_short
+                    ),
                     known,
                     numbers,
                     advance,
@@ -217,7 +215,7 @@ class _BacktestRun:
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
         if not self.given:
             check_influence(
-                self.series.returns.iloc[: self.known], first_model, settings.fitting, self._typical(), self.options
+                self.series.returns.iloc[: self.known], first_model, settings.fitting, self._typical(), self.executor
             )
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         self.table = self._table(others())
@@ -254,10 +252,10 @@ class _BacktestRun:
         """The first part decides the kind of model, so that all are of one."""
         returns = self.series.returns
         keywords = risk_keywords(returns.iloc[: self.known], self.settings.fitting)
-        return fit_or_resume(returns.iloc[:known], keywords, self.options)
+        return fit_or_resume(returns.iloc[:known], keywords, self.executor)
 
     def _table(self, others: dict[str, np.ndarray]) -> pd.DataFrame:
-        windows, found, levels = self.windows, self.forecaster.found, self.settings.levels
+        windows, found, levels = self.windows, self.forecaster, self.settings.levels
         columns = {"loss": windows.loss}
         for number, level in enumerate(levels):
             columns[f"var_{level:g}"] = found.value_at_risk[:, number]
@@ -296,7 +294,7 @@ class _BacktestRun:
         )
         if self.book:
             side = f" {exposure_in_words(self.book.holdings)} {period_in_words(self.book.holdings)}"
-        n_resumed = self.checkpoint.n_resumed if self.checkpoint else 0
+        n_resumed = self.forecaster.n_resumed
         resumed = f" {n_resumed:,} windows came from the checkpoint." if n_resumed else ""
         return (
             f"{len(self.windows):,} windows of {length}, from {self.table.index[0]} to {self.table.index[-1]}. "

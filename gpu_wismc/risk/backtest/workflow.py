@@ -11,10 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
-from ...engine.choice import EngineOptions
-from ...engine.ensemble import settled_seed
-from ...engine.job import Seed
-from ...engine.keywords import BackendName, Drift, FitKeywords
+from ...engine import BackendName, Drift, Executor, FitKeywords, Seed
 from ...model.model import Model
 from ...report.figure_pool import FigurePool
 from ...report.invocation import python_call
@@ -219,7 +216,7 @@ def backtest(
     >>> len(wm.backtest(returns, 30, n_paths=2000, seed=1, rivals=False, lam=0.95).windows)
     13
     """
-    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     settings = BacktestSettings.checked(
         horizon=horizon,
         train=train,
@@ -229,9 +226,9 @@ def backtest(
         drift=drift,
         rivals=rivals,
         position=position,
-        seed=settled_seed(seed, options),
+        seed=executor.settled_seed(seed),
         fitting=dict(fitting),
     )
     first = "portfolio" if isinstance(returns, Portfolio) else "returns"
     invocation = python_call(f"backtest({first}", settings.keywords(), given_model=model is not None)
-    return Backtest(run_backtest(returns, settings, options, invocation, FigurePool(), model), options.threads)
+    return Backtest(run_backtest(returns, settings, executor, invocation, FigurePool(), model), executor.threads)

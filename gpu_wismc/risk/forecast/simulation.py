@@ -5,17 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...backends.base import TIE
-from ...engine.checkpoint import resumed_job
-from ...engine.choice import EngineOptions
-from ...engine.drift import checked_drift
-from ...engine.job import Job
-from ...engine.samples import SimulatedReturns
-from ...engine.start import StartChoice
+from ...engine import Executor, Job, SimulatedReturns, StartChoice, checked_drift
 from ...errors import InputError
 from ...model.horizon import Horizon, HorizonSpan
 from ...model.model import Model, notes_of
@@ -25,7 +20,7 @@ from ...stats.timeline import Timeline
 from ...support import checks, limits, portable
 from ...support.display import counted
 from .. import cautions
-from ..tail import expected_shortfall, quantile_ranks
+from ..tail import quantiles, risk_of_forecast
 from .record import FAN_QUANTILES, ForecastRecord
 from .sampling import sample_extremes
 
@@ -80,10 +75,10 @@ def forecast_job(settings: ForecastSettings, model: Model) -> Job:
     return _on_calendar(job, settings.calendar).lasting(settings.horizon, grid.freq if grid else None)
 
 
-def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineOptions) -> ForecastRecord:
+def simulate_forecast(model: Model, settings: ForecastSettings, executor: Executor) -> ForecastRecord:
     n_paths, levels, barriers, start = settings.n_paths, settings.levels, settings.barriers, settings.start
     expected, position = settings.drift, settings.position
-    job, notes = resumed_job(forecast_job(settings, model), options.checkpoint), notes_of(model)
+    job, notes = executor.resumed(forecast_job(settings, model)), notes_of(model)
     freq = notes.grid.freq if notes.grid else None
     timetable = job.hours
     span = HorizonSpan.of(job.n_steps, timetable, freq)
@@ -97,7 +92,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(job.n_steps * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
-    samples, trend = sample_extremes(job, steps, n_paths, expected, options)
+    samples, trend = sample_extremes(job, steps, n_paths, expected, executor)
     end, high, low, fall = range(steps.size - 1, steps.size + 3)
     samples.negate(fall)
     returns, drawdowns = samples.returns(end), 0.0 - samples.returns(fall)
@@ -110,7 +105,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, options: EngineO
     return ForecastRecord(
         horizon=job.n_steps,
         n_paths=n_paths,
-        seed=samples.seed,
+        seed=job.seed,
         backend=samples.backend,
         last_time=last_time,
         last_price=last_price,
@@ -151,26 +146,6 @@ def _duration(span: HorizonSpan, timetable: Timetable | None) -> str | None:
     return f"{span.duration} and {nights}" if timetable.has_nights else f"{span.duration}, leaving out {nights}"
 
 
-class Quantiles(NamedTuple):
-    shares: np.ndarray
-    values: np.ndarray
-    """(points, shares), as are their standard errors."""
-    errors: np.ndarray
-
-
-def quantiles(samples: SimulatedReturns, probabilities: Iterable[float], falling: bool = False) -> Quantiles:
-    """For each p, the smallest return with a share p of the sorted samples at or below it; or, if `falling`, loss.
-
-    The error is a quarter of the distance between the order statistics two binomial deviations either side.
-    """
-    shares, size = np.array(list(dict.fromkeys(probabilities))), samples.n_paths
-    spread = 2 * np.sqrt(size * shares * (1 - shares))
-    ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
-    returns = portable.expm1(samples.at(size - ranks if falling else ranks - 1))
-    below, middle, above = (0.0 - returns if falling else returns).transpose(1, 0, 2)
-    return Quantiles(shares, middle, (above - below) / 4)
-
-
 def _table(index: str, labels: Any, **columns: Any) -> pd.DataFrame:
     import pandas as pd
 
@@ -204,23 +179,16 @@ def _fan(
 def _risk(
     samples: SimulatedReturns, end: int, levels: list[float], trend_error: float, position: float | None
 ) -> pd.DataFrame:
-    is_long, n_paths = position is None or position > 0, samples.n_paths
-    found = quantiles(samples, levels, falling=is_long)
-    var, tail_shares = found.values[end], 1 - found.shares
-    n_worst = n_paths + 1 - int(quantile_ranks(n_paths * min(levels, default=1), n_paths))
-    worst = portable.expm1(samples.stretch(end, np.s_[:n_worst] if is_long else np.s_[-n_worst:]))
-    excess = np.maximum((-worst if is_long else worst) - var[:, None], 0)
-    total = excess.sum(axis=1)
-    variance = np.maximum((excess**2).sum(axis=1) - total**2 / n_paths, 0) / (n_paths - 1)
+    risk = risk_of_forecast(samples, end, levels, is_short=position is not None and position < 0)
     columns = {
-        "value_at_risk": var,
-        "value_at_risk_error": _with_error(found.errors[end], trend_error),
-        "expected_shortfall": expected_shortfall(var, total, found.shares, n_paths),
-        "expected_shortfall_error": _with_error(np.sqrt(variance / n_paths) / tail_shares, trend_error),
+        "value_at_risk": risk.value_at_risk,
+        "value_at_risk_error": _with_error(risk.value_at_risk_error, trend_error),
+        "expected_shortfall": risk.expected_shortfall,
+        "expected_shortfall_error": _with_error(risk.expected_shortfall_error, trend_error),
     }
     if position:
         columns |= {f"{name}_money": abs(position) * columns[name] for name in ("value_at_risk", "expected_shortfall")}
-    return _table("level", found.shares, **columns)
+    return _table("level", risk.levels, **columns)
 
 
 def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: list[float]) -> pd.DataFrame:

@@ -11,10 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from ...engine.choice import EngineOptions
-from ...engine.ensemble import settled_seed
-from ...engine.job import Seed
-from ...engine.keywords import BackendName, Drift, ModelKeywords, Start
+from ...engine import BackendName, Drift, Executor, ModelKeywords, Seed, Start
 from ...errors import InputError, Notice, recording
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
@@ -245,7 +242,7 @@ def forecast(
         raise InputError(f"A model that is given is not refitted; leave out {', '.join(keywords)}, or pass returns.")
     if isinstance(returns, str | Path):
         raise InputError("forecast takes a model or returns, not a file's name; use load(path) or read_prices(path).")
-    options = EngineOptions.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
+    executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     settings = ForecastSettings.checked(
         horizon=horizon,
         n_paths=n_paths,
@@ -253,7 +250,7 @@ def forecast(
         barriers=barriers,
         drift=0.0 if drift is None and given is None else drift,
         position=position,
-        seed=settled_seed(seed, options),
+        seed=executor.settled_seed(seed),
         start=start,
         resample=resample,
         calendar=calendar,
@@ -265,10 +262,10 @@ def forecast(
     first = "model" if given else "portfolio" if isinstance(returns, Portfolio) else "returns"
     invocation = python_call(f"forecast({first}", asked | keywords)
     if isinstance(returns, Portfolio):
-        record, source = forecast_book(book_of(returns), settings, keywords, options, invocation)
+        record, source = forecast_book(book_of(returns), settings, keywords, executor, invocation)
     else:
         notices = SeriesInfo.of(returns).notices
-        record, source = run_forecast(returns, given, settings, keywords, options, invocation, notices)
+        record, source = run_forecast(returns, given, settings, keywords, executor, invocation, notices)
     return Forecast(**vars(record), _source=source)
 
 
@@ -277,7 +274,7 @@ def run_forecast(
     model: Model | None,
     settings: ForecastSettings,
     fitting: dict[str, Any],
-    options: EngineOptions,
+    executor: Executor,
     invocation: Invocation,
     notices: list[Notice],
 ) -> tuple[ForecastRecord, ForecastSource]:
@@ -288,21 +285,21 @@ def run_forecast(
             cautions.check_start(SeriesInfo.of(returns))
         if model is None:
             keywords = risk_keywords(returns, fitting) | {"calendar": settings.calendar}
-            model = fit_or_resume(returns, keywords, options, functools.partial(forecast_job, settings))
-        record = simulate_forecast(model, settings, options)
+            model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings))
+        record = simulate_forecast(model, settings, executor)
         if is_fitted_here:
-            check_influence(returns, model, fitting, settings, options)
+            check_influence(returns, model, fitting, settings, executor)
     provenance = Provenance.of(() if returns is None else returns, invocation, notices)
     return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance)
 
 
 def forecast_book(
-    book: Book, settings: ForecastSettings, fitting: dict[str, Any], options: EngineOptions, invocation: Invocation
+    book: Book, settings: ForecastSettings, fitting: dict[str, Any], executor: Executor, invocation: Invocation
 ) -> tuple[ForecastRecord, ForecastSource]:
     """The forecast of the book's own returns, shared among its holdings."""
     settings = dataclasses.replace(settings, position=book.position_instead_of(settings.position))
     notices = SeriesInfo.of(book.series).notices
-    record, source = run_forecast(book.series, None, settings, fitting, options, invocation, notices)
+    record, source = run_forecast(book.series, None, settings, fitting, executor, invocation, notices)
     breakdown = break_down(book, record.risk, estimate_of(source.model).timetable, record.horizon)
     text = BookText(
         portfolio_page.exposure_in_words(book.holdings),

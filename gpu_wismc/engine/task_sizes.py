@@ -1,4 +1,4 @@
-"""How many paths each worker of a cluster is given at a time."""
+"""How much work a thread, a GPU or a worker of a cluster is given at a time."""
 
 from __future__ import annotations
 
@@ -7,8 +7,22 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 
+class PieceSize(NamedTuple):
+    """The most that one piece of a `Task` should simulate."""
+
+    paths: int
+    path_steps: int
+
+
+PIECES = {
+    "cuda": PieceSize(1 << 23, 1 << 31),
+    "numba": PieceSize(1 << 18, 1 << 23),
+    "numpy": PieceSize(1 << 16, 1 << 21),
+}
+
+
 class TaskShape(NamedTuple):
-    """The tasks that suit a back end."""
+    """The ranges of an ensemble's paths that suit a worker's back end."""
 
     speed: float
     """Roughly, in Numba threads. A poor guess costs balance at the end of a job, and nothing else."""
