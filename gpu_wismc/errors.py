@@ -1,11 +1,6 @@
 """The package's exceptions and warnings. Every message names the cause and the cure."""
 
-import contextlib
-import contextvars
-import os
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 
 class WismcError(Exception):
@@ -55,8 +50,6 @@ class WismcWarning(UserWarning):
     True
     """
 
-    _code = "other"
-
 
 class DataWarning(WismcWarning):
     """The data can be used, but something in them may distort the model.
@@ -76,66 +69,6 @@ class EstimateWarning(WismcWarning):
     >>> issubclass(wm.EstimateWarning, wm.WismcWarning)
     True
     """
-
-
-class Notice(NamedTuple):
-    """A warning, as a report shows it."""
-
-    text: str
-    changes_result: bool
-    """Such a one is shown above the result."""
-    code: str = "other"
-    """A stable name for its kind, by which a script can accept it."""
-    is_about_data: bool = True
-
-
-_notices: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar("notices", default=None)
-_subject = contextvars.ContextVar("subject", default="")
-
-
-@contextlib.contextmanager
-def recording(notices: list[Notice], passing_on: bool = True) -> Iterator[None]:
-    """Also add this thread's warnings to `notices`, whatever the filters do. An outer recording gets them too."""
-    token = _notices.set(notices)
-    try:
-        yield
-    finally:
-        _notices.reset(token)
-        if passing_on and (outer := _notices.get()) is not None:
-            outer += [notice for notice in notices if notice not in outer]
-
-
-@contextlib.contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Begin each warning with the name of the instrument that it concerns."""
-    token = _subject.set(f"{subject}: ")
-    try:
-        yield
-    finally:
-        _subject.reset(token)
-
-
-def warn(
-    message: str, category: type[WismcWarning] = WismcWarning, changes_result: bool | None = None, *, code: str
-) -> None:
-    """Warn, pointing at the first caller outside this package. Faults in the data change the result, by default."""
-    import inspect
-
-    is_about_data, notices = issubclass(category, DataWarning), _notices.get()
-    notice = Notice(message, is_about_data if changes_result is None else changes_result, code, is_about_data)
-    if notices is not None and notice not in notices:
-        notices.append(notice)
-    package = os.path.dirname(__file__)
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warning = category(_subject.get() + message)
-    warning._code = code
-    warnings.warn(warning, stacklevel=level)
-
-
-def as_notice(warning: WismcWarning) -> Notice:
-    return Notice(str(warning), False, warning._code, isinstance(warning, DataWarning))
 
 
 def brief(error: BaseException) -> str:

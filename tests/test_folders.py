@@ -154,7 +154,8 @@ def test_a_second_writer_is_refused_and_a_killed_one_is_cleared_away(prices, tmp
     code = """
 import sys
 from gpu_wismc.support import files, folders
-with folders.staged_folder(sys.argv[1], folders.FORECAST), files.atomic_file(sys.argv[1] + "/paths.npy"):
+kind = folders.FolderKind("forecast", "")
+with folders.staged_folder(sys.argv[1], kind), files.atomic_file(sys.argv[1] + "/paths.npy"):
     print(flush=True), input()
 """
     (tmp_path / ".mine.partial").touch()

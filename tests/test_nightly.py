@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import gpu_wismc as wm
+from gpu_wismc.notices import CODES
 from tests.conftest import ROOT
 from tests.markets import market
 from tests.test_cli import wismc
@@ -141,11 +142,16 @@ def test_each_command_gives_json_alone_and_is_strict_on_request(desk, command):
     wismc(*words, "--strict", "--accept", "dropped-rows", status=4 if command == "backtest" else 0)
 
 
-def test_every_code_is_documented():
-    source = "".join(file.read_text() for file in (ROOT / "gpu_wismc").rglob("*.py"))
-    before = r'code="|code: str = "|_caution\(\s*"|_notices\(\s*"|(?:True|False), "|\.", "'
-    codes = set(re.findall(rf'(?:{before})([a-z]+(?:-[a-z]+)+)"', source))
-    assert codes == set(re.findall(r"`([a-z]+(?:-[a-z]+)+)`", GUIDE))
+def test_the_guide_has_the_table_of_codes():
+    data, others = GUIDE.partition("These are the **data warnings**")[2].split("The other warnings")
+
+    def listed(text, ending=""):
+        rows = [row for row in text.splitlines() if row.startswith("| `") and row.endswith(ending)]
+        return {code for row in rows for code in re.findall("`(.*?)`", row.split("|")[1])}
+
+    assert listed(data) == {code for code, kind in CODES.items() if kind.category is wm.DataWarning}
+    assert listed(data, "yes |") == {code for code, kind in CODES.items() if kind.guards}
+    assert listed(data) | listed(others) == set(CODES)
 
 
 def codes_of_update(prices, status=0):
@@ -192,6 +198,7 @@ def test_a_saved_model_needs_no_prices(desk):
         ("simulate model.npz --steps 5 --first-price 3 -o paths.npy", "--first-price"),
         ("inspect today.csv --sheet Prices", "--sheet"),
         ("inspect today.csv --accept cut-file", "--accept"),
+        ("inspect today.csv --strict --accept gap", "--accept gap"),
         ("backtest history.csv --paths 2000 --no-rivals --refit 100 -o out", "refit"),
     ],
 )

@@ -114,6 +114,7 @@ def test_an_update_notices_other_prices_and_gaps(name):
         OLD.update(wm.to_returns(prices))
 
 
+@pytest.mark.filterwarnings("ignore:.*taken for a holiday")
 def test_an_update_takes_its_own_instrument_quietly():
     for prices in (PRICES, PRICES[8 * 390 :], PRICES[9 * 390 :], PRICES[7 * 390 + 200 :]):
         assert OLD.update(wm.to_returns(prices)).summary() != ""

@@ -11,8 +11,8 @@ from tests.conftest import ROOT
 
 PACKAGE = ROOT / "gpu_wismc"
 LAYERS = (
-    "version", "errors", "support", "reading", "gridding", "model", "backends", "stats", "results", "engine", "report",
-    "fitting", "study", "risk", "doctor", "cli",
+    "version", "errors", "notices", "support", "reading", "gridding", "model", "backends", "stats", "results",
+    "engine", "report", "fitting", "study", "risk", "doctor", "cli",
 )  # fmt: skip
 SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text() for path in PACKAGE.rglob("*.py")}
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import glob
-import json
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -14,14 +13,17 @@ import click
 import gpu_wismc as wm
 
 from ..engine import Job, checked_drift, drift_in_words
-from ..errors import InputError, Notice, recording
+from ..errors import InputError
+from ..fitting.files import CALIBRATION
 from ..gridding.indexes import when_text
 from ..gridding.screening import screened
 from ..model.model import notes_of
+from ..notices import CODES
 from ..report.figure_pool import FigurePool
-from ..report.panels import Panel
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_model
+from ..risk.files import BACKTEST, FORECAST, unwritten_by_backtest, unwritten_by_forecast
+from ..study.files import COMPARISON, STUDY, unwritten_by_study
 from ..support import checks, folders, limits
 from ..support.series_info import GridReport, SeriesInfo
 from ..support.synthetic import demo_file
@@ -31,24 +33,9 @@ from .console import DATA_WARNING, FAILED, Outcome, console, cure, printable, sa
 from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
 from .shell import recorded
 
-SUSPECT_END = ("cut-file", "bad-last-price")
-SUSPECT_DATA = (
-    *SUSPECT_END, "other-instrument", "gap-after-model", "several-instruments", "not-prices", "not-returns",
-    "overlapping-returns", "backward-bars", "stray-time", "session-misses-prices",
-)  # fmt: skip
-"""The codes of the warnings after which a model is not overwritten by `fit`, and by `update`."""
-MOVE_CODES = ("bad-price", "likely-split", "large-move")
 
-
-def _reported(text: str, folder: Path) -> Outcome:
-    """Its summary also has the warnings that came too late for the file, as about replacing an edited output."""
-    path = printable(str((folder / "report.html").absolute()))
-    summary = json.loads((folder / "summary.json").read_bytes())
-    for notice in console().notices:
-        if not any(notice.text.endswith(listed) or listed.endswith(notice.text) for listed in summary["warnings"]):
-            summary["warnings"].append(notice.text)
-            summary["warning_codes"].append(notice.code)
-    return Outcome(f"{text} The report is at\n{path}", summary)
+def _reported(text: str, folder: Path, summary: dict[str, Any]) -> Outcome:
+    return Outcome(f"{text} The report is at\n{printable(str((folder / 'report.html').absolute()))}", summary)
 
 
 def _summary(**facts: Any) -> dict[str, Any]:
@@ -57,12 +44,11 @@ def _summary(**facts: Any) -> dict[str, Any]:
     return {"format": kind, "version": VERSION, **facts, **warnings_summary(console().notices)}
 
 
-def _saved(
-    model: wm.Model, grid: GridReport | None, output: Path, suspect_codes: Collection[str], text: str
-) -> Outcome:
-    """An existing file is not overwritten on suspect data."""
-    is_strict, notes = console().strict, notes_of(model)
-    doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect_codes]
+def _saved(model: wm.Model, grid: GridReport | None, output: Path, text: str, past: Collection[str] = ()) -> Outcome:
+    """An existing file is not overwritten on suspect data. Doubts whose codes are in `past` no longer count."""
+    is_strict, notes, command = console().strict, notes_of(model), click.get_current_context().command.name
+    suspect = {code for code, kind in CODES.items() if command in kind.guards and code not in past}
+    doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect]
     facts = {
         "output": str(output),
         "model": model_summary(model),
@@ -89,53 +75,54 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     steps.check_model(shape)
     executor = steps.checked_executor(engine)
     settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed))
-    unwritten = steps.unwritten_by_study(study, shape) + steps.may_be_refitted(output / "model.npz", shape)
-    steps.claim_folder(output, folders.STUDY, source, unwritten)
+    unwritten = unwritten_by_study(settings.sweep, bool(shape.clock)) + steps.may_be_refitted(
+        output / "model.npz", shape
+    )
+    steps.claim_folder(output, STUDY, source, unwritten)
     with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
-        from ..report.page import PendingFigure, order
-        from ..study.page import write_study
+        from ..report.report import write_report
+        from ..study.page import study_report
         from ..study.workflow import run_study
 
         demo = None if source.files else demo_file()
         returns = steps.read_returns(dataclasses.replace(source, files=(demo,)) if demo else source)
-        started: dict[str, PendingFigure] = {}
-
-        def start_drawing(panels: list[Panel]) -> None:
-            started.update((figure.panel.name, figure) for figure in order(pool, panels))
 
         def check_model(model: wm.Model) -> None:
-            folders.check_replaceable(output, folders.STUDY, "model.npz", model.save)
+            folders.check_replaceable(output, STUDY, "model.npz", model.save)
 
-        hooks: dict[str, Any] = {"say": say, "start_drawing": start_drawing, "check_model": check_model}
+        hooks: dict[str, Any] = {"say": say, "start_drawing": pool.begin, "check_model": check_model}
         record = run_study(returns, settings, executor, recorded(seed=settings.seed), demo=demo, **hooks)
         say("Writing the report")
-        write_study(record, output, pool, started)
+        summary = write_report(study_report(record), output, pool)
     done = wm.Study(record, executor.threads)
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
     ending = f"Seed {settings.seed}, back end {done.result.backend}{resumed}."
-    return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output)
+    return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output, summary)
 
 
 def compare(
     source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
 ) -> Outcome:
-    from ..study.comparison import compare_each
+    from ..report.report import write_report
+    from ..study.comparison import compare_each, comparison_record
+    from ..study.comparison_page import comparison_report
     from .instruments import readers
 
     steps.check_model(shape)
     executor = steps.checked_executor(engine)
     settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed, subfolders="*"))
-    unwritten = steps.unwritten_by_study(study, shape)
-    steps.claim_folder(output, folders.COMPARISON, source, [*unwritten, "studies/*"])
+    unwritten = unwritten_by_study(settings.sweep, bool(shape.clock))
+    steps.claim_folder(output, COMPARISON, source, [*unwritten, "studies/*"])
     instruments = readers(source, symbols)
     others = {path.name for path in output.glob("studies/*")} - set(folders.folder_names(instruments))
     unwritten += [f"studies/{glob.escape(name)}/*" for name in others]
-    folders.check_run_folder(output, folders.COMPARISON, unwritten=unwritten)
+    folders.check_run_folder(output, COMPARISON, unwritten=unwritten)
     with executor.connected(engine.scheduler) as executor:
         comparison = compare_each(instruments, settings, executor, recorded(seed=settings.seed), say)
     say("Writing the reports")
-    comparison.save(output)
-    outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output)
+    with FigurePool.instead(executor.threads) as pool:
+        summary = write_report(comparison_report(comparison_record(comparison)), output, pool)
+    outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output, summary)
     if comparison.failures:
         return dataclasses.replace(outcome, error=f"Left out: {', '.join(comparison.failures)}. The rest are written.")
     return outcome
@@ -148,7 +135,7 @@ def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) ->
     returns = steps.read_returns(source)
     model = steps.fit_model(returns, shape.keywords(), source.grid, executor)
     text = f"{model.summary()}\nSaved {printable(str(output))}"
-    return _saved(model, SeriesInfo.of(returns).grid, output, SUSPECT_END, text)
+    return _saved(model, SeriesInfo.of(returns).grid, output, text)
 
 
 def update(model_file: Path, source: Source, output: Path) -> Outcome:
@@ -156,9 +143,9 @@ def update(model_file: Path, source: Source, output: Path) -> Outcome:
     old = load_model(model_file)
     returns = steps.newer_returns(old, source)
     model, grid = old.update(returns), SeriesInfo.of(returns).grid
-    suspect = [*SUSPECT_DATA, *(grid.doubts_after(notes_of(old).last_time) if grid else MOVE_CODES)]
+    past = set(grid.latest_doubts) - {*grid.doubts_after(notes_of(old).last_time), "bad-last-price"} if grid else ()
     end = notes_of(model).last_time or "the last return"
-    return _saved(model, grid, output, suspect, printable(f"Saved {output}, whose data now end at {end}"))
+    return _saved(model, grid, output, printable(f"Saved {output}, whose data now end at {end}"), past)
 
 
 def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> Outcome:
@@ -212,20 +199,19 @@ def calibrate(
     source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None
 ) -> Outcome:
     from ..fitting.calibration import LAMS
-    from ..fitting.page import write_calibration
+    from ..fitting.page import calibration_report
+    from ..report.report import write_report
 
     lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
     memories = [None if isinstance(memory, str) else memory for memory in sweep.memory]
     n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
     steps.checked_executor(engine)
     if output:
-        steps.claim_folder(
-            output, folders.CALIBRATION, source, ["figures/*"] if 1 in (len(lams), len(memories)) else []
-        )
+        steps.claim_folder(output, CALIBRATION, source, ["figures/*"] if 1 in (len(lams), len(memories)) else [])
     returns = steps.read_returns(source)
     table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
     if output:
-        write_calibration(table, output, SeriesInfo.of(returns).inputs)
+        write_report(calibration_report(table, SeriesInfo.of(returns).inputs), output, FigurePool())
     if "log_likelihood" in table:
         header, style = " log-likelihood     error", "{0.log_likelihood:15.5f} {0.log_likelihood_error:9.5f}"
     else:
@@ -246,18 +232,16 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
         wanted = dataclasses.replace(wanted, drift="fitted")
         shape = shape if wanted.model else dataclasses.replace(shape, emission=shape.emission or "state", clock=False)
     unwritten = ["model.npz"] if wanted.model else steps.may_be_refitted(output / "model.npz", shape)
-    if not wanted.positions:
-        unwritten += ["holdings.csv", "*contributions.*", "diversification.csv", "*correlations.*"]
-    steps.claim_folder(output, folders.FORECAST, source, [*unwritten, "figures/clock.*"])
+    steps.claim_folder(output, FORECAST, source, unwritten + unwritten_by_forecast(bool(wanted.positions)))
     if wanted.model and shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
         raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
     if wanted.positions and (wanted.model or wanted.position is not None):
         raise InputError(
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
-    notices: list[Notice] = []
     with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
-        from ..risk.forecast.page import write_forecast
+        from ..report.report import write_report
+        from ..risk.forecast.page import forecast_report
         from ..risk.forecast.simulation import BARRIERS, ForecastSettings
         from ..risk.forecast.workflow import forecast_book, run_forecast
         from .instruments import read_book
@@ -275,27 +259,27 @@ def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: E
             calendar=source.grid.calendar,
         )
         job = settings, shape.keywords(), executor
-        with recording(notices):
-            model, returns, book = load_model(wanted.model) if wanted.model else None, None, None
-            if wanted.positions:
-                book = read_book(source, wanted.positions, shape)
-            elif model is None:
-                returns = steps.read_returns(source, for_risk=shape)
-            elif source.files:
-                returns = steps.newer_returns(model, source)
-                model = model.update(returns)
+        model, returns, book = load_model(wanted.model) if wanted.model else None, None, None
+        if wanted.positions:
+            book = read_book(source, wanted.positions, shape)
+        elif model is None:
+            returns = steps.read_returns(source, for_risk=shape)
+        elif source.files:
+            returns = steps.newer_returns(model, source)
+            model = model.update(returns)
         say("Forecasting" if model else "Fitting and forecasting")
         if book:
             record, made_from = forecast_book(book, *job, recorded(seed=seed))
         else:
-            record, made_from = run_forecast(returns, model, *job, recorded(seed=seed), notices)
+            record, made_from = run_forecast(returns, model, *job, recorded(seed=seed))
         say("Writing the report")
-        write_forecast(record, made_from, output, pool, [wanted.model] if wanted.model else [])
-    return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output)
+        summary = write_report(forecast_report(record, made_from), output, pool, [wanted.model] if wanted.model else [])
+    return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output, summary)
 
 
 def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
-    from ..risk.backtest.page import write_backtest
+    from ..report.report import write_report
+    from ..risk.backtest.page import backtest_report, early_panels
     from ..risk.backtest.run import BacktestSettings, run_backtest
     from .instruments import read_book
 
@@ -313,11 +297,7 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         seed=executor.settled_seed(engine.seed),
         fitting=shape.keywords(),
     )
-    unwritten = ["figures/breaches_*", "figures/ranks_by_time.*"]  # by the levels and the data
-    unwritten += ["rivals.csv"] if wanted.no_rivals else []
-    steps.claim_folder(
-        output, folders.BACKTEST, source, unwritten if wanted.positions else [*unwritten, "holdings.csv"]
-    )
+    steps.claim_folder(output, BACKTEST, source, unwritten_by_backtest(bool(wanted.positions), settings.rivals))
     with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
         if wanted.positions:
             returns = wm.Portfolio(read_book(source, wanted.positions, shape))
@@ -326,9 +306,10 @@ def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: E
         say("Fitting and forecasting")
         record = run_backtest(returns, settings, executor, recorded(seed=settings.seed), pool)
         say("Writing the report")
-        write_backtest(record, output, pool)
+        pool.begin(early_panels(record))
+        summary = write_report(backtest_report(record), output, pool)
     test = wm.Backtest(record, executor.threads)
-    outcome = _reported(f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", output)
+    outcome = _reported(f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", output, summary)
     return dataclasses.replace(outcome, has_failed_backtest=test.verdict.grade == "fails")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..errors import Notice
+from ..notices import Notice
 
 FAILED, DATA_WARNING, FAILED_BACKTEST, INTERRUPTED = 1, 3, 4, 130
 
@@ -26,7 +26,7 @@ class Outcome:
 
 @dataclasses.dataclass
 class Console:
-    """The options for scripts, and the warnings that have been shown."""
+    """The options for scripts, and the collector of the run's warnings."""
 
     json: bool = False
     quiet: bool = False

@@ -7,13 +7,13 @@ import functools
 import glob
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SeveralSymbols
 from ..gridding.returns import grid_request
+from ..notices import collected
 from ..reading.containers.sources import held
 from ..reading.holdings import SUFFIXES, read_holdings
 from ..reading.options import ReadOptions
@@ -100,7 +100,7 @@ def _of_symbol(source: Source, symbol: str) -> Source:
 def _symbols_in(source: Source) -> list[str]:
     """Empty unless it holds several. Any other fault, or warning, is met again in the instrument's turn."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with collected(withheld=True):
             steps.read_series(source)
     except SeveralSymbols as error:
         return error.symbols

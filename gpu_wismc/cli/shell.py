@@ -15,7 +15,8 @@ from typing import Any
 
 import click
 
-from ..errors import WismcError, WismcWarning, as_notice
+from ..errors import WismcError, WismcWarning
+from ..notices import collected
 from ..report.invocation import Invocation
 from ..support.progress import compiling_shown, on_terminal, silenced
 from . import unused
@@ -50,19 +51,17 @@ class Program(click.Group):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # nothing here uses BLAS, whose idle threads spin
         gc.set_threshold(50_000)  # imports make so many objects that collecting would take a tenth of their time
         atexit.register(gc.freeze)  # the last collection, of all of pandas and Numba, only delays the prompt
-        notices = console().notices
+        shown: set[str] = set()
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError, ValueError):
                 stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
         def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            if any(notice.text == str(message) for notice in notices):
-                return
-            if isinstance(message, WismcWarning):
-                notices.append(as_notice(message))
-            click.echo(printable_lines(f"Warning: {message}"), err=True)
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(printable_lines(f"Warning: {message}"), err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), collected() as console().notices:
             warnings.simplefilter("always", WismcWarning)
             warnings.showwarning = show
             try:
@@ -96,4 +95,4 @@ def recorded(**settled: Any) -> Invocation:
             flag = [] if isinstance(parameter, click.Argument) else [parameter.opts[-1]]
             words += flag if item is True else parameter.secondary_opts if item is False else [*flag, text]
     command = subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
-    return Invocation(command, options, tuple(notice for notice in console().notices if notice.code == unused.CODE))
+    return Invocation(command, options)

@@ -64,15 +64,6 @@ def claim_folder(output: Path, kind: FolderKind, source: Source, unwritten: Iter
     click.get_current_context().with_resource(claimed(output, kind, input_paths(source), list(unwritten)))
 
 
-def unwritten_by_study(flags: StudyFlags, shape: ModelFlags) -> list[str]:
-    patterns = ["*figures/fpt_*[0-9].p??"]  # by the thresholds
-    if flags.no_sweep:
-        patterns += ["*calibration.csv", "*memory.csv", "*figures/error_vs_*"]
-    if not shape.clock:
-        patterns += ["*daily_*", "*figures/clock.*"]
-    return patterns
-
-
 def may_be_refitted(file: Path, shape: ModelFlags) -> list[str]:
     """The file's name, if it holds a model that these options may fit again. Writing that would change nothing."""
     if not file.is_file():

@@ -6,12 +6,10 @@ from collections.abc import Iterable
 
 import click
 
-from ..errors import warn
+from ..notices import CODES, warn
 from ..support.series_info import SeriesInfo
 from . import options
 from .console import console
-
-CODE = "unused-option"
 
 
 def warn_if_given(flags: Iterable[str], reason: str) -> None:
@@ -21,7 +19,7 @@ def warn_if_given(flags: Iterable[str], reason: str) -> None:
         if is_given and wanted.intersection(parameter.opts):
             is_negated = parameter.secondary_opts and ctx.params.get(str(parameter.name)) is False
             flag = (parameter.secondary_opts if is_negated else parameter.opts)[-1]
-            warn(f"{flag} has no effect, because {reason}; leave it out.", code=CODE)
+            warn("unused-option", f"{flag} has no effect, because {reason}; leave it out.")
 
 
 def check_together() -> None:
@@ -48,6 +46,9 @@ def check_together() -> None:
         warn_if_given(["--criterion"], "lambda and the model's size are given")
     if command not in ("fit", "update") and not console().strict:
         warn_if_given(["--accept"], "--strict is not given")
+    for code in console().accept:
+        if code not in CODES:
+            warn("unused-option", f"--accept {code} has no effect, because no warning has that code; check it.")
 
 
 def check_against_data(series_info: SeriesInfo) -> None:

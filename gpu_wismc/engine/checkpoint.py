@@ -12,8 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..model.running_sojourn import UNSHRUNK
+from ..notices import warn
 from ..support import machine
 from ..support.files import PathLike, check_folder, read_archive, to_json, write_archive
 from ..support.scratch import clear_abandoned
@@ -78,7 +79,7 @@ class Checkpoint(abc.ABC):
 
 
 def warn_of_damage(work: str, error: InputError) -> None:
-    warn(f"Simulating {work} again: {error}", code="damaged-checkpoint")
+    warn("damaged-checkpoint", f"Simulating {work} again: {error}")
 
 
 def _claim(folder: Path, identity: dict[str, Any], probes: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from .. import backends
 from ..backends.base import Backend
-from ..errors import BackendError, warn
+from ..errors import BackendError
+from ..notices import warn
 from ..support import machine
 from .checks.first_check import Mismatch, owed_checks, require_trust
 from .plan import Plan
@@ -50,7 +51,7 @@ def choose(request: BackendRequest, workload: Workload | None = None) -> Choice:
             if not (reason := _why_not_gpu(workload, request.threads or machine.usable_cores(), cpu)):
                 return Choice(_open("cuda", workload), "")
         except Mismatch as error:
-            warn(reason := str(error), code="gpu-mismatch")
+            warn("gpu-mismatch", (reason := str(error)))
             has_mismatch = True
         except BackendError as error:
             reason = _fell_back("cuda", str(error))

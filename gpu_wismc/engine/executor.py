@@ -14,7 +14,8 @@ import numpy as np
 
 from .. import backends
 from ..backends.base import Backend
-from ..errors import EstimateWarning, InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..support import checks, limits, machine
 from ..support.files import PathLike
 from ..support.progress import Advance, progress_bar
@@ -151,11 +152,9 @@ class Executor:
         found = job_in_checkpoint(job, self.checkpoint) or job
         if found is not job:
             warn(
+                "earlier-defaults",
                 "The checkpoint was made by an earlier release, whose first steps rested on too few sojourns and may "
                 "understate the risk. This run goes on with that start; for today's, choose a new checkpoint folder.",
-                EstimateWarning,
-                changes_result=True,
-                code="earlier-defaults",
             )
         return found
 

@@ -12,13 +12,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from ..engine import Auto, BackendName, Criterion, EmissionName, Executor, Seed, check_seed
-from ..errors import EstimateWarning, InputError, warn
+from ..errors import InputError
 from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, ModelNotes
 from ..model.recent_volatility import volatility_after
 from ..model.timetable import Timetable, with_calendar
 from ..model.updating import ending_with
+from ..notices import warn
 from ..stats.acf import ACF
 from ..stats.base import label_of
 from ..stats.fpt import FPT
@@ -173,20 +174,18 @@ def fit_request(returns: Any, request: FitRequest, executor: Executor, allows_we
     sample, fitted = fitter.sample(chosen.n_states), calibration.fitted(fitter, chosen, executor)
     if fitted.kernel.counts.shape != chosen.size and not fitter.fit_options.drawn:
         warn(
+            "few-distinct-values",
             f"The data have too few distinct values for {chosen.n_states} states x {chosen.n_index_bins} index bins; "
             "the model has {} x {}. Ask for that many, or use a coarser freq.".format(*fitted.kernel.counts.shape),
-            EstimateWarning,
-            code="few-distinct-values",
         )
     observed = _observed(sample.discretized, fitter.values, executor.threads)
     target = np.array(observed["acf"]["observed_raw" if fitter.fit_options.drawn else "observed"])
     if table and len(lams) > 1 and (holdout.is_flat(table) if by_likelihood else is_noise(target, fitter.values.size)):
         evidence = "likelihood hardly depends on lam" if by_likelihood else "ACF of squares is hardly more than noise"
         warn(
+            "lam-is-chance",
             f"In these {fitter.values.size:,} returns the {evidence}, so the choice of lam is largely chance; "
             "use more data, or give lam.",
-            EstimateWarning,
-            code="lam-is-chance",
         )
     notes = ModelNotes(
         n_returns=sample.returns.size,
@@ -322,11 +321,9 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
         raise InputError("A calendar needs regular returns with times, from a second to a day apart; leave it out.")
     if table and table.has_nights and not fitter.fit_options.clock and fitter.has_stated_nights:
         warn(
+            "nights-without-clock",
             "The overnight returns in this series are treated as ordinary steps, which may come at any time "
             "of day; model them with --clock (clock=True in Python), or leave them out.",
-            EstimateWarning,
-            changes_result=True,
-            code="nights-without-clock",
         )
     return with_calendar(table, calendar) if table and calendar else table
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..model.model import Model
-from ..report.figure_pool import FigurePool
-from ..report.outputs import write_csv
-from ..report.page import order, write_figures
+from ..report.outputs import as_csv
 from ..report.panels import Panel
-from ..support.folders import CALIBRATION, staged_folder
+from ..report.report import Report
 from ..support.series_info import Input
 from . import figures
+from .files import CALIBRATION
 
 
 def clock_panels(model: Model) -> list[Panel]:
@@ -54,12 +52,13 @@ def sweep_panels(by_lam: pd.DataFrame | None, by_memory: pd.DataFrame | None, la
     return panels
 
 
-def write_calibration(table: pd.DataFrame, folder: Path, inputs: list[Input]) -> None:
+def calibration_report(table: pd.DataFrame, inputs: list[Input]) -> Report:
     best = table.sort_values("best", ascending=False).iloc[0]
     by_lam = table[table["memory"] == best["memory"]] if table["lam"].nunique() > 1 else None
     losses = table["mse"] if "mse" in table else -table["log_likelihood"]
     shown = table["lam"].isin(losses.groupby(table["lam"]).min().nsmallest(8).index)
     by_memory = table[shown] if table["memory"].nunique() > 1 else None
-    with staged_folder(folder, CALIBRATION, inputs) as stage:
-        write_csv(table, stage / "calibration.csv", index=False)
-        write_figures(stage, order(FigurePool(), sweep_panels(by_lam, by_memory, best["lam"])))
+    panels = {"Calibration": sweep_panels(by_lam, by_memory, best["lam"])}
+    return Report(
+        kind=CALIBRATION, inputs=inputs, files={"calibration.csv": as_csv(table, index=False)}, figures=panels
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,11 @@ import msgspec
 import numpy as np
 
 from ..engine import Executor, Job
-from ..errors import DataWarning, EstimateWarning, InputError, Notice, recording, warn
+from ..errors import InputError
 from ..gridding.indexes import as_times
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.model import Model, estimate_of, notes_of
+from ..notices import Notice, collected, give, warn
 from ..results.loading import load_model
 from ..support import checks
 from ..support.files import atomic_file, to_json
@@ -63,8 +63,7 @@ def _candidates(returns: Any, keywords: dict[str, Any], executor: Executor) -> I
     """What the keywords give today, and then under each earlier release's defaults. Their warnings are held back."""
     request, here = FitRequest(**keywords), executor.for_small_jobs
     for fit in (fit_request, _as_before_the_daily_factor):
-        notices: list[Notice] = []
-        with warnings.catch_warnings(action="ignore"), recording(notices, passing_on=False):
+        with collected(withheld=True) as notices:
             model = fit(returns, request, here)
         if model:
             yield model, notices
@@ -83,11 +82,9 @@ def _as_before_the_daily_factor(returns: Any, request: FitRequest, executor: Exe
 
 def warn_of_earlier_defaults() -> None:
     warn(
+        "earlier-defaults",
         "The checkpoint was made by an earlier release, whose default model was another, and this run goes on with "
         "that model; for today's, choose a new checkpoint folder.",
-        EstimateWarning,
-        changes_result=True,
-        code="earlier-defaults",
     )
 
 
@@ -95,15 +92,15 @@ def _stored_model(file: Path) -> Model | None:
     try:
         model, record = load_model(file), msgspec.json.decode(file.with_suffix(".json").read_bytes(), type=_FitRecord)
     except (InputError, OSError, msgspec.DecodeError):
-        warn(f"Fitting the model again, since {file} or its record is damaged.", code="damaged-checkpoint")
+        warn("damaged-checkpoint", f"Fitting the model again, since {file} or its record is damaged.")
         return None
     _repeat(record.warnings)
     return model
 
 
 def _repeat(notices: list[Notice]) -> None:
-    for text, changes_result, code, is_about_data in notices:
-        warn(text, DataWarning if is_about_data else EstimateWarning, changes_result, code=code)
+    for notice in notices:
+        give(notice)
 
 
 def _request_digest(returns: Any, keywords: dict[str, Any]) -> str:

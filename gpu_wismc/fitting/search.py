@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..engine import Executor
-from ..errors import EstimateWarning, warn
 from ..model.estimate import DiscretizedReturns
 from ..model.notes import Columns
 from ..model.timetable import Timetable
+from ..notices import warn
 from . import holdout
 from .calibration import LAMS, SEED, SimulationScorer, lowest_mse
 from .candidates import Candidate, Fitter, SimulationScore, Size, as_columns
@@ -68,10 +68,9 @@ def _warn_at_edge(table: Columns, candidates: Sequence[Candidate]) -> None:
     for lam in itertools.compress(table["lam"], table["best"]):
         if low < high and lam in (low, high) and lam != 1:
             warn(
+                "lam-at-edge",
                 f"The best lam, {lam:g}, is at the edge of the grid ({low:g} to {high:g}); "
                 "try values beyond it with 'wismc calibrate --lam' or calibrate(lams=...).",
-                EstimateWarning,
-                code="lam-at-edge",
             )
 
 
@@ -110,11 +109,7 @@ def choose_by_simulation(scorer: SimulationScorer, candidates: Sequence[Candidat
         best = lowest_mse(_race(scorer, trials, candidates, SEED, effort=1))
     table = _marked([trials[each] for each in candidates if each in trials], best)
     if best is None:
-        warn(
-            "The ACF is undefined here, so nothing can be calibrated; use more states or data.",
-            EstimateWarning,
-            code="lam-is-chance",
-        )
+        warn("lam-is-chance", "The ACF is undefined here, so nothing can be calibrated; use more states or data.")
         return min(candidates, key=lambda candidate: abs(candidate.lam - FALLBACK_LAM)), table
     return best.candidate, table
 

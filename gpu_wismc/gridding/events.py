@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..reading import cells
 from ..reading.names import symbol_key
 from ..support.clocks import DAY, When
@@ -77,10 +78,14 @@ def for_instrument(whens: list[When], series_info: SeriesInfo) -> list[When]:
     if listed and own.isdisjoint(listed):
         named = f"The list of dates names {', '.join(list(listed.values())[:5])}"
         if known := series_info.symbol or next((stem for stem in stems if stem.isupper()), None):
-            warn(f"{named}, and these prices are of {known}, so those dates are not used.", code="doubtful-dates")
+            warn(
+                "doubtful-dates",
+                f"{named}, and these prices are of {known}, so those dates are not used.",
+                changes_result=False,
+            )
         else:
             text = f"{named}, and these prices do not say whose they are, so all its dates are used"
-            warn(f"{text}; remove any that are another instrument's.", changes_result=True, code="doubtful-dates")
+            warn("doubtful-dates", f"{text}; remove any that are another instrument's.")
             return whens
     return [when for when in whens if not when.symbol or symbol_key(when.symbol) in own]
 
@@ -123,5 +128,5 @@ def without_moves(returns: pd.Series, exclude: Any) -> pd.Series:
         if found is not None and found.size:
             is_kept[found[returns.iloc[found].abs().argmax()]] = False
         elif found is not None:
-            warn(f"--exclude {when} has no effect, because no return has that time; check it.", code="unused-option")
+            warn("unused-option", f"--exclude {when} has no effect, because no return has that time; check it.")
     return returns[is_kept]

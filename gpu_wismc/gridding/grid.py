@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, Notice
+from ..errors import InputError
+from ..notices import Notice
 from ..support import checks, limits
 from ..support.clocks import DAY, MINUTE, MONDAY, SECOND, When, time_zone
 from ..support.mixtures import mixed_instruments
@@ -52,7 +53,7 @@ def unbroken(values: np.ndarray) -> tuple[pd.Series, ReturnsReport]:
 
 
 def _notices(code: str, texts: Iterable[str | None]) -> list[Notice]:
-    return [Notice(text, True, code) for text in texts if text]
+    return [Notice.of(code, text) for text in texts if text]
 
 
 def findings(returns: pd.Series, notices: list[Notice], last_price: float, doubt: LastDoubt) -> dict[str, Any]:
@@ -134,7 +135,7 @@ class _Gridder:
         if self.exchange and wall[-1] > self.exchange.known_until:
             end = pd.Timestamp(self.exchange.known_until).date()
             text = f"The calendar {wanted.calendar} ends on {end}, so later days are taken to have its usual hours"
-            self.notices.append(Notice(f"{text}; upgrade exchange_calendars.", False, "calendar-ends"))
+            self.notices.append(Notice.of("calendar-ends", f"{text}; upgrade exchange_calendars."))
 
     def keep_hours(self) -> None:
         wanted, rows, bar = self.wanted, self.rows, self.bar

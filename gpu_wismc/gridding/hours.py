@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, Notice
+from ..errors import InputError
+from ..notices import Notice
 from ..support.clocks import DAY, HOUR, MINUTE
 from .calendars import ExchangeDays
 from .sessions import parse_session, session_opens
@@ -109,7 +110,7 @@ class Hours:
         )
         if self.exchange or not has_tz or inside.sum() < 2:
             raise InputError(f"{found} (clock: {clock}); {cure}")
-        return [Notice(f"{found}, much of which has no prices; {cure}", True, "session-misses-prices")]
+        return [Notice.of("session-misses-prices", f"{found}, much of which has no prices; {cure}")]
 
     def _length(self, wall: np.ndarray) -> float:
         """Of the usual session among those of these times, which may be just one half day."""

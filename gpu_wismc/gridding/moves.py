@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import Notice
+from ..notices import Notice
 from ..support.clocks import DAY, When
 from ..support.series_info import LastDoubt
 from .events import moves_at
@@ -93,7 +93,7 @@ class Moves:
         if not named:
             cause = "it names an overnight move, and the returns have none" if found.size else "no price has that time"
             text = f"{flag} {when} has no effect, because {cause}; check it with 'wismc inspect'."
-            self.notices.append(Notice(text, False, "unused-option"))
+            self.notices.append(Notice.of("unused-option", text, is_about_data=True))
         return named
 
     def _doubtful(self) -> list[int]:
@@ -187,7 +187,7 @@ class Moves:
     def warnings(self) -> Iterator[Notice]:
         yield from self.notices
         if guessed := [move for move, why in self.left_out.items() if why not in (EXCLUDED, ROLL)]:
-            yield Notice(self._on_dropped(guessed), False, "dropped-move")
+            yield Notice.of("dropped-move", self._on_dropped(guessed))
         spikes, last = self._spikes(), self._bad_last()
         if starts := [start for start, end in spikes if self.is_return[start] or self.is_return[end]]:
             text = f"A likely bad tick ({self._where(starts)}) jumps away and comes back. Both moves are in the returns"
@@ -212,7 +212,7 @@ class Moves:
             yield self._doubt(f"{text} {self._cure(self._largest(splits))}.", "likely-split", splits)
         if between := [move for move, why in self.closures.guesses.items() if why != HOLE and not self.overnight]:
             text = f"A likely split ({self._where(between)}) lies between sessions, so no return includes it"
-            yield Notice(f"{text}; adjusted prices would be safer still.", False, "split-between-sessions")
+            yield Notice.of("split-between-sessions", f"{text}; adjusted prices would be safer still.")
 
     def _on_large(self, moves: list[int]) -> Iterator[Notice]:
         limit = self._limit
@@ -226,7 +226,7 @@ class Moves:
 
     def _doubt(self, text: str, code: str, moves: list[int]) -> Notice:
         self.latest_doubts[code] = max(*moves, self.latest_doubts.get(code, 0))
-        return Notice(text, True, code)
+        return Notice.of(code, text)
 
     def _on_dropped(self, moves: list[int]) -> str:
         def dropped(move: int) -> str:

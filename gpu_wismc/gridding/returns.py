@@ -8,7 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
+from ..notices import give
 from ..support import checks
 from ..support.mixtures import mixed_instruments
 from ..support.series_info import ReturnsReport, SeriesInfo
@@ -103,7 +104,7 @@ def to_returns(
 
 def give_warnings(record: ReturnsReport | None) -> None:
     for notice in SeriesInfo(differencing=record).notices:
-        warn(notice.text, DataWarning, notice.changes_result, code=notice.code)
+        give(notice)
 
 
 def grid_request(

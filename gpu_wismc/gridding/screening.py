@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR
 from ..support.series_info import SeriesInfo
@@ -41,7 +42,7 @@ def screened(returns: Any, *, strict: bool, compounds: bool = True, usual: float
     if compounds:
         checks.simple_returns(values)
     if fault:
-        warn(fault.text, DataWarning, code=fault.code)
+        warn(fault.code, fault.text)
     return values
 
 

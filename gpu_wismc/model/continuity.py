@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import DataWarning, warn
 from ..gridding.indexes import check_years
 from ..gridding.nights import LONGEST_HOLIDAY, LONGEST_OUTAGE
+from ..notices import warn
 from ..support.clocks import DAY
 from ..support.series_info import SeriesInfo
 from . import bins
@@ -46,17 +46,15 @@ def check_continuity(notes: ModelNotes, timetable: Timetable | None, returns: pd
         or _other_price(notes, returns, is_new, last)
     ):
         warn(
+            "other-instrument",
             f"These may be another instrument's prices: {sign}; check the file, and fit a new model if the instrument "
             "has changed.",
-            DataWarning,
-            code="other-instrument",
         )
     elif revision := _revision(notes, returns[~is_new], last):
         warn(
+            "revised-prices",
             f"These prices revise some that the model has seen: {revision}. An update cannot replace them; if these "
             "are right, fit the model again, or update a copy of it from before that time.",
-            DataWarning,
-            code="revised-prices",
         )
     if is_new.any():
         _check_gaps(timetable, last, returns, is_new)
@@ -66,24 +64,21 @@ def _check_gaps(timetable: Timetable | None, last: pd.Timestamp, returns: pd.Ser
     first_price = _first_price_time(returns)
     if resumed := _end_of_gap(timetable, last, returns, is_new):
         warn(
+            "gap-after-model",
             f"The model's data end at {last} and these go on only at {resumed}. The "
             "volatility estimate ignores the missing period; give the missing prices too.",
-            DataWarning,
-            code="gap-after-model",
         )
     elif timetable and (hole := _hole(timetable, last, returns.index[is_new])):
         warn(
+            "missing-prices",
             f"There are no prices from {hole[0]} to {hole[1]}, although the market is usually open for much of that "
             "time, so the volatility may be understated; unless trading was halted, give the missing prices.",
-            DataWarning,
-            code="missing-prices",
         )
     elif timetable and first_price is not None and _skips_a_day(timetable, _nanos(first_price - last)):
         warn(
+            "assumed-holiday",
             f"The model's data end at {last} and these begin at {first_price}, so the time between is taken for a "
             "holiday; if the market traded, give those prices too. A file that overlaps the last one settles this.",
-            changes_result=True,
-            code="assumed-holiday",
         )
 
 

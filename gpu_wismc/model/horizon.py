@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..gridding.spacing import format_duration, parse_freq
+from ..notices import warn
 from ..support import checks, limits
 from ..support.clocks import DAY, HOUR, MINUTE
 from ..support.display import counted
@@ -105,7 +106,7 @@ class Horizon:
 
 
 def _warn_of_other_reading(text: str) -> None:
-    warn(text, changes_result=True, code="ambiguous-horizon")
+    warn("ambiguous-horizon", text)
 
 
 def _steps_in_days(timetable: Timetable, n_days: int) -> int:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
 from ..gridding.indexes import with_times
 from ..gridding.screening import screened
+from ..notices import warn
 from ..support import checks
 from ..support.series_info import LastDoubt, SeriesInfo
 from . import bins
@@ -122,7 +123,7 @@ def unseen(times: pd.DatetimeIndex, last_time: str | None) -> np.ndarray:
     _check_zones(last.tz is None, times.tz is None)
     if len(times) and times[-1] < last:
         text = f"These returns end before the model's data ({last_time}), so nothing changes; give newer ones."
-        warn(text, DataWarning, code="nothing-new")
+        warn("nothing-new", text)
     return np.asarray(times > last)
 
 

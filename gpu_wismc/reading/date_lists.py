@@ -10,7 +10,8 @@ from typing import NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..support.clocks import When
 from ..support.display import counted
 from ..support.files import PathLike
@@ -101,7 +102,7 @@ def _entries(name: str, rows: list[list[str]]) -> Iterator[_Entry]:
         yield from (_Entry(text, symbol) for text in _with_clocks(row, titles, dates))
     if doubts:
         others = f" The same goes for {counted(len(doubts) - 1, 'other line')}." if len(doubts) > 1 else ""
-        warn(f"In {name}, check the line {doubts[0]}.{others}", changes_result=True, code="doubtful-dates")
+        warn("doubtful-dates", f"In {name}, check the line {doubts[0]}.{others}")
 
 
 def _doubt(row: list[str], titles: list[str], dates: list[int], symbol: str | None) -> str | None:

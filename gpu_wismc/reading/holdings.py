@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError, Notice, SeveralSymbols, about, recording, warn
+from ..errors import InputError, SeveralSymbols
+from ..notices import Notice, about, collected, give
 from ..support.series_info import Input
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
@@ -62,8 +63,9 @@ def read_holdings(
     others: list[str] = []
     slices: dict[str, list[_Slice]] = collections.defaultdict(list)
     for number in [number for number in range(len(sources)) if keys and number not in used]:
-        with recording(found.notices):
+        with collected() as notices:
             held = _add_slices(sources[number], keys, options, found.inputs, slices, others)
+        found.notices.extend(notices)
         for name in held:
             found.sources.setdefault(name, sources[number])
             used.add(number)
@@ -75,8 +77,10 @@ def read_holdings(
             found.prices[name] = _read_slices(slices.pop(name))
     pa.default_memory_pool().release_unused()
     if idle:
-        with recording(found.notices):
-            warn(f"No position matches {listed(idle, 5)}, so those prices are not used.", code="unused-option")
+        found.notices.append(
+            Notice.of("unused-option", f"No position matches {listed(idle, 5)}, so those prices are not used.")
+        )
+        give(found.notices[-1])
     return found
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import DataWarning, InputError, SeveralSymbols, warn
+from ..errors import InputError, SeveralSymbols
+from ..notices import warn
 from ..support.clocks import MINUTE
 from .instruments import BLANK, Labels, Selection, fetch_labels
 from .options import ReadOptions, listed, shown
@@ -47,7 +48,7 @@ def check_unmixed(
             raise InputError(f"within {shown(table.log.chosen.symbol)}, {found}; keep one's rows in the file.")
         raise SeveralSymbols(f"{found}; choose one with {choice}.", sorted(symbols))
     if doubts:
-        warn(doubts[0], DataWarning, code="several-instruments")
+        warn("several-instruments", doubts[0])
     return None
 
 

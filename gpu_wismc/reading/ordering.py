@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..support.clocks import DAY, HOUR, time_zone
 from ..support.mixtures import mixed_instruments
 from .containers.sources import blaming
@@ -38,10 +39,9 @@ def in_order(rows: Rows, log: ReadLog, options: ReadOptions) -> Rows:
         rows = _localized(rows, options.file_tz, log)
     elif repeats_an_hour:
         warn(
+            "repeated-hour",
             "The clock goes back an hour in the night, as when daylight saving ends, so two hours of prices "
             f"are mixed; name the file's zone with {option('file_tz', 'ZONE')}.",
-            DataWarning,
-            code="repeated-hour",
         )
     unsorted = rows
     if (rows.nanos[1:] < rows.nanos[:-1]).any():

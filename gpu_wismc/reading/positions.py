@@ -12,7 +12,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import DataWarning, InputError, Notice, recording, warn
+from ..errors import InputError
+from ..notices import Notice, collected, warn
 from ..support.files import PathLike
 from ..support.series_info import Input
 from . import cells, names
@@ -74,8 +75,7 @@ def given_positions(amounts: Iterable[tuple[Any, Any]], are_shares: bool) -> Pos
 def read_positions(path: PathLike, are_shares: bool = False) -> Positions:
     """`are_shares` decides where the header does not."""
     name, data = bytes_of(Path(path))
-    notices: list[Notice] = []
-    with blaming(name), recording(notices):
+    with blaming(name), collected() as notices:
         rows, separator = _workbook_rows(data) if data.startswith(b"PK") else _text_rows(data)
         sheet = _PositionSheet([[cells.clean(cell) for cell in row] for row in rows if any(row)], separator)
         positions = sheet.positions(are_shares)
@@ -197,7 +197,7 @@ class _PositionSheet:
         at = numeric[0] if either is None else either
         if not are_shares and not any(re.search(CURRENCY, row[at]) for row in self.rows):
             text = "The positions are taken to be values in money; to settle it, head their column 'value' or 'shares'."
-            warn(text, DataWarning, code="positions-taken-as-money")
+            warn("positions-taken-as-money", text)
         return {at: are_shares}
 
     def _check_currency(self, columns: list[int]) -> None:

@@ -9,7 +9,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError, Notice, SeveralSymbols, recording, warn
+from ..errors import InputError, SeveralSymbols
+from ..notices import Notice, collected, give
 from ..support import limits
 from ..support.clocks import time_zone
 from ..support.series_info import Event, Input, Reading, SeriesInfo, stored_notices
@@ -156,8 +157,7 @@ class _TableRows:
 
 
 def _read(source: Any, options: ReadOptions) -> pd.Series:
-    notices: list[Notice] = []
-    with recording(notices):
+    with collected() as notices:
         found = _read_tables(source, options)
     _check_alike(found)
     dropped = sum((log.dropped for log in found.logs), collections.Counter())
@@ -166,9 +166,9 @@ def _read(source: Any, options: ReadOptions) -> pd.Series:
         raise InputError(f"There are over {limits.MAX_ROWS:,} rows; use fewer files, or reduce them to bars first.")
     series = pd.Series(rows.values, name="return" if options.returns else "price", copy=not rows.values.flags.writeable)
     if unexpected := [f"{count:,} ({reason})" for reason, count in (+dropped).items() if reason not in EXPECTED_DROPS]:
-        with recording(notices):
-            text = f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter."
-            warn(text, DataWarning, code="dropped-rows")
+        text = f"Rows were dropped: {', '.join(unexpected)}. Mend them in the file if they matter."
+        notices.append(Notice.of("dropped-rows", text))
+        give(notices[-1])
     repeated_times, offsets = None, None
     if rows.times is not None:
         index = pd.DatetimeIndex(rows.times.nanos.view("datetime64[ns]"), name="time", copy=False)

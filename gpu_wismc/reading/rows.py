@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import DataWarning, InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from . import names
 from .events import note_events
 from .instruments import fetch_labels, select_rows
@@ -102,7 +103,7 @@ def _as_quotes(
         if (kept := np.isfinite(midpoints)).any():
             text = f"The column {shown(column.label)} marks the rows as bids and asks, so the price is their midpoint"
             cure = f"to use one kind of row, give --symbol-column {column.number + 1} --symbol NAME"
-            warn(f"{text}; {cure}.", DataWarning, code="quotes-in-rows")
+            warn("quotes-in-rows", f"{text}; {cure}.")
             table.log.dropped["not a quote"] += int((~kept).sum())
             return Rows(midpoints, rows.times), kept
     return rows, None
@@ -117,7 +118,7 @@ def _fetch(table: Table, roles: Roles, options: ReadOptions) -> dict[int, pa.Chu
         r"(?<![a-z])(log|ln)(?![a-z])|^(log|ln)(close|price)", chosen.price_column.lower()
     ):
         text = f"By its name, the column {shown(chosen.price_column)} holds log prices, and the returns would be wrong"
-        warn(f"{text}; give the prices themselves.", DataWarning, code="not-prices")
+        warn("not-prices", f"{text}; give the prices themselves.")
     wanted = {column.number: pa.string() for column in (*time, *roles.price, roles.symbol) if column}
     wanted |= {column.number: pa.float64() for column in roles.price if is_plain(column.cells, options)}
     if len(time) == 1 and options.time_format is None:
@@ -139,10 +140,9 @@ def _unsigned(values: np.ndarray, price: Column, options: ReadOptions) -> np.nda
         return np.abs(values)
     if fits_in and usual < 0.15 and is_turn.sum() > 4 and not options.skip_bad_rows:
         warn(
+            "minus-signs",
             f"{(filled < 0).sum():,} prices have a minus sign and otherwise fit in, as CRSP marks a quote's midpoint, "
             f"so the sign was ignored; if they are errors, drop them with {option('skip_bad_rows')}.",
-            DataWarning,
-            code="minus-signs",
         )
         return np.abs(values)
     return values

@@ -14,7 +14,7 @@ import pickle
 import queue
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from ..support import machine
@@ -33,6 +33,7 @@ class FigurePool:
 
     def __init__(self, n_processes: int = 0) -> None:
         self.processes: list[subprocess.Popen[bytes]] = []
+        self.begun: dict[str, Callable[[], FigureFiles]] = {}
         self.idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         with contextlib.suppress(OSError):
             for _ in range(n_processes):
@@ -63,9 +64,14 @@ class FigurePool:
             with contextlib.suppress(OSError):
                 process.communicate()
 
+    def begin(self, panels: Iterable[Panel]) -> None:
+        """Start on panels that will be ordered later, under the same names."""
+        for panel in panels:
+            self.begun[panel.name] = self.order(panel)
+
     def order(self, panel: Panel) -> Callable[[], FigureFiles]:
         """A function that waits for the picture."""
-        return self.start(functools.partial(drawing.render, panel.draw))
+        return self.begun.pop(panel.name, None) or self.start(functools.partial(drawing.render, panel.draw))
 
     def start(self, work: Callable[[], Answer]) -> Callable[[], Answer]:
         """The same for any work that can be pickled. Whatever a process fails at is done here, with its error."""

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..errors import Notice
-
 
 class Invocation(NamedTuple):
     command: str
     """A command line, or a call in Python, that repeats the run."""
     options: dict[str, Any]
-    notices: tuple[Notice, ...] = ()
-    """The warnings about those options."""
 
 
 def python_call(opening: str, keywords: dict[str, Any], given_model: bool = False) -> Invocation:

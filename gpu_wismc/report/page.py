@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from ..support.progress import progress_bar
-from .figure_pool import FigurePool
-from .panels import FigureFiles, Panel
+from .panels import Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,42 +17,6 @@ TEX = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}",
 }  # fmt: skip
-
-
-class PendingFigure(NamedTuple):
-    """A panel that is being drawn."""
-
-    panel: Panel
-    collect: Callable[[], FigureFiles]
-
-
-def order(pool: FigurePool, panels: Iterable[Panel]) -> list[PendingFigure]:
-    return [PendingFigure(panel, pool.order(panel)) for panel in panels]
-
-
-def write_figures(folder: Path, orders: list[PendingFigure]) -> dict[str, bytes]:
-    """Write each figure under figures/, as PDF and PNG. Returns the PNGs by name."""
-    pngs = {}
-    with progress_bar(len(orders), "drawing", None, "figures") as advance:
-        for panel, collect in orders:
-            picture = collect()
-            (folder / "figures").mkdir(exist_ok=True)
-            (folder / "figures" / f"{panel.name}.png").write_bytes(picture.png)
-            (folder / "figures" / f"{panel.name}.pdf").write_bytes(picture.pdf)
-            pngs[panel.name] = picture.png
-            advance(1)
-    return pngs
-
-
-def write_page(folder: Path, template: str, groups: dict[str, list[PendingFigure]], **context: Any) -> None:
-    """Write report.html, and each figure by itself."""
-    pngs = write_figures(folder, [ordered for members in groups.values() for ordered in members])
-    figures = {
-        group: [(panel, base64.b64encode(pngs[panel.name]).decode()) for panel, _ in members]
-        for group, members in groups.items()
-    }
-    page = rendered(template, figures=figures, **context)
-    (folder / "report.html").write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def notebook_card(template: str, panels: list[Panel], **context: Any) -> str:

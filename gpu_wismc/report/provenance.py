@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import Notice
 from ..model.model import Model
+from ..notices import Notice
 from ..support.files import MemoryFile
 from ..support.series_info import GridReport, Reading, SeriesInfo
 from ..version import __version__
@@ -140,9 +140,7 @@ class Provenance:
     ) -> Provenance:
         series_info = SeriesInfo.of(returns)
         title = "synthetic prices" if demo else _title(series_info) if name is None else str(name)
-        return cls(
-            title, invocation, series_info, len(returns), list(dict.fromkeys([*invocation.notices, *notices])), demo
-        )
+        return cls(title, invocation, series_info, len(returns), notices, demo)
 
     def summary(self, kind: str, model: Model) -> dict[str, Any]:
         """The start of summary.json."""
@@ -156,7 +154,6 @@ class Provenance:
             "versions": versions(),
             "data": self.series_info.as_attrs(),
             "model": model_summary(model),
-            **warnings_summary(self.notices),
         }
 
     def footer(self, model: Model, seed: int, backend: str, backend_note: str = "") -> Footer:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..errors import EstimateWarning, InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from ..stats.base import Label
 from ..support import checks, display
 from . import envelope
@@ -153,9 +154,7 @@ class Curves:
         pointwise = checks.choice("kind", kind, ("pointwise", "simultaneous")) == "pointwise"
         if self.n_nan:
             warn(
-                f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths.",
-                EstimateWarning,
-                code="undefined-curves",
+                "undefined-curves", f"{self.n_nan:,} of {self.n_paths:,} curves are NaN and left out; use longer paths."
             )
         needed = math.ceil((2 if pointwise else 1) / alpha - 1 - 1e-9)
         if not self._n_valid:
@@ -172,10 +171,9 @@ class Curves:
                 needed = max(needed, math.ceil(self._n_valid * escapes / alpha) + 1)
         if 0 < self._n_valid < needed:
             warn(
+                "few-paths",
                 f"{self._n_valid:,} paths are too few for a {100 * level:g}% {kind} band, which is then too "
                 f"narrow; use at least {needed:,}.",
-                EstimateWarning,
-                code="few-paths",
             )
         index = pd.Index(self.x, name=self._label.x_label)
         band = pd.DataFrame({"mean": self.mean, "lower": lower, "upper": upper}, index=index)
@@ -208,11 +206,7 @@ class Curves:
         True
         """
         if self._n_valid < 19:
-            warn(
-                f"{self._n_valid} paths are too few to reject at 5%; use at least 19.",
-                EstimateWarning,
-                code="few-paths",
-            )
+            warn("few-paths", f"{self._n_valid} paths are too few to reject at 5%; use at least 19.")
         return envelope.p_value(self._valid, self._checked(observed))
 
     def _checked(self, observed: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import DataWarning, EstimateWarning, InputError, warn
+from ..errors import InputError
 from ..gridding.spacing import format_duration
 from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
@@ -17,6 +17,7 @@ from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import ModelNotes
 from ..model.recent_volatility import FAR, fitted_volatility, present_volatility, usual_range
 from ..model.timetable import SHORTEST_HALT, Timetable
+from ..notices import warn
 from ..support.clocks import DAY, MINUTE
 from ..support.series_info import LastDoubt, SeriesInfo
 
@@ -35,18 +36,13 @@ FEWEST_QUANTA, HELD_SIGMAS = 2, 4
 """A usual return must span so many codes, and the codes must hold the largest of the day to so many deviations."""
 
 
-def _caution(code: str, text: str) -> None:
-    warn(text, EstimateWarning, changes_result=True, code=code)
-
-
 def check_start(series_info: SeriesInfo) -> None:
     if (grid := series_info.grid) and grid.later_price:
         warn(
+            "start-is-not-last-price",
             f"The forecast starts from {grid.last_price:g} at {grid.last_time}, not from the file's last price, "
             f"{grid.later_price}, which is outside the trading hours or was excluded; if it should count, check "
             "--session, --calendar and the time zones.",
-            changes_result=True,
-            code="start-is-not-last-price",
         )
 
 
@@ -57,10 +53,9 @@ def check_close(timetable: Timetable | None, horizon: Horizon, last_time: str | 
     session, left = timetable.steps_per_day * timetable.step, timetable.at_close().end - timetable.end
     if session <= DAY - SHORTEST_HALT and left > max(QUIET_CLOSE, QUIET_SHARE * session):
         warn(
+            "ends-before-close",
             f"The data end at {last_time}, {format_duration(left)} before the session usually does, so the forecast "
             "runs from then and not from the close; give the rest of the day's prices or, for a half day, --calendar.",
-            DataWarning,
-            code="ends-before-close",
         )
 
 
@@ -72,7 +67,7 @@ def level_slip(level: float) -> str | None:
 
 def check_confidence(level: float) -> None:
     if text := level_slip(level):
-        _caution("level-slip", text)
+        warn("level-slip", text)
 
 
 def check_levels(levels: Sequence[float], n_paths: int) -> None:
@@ -80,8 +75,10 @@ def check_levels(levels: Sequence[float], n_paths: int) -> None:
         check_confidence(level)
     if levels and n_paths * (1 - max(levels)) < MIN_TAIL_PATHS - 1e-9:
         needed = math.ceil(MIN_TAIL_PATHS / (1 - max(levels)) - 1e-6)
-        _caution(
-            "few-paths", f"{n_paths:,} paths are too few for the {100 * max(levels):g}% tail; use at least {needed:,}."
+        warn(
+            "few-paths",
+            f"{n_paths:,} paths are too few for the {100 * max(levels):g}% tail; use at least {needed:,}.",
+            changes_result=True,
         )
 
 
@@ -94,9 +91,9 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
             if distance > math.log(4):
                 raise InputError(text)
             if distance > math.log(1.06):
-                _caution("barrier-slip", text)
+                warn("barrier-slip", text)
         elif distance > math.log(4):
-            _caution(
+            warn(
                 "barrier-slip",
                 f"The barrier {rho:g} means {rho:g} times the last price; for a move of 1%, give 1.01 or 0.99.",
             )
@@ -106,29 +103,29 @@ def check_model(estimate: Estimate, notes: ModelNotes, span: HorizonSpan, from_e
     if from_end and notes.is_last_impossible:
         raise InputError(f"No forecast starts from an impossible last price: it moves from {notes.doubtful_last}.")
     if from_end and notes.doubtful_last:
-        warn(LastDoubt(notes.doubtful_last).text, DataWarning, code="bad-last-price")
+        warn("bad-last-price", LastDoubt(notes.doubtful_last).text)
     if estimate.emission is None:
-        _caution(
+        warn(
             "thin-tails",
             f"The paper's model has only {estimate.state_edges.size + 1} return values, so its tails are too "
             "thin for risk figures; fit with --emission empirical (emission= in Python).",
         )
     if estimate.clock is None and span.step is not None and span.step < DAY:
-        _caution(
+        warn(
             "no-seasonality",
             "The model has no time of day, so it understates risk at the open and overstates it at midday; "
             "fit with --clock (clock=True in Python), which needs ten days or more.",
         )
     if span.n_nights and not (estimate.timetable and estimate.timetable.has_nights):
         nights = "a night" if span.n_nights == 1 else f"{span.n_nights:,} nights"
-        _caution(
+        warn(
             "no-overnight-returns",
             f"The horizon crosses {nights}, but the model has no overnight returns, so the move from close to "
             "open is left out; make the returns with --overnight and fit with --clock (overnight=True and "
             "clock=True in Python).",
         )
     if notes.n_returns < MIN_SPANS * span.n_steps:
-        _caution(
+        warn(
             "long-horizon",
             f"A horizon of {span.n_steps:,} steps is long beside the {notes.n_returns:,} returns that were fitted, so "
             f"the figures rest on little; use a shorter one, or at least {MIN_SPANS * span.n_steps:,} returns.",
@@ -150,7 +147,7 @@ def _check_volatility(estimate: Estimate, notes: ModelNotes) -> None:
     present, (low, high) = present_volatility(estimate, notes), usual_range(estimate, notes)
     if not low <= present <= high:
         ratio = present / max(float(np.median(fitted_volatility(estimate, notes))), 1e-300)
-        _caution(
+        warn(
             "unusual-volatility",
             f"The recent volatility is {ratio:.2g} times the median of the fitted data, far outside what the model "
             f"was fitted on, so it probably {'understates' if present > high else 'overstates'} the risk; "
@@ -162,10 +159,10 @@ def check_window_volatility(estimate: Estimate, n_outside: int, n_windows: int) 
     """`n_outside` of a backtest's windows start at a volatility that is far outside the fitted range."""
     if n_outside > NOTABLE_WINDOWS * n_windows:
         warn(
+            "unusual-volatility",
             f"In {n_outside:,} of the {n_windows:,} windows the recent volatility was far outside what the model was "
             f"fitted on, and its forecasts cannot follow it there; {_long_memory_cure(estimate)}.",
-            EstimateWarning,
-            code="unusual-volatility",
+            changes_result=False,
         )
 
 
@@ -177,7 +174,7 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
     size, largest_scale = state.level * factor.unit, max(profile.largest, profile.night_scale or 0)
     fits_codes = FEWEST_QUANTA <= size / factor.quantum <= MAX_CODE / (HELD_SIGMAS * largest_scale)
     if not (fits_codes and 1 / FAR < state.level / max(recent, 1e-9) < FAR) and not 1 / FAR < recent < FAR:
-        _caution(
+        warn(
             "unusual-volatility",
             f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the daily "
             "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices.",
@@ -185,7 +182,7 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
 
 
 def warn_of_missing_nights() -> None:
-    _caution(
+    warn(
         "no-overnight-returns",
         "The windows cross nights, but the series has no overnight returns, so both losses and forecasts "
         "leave out the moves from close to open; make the returns with --overnight (overnight=True in "
@@ -196,7 +193,7 @@ def warn_of_missing_nights() -> None:
 def check_nights(estimate: Estimate, span: HorizonSpan, levels: Sequence[float]) -> None:
     clock = estimate.clock
     if clock and clock.has_nights and span.n_nights and levels and clock.n_nights * (1 - max(levels)) < 1:
-        _caution(
+        warn(
             "few-nights",
             f"The data have only {clock.n_nights} overnight returns, too few for a {100 * max(levels):g}% "
             f"value at risk; use at least {math.ceil(1 / (1 - max(levels)) - 1e-06):,} days.",
@@ -208,14 +205,14 @@ def _check_cells(estimate: Estimate, from_end: bool) -> None:
     borrowed = np.where(counts < MIN_CELL_COUNT, counts, 0)
     now = int(np.searchsorted(estimate.machine_edges, np.float32(estimate.present.index.value), "right"))
     if borrowed.sum() > THIN_SHARE * counts.sum():
-        _caution(
+        warn(
             "thin-cells",
             f"{np.count_nonzero(counts < MIN_CELL_COUNT)} of the model's {counts.size} combinations of state "
             f"and index bin are thinly observed, with under {MIN_CELL_COUNT} sojourns, so its tails are poorly "
             "known; use more data, or fewer states and index bins.",
         )
     elif from_end and borrowed[:, now].sum() >= THIN_SHARE_NOW * counts[:, now].sum():
-        _caution(
+        warn(
             "thin-cells",
             f"Volatility is now at a level that is thinly observed, with only {counts[:, now].sum():,} "
             "sojourns in the fitted data; treat the figures as rough, or fit again on data that include such "
@@ -227,7 +224,7 @@ def check_drift(drift: float, returns: np.ndarray) -> None:
     """For a drift that the model took from its data."""
     spread = float(returns.std())
     if abs(drift) > spread * max(NOTABLE_DRIFT, 4 / math.sqrt(returns.size)):
-        _caution(
+        warn(
             "fitted-drift",
             f"The model carries on the data's own trend, a drift of {drift:+.2%} over the horizon, which moves the "
             "value at risk by as much; give --drift 0 (drift=0 in Python), unless you expect it to last.",

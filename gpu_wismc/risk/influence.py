@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ..engine import Executor
-from ..errors import DataWarning, InputError, recording, warn
+from ..errors import InputError
 from ..fitting.fit import fit_for_workflow
 from ..gridding.indexes import as_times, when_text
 from ..model.model import Model, estimate_of
 from ..model.timetable import Stamps
+from ..notices import collected, warn
 from ..support import checks
 from ..support.series_info import SeriesInfo
 from .forecast.simulation import ForecastSettings, simulate_forecast
@@ -38,7 +38,7 @@ def check_influence(
     keywords = risk_keywords(returns, fitting) | {"lam": model.lam, "calendar": settings.calendar}
     quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=[], resample=False)
     executor = dataclasses.replace(executor.for_small_jobs, progress=False)
-    with warnings.catch_warnings(action="ignore"), recording([], passing_on=False):
+    with collected(withheld=True):
         try:
             other = fit_for_workflow(_like(returns, values), keywords, executor)
         except InputError:  # nothing but those moves
@@ -56,7 +56,7 @@ def check_influence(
     if ratios[level, name] > NOTABLE_RATIO:
         figures = f"it is {found.at[level, name]:.2%} with them, and {without.at[level, name]:.2%} without"
         text = f"The {100 * level:g}% {FIGURES[name]} rests on {_in_words(returns, apart, sizes, figures)}"
-        warn(text, DataWarning, code="influential-moves")
+        warn("influential-moves", text)
 
 
 def _like(returns: Any, values: np.ndarray) -> Any:

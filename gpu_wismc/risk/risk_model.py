@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-from ..errors import InputError, recording
+from ..errors import InputError
 from ..fitting.candidates import can_have_clock
 from ..gridding.returns import to_returns
+from ..notices import collected
 
 
 def risk_keywords(returns: Any, keywords: dict[str, Any]) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def risk_keywords(returns: Any, keywords: dict[str, Any]) -> dict[str, Any]:
 def wants_nights(prices: Any, grid: dict[str, Any], keywords: dict[str, Any]) -> bool:
     """Nights belong in the returns if the model will have a clock."""
     try:
-        with warnings.catch_warnings(action="ignore"), recording([], passing_on=False):
+        with collected(withheld=True):
             return bool(risk_keywords(to_returns(prices, **grid), keywords)["clock"]) and hasattr(prices.index, "tz")
     except InputError:
         return False  # gridding will say why

@@ -6,8 +6,8 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING
 
-from ..errors import EstimateWarning, warn
 from ..model.timetable import Timetable
+from ..notices import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,19 +31,18 @@ class Timeline:
             return False
         if not timetable.can_stamp(n_steps):
             warn(
+                "no-time-stamps",
                 f"These {n_steps:,} steps run past the year 2250, near the last that pandas can hold, so they have no "
                 "time stamps; use the step numbers, or shorter paths.",
-                EstimateWarning,
-                code="no-time-stamps",
             )
             return False
         if timetable.calendar and n_steps > timetable.n_listed():
             warn(
+                "calendar-ends",
                 f"The calendar {timetable.calendar} covers only the first {timetable.n_listed():,} of these "
                 f"{n_steps:,} steps. The later ones follow the usual week, with no holidays or half days; use shorter "
                 "paths if that matters.",
-                EstimateWarning,
-                code="calendar-ends",
+                is_about_data=False,
             )
         return True
 

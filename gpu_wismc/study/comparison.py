@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
 from ..engine import Executor, StudyKeywords
-from ..errors import DataWarning, InputError, WismcError, about, warn
+from ..errors import InputError, WismcError
 from ..fitting.fit import check_fitting
+from ..notices import about, warn
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.page import LazyFigures
+from ..report.report import write_report
 from ..support.files import PathLike
-from ..support.folders import COMPARISON, check_run_folder, folder_names
+from ..support.folders import check_run_folder, folder_names
 from . import comparison_page
 from .comparison_page import ComparedStudy, ComparisonRecord
+from .files import COMPARISON
 from .findings import StudySettings
 from .workflow import Study, record_of, run_study, study
 
@@ -109,7 +111,7 @@ class Comparison(Mapping[str, Study]):
         """
         check_run_folder(folder, COMPARISON)
         with FigurePool.instead(self._threads) as pool:
-            comparison_page.write_comparison(self._record, Path(folder), pool)
+            write_report(comparison_page.comparison_report(self._record), folder, pool)
 
     def to_latex(self) -> str:
         """The paper's claims as LaTeX tables, each of up to four instruments.
@@ -192,6 +194,10 @@ def compare(
     return compare_each(readers, settings, executor, python_call("compare(instruments", settings.keywords()))
 
 
+def comparison_record(comparison: Comparison) -> ComparisonRecord:
+    return comparison._record
+
+
 def compare_each(
     readers: Mapping[str, Callable[[], Any]],
     settings: StudySettings,
@@ -217,7 +223,7 @@ def compare_each(
         except MemoryError:
             errors[name] = InputError("Out of memory; use fewer paths or steps, or a coarser freq.")
         if name in errors:
-            warn(f"{name} is left out. {errors[name]}", DataWarning, code="instrument-left-out")
+            warn("instrument-left-out", f"{name} is left out. {errors[name]}")
     if not studies:
         name, first = next(iter(errors.items()))
         raise type(first)(f"No instrument could be studied. {name}: {first}")

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 import pandas as pd
 
-from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation
-from ..report.outputs import write_csv, write_json
-from ..report.page import notebook_card, order, rendered, write_page
+from ..report.outputs import as_csv
+from ..report.page import notebook_card, rendered
 from ..report.panels import Panel, PanelGrid
 from ..report.provenance import VERSION, Rows, versions, versions_row, warnings_summary
-from ..support.folders import COMPARISON, folder_names, staged_folder
+from ..report.report import Report
+from ..support.folders import folder_names
 from . import page
 from .claims import Claim, claims_of
+from .files import COMPARISON
 from .page import StudyRecord
 
 SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
@@ -65,26 +65,26 @@ def panel_grids(record: ComparisonRecord) -> list[Panel]:
     ]
 
 
-def write_comparison(record: ComparisonRecord, folder: Path, pool: FigurePool) -> None:
-    folders = folder_names(member.name for member in record.members)
-    figures = [page.order_figures(member.findings, pool, started={}) for member in record.members]
-    side_by_side = {"The paper's figures": order(pool, panel_grids(record))}
-    inputs = [item for member in record.members for item in member.provenance.series_info.inputs]
-    with staged_folder(folder, COMPARISON, inputs) as stage:
-        for member, name, own in zip(record.members, folders, figures, strict=True):
-            (stage / "studies" / name).mkdir(parents=True)
-            page.write_files(member, stage / "studies" / name, own)
-        write_csv(claims_table(record), stage / "claims.csv", index=False)
-        (stage / "claims.tex").write_text(as_latex(record.members), "utf-8", "backslashreplace")
-        write_json(_summary(record, folders), stage / "summary.json")
-        write_page(
-            stage,
-            "study/templates/comparison.html",
-            side_by_side,
-            folders=folders,
-            run=_run_rows(record),
-            **_context(record),
-        )
+def comparison_report(record: ComparisonRecord) -> Report:
+    members, folders = record.members, folder_names(member.name for member in record.members)
+    return Report(
+        kind=COMPARISON,
+        inputs=[item for member in members for item in member.provenance.series_info.inputs],
+        files={
+            "claims.csv": as_csv(claims_table(record), index=False),
+            "claims.tex": lambda path: path.write_text(as_latex(members), "utf-8", "backslashreplace"),
+        },
+        figures={"The paper's figures": panel_grids(record)},
+        notices=[
+            notice._replace(text=f"{member.name}: {notice.text}")
+            for member in members
+            for notice in member.provenance.notices
+        ],
+        summary=_summary(record, folders),
+        template="study/templates/comparison.html",
+        context={"folders": folders, "run": _run_rows(record), **_context(record)},
+        parts={f"studies/{name}": page.study_report(member) for name, member in zip(folders, members, strict=True)},
+    )
 
 
 def as_latex(members: list[ComparedStudy]) -> str:
@@ -141,11 +141,6 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
         }
         for member, folder in zip(record.members, folders, strict=True)
     ]
-    notices = [
-        notice._replace(text=f"{member.name}: {notice.text}")
-        for member in record.members
-        for notice in member.provenance.notices
-    ]
     return {
         "format": "gpu-wismc comparison",
         "version": VERSION,
@@ -155,5 +150,4 @@ def _summary(record: ComparisonRecord, folders: list[str]) -> dict[str, Any]:
         "seed": record.members[0].findings.settings.seed,
         "instruments": instruments,
         "failures": record.failures,
-        **warnings_summary([*record.invocation.notices, *notices]),
     }

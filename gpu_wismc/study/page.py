@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 import pandas as pd
 
 from ..fitting.page import sweep_panels
-from ..report.figure_pool import FigurePool
-from ..report.outputs import write_csv, write_json
-from ..report.page import PendingFigure, notebook_card, write_page
+from ..report.outputs import as_csv
+from ..report.page import notebook_card
 from ..report.panels import Panel
 from ..report.provenance import Provenance
+from ..report.report import Report, Writer
 from ..report.verdict import Verdict
-from ..support.folders import STUDY, staged_folder
 from .curve_tests import CurveComparison, CurveError
+from .files import STUDY
 from .findings import Findings
 from .panels import curve_panels, daily_panels, model_panels
 
@@ -58,41 +56,35 @@ def all_panels(study: Findings) -> list[Panel]:
     return [panel for panels in panel_groups(study).values() for panel in panels]
 
 
-def order_figures(
-    study: Findings, pool: FigurePool, started: Mapping[str, PendingFigure]
-) -> dict[str, list[PendingFigure]]:
-    """`started` has, by name, any that are being drawn already."""
-    return {
-        heading: [started.get(panel.name) or PendingFigure(panel, pool.order(panel)) for panel in panels]
-        for heading, panels in panel_groups(study).items()
-    }
-
-
-def write_study(record: StudyRecord, folder: Path, pool: FigurePool, started: Mapping[str, PendingFigure]) -> None:
-    figures = order_figures(record.findings, pool, started)
-    with staged_folder(folder, STUDY, record.provenance.series_info.inputs) as stage:
-        write_files(record, stage, figures)
-
-
-def write_files(record: StudyRecord, folder: Path, figures: dict[str, list[PendingFigure]]) -> None:
+def study_report(record: StudyRecord) -> Report:
     study, provenance, result = record.findings, record.provenance, record.findings.result
-    study.model.save(folder / "model.npz")
-    result.save(folder / "result.npz")
-    write_csv(study.acf.table, folder / "acf.csv")
-    write_csv(study.acf_returns.table, folder / "acf_returns.csv")
-    write_csv(by_threshold(study.fpt), folder / "fpt.csv")
+    files: dict[str, Writer] = {
+        "model.npz": study.model.save,
+        "result.npz": result.save,
+        "acf.csv": as_csv(study.acf.table),
+        "acf_returns.csv": as_csv(study.acf_returns.table),
+        "fpt.csv": as_csv(by_threshold(study.fpt)),
+    }
     if study.fpt_density:
-        write_csv(by_threshold(study.fpt_density), folder / "fpt_density.csv")
+        files["fpt_density.csv"] = as_csv(by_threshold(study.fpt_density))
     if study.daily_facts is not None:
-        write_csv(study.daily_facts, folder / "daily_facts.csv")
+        files["daily_facts.csv"] = as_csv(study.daily_facts)
     for name, table in (("calibration", study.calibration), ("memory", study.memory_sweep)):
         if table is not None:
-            write_csv(table, folder / f"{name}.csv", index=False)
-    if provenance.demo:
-        (folder / provenance.demo.name).write_bytes(provenance.demo.getvalue())
-    write_json(_summary(record), folder / "summary.json")
+            files[f"{name}.csv"] = as_csv(table, index=False)
+    if demo := provenance.demo:
+        files[demo.name] = lambda path: path.write_bytes(demo.getvalue())
     footer = provenance.footer(study.model, result.seed, result.backend, result.backend_note)
-    write_page(folder, "study/templates/study.html", figures, footer=footer, **_context(record))
+    return Report(
+        kind=STUDY,
+        inputs=provenance.series_info.inputs,
+        files=files,
+        figures=panel_groups(study),
+        notices=provenance.notices,
+        summary=_summary(record),
+        template="study/templates/study.html",
+        context={"footer": footer, **_context(record)},
+    )
 
 
 def for_notebook(record: StudyRecord) -> str:

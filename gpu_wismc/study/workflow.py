@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
 from ..engine import BackendName, Executor, FitKeywords, Seed
-from ..errors import InputError, Notice, recording
+from ..errors import InputError
 from ..fitting.candidates import checked_returns
 from ..fitting.fit import check_fitting
 from ..fitting.resuming import fit_or_resume
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
+from ..notices import collected
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.page import LazyFigures
 from ..report.panels import Panel
 from ..report.provenance import Provenance
+from ..report.report import write_report
 from ..report.verdict import Verdict
 from ..results.result import Result
 from ..support.files import MemoryFile, PathLike
-from ..support.folders import STUDY, check_run_folder
+from ..support.folders import check_run_folder
 from ..support.series_info import SeriesInfo
 from . import comparison_page, page
+from .files import STUDY
 from .findings import StudySettings
 from .page import StudyRecord
 from .simulations import main_job, run_simulations
@@ -155,7 +157,7 @@ class Study:
         """
         check_run_folder(folder, STUDY)
         with FigurePool.instead(self._threads) as pool:
-            page.write_study(self._record, Path(folder), pool, started={})
+            write_report(page.study_report(self._record), folder, pool)
 
     def to_latex(self) -> str:
         """The paper's claims, checked on this instrument, as a LaTeX table.
@@ -291,8 +293,7 @@ def run_study(
     check_model: Callable[[Model], None] = lambda model: None,
 ) -> StudyRecord:
     """Fit the model, unless one is given, and judge it."""
-    notices: list[Notice] = SeriesInfo.of(returns).notices
-    with recording(notices):
+    with collected(SeriesInfo.of(returns).notices) as notices:
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
             fitted = fit_or_resume(returns, settings.fitting, executor, functools.partial(main_job, returns, settings))

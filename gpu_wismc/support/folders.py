@@ -15,7 +15,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, warn
+from ..errors import InputError
+from ..notices import warn
 from . import ownership
 from .files import PathLike, check_folder, copy_permissions, writing
 from .locks import sole_writer
@@ -26,45 +27,21 @@ from .series_info import Input
 LOCK = ".wismc.lock"
 PLACES = ("studies/*/figures/*", "studies/*/*", "figures/*", "*")
 """Where outputs lie, deepest first."""
-_PICTURE = r"\.(png|pdf)"
-_SWEEPS = rf"calibration\.csv|figures/error_vs_(lambda|memory){_PICTURE}"
-_PAGE = r"report\.html|summary\.json"
-_STUDY = (
-    rf"{_PAGE}|{_SWEEPS}|(model|result)\.npz|(acf|acf_returns|fpt|fpt_density|memory|daily_facts)\.csv|"
-    r"figures/(acf|acf_returns|fpt(_density)?_[0-9.e+-]+|return_states|index_bins|cell_coverage|sample_paths|clock|"
-    rf"daily_(memory|leverage|kurtosis|variance_ratio)){_PICTURE}"
-)
+PICTURE = r"\.(png|pdf)"
+PAGE = r"report\.html|summary\.json"
 
 
 @dataclasses.dataclass(frozen=True)
 class FolderKind:
+    """Each workflow declares its own."""
+
     noun: str
-    format: str | None
-    """As its summary.json gives it."""
     files: str
     """Matches the relative path of every file that such a run may write."""
-
-
-STUDY = FolderKind("study", "gpu-wismc summary", _STUDY)
-CALIBRATION = FolderKind("calibration", None, _SWEEPS)
-COMPARISON = FolderKind(
-    "comparison",
-    "gpu-wismc comparison",
-    rf"{_PAGE}|claims\.(csv|tex)|studies/[^/]+/({_STUDY})|"
-    rf"figures/(acf|fpt_[0-9.e+-]+|error_vs_(lambda|memory)|return_states|index_bins|clock){_PICTURE}",
-)
-FORECAST = FolderKind(
-    "forecast",
-    "gpu-wismc forecast",
-    rf"{_PAGE}|model\.npz|(fan|risk|barriers|drawdown|holdings|contributions|diversification|correlations)\.csv|"
-    rf"figures/(fan|loss_distribution|drawdown|volatility|clock|contributions|correlations){_PICTURE}",
-)
-BACKTEST = FolderKind(
-    "backtest",
-    "gpu-wismc backtest",
-    rf"{_PAGE}|model\.npz|(windows|scores|rivals|holdings)\.csv|"
-    rf"figures/(losses|ranks|ranks_by_time|breaches_[0-9.]+){_PICTURE}",
-)
+    marker: str | None = None
+    """For a run that writes no summary, the table by which it is known."""
+    replaces: FolderKind | None = None
+    """A kind of run whose files are among this one's."""
 
 
 @contextlib.contextmanager
@@ -91,12 +68,10 @@ def check_run_folder(
     """
     folder = Path(folder)
     check_folder(folder)
-    held = _held_kind(folder)
-    if held not in (None, kind):
-        assert held
+    if (held := _held_noun(folder)) not in (None, kind.noun):
         raise InputError(
-            f"{folder} holds a {held.noun}, which a {kind.noun} would partly replace; choose another output folder, "
-            "or remove that one."
+            f"{folder} holds a {held}, which a {kind.noun} would partly replace; choose another output folder, or "
+            "remove that one."
         )
     existing, record = [path for path in inputs if os.path.isfile(path)], _record(folder, kind)
     for name in _named_as_outputs(folder, kind, Path.exists):
@@ -133,9 +108,19 @@ def _summary_in(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def _held_kind(folder: Path) -> FolderKind | None:
-    stated = _summary_in(folder).get("format")
-    return next((kind for kind in (STUDY, COMPARISON, FORECAST, BACKTEST) if kind.format == stated), None)
+def _held_noun(folder: Path) -> str | None:
+    """The kind of run that the summary's format states."""
+    stated = re.fullmatch(r"gpu-wismc (\w+)", str(_summary_in(folder).get("format")))
+    if stated is None:
+        return None
+    return "study" if stated[1] == "summary" else stated[1]
+
+
+def _held_kind(folder: Path, kind: FolderKind) -> FolderKind | None:
+    if _held_noun(folder) == kind.noun:
+        return kind
+    candidates = filter(None, (kind, kind.replaces))
+    return next((each for each in candidates if each.marker and ownership.is_our_table(folder / each.marker)), None)
 
 
 def _named_as_outputs(folder: Path, kind: FolderKind, counts: Callable[[Path], bool] = Path.is_file) -> list[str]:
@@ -144,10 +129,10 @@ def _named_as_outputs(folder: Path, kind: FolderKind, counts: Callable[[Path], b
 
 
 def _record(folder: Path, kind: FolderKind) -> dict[str, WrittenFile]:
-    """Earlier releases kept none. Their runs are known by the summary, or a calibration by its table."""
+    """Earlier releases kept none. Their runs are known by the summary, or else by a table."""
     if (record := ownership.read_record(folder)) is not None:
         return record
-    held = _held_kind(folder) or (CALIBRATION if ownership.is_our_table(folder / "calibration.csv") else None)
+    held = _held_kind(folder, kind)
     if os.path.lexists(folder / ownership.RECORD) or "warning_codes" in _summary_in(folder):
         # The record was damaged or lost, so any file may have been edited.
         return {name: WrittenFile((held or kind).noun, []) for name in _named_as_outputs(folder, held or kind)}
@@ -202,7 +187,7 @@ def _changes(
             changes[copy] = Path(shutil.copy2(target, scratch / scratch_name()))
             if old[name].sha256:
                 text = f"{target} was changed after the last run wrote it, so that version is kept as {copy.name}."
-                warn(text, code="edited-output")
+                warn("edited-output", text)
             else:
                 unknown.append(copy.name)
         if file and before:
@@ -212,9 +197,9 @@ def _changes(
             record[name] = WrittenFile(kind.noun, [after, *([before] if before and is_ours else [])])
     if unknown:
         warn(
+            "edited-output",
             f"The record of the last run in {folder} is damaged or missing, so any of its outputs may hold your edits. "
             f"They are kept under names such as {unknown[0]}; delete those that you do not need.",
-            code="edited-output",
         )
     return {folder / ownership.RECORD: ownership.write_record(scratch, record), **changes}
 

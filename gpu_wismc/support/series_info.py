@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 
-from ..errors import Notice
+from ..notices import Notice
 
 Record = TypeVar("Record")
 
@@ -162,7 +162,7 @@ class SeriesInfo(msgspec.Struct, frozen=True):
     def notices(self) -> list[Notice]:
         parts: list[Reading | ReturnsReport | None] = [self.reading, self.differencing]
         return [
-            Notice(text, text not in part.harmless, code)
+            Notice(text, text not in part.harmless, code, is_about_data=True)
             for part in filter(None, parts)
             for text, code in itertools.zip_longest(part.warnings, part.codes[: len(part.warnings)], fillvalue="other")
         ]

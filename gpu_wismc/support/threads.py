@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import concurrent.futures
 import contextlib
+import contextvars
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import TypeVar
 
@@ -29,7 +30,7 @@ def in_order(
     pool = concurrent.futures.ThreadPoolExecutor(n_threads, "wismc")
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            waiting.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(waiting) > 2 * n_threads:
                 yield wait_for(waiting.popleft())
         while waiting:

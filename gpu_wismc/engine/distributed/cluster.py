@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, warn
+from ...errors import InputError
+from ...notices import warn
 from ...support.progress import Advance
 from ...support.release import fingerprint
 from ..choice import BackendRequest
@@ -151,7 +152,7 @@ class Cluster:
     def _admit(self, worker: str, found: WorkerBackend, n_threads: int) -> None:
         self.members[worker] = WorkerSlots(found.backend, n_threads)
         if found.has_mismatch and found.note not in self.notes:
-            warn(f"On the worker {worker}: {found.note}", code="gpu-mismatch")
+            warn("gpu-mismatch", f"On the worker {worker}: {found.note}")
         if found.note:
             self.notes[found.note] = None
 

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ...errors import BackendError, InputError, WismcError, brief, warn
+from ...errors import BackendError, InputError, WismcError, brief
+from ...notices import warn
 
 WAIT_FOR_WORKERS = 60
 
@@ -98,8 +99,8 @@ def _wait_for_worker(client: Any) -> None:
             if not getattr(client.cluster, "plan", None):
                 raise BackendError("The Dask scheduler has no workers; start some with: dask worker ADDRESS")
             warn(
+                "no-workers",
                 "The cluster has asked for workers, and none has come yet; check its queue, or stop with Ctrl-C.",
-                code="no-workers",
             )
             deadline = float("inf")
         time.sleep(0.1)

@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ...errors import DataWarning, InputError, brief, warn
+from ...errors import InputError, brief
+from ...notices import warn
 from ...support import limits
 from .. import cells
 from ..options import ReadLog, ReadOptions, option, or_drop, shown, tolerable
@@ -41,11 +42,7 @@ def text_table(data: bytes, options: ReadOptions) -> Table:
     if is_cut := _ends_in_mid_row(data, separator):
         end = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
         text = f"The file ends in the middle of a row, {shown(data[end:].decode(errors='replace'))}, which was dropped"
-        warn(
-            f"{text}; download it again or, if that row is whole, end it with a line break.",
-            DataWarning,
-            code="cut-file",
-        )
+        warn("cut-file", f"{text}; download it again or, if that row is whole, end it with a line break.")
         data = data[:end]
     rows = _split(head[:-1] if is_cut and sum(map(len, lines)) > len(data) else head, separator)
     width = usual_width(rows)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import DataWarning, InputError, warn
+from ...errors import InputError
+from ...notices import warn
 from .. import names
 from ..options import option
 from . import bars
@@ -97,7 +98,7 @@ def _confirmed(price: Column, numeric: list[Column], history: History) -> Column
         cause = "the names are swapped" if history.time.date else "the rows were newest first"
         cure = f"choose the price with {option('price_column', 'NAME')}" if history.time.date else "reverse them"
         text = f"The bars join up only backwards, as if {cause}; check the file, and {cure}."
-        warn(text, DataWarning, code="backward-bars")
+        warn("backward-bars", text)
     return price
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -13,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ...model.model import Model
-from ...report.figure_pool import FigurePool
-from ...report.outputs import write_csv, write_json
-from ...report.page import notebook_card, order, write_page
+from ...report.outputs import as_csv
+from ...report.page import notebook_card
 from ...report.panels import Panel, Wide
 from ...report.provenance import Provenance
-from ...support.folders import BACKTEST, staged_folder
+from ...report.report import Report, Writer
+from ..files import BACKTEST
 from ..portfolio.page import holdings_text
 from . import figures as figures
 from .rivals import RIVALS
@@ -42,30 +41,30 @@ class BacktestRecord:
     """For a portfolio."""
 
 
-def panels(report: BacktestRecord) -> list[Panel]:
-    return [_losses(report), *_breaches(report), *_ranks(report)]
+def panels(record: BacktestRecord) -> list[Panel]:
+    return [_losses(record), *_breaches(record), *_ranks(record)]
 
 
-def _losses(report: BacktestRecord) -> Panel:
-    windows = report.windows
+def _losses(record: BacktestRecord) -> Panel:
+    windows = record.windows
     marked = windows.index[figures.tick_places(len(windows))]
     if isinstance(marked, pd.DatetimeIndex):
         marked = marked.strftime("%Y-%m-%d" if marked.normalize().is_unique else "%d %b %H:%M")
-    limits = {level: windows[f"var_{level:g}"].to_numpy() for level in report.levels}
+    limits = {level: windows[f"var_{level:g}"].to_numpy() for level in record.levels}
     draw = partial(figures.draw_losses, loss=windows["loss"].to_numpy(), limits=limits, labels=list(map(str, marked)))
     caption = "Each dot is one window's real loss, and gains are negative. Breaches should be scattered, not bunched."
     return Panel("losses", "Losses against the value at risk", caption, Wide(draw))
 
 
-def _times(report: BacktestRecord) -> list[str]:
-    return list(dict.fromkeys(each.time_of_day for each in report.scores.by_time))
+def _times(record: BacktestRecord) -> list[str]:
+    return list(dict.fromkeys(each.time_of_day for each in record.scores.by_time))
 
 
-def _breaches(report: BacktestRecord) -> list[Panel]:
-    if not (times := _times(report)):
+def _breaches(record: BacktestRecord) -> list[Panel]:
+    if not (times := _times(record)):
         return []
-    scores, loss_comparisons, found = report.scores.score_table(), report.scores.rival_table(), []
-    for level in report.levels:
+    scores, loss_comparisons, found = record.scores.score_table(), record.scores.rival_table(), []
+    for level in record.levels:
         rivals = {
             name: loss_comparisons["rate"].reindex([(rival, level, time) for time in times]).to_numpy()
             for rival, name in RIVALS.items()
@@ -80,55 +79,70 @@ def _breaches(report: BacktestRecord) -> list[Panel]:
     return found
 
 
-def _ranks(report: BacktestRecord) -> list[Panel]:
-    ranks = report.windows["rank"].to_numpy()
+def _ranks(record: BacktestRecord) -> list[Panel]:
+    ranks = record.windows["rank"].to_numpy()
     caption = "Flat if the forecasts are right. High ends mean that they are too narrow, and a hump too wide."
     found = [Panel("ranks", "Ranks of the real losses", caption, partial(figures.draw_ranks, ranks=ranks))]
-    if times := _times(report):
-        parts = [ranks[report.windows["time_of_day"] == time] for time in times]
+    if times := _times(record):
+        parts = [ranks[record.windows["time_of_day"] == time] for time in times]
         shares = np.array([10 * np.histogram(part, 10, (0, 1))[0] / part.size for part in parts])
         draw = partial(figures.draw_ranks_by_time, times=times, shares=shares)
         found.append(Panel("ranks_by_time", "Ranks by time of day", "The same histogram, a row for each time.", draw))
     return found
 
 
-def write_backtest(report: BacktestRecord, folder: Path, pool: FigurePool) -> None:
-    losses, ranks = order(pool, [_losses(report)]), order(pool, _ranks(report))  # drawn while the tests are run
-    groups = {"Over time": losses, "By time of day": order(pool, _breaches(report)), "The whole distribution": ranks}
-    scores, loss_comparisons = report.scores.score_table(), report.scores.rival_table()
+def early_panels(record: BacktestRecord) -> list[Panel]:
+    """Those that can be drawn while the tests are run."""
+    return [_losses(record), *_ranks(record)]
+
+
+def backtest_report(record: BacktestRecord) -> Report:
+    scores, loss_comparisons = record.scores.score_table(), record.scores.rival_table()
     summary = {
-        **report.provenance.summary("backtest", report.model),
-        "seed": report.seed,
-        "backend": report.backend,
-        "design": report.design,
-        "n_windows": len(report.windows),
-        "verdict": msgspec.to_builtins(report.scores.verdict),
+        **record.provenance.summary("backtest", record.model),
+        "seed": record.seed,
+        "backend": record.backend,
+        "design": record.design,
+        "n_windows": len(record.windows),
+        "verdict": msgspec.to_builtins(record.scores.verdict),
         "scores": scores.reset_index().to_dict("records"),
         "rivals": loss_comparisons.reset_index().to_dict("records"),
     }
-    if report.holdings is not None:
-        summary["holdings"] = report.holdings.reset_index().to_dict("records")
-    with staged_folder(folder, BACKTEST, report.provenance.series_info.inputs) as stage:
-        report.model.save(stage / "model.npz")
-        write_csv(report.windows, stage / "windows.csv")
-        write_csv(scores, stage / "scores.csv")
-        if len(loss_comparisons):
-            write_csv(loss_comparisons, stage / "rivals.csv")
-        if report.holdings is not None:
-            write_csv(report.holdings, stage / "holdings.csv")
-        write_json(summary, stage / "summary.json")
-        footer = report.provenance.footer(report.model, report.seed, report.backend)
-        holdings = None if report.holdings is None else holdings_text(report.holdings)
-        write_page(stage, "risk/templates/backtest.html", groups, footer=footer, holdings=holdings, **_context(report))
+    files: dict[str, Writer] = {
+        "model.npz": record.model.save,
+        "windows.csv": as_csv(record.windows),
+        "scores.csv": as_csv(scores),
+    }
+    if len(loss_comparisons):
+        files["rivals.csv"] = as_csv(loss_comparisons)
+    holdings = None
+    if record.holdings is not None:
+        summary["holdings"] = record.holdings.reset_index().to_dict("records")
+        files["holdings.csv"], holdings = as_csv(record.holdings), holdings_text(record.holdings)
+    footer = record.provenance.footer(record.model, record.seed, record.backend)
+    return Report(
+        kind=BACKTEST,
+        inputs=record.provenance.series_info.inputs,
+        files=files,
+        figures={
+            "Over time": [_losses(record)],
+            "By time of day": _breaches(record),
+            "The whole distribution": _ranks(record),
+        },
+        notices=record.provenance.notices,
+        summary=summary,
+        template="risk/templates/backtest.html",
+        context={"footer": footer, "holdings": holdings, **_context(record)},
+    )
 
 
-def for_notebook(report: BacktestRecord) -> str:
-    return notebook_card("risk/templates/backtest_card.html", [_losses(report), *_breaches(report)], **_context(report))
+def for_notebook(record: BacktestRecord) -> str:
+    return notebook_card("risk/templates/backtest_card.html", [_losses(record), *_breaches(record)], **_context(record))
 
 
-def _context(report: BacktestRecord) -> dict[str, Any]:
-    title = f"WISMC backtest on {report.provenance.name}"
-    return {"title": title, "report": report, "notices": report.provenance.notices, "rivals": RIVALS, "p_text": _p_text}
+def _context(record: BacktestRecord) -> dict[str, Any]:
+    title = f"WISMC backtest on {record.provenance.name}"
+    return {"title": title, "report": record, "notices": record.provenance.notices, "rivals": RIVALS, "p_text": _p_text}
 
 
 def _p_text(p_value: float) -> str:

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from ...engine import Executor, check_seed, checked_drift
-from ...errors import InputError, Notice, recording, warn
+from ...errors import InputError
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import usual_range, volatility_through
 from ...model.updating import seen_at
+from ...notices import collected, warn
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation
 from ...report.provenance import Provenance
@@ -106,8 +107,7 @@ def run_backtest(
             book.series,
             dataclasses.replace(settings, position=book.position_instead_of(settings.position)),
         )
-    notices: list[Notice] = SeriesInfo.of(returns).notices
-    with recording(notices):
+    with collected(SeriesInfo.of(returns).notices) as notices:
         run = _BacktestRun(returns, settings, executor, model, book)
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
@@ -161,7 +161,7 @@ class _BacktestRun:
                 "window; use a shorter horizon, a smaller train, or more data."
             )
         if settings.refit and len(self._stretches()) == 1:
-            warn(f"refit has no effect, because fewer than {settings.refit:,} days are tested.", code="unused-option")
+            warn("unused-option", f"refit has no effect, because fewer than {settings.refit:,} days are tested.")
         self.forecaster = RollingForecaster(
             self.series, self.windows, settings.n_paths, len(settings.levels), executor.saving_tasks(self._identity())
         )

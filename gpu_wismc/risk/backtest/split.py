@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import DataWarning, InputError, warn
+from ...errors import InputError
 from ...gridding.indexes import check_years, with_times
 from ...gridding.screening import screened
 from ...model.continuity import check_continuity, count_fitted
 from ...model.model import Model, estimate_of, notes_of
 from ...model.updating import check_freq, unseen
+from ...notices import warn
 from ...support import checks, limits
 from ...support.series_info import SeriesInfo
 from .windows import PlacedReturns
@@ -70,13 +71,13 @@ def _after_model(returns: Any, values: np.ndarray, train: Any, given: Model) -> 
         known = count_fitted(estimate, notes, values)
         if is_in_sample := known == values.size:
             text = "The model has seen all these returns, so the test is in sample and cannot pass"
-            warn(f"{text}; give later returns, or leave out model.", DataWarning, code="in-sample")
+            warn("in-sample", f"{text}; give later returns, or leave out model.")
             known = 0
     wanted = 0 if train is None else training_size(returns, values.size, train)
     start = next_day(series, wanted) if wanted else 0
     if train is not None and start < known:
         text = f"train has no effect, because the model knows the first {known:,} returns"
-        warn(f"{text}; the test begins after them.", code="unused-option")
+        warn("unused-option", f"{text}; the test begins after them.")
     return Split(series, known, max(known, start), is_in_sample)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import functools
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -16,9 +15,11 @@ from ...model.model import Model
 from ...report.figure_pool import FigurePool
 from ...report.invocation import python_call
 from ...report.page import LazyFigures
+from ...report.report import write_report
 from ...report.verdict import Verdict
 from ...support.files import PathLike
-from ...support.folders import BACKTEST, check_run_folder
+from ...support.folders import check_run_folder
+from ..files import BACKTEST
 from ..forecast.simulation import LEVELS
 from ..portfolio.workflow import Portfolio
 from . import page
@@ -40,53 +41,53 @@ class Backtest:
     ['loss', 'var_0.95', 'es_0.95']
     """
 
-    def __init__(self, report: BacktestRecord, threads: int | None) -> None:
-        self._report, self._threads = report, threads
+    def __init__(self, record: BacktestRecord, threads: int | None) -> None:
+        self._record, self._threads = record, threads
 
     @property
     def windows(self) -> pd.DataFrame:
         """By the time of each window's first return: its loss, var_ and es_ for each level, and more."""
-        return self._report.windows
+        return self._record.windows
 
     @functools.cached_property
     def scores(self) -> pd.DataFrame:
         """By level and time of day, 'all' included: breach rates, tests and quantile loss."""
-        return self._report.scores.score_table()
+        return self._record.scores.score_table()
 
     @functools.cached_property
     def rivals(self) -> pd.DataFrame:
         """By rival, level and time of day: its breach rate, and the model's quantile loss over its own."""
-        return self._report.scores.rival_table()
+        return self._record.scores.rival_table()
 
     @property
     def verdict(self) -> Verdict:
         """Its `grade` ('passes', 'fails' or 'inconclusive'), `headline`, `details`, and the tests that `rejected`."""
-        return self._report.scores.verdict
+        return self._record.scores.verdict
 
     @property
     def model(self) -> Model:
         """The model that forecast the last window, as it was fitted."""
-        return self._report.model
+        return self._record.model
 
     @property
     def seed(self) -> int:
         """The seed of the paths."""
-        return self._report.seed
+        return self._record.seed
 
     @property
     def backend(self) -> str:
         """The back end that was used."""
-        return self._report.backend
+        return self._record.backend
 
     @property
     def warnings(self) -> list[str]:
         """The warnings that were given while reading, fitting and forecasting."""
-        return [notice.text for notice in self._report.provenance.notices]
+        return [notice.text for notice in self._record.provenance.notices]
 
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
         """The report's figures by name."""
-        return LazyFigures(page.panels(self._report))
+        return LazyFigures(page.panels(self._record))
 
     def summary(self) -> str:
         """What was tested, and the verdict.
@@ -101,8 +102,8 @@ class Backtest:
         >>> backtest.verdict.headline in backtest.summary()
         True
         """
-        alerts = [f"Warning: {notice.text}" for notice in self._report.provenance.notices if notice.changes_result]
-        return "\n".join([*alerts, self._report.design, str(self.verdict)])
+        alerts = [f"Warning: {notice.text}" for notice in self._record.provenance.notices if notice.changes_result]
+        return "\n".join([*alerts, self._record.design, str(self.verdict)])
 
     def save(self, folder: PathLike) -> None:
         """Write report.html and the other files of `wismc backtest`.
@@ -123,13 +124,14 @@ class Backtest:
         """
         check_run_folder(folder, BACKTEST)
         with FigurePool.instead(self._threads) as pool:
-            page.write_backtest(self._report, Path(folder), pool)
+            pool.begin(page.early_panels(self._record))
+            write_report(page.backtest_report(self._record), folder, pool)
 
     def __repr__(self) -> str:
         return f"<Backtest: {self.verdict.grade}, {len(self.windows):,} windows, seed={self.seed}>"
 
     def _repr_html_(self) -> str:
-        return page.for_notebook(self._report)
+        return page.for_notebook(self._record)
 
 
 def backtest(

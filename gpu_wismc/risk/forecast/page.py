@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +12,14 @@ import pandas as pd
 from ...fitting.page import clock_panels
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import volatility_history
-from ...report.figure_pool import FigurePool
-from ...report.outputs import write_csv, write_json
-from ...report.page import order, write_page
+from ...report.outputs import as_csv
 from ...report.panels import Panel
 from ...report.provenance import Provenance
+from ...report.report import Report, Writer
 from ...results.plotting import time_style
 from ...support import checks
-from ...support.folders import FORECAST, staged_folder
 from ...support.series_info import SeriesInfo
+from ..files import FORECAST
 from ..portfolio import page as portfolio_page
 from ..portfolio.covariance import RiskBreakdown
 from . import figures
@@ -105,10 +102,7 @@ def panel_groups(forecast: ForecastRecord, source: ForecastSource) -> dict[str, 
     }
 
 
-def write_forecast(
-    forecast: ForecastRecord, source: ForecastSource, folder: Path, pool: FigurePool, kept: Sequence[Path] = ()
-) -> None:
-    """`kept` is the file of a model that was given, which the updated one must not replace."""
+def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
     model, provenance = source.model, source.provenance
     tables = {
         "fan": forecast.fan,
@@ -124,20 +118,22 @@ def write_forecast(
         **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
-    with staged_folder(folder, FORECAST, provenance.series_info.inputs, kept) as stage:
-        model.save(stage / "model.npz")
-        for name, table in tables.items():
-            write_csv(table, stage / f"{name}.csv", index=False)
-        if breakdown:
-            write_csv(breakdown.correlations.round(4), stage / "correlations.csv")
-        write_json(summary, stage / "summary.json")
-        write_page(
-            stage,
-            "risk/templates/forecast.html",
-            {heading: order(pool, panels) for heading, panels in panel_groups(forecast, source).items()},
-            title=f"WISMC forecast for {provenance.name}",
-            words=forecast_text(forecast),
-            holdings=breakdown and portfolio_page.holdings_text(breakdown.holdings),
-            notices=provenance.notices,
-            footer=provenance.footer(model, forecast.seed, forecast.backend),
-        )
+    files: dict[str, Writer] = {"model.npz": model.save}
+    files |= {f"{name}.csv": as_csv(table, index=False) for name, table in tables.items()}
+    if breakdown:
+        files["correlations.csv"] = as_csv(breakdown.correlations.round(4))
+    return Report(
+        kind=FORECAST,
+        inputs=provenance.series_info.inputs,
+        files=files,
+        figures=panel_groups(forecast, source),
+        notices=provenance.notices,
+        summary=summary,
+        template="risk/templates/forecast.html",
+        context={
+            "title": f"WISMC forecast for {provenance.name}",
+            "words": forecast_text(forecast),
+            "holdings": breakdown and portfolio_page.holdings_text(breakdown.holdings),
+            "footer": provenance.footer(model, forecast.seed, forecast.backend),
+        },
+    )

@@ -12,18 +12,21 @@ from typing import TYPE_CHECKING, Any, Unpack
 import pandas as pd
 
 from ...engine import BackendName, Drift, Executor, ModelKeywords, Seed, Start
-from ...errors import InputError, Notice, recording
+from ...errors import InputError
 from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
 from ...model.model import Model, estimate_of
+from ...notices import collected
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation, python_call
 from ...report.page import LazyFigures
 from ...report.provenance import Provenance
+from ...report.report import write_report
 from ...support.files import PathLike
-from ...support.folders import FORECAST, check_run_folder
+from ...support.folders import check_run_folder
 from ...support.series_info import SeriesInfo
 from .. import cautions
+from ..files import FORECAST
 from ..influence import check_influence
 from ..portfolio import page as portfolio_page
 from ..portfolio.book import Book
@@ -145,7 +148,7 @@ class Forecast(ForecastRecord):
         >>> forecast.save("forecast")
         """
         check_run_folder(folder, FORECAST)
-        page.write_forecast(self._record, self._source, Path(folder), FigurePool())
+        write_report(page.forecast_report(self._record, self._source), folder, FigurePool())
 
 
 def forecast(
@@ -264,8 +267,7 @@ def forecast(
     if isinstance(returns, Portfolio):
         record, source = forecast_book(book_of(returns), settings, keywords, executor, invocation)
     else:
-        notices = SeriesInfo.of(returns).notices
-        record, source = run_forecast(returns, given, settings, keywords, executor, invocation, notices)
+        record, source = run_forecast(returns, given, settings, keywords, executor, invocation)
     return Forecast(**vars(record), _source=source)
 
 
@@ -276,10 +278,9 @@ def run_forecast(
     fitting: dict[str, Any],
     executor: Executor,
     invocation: Invocation,
-    notices: list[Notice],
 ) -> tuple[ForecastRecord, ForecastSource]:
-    """Fit the model for risk to the returns, unless one is given. Warnings are added to `notices`."""
-    with recording(notices):
+    """Fit the model for risk to the returns, unless one is given."""
+    with collected(SeriesInfo.of(returns).notices) as notices:
         is_fitted_here = model is None
         if settings.start == "last":
             cautions.check_start(SeriesInfo.of(returns))
@@ -298,8 +299,7 @@ def forecast_book(
 ) -> tuple[ForecastRecord, ForecastSource]:
     """The forecast of the book's own returns, shared among its holdings."""
     settings = dataclasses.replace(settings, position=book.position_instead_of(settings.position))
-    notices = SeriesInfo.of(book.series).notices
-    record, source = run_forecast(book.series, None, settings, fitting, executor, invocation, notices)
+    record, source = run_forecast(book.series, None, settings, fitting, executor, invocation)
     breakdown = break_down(book, record.risk, estimate_of(source.model).timetable, record.horizon)
     text = BookText(
         portfolio_page.exposure_in_words(book.holdings),

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from ...errors import InputError, recording, warn
+from ...errors import InputError
 from ...gridding.alignment import STALE_WEIGHT, Alignment, align, shared_period, wall_clock
 from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
 from ...gridding.returns import checked_prices
 from ...gridding.sessions import distinct_days
 from ...gridding.spacing import format_duration
+from ...notices import Notice, give
 from ...reading.holdings import HoldingPrices
 from ...reading.names import symbol_key
 from ...reading.options import listed
@@ -75,8 +76,9 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     held = set(map(symbol_key, prices))
     symbols = [when.symbol for when in (*wanted.exclude, *wanted.keep) if when.symbol]
     if strangers := [symbol for symbol in dict.fromkeys(symbols) if symbol_key(symbol) not in held]:
-        with recording(earlier):
-            warn(f"No position is named {listed(strangers, 5)}, so those dates are not used.", code="doubtful-dates")
+        text = f"No position is named {listed(strangers, 5)}, so those dates are not used."
+        earlier.append(Notice.of("doubtful-dates", text, changes_result=False))
+        give(earlier[-1])
     reading = Reading(
         inputs=list(dict.fromkeys([*inputs, *filter(None, [positions.source])])),
         tables=[],

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, Notice
+from ...errors import InputError
 from ...gridding.alignment import AdjustedPrices, n_threads, wall_clock
 from ...gridding.events import moves_at
 from ...gridding.grid import GridRequest, on_grid
 from ...gridding.nights import SPLIT
 from ...gridding.returns import checked_prices
 from ...gridding.spacing import bar_size, format_duration, parse_freq
+from ...notices import Notice
 from ...reading.names import symbol_key
 from ...support.clocks import DAY, MINUTE, When, time_zone
 from ...support.series_info import GridReport, SeriesInfo
@@ -81,7 +82,7 @@ def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions
     notices = []
     if step >= DAY and len(zones) > 1:
         text = f"The holdings' markets ({', '.join(sorted(zones))}) may close at different times, which makes daily"
-        notices.append(Notice(f"{text} correlations too low; prefer a horizon of several days.", False, "other-hours"))
+        notices.append(Notice.of("other-hours", f"{text} correlations too low; prefer a horizon of several days."))
     return GriddedHoldings([each[0] for each in found], [each[1] for each in found], step, found[0][2], notices)
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...errors import Notice
 from ...gridding.alignment import Alignment
 from ...gridding.nights import HOLE
 from ...gridding.quality import MUCH_FILLED
+from ...notices import Notice
 from ...reading.options import listed
 from .holdings import Holding
 
@@ -34,7 +34,7 @@ def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) ->
         if ends.max() - ends[number] > pd.Timedelta(hours=20):
             text = f"Its prices end at {holding.grid.last_time}, while another holding's go on"
             cure = "The book's data therefore end early too; give its newer prices."
-            own.append(Notice(f"{text}. {cure}", True, "holding-ends-early"))
+            own.append(Notice.of("holding-ends-early", f"{text}. {cure}"))
         for notice in own:
             by_code[notice.code].append(_Named(holding.name, notice))
     notices = []
@@ -49,14 +49,14 @@ def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) ->
 def _on_moves(holding: Holding) -> Iterator[Notice]:
     for time, ratio in holding.splits:
         text = f"The move into {time} is a likely split, so the earlier prices are multiplied by {ratio:.4g}"
-        yield Notice(f"{text}; if it was real, give --keep {time[:10]} (keep= in Python).", False, "likely-split")
+        yield Notice.of(
+            "likely-split", f"{text}; if it was real, give --keep {time[:10]} (keep= in Python).", changes_result=False
+        )
     if holes := [time for time, reason in holding.grid.nights_left_out.items() if reason == HOLE]:
         more = f", and {len(holes) - 1:,} more" if len(holes) > 1 else ""
         size = holding.grid.returns_left_out[holes[0]]
         text = f"Dropped the move into {holes[0]} ({size:+.0%}){more}: the prices before it seem to be missing"
-        yield Notice(
-            f"{text}. To keep a real one, give --keep {holes[0][:10]} (keep= in Python).", False, "dropped-move"
-        )
+        yield Notice.of("dropped-move", f"{text}. To keep a real one, give --keep {holes[0][:10]} (keep= in Python).")
 
 
 def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: bool) -> Iterator[Notice]:
@@ -68,19 +68,17 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
         else:
             done = f"As its weight is small, its last price is carried across {days.size - n_dropped:,} of those days"
         text = f"It has no price on {dates}, when another holding traded"
-        yield Notice(f"{text}. {done}; give the missing prices if there are any.", True, "missing-days")
+        yield Notice.of("missing-days", f"{text}. {done}; give the missing prices if there are any.")
     if (days := aligned.flat_days[number]).size:
         text = f"Its price stays at the last close all day on {_dates_in_words(days)}, as if it had been filled in"
-        yield Notice(
-            f"{text}, so it adds no risk there; remove those rows if it did not trade.", True, "filled-closures"
-        )
+        yield Notice.of("filled-closures", f"{text}, so it adds no risk there; remove those rows if it did not trade.")
     if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
         zones = " The times have no zone, and are taken to be in the same one." if is_naive else ""
         text = f"{trimmed:.0%} of its steps lie outside the hours that all the holdings share"
-        yield Notice(f"{text}, so their moves count in the overnight return.{zones}", False, "other-hours")
+        yield Notice.of("other-hours", f"{text}, so their moves count in the overnight return.{zones}")
     if (filled := aligned.filled_shares[number]) > MUCH_FILLED:
         text = f"{filled:.0%} of its prices on the shared grid repeat an earlier one, which hides its correlations"
-        yield Notice(f"{text}; use a coarser --freq.", True, "much-filled")
+        yield Notice.of("much-filled", f"{text}; use a coarser --freq.")
 
 
 def _dates_in_words(days: np.ndarray) -> str:

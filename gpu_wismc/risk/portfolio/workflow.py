@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError, about
+from ...errors import InputError
 from ...gridding.indexes import check_years, with_times
 from ...gridding.returns import give_warnings, grid_request
+from ...notices import about
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.names import symbol_key
 from ...reading.options import ReadOptions, shown
