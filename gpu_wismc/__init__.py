@@ -4,13 +4,13 @@ The names in `__all__` are the public interface; the modules behind them are not
 which keeps `import gpu_wismc` and `wismc --help` quick.
 """
 
+import typing as _typing
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from .errors import BackendError, DataWarning, EstimateWarning, InputError, WismcError, WismcWarning
 from .version import __version__
 
-if _TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from .engine.ensemble import ensemble
     from .engine.simulation import simulate
     from .engine.streaming import write_paths
@@ -68,7 +68,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-if not _TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any misspelt name
+if not _typing.TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any misspelt name
     # Python binds a subpackage to its name on its first import only. Once that is past, `study` can be the function.
     _import_module(".study", __name__)
     del globals()["study"]

@@ -138,6 +138,7 @@ wm.study(returns, 100, lam=0.97, clock=True).save("out")
 wm.compare({"a": returns}, sweep=False, n_states=5).to_latex()
 print(wm.forecast(returns, "1d", clock=True, drift=0).risk, wm.simulate(model, 9, "5d", start="last").states)
 wm.simulat(model, 9, 9)  # slip
+print(wm.simulat)  # slip
 wm.fit(returns, emission="drawn")  # slip
 wm.study(returns, n_state=5)  # slip
 wm.backtest(returns, emission="drawn")  # slip
