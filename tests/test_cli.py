@@ -15,7 +15,6 @@ import gpu_wismc as wm
 from gpu_wismc.cli import main
 from gpu_wismc.doctor import speed
 from gpu_wismc.engine.checks import suite
-from gpu_wismc.study import page as study_page
 from gpu_wismc.support.synthetic import synthetic_prices
 
 QUICK = ["--lam", "0.95", "--paths", "60", "--no-sweep"]
@@ -118,7 +117,7 @@ def test_an_interrupted_report_leaves_earlier_outputs(study, price_file, monkeyp
         raise KeyboardInterrupt
 
     before = {file: file.read_bytes() for file in study.rglob("*.*")}
-    monkeypatch.setattr(study_page, "write_page", interrupt)
+    monkeypatch.setattr("gpu_wismc.report.report.rendered", interrupt)
     assert "Stopped" in wismc("run", price_file, *QUICK, "-o", study, status=130).stderr
     assert {file: file.read_bytes() for file in study.rglob("*.*")} == before
 

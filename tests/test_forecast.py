@@ -174,6 +174,15 @@ def test_drift_and_position_equal_literal_versions(models, n):
     assert "+0.200% over the horizon, as given" in found.summary() and "short 250" in found.summary()
 
 
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+def test_each_workflow_takes_the_settings_that_another_takes(returns):
+    quick = {"n_paths": 200, "seed": 1, "lam": 0.9, "memory": None}
+    one = wm.forecast(returns[:5000], 5, levels=0.99, barriers=1.01, **quick)
+    assert one.risk.equals(wm.forecast(returns[:5000], 5, levels=[0.99], **quick).risk)
+    assert "give 0.95" in " ".join(wm.backtest(returns[:5000], 50, levels=[0.05], rivals=False, **quick).warnings)
+    assert wm.study(returns[:3000], 20, lam=None, n_index_bins=1, seed=1).model.n_index_bins == 1
+
+
 def test_resampling_reaches_the_paths(models):
     expected = wm.simulate(models["clock"], 600, 9, seed=3, start="last", resample=256).prices(1.0)[:, -1] - 1
     assert_allclose(

@@ -27,10 +27,9 @@ from ..study.files import COMPARISON, STUDY, unwritten_by_study
 from ..support import checks, folders, limits
 from ..support.series_info import GridReport, SeriesInfo
 from ..support.synthetic import demo_file
-from . import options as flags
-from . import steps
+from . import options, steps
 from .console import DATA_WARNING, FAILED, Outcome, console, cure, printable, say
-from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
+from .requests import Request
 from .shell import recorded
 
 
@@ -70,16 +69,17 @@ def _confirmations(grid: GridReport | None) -> dict[str, str]:
     return {"bad-last-price": f"--keep {when_text(pd.Timestamp(time))}"} if time else {}
 
 
-def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
+def run(request: Request) -> Outcome:
     """Without files, it is the demo."""
-    steps.check_model(shape)
-    executor = steps.checked_executor(engine)
-    settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed))
-    unwritten = unwritten_by_study(settings.sweep, bool(shape.clock)) + steps.may_be_refitted(
-        output / "model.npz", shape
+    source, output = request.source, request.output
+    steps.check_model(request)
+    executor = steps.checked_executor(request)
+    settings = steps.study_settings(request, executor.settled_seed(request.flags.seed))
+    unwritten = unwritten_by_study(settings.sweep, bool(request.fitting.get("clock"))) + steps.may_be_refitted(
+        output / "model.npz", request.fitting
     )
     steps.claim_folder(output, STUDY, source, unwritten)
-    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
+    with FigurePool.beside(executor.threads) as pool, executor.connected(request.flags.scheduler) as executor:
         from ..report.report import write_report
         from ..study.page import study_report
         from ..study.workflow import run_study
@@ -100,24 +100,23 @@ def run(source: Source, study: StudyFlags, shape: ModelFlags, engine: EngineFlag
     return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output, summary)
 
 
-def compare(
-    source: Source, symbols: tuple[str, ...], study: StudyFlags, shape: ModelFlags, engine: EngineFlags, output: Path
-) -> Outcome:
+def compare(request: Request) -> Outcome:
     from ..report.report import write_report
     from ..study.comparison import compare_each, comparison_record
     from ..study.comparison_page import comparison_report
     from .instruments import readers
 
-    steps.check_model(shape)
-    executor = steps.checked_executor(engine)
-    settings = steps.study_settings(study, shape, executor.settled_seed(engine.seed, subfolders="*"))
-    unwritten = unwritten_by_study(settings.sweep, bool(shape.clock))
+    source, flags, output = request.source, request.flags, request.output
+    steps.check_model(request)
+    executor = steps.checked_executor(request)
+    settings = steps.study_settings(request, executor.settled_seed(request.flags.seed, subfolders="*"))
+    unwritten = unwritten_by_study(settings.sweep, bool(request.fitting.get("clock")))
     steps.claim_folder(output, COMPARISON, source, [*unwritten, "studies/*"])
-    instruments = readers(source, symbols)
+    instruments = readers(source, flags.symbols)
     others = {path.name for path in output.glob("studies/*")} - set(folders.folder_names(instruments))
     unwritten += [f"studies/{glob.escape(name)}/*" for name in others]
     folders.check_run_folder(output, COMPARISON, unwritten=unwritten)
-    with executor.connected(engine.scheduler) as executor:
+    with executor.connected(request.flags.scheduler) as executor:
         comparison = compare_each(instruments, settings, executor, recorded(seed=settings.seed), say)
     say("Writing the reports")
     with FigurePool.instead(executor.threads) as pool:
@@ -128,19 +127,24 @@ def compare(
     return outcome
 
 
-def fit(source: Source, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
-    steps.check_model(shape)
-    executor = steps.checked_executor(engine)
+def fit(request: Request) -> Outcome:
+    from ..fitting.fit import fit_for_workflow
+
+    source, output = request.source, request.output
+    steps.check_model(request)
+    executor = steps.checked_executor(request)
     steps.claim_file(output, steps.input_paths(source))
     returns = steps.read_returns(source)
-    model = steps.fit_model(returns, shape.keywords(), source.grid, executor)
+    say("Fitting and calibrating" if request.fitting["lam"] == "auto" else "Fitting")
+    model = fit_for_workflow(returns, request.fitting | {"calendar": source.grid.get("calendar")}, executor)
     text = f"{model.summary()}\nSaved {printable(str(output))}"
     return _saved(model, SeriesInfo.of(returns).grid, output, text)
 
 
-def update(model_file: Path, source: Source, output: Path) -> Outcome:
+def update(request: Request) -> Outcome:
+    source, flags, output = request.source, request.flags, request.output
     steps.claim_file(output, steps.input_paths(source))
-    old = load_model(model_file)
+    old = load_model(flags.model)
     returns = steps.newer_returns(old, source)
     model, grid = old.update(returns), SeriesInfo.of(returns).grid
     past = set(grid.latest_doubts) - {*grid.doubts_after(notes_of(old).last_time), "bad-last-price"} if grid else ()
@@ -148,40 +152,43 @@ def update(model_file: Path, source: Source, output: Path) -> Outcome:
     return _saved(model, grid, output, printable(f"Saved {output}, whose data now end at {end}"), past)
 
 
-def simulate(model_file: Path, wanted: PathFlags, engine: EngineFlags, output: Path) -> Outcome:
+def simulate(request: Request) -> Outcome:
     from ..model.horizon import Horizon
 
-    steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    if wanted.steps is not None:
-        Horizon.parsed(wanted.steps, "--steps", limits.MAX_STEPS)
-    steps.claim_file(output, [model_file])
-    model = load_model(model_file)
+    flags, output = request.flags, request.output
+    steps.check_count("--paths", flags.paths, limits.MAX_PATHS)
+    if flags.steps is not None:
+        Horizon.parsed(flags.steps, "--steps", limits.MAX_STEPS)
+    steps.claim_file(output, [flags.model])
+    model = load_model(flags.model)
     pair: Any = (
-        tuple(flags.REAL.convert(part, None, None) for part in wanted.start.split(",")) if "," in wanted.start else ()
+        tuple(options.REAL.convert(part, None, None) for part in flags.start.split(",")) if "," in flags.start else ()
     )
     record = wm.write_paths(
         model,
         output,
-        wanted.paths,
-        wanted.steps or model.n_returns,
-        values=wanted.values,
-        first_price=wanted.first_price,
-        first_path=wanted.first_path,
-        start=pair or wanted.start,
-        resample=wanted.resample,
-        drift=wanted.drift,
-        **engine.keywords(),
+        flags.paths,
+        flags.steps or model.n_returns,
+        values=flags.values,
+        first_price=flags.first_price,
+        first_path=flags.first_path,
+        start=pair or flags.start,
+        resample=flags.resample,
+        drift=flags.drift,
+        seed=flags.seed,
+        **request.engine,
     )
     text = (
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
     job = Job.checked(model, record["n_steps"], record["seed"], "stationary", resample=0)
-    drift = drift_in_words(job, checked_drift(wanted.drift), steps.checked_executor(engine))
+    drift = drift_in_words(job, checked_drift(flags.drift), steps.checked_executor(request))
     return Outcome(f"{text}\n{drift}", _summary(output=str(output), paths=record))
 
 
-def inspect(source: Source) -> Outcome:
+def inspect(request: Request) -> Outcome:
+    source = request.source
     series, error = steps.read_series(source), ""
     first, last = (f"{series.iloc[row]:.10g} at {series.index[row]}" for row in (0, -1))
     try:
@@ -195,21 +202,21 @@ def inspect(source: Source) -> Outcome:
     return Outcome(text, _summary(**series_info.as_attrs(), first=first, last=last), error)
 
 
-def calibrate(
-    source: Source, sweep: SweepFlags, shape: ModelFlags, engine: EngineFlags, output: Path | None
-) -> Outcome:
+def calibrate(request: Request) -> Outcome:
     from ..fitting.calibration import LAMS
     from ..fitting.page import calibration_report
     from ..report.report import write_report
 
-    lams = [checks.lam(lam) for lam in sweep.lam] or LAMS
-    memories = [None if isinstance(memory, str) else memory for memory in sweep.memory]
-    n_paths = steps.check_count("--paths", sweep.paths, limits.MAX_PATHS)
-    steps.checked_executor(engine)
+    source, flags, output = request.source, request.flags, request.output
+    lams = [checks.lam(lam) for lam in flags.lam] or LAMS
+    memories = [None if isinstance(memory, str) else memory for memory in flags.memory]
+    n_paths = steps.check_count("--paths", flags.paths, limits.MAX_PATHS)
+    steps.checked_executor(request)
     if output:
         steps.claim_folder(output, CALIBRATION, source, ["figures/*"] if 1 in (len(lams), len(memories)) else [])
     returns = steps.read_returns(source)
-    table = wm.calibrate(returns, lams, memories, n_paths=n_paths, **shape.keywords(), **engine.keywords())
+    shape = {name: value for name, value in request.fitting.items() if name not in ("lam", "memory")}
+    table = wm.calibrate(returns, lams, memories, n_paths=n_paths, seed=flags.seed, **shape, **request.engine)
     if output:
         write_report(calibration_report(table, SeriesInfo.of(returns).inputs), output, FigurePool())
     if "log_likelihood" in table:
@@ -222,87 +229,74 @@ def calibrate(
     return Outcome("\n".join([f"   lam  memory {header}", *lines]), _summary(calibration=table.to_dict("records")))
 
 
-def forecast(source: Source, wanted: ForecastFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
-    steps.check_model(shape)
-    steps.check_count("--paths", wanted.paths, limits.MAX_PATHS)
-    levels = list(map(checks.level, wanted.level))
-    executor = steps.checked_executor(engine)
-    seed = executor.settled_seed(engine.seed)
+def forecast(request: Request) -> Outcome:
+    steps.check_model(request)
+    executor = steps.checked_executor(request)
+    seed = executor.settled_seed(request.flags.seed)
     if steps.resumes_the_first_forecast(executor):
-        wanted = dataclasses.replace(wanted, drift="fitted")
-        shape = shape if wanted.model else dataclasses.replace(shape, emission=shape.emission or "state", clock=False)
-    unwritten = ["model.npz"] if wanted.model else steps.may_be_refitted(output / "model.npz", shape)
-    steps.claim_folder(output, FORECAST, source, unwritten + unwritten_by_forecast(bool(wanted.positions)))
-    if wanted.model and shape.keywords() not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
+        request.flags.drift = "fitted"
+        if not request.flags.model:
+            request = dataclasses.replace(request, fitting={"emission": "state"} | request.fitting | {"clock": False})
+    source, flags, output = request.source, request.flags, request.output
+    unwritten = ["model.npz"] if flags.model else steps.may_be_refitted(output / "model.npz", request.fitting)
+    steps.claim_folder(output, FORECAST, source, unwritten + unwritten_by_forecast(bool(flags.positions)))
+    if flags.model and request.fitting not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
         raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
-    if wanted.positions and (wanted.model or wanted.position is not None):
+    if flags.positions and (flags.model or flags.position is not None):
         raise InputError(
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
-    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
+    with FigurePool.beside(executor.threads) as pool, executor.connected(flags.scheduler) as executor:
         from ..report.report import write_report
         from ..risk.forecast.page import forecast_report
-        from ..risk.forecast.simulation import BARRIERS, ForecastSettings
-        from ..risk.forecast.workflow import forecast_book, run_forecast
-        from .instruments import read_book
+        from ..risk.forecast.workflow import run_forecast
+        from ..risk.settings import BARRIERS, ForecastSettings
 
-        settings = ForecastSettings.checked(
-            horizon=wanted.horizon,
-            n_paths=wanted.paths,
-            levels=levels,
-            barriers=wanted.rho or BARRIERS,
-            drift=wanted.drift,
-            position=wanted.position,
-            seed=seed,
+        settings = ForecastSettings.of(
+            steps.risk_settings(request, seed),
+            horizon=flags.horizon,
+            barriers=flags.rho or BARRIERS,
             start="last",
-            resample=wanted.resample,
-            calendar=source.grid.calendar,
+            resample=flags.resample,
+            calendar=source.grid.get("calendar"),
         )
-        job = settings, shape.keywords(), executor
-        model, returns, book = load_model(wanted.model) if wanted.model else None, None, None
-        if wanted.positions:
-            book = read_book(source, wanted.positions, shape)
-        elif model is None:
-            returns = steps.read_returns(source, for_risk=shape)
+        model, returns = load_model(flags.model) if flags.model else None, None
+        if model is None:
+            returns = _returns_or_portfolio(request)
         elif source.files:
             returns = steps.newer_returns(model, source)
             model = model.update(returns)
         say("Forecasting" if model else "Fitting and forecasting")
-        if book:
-            record, made_from = forecast_book(book, *job, recorded(seed=seed))
-        else:
-            record, made_from = run_forecast(returns, model, *job, recorded(seed=seed))
+        record, made_from = run_forecast(returns, model, settings, executor, recorded(seed=seed))
         say("Writing the report")
-        summary = write_report(forecast_report(record, made_from), output, pool, [wanted.model] if wanted.model else [])
+        summary = write_report(forecast_report(record, made_from), output, pool, [flags.model] if flags.model else [])
     return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output, summary)
 
 
-def backtest(source: Source, wanted: BacktestFlags, shape: ModelFlags, engine: EngineFlags, output: Path) -> Outcome:
+def _returns_or_portfolio(request: Request) -> Any:
+    if not request.flags.positions:
+        return steps.read_returns(request.source, for_risk=request.fitting)
+    from .instruments import read_portfolio
+
+    return read_portfolio(request.source, request.flags.positions, request.fitting)
+
+
+def backtest(request: Request) -> Outcome:
     from ..report.report import write_report
     from ..risk.backtest.page import backtest_report, early_panels
-    from ..risk.backtest.run import BacktestSettings, run_backtest
-    from .instruments import read_book
+    from ..risk.backtest.run import run_backtest
+    from ..risk.settings import BacktestSettings
 
-    steps.check_model(shape)
-    executor = steps.checked_executor(engine)
-    settings = BacktestSettings.checked(
-        horizon=wanted.horizon,
-        train=wanted.train,
-        levels=wanted.level,
-        n_paths=wanted.paths,
-        refit=wanted.refit,
-        drift=wanted.drift,
-        rivals=not wanted.no_rivals,
-        position=wanted.position,
-        seed=executor.settled_seed(engine.seed),
-        fitting=shape.keywords(),
+    source, flags, output = request.source, request.flags, request.output
+    steps.check_model(request)
+    executor = steps.checked_executor(request)
+    risk = steps.risk_settings(request, executor.settled_seed(flags.seed))
+    settings = BacktestSettings.of(
+        risk, horizon=flags.horizon, train=flags.train, refit=flags.refit, rivals=not flags.no_rivals
     )
-    steps.claim_folder(output, BACKTEST, source, unwritten_by_backtest(bool(wanted.positions), settings.rivals))
-    with FigurePool.beside(executor.threads) as pool, executor.connected(engine.scheduler) as executor:
-        if wanted.positions:
-            returns = wm.Portfolio(read_book(source, wanted.positions, shape))
-        else:
-            returns = steps.read_returns(source, for_risk=shape)
+    steps.claim_folder(output, BACKTEST, source, unwritten_by_backtest(bool(flags.positions), settings.rivals))
+    with FigurePool.beside(executor.threads) as pool, executor.connected(request.flags.scheduler) as executor:
+        returns = _returns_or_portfolio(request)
         say("Fitting and forecasting")
         record = run_backtest(returns, settings, executor, recorded(seed=settings.seed), pool)
         say("Writing the report")

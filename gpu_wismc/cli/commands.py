@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..version import __version__
 from . import options
 from .console import Outcome
 from .options import COUNT, PATH, REAL, Number, NumberOrTime, group, opt
-from .requests import BacktestFlags, EngineFlags, ForecastFlags, ModelFlags, PathFlags, Source, StudyFlags, SweepFlags
+from .requests import Request
 from .shell import Program
 
 
@@ -40,7 +39,7 @@ def main() -> None:
 @options.engine
 @options.reading
 @options.scripts
-def run(output: Path, **values: Any) -> Outcome:
+def run(**values: Any) -> Outcome:
     """Fit a model to PRICES, simulate it, and compare its ACF and first passage times with the data's.
 
     PRICES is one or more files of one instrument (CSV, Parquet, xlsx, gz, zip), or - for standard input.
@@ -50,9 +49,7 @@ def run(output: Path, **values: Any) -> Outcome:
     Example:
       wismc run AAPL.csv --session 09:30-16:00 --rho 1.005 --rho 0.995 -o out
     """
-    return _actions().run(
-        Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
-    )
+    return _actions().run(Request.of(values))
 
 
 @main.command(short_help="The same study, on generated prices.")
@@ -61,11 +58,9 @@ def run(output: Path, **values: Any) -> Outcome:
 @options.model
 @options.engine
 @options.scripts
-def demo(output: Path, **values: Any) -> Outcome:
+def demo(**values: Any) -> Outcome:
     """Run the whole study on synthetic one-minute prices, which are written beside the results."""
-    return _actions().run(
-        Source.taken(values), StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
-    )
+    return _actions().run(Request.of(values))
 
 
 @main.command(short_help="The study of several instruments, side by side.")
@@ -81,7 +76,7 @@ def demo(output: Path, **values: Any) -> Outcome:
     *options.READING[1:],
 )
 @options.scripts
-def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> Outcome:
+def compare(**values: Any) -> Outcome:
     """Study each file of PRICES, or each symbol in a file, and set the results side by side.
 
     FILE@HOURS gives one file its own session. Writes report.html, claims.csv and claims.tex, and each study under
@@ -92,8 +87,7 @@ def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> Outcome:
       wismc compare AAPL.csv@09:30-16:00 GS.csv JNJ.csv -o out
       wismc compare panel.csv --symbol GS --symbol JNJ -o out
     """
-    flags = StudyFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
-    return _actions().compare(Source.taken(values), symbols, *flags, output)
+    return _actions().compare(Request.of(values))
 
 
 @main.command(short_help="Show what is read from a price file, and how.")
@@ -103,7 +97,7 @@ def compare(symbols: tuple[str, ...], output: Path, **values: Any) -> Outcome:
 @options.scripts
 def inspect(**values: Any) -> Outcome:
     """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped."""
-    return _actions().inspect(Source.taken(values))
+    return _actions().inspect(Request.of(values))
 
 
 @main.command(short_help="Fit a model and save it.")
@@ -114,9 +108,9 @@ def inspect(**values: Any) -> Outcome:
 @group("Engine, for calibrating", *options.ENGINE)
 @options.reading
 @options.scripts
-def fit(output: Path, **values: Any) -> Outcome:
+def fit(**values: Any) -> Outcome:
     """Fit a model to PRICES, print its summary and save it."""
-    return _actions().fit(Source.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output)
+    return _actions().fit(Request.of(values))
 
 
 @main.command(short_help="Score a model for each value of lambda and of the memory.")
@@ -140,12 +134,9 @@ def fit(output: Path, **values: Any) -> Outcome:
 @group("Engine", *options.ENGINE)
 @options.reading
 @options.scripts
-def calibrate(output: Path | None, **values: Any) -> Outcome:
+def calibrate(**values: Any) -> Outcome:
     """List the error between the simulated ACF and that of PRICES, for each lambda and memory."""
-    sweep = SweepFlags.taken(values)  # first, since its lam and memory are lists
-    return _actions().calibrate(
-        Source.taken(values), sweep, ModelFlags.taken(values), EngineFlags.taken(values), output
-    )
+    return _actions().calibrate(Request.of(values))
 
 
 @main.command(short_help="Simulate a saved model's paths to a .npy, .parquet or .csv file.")
@@ -182,9 +173,9 @@ def calibrate(output: Path | None, **values: Any) -> Outcome:
 )
 @group("Engine", options.SEED, *options.ENGINE)
 @options.scripts
-def simulate(model: Path, output: Path, **values: Any) -> Outcome:
+def simulate(**values: Any) -> Outcome:
     """Simulate paths of a saved MODEL and write them as they are made."""
-    return _actions().simulate(model, PathFlags.taken(values), EngineFlags.taken(values), output)
+    return _actions().simulate(Request.of(values))
 
 
 @main.command(short_help="Forecast value at risk, barriers and drawdowns from the last price.")
@@ -219,7 +210,7 @@ def simulate(model: Path, output: Path, **values: Any) -> Outcome:
 @options.engine
 @options.reading
 @options.scripts
-def forecast(output: Path, **values: Any) -> Outcome:
+def forecast(**values: Any) -> Outcome:
     """Forecast the risk of a position from the last of PRICES, given the recent volatility and the time of day.
 
     The model draws real returns and has no drift. Where the data allow, it includes intraday seasonality, overnight
@@ -233,9 +224,7 @@ def forecast(output: Path, **values: Any) -> Outcome:
     """
     if not values["prices"] and not values["model"]:
         raise click.UsageError("Give a price file, or a saved model with --model.")
-    return _actions().forecast(
-        Source.taken(values), ForecastFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values), output
-    )
+    return _actions().forecast(Request.of(values))
 
 
 @main.command(short_help="Test the risk forecasts on the later part of the data.")
@@ -262,7 +251,7 @@ def forecast(output: Path, **values: Any) -> Outcome:
 @options.engine
 @options.reading
 @options.scripts
-def backtest(output: Path, **values: Any) -> Outcome:
+def backtest(**values: Any) -> Outcome:
     """Fit the model of 'wismc forecast' to the first part of PRICES, and forecast each later window's loss.
 
     Windows within a session start afresh at each open; 1d runs from close to close. Writes report.html, windows.csv,
@@ -272,8 +261,7 @@ def backtest(output: Path, **values: Any) -> Outcome:
     Example:
       wismc backtest AAPL.csv --session 09:30-16:00 --horizon 30min -o out
     """
-    flags = BacktestFlags.taken(values), ModelFlags.taken(values), EngineFlags.taken(values)
-    return _actions().backtest(Source.taken(values), *flags, output)
+    return _actions().backtest(Request.of(values))
 
 
 @main.command(short_help="Bring a model up to date with newer prices.")
@@ -283,13 +271,13 @@ def backtest(output: Path, **values: Any) -> Outcome:
 @options.grid
 @options.reading
 @options.scripts
-def update(model: Path, output: Path, **values: Any) -> Outcome:
+def update(**values: Any) -> Outcome:
     """Move the end of MODEL's data on to the end of PRICES, without a refit.
 
     Prices that the model has already seen are skipped. The grid options default to those of the fit. If the
     new prices are suspect, an existing file is not overwritten.
     """
-    return _actions().update(model, Source.taken(values), output)
+    return _actions().update(Request.of(values))
 
 
 @main.command(short_help="Check each back end, and say how to mend a missing one.")

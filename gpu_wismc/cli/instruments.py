@@ -12,18 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, SeveralSymbols
-from ..gridding.returns import grid_request
 from ..notices import collected
 from ..reading.containers.sources import held
 from ..reading.holdings import SUFFIXES, read_holdings
 from ..reading.options import ReadOptions
 from ..reading.positions import read_positions
-from ..risk.portfolio.book import Book, build_book
-from ..risk.portfolio.workflow import announced
-from ..risk.risk_model import risk_keywords
+from ..risk.portfolio.workflow import Portfolio, announced, book_for_risk
 from . import steps
 from .console import say
-from .requests import ModelFlags, Source
+from .requests import Source
 
 HOURS = re.compile(r"(.+)@(\d[\d:,\- ]+)")
 
@@ -32,7 +29,7 @@ def readers(source: Source, symbols: tuple[str, ...]) -> dict[str, Callable[[], 
     """One instrument for each symbol that is named; else for each file, or each symbol of a file with several."""
     if symbols:
         source = _reusable(source)
-        found = [(symbol, _of_symbol(source, symbol)) for symbol in dict.fromkeys(symbols)]
+        found = [(symbol, source.with_reading(symbol=symbol)) for symbol in dict.fromkeys(symbols)]
     else:
         found = list(_by_file(source))
     named: dict[str, Callable[[], Any]] = {}
@@ -45,39 +42,29 @@ def readers(source: Source, symbols: tuple[str, ...]) -> dict[str, Callable[[], 
     return named
 
 
-def read_book(source: Source, positions_file: Path, shape: ModelFlags) -> Book:
-    """With the nights, unless the model cannot hold them."""
-    if source.holds_returns or source.no_times or source.layout.symbol:
+def read_portfolio(source: Source, positions_file: Path, fitting: dict[str, Any]) -> Portfolio:
+    if source.holds_returns or source.no_times or "symbol" in source.reading:
         raise InputError(
             "A portfolio needs prices with times, for all its names; leave out --returns, --no-times and --symbol."
         )
-    positions, grid = read_positions(positions_file), source.grid
+    positions = read_positions(positions_file)
     hours: dict[str, str | None] = {}
     for own in (_with_hours(source, argument) for argument in source.files):
         matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
-        hours |= dict.fromkeys(matches or own.files, own.grid.session)
-    options = dataclasses.replace(ReadOptions(file_tz=grid.tz), **source.layout.keywords())
+        hours |= dict.fromkeys(matches or own.files, own.grid.get("session"))
+    options = dataclasses.replace(ReadOptions(file_tz=source.grid.get("tz")), **source.reading)
     found = read_holdings(list(hours), positions.names, options, source.chain)
     sessions = {name: hours[file] for name, file in found.sources.items()}
-
-    def built(overnight: bool) -> Book:
-        wanted = grid_request(
-            grid.freq, None, grid.tz, overnight, grid.calendar, grid.stamped_at, grid.exclude, grid.keep
-        )
-        return build_book(found, positions, wanted, sessions)
-
-    book = built(grid.overnight is not False)
-    if grid.overnight is None and book.is_night.any() and not risk_keywords(book.series, shape.keywords())["clock"]:
-        book = built(overnight=False)
+    book = book_for_risk(found, positions, source.grid, sessions, fitting)
     say(f"Read {book.title}: {len(book.series):,} returns")
-    return announced(book)
+    return Portfolio(announced(book))
 
 
 def _by_file(source: Source) -> Iterator[tuple[str, Source]]:
     files = [_with_hours(source, argument) for argument in source.files]
     for name, own in zip(_short_names([own.files[0] for own in files]), map(_reusable, files), strict=True):
         symbols = _symbols_in(own)
-        yield from [(symbol, _of_symbol(own, symbol)) for symbol in symbols] if symbols else [(name, own)]
+        yield from [(symbol, own.with_reading(symbol=symbol)) for symbol in symbols] if symbols else [(name, own)]
 
 
 def _with_hours(source: Source, argument: str) -> Source:
@@ -85,16 +72,12 @@ def _with_hours(source: Source, argument: str) -> Source:
     found = None if os.path.exists(argument) else HOURS.fullmatch(argument)
     if found is None:
         return dataclasses.replace(source, files=(argument,))
-    return dataclasses.replace(source, files=(found[1],), grid=dataclasses.replace(source.grid, session=found[2]))
+    return dataclasses.replace(source, files=(found[1],)).with_grid(session=found[2])
 
 
 def _reusable(source: Source) -> Source:
     """Standard input and pipes can be read only once."""
     return dataclasses.replace(source, files=tuple(map(held, source.files)))
-
-
-def _of_symbol(source: Source, symbol: str) -> Source:
-    return dataclasses.replace(source, layout=dataclasses.replace(source.layout, symbol=symbol))
 
 
 def _symbols_in(source: Source) -> list[str]:

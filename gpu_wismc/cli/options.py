@@ -11,6 +11,8 @@ import click
 from .console import console
 
 Decorator = Callable[[Any], Any]
+Declaration = tuple[str, dict[str, Any]]
+"""An option's flag, followed by its name if that differs; and its settings."""
 
 
 class Number(click.ParamType):
@@ -63,7 +65,7 @@ COUNT, REAL = Number("n"), Number("x")
 PATH = click.Path(path_type=Path)
 
 
-def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
+def group(heading: str, *options: Declaration) -> Decorator:
     def decorate(command: Any) -> Any:
         for flags, settings in reversed(options):
             command = click.option(*flags.split(), cls=Grouped, heading=heading, show_default=True, **settings)(command)
@@ -72,15 +74,19 @@ def group(heading: str, *options: tuple[str, dict[str, Any]]) -> Decorator:
     return decorate
 
 
-def opt(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
+def opt(flags: str, help: str, **settings: Any) -> Declaration:
     return flags, {"help": help, **settings}
 
 
-def flags_of(*options: tuple[str, dict[str, Any]]) -> list[str]:
+def flags_of(*options: Declaration) -> list[str]:
     return [declaration.split()[0].partition("/")[0] for declaration, _ in options]
 
 
-def _for_scripts(flags: str, help: str, **settings: Any) -> tuple[str, dict[str, Any]]:
+def name_of(option: Declaration) -> str:
+    return option[0].split()[-1].partition("/")[0].lstrip("-").replace("-", "_")
+
+
+def _for_scripts(flags: str, help: str, **settings: Any) -> Declaration:
     """It changes no result, so it goes to the console and not to the command."""
 
     def note(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:

@@ -1,51 +1,14 @@
-"""The options of each group in `options.py`, as a record. The fields have the names that click gives them."""
+"""What a command was given. Each option is declared once, in `options.py`, under the library's name for it."""
 
 from __future__ import annotations
 
+import argparse
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-
-@dataclasses.dataclass(frozen=True)
-class Flags:
-    @classmethod
-    def taken(cls, values: dict[str, Any]) -> Self:
-        """Take this record's fields out of click's values. A command need not offer them all."""
-        return cls(**{field.name: values.pop(field.name) for field in dataclasses.fields(cls) if field.name in values})
-
-    def keywords(self) -> dict[str, Any]:
-        """The fields that are set, for the library's keywords of the same names."""
-        return {name: value for name, value in vars(self).items() if value is not None and value != ()}
-
-
-@dataclasses.dataclass(frozen=True)
-class GridFlags(Flags):
-    freq: str | None = None
-    session: str | None = None
-    tz: str | None = None
-    calendar: str | None = None
-    overnight: bool | None = None
-    stamped_at: str | None = None
-    exclude: tuple[str, ...] = ()
-    keep: tuple[str, ...] = ()
-
-
-@dataclasses.dataclass(frozen=True)
-class LayoutFlags(Flags):
-    symbol: str | None = None
-    symbol_column: str | None = None
-    price_column: str | None = None
-    time_column: str | None = None
-    date_order: str | None = None
-    time_format: str | None = None
-    file_tz: str | None = None
-    sep: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    sheet: str | None = None
-    skip_bad_rows: bool = False
+from . import options
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,103 +16,45 @@ class Source:
     """Which prices, and how they become returns."""
 
     files: tuple[Any, ...]
-    grid: GridFlags
-    layout: LayoutFlags
+    reading: dict[str, Any]
+    """Keywords of `read_prices`."""
+    grid: dict[str, Any]
+    """Keywords of `to_returns`."""
     no_times: bool
     holds_returns: bool
-    chain: bool = False
+    chain: bool
+
+    def with_reading(self, **keywords: Any) -> Source:
+        return dataclasses.replace(self, reading=self.reading | keywords)
+
+    def with_grid(self, **keywords: Any) -> Source:
+        return dataclasses.replace(self, grid=self.grid | keywords)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    source: Source
+    fitting: dict[str, Any]
+    """Keywords of `fit`."""
+    engine: dict[str, Any]
+    """The back end, the threads and the device."""
+    output: Path
+    flags: argparse.Namespace
+    """Every value, by the name that click gives it."""
 
     @classmethod
-    def taken(cls, values: dict[str, Any]) -> Source:
-        return cls(
-            files=values.pop("prices", ()),
-            grid=GridFlags.taken(values),
-            layout=LayoutFlags.taken(values),
-            no_times=values.pop("no_times", False),
-            holds_returns=values.pop("returns", False),
-            chain=values.pop("chain", False),
-        )
+    def of(cls, values: dict[str, Any]) -> Request:
+        reading = _given(values, options.READING)
+        no_times, holds_returns, chain = (reading.pop(name, False) for name in ("no_times", "returns", "chain"))
+        source = Source(values.get("prices", ()), reading, _given(values, options.GRID), no_times, holds_returns, chain)
+        fitting = _given(values, (*options.INDEX, *options.SHAPE))
+        if fitting.get("memory") == "inf":
+            del fitting["memory"]
+        flags = argparse.Namespace(**{"output": None, "checkpoint": None, "scheduler": None} | values)
+        return cls(source, fitting, _given(values, options.ENGINE), flags.output, flags)
 
 
-@dataclasses.dataclass(frozen=True)
-class ModelFlags(Flags):
-    lam: float | str | None = None
-    memory: int | str | None = None
-    n_states: int | str | None = None
-    n_index_bins: int | str | None = None
-    emission: str | None = None
-    state_edges: str | list[float] | None = None
-    index_edges: str | list[float] | None = None
-    tick: float | None = None
-    clock: bool | None = None
-    criterion: str | None = None
-    long_memory: bool | None = None
-
-    def keywords(self) -> dict[str, Any]:
-        return {name: value for name, value in super().keywords().items() if (name, value) != ("memory", "inf")}
-
-
-@dataclasses.dataclass(frozen=True)
-class EngineFlags(Flags):
-    seed: int | None = None
-    backend: str = "auto"
-    threads: int | None = None
-    device: int | None = None
-    scheduler: str | None = None
-    checkpoint: Path | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class StudyFlags(Flags):
-    paths: int
-    steps: int | None
-    rho: tuple[float, ...]
-    max_lag: int | None
-    level: float
-    no_sweep: bool
-    resample: bool
-
-
-@dataclasses.dataclass(frozen=True)
-class SweepFlags(Flags):
-    lam: tuple[float, ...]
-    memory: tuple[int | str, ...]
-    paths: int | None
-
-
-@dataclasses.dataclass(frozen=True)
-class PathFlags(Flags):
-    paths: int
-    steps: int | str | None
-    drift: Any
-    values: Any
-    first_price: float | None
-    start: Any
-    first_path: int
-    resample: bool
-
-
-@dataclasses.dataclass(frozen=True)
-class ForecastFlags(Flags):
-    horizon: int | str
-    paths: int
-    level: tuple[float, ...]
-    rho: tuple[float, ...]
-    model: Path | None
-    drift: float | str
-    position: float | None
-    positions: Path | None
-    resample: bool
-
-
-@dataclasses.dataclass(frozen=True)
-class BacktestFlags(Flags):
-    horizon: int | str | None
-    train: float | str
-    refit: int | None
-    paths: int
-    level: tuple[float, ...]
-    drift: float | str
-    no_rivals: bool
-    position: float | None
-    positions: Path | None
+def _given(values: dict[str, Any], group: Iterable[options.Declaration]) -> dict[str, Any]:
+    """Those of a group's options that are set. A command need not offer them all."""
+    found = {name: values.get(name) for name in map(options.name_of, group)}
+    return {name: value for name, value in found.items() if value is not None and value != ()}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import glob
 import os
 from collections.abc import Iterable
@@ -28,10 +27,12 @@ from ..support.progress import on_terminal
 from ..support.series_info import SeriesInfo
 from . import unused
 from .console import say
-from .requests import EngineFlags, GridFlags, ModelFlags, Source, StudyFlags
+from .requests import Request, Source
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from ..risk.settings import RiskSettings
 
 
 def check_count(flag: str, value: Any, most: int) -> int | None:
@@ -46,9 +47,9 @@ def check_level(level: float) -> float:
     return level
 
 
-def check_model(shape: ModelFlags) -> None:
-    if shape.lam != "auto":
-        checks.lam(shape.lam)
+def check_model(request: Request) -> None:
+    if request.fitting["lam"] != "auto":
+        checks.lam(request.fitting["lam"])
 
 
 def input_paths(source: Source) -> list[Any]:
@@ -56,7 +57,7 @@ def input_paths(source: Source) -> list[Any]:
     paths = ["/dev/stdin" if file == "-" else file for file in source.files]
     found = [match for path in paths for match in ([path] if os.path.exists(path) else glob.glob(path))]
     positions = click.get_current_context().params.get("positions")
-    return [*found, *(source.grid.exclude or ()), *(source.grid.keep or ()), *filter(None, [positions])]
+    return [*found, *source.grid.get("exclude", ()), *source.grid.get("keep", ()), *filter(None, [positions])]
 
 
 def claim_folder(output: Path, kind: FolderKind, source: Source, unwritten: Iterable[str] = ()) -> None:
@@ -64,7 +65,7 @@ def claim_folder(output: Path, kind: FolderKind, source: Source, unwritten: Iter
     click.get_current_context().with_resource(claimed(output, kind, input_paths(source), list(unwritten)))
 
 
-def may_be_refitted(file: Path, shape: ModelFlags) -> list[str]:
+def may_be_refitted(file: Path, fitting: dict[str, Any]) -> list[str]:
     """The file's name, if it holds a model that these options may fit again. Writing that would change nothing."""
     if not file.is_file():
         return []
@@ -72,9 +73,11 @@ def may_be_refitted(file: Path, shape: ModelFlags) -> list[str]:
         model = load_model(file)
     except InputError:
         return []
-    asked = {name: getattr(shape, name) for name in ("lam", "n_states", "n_index_bins", "memory", "emission")}
+    asked = {name: fitting.get(name) for name in ("lam", "n_states", "n_index_bins", "memory", "emission")}
     agrees = all(value in (None, "auto", "inf", getattr(model, name)) for name, value in asked.items())
-    agrees &= shape.clock in (None, model.clock is not None) and (shape.lam != "auto" or model.calibration is not None)
+    agrees &= fitting.get("clock") in (None, model.clock is not None) and (
+        fitting["lam"] != "auto" or model.calibration is not None
+    )
     return [file.name] if agrees else []
 
 
@@ -89,9 +92,10 @@ def claim_file(output: Path, inputs: Any) -> None:
         click.get_current_context().with_resource(sole_writer(output, output.with_name(f".{output.name[:200]}.lock")))
 
 
-def checked_executor(flags: EngineFlags) -> Executor:
+def checked_executor(request: Request) -> Executor:
     """Without the cluster's client. A back end that cannot run here is refused at once."""
-    executor = Executor.checked(flags.backend, flags.threads, flags.device, checkpoint=flags.checkpoint)
+    flags = request.flags
+    executor = Executor.checked(**request.engine, checkpoint=flags.checkpoint)
     if flags.checkpoint:
         check_folder(flags.checkpoint)
     if executor.backend != "auto" and not flags.scheduler:
@@ -111,7 +115,8 @@ def resumes_the_first_forecast(executor: Executor) -> bool:
     return is_first
 
 
-def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> StudySettings:
+def study_settings(request: Request, seed: int) -> StudySettings:
+    flags = request.flags
     return StudySettings.checked(
         seed=seed,
         n_paths=check_count("--paths", flags.paths, limits.MAX_PATHS),
@@ -121,7 +126,21 @@ def study_settings(flags: StudyFlags, shape: ModelFlags, seed: int) -> StudySett
         level=check_level(flags.level),
         sweep=not flags.no_sweep,
         resample=flags.resample,
-        fitting=shape.keywords(),
+        fitting=request.fitting,
+    )
+
+
+def risk_settings(request: Request, seed: int) -> RiskSettings:
+    from ..risk.settings import RiskSettings
+
+    flags = request.flags
+    return RiskSettings.checked(
+        n_paths=check_count("--paths", flags.paths, limits.MAX_PATHS),
+        levels=flags.level,
+        drift=flags.drift,
+        position=flags.position,
+        seed=seed,
+        fitting=request.fitting,
     )
 
 
@@ -129,13 +148,12 @@ def read_series(source: Source) -> pd.Series:
     """Prices, or returns if that is what the file was declared to hold."""
     if on_terminal():
         say("Reading")
-    keywords = source.layout.keywords()
-    keywords.setdefault("file_tz", source.grid.tz)
+    keywords: dict[str, Any] = {"file_tz": source.grid.get("tz")} | source.reading
     if source.no_times:
         keywords["times"] = False
     if not source.holds_returns:
         return wm.read_prices(source.files, chain=source.chain, **keywords)
-    if source.grid.freq or source.grid.session or source.grid.overnight:
+    if any(map(source.grid.get, ("freq", "session", "overnight"))):
         raise InputError("--freq and --session apply to prices, as does --overnight; leave them out with --returns.")
     return wm.read_returns(source.files, **keywords)
 
@@ -144,21 +162,20 @@ def as_returns(series: pd.Series, source: Source) -> pd.Series:
     from ..gridding.events import without_moves
 
     if not source.holds_returns:
-        series = wm.to_returns(series, **source.grid.keywords())
-    elif source.grid.exclude:
-        series = without_moves(series, source.grid.exclude)
+        series = wm.to_returns(series, **source.grid)
+    elif "exclude" in source.grid:
+        series = without_moves(series, source.grid["exclude"])
     unused.check_against_data(SeriesInfo.of(series))
     return series
 
 
-def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Series:
-    """`for_risk` adds the nights unasked, if that model can hold them."""
+def read_returns(source: Source, for_risk: dict[str, Any] | None = None) -> pd.Series:
+    """`for_risk` has the keywords of a model for risk. The nights are then added unasked, if it can hold them."""
     series = read_series(source)
-    if for_risk and source.grid.overnight is None and not source.holds_returns:
+    if for_risk is not None and "overnight" not in source.grid and not source.holds_returns:
         from ..risk.risk_model import wants_nights
 
-        overnight = wants_nights(series, source.grid.keywords(), for_risk.keywords())
-        source = dataclasses.replace(source, grid=dataclasses.replace(source.grid, overnight=overnight))
+        source = source.with_grid(overnight=wants_nights(series, source.grid, for_risk))
     returns = as_returns(series, source)
     grid = SeriesInfo.of(returns).grid
     sessions = f" of {grid.freq} in {counted(grid.sessions, 'session')}" if grid else ""
@@ -166,17 +183,10 @@ def read_returns(source: Source, for_risk: ModelFlags | None = None) -> pd.Serie
     return returns
 
 
-def fit_model(returns: pd.Series, keywords: dict[str, Any], grid: GridFlags, executor: Executor) -> wm.Model:
-    from ..fitting.fit import fit_for_workflow
-
-    say("Fitting" + (" and calibrating" if keywords["lam"] == "auto" else ""))
-    return fit_for_workflow(returns, keywords | {"calendar": grid.calendar}, executor)
-
-
 def newer_returns(model: wm.Model, source: Source) -> pd.Series:
     """On the grid that the model was fitted on."""
     fitted = notes_of(model).grid
     if fitted and not source.holds_returns and not source.no_times:
-        grid = dataclasses.replace(GridFlags(**msgspec.to_builtins(fitted)), **source.grid.keywords())
-        source = dataclasses.replace(source, grid=grid)
+        stored = {name: value for name, value in msgspec.to_builtins(fitted).items() if value is not None}
+        source = source.with_grid(**stored | source.grid)
     return read_returns(source)

@@ -371,7 +371,7 @@ def _grid_choice(returns: Any) -> GridChoice | None:
 def check_fitting(keywords: Mapping[str, Any]) -> dict[str, Any]:
     if unknown := [name for name in keywords if name not in FIT_KEYWORDS]:
         raise InputError(f"{unknown[0]} is not a keyword here; those of fit are {', '.join(FIT_KEYWORDS)}.")
-    return dict(keywords)
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def fit_for_workflow(returns: Any, keywords: dict[str, Any], executor: Executor) -> Model:

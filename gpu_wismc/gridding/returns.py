@@ -108,7 +108,14 @@ def give_warnings(record: ReturnsReport | None) -> None:
 
 
 def grid_request(
-    freq: Any, session: Any, tz: Any, overnight: Any, calendar: Any, stamped_at: Any, exclude: Any, keep: Any
+    freq: Any = None,
+    session: Any = None,
+    tz: Any = None,
+    overnight: Any = False,
+    calendar: Any = None,
+    stamped_at: Any = None,
+    exclude: Any = None,
+    keep: Any = None,
 ) -> GridRequest:
     if stamped_at is not None:
         checks.choice("stamped_at", stamped_at, ("start", "end"))

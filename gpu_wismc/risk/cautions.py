@@ -59,15 +59,12 @@ def check_close(timetable: Timetable | None, horizon: Horizon, last_time: str | 
         )
 
 
-def level_slip(level: float) -> str | None:
-    if level >= 0.5:
-        return None
-    return f"The level is a confidence, and {level:g} looks like the chance of the tail; give {1 - level:g}."
-
-
 def check_confidence(level: float) -> None:
-    if text := level_slip(level):
-        warn("level-slip", text)
+    if level < 0.5:
+        warn(
+            "level-slip",
+            f"The level is a confidence, and {level:g} looks like the chance of the tail; give {1 - level:g}.",
+        )
 
 
 def check_levels(levels: Sequence[float], n_paths: int) -> None:

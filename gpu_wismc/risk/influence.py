@@ -16,8 +16,9 @@ from ..model.timetable import Stamps
 from ..notices import collected, warn
 from ..support import checks
 from ..support.series_info import SeriesInfo
-from .forecast.simulation import ForecastSettings, simulate_forecast
+from .forecast.simulation import simulate_forecast
 from .risk_model import risk_keywords
+from .settings import ForecastSettings
 
 MOST_APART, GAP = 10, 2.0
 """So many moves stand apart if the smallest of them is this many times the next largest."""
@@ -26,17 +27,15 @@ NOTABLE_RATIO, MOST_PATHS = 1.25, 20_000
 FIGURES = {"value_at_risk": "value at risk", "expected_shortfall": "expected shortfall"}
 
 
-def check_influence(
-    returns: Any, model: Model, fitting: dict[str, Any], settings: ForecastSettings, executor: Executor
-) -> None:
+def check_influence(returns: Any, model: Model, settings: ForecastSettings, executor: Executor) -> None:
     """If there are such moves, the model is fitted again without them."""
     apart = _far_apart(returns, model)
     if not apart.size or not settings.levels:
         return
     values = checks.series(returns).copy()
     sizes, values[apart] = values[apart], 0
-    keywords = risk_keywords(returns, fitting) | {"lam": model.lam, "calendar": settings.calendar}
-    quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=[], resample=False)
+    keywords = risk_keywords(returns, settings.fitting) | {"lam": model.lam, "calendar": settings.calendar}
+    quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=(), resample=False)
     executor = dataclasses.replace(executor.for_small_jobs, progress=False)
     with collected(withheld=True):
         try:

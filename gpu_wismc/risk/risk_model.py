@@ -12,7 +12,7 @@ from ..notices import collected
 
 def risk_keywords(returns: Any, keywords: dict[str, Any]) -> dict[str, Any]:
     """Keywords for `fit`: those that were given, and the rest as suits risk."""
-    chosen = {"emission": "empirical"} | {name: value for name, value in keywords.items() if value is not None}
+    chosen = {"emission": "empirical"} | keywords
     if "clock" not in chosen:
         chosen["clock"] = chosen["emission"] != "state" and can_have_clock(returns)
     return chosen

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import datetime
 import functools
 import itertools
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...engine import Executor, check_seed, checked_drift
+from ...engine import Executor
 from ...errors import InputError
-from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
 from ...model.horizon import Horizon
 from ...model.model import Model, estimate_of, notes_of
@@ -24,18 +21,16 @@ from ...notices import collected, warn
 from ...report.figure_pool import FigurePool
 from ...report.invocation import Invocation
 from ...report.provenance import Provenance
-from ...support import checks, limits
 from ...support.clocks import MINUTE
 from ...support.display import counted
 from ...support.progress import progress_bar
 from ...support.series_info import SeriesInfo
 from .. import cautions
-from ..forecast.simulation import ForecastSettings, checked_position
+from ..exposure import Exposure
 from ..influence import check_influence
-from ..portfolio.book import Book
-from ..portfolio.page import exposure_in_words, period_in_words
-from ..portfolio.workflow import Portfolio, book_of
+from ..portfolio.workflow import exposure_of
 from ..risk_model import risk_keywords
+from ..settings import BacktestSettings
 from . import scoring
 from .all_rivals import all_rivals
 from .forecasts import WindowForecasts
@@ -45,52 +40,6 @@ from .split import split_returns
 from .windows import cut_windows, dropped_in_words, times_of_day
 
 DEFAULT_WINDOW = 30 * MINUTE
-MAX_PATHS = 10_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class BacktestSettings:
-    """What a backtest is asked to do."""
-
-    horizon: Horizon | None
-    train: Any
-    levels: tuple[float, ...]
-    n_paths: int
-    refit: int | None
-    drift: float | None
-    rivals: bool
-    seed: int
-    fitting: dict[str, Any]
-    position: float | None
-
-    @classmethod
-    def checked(
-        cls, *, horizon: Any, train: Any, levels: Any, n_paths: Any, refit: Any, drift: Any, rivals: Any, seed: Any,
-        fitting: dict[str, Any], position: Any,
-    ) -> BacktestSettings:  # fmt: skip
-        levels = tuple(dict.fromkeys(map(checks.level, levels if isinstance(levels, Iterable) else [levels])))
-        if not levels or len({f"{level:g}" for level in levels}) < len(levels):
-            raise InputError("levels must be one or more distinct ones, as in levels=[0.95, 0.99].")
-        for slip in filter(None, map(cautions.level_slip, levels)):
-            raise InputError(slip)
-        return cls(
-            horizon=None if horizon is None else Horizon.parsed(horizon),
-            train=str(train) if isinstance(train, datetime.date | np.datetime64) else train,
-            position=checked_position(position),
-            levels=levels,
-            n_paths=checks.whole("n_paths", n_paths, 2, MAX_PATHS),
-            refit=None if refit is None else checks.whole("refit", refit, 1, limits.MAX_GRID),
-            drift=checked_drift(drift),
-            rivals=bool(rivals),
-            seed=check_seed(seed),
-            fitting=check_fitting(fitting),
-        )
-
-    def keywords(self) -> dict[str, Any]:
-        """For the call of `backtest` that has these terms."""
-        own = {name: value for name, value in vars(self).items() if name != "fitting"}
-        plain = {"horizon": self.horizon and self.horizon.as_argument()}
-        return {**own, **plain, "drift": "fitted" if self.drift is None else self.drift, **self.fitting}
 
 
 def run_backtest(
@@ -101,14 +50,10 @@ def run_backtest(
     pool: FigurePool,
     model: Model | None = None,
 ) -> BacktestRecord:
-    book = book_of(returns) if isinstance(returns, Portfolio) else None
-    if book:
-        returns, settings = (
-            book.series,
-            dataclasses.replace(settings, position=book.position_instead_of(settings.position)),
-        )
-    with collected(SeriesInfo.of(returns).notices) as notices:
-        run = _BacktestRun(returns, settings, executor, model, book)
+    exposure = exposure_of(returns, settings.position)
+    settings = dataclasses.replace(settings, position=exposure.position)
+    with collected(SeriesInfo.of(exposure.series).notices) as notices:
+        run = _BacktestRun(exposure, settings, executor, model)
         run.forecast(pool)
     times = list(run.table.groupby(run.windows.group)["time_of_day"].first())
     per_day = len(run.windows) / np.unique(run.series.days[run.windows.first]).size
@@ -123,8 +68,8 @@ def run_backtest(
         model=run.model,
         seed=settings.seed,
         backend="+".join(sorted(run.forecaster.backends)),
-        provenance=Provenance.of(run.series.returns, invocation, notices, name=book.title if book else None),
-        holdings=book.holdings if book else None,
+        provenance=Provenance.of(run.series.returns, invocation, notices, name=exposure.title),
+        holdings=exposure.holdings,
     )
 
 
@@ -134,25 +79,21 @@ class _BacktestRun:
     model: Model
     timetable: pd.DataFrame
 
-    def __init__(
-        self, returns: Any, settings: BacktestSettings, executor: Executor, given: Model | None, book: Book | None
-    ) -> None:
-        self.settings, self.executor, self.given, self.book = settings, executor, given, book
+    def __init__(self, exposure: Exposure, settings: BacktestSettings, executor: Executor, given: Model | None) -> None:
+        self.settings, self.executor, self.given, self.exposure = settings, executor, given, exposure
         if given and (settings.fitting or settings.refit):
             raise InputError(
                 "A model that is given is not refitted; leave out model, or refit and the keywords of fit."
             )
-        self.series, self.known, self.start, self.is_in_sample = split_returns(returns, settings.train, given)
+        self.series, self.known, self.start, self.is_in_sample = split_returns(exposure.series, settings.train, given)
         timetable = self.series.timetable
         default = max(1, round(DEFAULT_WINDOW / timetable.step)) if timetable else 1
         self.horizon = settings.horizon or Horizon(steps=default)
-        self.is_short = settings.position is not None and settings.position < 0
-        self.all_windows = cut_windows(self.series, self.horizon, self.start)
-        if self.is_short:
-            self.all_windows = self.all_windows.sold_short()
-        if book:
-            losses = book.losses(self.all_windows.first, self.all_windows.n_steps)
-            self.all_windows = dataclasses.replace(self.all_windows, loss=losses)
+        windows = cut_windows(self.series, self.horizon, self.start)
+        if settings.is_short:
+            windows = windows.sold_short()
+        losses = exposure.losses(windows.first, windows.n_steps, windows.loss)
+        self.all_windows = dataclasses.replace(windows, loss=losses)
         self.n_before = int(np.searchsorted(self.all_windows.first, self.start))
         self.windows = self.all_windows[self.n_before :]
         if not len(self.windows):
@@ -174,7 +115,7 @@ class _BacktestRun:
             "number of paths": settings.n_paths,
             "set of levels": settings.levels,
             "drift": settings.drift,
-            "side": "short" if self.is_short else "long",
+            "side": "short" if settings.is_short else "long",
         }
 
     @property
@@ -194,7 +135,7 @@ class _BacktestRun:
         stretches = self._stretches()
         problem = series, self.all_windows, self.n_before, stretches, settings.levels, settings.seed
         others = (
-            pool.start(functools.partial(all_rivals, *problem, self.by_days, bool(self.book)))
+            pool.start(functools.partial(all_rivals, *problem, self.by_days, self.exposure.holdings is not None))
             if settings.rivals
             else dict
         )
@@ -206,7 +147,7 @@ class _BacktestRun:
                     first_model = self.model
                 self.forecaster.roll(
                     WindowForecasts(
-                        estimate_of(self.model), settings.seed, settings.levels, settings.drift, self.is_short
+                        estimate_of(self.model), settings.seed, settings.levels, settings.drift, settings.is_short
                     ),
                     known,
                     numbers,
@@ -214,19 +155,10 @@ class _BacktestRun:
                 )
                 n_outside += self._count_outside(known, windows.first[numbers.start : numbers.stop])
         if not self.given:
-            check_influence(
-                self.series.returns.iloc[: self.known], first_model, settings.fitting, self._typical(), self.executor
-            )
+            typical = settings.for_one_window(int(windows.n_steps[0]))
+            check_influence(self.series.returns.iloc[: self.known], first_model, typical, self.executor)
         cautions.check_window_volatility(estimate_of(self.model), n_outside, len(windows))
         self.table = self._table(others())
-
-    def _typical(self) -> ForecastSettings:
-        """A forecast of the first window."""
-        settings = self.settings
-        return ForecastSettings(
-            Horizon(steps=int(self.windows.n_steps[0])), settings.n_paths, list(settings.levels), [], settings.drift,
-            settings.position, settings.seed, "last", False, None,
-        )  # fmt: skip
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
         """The windows whose volatility the model cannot follow. With the daily factor there are none."""
@@ -287,13 +219,7 @@ class _BacktestRun:
             if settings.drift
             else "no drift"
         )
-        side = (
-            f" The position is {'short' if self.is_short else 'long'} {abs(settings.position):,.10g}."
-            if settings.position
-            else ""
-        )
-        if self.book:
-            side = f" {exposure_in_words(self.book.holdings)} {period_in_words(self.book.holdings)}"
+        side = f" {self.exposure.in_words()}".rstrip()
         n_resumed = self.forecaster.n_resumed
         resumed = f" {n_resumed:,} windows came from the checkpoint." if n_resumed else ""
         return (

@@ -20,11 +20,11 @@ from ...report.verdict import Verdict
 from ...support.files import PathLike
 from ...support.folders import check_run_folder
 from ..files import BACKTEST
-from ..forecast.simulation import LEVELS
 from ..portfolio.workflow import Portfolio
+from ..settings import LEVELS, BacktestSettings, RiskSettings
 from . import page
 from .page import BacktestRecord
-from .run import BacktestSettings, run_backtest
+from .run import run_backtest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -138,7 +138,7 @@ def backtest(
     returns: Any,
     horizon: int | str | datetime.timedelta | None = None,
     train: float | int | str | datetime.date | np.datetime64 | None = None,
-    levels: Iterable[float] = LEVELS,
+    levels: float | Iterable[float] = LEVELS,
     n_paths: int = 10_000,
     *,
     seed: Seed = None,
@@ -170,7 +170,7 @@ def backtest(
     train : float, int, str, date or None
         The share of the returns to fit, their number, or the time at which the test begins. It is rounded up to whole
         days. The default is 0.7 or, with `model`, the end of that model's data.
-    levels : iterable of float
+    levels : float or iterable of float
         The confidence levels of value at risk and expected shortfall, such as 0.99.
     n_paths : int
         The number of paths for each window.
@@ -219,18 +219,11 @@ def backtest(
     13
     """
     executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    settings = BacktestSettings.checked(
-        horizon=horizon,
-        train=train,
-        levels=levels,
-        n_paths=n_paths,
-        refit=refit,
-        drift=drift,
-        rivals=rivals,
-        position=position,
-        seed=executor.settled_seed(seed),
-        fitting=dict(fitting),
+    seed = executor.settled_seed(seed)
+    risk = RiskSettings.checked(
+        n_paths=n_paths, levels=levels, drift=drift, position=position, seed=seed, fitting=dict(fitting)
     )
+    settings = BacktestSettings.of(risk, horizon=horizon, train=train, refit=refit, rivals=rivals)
     first = "portfolio" if isinstance(returns, Portfolio) else "returns"
     invocation = python_call(f"backtest({first}", settings.keywords(), given_model=model is not None)
     return Backtest(run_backtest(returns, settings, executor, invocation, FigurePool(), model), executor.threads)

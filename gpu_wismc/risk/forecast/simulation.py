@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...backends.base import TIE
-from ...engine import Executor, Job, SimulatedReturns, StartChoice, checked_drift
+from ...engine import Executor, Job, SimulatedReturns
 from ...errors import InputError
-from ...model.horizon import Horizon, HorizonSpan
+from ...model.horizon import HorizonSpan
 from ...model.model import Model, notes_of
 from ...model.timetable import Timetable, with_calendar
-from ...stats.fpt import FPT
 from ...stats.timeline import Timeline
-from ...support import checks, limits, portable
+from ...support import checks, portable
 from ...support.display import counted
 from .. import cautions
+from ..settings import ForecastSettings
 from ..tail import quantiles, risk_of_forecast
 from .record import FAN_QUANTILES, ForecastRecord
 from .sampling import sample_extremes
@@ -27,47 +26,8 @@ from .sampling import sample_extremes
 if TYPE_CHECKING:
     import pandas as pd
 
-LEVELS = (0.95, 0.99)
-BARRIERS = (0.95, 0.98, 0.99, 0.995, 1.005, 1.01, 1.02, 1.05)
 DRAWDOWN_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 FAN_STEPS = 16
-RESAMPLED_PATHS = 256
-"""Paths to a refitted kernel. They are short, so a batch is larger than an ensemble's."""
-
-
-@dataclasses.dataclass(frozen=True)
-class ForecastSettings:
-    horizon: Horizon
-    n_paths: int
-    levels: list[float]
-    barriers: list[float]
-    drift: float | None
-    """None for the model's own."""
-    position: float | None
-    seed: int
-    start: StartChoice
-    resample: bool | int
-    calendar: str | None
-
-    @classmethod
-    def checked(
-        cls, *, horizon: Any, n_paths: Any, levels: Any, barriers: Any, drift: Any, position: Any, seed: int,
-        start: Any, resample: Any, calendar: str | None,
-    ) -> ForecastSettings:  # fmt: skip
-        if not isinstance(levels, Iterable) or not isinstance(barriers, Iterable):
-            raise InputError("levels and barriers must be lists, as in levels=[0.99], barriers=[0.98, 1.02].")
-        return cls(
-            horizon=Horizon.parsed(horizon),
-            n_paths=checks.whole("n_paths", n_paths, 2, limits.MAX_PATHS),
-            levels=[checks.level(level) for level in levels],
-            barriers=[FPT(rho, [1]).rho for rho in barriers],
-            drift=checked_drift(drift),
-            position=checked_position(position),
-            seed=seed,
-            start=start,
-            resample=RESAMPLED_PATHS if resample is True else resample,
-            calendar=calendar,
-        )
 
 
 def forecast_job(settings: ForecastSettings, model: Model) -> Job:
@@ -123,13 +83,6 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
     )
 
 
-def checked_position(position: Any) -> float | None:
-    wanted = "its value in money, such as 1e6, or -1e6 if it is short"
-    if position == 0:
-        raise InputError(f"position is 0; give {wanted}.")
-    return None if position is None else checks.real("position", position, -math.inf, math.inf, wanted)
-
-
 def _on_calendar(job: Job, calendar: str | None) -> Job:
     if calendar is None:
         return job
@@ -177,7 +130,7 @@ def _fan(
 
 
 def _risk(
-    samples: SimulatedReturns, end: int, levels: list[float], trend_error: float, position: float | None
+    samples: SimulatedReturns, end: int, levels: Sequence[float], trend_error: float, position: float | None
 ) -> pd.DataFrame:
     risk = risk_of_forecast(samples, end, levels, is_short=position is not None and position < 0)
     columns = {
@@ -191,10 +144,10 @@ def _risk(
     return _table("level", risk.levels, **columns)
 
 
-def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: list[float]) -> pd.DataFrame:
+def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: Sequence[float]) -> pd.DataFrame:
     """The share of paths that touch each."""
     logs, n_paths = np.array([portable.log(rho) for rho in barriers]), samples.n_paths
     above = n_paths - samples.count_below(high, logs - TIE)
     below = samples.count_below(low, np.nextafter(logs + TIE, np.inf))
     chance = np.where(logs > 0, above, below) / n_paths
-    return _table("rho", barriers, probability=chance, mc_error=np.sqrt(chance * (1 - chance) / n_paths))
+    return _table("rho", list(barriers), probability=chance, mc_error=np.sqrt(chance * (1 - chance) / n_paths))

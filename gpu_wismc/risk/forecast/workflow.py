@@ -13,7 +13,6 @@ import pandas as pd
 
 from ...engine import BackendName, Drift, Executor, ModelKeywords, Seed, Start
 from ...errors import InputError
-from ...fitting.fit import check_fitting
 from ...fitting.resuming import fit_or_resume
 from ...model.model import Model, estimate_of
 from ...notices import collected
@@ -30,13 +29,15 @@ from ..files import FORECAST
 from ..influence import check_influence
 from ..portfolio import page as portfolio_page
 from ..portfolio.book import Book
-from ..portfolio.covariance import break_down
-from ..portfolio.workflow import Portfolio, book_of
+from ..portfolio.covariance import RiskBreakdown, break_down
+from ..portfolio.words import exposure_in_words, period_in_words
+from ..portfolio.workflow import Portfolio, exposure_of
 from ..risk_model import risk_keywords
+from ..settings import BARRIERS, LEVELS, ForecastSettings, RiskSettings
 from . import page
 from .page import ForecastSource
 from .record import BookText, ForecastRecord, with_book
-from .simulation import BARRIERS, LEVELS, ForecastSettings, forecast_job, simulate_forecast
+from .simulation import forecast_job, simulate_forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -156,8 +157,8 @@ def forecast(
     horizon: int | str | datetime.timedelta = 390,
     n_paths: int = 100_000,
     *,
-    levels: Iterable[float] = LEVELS,
-    barriers: Iterable[float] = BARRIERS,
+    levels: float | Iterable[float] = LEVELS,
+    barriers: float | Iterable[float] = BARRIERS,
     seed: Seed = None,
     backend: BackendName = "auto",
     threads: int | None = None,
@@ -187,9 +188,9 @@ def forecast(
         '1d' runs to the next close.
     n_paths : int
         The number of simulated paths.
-    levels : iterable of float
+    levels : float or iterable of float
         The confidence levels of value at risk and expected shortfall, such as 0.99.
-    barriers : iterable of float
+    barriers : float or iterable of float
         Ratios to the last price, such as 0.98, whose chances of being touched are reported.
     seed : int, numpy.random.Generator or None
         From 0 to 2**64 - 1. If it is None or a Generator, a seed is drawn and recorded in the result.
@@ -240,72 +241,59 @@ def forecast(
     [0.95, 0.99]
     """
     given, returns = (model, None) if isinstance(model, Model) else (None, model)
-    keywords = check_fitting(fitting)
-    if given and keywords:
-        raise InputError(f"A model that is given is not refitted; leave out {', '.join(keywords)}, or pass returns.")
     if isinstance(returns, str | Path):
         raise InputError("forecast takes a model or returns, not a file's name; use load(path) or read_prices(path).")
     executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
-    settings = ForecastSettings.checked(
-        horizon=horizon,
+    risk = RiskSettings.checked(
         n_paths=n_paths,
         levels=levels,
-        barriers=barriers,
         drift=0.0 if drift is None and given is None else drift,
         position=position,
         seed=executor.settled_seed(seed),
-        start=start,
-        resample=resample,
-        calendar=calendar,
+        fitting=dict(fitting),
     )
-    asked = vars(settings) | {
-        "horizon": settings.horizon.as_argument(),
-        "drift": "fitted" if settings.drift is None else settings.drift,
-    }
+    if given and risk.fitting:
+        raise InputError(
+            f"A model that is given is not refitted; leave out {', '.join(risk.fitting)}, or pass returns."
+        )
+    settings = ForecastSettings.of(
+        risk, horizon=horizon, barriers=barriers, start=start, resample=resample, calendar=calendar
+    )
     first = "model" if given else "portfolio" if isinstance(returns, Portfolio) else "returns"
-    invocation = python_call(f"forecast({first}", asked | keywords)
-    if isinstance(returns, Portfolio):
-        record, source = forecast_book(book_of(returns), settings, keywords, executor, invocation)
-    else:
-        record, source = run_forecast(returns, given, settings, keywords, executor, invocation)
+    record, source = run_forecast(
+        returns, given, settings, executor, python_call(f"forecast({first}", settings.keywords())
+    )
     return Forecast(**vars(record), _source=source)
 
 
 def run_forecast(
-    returns: Any,
-    model: Model | None,
-    settings: ForecastSettings,
-    fitting: dict[str, Any],
-    executor: Executor,
-    invocation: Invocation,
+    returns: Any, model: Model | None, settings: ForecastSettings, executor: Executor, invocation: Invocation
 ) -> tuple[ForecastRecord, ForecastSource]:
-    """Fit the model for risk to the returns, unless one is given."""
+    """Fit the model for risk to the returns or the portfolio, unless one is given."""
+    exposure = exposure_of(returns, settings.position)
+    returns, settings = exposure.series, dataclasses.replace(settings, position=exposure.position)
     with collected(SeriesInfo.of(returns).notices) as notices:
         is_fitted_here = model is None
         if settings.start == "last":
             cautions.check_start(SeriesInfo.of(returns))
         if model is None:
-            keywords = risk_keywords(returns, fitting) | {"calendar": settings.calendar}
+            keywords = risk_keywords(returns, settings.fitting) | {"calendar": settings.calendar}
             model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings))
         record = simulate_forecast(model, settings, executor)
         if is_fitted_here:
-            check_influence(returns, model, fitting, settings, executor)
-    provenance = Provenance.of(() if returns is None else returns, invocation, notices)
-    return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance)
+            check_influence(returns, model, settings, executor)
+    provenance = Provenance.of(() if returns is None else returns, invocation, notices, name=exposure.title)
+    breakdown = None
+    if isinstance(exposure, Book):
+        breakdown = break_down(exposure, record.risk, estimate_of(model).timetable, record.horizon)
+        record = with_book(record, _book_text(exposure, breakdown))
+    return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance, breakdown)
 
 
-def forecast_book(
-    book: Book, settings: ForecastSettings, fitting: dict[str, Any], executor: Executor, invocation: Invocation
-) -> tuple[ForecastRecord, ForecastSource]:
-    """The forecast of the book's own returns, shared among its holdings."""
-    settings = dataclasses.replace(settings, position=book.position_instead_of(settings.position))
-    record, source = run_forecast(book.series, None, settings, fitting, executor, invocation)
-    breakdown = break_down(book, record.risk, estimate_of(source.model).timetable, record.horizon)
-    text = BookText(
-        portfolio_page.exposure_in_words(book.holdings),
-        portfolio_page.period_in_words(book.holdings),
+def _book_text(book: Book, breakdown: RiskBreakdown) -> BookText:
+    return BookText(
+        exposure_in_words(book.holdings),
+        period_in_words(book.holdings),
         portfolio_page.contributions_text(breakdown),
         portfolio_page.benefit_in_words(breakdown),
     )
-    provenance = dataclasses.replace(source.provenance, name=book.title)
-    return with_book(record, text), dataclasses.replace(source, provenance=provenance, breakdown=breakdown)

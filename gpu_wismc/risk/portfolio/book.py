@@ -11,7 +11,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ...errors import InputError
-from ...gridding.alignment import STALE_WEIGHT, Alignment, align, shared_period, wall_clock
+from ...gridding.alignment import STALE_WEIGHT, align, shared_period, wall_clock
 from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
 from ...gridding.returns import checked_prices
@@ -24,16 +24,19 @@ from ...reading.options import listed
 from ...reading.positions import Positions
 from ...support.clocks import DAY
 from ...support.series_info import GridReport, LastDoubt, Reading, SeriesInfo, stored_notices
+from ..exposure import Exposure
 from .holdings import Holding, for_holding, grid_holdings
 from .notices import book_notices
+from .words import exposure_in_words, period_in_words
 
 
-@dataclasses.dataclass(frozen=True)
-class Book:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Book(Exposure):
+    """Its series is its own returns, or those of its only holding."""
+
+    position: float
     holdings: pd.DataFrame
     """`Portfolio.holdings` describes it."""
-    series: pd.Series
-    """The returns to model: the book's own, or those of its only holding."""
     moves: np.ndarray
     """(holdings, returns): each holding's returns at those times."""
     is_night: np.ndarray
@@ -42,26 +45,26 @@ class Book:
     def weights(self) -> np.ndarray:
         return self.holdings["weight"].to_numpy()
 
+    @classmethod
+    def of(cls, holdings: pd.DataFrame, series: pd.Series, moves: np.ndarray, is_night: np.ndarray) -> Book:
+        names, values = holdings.index.tolist(), holdings["value"]
+        return cls(
+            series=series,
+            position=float(values.iloc[0] if len(names) == 1 else values.abs().sum()),
+            title=f"a portfolio of {', '.join(names) if len(names) <= 4 else f'{len(names):,} holdings'}",
+            holdings=holdings,
+            moves=moves,
+            is_night=is_night,
+        )
+
     @property
     def gross(self) -> float:
-        return float(self.holdings["value"].abs().sum())
+        return abs(self.position)
 
-    @property
-    def position(self) -> float:
-        """The amount of money that `series` is the return on."""
-        return float(self.holdings["value"].iloc[0]) if len(self.holdings) == 1 else self.gross
+    def in_words(self) -> str:
+        return f"{exposure_in_words(self.holdings)} {period_in_words(self.holdings)}"
 
-    @property
-    def title(self) -> str:
-        names = self.holdings.index.tolist()
-        return f"a portfolio of {', '.join(names) if len(names) <= 4 else f'{len(names):,} holdings'}"
-
-    def position_instead_of(self, given: float | None) -> float:
-        if given is not None:
-            raise InputError("A portfolio has its own positions; leave out position.")
-        return self.position
-
-    def losses(self, first: np.ndarray, n_steps: np.ndarray) -> np.ndarray:
+    def losses(self, first: np.ndarray, n_steps: np.ndarray, of_series: np.ndarray) -> np.ndarray:
         """Of today's values, bought at the start of each window and held to its end; over the gross exposure."""
         bounds, losses = np.column_stack([first, first + n_steps]).ravel(), np.zeros(first.size)
         for weight, moves in zip(self.weights, self.moves, strict=True) if first.size else ():
@@ -94,7 +97,13 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     end = shared_period(own_prices, step)[1]
     rough = _values(positions, np.array([each.at(end) for each in own_prices]))
     aligned = align(own_prices, rough / np.abs(rough).sum(), step, zone)
-    table = _holdings_table(positions, holdings, aligned.prices[:, -1].copy(), aligned)
+    table = _holdings_table(
+        positions,
+        [each.grid for each in holdings],
+        aligned.prices[:, -1].copy(),
+        aligned.filled_shares,
+        [days.size for days in aligned.missing_days],
+    )
     moves, weights = _as_returns(aligned.prices), table["weight"].to_numpy()
     returns = np.zeros(moves.shape[1])
     for weight, row in zip(weights, moves, strict=True):
@@ -145,7 +154,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         vouched=sorted({time for each in holdings for time in each.grid.vouched}),
     )
     series.attrs = SeriesInfo(reading, grid).as_attrs()
-    return Book(table, series, moves[:, :n_kept], is_night[is_return])
+    return Book.of(table, series, moves[:, :n_kept], is_night[is_return])
 
 
 def _of_one_holding(
@@ -159,10 +168,8 @@ def _of_one_holding(
         notices = SeriesInfo(reading).notices + SeriesInfo(own).notices
         reading = replace(own, inputs=reading.inputs, **stored_notices(notices))
     returns.name, returns.attrs = "return", SeriesInfo(reading, grid).as_attrs()
-    filled, nothing = np.array([grid.filled_share]), np.empty(0)
-    aligned = Alignment(nothing, nothing, filled, np.zeros(1), [nothing], [nothing], nothing)
-    table = _holdings_table(positions, [Holding(name, grid, [], [], [], [])], np.array([grid.last_price]), aligned)
-    return Book(table, returns, returns.to_numpy()[None], moves.is_night[moves.is_return])
+    table = _holdings_table(positions, [grid], np.array([grid.last_price]), np.array([grid.filled_share]), [0])
+    return Book.of(table, returns, returns.to_numpy()[None], moves.is_night[moves.is_return])
 
 
 def _values(positions: Positions, last_prices: np.ndarray) -> np.ndarray:
@@ -171,17 +178,21 @@ def _values(positions: Positions, last_prices: np.ndarray) -> np.ndarray:
 
 
 def _holdings_table(
-    positions: Positions, holdings: list[Holding], last_prices: np.ndarray, aligned: Alignment
+    positions: Positions,
+    grids: list[GridReport],
+    last_prices: np.ndarray,
+    filled_shares: np.ndarray,
+    n_missing_days: list[int],
 ) -> pd.DataFrame:
     values = _values(positions, last_prices)
     columns = {
         "value": values,
         "weight": values / np.abs(values).sum(),
         "last_price": last_prices,
-        "first_time": [each.grid.first_price_time for each in holdings],
-        "last_time": [each.grid.last_time for each in holdings],
-        "filled_share": aligned.filled_shares,
-        "missing_days": [days.size for days in aligned.missing_days],
+        "first_time": [grid.first_price_time for grid in grids],
+        "last_time": [grid.last_time for grid in grids],
+        "filled_share": filled_shares,
+        "missing_days": n_missing_days,
     }
     return pd.DataFrame(columns, pd.Index(positions.names, name="holding"))
 

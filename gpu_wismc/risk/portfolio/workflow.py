@@ -16,13 +16,16 @@ from ...notices import about
 from ...reading.holdings import HoldingPrices, no_prices, read_holdings
 from ...reading.names import symbol_key
 from ...reading.options import ReadOptions, shown
-from ...reading.positions import given_positions, read_positions
+from ...reading.positions import Positions, given_positions, read_positions
 from ...reading.prices import read_prices
 from ...support import display
 from ...support.files import PathLike
 from ...support.series_info import SeriesInfo
+from ..exposure import Exposure
+from ..risk_model import risk_keywords
 from . import page
 from .book import Book, build_book
+from .words import exposure_in_words, period_in_words
 
 
 class Portfolio:
@@ -68,15 +71,17 @@ class Portfolio:
         True
         """
         holdings = self._book.holdings
-        lines = [page.exposure_in_words(holdings), page.period_in_words(holdings)]
+        lines = [exposure_in_words(holdings), period_in_words(holdings)]
         return "\n".join([*lines, *display.aligned(page.holdings_text(holdings))])
 
     def __repr__(self) -> str:
         return f"<Portfolio: {len(self._book.holdings):,} holdings, {len(self._book.series):,} returns>"
 
 
-def book_of(portfolio: Portfolio) -> Book:
-    return portfolio._book
+def exposure_of(returns: Any, position: float | None) -> Exposure:
+    if isinstance(returns, Portfolio) and position is not None:
+        raise InputError("A portfolio has its own positions; leave out position.")
+    return returns._book if isinstance(returns, Portfolio) else Exposure(returns, position)
 
 
 def portfolio(
@@ -149,6 +154,20 @@ def portfolio(
     sessions = _by_name(session, held.names) if isinstance(session, Mapping) else dict.fromkeys(held.names, session)
     wanted = grid_request(freq, None, tz, overnight, calendar, stamped_at, exclude, keep)
     return Portfolio(announced(build_book(named, held, wanted, sessions)))
+
+
+def book_for_risk(
+    prices: HoldingPrices, positions: Positions, grid: dict[str, Any], sessions: dict[str, Any], fitting: dict[str, Any]
+) -> Book:
+    """`grid` has keywords of `to_returns`. Unless they say, the nights are in if the model can hold them."""
+
+    def built(overnight: bool) -> Book:
+        return build_book(prices, positions, grid_request(**grid | {"session": None, "overnight": overnight}), sessions)
+
+    book = built(grid.get("overnight", True))
+    if "overnight" not in grid and book.is_night.any() and not risk_keywords(book.series, fitting)["clock"]:
+        return built(overnight=False)
+    return book
 
 
 def announced(book: Book) -> Book:
