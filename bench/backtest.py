@@ -1,6 +1,8 @@
 """A backtest's forecasts, beside other ways to make them. All run on one thread, with a model that is already fitted.
 
 python -m bench.backtest PRICES [--session 09:30-16:00] [--paths 2000]
+
+The loops are timed on a sample of the origins. arch gets GARCH(1,1) with fixed parameters and the last 1,000 returns.
 """
 
 from __future__ import annotations

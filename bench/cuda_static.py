@@ -5,6 +5,9 @@ counts and divergence are those of real paths. The results must equal the CPU's 
 takes a minute or two for each job, and measures no speed.
 
     python -m bench.cuda_static PRICES [--session 09:30-16:00] [--jobs study short risk]
+
+Slots are warp instructions times 32. Bytes are the 32-byte sectors of each warp's accesses, cached or not. Stalls, bank
+conflicts and CuPy's own fills and copies are not counted.
 """
 
 from __future__ import annotations

@@ -1,6 +1,9 @@
 """Whole jobs on one thread, each as a ratio to the least work that it could be, in the same run.
 
 python -m bench.jobs PRICES [--session 09:30-16:00] [--only decoding writing acf drift curves long]
+
+Prices and returns are compared with simulating and one copy; files, with simulating and writing an array that is
+in memory; a given drift, with the fitted one; and an ACF, with simulating and then SciPy's FFT.
 """
 
 from __future__ import annotations

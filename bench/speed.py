@@ -3,6 +3,9 @@
     python -m bench.speed PRICES [--session 09:30-16:00] [--thin THIN_PRICES]
 
 --vector-bits runs another width than the processor's. One that is too wide is split, so its speed means little.
+
+quantecon is called in small batches, since one large call spends as long again on first touches of its memory. The
+paper's loop is compiled with Numba, with the ACF by BLAS. Short paths' burn-in is not counted as steps.
 """
 
 from __future__ import annotations

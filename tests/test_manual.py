@@ -78,7 +78,8 @@ def outline(text):
 def test_the_guides_show_what_the_commands_print(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     synthetic_prices(120).to_csv("prices.csv")
-    synthetic_prices(120, seed=1).to_csv("other.csv")
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL)[1:]:
+        exec(example, {"wm": wm, "returns": wm.to_returns(wm.read_prices("prices.csv"))})  # it makes other.csv
     for positions in re.findall(r"```csv\n(.*?)```", page.read_text(), re.DOTALL):
         (tmp_path / "book.csv").write_text(positions)
     for block in re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL):
