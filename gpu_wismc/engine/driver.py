@@ -7,7 +7,7 @@ import contextlib
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,20 +48,22 @@ class Driver:
         recording: Recording | None = None,
     ) -> None:
         self.make_loader, self.recording = loader, recording
+        self.loader: Loader | None = None
         self.open_sink = open_sink or (lambda backend, paths: plan.sink(backend))
         self.plan, self.job, self.backend, self.advance = plan, plan.job, plan.backend, advance
         self.stopped, self.buffers = threading.Event(), threading.local()
 
-    def run(self, ranges: Iterable[range]) -> Generator[Part, None, None]:
+    def run(self, ranges: Sequence[range]) -> Generator[Part, None, None]:
         """Finished batches, in order. Closing the generator stops the threads at their next tile."""
         plan = self.plan
         held = plan.bytes_per_path * min(plan.n_paths, 2 * plan.threads + 1)
         checks.fits_in_memory(held, "Holding whole paths", "use fewer steps")
-        self.loader = self._loaded()
         cut = plan.batches
         if self.recording:
             self.recording.prepare(plan)
             cut = functools.partial(self.recording.batches, plan)
+        if not (self.recording and self.recording.holds(ranges)):
+            self.loader = self._loaded()
         batches = (batch for paths in ranges for batch in cut(paths))
         if plan.work_limits.queues:
             yield from self._overlapped(batches)
@@ -133,7 +135,8 @@ class Driver:
 
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, plan, width = self.job, self.plan, len(paths)
-        stepper, tile_steps = Stepper(self.loader, paths, plan.work_limits), plan.tile_steps(width)
+        loader = self.loader or self._loaded()  # a recording may have been discarded
+        stepper, tile_steps = Stepper(loader, paths, plan.work_limits), plan.tile_steps(width)
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
         n_buffers = 2 if job.n_steps > tile_steps else 1
@@ -142,7 +145,7 @@ class Driver:
         drawn, states = job.estimate.emission is not None, codes
         if drawn:
             states = [self._buffer(f"states {turn}", (tile_steps, width), np.int8) for turn in range(n_buffers)]
-        for step in range(-self.loader.burn_in, 0, tile_steps):
+        for step in range(-loader.burn_in, 0, tile_steps):
             self._check_stop()
             stepper.burn(step, states[0][: min(tile_steps, -step)])
 

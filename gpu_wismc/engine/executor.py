@@ -16,6 +16,7 @@ from .. import backends
 from ..backends.base import Backend
 from ..errors import InputError
 from ..notices import warn
+from ..results.result import RunRecord
 from ..support import checks, limits, machine
 from ..support.files import PathLike
 from ..support.progress import Advance, progress_bar
@@ -26,12 +27,13 @@ from .distributed.cluster import Cluster
 from .distributed.remote import connect
 from .driver import Driver
 from .job import Job, check_seed
-from .outputs import AsPart, Output, RunContext, RunFacts
+from .outputs import AsPart, Output, RunContext
 from .parts import Part
 from .plan import Plan
 from .saved_paths import SavedPaths
 from .saved_rows import SavedRows
 from .sinks import CurveSink, ResidentSink
+from .start import ForecastOrigins
 from .task_sizes import PIECES, PieceSize
 from .workload import Workload
 
@@ -188,7 +190,20 @@ class Executor:
                 parts = self._parts_here(job, todo, output, advance, notes)
             for part in stack.enter_context(contextlib.closing(parts)):
                 take(part)
-        return output.finish(RunFacts("+".join(sorted(used)), " ".join(notes), n_resumed, time.perf_counter() - began))
+        run = RunRecord(
+            seed=job.seed,
+            n_paths=len(paths),
+            n_steps=job.n_steps,
+            first_path=paths.start,
+            start="last" if isinstance(job.start, ForecastOrigins) else job.start,
+            resample=job.resample,
+            backend="+".join(sorted(used)),
+            backend_note=" ".join(notes),
+            n_resumed=n_resumed,
+            seconds=time.perf_counter() - began,
+            drift=job.drift,
+        )
+        return output.finish(run)
 
     def _parts_here(
         self, job: Job, ranges: list[range], output: Output[Any], advance: Advance, notes: dict[str, None]

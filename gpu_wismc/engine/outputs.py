@@ -25,7 +25,6 @@ from .recording import Recording
 from .samples import SimulatedReturns
 from .saved_paths import PartContents
 from .sinks import BatchSink, CurveSink, ResidentSink, SummarySink
-from .start import ForecastOrigins
 
 MAX_CURVE_BYTES = 400_000_000
 """Where keep='auto' turns to summaries. It is fixed, so that results do not depend on the machine."""
@@ -41,13 +40,6 @@ class RunContext(NamedTuple):
     """Whether results come straight from a back end, and not through a cluster or a checkpoint."""
     probe: Callable[[Job], dict[str, np.ndarray]]
     """Gives the curves of a job's first few paths."""
-
-
-class RunFacts(NamedTuple):
-    backend: str
-    backend_note: str
-    n_resumed: int
-    seconds: float
 
 
 class Output(abc.ABC, Generic[Kept]):
@@ -73,7 +65,7 @@ class Output(abc.ABC, Generic[Kept]):
         return
 
     @abc.abstractmethod
-    def finish(self, facts: RunFacts) -> Kept: ...
+    def finish(self, run: RunRecord) -> Kept: ...
 
 
 class AsPart(Output[Part]):
@@ -89,7 +81,7 @@ class AsPart(Output[Part]):
     def add(self, part: Part) -> None:
         self.collector.add(part)
 
-    def finish(self, facts: RunFacts) -> Part:
+    def finish(self, run: RunRecord) -> Part:
         return self.collector.finish()
 
 
@@ -100,8 +92,8 @@ class AsCurves(Output[Result]):
         self.statistics, self.keep = statistics, keep
 
     def begin(self, job: Job, paths: range, context: RunContext) -> Job:
-        self.job, self.paths = job.measuring(self.statistics), paths
-        probes = _probed(self.job, context)
+        job = job.measuring(self.statistics)
+        probes = _probed(job, context)
         self.axes = {
             name: np.arange(probes[name].shape[1]) if stat.x is None else stat.x
             for name, stat in self.statistics.items()
@@ -110,26 +102,16 @@ class AsCurves(Output[Result]):
         self.labels = {name: label_of(stat) for name, stat in self.statistics.items()}
         self.contents = PartContents(self.labels, probes, summarise)
         self.sink, self.collector = SummarySink if summarise else CurveSink, Collector(paths, summarise)
-        return self.job
+        return job
 
     def add(self, part: Part) -> None:
         self.collector.add(part)
 
-    def finish(self, facts: RunFacts) -> Result:
-        job, paths, kept = self.job, self.paths, self.collector.finish().kept
-        assert not isinstance(job.start, ForecastOrigins)
-        run = RunRecord(
-            seed=job.seed,
-            n_paths=len(paths),
-            n_steps=job.n_steps,
-            first_path=paths.start,
-            start=job.start,
-            resample=job.resample,
-            drift=job.drift,
-            **facts._asdict(),
-        )
+    def finish(self, run: RunRecord) -> Result:
+        kept = self.collector.finish().kept
         curves = {
-            name: Curves(x, kept[name], self.labels[name], job.resample, paths.start) for name, x in self.axes.items()
+            name: Curves(x, kept[name], self.labels[name], run.resample, run.first_path)
+            for name, x in self.axes.items()
         }
         return Result(curves, run)
 
@@ -178,8 +160,8 @@ class AsSamples(Output[SimulatedReturns]):
         if not self.is_direct:
             self.samples.table[:, self._columns(part.paths)] = part.kept[self.name].T
 
-    def finish(self, facts: RunFacts) -> SimulatedReturns:
-        self.samples.backend = facts.backend
+    def finish(self, run: RunRecord) -> SimulatedReturns:
+        self.samples.backend = run.backend
         return self.samples
 
     def _columns(self, paths: range) -> slice:
@@ -217,15 +199,15 @@ class AsPaths(Output[Paths]):
                 self.buffer = PathBuffer(job.return_codes, paths.start, len(paths), job.timeline, self.gpu)
             except MemoryError:
                 raise BackendError(f"{what} take {size / 1e9:,.3g} GB, more memory than is free; {cure}.") from None
-        self.seed, self.threads = job.seed, context.threads
+        self.threads = context.threads
         return job.keeping({"paths": KeepPaths(job.return_codes, job.timeline, self.gpu is not None, self.buffer)})
 
     def place(self, plan: Plan, backend_note: str) -> None:
         self.backend = plan.backend
 
-    def finish(self, facts: RunFacts) -> Paths:
+    def finish(self, run: RunRecord) -> Paths:
         with self.backend.active():
             paths = with_threads(self.buffer.paths(), self.threads)
             self.backend.wait()  # a kernel's failure is reported here, not later
-        paths.seed, paths.backend, paths.backend_note = self.seed, facts.backend, facts.backend_note
+        paths.seed, paths.backend, paths.backend_note = run.seed, run.backend, run.backend_note
         return paths

@@ -14,13 +14,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.timetable import Timetable
+from ..results.result import RunRecord
 from ..stats.paths import KeepPaths, Paths, part_of, returns_by_path
 from ..support.clocks import SECOND
 from ..support.files import PathLike, to_json
 from ..support.threads import slices
 from ..version import __version__
 from .job import Job
-from .outputs import Output, RunContext, RunFacts
+from .outputs import Output, RunContext
 from .parts import Part
 from .plan import Plan
 
@@ -75,7 +76,7 @@ class AsFile(Output[dict[str, Any]]):
         for piece in _pieces(part.kept["paths"], self.values, self.first_price):
             self.write(piece)
 
-    def finish(self, facts: RunFacts) -> dict[str, Any]:
+    def finish(self, run: RunRecord) -> dict[str, Any]:
         return self.record
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..backends.base import Array, Backend
 from .plan import Plan
@@ -41,6 +41,9 @@ class Recording:
         if self.is_closed or self.codes is None:
             return None
         return self.codes[paths.start * n_steps : paths.stop * n_steps].reshape(n_steps, len(paths))
+
+    def holds(self, ranges: Sequence[range]) -> bool:
+        return list(ranges) == [range(sum(map(len, self.blocks)))] == [range(self.n_paths)]
 
     def batches(self, plan: Plan, paths: range) -> Iterator[range]:
         """The plan's own, except that each recorded block is one."""

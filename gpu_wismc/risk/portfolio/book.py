@@ -57,10 +57,6 @@ class Book(Exposure):
             is_night=is_night,
         )
 
-    @property
-    def gross(self) -> float:
-        return abs(self.position)
-
     def in_words(self) -> str:
         return f"{exposure_in_words(self.holdings)} {period_in_words(self.holdings)}"
 
