@@ -52,7 +52,7 @@ class Coverage:
 def coverage(loss: np.ndarray, var: np.ndarray, shortfall: np.ndarray, rank: np.ndarray, level: float) -> Coverage:
     hits, chance = loss > var, 1 - level
     lower, upper = _clopper_pearson(int(hits.sum()), hits.size)
-    is_enough = hits.size * chance >= FEWEST_BREACHES - 1e-9
+    is_enough = hits.size * min(chance, level) >= FEWEST_BREACHES - 1e-9
 
     tests = _simulated_tests(hits, var, rank, level) if is_enough else [HypothesisTest()] * 3
     expected = shortfall[hits].sum()

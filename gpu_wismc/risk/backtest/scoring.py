@@ -125,7 +125,7 @@ def _loss_comparisons(part: pd.DataFrame, level: float, time: str, per_day: floa
             continue
         loss, own, other = part[["loss", f"var_{level:g}", column]].dropna().to_numpy().T
         ours, theirs = quantile_losses(loss, own, level), quantile_losses(loss, other, level)
-        is_enough = loss.size * (1 - level) >= FEWEST_BREACHES - 1e-9
+        is_enough = loss.size * min(level, 1 - level) >= FEWEST_BREACHES - 1e-9
         yield LossComparison(
             rival=rival,
             level=level,
@@ -221,7 +221,11 @@ def _on_rate(scored: LevelCoverage) -> str:
         f"The {_name(level)} value at risk was breached in {found.n_breaches:,} of {found.n_windows:,} windows: "
         f"{found.rate:.2%}, and likely between {found.rate_lower:.2%} and {found.rate_upper:.2%}."
     )
-    return text if found.is_enough else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / (1 - level) - 1e-6):,}."
+    return (
+        text
+        if found.is_enough
+        else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / min(level, 1 - level) - 1e-6):,}."
+    )
 
 
 def _on_times(scores: BacktestScores) -> Iterator[str]:
