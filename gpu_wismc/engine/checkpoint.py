@@ -89,26 +89,44 @@ def _claim(folder: Path, identity: dict[str, Any], probes: dict[str, np.ndarray]
     if not (folder / MANIFEST).exists():
         write_archive(folder / MANIFEST, "checkpoint", VERSION, {"identity": identity}, probes)
         return identity
-    with read_archive(folder / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, stored):
-        if header["identity"].keys() != identity.keys():
-            differing = ["kind of run"]
-        else:
-            differing = [key for key in identity if _in_full(header["identity"])[key] != _in_full(identity)[key]]
-        # A function cannot be compared, but what it makes of the same paths can.
-        if not differing and not all(_alike(stored[name], probe) for name, probe in probes.items()):
-            differing = ["stats"]
-    if differing:
-        raise InputError(
-            f"The checkpoint in {folder} is of another {DIFFERENCES.get(differing[0], differing[0])}; "
-            "give the options of the run that made it, or choose a new folder."
-        )
+    with read_archive(folder / MANIFEST, "checkpoint", VERSION, machine.available_memory()) as (header, arrays):
+        stored, stored_probes = header["identity"], {name: arrays[name] for name in probes if name in arrays}
+    if stored.keys() != identity.keys():
+        raise _refusal(folder, "kind of run")
+    check_alike(folder, stored, identity)
+    # A function cannot be compared, but what it makes of the same paths can.
+    if not all(name in stored_probes and _alike(stored_probes[name], probe) for name, probe in probes.items()):
+        raise _refusal(folder, DIFFERENCES["stats"])
     clear_abandoned(folder)
-    return header["identity"]
+    return stored
 
 
-def _in_full(identity: dict[str, Any]) -> dict[str, Any]:
-    """A statistic's trend is not always written if it is 0."""
-    return identity | {"stats": {name: {"trend": 0.0} | own for name, own in identity.get("stats", {}).items()}}
+def check_alike(folder: PathLike, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse a checkpoint that differs in any of the keys of `identity`."""
+    stored, identity = _with_drift_apart(stored), _with_drift_apart(identity)
+    for key in identity:
+        if key in stored and stored[key] != identity[key]:
+            raise _refusal(folder, DIFFERENCES.get(key, key))
+
+
+def _with_drift_apart(identity: dict[str, Any]) -> dict[str, Any]:
+    """A forecast's drift is stored as its statistic's trend, which is not always written if it is 0."""
+    if "stats" not in identity:
+        return identity
+    stats = {name: dict(own) for name, own in identity["stats"].items()}
+    trends = [own.pop("trend", 0.0) for _, own in sorted(stats.items())]
+    return identity | {"stats": stats, "drift": trends}
+
+
+def _refusal(folder: PathLike, difference: str) -> InputError:
+    return InputError(
+        f"The checkpoint in {folder} is of another {difference}; give the options of the run that made it, or choose a "
+        "new folder."
+    )
+
+
+def identity_of(job: Job) -> dict[str, Any]:
+    return {"seed": job.seed, "n_steps": job.n_steps, "resample": job.resample, "model": job.digest()}
 
 
 def _alike(stored: np.ndarray, probe: np.ndarray) -> bool:

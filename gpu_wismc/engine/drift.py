@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import math
 from typing import Any, NamedTuple
 
@@ -60,10 +59,9 @@ class Pilot(NamedTuple):
 
     def measure(self, job: Job, executor: Executor, recording: Recording | None = None) -> OwnDrift:
         """These paths run here, and have a folder of their own within a checkpoint."""
-        job, here = dataclasses.replace(job, n_steps=self.n_steps, resample=0), executor.for_small_jobs
-        if executor.checkpoint is not None:
-            digest = hashlib.sha256(f"{job.seed} {job.n_steps} {job.digest()}".encode()).hexdigest()
-            here = here.saving_in(executor.subfolder(f"drift-{digest[:12]}"))
+        executor.check_checkpoint(job)
+        job = dataclasses.replace(job, n_steps=self.n_steps, resample=0)
+        here = executor.for_small_jobs.saving_in(executor.subfolder("drift"))
         returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(), recording)).returns(0)
         mean = portable.mean(returns)
         return OwnDrift(self.n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)

@@ -21,7 +21,7 @@ from ..support import checks, limits, machine
 from ..support.files import PathLike
 from ..support.progress import Advance, progress_bar
 from ..support.threads import in_order
-from .checkpoint import job_in_checkpoint, stored_identity
+from .checkpoint import check_alike, identity_of, job_in_checkpoint, stored_identity
 from .choice import BackendRequest, choose
 from .distributed.cluster import Cluster
 from .distributed.remote import connect
@@ -139,12 +139,17 @@ class Executor:
         """What the checkpoint is of. Empty if none has been begun."""
         return {} if self.checkpoint is None else stored_identity(self.checkpoint)
 
-    def settled_seed(self, seed: Any, subfolders: str = "drift-*") -> int:
+    def settled_seed(self, seed: Any, subfolders: str = "drift") -> int:
         """The seed that was given; else that of the checkpoint, or of one within it; else a new one."""
         if seed is None and self.checkpoint is not None:
             folders = [self.checkpoint, *sorted(Path(self.checkpoint).glob(f"{subfolders}/"))]
             seed = next((identity["seed"] for identity in map(stored_identity, folders) if identity), None)
         return check_seed(seed)
+
+    def check_checkpoint(self, job: Job) -> None:
+        """Refuse the checkpoint of another job, before any work is saved within it."""
+        if self.checkpoint is not None:
+            check_alike(self.checkpoint, self.stored_identity(), identity_of(job))
 
     def can_resume(self, job: Job) -> bool:
         return job_in_checkpoint(job, self.checkpoint) is not None

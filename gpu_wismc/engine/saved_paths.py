@@ -15,7 +15,7 @@ from ..results.result import pack, unpack
 from ..results.summary import Summary
 from ..stats.base import Label
 from ..support.files import PathLike
-from .checkpoint import Checkpoint, warn_of_damage
+from .checkpoint import Checkpoint, identity_of, warn_of_damage
 from .job import Job
 from .parts import Part, joined
 
@@ -42,15 +42,8 @@ class SavedPaths(Checkpoint):
             name: {key: item for key, item in msgspec.to_builtins(label).items() if not key.endswith("_label")}
             for name, label in contents.labels.items()
         }
-        identity = {
-            "seed": job.seed,
-            "n_steps": job.n_steps,
-            "resample": job.resample,
-            "stats": stats,
-            "model": job.digest(),
-        }
         probes = {f"probe{number}": contents.probes[name] for number, name in enumerate(sorted(contents.probes))}
-        super().__init__(folder, identity, probes)
+        super().__init__(folder, identity_of(job) | {"stats": stats}, probes)
         self.summarise, self.deliver = contents.summarise, deliver
         self.unsaved: list[Part] = []
         self.began = self.last_save = time.monotonic()

@@ -65,7 +65,7 @@ def test_each_call_gives_what_it_gave(tmp_path, monkeypatch):
 
 def saved_work(folder):
     """Earlier releases kept neither the model nor the paths that measure the drift."""
-    files = [file for file in Path(folder).rglob("*-*.npz") if not re.search("model-|drift-", str(file))]
+    files = [file for file in Path(folder).rglob("*-*.npz") if not re.search("model-|/drift/", str(file))]
     return {file: file.stat().st_mtime_ns for file in files}
 
 
