@@ -174,9 +174,13 @@ def about(subject: str) -> Iterator[None]:
 
 def with_those_of_the_run(notices: Iterable[Notice]) -> list[Notice]:
     """A result's own warnings, and any others that the running command has given so far."""
-    merged = list(notices)
-    for collector in _collectors.get()[:1]:
-        for notice in collector.notices:
-            if not any(notice.text.endswith(own.text) or own.text.endswith(notice.text) for own in merged):
-                merged.append(notice)
-    return merged
+    own = list(notices)
+    given = [notice for collector in _collectors.get()[:1] for notice in collector.notices]
+
+    def own_form(notice: Notice) -> Notice:
+        """One may name its instrument where the other does not."""
+        return next(
+            (each for each in own if notice.text.endswith(each.text) or each.text.endswith(notice.text)), notice
+        )
+
+    return list(dict.fromkeys([*map(own_form, given), *own]))

@@ -153,8 +153,10 @@ def test_a_checkpoint_saves_a_forecast_all_its_work(models, n_paths, tmp_path, m
     assert sorted(begun) == list(range(n_paths))
     again = forecast(checkpoint=tmp_path)
     assert begun == [] and again.summary() == first.summary() == forecast(seed=first.seed).summary()
-    with pytest.raises(wm.InputError, match="give the options of the run that made it"):
-        forecast(checkpoint=tmp_path, drift=0.01)
+    for difference, other in {"drift": {"drift": 0.01}, "seed": {"seed": 5}, "model": {"start": "stationary"}}.items():
+        with pytest.raises(wm.InputError, match=f"is of another {difference}"):
+            forecast(checkpoint=tmp_path, **other)
+        assert begun == []
     extended = forecast(checkpoint=tmp_path, n_paths=5000)
     assert sorted(begun) == list(range(n_paths if n_paths > 3000 else 0, 5000))
     assert_array_equal(extended.drawdowns, forecast(n_paths=5000, seed=first.seed).drawdowns)
@@ -179,7 +181,8 @@ def test_each_workflow_takes_the_settings_that_another_takes(returns):
     quick = {"n_paths": 200, "seed": 1, "lam": 0.9, "memory": None}
     one = wm.forecast(returns[:5000], 5, levels=0.99, barriers=1.01, **quick)
     assert one.risk.equals(wm.forecast(returns[:5000], 5, levels=[0.99], **quick).risk)
-    assert "give 0.95" in " ".join(wm.backtest(returns[:5000], 50, levels=[0.05], rivals=False, **quick).warnings)
+    slipped = wm.backtest(returns[:5000], 50, levels=[0.05], rivals=False, **quick)
+    assert "give 0.95" in " ".join(slipped.warnings) and slipped.verdict.grade == "inconclusive"
     assert wm.study(returns[:3000], 20, lam=None, n_index_bins=1, seed=1).model.n_index_bins == 1
 
 

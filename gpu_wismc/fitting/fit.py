@@ -122,7 +122,7 @@ def fit(
     >>> wm.fit(returns, lam=0.97, n_states=5, n_index_bins=3).transition_probs.shape
     (5, 3, 5)
     """
-    request = FitRequest(**{name: value for name, value in locals().items() if name in FIT_KEYWORDS})
+    request = FitRequest(**check_fitting({name: value for name, value in locals().items() if name in FIT_KEYWORDS}))
     return fit_request(returns, request, Executor.checked(backend, threads, device, progress=progress))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,16 @@ class TerminalReturn(Statistic):
         return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
 
     def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
-        return RunningExtremes(np.empty(0, np.int64), 0.0, return_codes, timeline.n_steps)
+        return _ending(return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
         return Label("ending", "figure", "log return")
+
+
+@functools.lru_cache(maxsize=4)
+def _ending(return_codes: ReturnCodes, n_steps: int) -> Reduction:
+    """Kept, since a backtest asks for it once for each batch of windows."""
+    return RunningExtremes(np.empty(0, np.int64), 0.0, return_codes, n_steps)
 
 
 class RunningExtremes(Reduction):
