@@ -12,18 +12,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError
-from ..notices import Notice, collected, warn
-from ..support.files import PathLike
-from ..support.series_info import Input
-from . import cells, names
-from .containers.encodings import as_utf8
-from .containers.frames import workbook_rows
-from .containers.sources import blaming, bytes_of
-from .names import symbol_key
-from .options import ReadOptions, listed, shown
-from .values.numbers import proven_marks
-from .vocabulary import VOCABULARY
+from ...errors import InputError
+from ...notices import Notice, collected, warn
+from ...support.files import PathLike
+from ...support.series_info import Input
+from .. import cells, names
+from ..containers.encodings import as_utf8
+from ..containers.frames import workbook_rows
+from ..containers.sources import blaming, bytes_of
+from ..names import symbol_key
+from ..options import ReadOptions, listed, shown
+from ..values.numbers import proven_marks
+from ..vocabulary import VOCABULARY
 
 WORDS = VOCABULARY.positions
 LAYOUT = "give a column of names, and one that is headed 'value' for money or 'shares' for numbers of shares"
