@@ -323,7 +323,8 @@ def test_minus_signs_are_ignored_only_where_the_prices_fit_in():
     signed = np.where(VOLUME % 5, CLOSE, -CLOSE)
     with pytest.warns(wm.DataWarning, match="minus sign"):
         assert_is(read(csv({"date": DAYS, "price": signed})))
-    for values, cure in ((CLOSE - CLOSE.mean(), "--returns"), (np.r_[CLOSE[:-2], -7.3, CLOSE[-1]], "--skip-bad-rows")):
+    spread, changes, stray = CLOSE - CLOSE.mean(), CLOSE - BEFORE, np.r_[CLOSE[:-2], -7.3, CLOSE[-1]]
+    for values, cure in ((spread, "crosses zero"), (changes, "--returns"), (stray, "--skip-bad-rows")):
         with pytest.raises(wm.InputError, match=f"not positive.*{cure}"):
             read(csv({"date": DAYS, "prc": values}))
 
@@ -585,3 +586,33 @@ def test_one_date_for_all_rows_asks_for_the_real_one():
     with pytest.raises(wm.InputError, match="--time-column"):
         wm.to_returns(read(text))
     assert_is(read(text, time_column="trade_day"))
+
+
+@pytest.mark.parametrize("heading", ["Adjusted_price", "close (split adj.)", "Kurs bereinigt"])
+def test_an_adjusted_price_is_preferred_in_whatever_words(heading):
+    assert_is(read(csv({"date": DAYS, "close": np.r_[2 * CLOSE[:60], CLOSE[60:]], heading: CLOSE})))
+
+
+def test_of_two_sets_of_bars_the_first_is_the_instruments():
+    smooth = pd.Series(CLOSE).ewm(span=3).mean().round(2)
+    real = {"Date": DAYS, "Open": OPEN, "High": HIGH, "Low": LOW, "Last": CLOSE}
+    study = {" Open": smooth.shift(fill_value=50), " High": HIGH + 1, " Low": LOW - 1, " Close": smooth}
+    with pytest.warns(wm.WismcWarning, match="two sets of bars"):
+        assert_is(read(csv(real | study)))
+
+
+@pytest.mark.parametrize("sides", [("bid", "ask"), ("B", "A"), ("buy", "sell")])
+@pytest.mark.parametrize("is_grouped", [False, True])
+def test_bids_and_asks_in_one_column_give_the_midpoint(sides, is_grouped):
+    quotes = [
+        pd.DataFrame({"time": MINUTES, "side": side, "price": CLOSE + gap})
+        for side, gap in zip(sides, (-2, 2), strict=True)
+    ]
+    table = pd.concat(quotes) if is_grouped else pd.concat(quotes).sort_values("time", kind="stable")
+    with pytest.warns(wm.DataWarning, match="midpoint"):
+        assert_allclose(read(table.to_csv(index=False)).groupby(level=0).last(), CLOSE)
+
+
+def test_a_period_is_stamped_at_its_start():
+    periods = [f"{start:%d.%m.%Y %H:%M} - {start + pd.Timedelta('1min'):%d.%m.%Y %H:%M}" for start in MINUTES]
+    assert list(read(csv({"period": periods, "price": CLOSE})).index) == list(MINUTES)

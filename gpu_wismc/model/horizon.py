@@ -70,6 +70,11 @@ class Horizon:
         if self.steps:
             return self.steps
         step = timetable.step if timetable else parse_freq(freq) if freq and self.nanos else None
+        if step is None and freq and parse_freq(freq) >= DAY:
+            raise InputError(
+                f"The bars are more than a day apart, as weekly or monthly ones are; give {self.name} as a number of "
+                "bars."
+            )
         if step is None:
             raise InputError(
                 f"This model does not know when its market trades; give {self.name} as a number of steps, or fit it "

@@ -19,7 +19,9 @@ CLOCK = (
     r"[\s\u00a0\u202f]*(?P<half>[ap]\.?m\.?(?![a-z]))?"
 )
 ZONE = r"(?P<zone>(?:gmt|utc)?\s?[-+]\d{1,2}(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/]+)"
-STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?(?: \([^)]*\))?)?$")
+INTERVAL_END = r"(?:\s*(?<=\s)(?:[-\u2013]|to|bis)\s+\d[-\d./: t+z]*)"
+"""A period, as in 09:00 - 10:00, is stamped at its start."""
+STAMP = re.compile(rf"(?ai)^(?P<date>{DATE})(?:[t\s,_:-]*{CLOCK}\s*{ZONE}?{INTERVAL_END}?(?: \([^)]*\))?)?$")
 LONGEST = 80
 
 MISSING = VOCABULARY.words.missing

@@ -45,6 +45,13 @@ def normal(name: str) -> str:
     return next((part for part in (name, *in_one_script, *unnumbered) if part in _KNOWN), name)
 
 
+def is_adjusted(heading: str) -> bool:
+    """Whether it says that its prices are adjusted, in whatever words."""
+    name = _letters(unicodedata.normalize("NFKC", heading).casefold())
+    says_so = re.search(r"(?<!un)(?<!non)(?<!not)(adj|bereinigt|ajust|aggiust|rettific)", name)
+    return bool(says_so) and not re.search(r"open|high|low|vol|fact|faktor|ratio|div|flag|ret(urn)?s?$|^is|share", name)
+
+
 def symbol_key(symbol: str) -> str:
     """Symbols that differ only by case, or by the kind and number of their spaces, are one."""
     return " ".join(unicodedata.normalize("NFKC", symbol).replace("\u200b", "").split()).casefold()

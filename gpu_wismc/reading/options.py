@@ -69,6 +69,8 @@ class ReadLog:
     is_naive: bool = False
     is_undated: bool = False
     """It has clock times, which were put on one arbitrary day."""
+    last_close: tuple[int, float] | None = None
+    """The last time, and the close then over the adjusted price."""
     events: list[Event] = dataclasses.field(default_factory=list)
     contracts: list[tuple[int, str]] = dataclasses.field(default_factory=list)
     """When each begins, and its name."""

@@ -184,6 +184,7 @@ def _read(source: Any, options: ReadOptions) -> pd.Series:
         repeated_times=repeated_times,
         offsets=offsets,
         **stored_notices(notices),
+        close_over_adjusted=max((log.last_close for log in found.logs if log.last_close), default=(0, 1.0))[1],
         events=_events(found.logs, options),
     )
     series.attrs = SeriesInfo(reading).as_attrs()

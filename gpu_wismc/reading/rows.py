@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import re
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from ..errors import InputError
 from ..notices import warn
 from . import names
 from .events import note_events
-from .instruments import fetch_labels, select_rows
+from .instruments import select_rows
 from .mixing import check_unmixed
 from .options import ReadOptions, option, or_drop, shown, tolerable
+from .quotes import midpoint, midpoints_of_rows
 from .roles import Roles, assign_roles
-from .roles.survey import Column
+from .roles.survey import Column, named
 from .table import NoRows, Table
 from .values.dates import INVALID
 from .values.numbers import as_text, has_digit, is_missing, is_plain, parse_numbers
@@ -57,7 +58,7 @@ def read_rows(table: Table, options: ReadOptions) -> Rows:
     date, clock = ([columns[column.number] for column in part] for part in (roles.time.date, roles.time.clock))
     times = parse_times(date, clock, options, table.log, roles.time.date[0].name in names.DAY) if date else None
     parsed = [parse_numbers(columns[column.number], column.number, table, options) for column in roles.price]
-    values = parsed[0][0] if len(parsed) == 1 else _midpoint(parsed[0][0], parsed[1][0])
+    values = parsed[0][0] if len(parsed) == 1 else midpoint(parsed[0][0], parsed[1][0])
     garbled = np.logical_or.reduce([bad for _, bad in parsed]) | np.isinf(values)
     rows = Rows(values if options.returns else _unsigned(values, roles.price[0], options), times)
 
@@ -67,46 +68,26 @@ def read_rows(table: Table, options: ReadOptions) -> Rows:
     nanos = None if times is None else rows.nanos
     own = check_unmixed(table, roles, options, selection, rows.values, nanos, slice(None) if kept is None else kept)
     table_rows = slice(None) if kept is None else kept
-    if own is None and len(roles.price) == 1 and not options.returns:
-        rows, own = _as_quotes(table, roles, rows, table_rows)
+    is_one_price = own is None and len(roles.price) == 1 and not options.returns
+    if is_one_price and (quotes := midpoints_of_rows(table, roles, rows.values, nanos, table_rows)):
+        rows, own = Rows(quotes[0], rows.times), quotes[1]
     if nanos is not None and times and not options.returns:
         table.log.is_naive = not times.zone
         note_events(table, roles, nanos, table_rows)
+        _note_last_close(table, roles, rows, table_rows, options)
     return rows if own is None else rows[own]
 
 
-def _as_quotes(
-    table: Table, roles: Roles, rows: Rows, table_rows: np.ndarray | slice
-) -> tuple[Rows, np.ndarray | None]:
-    """The midpoints, and a mask of the quotes, where a column marks each row as a bid or an ask.
-
-    Trades are marked so too, by the side that they hit. But then no row says 'trade', and sides do not alternate.
-    """
-    sides = {"b": names.BID, "a": names.ASK}
-    marks = [
-        column
-        for column in roles.others
-        if column.kind == "text"
-        and all(
-            any(names.normal(cell) in (letter, *words) for cell in column.distinct[:20])
-            for letter, words in sides.items()
-        )
-    ]
-    for column, labels in zip(marks, fetch_labels(table, marks), strict=True):
-        words, which = np.array([names.normal(name) for name in labels.names]), labels.which[table_rows]
-        is_bid, is_ask = (np.isin(words, (letter, *known))[which] for letter, known in sides.items())
-        is_quote = is_bid | is_ask
-        alternates = np.mean(np.diff(is_bid[is_quote])) > 0.75 if is_quote.sum() > 20 else False
-        if not (alternates or np.isin(words, ("t", *names.TRADE))[which].any()):
-            continue
-        midpoints = _midpoint(*(np.where(side, rows.values, np.nan) for side in (is_bid, is_ask)))
-        if (kept := np.isfinite(midpoints)).any():
-            text = f"The column {shown(column.label)} marks the rows as bids and asks, so the price is their midpoint"
-            cure = f"to use one kind of row, give --symbol-column {column.number + 1} --symbol NAME"
-            warn("quotes-in-rows", f"{text}; {cure}.")
-            table.log.dropped["not a quote"] += int((~kept).sum())
-            return Rows(midpoints, rows.times), kept
-    return rows, None
+def _note_last_close(
+    table: Table, roles: Roles, rows: Rows, table_rows: np.ndarray | slice, options: ReadOptions
+) -> None:
+    price = roles.price[0]
+    closes = named((*names.CLOSE, *names.TRADE), (column for column in roles.others if column.symbol == price.symbol))
+    if price.name in names.ADJUSTED and closes and closes[0].kind == "number":
+        (column,), last = table.fetch({closes[0].number: pa.string()}), int(rows.nanos.argmax())
+        with contextlib.suppress(InputError):
+            ratio = parse_numbers(column, closes[0].number, table, options)[0][table_rows][last] / rows.values[last]
+            table.log.last_close = (int(rows.nanos[last]), float(ratio)) if 0 < ratio < np.inf else None
 
 
 def _fetch(table: Table, roles: Roles, options: ReadOptions) -> dict[int, pa.ChunkedArray]:
@@ -207,7 +188,12 @@ class _RowFilter:
     def _count_not_positive(self, values: np.ndarray, low: np.ndarray) -> None:
         n_low, first = int(low.sum()), int(np.argmax(low))
         if not self.options.skip_bad_rows:
-            if (values < 0).sum() > 0.2 * low.size and np.nanmedian(np.abs(values)) < 5:
+            if _crosses_zero(values[np.isfinite(values)]):
+                cure = (
+                    "the series really crosses zero, as a spread does, so it has no returns and cannot be modelled. "
+                    "Give the prices of its legs as a portfolio."
+                )
+            elif (values < 0).sum() > 0.2 * low.size and np.nanmedian(np.abs(values)) < 5:
                 cure = "if they are returns, use --returns (read_returns in Python)."
             elif n_low < low.size / 2 and not (values < 0).any():  # 0 often stands for no trade
                 cure = f"if that means no price, drop them with {option('skip_bad_rows')}."
@@ -222,8 +208,10 @@ class _RowFilter:
         return f"{self.table.first_line + (row if self.table_rows is None else self.table_rows[row]):,}"
 
 
-def _midpoint(bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
-    """A blank side is unchanged, as tick files write it. A zero side means no quote."""
-    is_blank = np.isnan(bid) & np.isnan(ask)
-    bid, ask = (pd.Series(side).ffill().to_numpy() for side in (bid, ask))
-    return np.where(is_blank | (bid == 0) | (ask == 0), np.nan, (bid + ask) / 2)
+def _crosses_zero(values: np.ndarray) -> bool:
+    """In steps of its usual size, which stray signs do not; and with a memory, which returns lack."""
+    steps = np.abs(np.diff(values))
+    crossings = steps[np.diff(values < 0)]
+    if (values < 0).sum() <= 2 or not crossings.size:
+        return False
+    return bool(np.median(crossings) <= 10 * np.median(steps) and np.mean(steps**2) < 0.3 * values.var())

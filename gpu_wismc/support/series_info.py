@@ -74,6 +74,8 @@ class Reading(msgspec.Struct, frozen=True, omit_defaults=True):
     events: list[Event] = []
     harmless: list[str] = []
     """Those of the warnings that change no result."""
+    close_over_adjusted: float = 1.0
+    """At the last time, if the prices are adjusted ones and the file also has the market's."""
 
 
 class ReturnsReport(msgspec.Struct, frozen=True, kw_only=True):

@@ -52,12 +52,12 @@ def close_beside(bar: Bar, others: list[Column], history: History) -> Column | N
     for other in others:
         if any(history.repeats_late(late, other) for late in others if late is not other):
             return other
-        if _shadows(other, bar.close) and (bar.high.values > bar.low.values).any():
+        if shadows(other, bar.close) and (bar.high.values > bar.low.values).any():
             return None
     return bar.close
 
 
-def _shadows(column: Column, close: Column) -> bool:
+def shadows(column: Column, close: Column) -> bool:
     """Whether it moves as the close does."""
     rows = (column.values > 0) & (close.values > 0)
     if rows.sum() < max(2, rows.size / 2):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from ...errors import InputError
 from ...notices import warn
 from .. import names
-from ..options import option
+from ..options import option, shown
 from . import bars
 from .history import History
 from .labels import choose_symbol
@@ -15,6 +17,7 @@ from .survey import Column, ColumnSummary, named
 
 MOST_COMPARED = 12
 """Beyond so many columns without known names, comparing each with each would settle nothing."""
+_DERIVED = re.compile("cap|value|open|high|low|bid|ask|limit|band|stop|upper|lower|^pe|^pb|^ps")
 
 
 def find_price(survey: ColumnSummary, columns: list[Column], history: History) -> list[Column]:
@@ -30,9 +33,14 @@ def find_price(survey: ColumnSummary, columns: list[Column], history: History) -
     if options.returns:
         found = named(names.RETURN, numeric)[:1]
     else:
+        for column in numeric:
+            if column.name not in names.ADJUSTED and names.is_adjusted(column.label) and column.moves_like_price:
+                column.name = "adjusted"
         found = _by_name(survey, [column for column in numeric if column.numbers.any()]) or _by_name(survey, columns)
         _check_one_series(survey, found, numeric)
-        found = [_confirmed(found[0], numeric, history)] if len(found) == 1 else found
+        if len(found) == 1:
+            found = [_confirmed(_of_the_first_bars(found[0], numeric), numeric, history)]
+            _name_other_prices(found[0], numeric)
     found = found or _unnamed(survey, numeric, history)
     if not found:
         what = "returns" if options.returns else "price"
@@ -84,6 +92,29 @@ def _check_one_series(survey: ColumnSummary, found: list[Column], numeric: list[
                 f"the columns {survey.labels([other, found[0]])} seem to be the prices of different series; "
                 f"choose one with {option('price_column', 'NAME')}, by name or by number from 1."
             )
+
+
+def _of_the_first_bars(price: Column, numeric: list[Column]) -> Column:
+    """A chart's export has the instrument's own bars first, and then those of its studies, such as smoothed ones."""
+    n_bars = max(len(named(choices, numeric)) for choices in (names.OPEN, names.HIGH, names.LOW))
+    closes = [column for column in numeric if column.name in (*names.CLOSE, *names.TRADE) and column.moves_like_price]
+    if n_bars < 2 or price not in closes or np.mean(closes[0].values != price.values) < 0.5:
+        return price
+    text = f"The file has two sets of bars, and the price is taken from the first, {shown(closes[0].label)}, and not"
+    warn("other-price-column", f"{text} {shown(price.label)}; to choose, give {option('price_column', 'NAME')}.")
+    return closes[0]
+
+
+def _name_other_prices(price: Column, numeric: list[Column]) -> None:
+    """A column of unknown name that moves as the price does, at another level, may be the adjusted price."""
+    if price.name in names.ADJUSTED:
+        return
+    for other in [column for column in numeric if not names.is_known(column.name)][:MOST_COMPARED]:
+        is_apart = other.numbers.size and abs(np.median(other.numbers) / np.median(price.numbers) - 1) > 0.01
+        if is_apart and other.moves_like_price and bars.shadows(other, price) and not _DERIVED.search(other.name):
+            text = f"The price is taken from {shown(price.label)}, but {shown(other.label)} moves with it, and may be"
+            warn("other-price-column", f"{text} the adjusted price; if so, give {option('price_column', 'NAME')}.")
+            return
 
 
 def _confirmed(price: Column, numeric: list[Column], history: History) -> Column:

@@ -72,17 +72,27 @@ def parse_numbers(
     text, which = encoded.dictionary, encoded.indices.to_numpy()
     _check_decimal(text)
     missing, percent = is_missing(text), flags(pc.ends_with(text, "%"))
-    text = pc.replace_substring_regex(text, f"{cells.CURRENCY}|[{cells.SPACES}'\u2019%]", "")
-    text = pc.replace_substring_regex(pc.replace_substring(text, "\u2212", "-"), r"^\((.*)\)$", r"-\1")
+    text = without_ornaments(text)
     mark = table.log.chosen.decimal = options.decimal or _decimal_mark(text, table)
+    values = with_decimal_mark(text, mark)
+    return np.where(percent, values / 100, values)[which], (np.isnan(values) & ~missing)[which]
+
+
+def without_ornaments(text: pa.Array) -> pa.Array:
+    """Without currencies, spaces and percent signs, and with a minus sign for parentheses."""
+    text = pc.replace_substring_regex(text, f"{cells.CURRENCY}|[{cells.SPACES}'\u2019%]", "")
+    return pc.replace_substring_regex(pc.replace_substring(text, "\u2212", "-"), r"^\((.*)\)$", r"-\1")
+
+
+def with_decimal_mark(text: pa.Array, mark: str) -> np.ndarray:
+    """The numbers, or NaN. The other mark may group thousands."""
     group = "," if mark == "." else "."
     grouped = rf"^[-+]?[1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}(\{mark}\d*)?$"
     text = pc.if_else(pc.match_substring_regex(text, grouped), pc.replace_substring(text, group, ""), text)
     stray_group = flags(pc.match_substring(text, group))
     text = pc.replace_substring(text, mark, ".")
     readable = flags(pc.match_substring_regex(text, PLAIN)) & ~stray_group
-    values = pc.if_else(readable, text, "nan").cast(pa.float64()).to_numpy()
-    return np.where(percent, values / 100, values)[which], (~readable & ~missing)[which]
+    return pc.if_else(readable, text, "nan").cast(pa.float64()).to_numpy()
 
 
 def _check_decimal(distinct: pa.Array) -> None:
