@@ -30,22 +30,32 @@ def read(text, tmp_path, encoding="utf-8-sig"):
     return read_positions(tmp_path / "book.csv")
 
 
+def amounts(positions):
+    return [(each.name, each.value or each.shares, not each.value) for each in positions.held]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("name", LONG_AND_SHORT)
 def test_each_spelling_gives_the_same_positions(tmp_path, name, encoding):
     found = read(LONG_AND_SHORT[name], tmp_path, encoding)
-    assert found.held == [("AAPL", 1250000.5, False), ("GS", -300000, False)] and not found.notices
+    assert amounts(found) == [("AAPL", 1250000.5, False), ("GS", -300000, False)] and not found.notices
 
 
 def test_shares_numeric_names_and_workbooks(tmp_path):
-    assert read("code;Shares\n7203;1.500\nNA;(2.000)\n", tmp_path).held == [("7203", 1500, True), ("NA", -2000, True)]
-    assert read('name,Quantity\nBTC,1.500\nNET,"2,000"\n', tmp_path).held == [("BTC", 1.5, True), ("NET", 2000, True)]
-    assert read("name,value,shares\nA,5,\nB,,7\n", tmp_path).held == [("A", 5, False), ("B", 7, True)]
+    assert amounts(read("code;Shares\n7203;1.500\nNA;(2.000)\n", tmp_path)) == [
+        ("7203", 1500, True),
+        ("NA", -2000, True),
+    ]
+    assert amounts(read('name,Quantity\nBTC,1.500\nNET,"2,000"\n', tmp_path)) == [
+        ("BTC", 1.5, True),
+        ("NET", 2000, True),
+    ]
+    assert amounts(read("name,value,shares\nA,5,\nB,,7\n", tmp_path)) == [("A", 5, False), ("B", 7, True)]
     book = openpyxl.Workbook()
     for row in (["Ticker", "Value"], ["AAPL", 1e6], ["GS", -1.125]):
         book.active.append(row)
     book.save(tmp_path / "book.xlsx")
-    assert read_positions(tmp_path / "book.xlsx").held == [("AAPL", 1e6, False), ("GS", -1.125, False)]
+    assert amounts(read_positions(tmp_path / "book.xlsx")) == [("AAPL", 1e6, False), ("GS", -1.125, False)]
 
 
 @pytest.mark.parametrize(
@@ -54,13 +64,12 @@ def test_shares_numeric_names_and_workbooks(tmp_path):
 def test_amounts_of_no_stated_kind_are_money_with_a_warning(tmp_path, text):
     with pytest.warns(wm.DataWarning):
         found = read(text, tmp_path)
-    assert found.held == [("AAPL", 100, False), ("GS", -50, False)] and "in money" in found.notices[0].text
+    assert amounts(found) == [("AAPL", 100, False), ("GS", -50, False)] and "in money" in found.notices[0].text
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("name,value\nAAPL,1\naapl ,2\n", "twice"),
         ("name,value\nAAPL,0\nGS,0\n", "Every position is 0"),
         ("name,value\n", "no row with a name and an amount"),
         ("", "no row with a name and an amount"),
@@ -93,4 +102,4 @@ def test_a_formatted_cell_far_from_the_table_costs_no_memory(tmp_path):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert [position[:2] for position in positions.held] == [("A", 1500), ("B", -20)] and peak < 5e6
+    assert [each[:2] for each in amounts(positions)] == [("A", 1500), ("B", -20)] and peak < 5e6

@@ -189,6 +189,11 @@ def simulate(request: Request) -> Outcome:
 
 def inspect(request: Request) -> Outcome:
     source = request.source
+    if request.flags.positions:
+        from .instruments import inspect_portfolio
+
+        text, facts, error = inspect_portfolio(source, request.flags.positions)
+        return Outcome(text, _summary(**facts), error)
     series, error = steps.read_series(source), ""
     first, last = (f"{series.iloc[row]:.10g} at {series.index[row]}" for row in (0, -1))
     try:

@@ -90,13 +90,21 @@ def compare(**values: Any) -> Outcome:
     return _actions().compare(Request.of(values))
 
 
-@main.command(short_help="Show what is read from a price file, and how.")
-@options.prices
+@main.command(short_help="Show what is read from a file of prices or of positions, and how.")
+@click.argument("prices", nargs=-1)
+@group(
+    "Portfolio", opt("--positions", "Show what becomes of each row and column of this file.", type=PATH, metavar="FILE")
+)
 @options.grid
 @options.reading
 @options.scripts
 def inspect(**values: Any) -> Outcome:
-    """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped."""
+    """Show the columns, times, bars and sessions found in PRICES, and every row that was dropped.
+
+    With --positions, show how a portfolio is read and, given PRICES, where each holding's prices come from.
+    """
+    if not values["prices"] and not values["positions"]:
+        raise click.UsageError("Give a price file, or a file of positions with --positions.")
     return _actions().inspect(Request.of(values))
 
 

@@ -7,6 +7,7 @@ import functools
 import glob
 import os
 import re
+import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,15 @@ from typing import Any
 from ..errors import InputError, SeveralSymbols
 from ..notices import collected
 from ..reading.containers.sources import held
-from ..reading.holdings import SUFFIXES, read_holdings
+from ..reading.file_names import SUFFIXES
+from ..reading.holdings import HoldingPrices, read_holdings
 from ..reading.options import ReadOptions
 from ..reading.positions import read_positions
+from ..reading.positions.record import Positions
+from ..risk.portfolio.pricing import priced
 from ..risk.portfolio.workflow import Portfolio, announced, book_for_risk
 from . import steps
-from .console import say
+from .console import printable, say
 from .requests import Source
 
 HOURS = re.compile(r"(.+)@(\d[\d:,\- ]+)")
@@ -43,18 +47,54 @@ def readers(source: Source, symbols: tuple[str, ...]) -> dict[str, Callable[[], 
 
 
 def read_portfolio(source: Source, positions_file: Path, fitting: dict[str, Any]) -> Portfolio:
+    return _portfolio(source, *_with_prices(source, read_positions(positions_file)), fitting)
+
+
+def inspect_portfolio(source: Source, positions_file: Path) -> tuple[str, dict[str, Any], str]:
+    """The text, the summary, and any error about the prices. What was read helps most when there is one."""
+    positions, ending, error = read_positions(positions_file), [], ""
+    if source.files:
+        try:
+            positions, found, sessions = _with_prices(source, positions)
+            ending = [f"The prices of {name} are from {file}." for name, file in found.sources.items()]
+            ending.append(_portfolio(source, positions, found, sessions, {}).summary())
+        except InputError as fault:
+            error = str(fault)
+    open_questions = {each.name: each.unless_priced for each in positions.held if error or not source.files}
+    rows = [
+        row._replace(outcome=f"{what}; unless there are prices of that name")
+        if (what := open_questions.get(row.holding or ""))
+        else row
+        for row in positions.rows
+    ]
+    lines = ["Columns", *(f"  {printable(heading):<28} {outcome}" for heading, outcome in positions.columns), "Rows"]
+    lines += [
+        f"  {row.line:>4}  {textwrap.shorten(printable(row.text), 52, placeholder=' ...'):<52}  {row.outcome}"
+        for row in rows
+    ]
+    facts = {"columns": [column._asdict() for column in positions.columns], "rows": [row._asdict() for row in rows]}
+    return "\n".join([*lines, *ending]), facts, error
+
+
+def _with_prices(source: Source, positions: Positions) -> tuple[Positions, HoldingPrices, dict[str, Any]]:
+    """The holdings, their prices, and the session of each."""
     if source.holds_returns or source.no_times or "symbol" in source.reading:
         raise InputError(
             "A portfolio needs prices with times, for all its names; leave out --returns, --no-times and --symbol."
         )
-    positions = read_positions(positions_file)
     hours: dict[str, str | None] = {}
     for own in (_with_hours(source, argument) for argument in source.files):
         matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
         hours |= dict.fromkeys(matches or own.files, own.grid.get("session"))
     options = dataclasses.replace(ReadOptions(file_tz=source.grid.get("tz")), **source.reading)
-    found = read_holdings(list(hours), positions.names, options, source.chain)
-    sessions = {name: hours[file] for name, file in found.sources.items()}
+    find = functools.partial(read_holdings, list(hours), options=options, chain=source.chain)
+    positions, found = priced(positions, find)
+    return positions, found, {name: hours[file] for name, file in found.sources.items()}
+
+
+def _portfolio(
+    source: Source, positions: Positions, found: HoldingPrices, sessions: dict[str, Any], fitting: dict[str, Any]
+) -> Portfolio:
     book = book_for_risk(found, positions, source.grid, sessions, fitting)
     say(f"Read {book.title}: {len(book.series):,} returns")
     return Portfolio(announced(book))

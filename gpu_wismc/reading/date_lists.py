@@ -16,7 +16,7 @@ from ..support.clocks import When
 from ..support.display import counted
 from ..support.files import PathLike
 from . import cells, names
-from .containers.sources import blaming, cell_rows
+from .containers.sources import blaming, bytes_of, cell_rows
 from .options import shown
 from .values.dates import INVALID, AmbiguousDates, parse_dates
 from .values.stamps import split_stamps
@@ -27,7 +27,7 @@ COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY_OF_MONTH = re.compile(rf"\b\d\d?(st|nd|rd|th)?[ .-]*{MONTH}\b|\b{MONTH}[ -]*\d\d?(?!\d)", re.IGNORECASE)
 DENIAL = re.compile(r"false|no|n|0|keep|kept|ignore|skip|ok|off|inactive|undone", re.IGNORECASE)
-CLOCK_RANGE = re.compile(r"\d:\d\d *(-|\u2013|to) *\d\d?:\d\d$")
+CLOCK_RANGE = re.compile(r"\d:\d\d *(-|\u2013|to) *\d\d?:\d\d$|\d:\d\d +(-|\u2013|to|bis) +\d")
 CURE = "write each as in 2024-04-12 or 2024-03-15 13:00"
 
 
@@ -39,7 +39,7 @@ class _Entry(NamedTuple):
 def read_date_list(path: PathLike) -> list[When]:
     """Every date in the file counts. A clock beside a date belongs to it, and a symbol limits it to that instrument."""
     entries: list[_Entry] = []
-    for name, rows in cell_rows(path):
+    for name, rows, _ in cell_rows(*bytes_of(path)):
         with blaming(name):
             entries += _entries(name, [_rejoined(row) for row in rows if any(row) and not row[0].startswith("//")])
     with blaming(str(path)):

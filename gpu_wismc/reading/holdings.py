@@ -6,7 +6,6 @@ import collections
 import contextlib
 import copy
 import dataclasses
-import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +16,10 @@ import pyarrow as pa
 
 from ..errors import InputError, SeveralSymbols
 from ..notices import Notice, about, collected, give
-from ..support.series_info import Input
+from ..support.series_info import Input, SeriesInfo
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
+from .file_names import NamedFiles, files_by_name, is_path
 from .instruments import BLANK, Labels
 from .names import symbol_key
 from .options import ReadLog, ReadOptions, listed, shown
@@ -29,7 +29,7 @@ from .table import SAMPLE_ROWS, Table, usual_kind
 from .values.numbers import as_text, has_digit, is_plain
 from .values.times import likely_type
 
-SUFFIXES = re.compile(r"(\.(csv|tsv|txt|jsonl?|feather|arrow|parquet|xlsx|gz|bz2|xz|zip|tar|tgz))+$", re.IGNORECASE)
+_DATE_PARTS = tuple(word for part in (*names.DATE_PARTS, *names.CLOCK_PARTS) for word in part)
 
 
 class HoldingPrices(NamedTuple):
@@ -40,6 +40,10 @@ class HoldingPrices(NamedTuple):
     """The tables of several holdings. The other files are recorded in their series."""
     notices: list[Notice]
     """About those tables."""
+    others: list[str]
+    """The names that were offered, for a message."""
+    idle: Sequence[str] = ()
+    """The files that hold none of the wanted names."""
 
 
 class _Slice(NamedTuple):
@@ -50,38 +54,65 @@ class _Slice(NamedTuple):
 
 
 def read_holdings(
-    sources: Sequence[Any], wanted: Sequence[str], options: ReadOptions, chain: bool = False
+    sources: Sequence[Any], wanted: Sequence[str], spare: Sequence[str], options: ReadOptions, chain: bool = False
 ) -> HoldingPrices:
-    """A file belongs to the holding that its name contains. The other sources are searched for the other holdings."""
-    keys, found = {symbol_key(name): name for name in wanted}, HoldingPrices({}, {}, [], [])
+    """Of those names that have any. A file with a holding's name comes first, and one with a part of it last.
+
+    The `spare` names need have none, so a file that no other name needs may be unreadable.
+    """
+    keys = {symbol_key(name): name for name in (*spare, *wanted)}
+    found, named = HoldingPrices({}, {}, [], [], []), files_by_name(sources, keys)
     used: set[int] = set()
-    for name, numbers in _files_by_name(sources, keys).items():
-        with about(name), contextlib.suppress(SeveralSymbols):
-            found.prices[name] = read_source([sources[number] for number in numbers], options, chain)
-            found.sources[name], used = sources[numbers[0]], used | set(numbers)
-    keys = {key: name for key, name in keys.items() if name not in found.prices}
-    others: list[str] = []
+    faults: dict[str, InputError] = {}
+
+    def read_own(name: str, files: NamedFiles) -> None:
+        try:
+            with about(name):
+                found.prices[name] = read_source([sources[number] for number in files.numbers], options, chain)
+        except InputError as error:  # it may be a table of several, with a holding in its name
+            faults[name] = error
+            return
+        found.sources[name] = sources[files.numbers[0]]
+        used.update(files.numbers)
+        _check_own(name, files, found, keys)
+
+    for name, files in named.items():
+        if files.is_sure:
+            read_own(name, files)
+    left = {key: name for key, name in keys.items() if name not in found.prices}
     slices: dict[str, list[_Slice]] = collections.defaultdict(list)
-    for number in [number for number in range(len(sources)) if keys and number not in used]:
-        with collected() as notices:
-            held = _add_slices(sources[number], keys, options, found.inputs, slices, others)
+    for number in [number for number in range(len(sources)) if left and number not in used]:
+        held, is_needed = [], any(name not in found.prices for name in wanted)
+        with collected() as notices, contextlib.nullcontext() if is_needed else contextlib.suppress(InputError):
+            held = _add_slices(sources[number], left, options, found.inputs, slices, found.others)
         found.notices.extend(notices)
         for name in held:
             found.sources.setdefault(name, sources[number])
             used.add(number)
-    idle = [Path(source).name for number, source in enumerate(sources) if number not in used and _is_path(source)]
-    if missing := [name for name in keys.values() if name not in slices]:
-        raise no_prices(missing, [*found.prices, *slices, *others, *idle])
     for name in list(slices):
         with about(name):
             found.prices[name] = _read_slices(slices.pop(name))
+    for name, files in named.items():
+        if name not in found.prices and name not in faults and used.isdisjoint(files.numbers):
+            read_own(name, files)
+        if name not in found.prices and name in faults and not isinstance(faults[name], SeveralSymbols):
+            raise faults[name]
     pa.default_memory_pool().release_unused()
-    if idle:
-        found.notices.append(
-            Notice.of("unused-option", f"No position matches {listed(idle, 5)}, so those prices are not used.")
-        )
-        give(found.notices[-1])
-    return found
+    idle = [Path(source).name for number, source in enumerate(sources) if number not in used and is_path(source)]
+    found.others.extend(idle)
+    return found._replace(idle=idle)
+
+
+def _check_own(name: str, files: NamedFiles, found: HoldingPrices, keys: dict[str, str]) -> None:
+    stated, file = SeriesInfo.of(found.prices[name]).symbol, Path(found.sources[name]).name
+    if stated and keys.get(symbol_key(stated), name) != name and files.is_sure:
+        text = f"The prices of {name} are taken from {file}, although that file says that they are of {stated}"
+    elif not files.is_sure and symbol_key(stated or "") != symbol_key(name):
+        text = f"The prices of {name} are taken from {file}, whose name may be another instrument's"
+    else:
+        return
+    found.notices.append(Notice.of("prices-by-part-of-name", f"{text}; if they are right, name the file {name}."))
+    give(found.notices[-1])
 
 
 def _add_slices(
@@ -118,37 +149,15 @@ def no_prices(missing: list[str], offered: list[str]) -> InputError:
     )
 
 
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | Path)
-
-
-def _files_by_name(sources: Sequence[Any], keys: dict[str, str]) -> dict[str, list[int]]:
-    """A file that has only the name counts before one such as AAPL_1min.csv. Several may differ in their digits."""
-    stems = {at: symbol_key(SUFFIXES.sub("", Path(each).name)) for at, each in enumerate(sources) if _is_path(each)}
-    files: dict[str, list[int]] = collections.defaultdict(list)
-    for number, stem in stems.items():
-        words = list(re.finditer(r"[^_\-. ]+", stem))
-        spans = [(first.start(), last.end()) for at, first in enumerate(words) for last in words[at:]]
-        named = sorted((stem[start:end] for start, end in spans if stem[start:end] in keys), key=len)
-        if named and all(each in named[-1] for each in named):
-            files[named[-1]].append(number)
-    chosen = {}
-    for key, numbers in files.items():
-        chosen[keys[key]] = own = [number for number in numbers if stems[number] == key] or numbers
-        if len({re.sub(r"\d+", "", stems[number]) for number in own}) > 1:
-            raise InputError(
-                f"The files {listed(sources[number] for number in own)} could each hold the prices of "
-                f"{shown(keys[key])}; give only one of them."
-            )
-    return chosen
-
-
 def _sliced(
     whole: OpenTable, keys: dict[str, str], options: ReadOptions, others: list[str]
 ) -> Iterator[tuple[str, _Slice]]:
     """The parts that belong to wanted names. All the names in the table are added to `others`."""
     columns, table = _ParsedColumns(whole, options), whole.table
     symbols, symbol_at = [], None
+    if _is_wide(table, keys):
+        yield from _by_header(columns, keys, options, others)
+        return
     try:
         roles = assign_roles(dataclasses.replace(table, log=ReadLog()), options)
         symbol_at = roles.symbol.number if roles.symbol else None
@@ -176,14 +185,26 @@ def _sliced(
         yield from _by_header(columns, keys, options, others)
 
 
+def _numeric_columns(table: Table) -> list[int]:
+    return [at for at in range(1, len(table.names)) if usual_kind(table.sample[at][:50]) in ("number", "missing")]
+
+
+def _is_wide(table: Table, keys: dict[str, str]) -> bool:
+    """Whether it has a column under a holding's name. A ticker such as V or LOW may also be a heading."""
+    own = [table.names[at] for at in _numeric_columns(table) if symbol_key(table.names[at]) in keys]
+    return not any(table.symbols) and not all(map(names.is_known, own))
+
+
 def _by_header(
     columns: _ParsedColumns, keys: dict[str, str], options: ReadOptions, others: list[str]
 ) -> Iterator[tuple[str, _Slice]]:
     """A table with a column of prices under each name. A blank cell is a time at which that one did not trade."""
     table = columns.whole.table
-    numeric = [at for at in range(1, len(table.names)) if usual_kind(table.sample[at][:50]) in ("number", "missing")]
+    numeric = _numeric_columns(table)
     own = {at: keys[key] for at in numeric if (key := symbol_key(table.names[at])) in keys}
-    instruments = {at for at in numeric if at in own or not names.is_known(table.names[at])}
+    # Beside a column of dates, only a column of clock times is not an instrument's.
+    kept = names.CLOCK if usual_kind(table.sample[0][:50]) in ("date", "stamp") else names.TIME + _DATE_PARTS
+    instruments = {at for at in numeric if at in own or names.normal(table.names[at]) not in kept}
     others += [table.names[at] for at in sorted(instruments)]
     shared = [at for at in range(len(table.names)) if at not in instruments]
     if len(set(own.values())) < len(own):

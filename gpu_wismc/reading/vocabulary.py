@@ -10,6 +10,7 @@ import msgspec
 
 class Words(msgspec.Struct, frozen=True):
     qualifiers: str
+    in_file_names: str
     months: list[str]
     missing: list[str]
 
@@ -29,26 +30,12 @@ class Foreign(msgspec.Struct, frozen=True):
     cure: str
 
 
-class PositionWords(msgspec.Struct, frozen=True):
-    name: list[str]
-    value: list[str]
-    shares: list[str]
-    either: list[str]
-    neither: list[str]
-    side: list[str]
-    long: list[str]
-    short: list[str]
-    currency: list[str]
-    total: list[str]
-
-
 class Vocabulary(msgspec.Struct, frozen=True):
     columns: dict[str, str]
     words: Words
     zones: dict[str, int]
     counts: dict[str, Count]
     foreign: list[Foreign]
-    positions: PositionWords
 
 
 VOCABULARY = msgspec.convert(tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8")), Vocabulary)

@@ -46,7 +46,7 @@ def aligned(table: TextTable) -> list[str]:
 
 
 def money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:.4g}"
+    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount + 0.0:.3g}"
 
 
 def plural(count: int, noun: str) -> str:

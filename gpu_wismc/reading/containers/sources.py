@@ -148,21 +148,35 @@ def _members(name: str, data: bytes, wrappers: list[str]) -> Iterator[_Member]:
         yield from _members(f"{name}/{member}" if member else name, content, [container, *wrappers])
 
 
-def cell_rows(source: Any) -> Iterator[tuple[str, list[list[str]]]]:
-    """The name and the rows of each table or sheet, as text. It is for short lists, which need hold no numbers."""
-    for member in _members(*bytes_of(source), []):
+class CellRows(NamedTuple):
+    name: str
+    rows: list[list[str]]
+    separator: str | None = None
+    """None unless they were split from text."""
+
+
+def cell_rows(
+    name: str, data: bytes, split: Callable[[bytes], tuple[list[list[str]], str]] = loose_rows
+) -> Iterator[CellRows]:
+    """The rows of each table or sheet, as text. It is for short lists, which need hold no numbers."""
+    for member in _members(name, data, []):
         with blaming(member.name):
             text = as_utf8(member.data, None).data if member.container == "text" else b""
             if member.container == "xlsx":
-                sheets = list(workbook_rows(member.data, ReadOptions()).values())
+                found = workbook_rows(member.data, ReadOptions())
+                sheets = [CellRows(f"{member.name}, sheet {title}", rows) for title, rows in found.items()]
             elif member.container == "text" and not is_json(text):
-                sheets = [loose_rows(text)]
+                sheets = [CellRows(member.name, *split(text))]
             else:
-                table = _table(member, ReadOptions())
-                columns = table.fetch(dict.fromkeys(range(len(table.names)), pa.string()))
-                values = (column.cast(pa.string()).fill_null("").to_pylist() for column in columns)
-                sheets = [[table.names, *map(list, zip(*values, strict=True))]]
-        yield from ((member.name, [list(map(cells.clean, row)) for row in rows]) for rows in sheets)
+                sheets = [CellRows(member.name, rows_of(_table(member, ReadOptions())))]
+        yield from (sheet._replace(rows=[list(map(cells.clean, row)) for row in sheet.rows]) for sheet in sheets)
+
+
+def rows_of(table: Table) -> list[list[str]]:
+    """Its header, and then its cells as text."""
+    columns = table.fetch(dict.fromkeys(range(len(table.names)), pa.string()))
+    values = (column.cast(pa.string()).fill_null("").to_pylist() for column in columns)
+    return [table.names, *map(list, zip(*values, strict=True))]
 
 
 def _table(member: _Member, options: ReadOptions) -> Table:

@@ -79,7 +79,7 @@ def text_table(data: bytes, options: ReadOptions) -> Table:
     )
 
 
-def loose_rows(data: bytes) -> list[list[str]]:
+def loose_rows(data: bytes) -> tuple[list[list[str]], str]:
     """Of a list that was typed by hand, whose lines may differ in their separators and end in comments."""
     rows = []
     for line in data.decode().splitlines():
@@ -87,7 +87,7 @@ def loose_rows(data: bytes) -> list[list[str]]:
         line = line[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")+"', line) else line
         if not line.startswith("sep="):
             rows += _split([re.sub(r'("[^"]*")|[;\t|]', lambda found: found[1] or ",", line)], ",")
-    return rows
+    return rows, ","
 
 
 def _ends_in_mid_row(data: bytes, separator: str) -> bool:

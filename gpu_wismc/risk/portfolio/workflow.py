@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -13,10 +14,11 @@ from ...errors import InputError
 from ...gridding.indexes import check_years, with_times
 from ...gridding.returns import give_warnings, grid_request
 from ...notices import about
-from ...reading.holdings import HoldingPrices, no_prices, read_holdings
+from ...reading.holdings import HoldingPrices, read_holdings
 from ...reading.names import symbol_key
 from ...reading.options import ReadOptions, shown
-from ...reading.positions import Positions, given_positions, read_positions
+from ...reading.positions import read_positions
+from ...reading.positions.record import Positions, given_positions
 from ...reading.prices import read_prices
 from ...support import display
 from ...support.files import PathLike
@@ -25,7 +27,8 @@ from ..exposure import Exposure
 from ..risk_model import risk_keywords
 from . import page
 from .book import Book, build_book
-from .words import exposure_in_words, period_in_words
+from .pricing import priced
+from .words import exposure_in_words, left_out_in_words, period_in_words
 
 
 class Portfolio:
@@ -72,7 +75,8 @@ class Portfolio:
         """
         holdings = self._book.holdings
         lines = [exposure_in_words(holdings), period_in_words(holdings)]
-        return "\n".join([*lines, *display.aligned(page.holdings_text(holdings))])
+        lines += display.aligned(page.holdings_text(holdings))
+        return "\n".join([*lines, *left_out_in_words(self._book.left_out)])
 
     def __repr__(self) -> str:
         return f"<Portfolio: {len(self._book.holdings):,} holdings, {len(self._book.series):,} returns>"
@@ -86,7 +90,7 @@ def exposure_of(returns: Any, position: float | None) -> Exposure:
 
 def portfolio(
     prices: Mapping[Any, Any] | pd.DataFrame | PathLike | list[Any],
-    positions: Mapping[Any, float] | pd.Series | PathLike,
+    positions: Mapping[Any, float] | pd.Series | pd.DataFrame | PathLike,
     freq: Any = None,
     session: str | Mapping[str, str] | None = None,
     tz: str | None = None,
@@ -107,8 +111,8 @@ def portfolio(
     ----------
     prices : mapping, pandas.DataFrame, path or list of paths
         A Series of prices for each name; a table with a column for each, or with a column of symbols; or files.
-    positions : mapping, pandas.Series or path
-        The value in money of each holding, negative if it is short; or a file of positions.
+    positions : mapping, pandas.Series, pandas.DataFrame or path
+        The value in money of each holding, negative if it is short; or a table or a file of positions.
     freq : str or None
         The length of a step, such as '5min'. By default it is the shortest that suits every holding's bars.
     session : str, mapping or None
@@ -144,13 +148,13 @@ def portfolio(
     >>> len(book.returns)
     2339
     """
-    if isinstance(positions, str | os.PathLike):
+    if isinstance(positions, str | os.PathLike | pd.DataFrame):
         held = read_positions(positions, shares)
     elif isinstance(positions, Mapping | pd.Series):
         held = given_positions(positions.items(), bool(shares))
     else:
         raise InputError("positions must give an amount for each name, as in {'OXY': 1e6, 'HAL': -1e6}.")
-    named = _named_prices(prices, held.names)
+    held, named = priced(held, functools.partial(_named_prices, prices))
     sessions = _by_name(session, held.names) if isinstance(session, Mapping) else dict.fromkeys(held.names, session)
     wanted = grid_request(freq, None, tz, overnight, calendar, stamped_at, exclude, keep)
     return Portfolio(announced(build_book(named, held, wanted, sessions)))
@@ -187,7 +191,8 @@ def _by_name(items: Any, names: list[str]) -> dict[str, Any]:
     return found
 
 
-def _named_prices(prices: Any, names: list[str]) -> HoldingPrices:
+def _named_prices(prices: Any, needed: list[str], spare: list[str]) -> HoldingPrices:
+    names = [*spare, *needed]
     is_wide = (
         isinstance(prices, pd.DataFrame) and prices.columns.nlevels == 1 and hasattr(with_times(prices).index, "tz")
     )
@@ -196,10 +201,10 @@ def _named_prices(prices: Any, names: list[str]) -> HoldingPrices:
     elif isinstance(prices, Mapping):
         given = _by_name(prices, names)
     else:
-        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], names, ReadOptions())
-    if missing := [name for name in names if name not in given]:
-        raise no_prices(missing, list(map(str, prices)))
-    return HoldingPrices({name: _as_prices(name, given[name]) for name in names}, {}, [], [])
+        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], needed, spare, ReadOptions())
+    return HoldingPrices(
+        {name: _as_prices(name, own) for name, own in given.items()}, {}, [], [], list(map(str, prices))
+    )
 
 
 def _as_prices(name: str, source: Any) -> pd.Series:
