@@ -84,6 +84,11 @@ def _clocks(prices: pd.Series, tz: Any) -> tuple[np.ndarray, np.ndarray, Any, st
     return index.asi8, index.tz_convert(zone).tz_localize(None).asi8, zone, str(zone)
 
 
+def own_dates(prices: pd.Series) -> pd.Series:
+    """Daily bars by the dates that their file shows, whatever their offsets or the zone of the rest."""
+    return prices.set_axis(pd.DatetimeIndex(_clocks(prices, None)[1].view("datetime64[ns]"), name="time"))
+
+
 def _exchange(prices: pd.Series, wanted: GridRequest) -> ExchangeDays | None:
     if wanted.calendar is None:
         return None

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...gridding.alignment import AdjustedPrices, n_threads, wall_clock
+from ...gridding.alignment import AdjustedPrices, n_threads
 from ...gridding.events import moves_at
-from ...gridding.grid import GridRequest, on_grid
+from ...gridding.grid import GridRequest, on_grid, own_dates
 from ...gridding.nights import SPLIT
 from ...gridding.returns import checked_prices
-from ...gridding.spacing import bar_size, format_duration, parse_freq
+from ...gridding.spacing import format_duration, parse_freq
 from ...notices import Notice
 from ...reading.names import symbol_key
-from ...support.clocks import DAY, MINUTE, When, time_zone
+from ...support.clocks import DAY, When
 from ...support.series_info import GridReport, SeriesInfo
 from ...support.threads import mapped
+from . import timing
 
 
 class OmittedMove(NamedTuple):
@@ -36,12 +36,16 @@ class OmittedMove(NamedTuple):
 class Holding:
     name: str
     grid: GridReport
-    notices: list[Notice]
-    omitted: list[OmittedMove]
-    splits: list[tuple[str, float]]
+    notices: Sequence[Notice] = ()
+    omitted: Sequence[OmittedMove] = ()
+    splits: Sequence[tuple[str, float]] = ()
     """The time and the ratio of each likely split, for which the prices were adjusted."""
-    largest_moves: list[float]
+    largest_moves: Sequence[float] = ()
     """Its size, for each time that the user wants excluded."""
+    first_time: str | None = None
+    """Of all its prices. The grid has only those near the shared period."""
+    is_coarser: bool = False
+    """Whether its bars are longer than the book's steps."""
 
 
 class GriddedHoldings(NamedTuple):
@@ -53,20 +57,31 @@ class GriddedHoldings(NamedTuple):
     notices: list[Notice]
 
 
-def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions: Mapping[str, Any]) -> GriddedHoldings:
-    step, zone = _common_step(prices, wanted.freq), _common_zone(prices, wanted)
-    if wanted.calendar is None and step < DAY and zone is not None:
-        prices = {name: _in_zone(series, zone) for name, series in prices.items()}
+def grid_holdings(
+    prices: Mapping[str, pd.Series], weights: np.ndarray, wanted: GridRequest, sessions: Mapping[str, Any]
+) -> GriddedHoldings:
+    """`weights` are rough shares of the gross exposure."""
+    bars = {name: timing.size_of_bars(series) for name, series in prices.items()}
+    step = timing.common_step(list(bars.values()), weights, wanted.freq)
+    steps = {name: bar if wanted.freq is None and step < DAY and step % bar else step for name, bar in bars.items()}
+    zone = timing.common_zone({name: prices[name] for name in prices if steps[name] < DAY}, wanted)
+    notices = [*timing.on_coarser_bars(bars, weights, step)] if wanted.freq is None else []
+    notices += timing.on_daily_zones(prices) if step >= DAY else []
+    start = timing.shared_start(prices, weights)
     whens = [when for when in wanted.exclude if not when.symbol]
     known_times: dict[tuple[int, int], np.ndarray] = {}
 
     def grid_one(name: str, exclude: list[When]) -> tuple[Holding, AdjustedPrices, Any]:
-        own = dataclasses.replace(wanted, freq=format_duration(step), session=sessions.get(name))
+        own = dataclasses.replace(wanted, freq=format_duration(steps[name]), session=sessions.get(name))
         own = for_holding(dataclasses.replace(own, exclude=exclude + [w for w in wanted.exclude if w.symbol]), name)
+        series = prices[name] if zone is None or steps[name] >= DAY else timing.in_zone(prices[name], zone)
         try:
-            holding, adjusted, own_zone = _gridded(name, prices[name], own, whens)
+            holding, adjusted, own_zone = _gridded(name, series, own, whens, start, is_daily=bars[name] >= DAY)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+        if steps[name] != step:
+            holding = dataclasses.replace(holding, is_coarser=True)
+            adjusted = dataclasses.replace(adjusted, times=timing.last_steps(adjusted.times, steps[name], step, zone))
         same = known_times.setdefault((adjusted.times.size, int(adjusted.times.sum())), adjusted.times)
         if np.array_equal(same, adjusted.times):  # most holdings have the same times, which need be kept only once
             adjusted = dataclasses.replace(adjusted, times=same)
@@ -78,12 +93,8 @@ def grid_holdings(prices: Mapping[str, pd.Series], wanted: GridRequest, sessions
     owners = np.array([holding.largest_moves for holding, _, _ in found]).argmax(axis=0).tolist()
     for number in set(owners):
         found[number] = grid_one(names[number], [when for when, at in zip(whens, owners, strict=True) if at == number])
-    zones = {str(series.index.tz) for series in prices.values() if series.index.tz is not None}
-    notices = []
-    if step >= DAY and len(zones) > 1:
-        text = f"The holdings' markets ({', '.join(sorted(zones))}) may close at different times, which makes daily"
-        notices.append(Notice.of("other-hours", f"{text} correlations too low; prefer a horizon of several days."))
-    return GriddedHoldings([each[0] for each in found], [each[1] for each in found], step, found[0][2], notices)
+    labelled_in = next(own_zone for holding, _, own_zone in found if not holding.is_coarser)
+    return GriddedHoldings([each[0] for each in found], [each[1] for each in found], step, labelled_in, notices)
 
 
 def for_holding(wanted: GridRequest, name: str) -> GridRequest:
@@ -95,41 +106,23 @@ def for_holding(wanted: GridRequest, name: str) -> GridRequest:
     return dataclasses.replace(wanted, exclude=exclude, keep=keep)
 
 
-def _common_step(prices: Mapping[str, pd.Series], freq: Any) -> int:
-    """By default the shortest that is a multiple of every bar size."""
-    if freq is not None:
-        return parse_freq(freq)
-    latest = (series.dropna().index[-5000:] if series.hasnans else series.index[-5000:] for series in prices.values())
-    bars = [bar_size(np.sort(index.as_unit("ns").asi8)) or MINUTE for index in latest]
-    return DAY if DAY in bars else min(math.lcm(*bars), DAY)
-
-
-def _common_zone(prices: Mapping[str, pd.Series], wanted: GridRequest) -> Any:
-    zones = {name: series.index.tz for name, series in prices.items()}
-    aware, naive = ([name for name, zone in zones.items() if (zone is None) is kind] for kind in (False, True))
-    if aware and naive and wanted.tz is None and _common_step(prices, wanted.freq) < DAY:
-        raise InputError(
-            f"The times of {aware[0]} have a zone, and those of {naive[0]} have none; name the zone of the latter with "
-            "--tz (tz= in Python), such as America/New_York."
-        )
-    return None if not aware else time_zone(wanted.tz) if wanted.tz else zones[aware[0]]
-
-
-def _in_zone(prices: pd.Series, zone: Any) -> pd.Series:
-    if prices.index.tz is not None:
-        return prices
-    return prices.tz_localize(zone, ambiguous=np.ones(len(prices), bool), nonexistent="shift_forward")
-
-
 def _gridded(
-    name: str, series: pd.Series, wanted: GridRequest, whens: list[When]
+    name: str, series: pd.Series, wanted: GridRequest, whens: list[When], start: int, is_daily: bool
 ) -> tuple[Holding, AdjustedPrices, Any]:
     series, values, dropped = checked_prices(series)
+    # Moves before the shared period are not among the returns, and so need no warning.
+    nanos, first_time = series.index.as_unit("ns").asi8, None
+    if (n_old := int(np.searchsorted(nanos, min(start - DAY, nanos[-1] - 20 * DAY))) - 1) > 0:
+        first_time, series, values = series.index[0].isoformat(), series.iloc[n_old:], values[n_old:]
+    if is_daily and series.index.tz is not None:
+        series = timing.shifted_events(series, timing.by_date(series))
     _, grid, moves = on_grid(series, values, wanted, dropped)
     labels, step = moves.labels, parse_freq(grid.freq)
     times = labels.asi8
     if step >= DAY:
-        times = wall_clock(times, labels.tz) // DAY * DAY
+        dated = pd.Series(0, labels)
+        dated.attrs = series.attrs if wanted.tz is None and wanted.calendar is None else {}
+        times = own_dates(dated).index.asi8 // DAY * DAY
     elif grid.stamped_at == "end" and grid.bar == grid.freq:
         times = times - step
 
@@ -147,4 +140,5 @@ def _gridded(
     restated = ("dropped-move", "much-filled")  # the book has its own words for these
     notices = [each for each in SeriesInfo(SeriesInfo.of(series).reading, grid).notices if each.code not in restated]
     adjusted = AdjustedPrices(name, times, prices, moves.closures.is_filled[: prices.size])
-    return Holding(name, grid, notices, omitted, splits, largest), adjusted, None if step >= DAY else labels.tz
+    holding = Holding(name, grid, notices, omitted, splits, largest, first_time or grid.first_price_time)
+    return holding, adjusted, None if step >= DAY else labels.tz

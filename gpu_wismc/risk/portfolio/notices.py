@@ -14,11 +14,12 @@ from ...gridding.nights import HOLE
 from ...gridding.quality import MUCH_FILLED
 from ...notices import Notice
 from ...reading.options import listed
+from ...support.clocks import DAY
 from .holdings import Holding
 
 MOST_ALIKE = 3
 """After so many warnings of one kind, the other holdings are only listed."""
-NOTABLE_TRIM = 0.02
+NOTABLE_TRIM, NOTABLE_CUT = 0.02, 0.02
 
 
 class _Named(NamedTuple):
@@ -28,22 +29,46 @@ class _Named(NamedTuple):
 
 def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) -> list[Notice]:
     by_code: dict[str, list[_Named]] = collections.defaultdict(list)
-    ends = pd.to_datetime([each.grid.last_time for each in holdings], utc=True, format="ISO8601")
     for number, holding in enumerate(holdings):
-        own = [*holding.notices, *_on_moves(holding), *_on_alignment(holding, aligned, number, is_naive)]
-        if ends.max() - ends[number] > pd.Timedelta(hours=20):
-            text = f"Its prices end at {holding.grid.last_time}, while another holding's go on"
-            cure = "The book's data therefore end early too; give its newer prices."
-            own.append(Notice.of("holding-ends-early", f"{text}. {cure}"))
+        own = [*holding.notices, *_on_moves(holding), *_on_period(holding, aligned, number)]
+        if not holding.is_coarser:
+            own += _on_alignment(holding, aligned, number)
+            own += _on_hours(holdings, aligned, number, is_naive)
         for notice in own:
             by_code[notice.code].append(_Named(holding.name, notice))
-    notices = []
+    notices = list(_on_short_history(holdings, aligned))
     for alike in by_code.values():
         notices += [notice._replace(text=f"{name}: {notice.text}") for name, notice in alike[:MOST_ALIKE]]
         if rest := dict.fromkeys(name for name, _ in alike[MOST_ALIKE:]):
             last = notices.pop()
             notices.append(last._replace(text=f"{last.text} The same kind of warning applies to {listed(rest)}."))
     return notices
+
+
+def _on_period(holding: Holding, aligned: Alignment, number: int) -> Iterator[Notice]:
+    grid = holding.grid
+    if holding.is_coarser:
+        text = f"Its bars are of {grid.bar}. As it is so small a part of the book, each price is carried until the next"
+        yield Notice.of("carried-holding", f"{text}; give finer prices if it matters.")
+    elif aligned.starts_late[number]:
+        text = f"Its prices begin only at {grid.first_price_time}. As it is so small a part of the book, it is taken"
+        yield Notice.of("carried-holding", f"{text} not to have moved until then.")
+    if aligned.ends_early[number] and not holding.is_coarser:
+        is_carried = aligned.is_carried_on[number]
+        effect = "As it is small, its last price is carried on" if is_carried else "The book's data end early too"
+        text = f"Its prices end at {grid.last_time}, while another holding's go on. {effect}; give its newer prices."
+        yield Notice.of("holding-ends-early", text)
+
+
+def _on_short_history(holdings: list[Holding], aligned: Alignment) -> Iterator[Notice]:
+    starts = pd.to_datetime([each.first_time for each in holdings], utc=True, format="ISO8601").as_unit("ns").asi8
+    shared = np.where(aligned.starts_late, starts.min(), starts)
+    if shared.max() - starts.min() > NOTABLE_CUT * (aligned.times[-1] - starts.min()) + 2 * DAY:
+        latest = holdings[int(shared.argmax())]
+        text = (
+            f"The prices of {latest.name} begin only at {latest.first_time}, so the others' earlier ones are not used"
+        )
+        yield Notice.of("short-history", f"{text}; give older prices if there are any.")
 
 
 def _on_moves(holding: Holding) -> Iterator[Notice]:
@@ -59,7 +84,7 @@ def _on_moves(holding: Holding) -> Iterator[Notice]:
         yield Notice.of("dropped-move", f"{text}. To keep a real one, give --keep {holes[0][:10]} (keep= in Python).")
 
 
-def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: bool) -> Iterator[Notice]:
+def _on_alignment(holding: Holding, aligned: Alignment, number: int) -> Iterator[Notice]:
     if (days := aligned.missing_days[number]).size:
         dates = _dates_in_words(days)
         n_dropped = np.isin(days, aligned.dropped_days).sum()
@@ -72,13 +97,18 @@ def _on_alignment(holding: Holding, aligned: Alignment, number: int, is_naive: b
     if (days := aligned.flat_days[number]).size:
         text = f"Its price stays at the last close all day on {_dates_in_words(days)}, as if it had been filled in"
         yield Notice.of("filled-closures", f"{text}, so it adds no risk there; remove those rows if it did not trade.")
-    if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
-        zones = " The times have no zone, and are taken to be in the same one." if is_naive else ""
-        text = f"{trimmed:.0%} of its steps lie outside the hours that all the holdings share"
-        yield Notice.of("other-hours", f"{text}, so their moves count in the overnight return.{zones}")
     if (filled := aligned.filled_shares[number]) > MUCH_FILLED:
         text = f"{filled:.0%} of its prices on the shared grid repeat an earlier one, which hides its correlations"
         yield Notice.of("much-filled", f"{text}; use a coarser --freq.")
+
+
+def _on_hours(holdings: list[Holding], aligned: Alignment, number: int, is_naive: bool) -> Iterator[Notice]:
+    if (trimmed := aligned.trimmed_shares[number]) > NOTABLE_TRIM:
+        zones = " The times have no zone, and are taken to be in the same one." if is_naive else ""
+        shortest = int(np.where([each.is_coarser for each in holdings], 1, aligned.trimmed_shares).argmin())
+        others = "the other holdings" if shortest == number else holdings[shortest].name
+        text = f"{trimmed:.0%} of its steps lie outside the hours that it shares with {others}"
+        yield Notice.of("other-hours", f"{text}, so their moves count in the overnight return.{zones}")
 
 
 def _dates_in_words(days: np.ndarray) -> str:
