@@ -43,10 +43,12 @@ def assert_same(returns, expected):
     assert_allclose(returns, expected, atol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:The prices of C begin")
 def test_the_returns_are_of_aligned_prices_at_todays_weights(prices):
     thin = prices["B"][(np.random.default_rng(0).random(len(prices["B"])) < 0.9) | (prices["B"].index.hour == 9)]
     given = prices | {"B": thin, "C": prices["C"]["2024-01-10":]}
-    book = wm.portfolio(given, VALUES)
+    with pytest.warns(wm.DataWarning, match="C begin only at 2024-01-10"):
+        book = wm.portfolio(given, VALUES)
     assert_same(book.returns, literal(given))
     assert book.returns.attrs["grid"]["nights"] == 33 and "limited by C" in book.summary()
     filled = 1 - len(thin["2024-01-10":]) / len(given["C"])
@@ -57,6 +59,7 @@ def test_the_returns_are_of_aligned_prices_at_todays_weights(prices):
 
 @pytest.mark.parametrize("shape", ["wide", "long", "two header rows", "files"])
 @pytest.mark.parametrize("kind", ["pandas", "csv", "parquet"])
+@pytest.mark.filterwarnings("ignore:The prices of C begin")
 def test_every_shape_of_table_gives_the_same_book(prices, tmp_path, shape, kind):
     given = prices | {"C": prices["C"]["2024-01-16":], "UNUSED": prices["A"] * 2}
     wide = pd.DataFrame(given).rename(columns=str.lower)
@@ -152,10 +155,11 @@ def test_other_zones_and_hours_share_what_they_can():
 @pytest.mark.parametrize("freq", ["15min", "1D"])
 def test_other_bar_sizes_meet_on_the_coarser_grid(prices, freq):
     coarse = {name: each.resample(freq).last().dropna() for name, each in prices.items()}
-    book = wm.portfolio(prices | {"B": coarse["B"]}, VALUES)
+    with pytest.warns(wm.DataWarning, match="in place of 5min, because of the bars of 'B'"):
+        book = wm.portfolio(prices | {"B": coarse["B"]}, VALUES)
     assert_same(book.returns, literal(coarse))
     if freq == "15min":
-        ended = wm.portfolio(prices | {"B": coarse["B"].shift(freq=freq)}, VALUES, session="09:30-16:00")
+        ended = wm.portfolio(prices | {"B": coarse["B"].shift(freq=freq)}, VALUES, freq, session="09:30-16:00")
         assert_same(ended.returns, book.returns)
         with pytest.raises(wm.InputError, match="starts of their bars"):
             wm.portfolio(coarse | {"B": coarse["B"].shift(freq="5min")}, VALUES)
@@ -253,3 +257,51 @@ def test_the_commands_write_what_the_library_finds_and_names_stay_text(prices, t
 def test_bad_positions(prices, positions, message):
     with pytest.raises(wm.InputError, match=message):
         wm.portfolio(prices, positions)
+
+
+def independent_days(n_days, volatilities, seed=0):
+    """Two holdings with a correlation of 0.6, and no drift."""
+    mixing = np.array([[1, 0.6], [0, 0.8]]) * volatilities
+    moves = np.random.default_rng(seed).standard_normal((n_days, 2)) @ mixing
+    moves -= moves.mean(axis=0)
+    return moves[1:], pd.DataFrame(
+        np.cumprod(1 + moves, axis=0), pd.bdate_range("2001-01-01", periods=n_days), ["A", "B"]
+    )
+
+
+@pytest.mark.parametrize("values", [(-1, 1e-6), (-1, 0.4), (-0.5, -0.5), (1, -0.4)], ids=str)
+def test_a_forecast_is_of_holdings_that_are_bought_and_held(values):
+    """The oracle draws days and compounds each holding. The control keeps the weights fixed."""
+    moves, table = independent_days(5000, [0.04, 0.02])
+    weights, n_paths = np.array(values) / np.abs(values).sum(), 40_000
+    drawn = moves[np.random.default_rng(1).integers(len(moves), size=(n_paths, 20))]
+    held, fixed = (1 - np.prod(1 + drawn, axis=1)) @ weights, 1 - np.prod(1 + drawn @ weights, axis=1)
+    book = wm.portfolio(table, dict(zip("AB", values, strict=True)))
+    risk = wm.forecast(book, 20, n_paths, seed=1, n_states=3, n_index_bins=1, lam=0.9).risk.loc[0.99]
+    # Both have a Monte Carlo error, and the model's transitions that of 5,000 days: 1 / sqrt(5000) of the figure.
+    error = np.hypot(np.sqrt(2) * risk["value_at_risk_error"], risk["value_at_risk"] / np.sqrt(len(moves)))
+    misses = np.abs(np.quantile([held, fixed], 0.99, axis=1) - risk["value_at_risk"])
+    assert misses[0] < stats.norm.isf(ALPHA / 2) * error
+    assert misses[1] > stats.norm.isf(ALPHA / 2) * error or values[0] > 0
+
+
+def test_a_trifle_beside_a_short_holding_changes_no_figure():
+    table, options = independent_days(1500, [0.04, 0.02])[1], QUICK | {"n_paths": 20_000}
+    alone, beside = (wm.portfolio(table, values) for values in ({"A": -1e6}, {"A": -1e6, "B": 1}))
+    one, other = (wm.forecast(book, 10, **options).risk for book in (alone, beside))
+    # The model of the negated returns draws other paths.
+    assert (abs(one - other)["value_at_risk"] < stats.norm.isf(ALPHA / 2) * 2**0.5 * one["value_at_risk_error"]).all()
+    one, other = (wm.backtest(book, 10, rivals=False, **QUICK).windows["var_0.99"] for book in (alone, beside))
+    assert other.mean() == pytest.approx(one.mean(), rel=0.03)
+
+
+def test_the_worst_days_and_the_marginal_value_at_risk(prices):
+    forecast = wm.forecast(wm.portfolio(prices, VALUES), "30min", **QUICK)
+    closes = pd.DataFrame(prices).groupby(prices["A"].index.normalize()).last()
+    losses = (1 - closes / closes.shift().fillna(pd.DataFrame(prices).iloc[0])) * pd.Series(VALUES)
+    worst = losses.loc[losses.sum(axis=1).nlargest(10).index].stack()
+    assert list(forecast.worst_days.index) == list(worst.index)
+    assert_allclose(forecast.worst_days["loss"], worst)
+
+    var = forecast.risk.at[0.99, "value_at_risk_money"]
+    assert forecast.marginal["var_0.99"] @ pd.Series(VALUES) == pytest.approx(var)

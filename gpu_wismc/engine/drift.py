@@ -57,12 +57,14 @@ class Pilot(NamedTuple):
     def can_be_recorded(self) -> bool:
         return self.n_paths * self.n_steps <= PILOT_STEPS
 
-    def measure(self, job: Job, executor: Executor, recording: Recording | None = None) -> OwnDrift:
-        """These paths run here, and have a folder of their own within a checkpoint."""
+    def measure(
+        self, job: Job, executor: Executor, recording: Recording | None = None, leverage: float = 1.0
+    ) -> OwnDrift:
+        """These paths run here, and have a folder of their own within a checkpoint. See `TerminalReturn`."""
         executor.check_checkpoint(job)
         job = dataclasses.replace(job, n_steps=self.n_steps, resample=0)
         here = executor.for_small_jobs.saving_in(executor.subfolder("drift"))
-        returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(), recording)).returns(0)
+        returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(leverage), recording)).returns(0)
         mean = portable.mean(returns)
         return OwnDrift(self.n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import backends
 from ..backends.base import Array, Backend
+from ..support import portable
 from ..support.threads import mapped, slices
 from .plan import Plan
 
@@ -40,6 +41,8 @@ class SimulatedReturns:
     backend: str = ""
     """The back ends that simulated them."""
     threads: int | None = 1
+    leverage: float = 1.0
+    """As `Extremes` defines it."""
 
     @classmethod
     def blank(cls, plan: Plan, n_points: int) -> SimulatedReturns:
@@ -54,8 +57,13 @@ class SimulatedReturns:
     def n_paths(self) -> int:
         return self.table.shape[1]
 
+    def as_returns(self, logs: np.ndarray) -> np.ndarray:
+        return portable.expm1(self.leverage * logs) / self.leverage
+
     def returns(self, point: int) -> np.ndarray:
         """The simple return of each path."""
+        if self.leverage != 1:
+            return self.as_returns(self.stretch(point, slice(None)))
 
         def convert() -> np.ndarray:
             home, row = self.home, self.table[point]

@@ -226,3 +226,14 @@ def check_drift(drift: float, returns: np.ndarray) -> None:
             f"The model carries on the data's own trend, a drift of {drift:+.2%} over the horizon, which moves the "
             "value at risk by as much; give --drift 0 (drift=0 in Python), unless you expect it to last.",
         )
+
+
+def check_drift_is_met(drift: float, returns: np.ndarray) -> None:
+    """Where the model's own drift had to be measured on shorter paths than the forecast's."""
+    mean, error = float(returns.mean()), float(returns.std()) / math.sqrt(returns.size)
+    if abs(mean - drift) >= 3 * error:
+        warn(
+            "drift-missed",
+            f"The paths' mean return is {mean:+.1%}, and not the drift of {drift:+.1%}: over so long a horizon, for so "
+            "volatile a series, a few paths decide the mean. Use a shorter horizon.",
+        )

@@ -34,6 +34,8 @@ class RiskSettings:
     seed: int
     fitting: dict[str, Any]
     """Keywords for `fit`."""
+    leverage: float = 1.0
+    """It is the exposure's, and not asked for."""
 
     @classmethod
     def checked(
@@ -57,7 +59,7 @@ class RiskSettings:
 
     def keywords(self) -> dict[str, Any]:
         """For the call in Python that has these settings."""
-        own = {name: value for name, value in vars(self).items() if name != "fitting"}
+        own = {name: value for name, value in vars(self).items() if name not in ("fitting", "leverage")}
         if horizon := own.get("horizon"):
             own["horizon"] = horizon.as_argument()
         return {**own, "drift": "fitted" if self.drift is None else self.drift, **self.fitting}

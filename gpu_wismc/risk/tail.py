@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine import SimulatedReturns
-from ..support import portable
 
 
 def quantile_ranks(counts: Any, n_paths: int) -> np.ndarray:
@@ -36,7 +35,7 @@ def quantiles(samples: SimulatedReturns, probabilities: Iterable[float], falling
     shares, size = np.array(list(dict.fromkeys(probabilities))), samples.n_paths
     spread = 2 * np.sqrt(size * shares * (1 - shares))
     ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
-    returns = portable.expm1(samples.at(size - ranks if falling else ranks - 1))
+    returns = samples.as_returns(samples.at(size - ranks if falling else ranks - 1))
     below, middle, above = (0.0 - returns if falling else returns).transpose(1, 0, 2)
     return Quantiles(shares, middle, (above - below) / 4)
 
@@ -56,7 +55,7 @@ def risk_of_forecast(samples: SimulatedReturns, point: int, levels: Sequence[flo
     found, n_paths = quantiles(samples, levels, falling=not is_short), samples.n_paths
     var = found.values[point]
     n_worst = n_paths + 1 - int(quantile_ranks(n_paths * min(levels, default=1), n_paths))
-    worst = portable.expm1(samples.stretch(point, np.s_[-n_worst:] if is_short else np.s_[:n_worst]))
+    worst = samples.as_returns(samples.stretch(point, np.s_[-n_worst:] if is_short else np.s_[:n_worst]))
     excess = np.maximum((worst if is_short else -worst) - var[:, None], 0)
     total = excess.sum(axis=1)
     variance = np.maximum((excess**2).sum(axis=1) - total**2 / n_paths, 0) / (n_paths - 1)

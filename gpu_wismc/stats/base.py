@@ -32,6 +32,10 @@ class ReturnCodes:
         """The log return of each code."""
         return portable.log1p(self.values)
 
+    def leveraged_logs(self, leverage: float) -> np.ndarray:
+        """Those of an asset that moves so many times as far. It cannot lose everything."""
+        return self.logs if leverage == 1 else portable.log1p(np.maximum(leverage * self.values, -0.999))
+
 
 class Tile(NamedTuple):
     codes: Array
@@ -104,6 +108,8 @@ class Label(msgspec.Struct, frozen=True, omit_defaults=True):
     density: bool | None = None
     steps: list[int] | None = None
     trend: float = 0.0
+    leverage: float | None = None
+    """None for 1."""
 
 
 class Statistic(abc.ABC):

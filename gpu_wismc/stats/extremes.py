@@ -18,48 +18,50 @@ from .timeline import Timeline
 class Extremes(Statistic):
     """log(S(t) / S(0)) at each of `steps`, then its highest and lowest value and its largest fall from a high."""
 
-    def __init__(self, steps: np.ndarray, trend: float = 0.0) -> None:
-        """`trend` is added to the log return of every step."""
-        self.steps, self.trend = steps, trend
+    def __init__(self, steps: np.ndarray, trend: float = 0.0, leverage: float = 1.0) -> None:
+        """A step's log return is log(1 + leverage * r) / leverage, plus `trend`."""
+        self.steps, self.trend, self.leverage = steps, trend, leverage
         self.x = np.arange(steps.size + 3)
 
     def __call__(self, returns: Any) -> np.ndarray:
-        level = np.append(0.0, np.cumsum(portable.log1p(checks.simple_returns(returns)) + self.trend))
+        logs = portable.log1p(self.leverage * checks.simple_returns(returns)) / self.leverage
+        level = np.append(0.0, np.cumsum(logs + self.trend))
         drawdown = (np.maximum.accumulate(level) - level).max()
         return np.append(level[self.steps], [level.max(), level.min(), drawdown])
 
     def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
-        return RunningExtremes(self.steps, self.trend, return_codes, timeline.n_steps)
+        logs = return_codes.leveraged_logs(self.leverage) / self.leverage + self.trend
+        return RunningExtremes(self.steps, logs, return_codes, timeline.n_steps)
 
     def _describe(self) -> Label:
-        return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend)
+        leverage = None if self.leverage == 1 else self.leverage
+        return Label("extremes", "figure", "log return", steps=self.steps.tolist(), trend=self.trend, leverage=leverage)
 
 
 class TerminalReturn(Statistic):
-    """Only the log return of the whole path."""
+    """Only the log return of the whole path, of an asset that moves `leverage` times as far."""
 
-    def __init__(self) -> None:
-        self.x = np.zeros(1)
+    def __init__(self, leverage: float = 1.0) -> None:
+        self.x, self.leverage = np.zeros(1), leverage
 
     def __call__(self, returns: Any) -> np.ndarray:
-        return portable.log1p(checks.simple_returns(returns)).sum(keepdims=True)
+        return portable.log1p(self.leverage * checks.simple_returns(returns)).sum(keepdims=True)
 
     def _reduction(self, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
-        return _ending(return_codes, timeline.n_steps)
+        return _ending(return_codes, timeline.n_steps, self.leverage)
 
     def _describe(self) -> Label:
-        return Label("ending", "figure", "log return")
+        return Label("ending", "figure", "log return", leverage=None if self.leverage == 1 else self.leverage)
 
 
 @functools.lru_cache(maxsize=4)
-def _ending(return_codes: ReturnCodes, n_steps: int) -> Reduction:
+def _ending(return_codes: ReturnCodes, n_steps: int, leverage: float) -> Reduction:
     """Kept, since a backtest asks for it once for each batch of windows."""
-    return RunningExtremes(np.empty(0, np.int64), 0.0, return_codes, n_steps)
+    return RunningExtremes(np.empty(0, np.int64), return_codes.leveraged_logs(leverage), return_codes, n_steps)
 
 
 class RunningExtremes(Reduction):
-    def __init__(self, steps: np.ndarray, trend: float, return_codes: ReturnCodes, n_steps: int) -> None:
-        logs = return_codes.logs + trend
+    def __init__(self, steps: np.ndarray, logs: np.ndarray, return_codes: ReturnCodes, n_steps: int) -> None:
         self.moves, self.scale = fixed_point(logs, n_steps * np.abs(logs).max(), 61)
         self.steps, self.bytes_per_path = steps, 24 * (steps.size + 4)
         self.is_drawn = return_codes.quantum is not None

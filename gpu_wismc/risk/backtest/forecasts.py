@@ -39,6 +39,7 @@ class WindowForecasts(Task[OriginBatch]):
     drift: float | None
     """The expected return over a window, or None for the model's own."""
     is_short: bool
+    leverage: float
 
     def typical_job(self, n_steps: int) -> Job:
         return Job(self.estimate, n_steps, self.seed, "last", resample=0).measuring({"ending": TerminalReturn()})
@@ -48,12 +49,18 @@ class WindowForecasts(Task[OriginBatch]):
         return max(1, min(size.paths // n_paths, size.path_steps // (n_paths * n_steps), by_window))
 
     def run(self, piece: OriginBatch, executor: Executor) -> np.ndarray:
-        samples = executor.run(self._job(piece), piece.origins.paths, AsSamples(TerminalReturn()))
-        return np.column_stack(risk_of_windows(samples, piece.losses, self.levels, self.drift, self.is_short))
+        """The paths are of the asset that moves `leverage` times as far, of which 1 / leverage is held."""
+        samples = executor.run(self._job(piece), piece.origins.paths, AsSamples(TerminalReturn(self.leverage)))
+        size, is_short = abs(self.leverage), self.is_short or self.leverage < 0
+        drift = None if self.drift is None else self.leverage * self.drift
+        var, shortfall, rank = risk_of_windows(samples, size * piece.losses, self.levels, drift, is_short)
+        return np.column_stack([var / size, shortfall / size, rank])
 
     def keys(self, piece: OriginBatch) -> list[bytes]:
         origins = piece.origins
         model = f"{dataclasses.replace(self._job(piece), start='last').digest()} {piece.n_steps}".encode()
+        if self.leverage != 1:
+            model += f" {self.leverage}".encode()
         columns = [*vars(origins.chain_states).values(), piece.losses, np.array(origins.paths[:: origins.paths_each])]
         return [
             hashlib.sha256(model + b"".join(column[row].tobytes() for column in columns)).digest()

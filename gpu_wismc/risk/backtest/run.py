@@ -37,6 +37,7 @@ from .forecasts import WindowForecasts
 from .page import BacktestRecord
 from .rolling import RollingForecaster
 from .split import split_returns
+from .traffic_light import TrafficLight
 from .windows import cut_windows, dropped_in_words, times_of_day
 
 DEFAULT_WINDOW = 30 * MINUTE
@@ -62,7 +63,13 @@ def run_backtest(
         windows=run.table,
         levels=settings.levels,
         scores=scoring.BacktestScores(
-            run.table.copy(), settings.levels, times, per_day, dropped_in_words(dropped), run.is_in_sample
+            run.table.copy(),
+            settings.levels,
+            times,
+            per_day,
+            dropped_in_words(dropped),
+            run.is_in_sample,
+            run.traffic_light(),
         ),
         design=run.design(),
         model=run.model,
@@ -70,6 +77,7 @@ def run_backtest(
         backend="+".join(sorted(run.forecaster.backends)),
         provenance=Provenance.of(run.series.returns, invocation, notices, name=exposure.title),
         holdings=exposure.holdings,
+        left_out=exposure.left_out,
     )
 
 
@@ -147,7 +155,12 @@ class _BacktestRun:
                     first_model = self.model
                 self.forecaster.roll(
                     WindowForecasts(
-                        estimate_of(self.model), settings.seed, settings.levels, settings.drift, settings.is_short
+                        estimate_of(self.model),
+                        settings.seed,
+                        settings.levels,
+                        settings.drift,
+                        settings.is_short,
+                        self.exposure.leverage(known),
                     ),
                     known,
                     numbers,
@@ -199,6 +212,15 @@ class _BacktestRun:
             columns |= {f"{name}_var_{level:g}": var[:, number] for number, level in enumerate(levels)}
         index = self.series.returns.index[windows.first]
         return pd.DataFrame(columns, index.rename("time" if isinstance(index, pd.DatetimeIndex) else "step"))
+
+    def traffic_light(self) -> TrafficLight | None:
+        """For windows of one trading day."""
+        timetable, windows = self.series.timetable, self.windows
+        if timetable is None or windows.in_sessions:
+            return None
+        is_one_day = self.horizon.days == 1 or np.median(windows.n_steps) == timetable.steps_per_day
+        last_times = self.series.returns.index[windows.first + windows.n_steps - 1]
+        return TrafficLight.of(self.table, last_times) if is_one_day else None
 
     def design(self) -> str:
         settings, timetable = self.settings, self.series.timetable

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...backends.base import TIE
-from ...engine import Executor, Job, SimulatedReturns
+from ...engine import Executor, Job, Pilot, SimulatedReturns
 from ...errors import InputError
 from ...model.horizon import HorizonSpan
 from ...model.model import Model, notes_of
@@ -22,6 +23,7 @@ from ..settings import ForecastSettings
 from ..tail import quantiles, risk_of_forecast
 from .record import FAN_QUANTILES, ForecastRecord
 from .sampling import sample_extremes
+from .words import horizon_words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,16 +54,19 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(job.n_steps * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
-    samples, trend = sample_extremes(job, steps, n_paths, expected, executor)
+    samples, trend = sample_extremes(job, steps, settings, executor)
     end, high, low, fall = range(steps.size - 1, steps.size + 3)
     samples.negate(fall)
     returns, drawdowns = samples.returns(end), 0.0 - samples.returns(fall)
     drift = portable.mean(returns) if expected is None else expected
     if expected is None:
         cautions.check_drift(drift, returns)
+    elif Pilot.of(job).n_steps < job.n_steps:
+        cautions.check_drift_is_met(expected, returns)
     samples.sort()
     fan = _fan(samples, steps, trend.error, last_price, job.timeline)
     falls = quantiles(samples, DRAWDOWN_QUANTILES, falling=True)
+    end_time = fan["time"].iloc[-1].isoformat() if "time" in fan else None
     return ForecastRecord(
         horizon=job.n_steps,
         n_paths=n_paths,
@@ -76,10 +81,11 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
         returns=returns,
         drawdowns=drawdowns,
         duration=_duration(span, timetable),
-        end_time=fan["time"].iloc[-1].isoformat() if "time" in fan else None,
+        end_time=end_time,
         drift=drift,
         drift_is_fitted=expected is None,
         position=position,
+        _horizon_words=horizon_words(settings.horizon, span, timetable, last_time, end_time),
     )
 
 
@@ -146,8 +152,14 @@ def _risk(
 
 def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: Sequence[float]) -> pd.DataFrame:
     """The share of paths that touch each."""
-    logs, n_paths = np.array([portable.log(rho) for rho in barriers]), samples.n_paths
+    logs, n_paths = np.array([_log_level(rho, samples.leverage) for rho in barriers]), samples.n_paths
     above = n_paths - samples.count_below(high, logs - TIE)
     below = samples.count_below(low, np.nextafter(logs + TIE, np.inf))
     chance = np.where(logs > 0, above, below) / n_paths
     return _table("rho", list(barriers), probability=chance, mc_error=np.sqrt(chance * (1 - chance) / n_paths))
+
+
+def _log_level(rho: float, leverage: float) -> float:
+    """Infinite where the book cannot get that far, as a short one cannot gain more than its size."""
+    ratio = rho if leverage == 1 else 1 + leverage * (rho - 1)
+    return portable.log(ratio) / leverage if ratio > 0 else math.copysign(math.inf, rho - 1)

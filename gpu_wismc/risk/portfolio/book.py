@@ -11,7 +11,7 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ...errors import InputError
-from ...gridding.alignment import STALE_WEIGHT, align, shared_period, wall_clock
+from ...gridding.alignment import STALE_WEIGHT, align, wall_clock
 from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
 from ...gridding.returns import checked_prices
@@ -21,13 +21,16 @@ from ...notices import Notice, give
 from ...reading.holdings import HoldingPrices
 from ...reading.names import symbol_key
 from ...reading.options import listed
-from ...reading.positions import Positions
+from ...reading.positions.record import Positions, RowOutcome
 from ...support.clocks import DAY
 from ...support.series_info import GridReport, LastDoubt, Reading, SeriesInfo, stored_notices
 from ..exposure import Exposure
 from .holdings import Holding, for_holding, grid_holdings
 from .notices import book_notices
+from .pricing import valued
 from .words import exposure_in_words, period_in_words
+
+STEPS_FOR_BETAS = 30
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,21 +43,48 @@ class Book(Exposure):
     moves: np.ndarray
     """(holdings, returns): each holding's returns at those times."""
     is_night: np.ndarray
+    positions: Positions
+    weekend_holdings: tuple[str, ...] = ()
+    """Those that trade at weekends, while the book as a whole does not."""
+
+    @property
+    def left_out(self) -> list[RowOutcome]:
+        return self.positions.left_out
+
+    def leverage(self, n_known: int | None = None) -> float:
+        """Each holding is taken to move by its regression on the book, beta times the book's return.
+
+        Bought and held, they then gain as one asset would that moves by the sum of weight times beta squared.
+        """
+        if len(self.holdings) == 1:
+            return 1.0
+        moves = self.moves[:, :n_known]
+        # Over single bars, correlations are too low.
+        size = min(STEPS_FOR_BETAS, max(1, moves.shape[1] // 500))
+        sums = np.add.reduceat(moves, np.arange(0, moves.shape[1], size), axis=1) if size > 1 else moves
+        own = self.weights @ sums
+        betas = sums @ own / max(own @ own, 1e-300)
+        most = 2 * np.abs(betas).max()
+        return round(float(np.clip(self.weights @ betas**2, -most, most)), 2) or 0.01
 
     @property
     def weights(self) -> np.ndarray:
         return self.holdings["weight"].to_numpy()
 
     @classmethod
-    def of(cls, holdings: pd.DataFrame, series: pd.Series, moves: np.ndarray, is_night: np.ndarray) -> Book:
+    def of(cls, holdings: pd.DataFrame, series: pd.Series, positions: Positions, **rest: Any) -> Book:
         names, values = holdings.index.tolist(), holdings["value"]
+        title, source = (
+            f"a portfolio of {', '.join(names) if len(names) <= 4 else f'{len(names):,} holdings'}",
+            positions.source,
+        )
         return cls(
             series=series,
             position=float(values.iloc[0] if len(names) == 1 else values.abs().sum()),
-            title=f"a portfolio of {', '.join(names) if len(names) <= 4 else f'{len(names):,} holdings'}",
+            title=f"{title} ({source.name})" if source else title,
             holdings=holdings,
-            moves=moves,
-            is_night=is_night,
+            positions=positions,
+            **rest,
         )
 
     def in_words(self) -> str:
@@ -87,19 +117,19 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     )
     if len(prices) == 1:
         return _of_one_holding(positions, prices[positions.names[0]], reading, wanted, sessions)
-    holdings, own_prices, step, zone, notices = grid_holdings(
-        prices, dataclasses.replace(wanted, overnight=True), sessions
+    rough = np.array([each.worth(_last_price(prices[each.name]) if each.shares else 0) for each in positions.held])
+    rough /= np.abs(rough).sum()
+    with_nights = dataclasses.replace(wanted, overnight=True)
+    holdings, own_prices, step, zone, notices = grid_holdings(prices, rough, with_nights, sessions)
+    aligned = align(own_prices, rough, step, zone)
+    last_prices = np.where(
+        [each.is_coarser for each in holdings], [each.grid.last_price for each in holdings], aligned.prices[:, -1]
     )
-    end = shared_period(own_prices, step)[1]
-    rough = _values(positions, np.array([each.at(end) for each in own_prices]))
-    aligned = align(own_prices, rough / np.abs(rough).sum(), step, zone)
-    table = _holdings_table(
-        positions,
-        [each.grid for each in holdings],
-        aligned.prices[:, -1].copy(),
-        aligned.filled_shares,
-        [days.size for days in aligned.missing_days],
-    )
+    values, doubts_of_value = valued(positions, prices, last_prices)
+    n_missing_days = [
+        0 if each.is_coarser else days.size for each, days in zip(holdings, aligned.missing_days, strict=True)
+    ]
+    table = _holdings_table(holdings, values, last_prices, aligned.filled_shares, n_missing_days)
     moves, weights = _as_returns(aligned.prices), table["weight"].to_numpy()
     returns = np.zeros(moves.shape[1])
     for weight, row in zip(weights, moves, strict=True):
@@ -121,12 +151,13 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
     for row in moves if n_kept < returns.size else ():
         row[:n_kept] = row[is_return]
 
-    notices = [*notices, *book_notices(holdings, aligned, is_naive=zone is None)]
+    notices = [*doubts_of_value, *notices, *book_notices(holdings, aligned, is_naive=zone is None)]
     doubts = [
         LastDoubt(f"{each.grid.doubtful_last} (in {each.name})", each.grid.is_last_impossible)
         for each in holdings
         if each.grid.doubtful_last
     ]
+    first = next(each for each in holdings if not each.is_coarser)
     grid = GridReport(
         dropped={},
         **findings(series, notices, 0.0, max(doubts, key=lambda doubt: doubt.is_impossible, default=LastDoubt())),
@@ -134,10 +165,10 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         filled_share=float(np.average(aligned.filled_shares, weights=np.abs(weights))),
         bar=format_duration(step),
         freq=format_duration(step),
-        session=holdings[0].grid.session,
-        tz=holdings[0].grid.tz,
-        clock=holdings[0].grid.clock,
-        calendar=holdings[0].grid.calendar,
+        session=first.grid.session,
+        tz=first.grid.tz,
+        clock=first.grid.clock,
+        calendar=first.grid.calendar,
         first_time=series.index[0].isoformat(),
         last_time=series.index[-1].isoformat(),
         first_price_time=labels[0].isoformat(),
@@ -150,7 +181,22 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         vouched=sorted({time for each in holdings for time in each.grid.vouched}),
     )
     series.attrs = SeriesInfo(reading, grid).as_attrs()
-    return Book.of(table, series, moves[:, :n_kept], is_night[is_return])
+    never_close = () if aligned.never_closes.all() else tuple(table.index[aligned.never_closes])
+    return Book.of(
+        table,
+        series,
+        moves=moves[:, :n_kept],
+        is_night=is_night[is_return],
+        positions=positions,
+        weekend_holdings=never_close,
+    )
+
+
+def _last_price(prices: pd.Series) -> float:
+    """Before the prices are checked, so 1 if there is none."""
+    values = pd.to_numeric(prices, errors="coerce")
+    known = values[(values > 0) & values.index.notna()]
+    return float(known.iloc[known.index.argmax()]) if len(known) else 1.0
 
 
 def _of_one_holding(
@@ -163,34 +209,33 @@ def _of_one_holding(
     if own := SeriesInfo.of(series).reading:
         notices = SeriesInfo(reading).notices + SeriesInfo(own).notices
         reading = replace(own, inputs=reading.inputs, **stored_notices(notices))
+    last_prices = np.array([grid.last_price])
+    worth, doubts = valued(positions, {name: prices}, last_prices)
+    grid = replace(grid, **stored_notices([*doubts, *SeriesInfo(differencing=grid).notices]))
     returns.name, returns.attrs = "return", SeriesInfo(reading, grid).as_attrs()
-    table = _holdings_table(positions, [grid], np.array([grid.last_price]), np.array([grid.filled_share]), [0])
-    return Book.of(table, returns, returns.to_numpy()[None], moves.is_night[moves.is_return])
-
-
-def _values(positions: Positions, last_prices: np.ndarray) -> np.ndarray:
-    pairs = zip(positions.held, last_prices, strict=True)
-    return np.array([position.amount * (price if position.is_shares else 1) for position, price in pairs])
+    holding = Holding(name, grid, first_time=grid.first_price_time)
+    table = _holdings_table([holding], worth, last_prices, np.array([grid.filled_share]), [0])
+    is_night = moves.is_night[moves.is_return]
+    return Book.of(table, returns, moves=returns.to_numpy()[None], is_night=is_night, positions=positions)
 
 
 def _holdings_table(
-    positions: Positions,
-    grids: list[GridReport],
+    holdings: list[Holding],
+    values: np.ndarray,
     last_prices: np.ndarray,
     filled_shares: np.ndarray,
     n_missing_days: list[int],
 ) -> pd.DataFrame:
-    values = _values(positions, last_prices)
     columns = {
         "value": values,
         "weight": values / np.abs(values).sum(),
         "last_price": last_prices,
-        "first_time": [grid.first_price_time for grid in grids],
-        "last_time": [grid.last_time for grid in grids],
+        "first_time": [each.first_time for each in holdings],
+        "last_time": [each.grid.last_time for each in holdings],
         "filled_share": filled_shares,
         "missing_days": n_missing_days,
     }
-    return pd.DataFrame(columns, pd.Index(positions.names, name="holding"))
+    return pd.DataFrame(columns, pd.Index([each.name for each in holdings], name="holding"))
 
 
 def _as_returns(prices: np.ndarray) -> np.ndarray:
