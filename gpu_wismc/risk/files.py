@@ -7,6 +7,7 @@ from ..support.folders import PAGE, PICTURE, FolderKind
 FORECAST = FolderKind(
     "forecast",
     rf"{PAGE}|model\.npz|(fan|risk|barriers|drawdown|holdings|contributions|diversification|correlations)\.csv|"
+    r"(marginal|worst_days)\.csv|"
     rf"figures/(fan|loss_distribution|drawdown|volatility|clock|contributions|correlations){PICTURE}",
 )
 BACKTEST = FolderKind(
@@ -18,7 +19,14 @@ BACKTEST = FolderKind(
 
 def unwritten_by_forecast(is_portfolio: bool) -> list[str]:
     """Patterns for the files that such a run may leave out."""
-    of_portfolio = ["holdings.csv", "*contributions.*", "diversification.csv", "*correlations.*"]
+    of_portfolio = [
+        "holdings.csv",
+        "*contributions.*",
+        "diversification.csv",
+        "*correlations.*",
+        "marginal.csv",
+        "worst_days.csv",
+    ]
     return ["figures/clock.*"] if is_portfolio else ["figures/clock.*", *of_portfolio]
 
 

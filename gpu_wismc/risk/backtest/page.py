@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,15 +13,18 @@ import numpy as np
 import pandas as pd
 
 from ...model.model import Model
+from ...reading.positions.record import RowOutcome
 from ...report.outputs import as_csv
 from ...report.page import notebook_card
 from ...report.panels import Panel, Wide
 from ...report.provenance import Provenance
 from ...report.report import Report, Writer
+from ...support.display import TextTable, money
 from ..files import BACKTEST
-from ..portfolio.page import holdings_text
+from ..portfolio.page import holdings_text, left_out_summary, left_out_text
 from . import figures as figures
 from .rivals import RIVALS
+from .traffic_light import TrafficLight
 
 if TYPE_CHECKING:
     from .scoring import BacktestScores
@@ -39,6 +43,7 @@ class BacktestRecord:
     provenance: Provenance
     holdings: pd.DataFrame | None = None
     """For a portfolio."""
+    left_out: Sequence[RowOutcome] = ()
 
 
 def panels(record: BacktestRecord) -> list[Panel]:
@@ -115,9 +120,12 @@ def backtest_report(record: BacktestRecord) -> Report:
     }
     if len(loss_comparisons):
         files["rivals.csv"] = as_csv(loss_comparisons)
+    if light := record.scores.traffic_light:
+        summary["traffic_light"] = {"zone": light.zone, "days": light.n_days, "breaches": light.dates}
     holdings = None
     if record.holdings is not None:
         summary["holdings"] = record.holdings.reset_index().to_dict("records")
+        summary["left_out"] = left_out_summary(record.left_out)
         files["holdings.csv"], holdings = as_csv(record.holdings), holdings_text(record.holdings)
     footer = record.provenance.footer(record.model, record.seed, record.backend)
     return Report(
@@ -132,8 +140,23 @@ def backtest_report(record: BacktestRecord) -> Report:
         notices=record.provenance.notices,
         summary=summary,
         template="risk/templates/backtest.html",
-        context={"footer": footer, "holdings": holdings, **_context(record)},
+        context={
+            "footer": footer,
+            "holdings": holdings,
+            "left_out": left_out_text(record.left_out),
+            "breaches": light and _breaches_text(light),
+            **_context(record),
+        },
     )
+
+
+def _breaches_text(light: TrafficLight) -> TextTable:
+    shown = money if "loss_money" in light.breaches else "{:.2%}".format
+    rows = [
+        [f"{date.day} {date:%b %Y}", shown(loss), shown(var), f"{loss / var:.2f}" if var > 0 else ""]
+        for date, loss, var in light.breaches.itertuples()
+    ]
+    return TextTable(["Day", "Loss", "99% value at risk", "Ratio"], rows)
 
 
 def for_notebook(record: BacktestRecord) -> str:
@@ -141,9 +164,9 @@ def for_notebook(record: BacktestRecord) -> str:
 
 
 def _context(record: BacktestRecord) -> dict[str, Any]:
-    title = f"WISMC backtest on {record.provenance.name}"
+    title = f"Backtest of the value at risk of {record.provenance.name}"
     return {"title": title, "report": record, "notices": record.provenance.notices, "rivals": RIVALS, "p_text": _p_text}
 
 
 def _p_text(p_value: float) -> str:
-    return "too few" if math.isnan(p_value) else "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
+    return "not made" if math.isnan(p_value) else "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"

@@ -15,6 +15,7 @@ from ...report.verdict import Verdict
 from ...support.display import plural
 from .coverage import FEWEST_BREACHES, Coverage, HypothesisTest, coverage, diebold_mariano, kupiec, quantile_losses
 from .rivals import RIVALS
+from .traffic_light import LEVEL, TrafficLight
 from .windows import WHOLE
 
 SIZE = 0.05
@@ -55,6 +56,7 @@ class BacktestScores:
     dropped: str = ""
     """The windows that could not be tested, in words."""
     is_in_sample: bool = False
+    traffic_light: TrafficLight | None = None
 
     def _parts(self) -> Iterator[tuple[float, str, pd.DataFrame]]:
         windows, times = self.windows, self.times if len(self.times) > 1 else []
@@ -145,8 +147,11 @@ class FailedTest(NamedTuple):
 
 def _verdict(scores: BacktestScores) -> Verdict:
     faults = [*_overall_faults(scores), *_faults_by_time(scores)]
-    unjudged = [each for each in scores.overall if not each.found.is_enough]
-    judged = " and ".join(_name(each.level) for each in scores.overall if each.found.is_enough)
+    light = scores.traffic_light
+    is_judged = {each.level: each.found.is_enough or bool(light and each.level == LEVEL) for each in scores.overall}
+    unjudged = [each for each in scores.overall if not is_judged[each.level]]
+    judged = " and ".join(_name(level) for level in is_judged if is_judged[level])
+    rests_on_light = any(each.level == LEVEL and not each.found.is_enough for each in scores.overall)
     if faults:
         grade, headline = "fails", f"The forecasts fail: {faults[0].text}."
     elif scores.is_in_sample:
@@ -154,6 +159,8 @@ def _verdict(scores: BacktestScores) -> Verdict:
             "inconclusive",
             "No test rejects the forecasts, but the model was fitted to these same returns.",
         )
+    elif light and rests_on_light and light.zone != "green":
+        grade, headline = "inconclusive", f"No test rejects the forecasts, but the Basel traffic light is {light.zone}."
     elif unjudged:
         lead = f"The {judged} forecasts pass, but there" if judged else "There"
         names = " and ".join(_name(each.level) for each in unjudged)
@@ -164,8 +171,12 @@ def _verdict(scores: BacktestScores) -> Verdict:
     else:
         grade, headline = "passes", "The forecasts pass: breaches come about as often as they should, and at random."
     on_rivals = list(_on_rivals(scores))
-    details = [*(f"Also, {fault.text}." for fault in faults[1:]), *filter(None, [scores.dropped]), *on_rivals[:1]]
-    details += [*map(_on_rate, scores.overall), *_on_times(scores), *on_rivals[1:]]
+    details = [
+        *(f"Also, {fault.text}." for fault in faults[1:]),
+        *filter(None, [light and light.in_words(), scores.dropped]),
+        *on_rivals[:1],
+    ]
+    details += [*(_on_rate(each, is_judged[each.level]) for each in scores.overall), *_on_times(scores), *on_rivals[1:]]
     return Verdict(grade, headline, details, [fault.test for fault in faults])
 
 
@@ -215,16 +226,14 @@ def _faults_by_time(scores: BacktestScores) -> Iterator[FailedTest]:
         yield FailedTest(f"Kupiec at {_name(level)} from {time}", text)
 
 
-def _on_rate(scored: LevelCoverage) -> str:
+def _on_rate(scored: LevelCoverage, is_judged: bool) -> str:
     level, _, found = scored
     text = (
         f"The {_name(level)} value at risk was breached in {found.n_breaches:,} of {found.n_windows:,} windows: "
         f"{found.rate:.2%}, and likely between {found.rate_lower:.2%} and {found.rate_upper:.2%}."
     )
     return (
-        text
-        if found.is_enough
-        else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / min(level, 1 - level) - 1e-6):,}."
+        text if is_judged else f"{text} Judging it takes {math.ceil(FEWEST_BREACHES / min(level, 1 - level) - 1e-6):,}."
     )
 
 

@@ -18,12 +18,13 @@ from ...report.provenance import Provenance
 from ...report.report import Report, Writer
 from ...results.plotting import time_style
 from ...support import checks
+from ...support.display import TextTable
 from ...support.series_info import SeriesInfo
 from ..files import FORECAST
 from ..portfolio import page as portfolio_page
 from ..portfolio.covariance import RiskBreakdown
 from . import figures
-from .record import ForecastRecord, forecast_text
+from .record import ForecastRecord, forecast_text, money_first
 
 FEWEST_RECENT_STEPS = 10
 
@@ -110,7 +111,8 @@ def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
     }
     if breakdown := source.breakdown:
         tables |= {
-            name: getattr(breakdown, name).reset_index() for name in ("holdings", "contributions", "diversification")
+            name: getattr(breakdown, name).reset_index()
+            for name in ("holdings", "contributions", "diversification", "marginal", "worst_days")
         }
     summary = {
         **provenance.summary("forecast", model),
@@ -118,9 +120,12 @@ def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
         **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
+    words = forecast_text(forecast)
     files: dict[str, Writer] = {"model.npz": model.save}
     files |= {f"{name}.csv": as_csv(table, index=False) for name, table in tables.items()}
     if breakdown:
+        summary["left_out"] = portfolio_page.left_out_summary(breakdown.positions.left_out)
+        summary["worst_days"] = [row | {"date": f"{row['date']:%Y-%m-%d}"} for row in summary["worst_days"]]
         files["correlations.csv"] = as_csv(breakdown.correlations.round(4))
     return Report(
         kind=FORECAST,
@@ -131,9 +136,19 @@ def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
         summary=summary,
         template="risk/templates/forecast.html",
         context={
-            "title": f"WISMC forecast for {provenance.name}",
-            "words": forecast_text(forecast),
-            "holdings": breakdown and portfolio_page.holdings_text(breakdown.holdings),
+            "title": f"{words.length} risk of {provenance.name}",
+            "words": words,
+            "risk": money_first(words.risk),
+            "book": breakdown and _book_tables(breakdown),
             "footer": provenance.footer(model, forecast.seed, forecast.backend),
         },
     )
+
+
+def _book_tables(breakdown: RiskBreakdown) -> dict[str, TextTable]:
+    return {
+        "holdings": portfolio_page.holdings_text(breakdown.holdings),
+        "marginal": portfolio_page.marginal_text(breakdown),
+        "worst_days": portfolio_page.worst_days_text(breakdown),
+        "left_out": portfolio_page.left_out_text(breakdown.positions.left_out),
+    }

@@ -22,6 +22,9 @@ TIME_TICKS = 4
 class ForecastText(NamedTuple):
     """A forecast as text: what was forecast, on what terms, and the tables."""
 
+    length: str
+    """As in 'One-day' risk."""
+    period: str
     reach: str
     terms: str
     risk: TextTable
@@ -37,6 +40,7 @@ class BookText(NamedTuple):
     period: str
     contributions: TextTable
     benefits: list[str]
+    left_out: list[str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +65,7 @@ class ForecastRecord:
     drift_is_fitted: bool = True
     position: float | None = None
     _book_text: BookText | None = None
+    _horizon_words: tuple[str, str] = ("", "")
 
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
@@ -85,8 +90,8 @@ class ForecastRecord:
         >>> "99% value at risk" in forecast.summary()
         True
         """
-        reach, terms, risk, barriers, drawdown, book = forecast_text(self)
-        lines = [reach, terms]
+        length, period, reach, terms, risk, barriers, drawdown, book = forecast_text(self)
+        lines = [f"{length} risk. {period}".rstrip(), reach, terms]
         for level, var, shortfall, *amounts in risk.rows:
             in_money = " (in money: {} and {})".format(*amounts) if amounts else ""
             lines.append(f"  {level} value at risk {var}, expected shortfall {shortfall}{in_money}")
@@ -94,7 +99,7 @@ class ForecastRecord:
         lines += [f"  maximum drawdown, {quantile:>3} quantile {size}" for quantile, size in drawdown.rows]
         if book:
             lines += [book.period, "Contributions in money, which rest on the recent covariance:"]
-            lines += [*display.aligned(book.contributions), *book.benefits]
+            lines += [*display.aligned(book.contributions), *book.benefits, *book.left_out]
         return "\n".join(lines).replace("\u00b1", "+/-")
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -135,6 +140,14 @@ def _label_times(ax: Axes, times: pd.Series) -> None:
     ax.set_xticks(ticks, [f"{step:,}\n{times[step]:{style}}" for step in ticks.tolist()])
 
 
+def money_first(risk: TextTable) -> TextTable:
+    """The table of risk, for a page."""
+    if len(risk.header) == 3:
+        return risk
+    header = ["Confidence", "Value at risk", "Expected shortfall", "Value at risk, %", "Expected shortfall, %"]
+    return TextTable(header, [[level, *rest[2:], *rest[:2]] for level, *rest in risk.rows])
+
+
 def with_book(forecast: ForecastRecord, text: BookText) -> ForecastRecord:
     return dataclasses.replace(forecast, _book_text=text)
 
@@ -152,7 +165,7 @@ def forecast_text(forecast: ForecastRecord) -> ForecastText:
     elif forecast.position:
         terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {money(abs(forecast.position))}.")
     terms.append(f"{forecast.n_paths:,} paths; \u00b1 is the Monte Carlo error.")
-    return ForecastText(reach, " ".join(terms), *_tables(forecast), book)
+    return ForecastText(*forecast._horizon_words, reach, " ".join(terms), *_tables(forecast), book)
 
 
 def _tables(forecast: ForecastRecord) -> tuple[TextTable, TextTable, TextTable]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...engine import BackendName, Drift, Executor, ModelKeywords, Seed, Start
 from ...errors import InputError
-from ...fitting.resuming import fit_or_resume
+from ...fitting.resuming import fit_or_resume, warn_of_earlier_defaults
 from ...model.model import Model, estimate_of
 from ...notices import collected
 from ...report.figure_pool import FigurePool
@@ -25,12 +25,14 @@ from ...support.files import PathLike
 from ...support.folders import check_run_folder
 from ...support.series_info import SeriesInfo
 from .. import cautions
+from ..exposure import Exposure
 from ..files import FORECAST
 from ..influence import check_influence
 from ..portfolio import page as portfolio_page
 from ..portfolio.book import Book
 from ..portfolio.covariance import RiskBreakdown, break_down
-from ..portfolio.words import exposure_in_words, period_in_words
+from ..portfolio.days import check_weekend
+from ..portfolio.words import exposure_in_words, left_out_in_words, period_in_words
 from ..portfolio.workflow import Portfolio, exposure_of
 from ..risk_model import risk_keywords
 from ..settings import BARRIERS, LEVELS, ForecastSettings, RiskSettings
@@ -124,6 +126,16 @@ class Forecast(ForecastRecord):
     def correlations(self) -> pd.DataFrame | None:
         """For a portfolio, the current correlations of its holdings."""
         return self._source.breakdown.correlations if self._source.breakdown else None
+
+    @property
+    def marginal(self) -> pd.DataFrame | None:
+        """For a portfolio, by holding: what buying one more unit of money's worth adds to var_ at each level."""
+        return self._source.breakdown.marginal if self._source.breakdown else None
+
+    @property
+    def worst_days(self) -> pd.DataFrame | None:
+        """For a portfolio, by date and holding: the loss of today's values on the book's ten worst days in the data."""
+        return self._source.breakdown.worst_days if self._source.breakdown else None
 
     @functools.cached_property
     def figures(self) -> Mapping[str, Figure]:
@@ -271,8 +283,9 @@ def run_forecast(
 ) -> tuple[ForecastRecord, ForecastSource]:
     """Fit the model for risk to the returns or the portfolio, unless one is given."""
     exposure = exposure_of(returns, settings.position)
-    returns, settings = exposure.series, dataclasses.replace(settings, position=exposure.position)
+    returns = exposure.series
     with collected(SeriesInfo.of(returns).notices) as notices:
+        settings = dataclasses.replace(settings, position=exposure.position, leverage=_leverage(exposure, executor))
         is_fitted_here = model is None
         if settings.start == "last":
             cautions.check_start(SeriesInfo.of(returns))
@@ -280,6 +293,8 @@ def run_forecast(
             keywords = risk_keywords(returns, settings.fitting) | {"calendar": settings.calendar}
             model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings))
         record = simulate_forecast(model, settings, executor)
+        if isinstance(exposure, Book):
+            check_weekend(exposure, record.last_time, record.end_time)
         if is_fitted_here:
             check_influence(returns, model, settings, executor)
     provenance = Provenance.of(() if returns is None else returns, invocation, notices, name=exposure.title)
@@ -290,10 +305,20 @@ def run_forecast(
     return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance, breakdown)
 
 
+def _leverage(exposure: Exposure, executor: Executor) -> float:
+    """A checkpoint of an earlier release goes on with the fixed weights that it was made with."""
+    leverage, stored = exposure.leverage(), executor.stored_identity().get("stats", {}).get("extremes")
+    if leverage == 1 or stored is None or "leverage" in stored:
+        return leverage
+    warn_of_earlier_defaults()
+    return 1.0
+
+
 def _book_text(book: Book, breakdown: RiskBreakdown) -> BookText:
     return BookText(
         exposure_in_words(book.holdings),
         period_in_words(book.holdings),
         portfolio_page.contributions_text(breakdown),
         portfolio_page.benefit_in_words(breakdown),
+        left_out_in_words(book.left_out),
     )

@@ -10,9 +10,11 @@ import pandas as pd
 from ...gridding.alignment import wall_clock
 from ...gridding.spacing import parse_freq
 from ...model.timetable import Timetable
+from ...reading.positions.record import Positions
 from ...support.clocks import DAY, HOUR, MINUTE
 from ...support.series_info import SeriesInfo
 from .book import Book
+from .days import worst_days
 
 BLOCK = 5 * MINUTE
 """Returns are added up over this time, since over shorter ones correlations are too low (the Epps effect)."""
@@ -28,6 +30,9 @@ class RiskBreakdown:
     contributions: pd.DataFrame
     diversification: pd.DataFrame
     correlations: pd.DataFrame
+    marginal: pd.DataFrame
+    worst_days: pd.DataFrame
+    positions: Positions
 
 
 def break_down(book: Book, risk: pd.DataFrame, table: Timetable | None, n_steps: int) -> RiskBreakdown:
@@ -44,14 +49,19 @@ def break_down(book: Book, risk: pd.DataFrame, table: Timetable | None, n_steps:
         for short, name in (("var", "value_at_risk"), ("es", "expected_shortfall"))
     }
     var = risk["value_at_risk_money"]
+    # A holding's contribution is its value times the derivative of the total by that value.
+    marginal = {f"var_{level:g}": shares * var[level] / book.holdings["value"].to_numpy() for level in risk.index}
     benefit = {"undiversified_var": undiversified * var, "benefit": (undiversified - 1) * var}
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.clip(matrix / np.outer(sizes, sizes), -1, 1)
     return RiskBreakdown(
-        book.holdings,
-        pd.DataFrame(contributions, names),
-        pd.DataFrame(benefit).assign(benefit_share=1 - 1 / undiversified),
-        pd.DataFrame(correlations, names, names.rename(None)),
+        holdings=book.holdings,
+        contributions=pd.DataFrame(contributions, names),
+        diversification=pd.DataFrame(benefit).assign(benefit_share=1 - 1 / undiversified),
+        correlations=pd.DataFrame(correlations, names, names.rename(None)),
+        marginal=pd.DataFrame(marginal, names),
+        worst_days=worst_days(book),
+        positions=book.positions,
     )
 
 

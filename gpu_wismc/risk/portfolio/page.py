@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ...reading.positions.record import RowOutcome
 from ...report.panels import Panel
 from ...support.display import TextTable, money
 from . import figures
@@ -15,16 +17,31 @@ from . import figures
 if TYPE_CHECKING:
     from .covariance import RiskBreakdown
 
-MOST_SHOWN, LONGEST_NAME = 16, 18
+MOST_SHOWN, LONGEST_NAME, MOST_BESIDE_DAYS = 16, 18, 7
+TRADE = 1000
+"""The amount of money for which the page gives marginal values at risk."""
 
 
 def holdings_text(holdings: pd.DataFrame) -> TextTable:
     header = ["Holding", "Value", "Weight", "Last price", "First time", "Last time", "Filled in", "Missing days"]
     rows = [
-        [name, money(value), f"{weight:.1%}", f"{price:g}", first, last, f"{filled:.1%}", f"{missing:,}"]
+        [
+            name,
+            money(value),
+            f"{weight:.1%}",
+            f"{price:g}",
+            _minute(first),
+            _minute(last),
+            f"{filled:.1%}",
+            f"{missing:,}",
+        ]
         for name, value, weight, price, first, last, filled, missing in holdings.itertuples()
     ]
     return TextTable(header, rows)
+
+
+def _minute(time: str) -> str:
+    return time[:16].replace("T", " ").removesuffix(" 00:00")
 
 
 def _largest(found: RiskBreakdown) -> pd.Index:
@@ -44,6 +61,30 @@ def contributions_text(found: RiskBreakdown) -> TextTable:
     table = pd.concat([_with_the_rest(table, _largest(found)), table.sum().to_frame("Total").T])
     titles = [f"{100 * level:g}% {name}" for level in found.diversification.index for name in ("VaR", "shortfall")]
     return TextTable(["Holding", "Value", *titles], [[name, *map(money, row)] for name, *row in table.itertuples()])
+
+
+def marginal_text(found: RiskBreakdown) -> TextTable:
+    header = ["Holding", *(f"{100 * level:g}% VaR" for level in found.diversification.index)]
+    amounts = TRADE * found.marginal.loc[_largest(found)]
+    return TextTable(header, [[name, *(f"{each:+,.1f}" for each in row)] for name, *row in amounts.itertuples()])
+
+
+def worst_days_text(found: RiskBreakdown) -> TextTable:
+    """With the holdings that mattered most on those days."""
+    dates = found.worst_days.index.unique("date")
+    losses = pd.DataFrame(found.worst_days["loss"].to_numpy().reshape(len(dates), -1).T, found.holdings.index, dates)
+    shown = losses.abs().sum(axis=1).nlargest(MOST_BESIDE_DAYS).index
+    table = _with_the_rest(losses, shown)
+    rows = [[f"{date.day} {date:%b %Y}", *map(money, (losses[date].sum(), *table[date]))] for date in dates]
+    return TextTable(["Day", "The book", *table.index], rows)
+
+
+def left_out_text(rows: Sequence[RowOutcome]) -> TextTable:
+    return TextTable(["Line", "In the file", "What it is"], [[str(row.line), row.text, row.outcome] for row in rows])
+
+
+def left_out_summary(rows: Sequence[RowOutcome]) -> list[dict[str, Any]]:
+    return [{"line": row.line, "text": row.text, "outcome": row.outcome, "amount": row.amount} for row in rows]
 
 
 def benefit_in_words(found: RiskBreakdown) -> list[str]:

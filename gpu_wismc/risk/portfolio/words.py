@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import pandas as pd
 
+from ...reading.positions.record import RowOutcome
 from ...support.display import counted, money
 
-if TYPE_CHECKING:
-    pass
-
-MOST_SHOWN, LONGEST_NAME = 16, 18
-
-
+MOST_LEFT_OUT = 5
 ONE_CURRENCY = "All values and prices are taken to be in one currency."
 
 
@@ -39,3 +35,9 @@ def period_in_words(holdings: pd.DataFrame) -> str:
     if not filled.any():
         return f"{period} No prices were filled in."
     return f"{period} The largest share of filled-in prices is {filled.max():.1%}, in {filled.idxmax()}."
+
+
+def left_out_in_words(rows: Sequence[RowOutcome]) -> list[str]:
+    largest = sorted(rows, key=lambda row: -abs(row.amount or 0))[:MOST_LEFT_OUT]
+    lines = [f"Left out: line {row.line}, {row.text}, which is {row.outcome}." for row in largest]
+    return lines if len(rows) == len(largest) else [*lines, f"So are {len(rows) - len(largest):,} smaller rows."]
