@@ -92,6 +92,7 @@ CODES = {
     "other-price-column": _OTHER,
     "positions-unit": _OTHER,
     "prices-by-part-of-name": _OTHER,
+    "same-prices": _OTHER,
     "second-currency": _OTHER,
     "start-is-not-last-price": _OTHER,
     "unknown-rows": _OTHER,

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import gpu_wismc as wm
 from tests.markets import market
-from tests.test_portfolio import QUICK, VALUES, assert_same, literal, related
+from tests.test_portfolio import QUICK, VALUES, assert_same, independent_days, literal, related
 
 ZONE = "America/New_York"
 PRICES = related(25, step=15, zone=ZONE)
@@ -87,6 +87,7 @@ def test_daily_bars_at_local_midnight_keep_their_dates(tmp_path, zone):
     assert_same(wm.portfolio(sorted(tmp_path.iterdir()), VALUES).returns, literal(closes))
 
 
+@pytest.mark.filterwarnings("ignore:.*move exactly as")
 def test_a_calendar_aligns_naive_times_with_utc():
     prices = {"A": PRICES["A"].tz_localize(None), "B": PRICES["A"].tz_convert("UTC")}
     hedged = wm.portfolio(prices, {"A": 1e6, "B": -0.99e6}, calendar="XNYS").returns
@@ -111,3 +112,14 @@ def test_a_stock_beside_a_coin_misses_no_saturdays_and_the_weekend_is_named():
         "1d",
         **QUICK,
     )
+
+
+def test_prices_that_are_a_copy_or_a_day_late_are_named():
+    table = independent_days(1000, [0.02, 0.02])[1]
+    wm.portfolio(table, {"A": 2, "B": -1})
+    for other, message in (
+        (2 * table["A"], "B move exactly as those of A"),
+        (table["B"].shift().bfill(), "a day apart"),
+    ):
+        with pytest.warns(wm.WismcWarning, match=message):
+            wm.portfolio(table.assign(B=other), {"A": 2, "B": -1})

@@ -22,7 +22,8 @@ STALE_WEIGHT = 0.05
 """A time is left out if more than this share of the gross exposure has no fresh price."""
 TRIFLE = 0.01
 """Instruments that together are no larger a share of it decide neither the period, nor the hours, nor the step."""
-FEWEST_FLAT_DAYS = 5
+FEWEST_FLAT_DAYS, FEWEST_OLD_FLAT_DAYS = 5, 15
+"""Within the last year; and before, when a coarse tick may have kept a price the same for a week."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,7 +207,8 @@ def _in_flat_stretch(closes: np.ndarray, has_close: np.ndarray) -> np.ndarray:
     rows, is_flat = np.flatnonzero(has_close), np.zeros(closes.size, bool)
     has_moved = np.diff(closes[rows], prepend=0) != 0
     run = np.cumsum(has_moved)
-    is_long = np.bincount(run)[run] > FEWEST_FLAT_DAYS if rows.size else has_moved
+    fewest = np.where(rows >= closes.size - 250, FEWEST_FLAT_DAYS, FEWEST_OLD_FLAT_DAYS)
+    is_long = np.bincount(run)[run] > fewest if rows.size else has_moved
     if np.count_nonzero(has_moved & ~is_long) > 0.8 * np.count_nonzero(~is_long):
         is_flat[rows] = is_long & ~has_moved
     return is_flat

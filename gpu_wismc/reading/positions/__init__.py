@@ -47,6 +47,7 @@ def read_positions(source: Any, are_shares: bool = False) -> Positions:
                 entries, rows, columns = entries + reader.entries, rows + reader.outcomes, columns + own.outcomes()
                 of_values |= {sign for at in own.of("value")[:1] for sign in words.currencies_in(own.headings[at])}
         netting.refuse_options(entries)
+        netting.check_sides(entries)
         is_one_currency = netting.check_currency(entries, of_values)
         if is_one_currency:
             netting.check_arithmetic(entries)

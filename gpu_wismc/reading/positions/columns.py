@@ -21,10 +21,12 @@ OUTCOMES = {
     "symbol": "names", "identifier": "names", "description": "names", "value": "values", "notional": "notional values",
     "local_value": "values in the holdings' own currencies", "quantity": "numbers of shares",
     "contracts": "numbers of contracts", "price": "prices, as a check", "multiplier": "multipliers", "side": "sides",
+    "is_short": "sides",
     "kind": "kinds of asset", "option": "marks of options", "currency": "currencies", "detail": "marks of lots",
     "date": "dates, as a check", "trade": "not needed", "irrelevant": "not needed", "either": "signs of the positions",
     None: "not known, and not used",
 }  # fmt: skip
+YES, NO = {"y", "yes", "true", "1", "x"}, {"n", "no", "false", "0"}
 PLAIN = "write plain numbers, such as 250000 or -1200.50"
 
 
@@ -63,6 +65,10 @@ class Columns:
             is_named = at != 0 or bool(self.headings[at])
             if role in (None, "kind", "either") and is_named and 2 * n_sides > len(filled):
                 self.roles[at] = "side"
+            elif role == "side" and filled and all("term" in cell.lower() for cell in filled):
+                self.roles[at] = "irrelevant"  # for how long a lot has been held
+            elif role == "is_short" and not {cell.lower() for cell in filled} <= YES | NO:
+                self.roles[at] = None
             elif role is None and not filled:
                 self.roles[at] = "irrelevant"
             elif role is None and all(re.fullmatch(words.CODES, cell) for cell in filled) and is_named:
@@ -120,6 +126,15 @@ class Columns:
         """The filled cells with these roles."""
         return [cell for at in self.of(*roles) if (cell := self.cell(row, at)) not in ("", "-", "--", "\u2013")]
 
+    def labels(self, row: Row) -> list[str]:
+        """The text in columns that have no other use, which may still say that a position is short or closed."""
+        spare = (self.cell(row, at) for at, role in enumerate(self.roles) if role in (None, "kind", "irrelevant"))
+        return [cell for cell in spare if cell[:1].isalpha()]
+
+    def headed(self, row: Row, heading: re.Pattern[str]) -> list[str]:
+        found = (self.cell(row, at) for at, own in enumerate(self.headings) if heading.search(own))
+        return [cell for cell in found if cells.kind(cell) != "missing"]
+
     def number(self, row: Row, *roles: str, is_needed: bool = True) -> float | None:
         """From the best column that has one. Text that is no number is an error if the number `is_needed`."""
         for at in self.of(*roles):
@@ -162,8 +177,10 @@ class Columns:
                 f"{shown(doubtful)} could have a decimal point or a thousands mark; write it without the mark."
             )
         if "," in doubtful and self.separator == ";":
-            text = f"The comma in {shown(doubtful)} is taken to mark thousands; if it is a decimal mark, add a zero"
-            warn("positions-unit", f"{text} at the number's end.")
+            is_decimal = self.units[at] != 1  # amounts in thousands often have three decimals
+            taken, cure = ("a decimal mark", "remove it") if is_decimal else ("a thousands mark", "add a final zero")
+            warn("positions-disagree", f"The comma in {shown(doubtful)} is taken as {taken}; if it is not, {cure}.")
+            return "," if is_decimal else "."
         return "," if "." in doubtful else "."
 
     def outcomes(self) -> list[ColumnOutcome]:

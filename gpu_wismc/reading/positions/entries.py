@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from ...errors import InputError
 from ..options import shown
 from . import words
-from .columns import PLAIN, Columns
+from .columns import PLAIN, YES, Columns
 from .record import RowOutcome
-from .sections import Row, Section
+from .sections import SIZING, Row, Section
 
 CASH, UNNAMED = "cash, which has no market risk", "an amount without a symbol"
 ADDS_UP = "a total, which adds up"
@@ -40,7 +40,9 @@ class Entry:
     currencies: set[str]
     date: str
     is_derivative: bool
-    has_two_sides: bool
+    identifiers: list[str]
+    doubt: str | None
+    """About its side, or whether it is held."""
     unless_priced: str | None = None
     is_doubtful: bool = False
 
@@ -69,13 +71,15 @@ class TableReader:
         self.skips_lots = "summary" in marks
         types = [cell.lower() for row in columns.rows for cell in columns.texts(row, "kind")]
         self.cash_is_account = 2 * types.count("cash") > len(columns.rows)  # as opposed to a margin account
+        sizes = (cell for row in columns.rows for cell in columns.texts(row, *SIZING))
+        self.has_signs = any(re.search(r"^\D*[-(\u2212].*\d|\d-$", words.bare_number(cell)) for cell in sizes)
 
     def read(self) -> None:
-        title = self.section.title if len(self.section.title.split()) <= 4 else ""
+        title = self.section.title if _is_title(self.section.title) else ""
         found: list[Entry | None] = []
         for row in self.section.rows:
             if self._is_text(row):
-                is_title = len(row.text.split()) <= 4 and not row.text.startswith("#")
+                is_title = _is_title(row.text)
                 title = row.text if is_title else title
                 self.outcomes.append(row.became("a title" if is_title else "a note"))
                 found.append(None)
@@ -93,6 +97,8 @@ class TableReader:
             return False
         name = next(iter(columns.texts(row, "symbol", "identifier", "description")), "")
         is_heading = any(pattern.search(name) for pattern in (words.CASH, words.TOTAL, words.POSITIONS, words.OPTION))
+        if words.TOTAL.fullmatch(row.cells[0]) and len(row.cells) < len(columns.headings):
+            return True
         is_alone = sum(map(bool, row.cells)) == 1
         is_holding = TICKER.fullmatch(name) and (name.isupper() or not is_alone) if not row.has_amount else name
         if is_holding and not is_heading and not name.startswith("#") and words.side_of(name) is None:
@@ -117,14 +123,16 @@ class TableReader:
         quantity = columns.number(row, "quantity", "contracts", is_needed=value is None and notional is None)
         multiplier = columns.number(row, "multiplier", is_needed=False)
         price = columns.number(row, "price", is_needed=False)
+        if price and re.search(r"(?i)pence|\(p\)|gbx", columns.headings[columns.of("price")[0]]):
+            price /= 100
         is_derivative = bool(words.FUTURE.search(kind) or (not columns.of("quantity") and columns.of("contracts")))
         if notional and (is_derivative or abs(notional) > 2 * abs(value or 0)):
             value, is_derivative = notional, True
         elif is_derivative and quantity and multiplier:  # a future's market value is often only its profit
             value = quantity * multiplier * price if price else None
-        elif (
-            is_derivative and quantity and not (value and "cfd" in kind.lower()) and re.search("(?i)fut|contr|^$", kind)
-        ):
+        elif quantity and re.search("(?i)swap|cfd", kind):  # their quantity is of shares
+            value, is_derivative = None, False
+        elif is_derivative and quantity and re.search("(?i)fut|contr|forward|^$", kind):
             raise InputError(
                 f"line {row.line}, {shown(row.text)}, is a future whose size is not stated; add a column 'notional' "
                 "or 'multiplier'."
@@ -132,7 +140,9 @@ class TableReader:
         signs = [each for each in (value, quantity, columns.number(row, "either", is_needed=False)) if each]
         side = self._side(row, title)
         # An amount may be stated without its sign, beside another that has one, or beside a side.
-        sign = -1 if side == -1 or any(each < 0 for each in signs) else 1
+        weights = columns.headed(row, words.WEIGHT)[:1] if not self.has_signs else []
+        is_negative = any(each < 0 for each in signs) or any(re.match(r"[-(\u2212].*[1-9]", each) for each in weights)
+        sign = -1 if side == -1 or is_negative else 1
         moneys = columns.texts(row, "currency", "value", "notional", "local_value", "price")
         stated = {cell.upper() for cell in columns.texts(row, "currency") if cell.isalpha()}
         return Entry(
@@ -146,7 +156,8 @@ class TableReader:
             currencies=stated | words.currencies_in(" ".join(moneys)),
             date=" ".join(columns.texts(row, "date")),
             is_derivative=is_derivative and not multiplier,
-            has_two_sides=side == 1 and sign == -1,
+            identifiers=columns.texts(row, "identifier"),
+            doubt=self._doubt(row, title, side, sign),
         )
 
     def _side(self, row: Row, title: str) -> int | None:
@@ -156,11 +167,22 @@ class TableReader:
                     f"the side in line {row.line}, {shown(row.text)}, is {shown(cell)}; write long or short."
                 )
             return side
-        unknown = (self.columns.cell(row, at) for at, role in enumerate(self.columns.roles) if role in (None, "kind"))
-        if any(len(cell) > 3 and words.side_of(cell) == -1 for cell in unknown):
-            return -1
-        is_short = re.search(r"(?i)\bshorts?\b(?![ -]term)", title) and not re.search(r"(?i)\blong|total", title)
+        if flags := self.columns.texts(row, "is_short"):
+            return -1 if flags[0].lower() in YES else None
+        labels = [title, *self.columns.labels(row)]
+        is_short = any(words.says_short(each) or (len(each) > 4 and words.side_of(each) == -1) for each in labels)
         return -1 if is_short else None
+
+    def _doubt(self, row: Row, title: str, side: int | None, sign: int) -> str | None:
+        if side == 1 and sign == -1:
+            return "says long and has a negative amount, so it is taken as short"
+        if sold_on := self.columns.headed(row, words.SOLD_ON):
+            return f"seems to have been closed on {sold_on[0]}, but is taken as held"
+        labels = [title, *self.columns.labels(row)] if side is None and sign == 1 else []
+        if self.has_signs:  # then the word can only be part of a name
+            labels = [label for label in labels if not words.SHORT_LABEL.search(label)]
+        label = next(filter(words.is_doubtful_label, labels), None)
+        return label and f"is marked {shown(label)}, but is taken as long and held"
 
     def _sort_out(self, found: list[Entry | None]) -> None:
         """None stands for a title, after which a subtotal starts afresh."""
@@ -190,6 +212,10 @@ class TableReader:
             else:
                 _mark(entry)
             self.entries.append(entry)
+
+
+def _is_title(text: str) -> bool:
+    return (len(text.split()) <= 4 and not text.startswith("#")) or words.says_short(text)
 
 
 def _may_be_total(entry: Entry) -> bool:

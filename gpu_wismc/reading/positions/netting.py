@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import math
+import re
 
 from ...errors import InputError
 from ...notices import warn
@@ -48,12 +49,17 @@ def check_currency(entries: list[Entry], of_values: set[str]) -> bool:
     return True
 
 
+def check_sides(entries: list[Entry]) -> None:
+    if doubtful := [entry for entry in entries if entry.doubt and entry.amount and not entry.unless_priced]:
+        more = f", and {len(doubtful) - 1:,} more are doubtful too" if len(doubtful) > 1 else ""
+        text = f"Line {doubtful[0].row.line}, of {doubtful[0].name}, {doubtful[0].doubt}{more}"
+        warn("positions-disagree", f"{text}; give short positions a minus sign, and remove those that are not held.")
+
+
 def check_arithmetic(entries: list[Entry]) -> None:
     """A quantity times a price should be the value. Bonds are priced in percent, and London's shares in pence."""
     doubts = []
     for entry in entries:
-        if entry.has_two_sides:
-            doubts.append(f"line {entry.row.line} says long and has a negative amount, so it is taken as short")
         if entry.value == 0 and entry.quantity and not entry.unless_priced:
             doubts.append(f"line {entry.row.line} has shares of {entry.name} and a value of 0, so it is left out")
         if entry.value and entry.quantity and entry.price and not entry.unless_priced:
@@ -69,7 +75,7 @@ def check_arithmetic(entries: list[Entry]) -> None:
 
 def _price_unit(entry: Entry) -> int:
     """A bond fund has the kind of a bond and the price of a share, so the arithmetic must agree."""
-    may_be_hundredths = words.BOND.search(entry.kind) or entry.currencies & {"GBX", "GBp"}
+    may_be_hundredths = _is_bond(entry) or entry.currencies & {"GBX", "GBp"}
     if not (may_be_hundredths and entry.value and entry.quantity and entry.price):
         return 1
     return 100 if abs(entry.value / (entry.quantity * entry.price)) < 0.1 else 1
@@ -84,6 +90,7 @@ def netted(entries: list[Entry], checks_prices: bool) -> tuple[list[Position], l
     positions, outcomes = [], []
     for key, own in lots.items():
         others = tuple(name for name in own[0].names[1:] if n_uses[symbol_key(name)] == 1 and symbol_key(name) != key)
+        others += tuple(re.findall(r"^(\S+) [A-Z]{2} Equity$", "".join(own[0].names[:1])))  # as Bloomberg writes it
         position = _position(own[0].name if own[0].names else key, own, others, checks_prices)
         is_open = bool(position.value or position.shares)
         positions += [position] if is_open else []
@@ -105,7 +112,7 @@ def _position(name: str, lots: list[Entry], other_names: tuple[str, ...], checks
         name=name,
         value=_net([lot.amount for lot in lots if lot.value is not None and not are_trades]),
         shares=_net([lot.quantity or 0.0 for lot in by_shares]),
-        stated_price=stated if checks_prices and not are_trades and not words.BOND.search(lots[0].kind) else None,
+        stated_price=stated if checks_prices and not are_trades and not _is_bond(lots[0]) else None,
         other_names=other_names,
         unless_priced=None if is_firm else lots[0].unless_priced,
         is_doubtful=any(lot.is_doubtful for lot in lots),
@@ -121,14 +128,27 @@ def _net(amounts: list[float]) -> float:
 def _check_lots(holdings: list[list[Entry]]) -> None:
     """Rows of one holding are added, so they must not be copies, sums or the same position on several days."""
     repeated = [own for own in holdings if len(own) > 1]
+    for own in repeated:
+        if len({lot.identifiers[0] for lot in own if lot.identifiers}) > 1 or len({_is_bond(lot) for lot in own}) > 1:
+            raise InputError(
+                f"lines {own[0].row.line} to {own[-1].row.line} are of different securities with the one symbol "
+                f"{shown(own[0].name)}; give each its own symbol, and prices of that name."
+            )
     on_other_days = [own for own in repeated if len({lot.date for lot in own}) == len(own)]
     dates = collections.Counter(lot.date for own in holdings for lot in own)
     if 2 * len(on_other_days) > len(holdings) > 1 and min(dates.values()) > len(holdings) / 2:
         raise InputError(f"it has the positions on several dates, {listed(dates, 3)}; keep those of one.")
+    if renamed := [own[0].name for own in repeated if len({lot.names[-1].lower() for lot in own if lot.names[1:]}) > 1]:
+        text = f"The rows of {listed(renamed, 5)} are added as lots, although their descriptions differ"
+        warn("positions-disagree", f"{text}; if they are of different securities, give each its own symbol.")
     doubtful = [own[0].name for own in repeated if _may_count_twice(own)]
     if doubtful:
         text = f"The rows of {listed(doubtful, 5)} are added as lots, but one repeats another or is the sum of the rest"
         warn("positions-disagree", f"{text}; if it is no lot of its own, remove it.")
+
+
+def _is_bond(entry: Entry) -> bool:
+    return bool(words.BOND.search(entry.kind))
 
 
 def _may_count_twice(lots: list[Entry]) -> bool:

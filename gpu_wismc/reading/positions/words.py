@@ -34,6 +34,9 @@ IRRELEVANT, CASH, TOTAL, OPTION, FUTURE, BOND, POSITIONS, OTHER_SECTION = (
     _pattern(_WORDS["patterns"][name])
     for name in ("irrelevant", "cash", "total", "option", "future", "bond", "positions", "other_section")
 )
+SHORT_LABEL, BESIDE_SIDE, DOUBTFUL_LABEL, WEIGHT, SOLD_ON = (
+    _pattern(_WORDS["patterns"][name]) for name in ("short_label", "beside_side", "doubtful_label", "weight", "sold_on")
+)
 _SIDES = dict.fromkeys(_WORDS["sides"]["long"].split(), 1) | dict.fromkeys(_WORDS["sides"]["short"].split(), -1)
 _UNITS = {float(size): _pattern(text) for size, text in _WORDS["units"].items()}
 
@@ -71,6 +74,16 @@ def side_of(cell: str) -> int | None:
     return _SIDES.get(_letters(cell)) or (_SIDES.get(_letters(words[1])) if len(words) == 2 and words[1][2:] else None)
 
 
+def says_short(label: str) -> bool:
+    """'Short positions' does, and a fund's name with that word in it does not."""
+    rest, n_found = SHORT_LABEL.subn(" ", label)
+    return bool(n_found) and not any(map(str.isalpha, BESIDE_SIDE.sub(" ", rest)))
+
+
+def is_doubtful_label(label: str) -> bool:
+    return bool(DOUBTFUL_LABEL.search(label)) and not re.search(r"(?i)\blong\b", label)
+
+
 def currencies_in(text: str) -> set[str]:
     return set(re.findall(CURRENCY, text))
 
@@ -86,4 +99,4 @@ def is_amount(cell: str) -> bool:
 
 
 def bare_number(cell: str) -> str:
-    return re.sub(rf"{CURRENCY}|[{cells.SPACES}]", "", cell)
+    return re.sub(rf"{CURRENCY}|[{cells.SPACES}]", "", cell).replace("\u2013", "-")

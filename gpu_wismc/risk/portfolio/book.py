@@ -26,7 +26,7 @@ from ...support.clocks import DAY
 from ...support.series_info import GridReport, LastDoubt, Reading, SeriesInfo, stored_notices
 from ..exposure import Exposure
 from .holdings import Holding, for_holding, grid_holdings
-from .notices import book_notices
+from .notices import book_notices, on_correlations
 from .pricing import valued
 from .words import exposure_in_words, period_in_words
 
@@ -152,6 +152,7 @@ def build_book(given: HoldingPrices, positions: Positions, wanted: GridRequest, 
         row[:n_kept] = row[is_return]
 
     notices = [*doubts_of_value, *notices, *book_notices(holdings, aligned, is_naive=zone is None)]
+    notices += on_correlations(positions.names, moves[:, :n_kept], is_daily=step >= DAY)
     doubts = [
         LastDoubt(f"{each.grid.doubtful_last} (in {each.name})", each.grid.is_last_impossible)
         for each in holdings

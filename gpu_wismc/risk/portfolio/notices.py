@@ -19,6 +19,7 @@ from .holdings import Holding
 
 MOST_ALIKE = 3
 """After so many warnings of one kind, the other holdings are only listed."""
+RECENT_STEPS = 1000
 NOTABLE_TRIM, NOTABLE_CUT = 0.02, 0.02
 
 
@@ -43,6 +44,27 @@ def book_notices(holdings: list[Holding], aligned: Alignment, is_naive: bool) ->
             last = notices.pop()
             notices.append(last._replace(text=f"{last.text} The same kind of warning applies to {listed(rest)}."))
     return notices
+
+
+def on_correlations(names: list[str], moves: np.ndarray, is_daily: bool) -> Iterator[Notice]:
+    """Prices that are a copy of another holding's, or are dated a day out."""
+    recent, firsts = moves[:, -RECENT_STEPS:], dict[bytes, str]()
+    for name, row in zip(names, recent, strict=True):
+        if row.any() and (first := firsts.setdefault(row.round(12).tobytes(), name)) != name:
+            text = f"The prices of {name} move exactly as those of {first} do; check that each has its own."
+            yield Notice.of("same-prices", text)
+            break
+    if not is_daily or recent.shape[1] < 100:
+        return
+    signs = np.sign(recent)  # so that no crash decides it
+    others = signs.sum(axis=0) - signs
+    others /= np.maximum(others.std(axis=1, keepdims=True), 1e-9)
+    pairs = (signs, others), (signs[:, 1:], others[:, :-1]), (signs[:, :-1], others[:, 1:])
+    same_day, late, early = (np.abs(np.mean(own * rest, axis=1)) for own, rest in pairs)
+    excess = np.maximum(late, early) - same_day
+    if excess[worst := int(excess.argmax())] > 5 / np.sqrt(recent.shape[1]):
+        text = f"{names[worst]} moves with the other holdings a day apart, which hides its correlations with them"
+        yield Notice.of("other-hours", f"{text}; check the dates of its prices.")
 
 
 def _on_period(holding: Holding, aligned: Alignment, number: int) -> Iterator[Notice]:

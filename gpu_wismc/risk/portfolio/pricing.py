@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from ...notices import Notice, give
 from ...reading.holdings import HoldingPrices, no_prices
 from ...reading.names import symbol_key
 from ...reading.options import listed, shown
+from ...reading.positions.entries import CASH
 from ...reading.positions.record import Position, Positions, RowOutcome
 from ...support.display import money
 from ...support.series_info import SeriesInfo
@@ -35,6 +37,9 @@ def priced(
         names = (spelling[symbol_key(name)] for name in (each.name, *each.other_names))
         if name := next((name for name in names if name in found.prices), None):
             filed_as[each.name] = name
+    if twins := [own for own, count in collections.Counter(filed_as.values()).items() if count > 1]:
+        both = listed(name for name, own in filed_as.items() if own == twins[0])
+        raise InputError(f"{both} would both take the prices of {shown(twins[0])}; file each under its own name.")
     if missing := [name for name in needed if name not in filed_as]:
         raise no_prices(missing, [*found.prices, *found.others])
     if not filed_as:
@@ -42,6 +47,9 @@ def priced(
     left = {each.name: each for each in positions.held if each.name not in filed_as}
     rows = tuple(_left_out(row, left[row.holding]) if row.holding in left else row for row in positions.rows)
     notices = list(_on_left_out([row for row in rows if row.holding in left and left[row.holding].is_doubtful]))
+    if cash := [each.name for each in positions.held if each.unless_priced == CASH and each.name in filed_as]:
+        text = f"{listed(cash, 5)} looks like cash, but is taken as a holding, since there are prices of that name"
+        notices.append(Notice.of("prices-by-part-of-name", f"{text}; if it is cash, remove its row."))
     if found.idle:
         notices.append(
             Notice.of("unused-option", f"No position matches {listed(found.idle, 5)}, so those prices are not used.")
