@@ -1,4 +1,4 @@
-"""What the clock and the daily volatility factor cost: per path-step, with models of one size, on one thread.
+"""What the clock and the volatility factor cost: per path-step, with models of one size, on one thread.
 
 python -m bench.clock PRICES [--session 09:30-16:00]
 """

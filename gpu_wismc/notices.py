@@ -80,6 +80,7 @@ CODES = {
     "thin-tails": _ESTIMATE,
     "unusual-volatility": _ESTIMATE,
     "weekend-risk": _ESTIMATE,
+    "closes-only": _HARMLESS_ESTIMATE,
     "few-distinct-values": _HARMLESS_ESTIMATE,
     "few-paths": _HARMLESS_ESTIMATE,
     "lam-at-edge": _HARMLESS_ESTIMATE,

@@ -87,3 +87,16 @@ def daily_levels(days, factor, start, feedback=1.0):
         trend = (trend + surprise) / (1 + weights[3])
         levels.append(1 - sum(rule.weights) + np.dot(rule.weights, [fast, medium, slow]) + rule.leverage * trend)
     return np.array(levels)
+
+
+def step_levels(days, daily_levels, factor):
+    """The factor's level at each step. A day is its returns over their seasonal scales, with the night first."""
+    rule, gains, means, levels = factor.rule, factor.gains, np.ones(2), []
+    weights = np.array([rule.faster_weight, rule.fastest_weight])
+    for day, slow in zip(days, daily_levels, strict=True):
+        means = slow + rule.carry * (means - slow)
+        for step, adjusted in enumerate(day):
+            levels.append(slow + weights @ (means - slow))
+            size = gains.feedback_scale * abs(adjusted) / (factor.unit * gains.mean_size)
+            means += np.array([gains.faster, gains.fastest] if step else gains.night) * (size - means)
+    return np.array(levels)

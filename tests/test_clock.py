@@ -163,11 +163,9 @@ def test_nights_are_recognised_in_returns_made_elsewhere(timed):
 
 
 def test_what_cannot_have_a_clock(timed):
-    daily = wm.to_returns(market(300, hours=[("00:00", "24:00")], step=1440)[0])
     for returns, keywords, message in [
         (timed[:3000], {}, "at least 10 days"),
         (timed.to_numpy(), {}, "time of each return"),
-        (daily, {}, "within the day"),
         (timed, {"emission": "state"}, "not state values"),
     ]:
         with pytest.raises(wm.InputError, match=message):

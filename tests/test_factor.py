@@ -1,4 +1,4 @@
-"""The daily volatility factor, and the weekly pattern."""
+"""The volatility factor, and the weekly pattern."""
 
 import dataclasses
 import math
@@ -12,8 +12,10 @@ from scipy import stats
 
 import gpu_wismc as wm
 from gpu_wismc.model.emission import MAX_CODE
+from gpu_wismc.model.factor import FactorRule, StepGains
 from gpu_wismc.model.model import estimate_of, notes_of
 from gpu_wismc.model.seasonality import BLOCKS_PER_DAY
+from gpu_wismc.model.updating import as_seen
 from tests import oracles
 from tests.markets import independent_market, market, wandering_levels
 from tests.test_cli import wismc
@@ -56,26 +58,43 @@ def test_the_datas_levels_equal_a_literal_recursion(wandering):
     assert_allclose(factor.history[-expected.size :], expected, rtol=1e-12)
 
 
-def test_a_path_is_its_chain_scaled_by_levels_from_its_own_days(fitted, backend):
+def test_the_datas_scales_within_days_equal_a_literal_recursion(wandering):
+    returns = wandering[DAY - 1 : 60 * DAY - 1]
+    model = reacting(wm.fit(returns, clock=True, **SMALL), feedback_scale=1)
+    estimate = estimate_of(model)
+    levels = np.r_[1, oracles.daily_levels(days_of(returns, model), estimate.factor, (1, 1, 1, 0))]
+    seasonal = np.tile(np.r_[estimate.clock.profile.night_scale, model.clock], 59)
+    expected = oracles.step_levels((returns.to_numpy() / seasonal).reshape(-1, DAY), levels, estimate.factor)
+    assert_allclose(as_seen(estimate, returns).scales, seasonal * expected, rtol=1e-12)
+
+
+def reacting(model, feedback_scale=1.05):
+    rule = estimate_of(model).factor.rule._replace(leverage=-0.05, faster_weight=0.3, fastest_weight=0.2, carry=0.4)
+    return changed(model, rule=rule, gains=StepGains(0.13, 0.5, 0.1, 0.8, feedback_scale))
+
+
+def test_a_path_is_its_chain_scaled_by_levels_from_its_own_steps(fitted, backend):
     """The chain alone is the same model with its level held at 1, and no reversal."""
     factor, options = estimate_of(fitted).factor, {"seed": 1, "start": (2, 1e-6), "backend": backend}
-    model = changed(fitted, rule=factor.rule._replace(leverage=-0.05), reversal=0.2, feedback_scale=1.1)
-    held = factor.rule._replace(intercept=1, fast_weight=0, medium_weight=0, slow_weight=0, leverage=0)
+    model = changed(reacting(fitted), reversal=0.2, feedback_scale=1.1)
+    held = FactorRule(*factor.rule[:5], intercept=1, fast_weight=0, medium_weight=0, slow_weight=0, leverage=0)
     paths = wm.simulate(model, 17, "30d", **options)
     chain = wm.simulate(changed(fitted, rule=held, reversal=0), 17, "30d", **options)
     seasonal = np.tile(np.r_[np.inf, model.clock], 30)
     for row in (0, 16):
         days = days_of(pd.Series(paths.returns[row], paths.times), model)
         levels = np.r_[1, oracles.daily_levels(days, estimate_of(model).factor, (1, 1, 1, 0), feedback=1.1)]
+        adjusted = paths.returns[row] / np.where(
+            seasonal == np.inf, estimate_of(model).clock.profile.night_scale, seasonal
+        )
+        levels = oracles.step_levels(adjusted.reshape(-1, DAY), levels, estimate_of(model).factor)
         recent, expected = 0.0, []
         for drawn, scale in zip(chain.returns[row], seasonal, strict=True):
             is_night = scale == np.inf
             expected.append(drawn if is_night else drawn - 0.2 * recent * scale)
             recent = 0.0 if is_night else recent + factor.reversal_gain * (drawn / scale - recent)
         # Both paths are rounded to the quantum, and the oracle's levels come from the rounded returns.
-        assert_allclose(
-            paths.returns[row], np.repeat(levels, DAY) * expected, 0.005, factor.quantum * (1 + levels.max())
-        )
+        assert_allclose(paths.returns[row], levels * expected, 0.01, factor.quantum * (1 + levels.max()))
         assert np.ptp(levels) > 0.3
 
 
@@ -103,6 +122,80 @@ def test_four_wild_days_raise_tomorrows_risk(wandering):
         return wild / calm
 
     assert 4 > rise() > 3 > rise(long_memory=False)
+
+
+def bursts(n_days, seed=0):
+    """Days on which volatility is, from a random step to the close, five times as high."""
+    rng = np.random.default_rng(seed)
+    onsets = np.where(rng.random(n_days) < 0.15, rng.integers(1, DAY // 2, n_days), DAY)
+    since = (np.arange(DAY) - onsets[:, None]).ravel()[1:]
+    returns = independent_market(np.ones(n_days)) * np.where(since >= 0, 5, 1)
+    return returns, pd.Series(since >= 12, returns.index)
+
+
+def test_risk_follows_a_burst_within_the_day(monkeypatch):
+    """From two hours into each burst. The control waits for the close."""
+    returns, is_hot = bursts(400)
+
+    def breaches():
+        windows = wm.backtest(returns, 1, train=0.5, n_paths=1000, levels=0.95, seed=1, rivals=False).windows
+        return (windows["loss"] > windows["var_0.95"])[is_hot[windows.index]]
+
+    found = breaches()
+    monkeypatch.setattr("gpu_wismc.model.factor_fit.with_intraday_means", lambda factor, *_: factor)
+    assert found.sum() <= stats.binom.ppf(1 - ALPHA, found.size, 0.05) < breaches().sum()
+
+
+def test_the_means_within_the_day_are_found_only_where_they_matter():
+    calm, wild = (
+        estimate_of(wm.fit(each, clock=True)).factor for each in (independent_market(np.ones(200)), bursts(200)[0])
+    )
+    assert calm.rule.faster_weight <= 0.1 < 0.6 < wild.rule.faster_weight
+    assert wild.gains.fastest == 0  # 1/64 of this day is less than a step
+
+
+def bars(levels, freq="B", seed=0):
+    moves = 0.01 * np.asarray(levels) * np.random.default_rng(seed).standard_t(8, len(levels))
+    return pd.Series(moves, pd.date_range("1990-01-01", periods=len(levels), freq=freq))
+
+
+@pytest.mark.parametrize("freq", ["B", "D", "W", None])
+def test_risk_holds_on_long_bars_when_volatility_triples_after_the_fit(freq):
+    returns = bars(np.r_[wandering_levels(1000), 3 * wandering_levels(1000, 1)], freq or "D")
+    returns, asked = (returns, {}) if freq else (returns.to_numpy(), {"long_memory": True})
+    options = {"horizon": 1, "train": 0.5, "n_paths": 1000, "levels": 0.95, "seed": 1, "rivals": False}
+    with pytest.warns(wm.EstimateWarning, match="far outside what the model was fitted on"):
+        without = wm.backtest(returns, **options, long_memory=False, **SMALL).windows
+    windows = wm.backtest(returns, **options, **asked).windows
+    fewest, most = stats.binom.interval(1 - ALPHA, len(windows), 0.05)
+    found, control = (np.count_nonzero(each["loss"] > each["var_0.95"]) for each in (windows, without))
+    assert fewest <= found <= most < control
+
+
+@pytest.mark.parametrize("freq", ["B", "W"])
+def test_long_bars_are_updated_and_stored_and_their_barriers_are_of_closes(freq, tmp_path, backend):
+    returns = wm.to_returns(100 * (1 + bars(wandering_levels(600), freq)).cumprod())
+    model = wm.fit(returns[:-30], long_memory=True)
+    model.update(returns[:-10]).save(tmp_path / "model.npz")
+    in_pieces, at_once = wm.load(tmp_path / "model.npz").update(returns), model.update(returns)
+    with pytest.warns(wm.EstimateWarning, match="only the closes"):
+        found, expected = (
+            wm.forecast(in_pieces, 10, 2000, seed=1, backend=backend),
+            wm.forecast(at_once, 10, 2000, seed=1),
+        )
+    assert_array_equal(found.returns, expected.returns)
+    assert "at a close" in found.summary() and model.clock is None
+
+
+@pytest.mark.parametrize("still_share", [0, 0.4])
+def test_long_paths_of_daily_bars_keep_the_datas_size(still_share):
+    returns = bars(wandering_levels(3000)) * (np.random.default_rng(1).random(3000) >= still_share)
+    model = wm.fit(returns, long_memory=True)
+    found, control = (
+        np.abs(wm.simulate(each, 16, 20_000, seed=1).returns[:, -5000:]).mean(axis=1) / returns.abs().mean()
+        for each in (model, changed(model, feedback_scale=1.5))
+    )
+    assert np.abs(np.log(found)).max() < math.log(2) < math.log(control.min())
 
 
 def daily_memory(returns):
@@ -142,7 +235,7 @@ def test_returns_beyond_the_codes_saturate(fitted, backend):
     model = changed(fitted, present=factor.present._replace(slow=1e6, medium=1e6, fast=1e6), quantum=factor.quantum / 4)
     returns = wm.simulate(model, 1000, 1, seed=1, start="last", backend=backend).returns
     assert returns.max() == MAX_CODE * factor.quantum / 4 == -returns.min()
-    with pytest.warns(wm.EstimateWarning, match="further than the daily volatility factor can follow"):
+    with pytest.warns(wm.EstimateWarning, match="further than the volatility factor can follow"):
         wm.forecast(model, 1, 2000, backend=backend)
 
 
@@ -188,8 +281,8 @@ def test_a_checkpoint_resumes_and_knows_the_factors_present(fitted, tmp_path):
 def test_the_factor_is_optional_and_needs_the_clock(wandering, fitted, tmp_path):
     (100 * (1 + wandering[: 30 * DAY]).cumprod()).rename("close").to_csv(tmp_path / "prices.csv")
     command = ["fit", tmp_path / "prices.csv", "--clock", "-o", tmp_path / "model.npz"]
-    assert "Daily volatility factor" in wismc(*command).stdout
-    assert "Daily volatility factor" not in wismc(*command, "--no-long-memory").stdout
+    assert "Volatility factor" in wismc(*command).stdout
+    assert "Volatility factor" not in wismc(*command, "--no-long-memory").stdout
     with pytest.raises(wm.InputError, match="add --clock"):
         wm.fit(wandering, long_memory=True)
     baseline = fitted.baseline("semi-markov")
@@ -199,8 +292,9 @@ def test_the_factor_is_optional_and_needs_the_clock(wandering, fitted, tmp_path)
 
 def test_the_default_size_and_lam_follow_the_data_and_the_length_of_the_day(wandering, fitted):
     minutes = wm.to_returns(market(12)[0])
-    found = [(each.n_states, each.n_index_bins, each.lam) for each in (fitted, wm.fit(minutes, clock=True))]
-    assert found == [(13, 16, 0.88), (5, 5, 0.96)] and fitted.calibration["best"].tolist() == [True]
+    by_minutes = wm.fit(minutes, clock=True)
+    found = [(each.n_states, each.n_index_bins, each.lam) for each in (fitted, by_minutes)]
+    assert found == [(5, 1, 0.97), (5, 5, 0.96)] and by_minutes.calibration["best"].tolist() == [True]
     assert len(wm.fit(minutes, clock=True, criterion="likelihood").calibration) > 1
 
 

@@ -11,7 +11,9 @@ from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.loading import Loader
 from gpu_wismc.engine.samples import SimulatedReturns
 from gpu_wismc.model.kernel import Kernel
+from gpu_wismc.model.model import estimate_of
 from gpu_wismc.model.running_sojourn import RunningSojourn
+from gpu_wismc.model.updating import seen_at
 from gpu_wismc.report.canvas import new_figure
 from gpu_wismc.risk.forecast import page
 from gpu_wismc.risk.tail import quantiles
@@ -267,5 +269,7 @@ def test_the_page_shows_real_prices_the_loss_and_the_volatility():
     assert_allclose(next(line for line in fan.lines if line.get_label() == "real prices").get_ydata(), prices[-14:])
     assert_allclose([line.get_xdata()[0] for line in loss.lines], 100 * outlook.risk["value_at_risk"])
     history, present = new_figure(page.volatility(model).draw).axes[0].lines
-    tomorrow = page.volatility(model.update([0.0])).draw.keywords["history"]
-    assert present.get_ydata()[0] == pytest.approx(100 * tomorrow.past[-1]) and len(history.get_ydata()) >= 29
+    estimate = estimate_of(model)
+    level = seen_at(estimate, np.zeros(1), estimate.timetable.positions_ahead(1)).factor.levels[0]
+    assert present.get_ydata()[0] == pytest.approx(100 * estimate.factor.daily_unit * level)
+    assert len(history.get_ydata()) >= 29

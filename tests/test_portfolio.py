@@ -277,7 +277,7 @@ def test_a_forecast_is_of_holdings_that_are_bought_and_held(values):
     drawn = moves[np.random.default_rng(1).integers(len(moves), size=(n_paths, 20))]
     held, fixed = (1 - np.prod(1 + drawn, axis=1)) @ weights, 1 - np.prod(1 + drawn @ weights, axis=1)
     book = wm.portfolio(table, dict(zip("AB", values, strict=True)))
-    risk = wm.forecast(book, 20, n_paths, seed=1, n_states=3, n_index_bins=1, lam=0.9).risk.loc[0.99]
+    risk = wm.forecast(book, 20, n_paths, seed=1, n_states=3, n_index_bins=1, long_memory=False).risk.loc[0.99]
     # Both have a Monte Carlo error, and the model's transitions that of 5,000 days: 1 / sqrt(5000) of the figure.
     error = np.hypot(np.sqrt(2) * risk["value_at_risk_error"], risk["value_at_risk"] / np.sqrt(len(moves)))
     misses = np.abs(np.quantile([held, fixed], 0.99, axis=1) - risk["value_at_risk"])

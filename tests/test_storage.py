@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import shutil
@@ -61,12 +62,12 @@ def test_files_of_format_1_still_open(tmp_path):
 
 
 def test_a_model_is_written_in_the_lowest_version_that_holds_it(models, tmp_path):
-    stored = [wm.load(V1.parent / f"{name}.npz") for name in ("v1/model_drawn", "v2/model_clock")]
+    stored = [wm.load(V1.parent / f"{name}.npz") for name in ("v1/model_drawn", "v2/model_clock", "v3/model_factor")]
     versions = []
     for model in (models["paper"], *stored, models["drawn"], models["clock"]):
         model.save(tmp_path / "model.npz")
         versions.append(json.loads(str(np.load(tmp_path / "model.npz")["header"]))["version"])
-    assert versions == [1, 1, 2, 3, 3]
+    assert versions == [1, 1, 2, 3, 3, 4]
 
 
 def rewritten(source, target, header=None, **arrays):
@@ -121,6 +122,10 @@ def test_a_model_that_could_leave_its_tables_is_refused(change, message, tmp_pat
         ("v3/model_factor", "factor_history", 0),
         ("v3/model_factor", "clock_weekly", 0),
         ("v3/model_factor", "start_support", 0),
+        ("v4/model_intraday", "factor.rule.fastest_weight", 0.9),
+        ("v4/model_intraday", "factor.gains.mean_size", 0),
+        ("v4/model_intraday", "factor.present.faster", -1),
+        ("v4/model_daily", "factor", None),
         ("v1/result_curves", "record.n_steps", -1),
         ("v1/result_summary", "0_low", 1e300),
     ],
@@ -190,3 +195,14 @@ def test_streamed_files_equal_paths_in_memory(models, values, piece, tmp_path, m
         table.index[0] == 5
         and json.loads(pq.read_schema(tmp_path / "paths.parquet").metadata[b"gpu_wismc"])["seed"] == 1
     )
+
+
+@pytest.mark.parametrize(
+    ("file", "digest"),
+    [("v3/model_factor", "71bd4db6c328"), ("v4/model_intraday", "ddb1d13c5603"), ("v4/model_daily", "ffc975df48c6")],
+)
+def test_a_stored_factor_gives_the_same_paths_before_and_after_an_update(file, digest, backend):
+    model = wm.load(V1.parent / f"{file}.npz")
+    starts = {"stationary": model, "last": model.update(0.001 * np.sin(np.arange(100)))}
+    paths = (wm.simulate(each, 9, 700, seed=1, start=start, backend=backend) for start, each in starts.items())
+    assert hashlib.sha256(b"".join(each.returns.tobytes() for each in paths)).hexdigest()[:12] == digest

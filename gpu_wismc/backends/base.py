@@ -25,7 +25,7 @@ STATE_BITS = 7
 ONE_STEP = 1 << STATE_BITS
 
 # Rows of Lanes.registers. INDEX holds float32 bits; OLDEST is the head of a windowed index's ring.
-# With the daily volatility factor there are more, all float32: the mean of the RECENT drawn codes, for the reversal;
+# With the volatility factor there are more, all float32: the mean of the RECENT drawn codes, for the reversal;
 # the factor's FEEDBACK scale; and from FACTOR_STATE on its state.
 STATE, PENDING, INDEX, OLDEST, RECENT, FEEDBACK, FACTOR_STATE = range(7)
 # Rows of the running figures of `track_extremes`.
@@ -98,6 +98,11 @@ class FactorStep(NamedTuple):
     to_move: Any
     is_counted: Any
     is_new_day: Any
+    faster_keep: Any
+    """Each mean within the day becomes mean * keep + |emitted return| * feedback scale * gain."""
+    faster_gain: Any
+    fastest_keep: Any
+    fastest_gain: Any
 
 
 class Address(NamedTuple):
@@ -259,7 +264,7 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:
-        """Scale drawn `codes` in place by each path's daily volatility factor, and carry the factor on through them.
+        """Scale drawn `codes` in place by each path's volatility factor, and carry the factor on through them.
 
         `constants` is a `FactorRule`, and each row of `steps` a `FactorStep`. Both are float32.
         """

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.emission import MAX_CODE, N_SLOTS, rescaled, slot
-from ..model.factor import RESIDUE, ROUNDING, FactorRule, FactorState, next_day
+from ..model.factor import RESIDUE, ROUNDING, FactorRule, FactorState, next_day, step_level
 from ..support import portable
 from . import philox
 from .base import (
@@ -115,18 +115,21 @@ class NumpyBackend(Backend):
     def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
         floats = lanes.registers.view(np.float32)
         recent, saved = floats[RECENT], floats[FACTOR_STATE:]
-        level, squares, move, count = saved[:4]
+        rule, (level, squares, move, count, *_, faster, fastest) = FactorRule(*constants), saved
         for row, step in zip(codes, map(FactorStep._make, steps), strict=True):
             if step.is_new_day:
-                saved[:] = next_day(FactorRule(*constants), FactorState(*saved), floats[FEEDBACK])
+                saved[:] = next_day(rule, FactorState(*saved), floats[FEEDBACK])
             drawn = (row - MAX_CODE).astype(np.float32)
-            size = (drawn - recent * step.reversal) * step.scale * level
+            size = (drawn - recent * step.reversal) * step.scale * step_level(rule, level, faster, fastest)
             recent[:] = recent * step.keep + (drawn * step.gain + RESIDUE)
             size = np.minimum(np.maximum(size, -MAX_CODE), MAX_CODE)
             row[:] = (size + ROUNDING).view(np.int32)
             squares += (size * step.to_adjusted) ** 2
             move += size * step.to_move
             count += step.is_counted
+            taken_in = np.maximum(np.abs(size), RESIDUE)
+            faster[:] = faster * step.faster_keep + taken_in * (floats[FEEDBACK] * step.faster_gain)
+            fastest[:] = fastest * step.fastest_keep + taken_in * (floats[FEEDBACK] * step.fastest_gain)
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         level = levels[tile].T

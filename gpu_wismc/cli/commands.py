@@ -222,7 +222,7 @@ def forecast(**values: Any) -> Outcome:
     """Forecast the risk of a position from the last of PRICES, given the recent volatility and the time of day.
 
     The model draws real returns and has no drift. Where the data allow, it includes intraday seasonality, overnight
-    returns and a daily volatility factor.
+    returns and a volatility factor.
     For the paper's model, give --emission state --drift fitted.
 
     \b

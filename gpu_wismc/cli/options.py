@@ -183,7 +183,8 @@ SHAPE = (
     ),
     opt(
         "--long-memory/--no-long-memory",
-        "Scale each day by a volatility factor that remembers the last weeks.  [default: on with --clock]",
+        "Scale each step by a volatility factor that remembers the last weeks and reacts within the day.  "
+        "[default: on with --clock, and for the risk of daily bars]",
         default=None,
     ),
 )

@@ -1,4 +1,4 @@
-"""A model's clock and its daily volatility factor as the rows that back ends take, one for each step."""
+"""A model's clock and its volatility factor as the rows that back ends take, one for each step."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def clock_rows(estimate: Estimate, session_positions: SessionPositions) -> np.nd
         is_night, 1, clock.profile.within_sessions(session_positions) * (emission.quantum / clock.quantum)
     )
     rows = np.empty((factors.size, 4), np.int32)
-    # With a daily factor its rows do all the scaling, so that a return is rounded only once more.
+    # With a volatility factor its rows do all the scaling, so that a return is rounded only once more.
     rows[:, SEASONAL_SCALE] = 1 << SCALE_BITS if estimate.factor else np.rint(factors * (1 << SCALE_BITS))
     rows[:, TABLE] = is_night * emission.codes.size
     rows.view(np.float32)[:, KEEP] = np.where(session_positions.opens, reopening.keep, 1)
@@ -50,6 +50,11 @@ def factor_rows(estimate: Estimate, session_positions: SessionPositions) -> np.n
     clock, emission, factor = estimate.clock, estimate.emission, estimate.factor
     assert clock and emission and factor
     is_night, seasonal = session_positions.opens & clock.has_nights, clock.profile.within_sessions(session_positions)
+    gains = factor.gains
+    faster, fastest = gains.at(is_night)
+    # Each path multiplies by the day's feedback scale, which also allows for a resampled kernel.
+    per_code = factor.quantum / (factor.unit * gains.mean_size) * (gains.feedback_scale / factor.feedback_scale)
+    to_size = per_code / np.where(is_night, clock.profile.night_scale or 1, seasonal)
     step = FactorStep(
         reversal=np.where(is_night, 0, factor.reversal),
         keep=np.where(is_night, 0, 1 - factor.reversal_gain),
@@ -59,5 +64,9 @@ def factor_rows(estimate: Estimate, session_positions: SessionPositions) -> np.n
         to_move=np.full(seasonal.size, factor.quantum / factor.daily_unit),
         is_counted=~is_night,
         is_new_day=session_positions.is_new_day,
+        faster_keep=1 - faster,
+        faster_gain=faster * to_size,
+        fastest_keep=1 - fastest,
+        fastest_gain=fastest * to_size,
     )
     return np.column_stack(step).astype(np.float32)

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.base import FACTOR_STATE, FactorStep
 from ..model.clock import scaled_values
 from ..model.estimate import Estimate
+from ..model.factor import OLD_RULE_SIZE, OLD_STATE_SIZE
 from ..model.horizon import Horizon
 from ..model.model import estimate_of, notes_of
-from ..model.timetable import SessionPositions, Timetable
+from ..model.timetable import EVERY_DAY, SessionPositions, Timetable
 from ..stats.base import Reduction, ReturnCodes, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
 from ..support import checks, limits, portable
@@ -114,8 +116,7 @@ class Job:
     def _for_each_step(self, rows: Callable[[Estimate, SessionPositions], np.ndarray]) -> ClockTable:
         if self.session_positions:
             return ClockTable(rows(self.estimate, self.session_positions))
-        timetable = self.timetable
-        assert timetable
+        timetable = self.timetable or EVERY_DAY
         n_week, n_head = timetable.week_stamps.size, timetable.n_listed() + 1  # any closure may precede the first
         return ClockTable(
             rows(self.estimate, timetable.positions_ahead(min(self.n_steps, n_head + n_week))), n_head, n_week
@@ -137,13 +138,19 @@ class Job:
             tables.emission,
             self.return_codes.values,
         ]
-        items += [estimate.rule.lam, estimate.rule.memory or 0, *start.pool, start.thresholds, start.burn_in]
+        is_old = estimate.factor is not None and estimate.factor.is_of_format_3
+        registers = start.pool.registers[: FACTOR_STATE + OLD_STATE_SIZE if is_old else None]
+        items += [estimate.rule.lam, estimate.rule.memory or 0, registers, start.pool.window]
+        items += [start.thresholds, start.burn_in]
         if self.resample:
             items += [*dataclasses.astuple(estimate.jumps), estimate.geometric]
         if self.seasonal_rows:
             items += [self.seasonal_rows.rows, self.seasonal_rows.n_head]
         if self.factor_steps and estimate.factor:
-            items += [self.factor_steps.rows, estimate.factor.rule]
+            rows, rule = self.factor_steps.rows, estimate.factor.rule
+            items += (
+                [rows[:, : FactorStep._fields.index("faster_keep")], rule[:OLD_RULE_SIZE]] if is_old else [rows, rule]
+            )
         digest = hashlib.sha256()
         for item in map(np.asarray, items):
             digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())

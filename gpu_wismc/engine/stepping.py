@@ -29,7 +29,7 @@ CPU_SEGMENTS = 8
 FIRST_COMPARISON = 512
 """Steps into a segment. Each later comparison is twice as far in."""
 FACTOR_STEPS = 1 << 15
-"""The daily volatility factor's rows are fetched for so many steps at a time."""
+"""The volatility factor's rows are fetched for so many steps at a time."""
 
 
 def most_segments(estimate: Estimate, n_paths: int, full_lanes: int) -> int:

@@ -50,7 +50,7 @@ class Workload:
         n_segments = min(
             most_segments(job.estimate, width, resident_lanes // 2), job.n_steps // shortest_segment(job.estimate)
         )
-        # Segments are partly run twice, and the daily volatility factor is never cut.
+        # Segments are partly run twice, and the volatility factor is never cut.
         uncut = 0.2 if job.estimate.factor else 0.0
         share = 1.0 if n_segments < FEWEST_SEGMENTS else min(1.0, 2 / n_segments + uncut)
         waiting = 1e-9 * STEP_LATENCY * self._chain_ns * share * math.ceil(self.n_lanes / width)

@@ -1,4 +1,4 @@
-"""Two constants of a model with the daily volatility factor, which are set by simulating its chain.
+"""The constants of a model with the volatility factor, which are set by simulating its chain.
 
 The chain sees only its last state, so it misses returns that reverse over several steps, and would overstate the risk
 of a longer horizon. The *reversal* gives it the data's variance ratio.
@@ -19,7 +19,8 @@ import numpy as np
 
 from ..engine import AsCurves, Executor, Job
 from ..model.estimate import DiscretizedReturns, Estimate
-from ..model.factor import HALF_LIVES, USUAL_STATE, Factor
+from ..model.factor import HALF_LIVES, USUAL_STATE, Factor, StepGains
+from ..model.timetable import EVERY_DAY
 from ..stats.custom import Custom
 from ..stats.paths import Paths
 
@@ -31,26 +32,30 @@ PERSISTENCES = (np.arange(1000, 9900) / 10_000).tolist()
 
 
 def anchored(estimate: Estimate, sample: DiscretizedReturns, executor: Executor) -> Estimate:
-    """With both constants set. A model without the factor is left as it is."""
+    """With those constants set. A model without the factor is left as it is."""
     if estimate.factor is None or sample.scaling is None:
         return estimate
     weeks = _Weeks(estimate, executor)
     is_counted = ~sample.scaling.session_positions.is_night
     reversal = _reversal(estimate.factor, sample.returns[is_counted], weeks)
     factor = dataclasses.replace(estimate.factor, reversal=reversal)
+    factor = dataclasses.replace(factor, gains=_anchored_gains(factor, sample.returns[is_counted], weeks))
+    if weeks.has_long_bars:
+        is_counted = sample.returns != 0
     mean_square = float(np.mean((sample.returns * sample.scaling.levels / factor.unit)[is_counted] ** 2))
     factor = dataclasses.replace(factor, feedback_scale=_feedback_scale(factor, mean_square, weeks))
     return dataclasses.replace(estimate, factor=factor)
 
 
 class _Weeks:
-    """Simulates usual weeks, with the factor held at its usual level."""
+    """Simulates usual weeks, with each day's level held at the usual one."""
 
     def __init__(self, estimate: Estimate, executor: Executor) -> None:
-        assert estimate.timetable and estimate.clock
+        assert estimate.clock
+        timetable = estimate.timetable or EVERY_DAY
         self.estimate, self.executor = estimate, dataclasses.replace(executor.for_small_jobs, progress=False)
-        self.n_steps = estimate.timetable.week_stamps.size
-        self.session_positions = estimate.timetable.at_close().positions_ahead(self.n_steps)
+        self.n_steps, self.has_long_bars = timetable.week_stamps.size, not timetable.is_intraday
+        self.session_positions = timetable.at_close().positions_ahead(self.n_steps)
         self.seasonal = estimate.clock.profile.at(self.session_positions)
 
     def simulated(self, factor: Factor, statistic: Callable[[Paths], np.ndarray], effort: float) -> np.ndarray:
@@ -60,6 +65,19 @@ class _Weeks:
         n_steps = effort * min(STEPS_PER_RETURN * self.estimate.present.index.n_seen, MOST_STEPS)
         paths = range(max(FEWEST_PATHS, int(n_steps) // self.n_steps))
         return self.executor.run(job, paths, AsCurves({"week": Custom(statistic)}, keep="curves"))["week"].curves
+
+
+def _without_means(factor: Factor) -> Factor:
+    return dataclasses.replace(factor, rule=factor.rule._replace(faster_weight=0.0, fastest_weight=0.0))
+
+
+def _anchored_gains(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> StepGains:
+    """The means within the day would magnify any gap between the mean size of the chain's returns and the data's."""
+    if not factor.gains.faster:
+        return factor.gains
+    to_mean = ~weeks.session_positions.is_night / (weeks.seasonal * np.count_nonzero(~weeks.session_positions.is_night))
+    sizes = weeks.simulated(_without_means(factor), lambda paths: np.sum(np.abs(paths.returns) * to_mean, 1), 0.25)
+    return factor.gains._replace(feedback_scale=float(np.abs(adjusted).mean() / max(sizes.mean(), 1e-300)))
 
 
 def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
@@ -75,7 +93,9 @@ def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
         sums = levels[:, horizon:] - levels[:, :-horizon]
         return np.column_stack([np.mean(sums**2, axis=1) / horizon, np.mean(series**2, axis=1)])
 
-    by_week = weeks.simulated(factor, lambda paths: variances((paths.returns / weeks.seasonal)[:, is_counted]), 0.25)
+    by_week = weeks.simulated(
+        _without_means(factor), lambda paths: variances((paths.returns / weeks.seasonal)[:, is_counted]), 0.25
+    )
     simulated, observed = by_week.mean(axis=0), variances(adjusted[None])[0]
     if not (simulated.all() and observed.all()):
         return 0.0
@@ -99,6 +119,11 @@ def _feedback_scale(factor: Factor, mean_square: float, weeks: _Weeks) -> float:
         return np.hstack([np.add.reduceat(term, openings, axis=1) for term in terms])
 
     (squares, moves), rule = np.hsplit(weeks.simulated(factor, by_day, 1), 2), factor.rule
+    if weeks.has_long_bars:  # the factor skips those that do not move
+        moved = np.flatnonzero(squares)
+        squares, moves = (
+            each.flat[moved[moved.size % counts.size :].reshape(-1, counts.size)] for each in (squares, moves)
+        )
     volatility_sums = np.sqrt(squares * counts)
     volatility, variance = (sums.sum(axis=1).mean() / counts.sum() for sums in (volatility_sums, squares))
     # What each day at level 1 adds to the levels after it, in all.

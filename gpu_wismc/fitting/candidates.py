@@ -18,9 +18,10 @@ from ..model.clock import VolatilityScales
 from ..model.estimate import DiscretizedReturns, Estimate, IndexedSample, estimate
 from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
-from ..model.seasonality import estimate_profile, whole_days
-from ..model.timetable import Stamps, Timetable, learn_timetable
+from ..model.seasonality import Seasonality, estimate_profile, whole_days
+from ..model.timetable import Stamps, Timetable, as_days, learn_timetable
 from ..support import checks, limits
+from ..support.clocks import DAY
 
 MIN_DAYS = 20
 
@@ -91,6 +92,8 @@ class FitOptions:
     long_memory: bool = False
     allows_weekly: bool = True
     """Whether the seasonality may have a weekly pattern, which models of format 2 lack."""
+    within_days: bool = True
+    """Whether the volatility factor may react within the day, which that of format 3 does not."""
 
     @classmethod
     def checked(
@@ -100,18 +103,13 @@ class FitOptions:
             raise InputError(f"clock is {clock!r}; give True or False.")
         if not isinstance(long_memory, bool | np.bool_ | None):
             raise InputError(f"long_memory is {long_memory!r}; give True or False.")
-        if long_memory and not clock:
-            raise InputError(
-                "The daily volatility factor is fitted with the time of day, to intraday returns; add --clock "
-                "(clock=True in Python), or leave out --long-memory."
-            )
         if emission is None:
-            emission = "empirical" if clock else "state"
+            emission = "empirical" if clock or long_memory else "state"
         drawn = checks.choice("emission", emission, ("state", "empirical")) == "empirical"
-        if clock and not drawn:
+        if (clock or long_memory) and not drawn:
             raise InputError(
-                "Intraday seasonality (the clock) scales drawn returns, not state values; leave out the emission, "
-                "or the clock."
+                "The clock and the volatility factor scale drawn returns, not state values; leave out the emission, "
+                "or the clock and --long-memory."
             )
         if tick is not None and not (isinstance(state_edges, str) and state_edges == "tick"):
             raise InputError("tick is for the 'tick' rule; add state_edges='tick', or leave it out.")
@@ -131,9 +129,8 @@ class Fitter:
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
         self.timetable = learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
-        self.scaling = (
-            _volatility_scales(self.values, stamps, self.timetable, fit_options) if fit_options.clock else None
-        )
+        self.scaling = _volatility_scales(self.values, stamps, self.timetable, fit_options)
+        self.fit_options = dataclasses.replace(fit_options, clock=self.scaling is not None)
         self.sample = functools.cache(self._cut)
 
     def _cut(self, n_states: int) -> DiscretizedReturns:
@@ -173,24 +170,42 @@ class Fitter:
 
 def _volatility_scales(
     values: np.ndarray, stamps: Stamps | None, table: Timetable | None, fit_options: FitOptions
-) -> VolatilityScales:
-    if stamps is None:
+) -> VolatilityScales | None:
+    """Daily and longer bars have no time of day, so their clock has one scale, and only carries the factor."""
+    if not (fit_options.clock or fit_options.long_memory):
+        return None
+    if stamps and table and table.is_intraday:
+        if not fit_options.clock:
+            raise InputError(
+                "On intraday returns the volatility factor is fitted with the time of day; add --clock (clock=True in "
+                "Python), or leave out --long-memory."
+            )
+        session_positions = table.place(stamps)
+        seasonality = estimate_profile(values, session_positions, table, fit_options.allows_weekly)
+    elif fit_options.clock and not has_long_bars(stamps):
         raise InputError(
-            "Intraday seasonality (the clock) needs the time of each return, in order and without repeats; "
+            "Intraday seasonality (the clock) needs the time of each return, regular and at least a second apart; "
             "pass the Series from to_returns, or leave the clock out."
         )
-    if table is None or not table.is_intraday:
-        raise InputError(
-            "Intraday seasonality (the clock) needs regular returns within the day, at least a second apart; "
-            "make them with to_returns from intraday prices, or leave the clock out."
-        )
-    session_positions = table.place(stamps)
-    seasonality = estimate_profile(values, session_positions, table, fit_options.allows_weekly)
+    elif not fit_options.long_memory:
+        return None
+    else:
+        session_positions = table.place(stamps) if table and stamps else as_days(values.size)
+        seasonality = Seasonality(np.ones(1), None)
     if not fit_options.long_memory:
         return VolatilityScales(seasonality, session_positions)
-    return VolatilityScales(
-        seasonality, session_positions, *estimate_factor(values, seasonality.at(session_positions), session_positions)
+    factor, levels = estimate_factor(
+        values, seasonality.at(session_positions), session_positions, fit_options.within_days
     )
+    return VolatilityScales(seasonality, session_positions, factor, levels)
+
+
+def has_long_bars(stamps: Stamps | None) -> bool:
+    """Of a day or more."""
+    if stamps is None or stamps.instants.size < 2:
+        return False
+    step = stamps.step()
+    return step == DAY if step else bool(np.median(np.diff(stamps.instants)) > DAY)
 
 
 def can_have_clock(returns: Any) -> bool:

@@ -17,7 +17,8 @@ from ..gridding.screening import trusted
 from ..model.model import Model
 from ..model.notes import Columns, GridChoice, ModelNotes
 from ..model.recent_volatility import volatility_after
-from ..model.timetable import Timetable, with_calendar
+from ..model.storage import VERSION
+from ..model.timetable import EVERY_DAY, Timetable, with_calendar
 from ..model.updating import ending_with
 from ..notices import warn
 from ..stats.acf import ACF
@@ -29,7 +30,7 @@ from ..support.threads import mapped
 from . import calibration, holdout, search
 from .candidates import Candidate, FitOptions, Fitter, Size
 from .measures import is_noise, standard_acf, standard_fpt
-from .search import SIZES_WITH_CLOCK, lam_with_clock
+from .search import FEWEST_STEPS_FOR_INDEX, SIZE_FOR_LONG_BARS, SIZES_WITH_CLOCK, lam_with_clock
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,8 +103,8 @@ def fit(
         An exchange's code, such as 'XNYS', whose holidays and half days the simulated sessions follow. It needs the
         package exchange_calendars.
     long_memory : bool or None
-        Whether to scale each day by a daily volatility factor, which remembers the last weeks. It needs the clock, and
-        is on by default with it.
+        Whether to scale each step by a volatility factor, which remembers the last weeks and reacts within the day. It
+        is on by default with the clock. Daily and longer bars, and returns without times, can have it without one.
 
     Returns
     -------
@@ -147,25 +148,29 @@ class FitRequest:
 FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest)]
 
 
-def fit_request(returns: Any, request: FitRequest, executor: Executor, allows_weekly: bool = True) -> Model:
+def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_format: int = VERSION) -> Model:
+    """The model has only the parts that `newest_format` holds."""
     lam, memory, index_edges, calendar = request.lam, request.memory, request.index_edges, request.calendar
     fit_options = FitOptions.checked(
         request.emission, request.state_edges, index_edges, request.tick, request.clock, request.long_memory
     )
-    fitter = Fitter(returns, dataclasses.replace(fit_options, allows_weekly=allows_weekly))
+    fitter = Fitter(
+        returns, dataclasses.replace(fit_options, allows_weekly=newest_format > 2, within_days=newest_format > 3)
+    )
     by_likelihood = _is_by_likelihood(request.criterion, fitter.fit_options)
     grid = _grid_choice(returns)
     fitter.timetable = _settled_timetable(
         fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
     )
     has_defaults = fitter.fit_options.clock and request.criterion is None
-    sizes = _sizes(fitter, request.n_states, request.n_index_bins, SIZES_WITH_CLOCK if has_defaults else search.SIZES)
+    usual = _sizes_for_risk(fitter, request) if has_defaults else search.SIZES
+    sizes = _sizes(fitter, request.n_states, request.n_index_bins, usual)
     lams: tuple[float, ...] = calibration.LAMS if isinstance(lam, str) and lam == "auto" else (checks.lam(lam),)
     if len(lams) > 1 and all(size.n_index_bins == 1 for size in sizes):
         lams = (search.FALLBACK_LAM,)  # with one bin the index plays no part
     is_open = len(sizes) > 1 or len(lams) > 1
-    if has_defaults and fitter.timetable:  # the one candidate is still scored, for `Model.calibration`
-        sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable),)
+    if has_defaults:  # the one candidate is still scored, for `Model.calibration`
+        sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable or EVERY_DAY),)
     candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
     chosen, table = (
         search.choose_model(fitter, candidates, by_likelihood, executor) if is_open else (candidates[0], None)
@@ -266,8 +271,8 @@ def calibrate(
     criterion : {'acf', 'likelihood'} or None
         What to score. The default is 'likelihood' with a clock, and otherwise 'acf'.
     long_memory : bool or None
-        Whether to scale each day by a daily volatility factor, which remembers the last weeks. It needs the clock, and
-        is on by default with it.
+        Whether to scale each step by a volatility factor, which remembers the last weeks and reacts within the day. It
+        is on by default with the clock. Daily and longer bars, and returns without times, can have it without one.
 
     Returns
     -------
@@ -326,6 +331,14 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
             "of day; model them with --clock (clock=True in Python), or leave them out.",
         )
     return with_calendar(table, calendar) if table and calendar else table
+
+
+def _sizes_for_risk(fitter: Fitter, request: FitRequest) -> tuple[Size, ...]:
+    fit_options, timetable = fitter.fit_options, fitter.timetable or EVERY_DAY
+    asks_for_index = not isinstance(request.lam, str) or request.memory is not None
+    if fit_options.long_memory and fit_options.within_days and not asks_for_index:
+        return SIZES_WITH_CLOCK if timetable.steps_per_day >= FEWEST_STEPS_FOR_INDEX else (SIZE_FOR_LONG_BARS,)
+    return SIZES_WITH_CLOCK
 
 
 def _sizes(fitter: Fitter, n_states: Any, n_index_bins: Any, for_drawn: tuple[Size, ...]) -> list[Size]:

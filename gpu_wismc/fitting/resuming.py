@@ -16,11 +16,13 @@ from ..errors import InputError
 from ..gridding.indexes import as_times
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.model import Model, estimate_of, notes_of
+from ..model.timetable import Stamps
 from ..notices import Notice, collected, give, warn
 from ..results.loading import load_model
 from ..support import checks
 from ..support.files import atomic_file, to_json
 from ..support.series_info import SeriesInfo
+from .candidates import has_long_bars
 from .fit import FitRequest, fit_for_workflow, fit_request
 
 VERSION = 1
@@ -46,7 +48,7 @@ def fit_or_resume(
     file = Path(executor.checkpoint) / f"model-{_request_digest(returns, keywords)}.npz"
     if file.exists() and (model := _stored_model(file)):
         return model
-    for model, notices in _candidates(returns, keywords, executor):
+    for model, notices in _candidates(returns, keywords, executor, job_of is None and _lacks_models(file.parent)):
         if job_of is None or executor.can_resume(job_of(model)):
             with atomic_file(file.with_suffix(".json")) as record:
                 record.write(msgspec.json.encode(_FitRecord(notices)))
@@ -59,23 +61,49 @@ def fit_or_resume(
     )
 
 
-def _candidates(returns: Any, keywords: dict[str, Any], executor: Executor) -> Iterator[tuple[Model, list[Notice]]]:
+def _lacks_models(folder: Path) -> bool:
+    """Whether it has work from before checkpoints kept their models, which are now stored before any."""
+    records = [file.read_bytes() for file in folder.glob("model-*.json")]
+    has_work = any(
+        file.name != "checkpoint.npz" and not file.name.startswith("model-") for file in folder.glob("*.npz")
+    )
+    return has_work and all(b"earlier-defaults" in record for record in records)
+
+
+def _candidates(
+    returns: Any, keywords: dict[str, Any], executor: Executor, is_of_format_3: bool
+) -> Iterator[tuple[Model, list[Notice]]]:
     """What the keywords give today, and then under each earlier release's defaults. Their warnings are held back."""
     request, here = FitRequest(**keywords), executor.for_small_jobs
-    for fit in (fit_request, _as_before_the_daily_factor):
+    earlier = _as_in_format_3, _as_in_format_2
+    for fit in (_as_in_format_3, fit_request) if is_of_format_3 else (fit_request, *earlier):
         with collected(withheld=True) as notices:
             model = fit(returns, request, here)
         if model:
             yield model, notices
 
 
-def _as_before_the_daily_factor(returns: Any, request: FitRequest, executor: Executor) -> Model | None:
+def _without_factor_on_long_bars(returns: Any, request: FitRequest) -> FitRequest:
+    return dataclasses.replace(request, long_memory=None) if has_long_bars(Stamps.of(returns)) else request
+
+
+def _as_in_format_3(returns: Any, request: FitRequest, executor: Executor) -> Model | None:
+    """None where those defaults gave the same model."""
+    if request.long_memory is False or not (request.clock or request.long_memory):
+        return None
+    model = fit_request(returns, _without_factor_on_long_bars(returns, request), executor, newest_format=3)
+    warn_of_earlier_defaults()
+    return model
+
+
+def _as_in_format_2(returns: Any, request: FitRequest, executor: Executor) -> Model | None:
     """None where those defaults gave the same model, or could not be meant."""
+    request = _without_factor_on_long_bars(returns, request)
     if request.long_memory or not (request.clock or request.emission == "empirical"):
         return None
     if request.clock:
         request = dataclasses.replace(request, long_memory=False, criterion=request.criterion or "likelihood")
-    model = fit_request(returns, request, executor, allows_weekly=False)
+    model = fit_request(returns, request, executor, newest_format=2)
     warn_of_earlier_defaults()
     return Model(dataclasses.replace(estimate_of(model), start_support=MIN_CELL_COUNT), notes_of(model))
 

@@ -185,6 +185,8 @@ def affordable(sizes: Sequence[Size], sample_of: Callable[[int], DiscretizedRetu
 SIZES_WITH_CLOCK = (Size(5, 5), Size(9, 8), Size(9, 16), Size(13, 16))
 """The largest that the data can fill is taken."""
 MEMORY_PER_ROOT_DAY = 1.25
+SIZE_FOR_LONG_BARS, FEWEST_STEPS_FOR_INDEX = Size(5, 1), 64
+"""With fewer steps in a day, the volatility factor leaves the index nothing to explain, and its bins only add noise."""
 
 
 def lam_with_clock(table: Timetable) -> float:

@@ -19,7 +19,7 @@ PRIOR_NIGHTS = 30
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VolatilityScales:
-    """A series' profile and its daily volatility factor, with what is needed of its places."""
+    """A series' profile and its volatility factor, with what is needed of its places."""
 
     profile: Seasonality
     session_positions: SessionPositions

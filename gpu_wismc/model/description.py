@@ -9,6 +9,7 @@ import numpy as np
 from ..support import display
 from ..support.clocks import DAY, WEEK
 from .estimate import Estimate
+from .factor import Factor
 from .index import NO_FADING
 from .kernel import MIN_CELL_COUNT
 from .likelihood import information
@@ -66,7 +67,7 @@ def _facts(estimate: Estimate, notes: ModelNotes) -> list[str]:
         f"Log-likelihood of the sojourns {fit.log_likelihood:,.0f}, with {fit.n_parameters:,} parameters: "
         f"AIC {fit.aic:,.0f}, BIC {fit.bic:,.0f}"
     )
-    return facts + _clock_facts(estimate)
+    return facts + _clock_facts(estimate) + (_factor_facts(estimate.factor) if estimate.factor else [])
 
 
 def _clock_facts(estimate: Estimate) -> list[str]:
@@ -85,20 +86,30 @@ def _clock_facts(estimate: Estimate) -> list[str]:
         )
     if (weekly := clock.profile.weekly) is not None:
         facts.append(f"A weekly pattern scales each four hours further, by {weekly.min():.2f} to {weekly.max():.2f}")
-    if factor := estimate.factor:
-        weights = ", ".join(f"{weight:.2f}" for weight in factor.rule.weights)
-        facts.append(
-            f"Daily volatility factor: weights {weights} on the last 1, 5 and 22 days or so, and leverage "
-            f"{factor.rule.leverage:+.3f}; on the last day it was {factor.present.level:.2f} times its usual level"
-        )
     if estimate.rule.reopening != NO_FADING:
         facts.append(f"The volatility index keeps {estimate.rule.reopening.keep:.0%} of its closing value overnight")
     return facts
 
 
+def _factor_facts(factor: Factor) -> list[str]:
+    rule, unit = factor.rule, "bars" if factor.steps_per_day == 1 else "days"
+    weights = ", ".join(f"{weight:.2f}" for weight in rule.weights)
+    level = factor.level_of(factor.present)
+    facts = [
+        f"Volatility factor: weights {weights} on the last 1, 5 and 22 {unit} or so, and leverage "
+        f"{rule.leverage:+.3f}; at the end of the data it is {level:.2f} times its usual level"
+    ]
+    if factor.gains.faster:
+        facts.append(
+            f"Within the day it gives weights of {rule.faster_weight:.2f} and {rule.fastest_weight:.2f} to the last "
+            f"1/8 and 1/64 of a day, and keeps {rule.carry:.0%} of their effect at the close"
+        )
+    return facts
+
+
 def clock_series(estimate: Estimate) -> pd.Series | None:
     """By time of day, from the opening on. The night has no place in it."""
-    if not estimate.clock or not (timetable := estimate.timetable):
+    if not estimate.clock or not (timetable := estimate.timetable) or not timetable.is_intraday:
         return None
     import pandas as pd
 

@@ -13,7 +13,7 @@ from ..support import limits
 from . import bins
 from .clock import Clock, VolatilityScales, estimate_clock, estimate_reopening
 from .emission import Emission, estimate_emission
-from .factor import Factor
+from .factor import Factor, FactorState
 from .factor_fit import N_SNAPSHOTS, with_quantum
 from .index import IndexMemory, IndexRule
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel, estimate_kernel, markov_kernel
@@ -116,7 +116,7 @@ class Estimate:
     """Whether this is the Markov baseline, whose sojourns are geometric."""
     clock: Clock | None = None
     timetable: Timetable | None = None
-    """Always there with a clock. Without one, it only gives the steps their times."""
+    """Always there with a clock for intraday returns. Without one, it only gives the steps their times."""
     factor: Factor | None = None
     """Only with a clock."""
     start_support: int = MIN_CELL_COUNT
@@ -147,13 +147,14 @@ class Estimate:
         return dataclasses.replace(self, present=present)
 
     def without_index(self, geometric: bool) -> Estimate:
-        """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the daily factor."""
+        """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the volatility factor."""
         jumps = dataclasses.replace(self.jumps, index_bin=np.zeros_like(self.jumps.index_bin))
         kernel = estimate_kernel(jumps, self.state_edges.size + 1, 1)
         rule = IndexRule(self.rule.state_values, 0.5, None) if self.rule.windowed else self.rule
         memory = dataclasses.replace(self.present.index, window=rule.blank().window)
         # The factor's share of the variance goes to the drawn returns.
-        gain = float(np.sqrt(np.mean(self.factor.snapshots[:, 0] ** 2))) if self.factor else 1.0
+        levels = self.factor.level_of(FactorState(*self.factor.snapshots.T)) if self.factor else 1.0
+        gain = float(np.sqrt(np.mean(np.square(levels))))
         return dataclasses.replace(
             self,
             rule=rule,

@@ -1,23 +1,28 @@
-"""The daily volatility factor: a scale for each trading day, forecast at the close before it.
+"""The volatility factor: a scale for each step, forecast from the returns before it.
 
-It is a HAR forecast of the day's realised volatility, with a leverage term:
+At each close, a HAR forecast with a leverage term gives the next day's level:
 
     level = (1 - sum of weights) + weights . (fast, medium, slow) + leverage * trend
 
 `fast`, `medium` and `slow` are exponentially weighted means of past days' realised volatility, in units of its mean in
-the fitted data. `trend` is a weighted sum of past days' returns. One recursion serves the data, in float64, and the
-simulated paths, in float32. kernels/factor.cu repeats its operations in their order.
+the fitted data. `trend` is a weighted sum of past days' returns. Within the day, `faster` and `fastest` are such means
+of each step's absolute return, and a step's scale is a weighted mean of those two and the day's level. Where their
+weights are 0, as for daily bars and for models of format 3, it is the day's level.
+
+One recursion serves the data, in float64, and the simulated paths, in float32. kernels/factor.cu repeats its operations
+in their order.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
+import types
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..support.jit import compiled_if_possible
 from .emission import MAX_CODE
 from .timetable import SessionPositions
 
@@ -27,7 +32,7 @@ TREND_HALF_LIFE = 3
 ANY_MOVE = 2.0**60
 LOWEST_LEVEL, HIGHEST_LEVEL = 0.05, 20.0
 RESIDUE = 2.0**-20
-"""Added to the mean of recent codes, it keeps a long run of zero returns clear of subnormal numbers."""
+"""Added to what a mean takes in, it keeps a long run of zero returns clear of subnormal numbers."""
 ROUNDING = float((3 << 22) + MAX_CODE)
 """Added to a float32 return, it leaves the nearest code in the low 16 bits."""
 
@@ -36,6 +41,7 @@ class FactorState(NamedTuple):
     """What the factor remembers. Each field is a number, or has one for each path."""
 
     level: Any
+    """The day's."""
     squares: Any
     """The sum of the day's squared returns so far, adjusted for their time of day. It leaves out the night."""
     move: Any
@@ -46,10 +52,14 @@ class FactorState(NamedTuple):
     medium: Any
     slow: Any
     trend: Any
+    faster: Any = 1.0
+    fastest: Any = 1.0
 
 
 USUAL_STATE = FactorState(level=1.0, squares=0.0, move=0.0, count=0.0, fast=1.0, medium=1.0, slow=1.0, trend=0.0)
 STATE_SIZE = len(USUAL_STATE)
+OLD_STATE_SIZE, OLD_RULE_SIZE = 8, 10
+"""The fields that format 3 has."""
 
 
 class FactorRule(NamedTuple):
@@ -66,10 +76,38 @@ class FactorRule(NamedTuple):
     medium_weight: Any
     slow_weight: Any
     leverage: Any
+    faster_weight: Any = 0.0
+    fastest_weight: Any = 0.0
+    carry: Any = 1.0
+    """The share of their distance from the day's level that the two means within the day keep at a close."""
 
     @property
     def weights(self) -> tuple[Any, Any, Any]:
         return self.fast_weight, self.medium_weight, self.slow_weight
+
+
+class StepGains(NamedTuple):
+    """What the two means within the day take in of each absolute return."""
+
+    faster: float = 0.0
+    fastest: float = 0.0
+    night: float = 0.0
+    mean_size: float = 1.0
+    """The usual absolute return, over the usual realised volatility."""
+    feedback_scale: float = 1.0
+    """Multiplies simulated returns where these means read them, so that their mean size is the data's."""
+
+    def at(self, is_night: np.ndarray) -> list[np.ndarray]:
+        return [np.where(is_night, self.night if gain else 0, gain) for gain in (self.faster, self.fastest)]
+
+
+NO_GAINS = StepGains()
+
+
+def step_level(rule: FactorRule, level: Any, faster: Any, fastest: Any) -> Any:
+    """`level` is the day's."""
+    rest = level * (1 - rule.faster_weight - rule.fastest_weight)
+    return rest + faster * rule.faster_weight + fastest * rule.fastest_weight
 
 
 def next_day(rule: FactorRule, state: FactorState, feedback: Any = 1.0, functions: Any = np) -> FactorState:
@@ -78,7 +116,8 @@ def next_day(rule: FactorRule, state: FactorState, feedback: Any = 1.0, function
     The day's returns count as `feedback` times their size. `functions` has sqrt, minimum and maximum for the numbers.
     """
     # A day on which the price never moved was locked at its limit, or halted. It is not counted as a calm one.
-    count, move = functions.minimum(state.count, state.squares * ANY_MOVE), state.move * feedback
+    count = functions.minimum(state.count, state.squares * ANY_MOVE)
+    move = state.move * feedback
     volatility_sum = functions.sqrt(state.squares * count) * feedback
     fast = (state.fast + volatility_sum * rule.fast_gain) / (count * rule.fast_gain + 1)
     medium = (state.medium + volatility_sum * rule.medium_gain) / (count * rule.medium_gain + 1)
@@ -88,7 +127,42 @@ def next_day(rule: FactorRule, state: FactorState, feedback: Any = 1.0, function
     level = level + trend * rule.leverage + rule.intercept
     level = functions.minimum(functions.maximum(level, LOWEST_LEVEL), HIGHEST_LEVEL)
     zero = count * 0
-    return FactorState(level, zero, zero, zero, fast, medium, slow, trend)
+    faster, fastest = (mean * rule.carry + level * (1 - rule.carry) for mean in (state.faster, state.fastest))
+    return FactorState(level, zero, zero, zero, fast, medium, slow, trend, faster, fastest)
+
+
+_FLOATS = types.SimpleNamespace(sqrt=math.sqrt, minimum=min, maximum=max)
+
+
+def _sum_within_days(sums: np.ndarray, is_new_day: np.ndarray) -> None:
+    """In place, from column 0. Terms are added one by one, so that updates in pieces equal one pass."""
+    for row in sums:
+        for step in range(is_new_day.size):
+            if not is_new_day[step]:
+                row[step + 1] += row[step]
+
+
+def _trace_mean(
+    sizes: np.ndarray, gains: np.ndarray, levels: np.ndarray, is_new_day: np.ndarray, carry: float, means: np.ndarray
+) -> None:
+    """Fill `means` from its first entry: row 0 is the mean before each step, and row 1 after it."""
+    mean = means[0, 0]
+    for step in range(sizes.size):
+        if is_new_day[step]:
+            mean = mean * carry + levels[step] * (1 - carry)
+        means[0, step] = mean
+        mean = mean * (1 - gains[step]) + sizes[step] * gains[step]
+        means[1, step] = mean
+
+
+def mean_within_days(
+    first: float, sizes: np.ndarray, gains: np.ndarray, levels: np.ndarray, is_new_day: np.ndarray, carry: float
+) -> np.ndarray:
+    """(2, steps): one of the two means, before and after each step. `levels` are those of the steps' days."""
+    means = np.full((2, sizes.size), float(first))
+    if gains.any():
+        compiled_if_possible(_trace_mean)(sizes, gains, levels, is_new_day, float(carry), means)
+    return means
 
 
 class FactorTrace(NamedTuple):
@@ -120,6 +194,15 @@ class Factor:
     """Multiplies simulated returns where the factor reads them, so that long paths keep the data's volatility."""
     reversal: float = 0.0
     """The share of each of the chain's returns that the next steps take back, to give the data's variance ratio."""
+    gains: StepGains = NO_GAINS
+
+    @property
+    def is_of_format_3(self) -> bool:
+        return self.rule == FactorRule(*self.rule[:OLD_RULE_SIZE])
+
+    def level_of(self, state: FactorState) -> Any:
+        """Of the next step, unless that opens a day."""
+        return step_level(self.rule, state.level, state.faster, state.fastest)
 
     @property
     def reversal_gain(self) -> float:
@@ -145,23 +228,28 @@ class Factor:
         moments = np.empty(0, np.int64) if moments is None else moments
         is_counted = ~session_positions.is_night
         terms = np.array([(returns / (seasonal * self.unit)) ** 2 * is_counted, returns / self.daily_unit, is_counted])
-        levels, states = np.empty(returns.size), np.tile(self.present, (moments.size, 1))
-        openings, state = np.flatnonzero(session_positions.is_new_day), self.present
-        bounds = [0, *openings.tolist(), returns.size]
-        rows = itertools.pairwise(np.searchsorted(moments, bounds, "right").tolist())
-        for number, ((first, stop), wanted) in enumerate(zip(itertools.pairwise(bounds), rows, strict=True)):
-            state = next_day(self.rule, state) if number else state
-            levels[first:stop] = state.level
-            # Added one by one, so that updates in pieces equal one pass.
-            sums = np.column_stack([state[1:4], terms[:, first:stop]]).cumsum(axis=1)
-            own = slice(*wanted)
-            states[own] = state
-            states[own, 1:4] = sums[:, moments[own] - first].T
-            state = state._replace(squares=sums[0, -1], move=sums[1, -1], count=sums[2, -1])
+        is_new_day, state = session_positions.is_new_day, self.present
+        sums = np.column_stack([state[1:4], terms])
+        compiled_if_possible(_sum_within_days)(sums, is_new_day)
+        openings, by_day = np.flatnonzero(is_new_day), [state]
+        for ended in sums[:, openings].T.tolist():
+            state = next_day(self.rule, FactorState._make([state.level, *ended, *state[4:]]), functions=_FLOATS)
+            by_day.append(state)
+        days, day = np.array(by_day), np.append(0, np.cumsum(is_new_day))
+        wanted = np.append(moments, returns.size)
+        levels, states = days[day[1:], 0], days[day[wanted]]
+        states[:, 1:4] = sums[:, wanted].T
+        sizes, firsts = np.abs(returns) / (seasonal * self.unit * self.gains.mean_size), self.present[OLD_STATE_SIZE:]
+        means = [
+            mean_within_days(first, sizes, gains, levels, is_new_day, self.rule.carry)
+            for first, gains in zip(firsts, self.gains.at(session_positions.is_night), strict=True)
+        ]
+        after = np.column_stack([np.append(first, mean[1]) for first, mean in zip(firsts, means, strict=True)])
+        states[:, OLD_STATE_SIZE:] = after[wanted]
         moved = dataclasses.replace(
             self,
-            present=FactorState(*map(float, state)),
+            present=FactorState(*states[-1].tolist()),
             days=np.append(self.days, session_positions.day[openings]),
             history=np.append(self.history, levels[openings]),
         )
-        return FactorTrace(levels, states, moved)
+        return FactorTrace(step_level(self.rule, levels, means[0][0], means[1][0]), states[:-1], moved)

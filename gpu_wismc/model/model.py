@@ -291,7 +291,7 @@ class Model:
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
     def baseline(self, kind: Literal["semi-markov", "markov"]) -> Model:
-        """A simpler model of the same data, without the index or the daily volatility factor.
+        """A simpler model of the same data, without the index or the volatility factor.
 
         Parameters
         ----------

@@ -35,7 +35,7 @@ class ModelNotes(msgspec.Struct, frozen=True):
     """With the symbol, these tell whether newer prices are of the same instrument."""
     symbol: str | None = None
     recent_volatility: Annotated[float, msgspec.Meta(ge=0, lt=1e150)] | None = None
-    """Of the last few days' returns, per step. Only a model without the daily factor keeps it."""
+    """Of the last few days' returns, per step. Only a model without the volatility factor keeps it."""
     doubtful_last: str | None = None
     is_last_impossible: bool = False
     """These two are a `LastDoubt`."""

@@ -28,7 +28,7 @@ class VolatilityHistory(NamedTuple):
     past: np.ndarray
     present: float
     days: np.ndarray | None
-    """With the daily factor, these are daily volatilities on these days from 1970. Without it, they are per step."""
+    """With the factor and a timetable, these are daily volatilities on these days from 1970. Else they are per step."""
 
 
 def _half_life(estimate: Estimate, notes: ModelNotes) -> float:
@@ -86,8 +86,11 @@ def usual_range(estimate: Estimate, notes: ModelNotes) -> tuple[float, float]:
 def volatility_history(estimate: Estimate, notes: ModelNotes) -> VolatilityHistory:
     """The present is that of the next step, which may open a new day."""
     factor, timetable = estimate.factor, estimate.timetable
-    if factor is None or timetable is None:
+    if factor is None:
         return VolatilityHistory(fitted_volatility(estimate, notes), present_volatility(estimate, notes), None)
-    state = next_day(factor.rule, factor.present) if timetable.positions_ahead(1).is_new_day[0] else factor.present
-    dates = (factor.days * DAY + timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
-    return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(state.level), dates)
+    opens_day = timetable is None or timetable.positions_ahead(1).is_new_day[0]
+    level = factor.level_of(next_day(factor.rule, factor.present) if opens_day else factor.present)
+    dates = None
+    if timetable:
+        dates = (factor.days * DAY + timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
+    return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(level), dates)

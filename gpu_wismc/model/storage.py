@@ -13,7 +13,7 @@ from ..support.files import PathLike, read_archive, write_archive
 from .clock import Clock
 from .emission import Emission
 from .estimate import ChainState, Estimate
-from .factor import Factor, FactorRule, FactorState
+from .factor import OLD_RULE_SIZE, OLD_STATE_SIZE, USUAL_STATE, Factor, FactorRule, FactorState, StepGains
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel
 from .notes import ModelNotes
@@ -22,9 +22,10 @@ from .seasonality import Seasonality
 from .timetable import Timetable
 from .validation import validate
 
-VERSION = 3
-"""Version 2 adds the clock, and 3 the daily volatility factor, the weekly pattern and the start's support. A model is
-written in the lowest version that holds it, which earlier releases may also read."""
+VERSION = 4
+"""Version 2 adds the clock; 3 the volatility factor, the weekly pattern and the start's support; and 4 the factor's
+means within the day, and daily bars. A model is written in the lowest version that holds it, which earlier releases may
+also read."""
 
 DTYPES = {
     "state_values": "f8",
@@ -64,7 +65,7 @@ class ClockHeader(msgspec.Struct, frozen=True):
     n_nights: Count
 
 
-class FactorHeader(msgspec.Struct, frozen=True):
+class FactorHeader(msgspec.Struct, frozen=True, omit_defaults=True):
     rule: dict[str, float]
     present: dict[str, float]
     unit: float
@@ -72,6 +73,7 @@ class FactorHeader(msgspec.Struct, frozen=True):
     quantum: float
     feedback_scale: float
     reversal: float
+    gains: dict[str, float] | None = None
 
 
 class ChainStateHeader(msgspec.Struct, frozen=True):
@@ -115,7 +117,8 @@ def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
     if clock and clock.profile.weekly is not None:
         arrays["clock_weekly"] = clock.profile.weekly
     if factor := estimate.factor:
-        arrays |= {"factor_days": factor.days, "factor_history": factor.history, "factor_snapshots": factor.snapshots}
+        snapshots = factor.snapshots[:, : OLD_STATE_SIZE if factor.is_of_format_3 else None]
+        arrays |= {"factor_days": factor.days, "factor_history": factor.history, "factor_snapshots": snapshots}
     header = Header(
         lam=estimate.rule.lam,
         memory=estimate.rule.memory,
@@ -142,6 +145,9 @@ def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
 
 
 def _lowest_version(estimate: Estimate) -> int:
+    is_intraday = estimate.timetable and estimate.timetable.is_intraday
+    if estimate.factor and not (is_intraday and estimate.factor.is_of_format_3):
+        return 4
     if estimate.start_support != MIN_CELL_COUNT:  # as for every model with the factor or a weekly pattern
         return 3
     return 2 if estimate.clock else 1
@@ -149,10 +155,18 @@ def _lowest_version(estimate: Estimate) -> int:
 
 def _factor_header(factor: Factor) -> FactorHeader:
     constants = factor.unit, factor.steps_per_day, factor.quantum, factor.feedback_scale, factor.reversal
-    return FactorHeader(factor.rule._asdict(), factor.present._asdict(), *constants)
+    rule, present = factor.rule._asdict(), factor.present._asdict()
+    if factor.is_of_format_3:
+        return FactorHeader(
+            dict([*rule.items()][:OLD_RULE_SIZE]), dict([*present.items()][:OLD_STATE_SIZE]), *constants
+        )
+    return FactorHeader(rule, present, *constants, factor.gains._asdict())
 
 
 def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
+    snapshots = arrays["factor_snapshots"]
+    if header.gains is None:
+        snapshots = np.hstack([snapshots, np.tile(USUAL_STATE[OLD_STATE_SIZE:], (len(snapshots), 1))])
     return Factor(
         rule=FactorRule(**header.rule),
         unit=header.unit,
@@ -160,10 +174,11 @@ def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
         present=FactorState(**header.present),
         days=arrays["factor_days"],
         history=arrays["factor_history"],
-        snapshots=arrays["factor_snapshots"],
+        snapshots=snapshots,
         quantum=header.quantum,
         feedback_scale=header.feedback_scale,
         reversal=header.reversal,
+        gains=StepGains(**header.gains or {}),
     )
 
 

@@ -476,3 +476,12 @@ def renewed(timetable: Timetable) -> Timetable:
         timetable.listed_until - timetable.end < (timetable.listed_until - timetable.listed[0][0]) // 2 + WEEK
     )
     return with_calendar(timetable, timetable.calendar) if is_running_out else timetable
+
+
+EVERY_DAY = Timetable(DAY, 0, None, has_nights=False, zone=None, week=[(0, 7)])
+"""Stands in where returns have no timetable, as weekly ones have none: the volatility factor takes each for a day."""
+
+
+def as_days(count: int) -> SessionPositions:
+    zeros, never = np.zeros(count, np.int64), np.zeros(count, bool)
+    return SessionPositions(zeros, zeros, zeros, never, never, ~never)

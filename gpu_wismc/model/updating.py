@@ -21,7 +21,7 @@ from .estimate import Estimate
 from .factor import FactorTrace
 from .notes import N_LAST_RETURNS, ModelNotes
 from .recent_volatility import present_volatility, volatility_after
-from .timetable import SessionPositions, Stamps, Timetable, renewed
+from .timetable import SessionPositions, Stamps, Timetable, as_days, renewed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 class ScaledReturns(NamedTuple):
     scaled: np.ndarray
-    """The returns, divided by the scales of the clock and the daily factor if there are such."""
+    """The returns, divided by the scales of the clock and the volatility factor if there are such."""
     scales: np.ndarray | float = 1.0
     session_positions: SessionPositions | None = None
     factor: FactorTrace | None = None
@@ -40,15 +40,17 @@ class ScaledReturns(NamedTuple):
 
 
 def as_seen(estimate: Estimate, returns: Any) -> ScaledReturns:
-    """A series by itself: the daily factor starts at its usual level, as it did in the fit."""
+    """A series by itself: the volatility factor starts at its usual level, as it did in the fit."""
     values, timetable = checks.series(returns), estimate.timetable
-    if not estimate.clock or not timetable or not values.size:
+    if not estimate.clock or not values.size:
         return ScaledReturns(values)
+    fresh = dataclasses.replace(estimate, factor=estimate.factor and estimate.factor.restarted())
+    if not timetable or not timetable.is_intraday:
+        return seen_at(fresh, values, None)
     stamps = Stamps.of(returns, timetable.zone)
     if stamps is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
     _check_zones(timetable.zone is None, stamps.zone is None)
-    fresh = dataclasses.replace(estimate, factor=estimate.factor and estimate.factor.restarted())
     return seen_at(fresh, values, timetable.place(stamps))
 
 
@@ -58,9 +60,10 @@ def seen_at(
     session_positions: SessionPositions | None,
     moments: np.ndarray | None = None,
 ) -> ScaledReturns:
-    """Returns that follow the model's data. The daily factor's state is kept after each number in `moments`."""
-    if not estimate.clock or session_positions is None:
+    """Returns that follow the model's data. The volatility factor's state is kept after each number in `moments`."""
+    if not estimate.clock:
         return ScaledReturns(values)
+    session_positions = session_positions or as_days(values.size)
     seasonal = estimate.clock.profile.at(session_positions)
     trace = estimate.factor.trace(values, seasonal, session_positions, moments) if estimate.factor else None
     scales = seasonal * trace.levels if trace else seasonal
@@ -101,7 +104,7 @@ def updated(estimate: Estimate, notes: ModelNotes, returns: Any) -> tuple[Estima
         )
         notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
     else:
-        seen, timetable = ScaledReturns(values), None
+        seen, timetable = seen_at(estimate, values, None), None
     if not estimate.factor:
         before = present_volatility(estimate, notes)
         notes = replace(notes, recent_volatility=volatility_after(estimate, notes, seen.scaled, before))
@@ -170,7 +173,7 @@ class ChainStates:
     window: np.ndarray
     """int64 (moments, rows)."""
     factor: np.ndarray
-    """(moments, fields of the daily factor's state). It has no columns without the factor."""
+    """(moments, fields of the volatility factor's state). It has no columns without the factor."""
 
     @classmethod
     def at_end(cls, estimate: Estimate) -> ChainStates:

@@ -21,7 +21,7 @@ from .index import FIXED_ONE, IndexRule
 from .kernel import MIN_CELL_COUNT
 from .notes import ModelNotes
 from .seasonality import BLOCKS_PER_DAY, WEEKDAYS
-from .timetable import LAST_STAMP
+from .timetable import EVERY_DAY, LAST_STAMP
 
 
 def validate(estimate: Estimate, notes: ModelNotes) -> None:
@@ -114,8 +114,9 @@ def _validate_times(estimate: Estimate) -> None:
             _require("sessions", all(n > 0 for _, n in sessions) and sum(n for _, n in sessions) <= limits.MAX_GRID)
             _require("sessions", all(last < first for last, first in zip(bounds[::2], bounds[1::2], strict=True)))
     if clock:
-        _require("clock", timetable and timetable.is_intraday and emission)
-        assert timetable and emission
+        timetable = timetable or EVERY_DAY
+        _require("clock", (timetable.is_intraday or estimate.factor) and emission)
+        assert emission
         scales, night_scale, (keep, add) = clock.profile.scales, clock.profile.night_scale, estimate.rule.reopening
         weekly = clock.profile.weekly
         _require("clock", scales.shape == (timetable.n_slots,) and scales.min() > 1e-6)
@@ -129,7 +130,7 @@ def _validate_times(estimate: Estimate) -> None:
 
 def _validate_factor(estimate: Estimate) -> None:
     """Nothing may overflow in float32, or divide by zero."""
-    factor, what = estimate.factor, "daily volatility factor"
+    factor, what = estimate.factor, "volatility factor"
     if factor is None:
         return
     _require(what, estimate.clock and estimate.emission)
@@ -142,7 +143,12 @@ def _validate_factor(estimate: Estimate) -> None:
     _require(what, factor.quantum < 1e6 * factor.unit and abs(factor.reversal) < 1)
     _require(what, factor.snapshots.shape == (estimate.snapshot_index.size, STATE_SIZE))
     states = FactorState(*np.vstack([factor.snapshots, factor.present]).T)
-    _require(what, _within(states, -1e24, 1e24) and _within(states._replace(move=states.count)[:-1], 0, 1e24))
+    _require(
+        what, _within(states, -1e24, 1e24) and _within(states._replace(move=states.count, trend=states.count), 0, 1e24)
+    )
+    within_day = [rule.faster_weight, rule.fastest_weight, rule.faster_weight + rule.fastest_weight, rule.carry]
+    _require(what, _within([*within_day, *factor.gains[:3]], 0, 1))
+    _require(what, _within([factor.gains.mean_size, factor.gains.feedback_scale], 1e-6, 1e3))
     _require(what, history.ndim == 1 and history.shape == factor.days.shape)
     _require(what, _within(np.append(history, states.level), LOWEST_LEVEL, HIGHEST_LEVEL))
     _require(what, _within(factor.days, -LAST_STAMP // DAY - 1, LAST_STAMP // DAY + 1))

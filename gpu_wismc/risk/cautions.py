@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..gridding.spacing import format_duration
+from ..gridding.spacing import format_duration, parse_freq
 from ..model.emission import MAX_CODE
 from ..model.estimate import Estimate
-from ..model.factor import Factor, next_day
+from ..model.factor import HIGHEST_LEVEL, LOWEST_LEVEL, Factor, next_day
 from ..model.horizon import Horizon, HorizonSpan
 from ..model.kernel import MIN_CELL_COUNT
 from ..model.notes import ModelNotes
@@ -96,6 +96,18 @@ def check_barriers(barriers: Sequence[float], last_price: float | None) -> None:
             )
 
 
+def check_closes(barriers: Sequence[float], span: HorizonSpan, freq: str | None) -> bool:
+    """Whether the bars are so long that only daily closes, or rarer ones, count as touches."""
+    is_coarse = (span.step or (parse_freq(freq) if freq else 0)) >= DAY
+    if is_coarse and len(barriers):
+        warn(
+            "closes-only",
+            "Barriers and drawdowns count only the closes of these bars. Within one bar, the price touches a barrier "
+            "about twice as often as it closes beyond it; for a stop order, forecast from intraday prices.",
+        )
+    return is_coarse
+
+
 def check_model(estimate: Estimate, notes: ModelNotes, span: HorizonSpan, from_end: bool) -> None:
     if from_end and notes.is_last_impossible:
         raise InputError(f"No forecast starts from an impossible last price: it moves from {notes.doubtful_last}.")
@@ -135,9 +147,8 @@ def check_model(estimate: Estimate, notes: ModelNotes, span: HorizonSpan, from_e
 
 
 def _long_memory_cure(estimate: Estimate) -> str:
-    if estimate.timetable and estimate.timetable.is_intraday:
-        return "fit it again with the daily volatility factor (--clock --long-memory), which follows such changes"
-    return "fit it again on data that include such times, or use a GARCH model"
+    flags = "--clock --long-memory" if estimate.timetable and estimate.timetable.is_intraday else "--long-memory"
+    return f"fit it again with the volatility factor ({flags}; long_memory=True in Python), which follows such changes"
 
 
 def _check_volatility(estimate: Estimate, notes: ModelNotes) -> None:
@@ -170,10 +181,11 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
     recent = float(np.average([state.fast, state.medium, state.slow], weights=rule.weights))
     size, largest_scale = state.level * factor.unit, max(profile.largest, profile.night_scale or 0)
     fits_codes = FEWEST_QUANTA <= size / factor.quantum <= MAX_CODE / (HELD_SIGMAS * largest_scale)
-    if not (fits_codes and 1 / FAR < state.level / max(recent, 1e-9) < FAR) and not 1 / FAR < recent < FAR:
+    followed = min(max(rule.intercept + sum(rule.weights) * recent, LOWEST_LEVEL), HIGHEST_LEVEL)
+    if not (fits_codes and 1 / FAR < followed / max(recent, 1e-9) < FAR) and not 1 / FAR < recent < FAR:
         warn(
             "unusual-volatility",
-            f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the daily "
+            f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the "
             "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices.",
         )
 

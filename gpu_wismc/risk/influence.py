@@ -34,7 +34,8 @@ def check_influence(returns: Any, model: Model, settings: ForecastSettings, exec
         return
     values = checks.series(returns).copy()
     sizes, values[apart] = values[apart], 0
-    keywords = risk_keywords(returns, settings.fitting) | {"lam": model.lam, "calendar": settings.calendar}
+    keywords = risk_keywords(returns, settings.fitting) | {"calendar": settings.calendar}
+    keywords |= {"lam": model.lam} if model.n_index_bins > 1 else {}
     quick = dataclasses.replace(settings, n_paths=min(settings.n_paths, MOST_PATHS), barriers=(), resample=False)
     executor = dataclasses.replace(executor.for_small_jobs, progress=False)
     with collected(withheld=True):

@@ -1,12 +1,13 @@
-"""The model fit for risk: drawn returns, with the clock and the nights where the data allow."""
+"""The model fit for risk: drawn returns, with the volatility factor, the clock and the nights where the data allow."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from ..errors import InputError
-from ..fitting.candidates import can_have_clock
+from ..fitting.candidates import can_have_clock, has_long_bars
 from ..gridding.returns import to_returns
+from ..model.timetable import Stamps
 from ..notices import collected
 
 
@@ -15,6 +16,8 @@ def risk_keywords(returns: Any, keywords: dict[str, Any]) -> dict[str, Any]:
     chosen = {"emission": "empirical"} | keywords
     if "clock" not in chosen:
         chosen["clock"] = chosen["emission"] != "state" and can_have_clock(returns)
+    if chosen["emission"] != "state" and keywords.get("clock") is not False and has_long_bars(Stamps.of(returns)):
+        chosen.setdefault("long_memory", True)
     return chosen
 
 

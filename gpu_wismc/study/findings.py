@@ -107,7 +107,7 @@ class Findings(FittedData, CurveFindings):
 
     @property
     def has_factor(self) -> bool:
-        """The baselines then lack the daily volatility factor, as well as the index."""
+        """The baselines then lack the volatility factor, as well as the index."""
         return estimate_of(self.model).factor is not None
 
     @property

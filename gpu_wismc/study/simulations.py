@@ -148,8 +148,8 @@ class _Simulations:
         return curves
 
     def daily_facts(self) -> pd.DataFrame | None:
-        """For a model with a clock."""
-        if self.seen.session_positions is None:
+        """For a model with intraday seasonality."""
+        if self.seen.session_positions is None or self.model.clock is None:
             return None
         settings, job = self.settings, self._job(self.model, self.n_steps)
         executor = self.executor.for_small_jobs

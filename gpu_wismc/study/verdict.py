@@ -110,7 +110,7 @@ def _on_index(study: Findings) -> str:
         return ""
     is_needed = _grade(acf, scores.semi_markov, study.settings.level) != "consistent"
     helps = is_needed and scores.model.error < 0.9 * scores.semi_markov.error
-    subject = "The index, with the daily volatility factor," if study.has_factor else "The index"
+    subject = "The index, with the volatility factor," if study.has_factor else "The index"
     return (
         f"{subject} {'helps' if helps else 'adds little'}: without it the ACF error is {acf.text(scores.semi_markov)} "
         f"for the plain semi-Markov chain, and {acf.text(scores.markov)} for the Markov chain."

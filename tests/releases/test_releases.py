@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpu_wismc as wm
+from gpu_wismc.fitting.candidates import Size
 from gpu_wismc.support.synthetic import synthetic_prices
 from tests.releases import calls
 from tests.releases.record import CHECKPOINTS, RELEASES, RESULTS, copy_prices
@@ -96,7 +97,7 @@ def test_a_checkpoint_outlives_a_change_of_the_default_model(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path), copy_prices(tmp_path)
     command = [*shlex.split(CHECKPOINTS["forecast"]), "--checkpoint", "saved", "-o"]
     wismc(*command, "first")
-    monkeypatch.setattr("gpu_wismc.fitting.search.LAMS", (0.5, 0.55))
+    monkeypatch.setattr("gpu_wismc.fitting.fit.SIZE_FOR_LONG_BARS", Size(5, 2))
     wismc(*command, "resumed"), wismc(*shlex.split(CHECKPOINTS["forecast"]), "-o", "changed")
     first, resumed, changed = map(summary, ("first", "resumed", "changed"))
     assert first["model"] == resumed["model"] != changed["model"]

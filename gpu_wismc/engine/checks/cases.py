@@ -11,6 +11,7 @@ import numpy as np
 from ...backends.base import Backend
 from ...model.clock import VolatilityScales
 from ...model.estimate import DiscretizedReturns, estimate
+from ...model.factor import StepGains
 from ...model.factor_fit import estimate_factor
 from ...model.index import Reopening
 from ...model.kernel import Kernel
@@ -52,7 +53,7 @@ class Case(NamedTuple):
 
     def __str__(self) -> str:
         traits = {"drawn returns": self.drawn, "finite memory": self.memory, "resampled": self.resampled}
-        traits |= {"clock": self.clocked, "daily factor": self.long_memory}
+        traits |= {"clock": self.clocked, "volatility factor": self.long_memory}
         shape = f"{self.n_states} x {self.n_bins}"
         return ", ".join(
             [shape, *(name for name, has in traits.items() if has), f"{self.n_paths:,} x {self.n_steps:,}"]
@@ -143,6 +144,8 @@ def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScal
     if not long_memory:
         return VolatilityScales(profile, session_positions)
     factor, levels = estimate_factor(
-        returns * profile.at(session_positions), profile.at(session_positions), session_positions
+        returns * profile.at(session_positions), profile.at(session_positions), session_positions, within_days=False
     )
-    return VolatilityScales(profile, session_positions, dataclasses.replace(factor, reversal=0.2), levels)
+    rule = factor.rule._replace(faster_weight=0.35, fastest_weight=0.25, carry=0.4)
+    factor = dataclasses.replace(factor, rule=rule, gains=StepGains(0.2, 0.6, 0.1, 0.8, 1.05), reversal=0.2)
+    return VolatilityScales(profile, session_positions, factor, levels)

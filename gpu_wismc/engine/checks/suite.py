@@ -132,7 +132,7 @@ class FactorCheck(Check):
     standard = "numba"
 
     def __str__(self) -> str:
-        return "daily volatility factor"
+        return "volatility factor"
 
     def results(self, backend: Backend, shapes: Shapes) -> Iterator[Any]:
         yield from self._at_its_limits(backend.in_short_launches())
@@ -156,7 +156,7 @@ class FactorCheck(Check):
 
 
 def _scaled(backend: Backend, job: Job, codes: np.ndarray) -> list[np.ndarray]:
-    """The codes and the registers after the daily volatility factor."""
+    """The codes and the registers after the volatility factor."""
     lanes = Loader(job, NumpyBackend()).begin(range(codes.shape[1])).lanes
     with backend.active():
         loader, lanes, codes = Loader(job, backend), Lanes(*map(backend.upload, lanes)), backend.upload(codes)

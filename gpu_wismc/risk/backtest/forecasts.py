@@ -9,6 +9,7 @@ import numpy as np
 
 from ...engine import AsSamples, Executor, ForecastOrigins, Job, PieceSize, Task
 from ...model.estimate import Estimate
+from ...model.factor import OLD_STATE_SIZE
 from ...model.timetable import SessionPositions
 from ...stats.extremes import TerminalReturn
 from ..tail import risk_of_windows
@@ -61,7 +62,10 @@ class WindowForecasts(Task[OriginBatch]):
         model = f"{dataclasses.replace(self._job(piece), start='last').digest()} {piece.n_steps}".encode()
         if self.leverage != 1:
             model += f" {self.leverage}".encode()
-        columns = [*vars(origins.chain_states).values(), piece.losses, np.array(origins.paths[:: origins.paths_each])]
+        states = origins.chain_states
+        if self.estimate.factor and self.estimate.factor.is_of_format_3:
+            states = dataclasses.replace(states, factor=states.factor[:, :OLD_STATE_SIZE])
+        columns = [*vars(states).values(), piece.losses, np.array(origins.paths[:: origins.paths_each])]
         return [
             hashlib.sha256(model + b"".join(column[row].tobytes() for column in columns)).digest()
             for row in range(len(piece.numbers))

@@ -174,7 +174,7 @@ class _BacktestRun:
         self.table = self._table(others())
 
     def _count_outside(self, known: int, firsts: np.ndarray) -> int:
-        """The windows whose volatility the model cannot follow. With the daily factor there are none."""
+        """The windows whose volatility the model cannot follow. With the volatility factor there are none."""
         estimate, notes = estimate_of(self.model), notes_of(self.model)
         if estimate.factor:
             return 0

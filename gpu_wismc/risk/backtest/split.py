@@ -55,7 +55,7 @@ def _after_model(returns: Any, values: np.ndarray, train: Any, given: Model) -> 
     estimate, notes, timed = estimate_of(given), notes_of(given), with_times(returns)
     check_freq(notes, returns)
     series = PlacedReturns.of(returns, values, values.size, estimate.timetable)
-    if estimate.clock and series.session_positions is None:
+    if estimate.clock and estimate.timetable and estimate.timetable.is_intraday and series.session_positions is None:
         raise InputError("A model with a clock needs the time of each return; pass a Series from to_returns.")
     grid = SeriesInfo.of(returns).grid
     if grid and estimate.timetable and bool(grid.nights) != estimate.timetable.has_nights and grid.sessions > 1:

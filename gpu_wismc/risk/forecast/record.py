@@ -66,6 +66,7 @@ class ForecastRecord:
     position: float | None = None
     _book_text: BookText | None = None
     _horizon_words: tuple[str, str] = ("", "")
+    _counts_closes: bool = False
 
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
@@ -95,7 +96,8 @@ class ForecastRecord:
         for level, var, shortfall, *amounts in risk.rows:
             in_money = " (in money: {} and {})".format(*amounts) if amounts else ""
             lines.append(f"  {level} value at risk {var}, expected shortfall {shortfall}{in_money}")
-        lines += [f"  touches {rho:<6} with probability {chance:>16}" for rho, chance in barriers.rows]
+        note = " at a close" if self._counts_closes else ""
+        lines += [f"  touches {rho:<6} with probability {chance:>16}{note}" for rho, chance in barriers.rows]
         lines += [f"  maximum drawdown, {quantile:>3} quantile {size}" for quantile, size in drawdown.rows]
         if book:
             lines += [book.period, "Contributions in money, which rest on the recent covariance:"]
@@ -179,9 +181,10 @@ def _tables(forecast: ForecastRecord) -> tuple[TextTable, TextTable, TextTable]:
     is_book = forecast._book_text is not None and not forecast.last_price
     touches = [[f"{rho:g}", _percent(*row)] for rho, *row in forecast.barriers.itertuples()]
     falls = [[f"{quantile:.0%}", _percent(*row)] for quantile, *row in forecast.drawdown.itertuples()]
+    chance = "Chance of a close at or beyond it" if forecast._counts_closes else "Chance of touching it"
     return (
         risk,
-        TextTable(["1 + the book's return" if is_book else "Price ratio", "Chance of touching it"], touches),
+        TextTable(["1 + the book's return" if is_book else "Price ratio", chance], touches),
         TextTable(["Quantile", f"The {'book' if is_book else 'price'}'s maximum drawdown"], falls),
     )
 

@@ -46,6 +46,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
     span = HorizonSpan.of(job.n_steps, timetable, freq)
     last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
     cautions.check_barriers(barriers, last_price)
+    counts_closes = cautions.check_closes(barriers, span, freq)
     cautions.check_levels(levels, n_paths)
     cautions.check_model(job.estimate, notes, span, from_end=start == "last")
     cautions.check_close(timetable, settings.horizon, last_time)
@@ -85,6 +86,7 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
         drift=drift,
         drift_is_fitted=expected is None,
         position=position,
+        _counts_closes=counts_closes,
         _horizon_words=horizon_words(settings.horizon, span, timetable, last_time, end_time),
     )
 

@@ -188,7 +188,7 @@ def forecast(
     """Forecast value at risk, expected shortfall, barriers and drawdowns from the end of the data.
 
     Given returns, it does what `wismc forecast` does. It fits the model for risk, with intraday seasonality and the
-    daily volatility factor where the data allow, and assumes no drift. Make intraday returns with `overnight=True`, as
+    volatility factor where the data allow, and assumes no drift. Make intraday returns with `overnight=True`, as
     the command does. Given a model, it simulates that model as it is.
 
     Parameters
