@@ -29,9 +29,8 @@ LEVELS, SEED = (0.95, 0.99), 1
 STRONGEST_FIRST = ("har", "mcsgarch", "garch", "historical")
 STEPS = 30
 OTHER_MODELS = {
-    "without the daily factor": {"long_memory": False},
-    "size and lambda by likelihood": {"criterion": "likelihood"},
-    "5 x 5": {"n_states": 5, "n_index_bins": 5},
+    "without the factor": {"long_memory": False},
+    "2 x 1, so almost without the chain": {"n_states": 2, "n_index_bins": 1, "state_edges": "quantile"},
 }
 LONG_PATHS, MEMORY_LAGS = 500, (1, 5, 20)
 
@@ -135,10 +134,9 @@ def print_latest(series: dict[str, pd.Series], apart: dict[str, pd.Series]) -> N
     print_table("Breached by time of day, pooled, %", header, rows)
 
 
-def print_daily_bars() -> None:
+def arch_series() -> dict[str, pd.Series]:
     prices = {"S&P 500": sp500.load()["Adj Close"], "NASDAQ": nasdaq.load()["Adj Close"], "WTI": wti.load().iloc[:, 0]}
-    tests = backtests({name: each.dropna().pct_change().dropna() for name, each in prices.items()}, 1, train=0.4)
-    print_backtests("Daily bars, tested on the last 60%", by_name(tests), tests)
+    return {name: each.dropna().pct_change().dropna() for name, each in prices.items()}
 
 
 def long_path_figures(returns: pd.Series) -> np.ndarray:
@@ -183,7 +181,6 @@ def main() -> None:
         if options.year:
             print_year(series, options.year, options.crash)
         print_latest(series, apart)
-        print_daily_bars()
         print_long_paths(series)
     except wm.WismcError as error:
         parser.exit(1, f"Error: {error}\n")
