@@ -76,6 +76,7 @@ CODES = {
     "nights-without-clock": _ESTIMATE,
     "no-overnight-returns": _ESTIMATE,
     "no-seasonality": _ESTIMATE,
+    "stale-prices": _ESTIMATE,
     "thin-cells": _ESTIMATE,
     "thin-tails": _ESTIMATE,
     "unusual-volatility": _ESTIMATE,

@@ -10,10 +10,10 @@ struct FactorRule {
     float faster_weight, fastest_weight, carry;
 };
 
-// Aligned, so that three loads fetch it.
+// Aligned, so that four loads fetch it.
 struct alignas(16) FactorStep {
     float reversal, keep, gain, scale, to_adjusted, to_move, is_counted, is_new_day;
-    float faster_keep, faster_gain, fastest_keep, fastest_gain;
+    float faster_keep, faster_gain, fastest_keep, fastest_gain, jump_from;
 };
 
 struct FactorState {
@@ -55,8 +55,11 @@ KERNEL apply_factor(const float* __restrict__ constants, i32* __restrict__ regis
         const FactorStep step = ((const FactorStep*)steps)[row];
         if (step.is_new_day > 0.0f) state.next_day(rule, feedback);
         const float drawn = (float)code - MAX_SIZE;
-        const float level = state.level * day_weight + state.faster * faster_weight + state.fastest * fastest_weight;
-        const float unbounded = (drawn - recent * step.reversal) * step.scale * level;
+        const float mean = state.level * day_weight + state.faster * faster_weight + state.fastest * fastest_weight;
+        const float level = fminf(mean, HIGHEST_LEVEL);
+        const float whole = drawn - recent * step.reversal;
+        const float body = fminf(fmaxf(whole, -step.jump_from), step.jump_from);
+        const float unbounded = body * step.scale * level + (whole - body) * step.scale;
         recent = recent * step.keep + (drawn * step.gain + RESIDUE);
         const float size = fminf(fmaxf(unbounded, -MAX_SIZE), MAX_SIZE);
         codes[row * stride] = (i16)__float_as_int(size + ROUNDING);

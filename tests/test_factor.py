@@ -363,3 +363,30 @@ def test_the_studys_daily_facts_equal_literal_versions(wandering, tmp_path, blan
     assert "Daily stylised facts" in (tmp_path / "report.html").read_text() and (tmp_path / "daily_facts.csv").exists()
     assert study.figures["daily_kurtosis"].axes[0].get_yscale() == "log"
     assert wm.study(returns, 40, lam=0.9, sweep=False, seed=1).daily_facts is None
+
+
+@pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
+@pytest.mark.parametrize("horizon", [30, "2d"])
+def test_a_crash_in_the_last_fitted_bar_gives_the_risk_that_it_gives_after_the_fit(horizon):
+    returns = wm.to_returns(market(40)[0][:-200], overnight=True)
+    returns.iloc[-1] = -0.1
+    within, after = (
+        wm.forecast(model, horizon, 8000, seed=1, barriers=())
+        for model in (wm.fit(returns, clock=True), wm.fit(returns[:-1], clock=True).update(returns))
+    )
+    assert abs(np.median(within.returns)) < 0.1 * within.risk["value_at_risk"][0.95]
+    assert 0.5 < within.risk["value_at_risk"][0.95] / after.risk["value_at_risk"][0.95] < 2
+
+
+def test_a_stale_feed_a_long_peg_and_an_old_devaluation_are_named():
+    prices = market(20, step=5)[0]
+    prices[-12:] = prices.iloc[-13]
+    devalued = bars(np.full(1500, 0.01))
+    devalued.iloc[700] = -0.18
+    for returns, message in (
+        (wm.to_returns(prices), "has not changed for the last 1\\d steps"),
+        (bars(np.r_[np.full(1400, 0.005), np.ones(100)]), "as under a peg"),
+        (devalued, "value at risk rests on 1 move"),
+    ):
+        with pytest.warns(wm.WismcWarning, match=message):
+            wm.forecast(returns, 5, 20_000, seed=1)

@@ -103,6 +103,12 @@ class FactorStep(NamedTuple):
     faster_gain: Any
     fastest_keep: Any
     fastest_gain: Any
+    jump_from: Any
+    """The part of a drawn return beyond this is not scaled by the factor."""
+
+
+STEP_COLUMNS = 16
+"""A `FactorStep` is padded to so many, which a GPU loads in aligned fours."""
 
 
 class Address(NamedTuple):

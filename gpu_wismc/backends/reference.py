@@ -116,11 +116,13 @@ class NumpyBackend(Backend):
         floats = lanes.registers.view(np.float32)
         recent, saved = floats[RECENT], floats[FACTOR_STATE:]
         rule, (level, squares, move, count, *_, faster, fastest) = FactorRule(*constants), saved
-        for row, step in zip(codes, map(FactorStep._make, steps), strict=True):
+        for row, step in zip(codes, map(FactorStep._make, steps[:, : len(FactorStep._fields)]), strict=True):
             if step.is_new_day:
                 saved[:] = next_day(rule, FactorState(*saved), floats[FEEDBACK])
             drawn = (row - MAX_CODE).astype(np.float32)
-            size = (drawn - recent * step.reversal) * step.scale * step_level(rule, level, faster, fastest)
+            whole = drawn - recent * step.reversal
+            body = np.minimum(np.maximum(whole, -step.jump_from), step.jump_from)
+            size = body * step.scale * step_level(rule, level, faster, fastest) + (whole - body) * step.scale
             recent[:] = recent * step.keep + (drawn * step.gain + RESIDUE)
             size = np.minimum(np.maximum(size, -MAX_CODE), MAX_CODE)
             row[:] = (size + ROUNDING).view(np.int32)

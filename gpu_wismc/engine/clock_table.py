@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backends.base import ADD, KEEP, SCALE_BITS, SEASONAL_SCALE, TABLE, FactorStep
+from ..backends.base import ADD, KEEP, SCALE_BITS, SEASONAL_SCALE, STEP_COLUMNS, TABLE, FactorStep
 from ..model.estimate import Estimate
 from ..model.timetable import SessionPositions
+
+NEVER = 2.0**20
+"""Larger than any drawn return, in its quanta."""
 
 
 class ClockTable:
@@ -55,6 +58,9 @@ def factor_rows(estimate: Estimate, session_positions: SessionPositions) -> np.n
     # Each path multiplies by the day's feedback scale, which also allows for a resampled kernel.
     per_code = factor.quantum / (factor.unit * gains.mean_size) * (gains.feedback_scale / factor.feedback_scale)
     to_size = per_code / np.where(is_night, clock.profile.night_scale or 1, seasonal)
+    usual_size = factor.unit * np.where(
+        is_night, (clock.profile.night_scale or 1) / clock.quantum, 1 / emission.quantum
+    )
     step = FactorStep(
         reversal=np.where(is_night, 0, factor.reversal),
         keep=np.where(is_night, 0, 1 - factor.reversal_gain),
@@ -68,5 +74,8 @@ def factor_rows(estimate: Estimate, session_positions: SessionPositions) -> np.n
         faster_gain=faster * to_size,
         fastest_keep=1 - fastest,
         fastest_gain=fastest * to_size,
+        jump_from=np.minimum((factor.jump_from or np.inf) * usual_size, NEVER),
     )
-    return np.column_stack(step).astype(np.float32)
+    rows = np.zeros((seasonal.size, STEP_COLUMNS), np.float32)
+    rows[:, : len(step)] = np.column_stack(step)
+    return rows

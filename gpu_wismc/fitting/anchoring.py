@@ -28,6 +28,8 @@ SEED = 0
 STEPS_PER_RETURN, MOST_STEPS, FEWEST_PATHS = 25, 1 << 23, 16
 """A simulation is this many times as long as the data, up to a limit."""
 LARGEST_REVERSAL = 0.5
+LEAST_FEEDBACK = 0.93
+"""As a share of the feedback scale that would suit the returns without their jumps."""
 PERSISTENCES = (np.arange(1000, 9900) / 10_000).tolist()
 
 
@@ -37,14 +39,23 @@ def anchored(estimate: Estimate, sample: DiscretizedReturns, executor: Executor)
         return estimate
     weeks = _Weeks(estimate, executor)
     is_counted = ~sample.scaling.session_positions.is_night
-    reversal = _reversal(estimate.factor, sample.returns[is_counted], weeks)
-    factor = dataclasses.replace(estimate.factor, reversal=reversal)
-    factor = dataclasses.replace(factor, gains=_anchored_gains(factor, sample.returns[is_counted], weeks))
+    bodies = _without_jumps(estimate.factor, sample.returns)
+    factor = dataclasses.replace(estimate.factor, reversal=_reversal(estimate.factor, bodies[is_counted], weeks))
+    factor = dataclasses.replace(factor, gains=_anchored_gains(factor, bodies[is_counted], weeks))
     if weeks.has_long_bars:
         is_counted = sample.returns != 0
-    mean_square = float(np.mean((sample.returns * sample.scaling.levels / factor.unit)[is_counted] ** 2))
-    factor = dataclasses.replace(factor, feedback_scale=_feedback_scale(factor, mean_square, weeks))
+    mean_squares = [
+        float(np.mean((each * sample.scaling.levels / factor.unit)[is_counted] ** 2))
+        for each in (sample.returns, bodies)
+    ]
+    factor = dataclasses.replace(factor, feedback_scale=_feedback_scale(factor, mean_squares, weeks))
     return dataclasses.replace(estimate, factor=factor)
+
+
+def _without_jumps(factor: Factor, adjusted: np.ndarray) -> np.ndarray:
+    """The factor does not scale them, and one of them would decide a variance."""
+    largest = factor.jump_from * factor.unit if factor.jump_from else np.inf
+    return np.clip(adjusted, -largest, largest)
 
 
 class _Weeks:
@@ -75,8 +86,12 @@ def _anchored_gains(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> Step
     """The means within the day would magnify any gap between the mean size of the chain's returns and the data's."""
     if not factor.gains.faster:
         return factor.gains
-    to_mean = ~weeks.session_positions.is_night / (weeks.seasonal * np.count_nonzero(~weeks.session_positions.is_night))
-    sizes = weeks.simulated(_without_means(factor), lambda paths: np.sum(np.abs(paths.returns) * to_mean, 1), 0.25)
+    is_counted = ~weeks.session_positions.is_night
+
+    def mean_size(paths: Paths) -> np.ndarray:
+        return np.abs(_without_jumps(factor, paths.returns / weeks.seasonal))[:, is_counted].mean(axis=1)
+
+    sizes = weeks.simulated(_without_means(factor), mean_size, 0.25)
     return factor.gains._replace(feedback_scale=float(np.abs(adjusted).mean() / max(sizes.mean(), 1e-300)))
 
 
@@ -88,7 +103,7 @@ def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
 
     def variances(series: np.ndarray) -> np.ndarray:
         """Of each row: per step over the horizon, and of single steps."""
-        series = series - adjusted.mean()
+        series = _without_jumps(factor, series) - adjusted.mean()
         levels = np.cumsum(series, axis=1)
         sums = levels[:, horizon:] - levels[:, :-horizon]
         return np.column_stack([np.mean(sums**2, axis=1) / horizon, np.mean(series**2, axis=1)])
@@ -108,18 +123,33 @@ def _reversal(factor: Factor, adjusted: np.ndarray, weeks: _Weeks) -> float:
     return float(np.clip((1 - math.exp(gap / 2)) / completed, -LARGEST_REVERSAL, LARGEST_REVERSAL))
 
 
-def _feedback_scale(factor: Factor, mean_square: float, weeks: _Weeks) -> float:
-    """The largest with which neither the mean nor the mean square of long paths' volatility exceeds the data's."""
+def _feedback_scale(factor: Factor, mean_squares: list[float], weeks: _Weeks) -> float:
+    """`mean_squares` are the data's, with jumps and without. A few huge jumps must not switch the feedback off."""
     is_counted, openings = ~weeks.session_positions.is_night, np.flatnonzero(weeks.session_positions.is_new_day)
-    to_adjusted, counts = is_counted / (weeks.seasonal * factor.unit), np.add.reduceat(is_counted, openings)
+    to_adjusted = is_counted / (weeks.seasonal * factor.unit)
 
     def by_day(paths: Paths) -> np.ndarray:
-        """Each day's sum of squares, and then each day's return, in the units of the factor."""
-        terms = (paths.returns * to_adjusted) ** 2, paths.returns / factor.daily_unit
+        """Each day's sum of squares, and then each day's return, in the units of the factor; and both without jumps."""
+        bodies = _without_jumps(factor, paths.returns / weeks.seasonal) * weeks.seasonal
+        terms = [
+            term for each in (paths.returns, bodies) for term in ((each * to_adjusted) ** 2, each / factor.daily_unit)
+        ]
         return np.hstack([np.add.reduceat(term, openings, axis=1) for term in terms])
 
-    (squares, moves), rule = np.hsplit(weeks.simulated(factor, by_day, 1), 2), factor.rule
-    if weeks.has_long_bars:  # the factor skips those that do not move
+    days, counts = np.hsplit(weeks.simulated(factor, by_day, 1), 2), np.add.reduceat(is_counted, openings)
+    whole, of_bodies = (
+        _largest_feedback(factor, mean_square, own, counts, weeks.has_long_bars)
+        for mean_square, own in zip(mean_squares, days, strict=True)
+    )
+    return max(whole, LEAST_FEEDBACK * of_bodies)
+
+
+def _largest_feedback(
+    factor: Factor, mean_square: float, days: np.ndarray, counts: np.ndarray, has_long_bars: bool
+) -> float:
+    """The largest with which neither the mean nor the mean square of long paths' volatility exceeds the data's."""
+    (squares, moves), rule = np.hsplit(days, 2), factor.rule
+    if has_long_bars:  # the factor skips those that do not move
         moved = np.flatnonzero(squares)
         squares, moves = (
             each.flat[moved[moved.size % counts.size :].reshape(-1, counts.size)] for each in (squares, moves)

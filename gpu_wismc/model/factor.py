@@ -9,6 +9,9 @@ the fitted data. `trend` is a weighted sum of past days' returns. Within the day
 of each step's absolute return, and a step's scale is a weighted mean of those two and the day's level. Where their
 weights are 0, as for daily bars and for models of format 3, it is the day's level.
 
+A return beyond `jump_from` usual sizes is partly a jump, and that part is not scaled. One wild return in the data
+would otherwise be multiplied by the level that it has just raised.
+
 One recursion serves the data, in float64, and the simulated paths, in float32. kernels/factor.cu repeats its operations
 in their order.
 """
@@ -104,10 +107,10 @@ class StepGains(NamedTuple):
 NO_GAINS = StepGains()
 
 
-def step_level(rule: FactorRule, level: Any, faster: Any, fastest: Any) -> Any:
+def step_level(rule: FactorRule, level: Any, faster: Any, fastest: Any, functions: Any = np) -> Any:
     """`level` is the day's."""
     rest = level * (1 - rule.faster_weight - rule.fastest_weight)
-    return rest + faster * rule.faster_weight + fastest * rule.fastest_weight
+    return functions.minimum(rest + faster * rule.faster_weight + fastest * rule.fastest_weight, HIGHEST_LEVEL)
 
 
 def next_day(rule: FactorRule, state: FactorState, feedback: Any = 1.0, functions: Any = np) -> FactorState:
@@ -169,7 +172,7 @@ class FactorTrace(NamedTuple):
     """The factor's course through some returns."""
 
     levels: np.ndarray
-    """For each return."""
+    """For each return, its ratio to the chain's return. That is the factor's level, unless it is a jump."""
     states: np.ndarray
     """(moments, STATE_SIZE): the state after each of the numbers of returns that were asked for."""
     moved: Factor
@@ -195,10 +198,12 @@ class Factor:
     reversal: float = 0.0
     """The share of each of the chain's returns that the next steps take back, to give the data's variance ratio."""
     gains: StepGains = NO_GAINS
+    jump_from: float | None = None
+    """In units of `unit`. Format 3 scales the whole of every return."""
 
     @property
     def is_of_format_3(self) -> bool:
-        return self.rule == FactorRule(*self.rule[:OLD_RULE_SIZE])
+        return self.jump_from is None and self.rule == FactorRule(*self.rule[:OLD_RULE_SIZE])
 
     def level_of(self, state: FactorState) -> Any:
         """Of the next step, unless that opens a day."""
@@ -252,4 +257,9 @@ class Factor:
             days=np.append(self.days, session_positions.day[openings]),
             history=np.append(self.history, levels[openings]),
         )
-        return FactorTrace(step_level(self.rule, levels, means[0][0], means[1][0]), states[:-1], moved)
+        levels = step_level(self.rule, levels, means[0][0], means[1][0])
+        if self.jump_from:
+            sizes *= self.gains.mean_size
+            jumps = np.flatnonzero(sizes > self.jump_from * levels)
+            levels[jumps] = sizes[jumps] / (sizes[jumps] + self.jump_from * (1 - levels[jumps]))
+        return FactorTrace(levels, states[:-1], moved)

@@ -29,6 +29,7 @@ INTRADAY_PRIOR = _Prior(0.95, (0.6, 0.2, 0.2), 0.02, 0.05, 0.2)
 DAILY_PRIOR = _Prior(0.9, (0.1, 0.4, 0.5), 0.05, 0.1, 0.85)
 """One absolute return says little of a day's volatility, so the slower means count for more."""
 SHARE_SPREAD, SHARE_STEPS, LEVERAGE_STEPS = 0.2, 20, 25
+JUMP_FROM = 8.0
 N_SNAPSHOTS = 1024
 
 
@@ -67,6 +68,8 @@ def estimate_factor(
     factor = dataclasses.replace(blank, rule=rule)
     if within_days and not is_daily:
         factor = with_intraday_means(factor, returns, seasonal, session_positions)
+    if within_days:
+        factor = dataclasses.replace(factor, jump_from=JUMP_FROM)
 
     levels, states, factor = factor.trace(returns, seasonal, session_positions, day_ends)
     snapshots = states[day[np.linspace(0, day.size - 1, N_SNAPSHOTS).astype(np.int64)]]

@@ -74,6 +74,7 @@ class FactorHeader(msgspec.Struct, frozen=True, omit_defaults=True):
     feedback_scale: float
     reversal: float
     gains: dict[str, float] | None = None
+    jump_from: Annotated[float, msgspec.Meta(ge=1, le=1000)] | None = None
 
 
 class ChainStateHeader(msgspec.Struct, frozen=True):
@@ -145,8 +146,7 @@ def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
 
 
 def _lowest_version(estimate: Estimate) -> int:
-    is_intraday = estimate.timetable and estimate.timetable.is_intraday
-    if estimate.factor and not (is_intraday and estimate.factor.is_of_format_3):
+    if estimate.factor and not estimate.factor.is_of_format_3:
         return 4
     if estimate.start_support != MIN_CELL_COUNT:  # as for every model with the factor or a weekly pattern
         return 3
@@ -160,7 +160,7 @@ def _factor_header(factor: Factor) -> FactorHeader:
         return FactorHeader(
             dict([*rule.items()][:OLD_RULE_SIZE]), dict([*present.items()][:OLD_STATE_SIZE]), *constants
         )
-    return FactorHeader(rule, present, *constants, factor.gains._asdict())
+    return FactorHeader(rule, present, *constants, factor.gains._asdict(), factor.jump_from)
 
 
 def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
@@ -179,6 +179,7 @@ def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
         feedback_scale=header.feedback_scale,
         reversal=header.reversal,
         gains=StepGains(**header.gains or {}),
+        jump_from=header.jump_from,
     )
 
 

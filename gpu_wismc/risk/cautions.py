@@ -29,6 +29,8 @@ THIN_SHARE, THIN_SHARE_NOW = 0.05, 0.25
 NOTABLE_DRIFT = 0.15
 """In standard deviations: about a tenth of the 95% value at risk."""
 FAR_RATIO = 1.5
+FEWEST_STALE = 5
+LARGEST_FEEDBACK = 1.25
 NOTABLE_WINDOWS = 0.01
 QUIET_CLOSE, QUIET_SHARE = 15 * MINUTE, 0.05
 """A thin stock's last trade may come so long before the close, or this share of the session."""
@@ -142,6 +144,8 @@ def check_model(estimate: Estimate, notes: ModelNotes, span: HorizonSpan, from_e
     _check_cells(estimate, from_end)
     if from_end and estimate.factor:
         _check_factor(estimate, estimate.factor)
+        _check_regimes(estimate.factor)
+        _check_stale(estimate, notes)
     elif from_end:
         _check_volatility(estimate, notes)
 
@@ -187,6 +191,32 @@ def _check_factor(estimate: Estimate, factor: Factor) -> None:
             "unusual-volatility",
             f"The recent volatility is {recent:.2g} times the mean of the fitted data, further than the "
             "volatility factor can follow, so the figures are rough; fit the model again, with the recent prices.",
+        )
+
+
+def _check_regimes(factor: Factor) -> None:
+    """After a long peg, most of the chain's returns are from days that were calmer than the lowest level."""
+    if factor.jump_from and factor.feedback_scale > LARGEST_FEEDBACK and factor.present.level > FAR:
+        warn(
+            "unusual-volatility",
+            "Much of the fitted data is far calmer than today, as under a peg, so the model understates the risk by a "
+            f"factor of about {factor.feedback_scale:.1f} or more; leave the calm period out of the data.",
+        )
+
+
+def _check_stale(estimate: Estimate, notes: ModelNotes) -> None:
+    """Within the day, unchanged prices lower the factor. On longer bars it skips them."""
+    now, jumps = estimate.present, estimate.jumps
+    last = notes.last_returns[-now.age :]
+    n_still = next((count for count, each in enumerate(reversed(last)) if each), now.age)
+    sojourns = jumps.sojourn[jumps.state == now.state]
+    is_intraday = estimate.timetable and estimate.timetable.is_intraday
+    if is_intraday and last and n_still >= FEWEST_STALE and np.mean(sojourns >= n_still if sojourns.size else 0) < 2e-3:
+        warn(
+            "stale-prices",
+            f"The price has not changed for the last {n_still:,} steps or so, which is rare in these data. The "
+            "model takes that for calm, so if trading is halted or the feed is stale, it understates the risk; remove "
+            "those rows.",
         )
 
 

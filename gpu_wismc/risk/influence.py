@@ -50,6 +50,10 @@ def check_influence(returns: Any, model: Model, settings: ForecastSettings, exec
         for level in found.index
         for name in FIGURES
     }
+    for level, (var, error) in found[["value_at_risk", "value_at_risk_error"]].iterrows():
+        # With no drift, the other paths must make up for a rare huge loss, which lowers the value at risk.
+        lowered = without.at[level, "value_at_risk"] / max(var + 3 * error, 1e-9)
+        ratios[level, "value_at_risk"] = max(ratios[level, "value_at_risk"], lowered)
     level, name = max(
         ratios, key=lambda figure: (ratios[figure] > NOTABLE_RATIO, figure[1] == "value_at_risk", ratios[figure])
     )

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...model.emission import MAX_CODE
 from ...model.factor import RESIDUE, ROUNDING, STATE_SIZE, FactorRule, FactorState, next_day, step_level
-from ..base import FACTOR_STATE, FEEDBACK, RECENT, FactorStep
+from ..base import FACTOR_STATE, FEEDBACK, RECENT, STEP_COLUMNS, FactorStep
 from . import staging
 from .staging import Array, Variable, kernel, lanes_of, loop, maximum, minimum, strips, when
 
 ROWS = 64
 """A few rows at a time, since each vector reads down a column."""
-STEP_SIZE, NEW_DAY = len(FactorStep._fields), FactorStep._fields.index("is_new_day")
+NEW_DAY = FactorStep._fields.index("is_new_day")
 
 
 @kernel
@@ -29,7 +29,7 @@ def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array)
             counted, feedback = Variable(0, np.float32), column.load(FEEDBACK * n_paths, lanes)
 
             for row in loop(first, minimum(first + ROWS, n_steps)):
-                own, own_step = codes + row * n_paths + path, steps + row * STEP_SIZE
+                own, own_step = codes + row * n_paths + path, steps + row * STEP_COLUMNS
                 with when(own_step.view(np.int32)[NEW_DAY].differs(0), likely=False):
                     ended = FactorState(*(field.load(0, lanes) for field in saved))
                     ended = ended._replace(squares=squares.value, move=move.value, count=ended.count + counted.value)
@@ -39,10 +39,12 @@ def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array)
                     for field, value in zip(saved, begun, strict=True):
                         field[0] = value
                     squares.value = move.value = counted.value = 0
-                step = FactorStep(*(own_step[number] for number in range(STEP_SIZE)))
+                step = FactorStep(*(own_step[number] for number in range(len(FactorStep._fields))))
                 drawn = (own.load(0, lanes) - MAX_CODE).to(np.float32)
-                scale = step_level(rule, level.value, faster.value, fastest.value)
-                size = (drawn - recent.value * step.reversal) * step.scale * scale
+                scale = step_level(rule, level.value, faster.value, fastest.value, staging)
+                whole = drawn - recent.value * step.reversal
+                body = minimum(maximum(whole, 0 - step.jump_from), step.jump_from)
+                size = body * step.scale * scale + (whole - body) * step.scale
                 recent.value = recent.value * step.keep + (drawn * step.gain + RESIDUE)
                 magnitude = (size.view(np.int32) & 0x7FFFFFFF).view(np.float32)
                 taken_in = minimum(maximum(magnitude, RESIDUE), MAX_CODE)

@@ -147,5 +147,7 @@ def _volatility_scales(returns: np.ndarray, long_memory: bool) -> VolatilityScal
         returns * profile.at(session_positions), profile.at(session_positions), session_positions, within_days=False
     )
     rule = factor.rule._replace(faster_weight=0.35, fastest_weight=0.25, carry=0.4)
-    factor = dataclasses.replace(factor, rule=rule, gains=StepGains(0.2, 0.6, 0.1, 0.8, 1.05), reversal=0.2)
+    factor = dataclasses.replace(
+        factor, rule=rule, gains=StepGains(0.2, 0.6, 0.1, 0.8, 1.05), reversal=0.2, jump_from=3.0
+    )
     return VolatilityScales(profile, session_positions, factor, levels)
