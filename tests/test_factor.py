@@ -151,6 +151,8 @@ def test_the_means_within_the_day_are_found_only_where_they_matter():
         estimate_of(wm.fit(each, clock=True)).factor for each in (independent_market(np.ones(200)), bursts(200)[0])
     )
     assert calm.rule.faster_weight <= 0.1 < 0.6 < wild.rule.faster_weight
+    thin = bursts(200)[0] * (np.random.default_rng(0).random(200 * DAY - 1) < 0.3)
+    assert 0 < estimate_of(wm.fit(thin, clock=True)).factor.rule.faster_weight <= 0.3
     assert wild.gains.fastest == 0  # 1/64 of this day is less than a step
 
 

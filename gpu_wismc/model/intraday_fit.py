@@ -44,6 +44,9 @@ def with_intraday_means(
         fastest=1 - 0.5 ** (1 / fastest) if fastest >= SHORTEST_HALF_LIFE else 0.0,
         mean_size=mean_size,
     )
+    # Where most returns are zero, their mean size follows how often the market trades, as much as its volatility.
+    moving_share = float(np.mean(sizes > 0))
+    largest_sum = LARGEST_SUM if moving_share >= 0.5 else moving_share
     # A stride that is prime to the day's length meets every time of day.
     least = sizes.size // SCORED_STEPS + 1
     stride = next(each for each in range(least, 100 + least) if math.gcd(each, round(factor.steps_per_day)) == 1)
@@ -58,7 +61,7 @@ def with_intraday_means(
 
     @functools.cache
     def cost(tried: _Constants) -> float:
-        if tried.faster_weight + tried.fastest_weight > LARGEST_SUM + 1e-9:
+        if tried.faster_weight + tried.fastest_weight > largest_sum + 1e-9:
             return math.inf
         rule = factor.rule._replace(faster_weight=tried.faster_weight, fastest_weight=tried.fastest_weight)
         level = step_level(rule, scored_levels, *means(tried.carry, tried.night_gain))
@@ -75,7 +78,8 @@ def with_intraday_means(
             start = best
 
     has_nights = bool(positions.is_night.any())
-    best = best_weights(_Constants(0.4, 0.3 if gains.fastest else 0.0, 0.4 if positions.opens.any() else 1.0, 0.12))
+    first = (0.4, 0.3 if gains.fastest else 0.0) if largest_sum == LARGEST_SUM else (0.0, 0.0)
+    best = best_weights(_Constants(*first, 0.4 if positions.opens.any() else 1.0, 0.12))
     best = min((best._replace(carry=carry) for carry in CARRIES), key=cost)
     best = min((best._replace(night_gain=gain) for gain in (NIGHT_GAINS if has_nights else (0.0,))), key=cost)
     best = best_weights(best)
