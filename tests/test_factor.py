@@ -98,6 +98,18 @@ def test_a_path_is_its_chain_scaled_by_levels_from_its_own_steps(fitted, backend
         assert np.ptp(levels) > 0.3
 
 
+def test_the_part_of_a_return_that_is_a_jump_is_not_scaled(backend):
+    model = wm.fit(bars(np.ones(500)), long_memory=True)
+    factor, options = estimate_of(model).factor, {"seed": 1, "start": "last", "backend": backend}
+    rule = FactorRule(*factor.rule[:5], intercept=1, fast_weight=0, medium_weight=0, slow_weight=0, leverage=0)
+    chain = wm.simulate(changed(model, rule=rule), 1, 500, **options).returns[0]
+    tripled = changed(model, rule=rule._replace(intercept=3), jump_from=1.5)
+    found = wm.simulate(tripled, 1, 500, **options).returns[0]
+    assert_allclose(found, chain + 2 * np.clip(chain, -1.5 * factor.unit, 1.5 * factor.unit), atol=2 * factor.quantum)
+    assert_allclose(as_seen(estimate_of(tripled), found).scaled, chain, atol=factor.quantum)
+    assert np.abs(chain).max() > 3 * factor.unit
+
+
 def test_risk_holds_when_volatility_quadruples_after_the_fit():
     """Nothing in the fitted days foretells it. The first day is a surprise to any model, and is left out."""
     returns = independent_market(np.r_[np.ones(150), np.full(60, 4)])
