@@ -365,6 +365,7 @@ def test_a_model_without_the_factor_warns_of_volatility_that_it_never_saw(kind, 
 def test_the_studys_daily_facts_equal_literal_versions(wandering, tmp_path, blank_figures):
     returns = wandering[DAY - 1 : 200 * DAY - 1]
     study = wm.study(returns, 40, clock=True, sweep=False, seed=1)
+    assert study.model.n_index_bins > 1
     facts, days = study.daily_facts, np.log1p(returns.to_numpy()).reshape(-1, DAY)
     logs, moves = np.log(np.mean(days[:, 1:] ** 2, axis=1)), days.sum(axis=1)
     assert_allclose(facts.loc["memory", "observed"], oracles.acf(logs, 20), atol=1e-3)

@@ -143,9 +143,11 @@ class FitRequest:
     criterion: Any = None
     calendar: Any = None
     long_memory: Any = None
+    needs_index: bool = False
+    """No keyword: a study is of the index, so it has one even where a model for risk would not."""
 
 
-FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest)]
+FIT_KEYWORDS = [field.name for field in dataclasses.fields(FitRequest) if field.name != "needs_index"]
 
 
 def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_format: int = VERSION) -> Model:
@@ -335,7 +337,7 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
 
 def _sizes_for_risk(fitter: Fitter, request: FitRequest) -> tuple[Size, ...]:
     fit_options, timetable = fitter.fit_options, fitter.timetable or EVERY_DAY
-    asks_for_index = not isinstance(request.lam, str) or request.memory is not None
+    asks_for_index = request.needs_index or not isinstance(request.lam, str) or request.memory is not None
     if fit_options.long_memory and fit_options.within_days and not asks_for_index:
         return SIZES_WITH_CLOCK if timetable.steps_per_day >= FEWEST_STEPS_FOR_INDEX else (SIZE_FOR_LONG_BARS,)
     return SIZES_WITH_CLOCK

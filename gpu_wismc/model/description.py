@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 def kind(estimate: Estimate) -> str:
     if estimate.index_edges.size:
         return "WISMC model"
+    if estimate.factor:
+        return "semi-Markov model"
     return "Markov baseline" if estimate.geometric else "semi-Markov baseline"
 
 

@@ -29,6 +29,7 @@ class VolatilityHistory(NamedTuple):
     present: float
     days: np.ndarray | None
     """With the factor and a timetable, these are daily volatilities on these days from 1970. Else they are per step."""
+    measure: str = "volatility per step"
 
 
 def _half_life(estimate: Estimate, notes: ModelNotes) -> float:
@@ -93,4 +94,5 @@ def volatility_history(estimate: Estimate, notes: ModelNotes) -> VolatilityHisto
     dates = None
     if timetable:
         dates = (factor.days * DAY + timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
-    return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(level), dates)
+    measure = "expected absolute return" if factor.steps_per_day == 1 else "daily volatility within sessions"
+    return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(level), dates, measure)

@@ -296,7 +296,8 @@ def run_study(
     with collected(SeriesInfo.of(returns).notices) as notices:
         if model is None:
             say("Fitting" + (" and calibrating" if settings.fitting.get("lam", "auto") == "auto" else ""))
-            fitted = fit_or_resume(returns, settings.fitting, executor, functools.partial(main_job, returns, settings))
+            keywords = settings.fitting | {"needs_index": True}
+            fitted = fit_or_resume(returns, keywords, executor, functools.partial(main_job, returns, settings))
             check_model(fitted)
         elif settings.fitting:
             raise InputError(

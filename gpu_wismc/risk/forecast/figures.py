@@ -28,12 +28,11 @@ def draw_fan(ax: Axes, forecast: ForecastRecord, recent: np.ndarray, first_time:
         ax, np.arange(-recent.size, 1), values, "observed", "real prices" if forecast.last_price else "real returns"
     )
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
-    if first_time:  # the fan's own ticks are times too, and now have half the room
+    if first_time or "time" in forecast.fan:  # the fan's own ticks are times too, and now have half the room
         ticks, labels = ax.get_xticks(), [label.get_text() for label in ax.get_xticklabels()]
         kept = sorted({0, len(ticks) // 2, len(ticks) - 1})
-        ax.set_xticks(
-            [-recent.size, *ticks[kept]], [f"\u2212{recent.size:,}\n{first_time}", *(labels[at] for at in kept)]
-        )
+        first_label = f"\u2212{recent.size:,}\n{first_time}"
+        ax.set_xticks([-recent.size, *ticks[kept]], [first_label, *(labels[at] for at in kept)])
     legend_above(ax, 3)
 
 
@@ -57,12 +56,11 @@ def draw_volatility(ax: Axes, history: VolatilityHistory) -> None:
     ax.plot(past, color=BLUE, linewidth=1, label="history")
     ax.axhline(present, color=ORANGE, linewidth=1.3, linestyle="--", label=f"now: {present:.3g}%")
     if days is None:
-        ax.set(xlabel="the fitted data, from start to end", ylabel="volatility per step (%)", xticks=[])
+        ax.set(xlabel="the fitted data, from start to end", xticks=[])
     else:
         ticks = np.unique(np.linspace(0, days.size - 1, DATE_TICKS).astype(int))
         ax.set_xticks(ticks, [str(date) for date in days[ticks].astype("datetime64[D]")])
-        ax.set_ylabel("daily volatility within sessions (%)")
-    ax.set_ylim(bottom=0)
+    ax.set(ylabel=f"{history.measure} (%)", ylim=(0, None))
     legend_above(ax, 2)
 
 
