@@ -103,7 +103,7 @@ def test_the_notebook_runs_on_a_machine_like_colabs(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     output = done.stdout + done.stderr
     assert (site / "gpu_wismc" / "kernels").is_dir() and not re.search("FAILED|Traceback|Error|Warning", output), output
-    assert re.search(r"\b(\d+) of \1 kernel variants ran", output) and "passed (numba, bit for bit)" in output
+    assert re.search(r"\b(\d+) of \1 kernel variants ran", output) and "passed (the CPU, bit for bit)" in output
     assert "sort on the CPU" in output and "auto chooses cuda" in output
     # On the emulation's clock one launch takes a millisecond, whatever the host does.
     assert re.search(r"Philox alone +12,000\s", output) and re.search(r"simulate, 200 x 120 +8 ", output)
