@@ -18,6 +18,12 @@ from ..report.provenance import versions
 from ..support.release import fingerprint
 from . import speed
 
+STANDARDS = {
+    "numpy": "known answers and direct computation",
+    "numba": "NumPy, bit for bit",
+    "cuda": "the CPU, bit for bit",
+}
+
 
 class Line(NamedTuple):
     text: str
@@ -82,10 +88,9 @@ def _choice(gpu: Backend | None) -> Iterator[Line]:
 
 def _self_test(backend: Backend, full: bool) -> Generator[Line, None, bool]:
     """Gives a line for each check, and returns whether all passed."""
-    has_passed = True
+    has_passed, standard = True, STANDARDS[backend.name]
     for check in suite.checks_for_doctor(backend.name, full):
         passes = first_check.run_check(backend, check) if backend.name == "cuda" else check.passes(backend)
-        standard = "known answers and direct computation" if backend.name == "numpy" else "the CPU, bit for bit"
         has_passed &= passes
         yield Line(f"  check, {check}: {f'passed ({standard})' if passes else 'FAILED'}", not passes)
     if isinstance(backend, CudaBackend) and has_passed:
