@@ -14,6 +14,8 @@ from ...errors import InputError
 from ...gridding.alignment import STALE_WEIGHT, align, wall_clock
 from ...gridding.grid import GridRequest, findings, on_grid
 from ...gridding.nights import are_halts
+from ...gridding.panel.holdings import Holding, for_holding, grid_holdings
+from ...gridding.panel.notices import book_notices, on_correlations
 from ...gridding.returns import checked_prices
 from ...gridding.sessions import distinct_days
 from ...gridding.spacing import format_duration
@@ -25,8 +27,6 @@ from ...reading.positions.record import Positions, RowOutcome
 from ...support.clocks import DAY
 from ...support.series_info import GridReport, LastDoubt, Reading, SeriesInfo, stored_notices
 from ..exposure import Exposure
-from .holdings import Holding, for_holding, grid_holdings
-from .notices import book_notices, on_correlations
 from .pricing import valued
 from .words import exposure_in_words, period_in_words
 

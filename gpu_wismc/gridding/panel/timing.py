@@ -11,14 +11,14 @@ import pandas as pd
 from msgspec.structs import replace
 
 from ...errors import InputError
-from ...gridding.alignment import TRIFLE, beyond_trifles
-from ...gridding.calendars import exchange_days
-from ...gridding.grid import GridRequest, own_dates
-from ...gridding.spacing import bar_size, format_duration, parse_freq
 from ...notices import Notice
 from ...reading.options import listed
 from ...support.clocks import DAY, HOUR, MINUTE, time_zone
 from ...support.series_info import SeriesInfo
+from ..alignment import TRIFLE, beyond_trifles
+from ..calendars import exchange_days
+from ..grid import GridRequest, own_dates
+from ..spacing import bar_size, format_duration, parse_freq
 
 
 def size_of_bars(prices: pd.Series) -> int:

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...gridding.alignment import AdjustedPrices, n_threads
-from ...gridding.events import moves_at
-from ...gridding.grid import GridRequest, on_grid, own_dates
-from ...gridding.nights import SPLIT
-from ...gridding.returns import checked_prices
-from ...gridding.spacing import format_duration, parse_freq
 from ...notices import Notice
 from ...reading.names import symbol_key
 from ...support.clocks import DAY, When
 from ...support.series_info import GridReport, SeriesInfo
 from ...support.threads import mapped
+from ..alignment import AdjustedPrices, n_threads
+from ..events import moves_at
+from ..grid import GridRequest, on_grid, own_dates
+from ..nights import SPLIT
+from ..returns import checked_prices
+from ..spacing import format_duration, parse_freq
 from . import timing
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...gridding.alignment import Alignment
-from ...gridding.nights import HOLE
-from ...gridding.quality import MUCH_FILLED
 from ...notices import Notice
 from ...reading.options import listed
 from ...support.clocks import DAY
+from ..alignment import Alignment
+from ..nights import HOLE
+from ..quality import MUCH_FILLED
 from .holdings import Holding
 
 MOST_ALIKE = 3
