@@ -7,19 +7,14 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from ...errors import InputError
-from ...gridding.indexes import check_years, with_times
+from ...gridding.panel.given import named_prices, sessions_by_name
 from ...gridding.returns import give_warnings, grid_request
-from ...notices import about
-from ...reading.holdings import HoldingPrices, read_holdings
-from ...reading.names import symbol_key
-from ...reading.options import ReadOptions, shown
+from ...reading.holdings import HoldingPrices
 from ...reading.positions import read_positions
 from ...reading.positions.record import Positions, given_positions
-from ...reading.prices import read_prices
 from ...support import display
 from ...support.files import PathLike
 from ...support.series_info import SeriesInfo
@@ -154,10 +149,9 @@ def portfolio(
         held = given_positions(positions.items(), bool(shares))
     else:
         raise InputError("positions must give an amount for each name, as in {'OXY': 1e6, 'HAL': -1e6}.")
-    held, named = priced(held, functools.partial(_named_prices, prices))
-    sessions = _by_name(session, held.names) if isinstance(session, Mapping) else dict.fromkeys(held.names, session)
+    held, named = priced(held, functools.partial(named_prices, prices))
     wanted = grid_request(freq, None, tz, overnight, calendar, stamped_at, exclude, keep)
-    return Portfolio(announced(build_book(named, held, wanted, sessions)))
+    return Portfolio(announced(build_book(named, held, wanted, sessions_by_name(session, held.names))))
 
 
 def book_for_risk(
@@ -178,39 +172,3 @@ def announced(book: Book) -> Book:
     """Give the warnings about its prices. Those about the files were given as they were read."""
     give_warnings(SeriesInfo.of(book.series).grid)
     return book
-
-
-def _by_name(items: Any, names: list[str]) -> dict[str, Any]:
-    """Those of the items that have these names, whatever their case."""
-    keys, found = {symbol_key(name): name for name in names}, {}
-    for label, item in items.items():
-        if (name := keys.get(symbol_key(str(label)))) in found:
-            raise InputError(f"{shown(label)} is among the prices twice; give it once.")
-        if name is not None:
-            found[name] = item
-    return found
-
-
-def _named_prices(prices: Any, needed: list[str], spare: list[str]) -> HoldingPrices:
-    names = [*spare, *needed]
-    is_wide = (
-        isinstance(prices, pd.DataFrame) and prices.columns.nlevels == 1 and hasattr(with_times(prices).index, "tz")
-    )
-    if is_wide and (columns := _by_name(prices, names)):
-        given = {name: column.dropna() if column.hasnans else column for name, column in columns.items()}
-    elif isinstance(prices, Mapping):
-        given = _by_name(prices, names)
-    else:
-        return read_holdings(prices if isinstance(prices, list | tuple) else [prices], needed, spare, ReadOptions())
-    return HoldingPrices(
-        {name: _as_prices(name, own) for name, own in given.items()}, {}, [], [], list(map(str, prices))
-    )
-
-
-def _as_prices(name: str, source: Any) -> pd.Series:
-    with about(name):
-        series = with_times(source) if isinstance(source, pd.Series | np.ndarray | list) else read_prices(source)
-    if not isinstance(getattr(series, "index", None), pd.DatetimeIndex):
-        raise InputError(f"The prices of {name} have no times, so they cannot be aligned; give them a DatetimeIndex.")
-    check_years(series.index, f"A price of {name} has the time")
-    return series
