@@ -36,8 +36,9 @@ struct FactorState {
 };
 
 // A thread per path. All paths of a launch close their days at the same steps, so no warp diverges.
+// `levels` may be null.
 KERNEL apply_factor(const float* __restrict__ constants, i32* __restrict__ registers, const float* __restrict__ steps,
-                    i32 n_steps, i32 n_paths, i16* __restrict__ codes) {
+                    i32 n_steps, i32 n_paths, i16* __restrict__ codes, float* __restrict__ levels) {
     const i64 path = thread_number(), stride = n_paths;
     if (path >= n_paths) return;
     registers += path;
@@ -57,6 +58,7 @@ KERNEL apply_factor(const float* __restrict__ constants, i32* __restrict__ regis
         const float drawn = (float)code - MAX_SIZE;
         const float mean = state.level * day_weight + state.faster * faster_weight + state.fastest * fastest_weight;
         const float level = fminf(mean, HIGHEST_LEVEL);
+        if (levels) levels[row * stride + path] = level;
         const float whole = drawn - recent * step.reversal;
         const float body = fminf(fmaxf(whole, -step.jump_from), step.jump_from);
         const float unbounded = body * step.scale * level + (whole - body) * step.scale;

@@ -111,6 +111,21 @@ STEP_COLUMNS = 16
 """A `FactorStep` is padded to so many, which a GPU loads in aligned fours."""
 
 
+class MixTables(NamedTuple):
+    """How a joint model's parts make its assets' returns, all in their quanta. The first axis is day, then night."""
+
+    weights: Array
+    """int16 (2, assets, residuals), padded with zeros to ASSETS_AT_ONCE and to 2. No weighted sum passes 31 bits."""
+    scales: Array
+    """float32 (2, padded assets, 2): the loading on the market, and the unit of the weights."""
+    floor: np.float32
+    slope: np.float32
+    """The residuals are multiplied by floor + slope * the market's level of volatility."""
+
+
+ASSETS_AT_ONCE = 4
+
+
 class Address(NamedTuple):
     """Where a block of paths lies in the random stream. Their numbers must all have the same upper 32 bits."""
 
@@ -269,10 +284,27 @@ class Backend(abc.ABC):
         tile.reshape(-1, length, n_paths)[...] = wide.reshape(length, -1, n_paths).transpose(1, 0, 2)
 
     @abc.abstractmethod
-    def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:
+    def apply_factor(
+        self, constants: Array, lanes: Lanes, steps: Array, codes: Array, levels: Array | None = None
+    ) -> None:
         """Scale drawn `codes` in place by each path's volatility factor, and carry the factor on through them.
 
-        `constants` is a `FactorRule`, and each row of `steps` a `FactorStep`. Both are float32.
+        `constants` is a `FactorRule`, and each row of `steps` a `FactorStep`. Both are float32, as are the
+        `levels`, which get the factor's level at each step if they are given.
+        """
+
+    @abc.abstractmethod
+    def flip_signs(self, address: Address, step: int, scales: Array, codes: Array) -> None:
+        """Multiply each row of drawn `codes` in place by its float32 scale, and each code by a random sign.
+
+        Step s takes bit s % 32 of the word for s // 32 in the stream of signs.
+        """
+
+    @abc.abstractmethod
+    def mix(self, tables: MixTables, nights: Array, parts: Array, levels: Array, codes: Array) -> None:
+        """Fill the (assets, steps, paths) `codes` from the (parts, steps, paths) drawn codes, the market's first.
+
+        The int32 `nights` are 1 for an overnight step. `levels` are the market's, from `apply_factor`.
         """
 
     @abc.abstractmethod

@@ -40,6 +40,7 @@ from .base import (
     BackendLimits,
     FactorStep,
     Lanes,
+    MixTables,
     Tables,
 )
 
@@ -112,26 +113,59 @@ class NumpyBackend(Backend):
             else:
                 index += tables.gain * (tables.squares[state] - index)
 
-    def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
+    def apply_factor(
+        self,
+        constants: np.ndarray,
+        lanes: Lanes,
+        steps: np.ndarray,
+        codes: np.ndarray,
+        levels: np.ndarray | None = None,
+    ) -> None:
         floats = lanes.registers.view(np.float32)
         recent, saved = floats[RECENT], floats[FACTOR_STATE:]
         rule, (level, squares, move, count, *_, faster, fastest) = FactorRule(*constants), saved
-        for row, step in zip(codes, map(FactorStep._make, steps[:, : len(FactorStep._fields)]), strict=True):
+        for row, step in enumerate(map(FactorStep._make, steps[:, : len(FactorStep._fields)])):
             if step.is_new_day:
                 saved[:] = next_day(rule, FactorState(*saved), floats[FEEDBACK])
-            drawn = (row - MAX_CODE).astype(np.float32)
+            drawn, scale = (codes[row] - MAX_CODE).astype(np.float32), step_level(rule, level, faster, fastest)
+            if levels is not None:
+                levels[row] = scale
             whole = drawn - recent * step.reversal
             body = np.minimum(np.maximum(whole, -step.jump_from), step.jump_from)
-            size = body * step.scale * step_level(rule, level, faster, fastest) + (whole - body) * step.scale
+            size = body * step.scale * scale + (whole - body) * step.scale
             recent[:] = recent * step.keep + (drawn * step.gain + RESIDUE)
             size = np.minimum(np.maximum(size, -MAX_CODE), MAX_CODE)
-            row[:] = (size + ROUNDING).view(np.int32)
+            codes[row] = _nearest_codes(size)
             squares += (size * step.to_adjusted) ** 2
             move += size * step.to_move
             count += step.is_counted
             taken_in = np.maximum(np.abs(size), RESIDUE)
             faster[:] = faster * step.faster_keep + taken_in * (floats[FEEDBACK] * step.faster_gain)
             fastest[:] = fastest * step.fastest_keep + taken_in * (floats[FEEDBACK] * step.fastest_gain)
+
+    def flip_signs(self, address: Address, step: int, scales: np.ndarray, codes: np.ndarray) -> None:
+        word, bit = np.divmod(step % 32 + np.arange(len(codes)), 32)
+        words = philox.words(
+            address.seed, philox.SIGN_STREAM, address.first_path, codes.shape[1], step // 32, word[-1] + 1
+        )
+        is_flipped = (words[word] >> bit[:, None].astype(np.uint32)) & 1
+        sizes = (codes - MAX_CODE).astype(np.float32) * scales.reshape(-1, 1)
+        codes[...] = _nearest_codes(np.where(is_flipped, -sizes, sizes))
+
+    def mix(
+        self, tables: MixTables, nights: np.ndarray, parts: np.ndarray, levels: np.ndarray, codes: np.ndarray
+    ) -> None:
+        n_assets, n_residuals = len(codes), len(parts) - 1
+        for is_night, (weights, scales) in enumerate(zip(tables.weights, tables.scales, strict=True)):
+            steps = np.flatnonzero(nights.ravel() == is_night)
+            moves = parts[:, steps] - MAX_CODE
+            # These sums of integers are exact in float64, in whatever order they are taken.
+            sums = np.tensordot(weights[:n_assets, :n_residuals].astype(np.float64), moves[1:].astype(np.float64), 1)
+            loadings, units = scales[:n_assets].T[..., None, None]
+            common = levels[steps] * tables.slope + tables.floor
+            codes[:, steps] = _nearest_codes(
+                moves[0].astype(np.float32) * loadings + sums.astype(np.float32) * units * common
+            )
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         level = levels[tile].T
@@ -245,6 +279,11 @@ class NumpyBackend(Backend):
             upper = digits >> (32 - shift)
             for offset, part in enumerate(((digits << shift) & 0xFFFFFFFF, upper & 0xFFFFFFFF, upper >> 32)):
                 np.add.at(limbs, limb + offset, part)
+
+
+def _nearest_codes(sizes: np.ndarray) -> np.ndarray:
+    """Of float32 returns in their quanta. Storing them as int16 drops the upper bits."""
+    return (np.minimum(np.maximum(sizes, -MAX_CODE), MAX_CODE) + ROUNDING).view(np.int32)
 
 
 def _rows(address: Address, stream: int, step: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:

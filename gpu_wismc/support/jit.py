@@ -26,7 +26,7 @@ def kernel_sources() -> list[Path]:
     others = "backends/base", "backends/philox", "model/bins", "model/emission", "model/factor", "model/index"
     return [
         *sorted(root.glob("backends/cpu/**/*.py")),
-        *(root / f"{name}.py" for name in (*others, "support/portable")),
+        *(root / f"{name}.py" for name in (*others, "support/limits", "support/portable")),
     ]
 
 
@@ -47,7 +47,7 @@ def _watch_compiler() -> None:
             self.tell(happening, None)
 
         def tell(self, happening: Any, name: str | None) -> None:
-            if happening.data["dispatcher"].py_func.__module__.startswith("gpu_wismc"):
+            if (happening.data["dispatcher"].py_func.__module__ or "").startswith("gpu_wismc"):
                 for watcher in watchers[-1:]:
                     watcher(name)
 

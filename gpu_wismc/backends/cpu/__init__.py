@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...support.machine import usable_cores
-from ..base import AcfConstants, Address, Backend, BackendLimits, Lanes, Tables, guide_table
+from ..base import AcfConstants, Address, Backend, BackendLimits, Lanes, MixTables, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import decoding, extremes, factor, lags, lockstep, passages, products, serial
+from . import decoding, extremes, factor, lags, lockstep, mixing, passages, products, serial, signs
 from .layout import aligned
 from .random import round_keys, segment_counters
 from .staging import host_target
@@ -124,8 +124,23 @@ class NumbaBackend(Backend):
         else:
             super().join_segments(wide.view(f"V{size}"), tile.view(f"V{size}"))
 
-    def apply_factor(self, constants: np.ndarray, lanes: Lanes, steps: np.ndarray, codes: np.ndarray) -> None:
-        factor.apply_factor(self.vector_bytes)(constants, lanes.registers, steps, codes)
+    def apply_factor(
+        self,
+        constants: np.ndarray,
+        lanes: Lanes,
+        steps: np.ndarray,
+        codes: np.ndarray,
+        levels: np.ndarray | None = None,
+    ) -> None:
+        factor.apply_factor(self.vector_bytes)(constants, lanes.registers, steps, codes, levels)
+
+    def flip_signs(self, address: Address, step: int, scales: np.ndarray, codes: np.ndarray) -> None:
+        signs.flip_signs(self.vector_bytes)(round_keys(address.seed), address.first_path, step, scales, codes)
+
+    def mix(
+        self, tables: MixTables, nights: np.ndarray, parts: np.ndarray, levels: np.ndarray, codes: np.ndarray
+    ) -> None:
+        mixing.mix(self.vector_bytes)(*tables, nights, parts, levels, codes)
 
     def count_pairs(self, tile: np.ndarray, n_old: int, levels: np.ndarray, n_levels: int, counts: np.ndarray) -> None:
         lags.count_pairs(self.vector_bytes, tile, n_old, levels, n_levels, counts)

@@ -16,7 +16,7 @@ NEW_DAY = FactorStep._fields.index("is_new_day")
 
 
 @kernel
-def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array) -> None:
+def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array, levels: Array | None) -> None:
     n_steps, n_paths = codes.shape
     rule = FactorRule(*(constants[number] for number in range(len(FactorRule._fields))))
     for first in loop(0, n_steps, ROWS):
@@ -42,6 +42,8 @@ def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array)
                 step = FactorStep(*(own_step[number] for number in range(len(FactorStep._fields))))
                 drawn = (own.load(0, lanes) - MAX_CODE).to(np.float32)
                 scale = step_level(rule, level.value, faster.value, fastest.value, staging)
+                if levels:
+                    levels[row * n_paths + path] = scale
                 whole = drawn - recent.value * step.reversal
                 body = minimum(maximum(whole, 0 - step.jump_from), step.jump_from)
                 size = body * step.scale * scale + (whole - body) * step.scale

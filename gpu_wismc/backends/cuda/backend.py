@@ -13,11 +13,22 @@ from numpy.typing import DTypeLike
 
 from ...errors import BackendError, brief
 from ...support.threads import slices
-from ..base import AcfConstants, Address, Array, Backend, BackendLimits, HostCopier, Lanes, Tables
+from ..base import (
+    ASSETS_AT_ONCE,
+    AcfConstants,
+    Address,
+    Array,
+    Backend,
+    BackendLimits,
+    HostCopier,
+    Lanes,
+    MixTables,
+    Tables,
+)
 from . import curves as finishing
 from . import install, lags, passages
 from .copier import PinnedCopier
-from .launcher import Launcher, code_flag
+from .launcher import Launcher, code_flag, pieces
 from .tables import DeviceTables, upload_several, upload_tables
 
 UUID_BYTES = 16
@@ -163,13 +174,36 @@ class CudaBackend(Backend):
                 seasonal_rows=None if seasonal_rows is None else seasonal_rows[rows],
             )  # fmt: skip
 
-    def apply_factor(self, constants: Array, lanes: Lanes, steps: Array, codes: Array) -> None:
+    def apply_factor(
+        self, constants: Array, lanes: Lanes, steps: Array, codes: Array, levels: Array | None = None
+    ) -> None:
         n_paths = codes.shape[1]
         for first in range(0, len(codes), self.launch.max_steps):
             rows = slice(first, first + self.launch.max_steps)
             self.launch(
                 "apply_factor", n_paths, constants=constants, registers=lanes.registers, steps=steps[rows],
                 n_steps=len(codes[rows]), n_paths=n_paths, codes=codes[rows],
+                levels=None if levels is None else levels[rows],
+            )  # fmt: skip
+
+    def flip_signs(self, address: Address, step: int, scales: Array, codes: Array) -> None:
+        n_paths = codes.shape[1]
+        for rows in slices(len(codes), self.launch.max_steps):
+            first, n_steps = step + rows.start, rows.stop - rows.start
+            self.launch(
+                "flip_signs", n_paths * pieces(first % 32 + n_steps, 32), seed=address.seed,
+                first_path=address.first_path, step=first, n_steps=n_steps, n_paths=n_paths, scales=scales[rows],
+                codes=codes[rows],
+            )  # fmt: skip
+
+    def mix(self, tables: MixTables, nights: Array, parts: Array, levels: Array, codes: Array) -> None:
+        (_, n_rows, n_columns), n_groups = tables.weights.shape, pieces(len(codes), ASSETS_AT_ONCE)
+        for lanes in slices(levels.size, self.launch.max_work // (n_rows * n_columns)):
+            count = lanes.stop - lanes.start
+            self.launch(
+                "mix_parts", count * n_groups, **tables._asdict(), n_rows=n_rows, n_columns=n_columns, nights=nights,
+                parts=parts, levels=levels, n_assets=len(codes), n_residuals=len(parts) - 1, n_values=levels.size,
+                n_paths=levels.shape[1], first=lanes.start, count=count, codes=codes,
             )  # fmt: skip
 
     def count_pairs(self, tile: Array, n_old: int, levels: np.ndarray, n_levels: int, counts: Array) -> None:

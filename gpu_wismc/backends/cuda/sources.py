@@ -24,6 +24,8 @@ KERNELS = {
     "begin_paths": ("advance.cu", ()),
     "advance_paths": ("advance.cu", ("DRAWN", "CLOCKED", "WINDOWED", "SHARED_TABLES", "FEW_EDGES")),
     "apply_factor": ("factor.cu", ()),
+    "flip_signs": ("mixing.cu", ()),
+    "mix_parts": ("mixing.cu", ()),
     "pack_levels": ("lags.cu", ("N_LEVELS",)),
     "count_pairs": ("lags.cu", ("N_LEVELS", "SIGNED")),
     "look_up_values": ("lags.cu", ("DRAWN",)),

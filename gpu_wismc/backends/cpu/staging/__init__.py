@@ -11,13 +11,26 @@ Integers wrap round, floats are never fused or reordered, and arrays are address
 from .compiler import host_target, kernel
 from .flow import Variable, loop, lowest_bit, repeat, set_bits, strips, when
 from .frame import Target, lanes_of
-from .lanewise import RegisterTable, add_bits, bits, maximum, minimum, popcount, reduce, shuffle, sqrt, where
+from .lanewise import (
+    RegisterTable,
+    add_bits,
+    bits,
+    maximum,
+    minimum,
+    pair_products,
+    popcount,
+    reduce,
+    shuffle,
+    sqrt,
+    where,
+)
 from .memory import Array, local
 from .saturation import byte_sum, narrowed, narrowed_from, saturated_difference
 from .values import Value, constant, splat
 
 __all__ = [
     "Array", "RegisterTable", "Target", "Value", "Variable", "add_bits", "bits", "byte_sum", "constant", "host_target",
-    "kernel", "lanes_of", "local", "loop", "lowest_bit", "maximum", "minimum", "narrowed", "narrowed_from", "popcount",
-    "reduce", "repeat", "saturated_difference", "set_bits", "shuffle", "splat", "sqrt", "strips", "when", "where",
+    "kernel", "lanes_of", "local", "loop", "lowest_bit", "maximum", "minimum", "narrowed", "narrowed_from",
+    "pair_products", "popcount", "reduce", "repeat", "saturated_difference", "set_bits", "shuffle", "splat", "sqrt",
+    "strips", "when", "where",
 ]  # fmt: skip

@@ -58,6 +58,15 @@ def add_bits(a: Value, b: Value, c: Value) -> tuple[Value, Value]:
     return either ^ c, (a & b) | (either & c)
 
 
+def pair_products(a: Value, b: Value) -> Value:
+    """Each int32 lane holds two int16. The product of the lower ones, plus that of the upper."""
+    instructions = {4: ("sse2", "sse2.pmadd.wd"), 8: ("avx2", "avx2.pmadd.wd"), 16: ("avx512bw", "avx512.pmaddw.d.512")}
+    feature, name = instructions.get(a.lanes or 0, ("", ""))
+    if has_feature(feature):
+        return Value(call(f"llvm.x86.{name}", a.raw.type, a.view(np.int16).raw, b.view(np.int16).raw), np.int32)
+    return ((a << 16) >> 16) * ((b << 16) >> 16) + (a >> 16) * (b >> 16)
+
+
 def reduce(operation: str, vector: Value) -> Value:
     """Over the lanes of integers: 'add', 'smin' or 'smax'."""
     return Value(
