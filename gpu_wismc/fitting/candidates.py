@@ -127,7 +127,7 @@ class Fitter:
         self.fit_options, self.values = fit_options, checked_returns(returns)
         self.times = as_times(getattr(returns, "index", None))
         self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
-        self.timetable = learn_timetable(stamps, self.values) if stamps else None
+        self.stamps, self.timetable = stamps, learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
         self.scaling = _volatility_scales(self.values, stamps, self.timetable, fit_options)
         self.fit_options = dataclasses.replace(fit_options, clock=self.scaling is not None)

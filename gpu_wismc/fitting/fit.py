@@ -14,12 +14,14 @@ from msgspec.structs import replace
 from ..engine import Auto, BackendName, Criterion, EmissionName, Executor, Seed, check_seed
 from ..errors import InputError
 from ..gridding.screening import trusted
-from ..model.model import Model
+from ..model.history import first_history
+from ..model.model import Model, estimate_of, notes_of
 from ..model.notes import Columns, GridChoice, ModelNotes
 from ..model.recent_volatility import volatility_after
 from ..model.storage import VERSION
 from ..model.timetable import EVERY_DAY, Timetable, with_calendar
-from ..model.updating import ending_with
+from ..model.trend import expected_returns, trend_of, warn_of_trends
+from ..model.updating import ScaledReturns, ending_with
 from ..notices import warn
 from ..stats.acf import ACF
 from ..stats.base import label_of
@@ -124,7 +126,16 @@ def fit(
     (5, 3, 5)
     """
     request = FitRequest(**check_fitting({name: value for name, value in locals().items() if name in FIT_KEYWORDS}))
-    return fit_request(returns, request, Executor.checked(backend, threads, device, progress=progress))
+    return with_trend_checked(
+        fit_request(returns, request, Executor.checked(backend, threads, device, progress=progress))
+    )
+
+
+def with_trend_checked(model: Model) -> Model:
+    """A model that draws its returns is mostly for forecasts, which set their own drift. Its paths warn instead."""
+    if not estimate_of(model).emission:
+        warn_of_trends({"": notes_of(model).trend}, estimate_of(model).timetable)
+    return model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +171,7 @@ def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_fo
         returns, dataclasses.replace(fit_options, allows_weekly=newest_format > 2, within_days=newest_format > 3)
     )
     by_likelihood = _is_by_likelihood(request.criterion, fitter.fit_options)
-    grid = _grid_choice(returns)
+    grid = grid_choice(returns)
     fitter.timetable = _settled_timetable(
         fitter, calendar or (grid.calendar if grid else None), is_asked=bool(calendar)
     )
@@ -194,16 +205,24 @@ def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_fo
             f"In these {fitter.values.size:,} returns the {evidence}, so the choice of lam is largely chance; "
             "use more data, or give lam.",
         )
+    scaling = sample.scaling
+    seen = (
+        ScaledReturns(sample.returns, scaling.scales, scaling.session_positions)
+        if scaling
+        else ScaledReturns(sample.returns)
+    )
     notes = ModelNotes(
         n_returns=sample.returns.size,
         observed=observed,
         index_rule=index_edges if isinstance(index_edges, str) else fitted.index_edges.tolist(),
         calibration=table,
         grid=grid,
+        trend=trend_of(fitter.values, expected_returns(fitted, seen)),
     )
     if not fitted.factor:
         notes = replace(notes, recent_volatility=volatility_after(fitted, notes, sample.returns, fitted.usual_size))
-    return Model(fitted, ending_with(notes, returns))
+    history = first_history(fitter.values, fitter.stamps, fitter.timetable) if fitter.stamps else None
+    return Model(fitted, ending_with(notes, returns), history)
 
 
 def calibrate(
@@ -376,7 +395,7 @@ def _observed(discretized: np.ndarray, raw: np.ndarray, threads: int | None) -> 
     return curves
 
 
-def _grid_choice(returns: Any) -> GridChoice | None:
+def grid_choice(returns: Any) -> GridChoice | None:
     grid = SeriesInfo.of(returns).grid
     if grid is None:
         return None

@@ -64,7 +64,7 @@ def parse_whens(given: Any, name: str) -> list[When]:
 
             whens += read_date_list(item)
         else:
-            whens.append(_when(item, name))
+            whens.append(parse_when(item, name))
     for when in whens:
         check_years(pd.DatetimeIndex([when.time]), f"{name} has the date")
     return whens
@@ -90,7 +90,7 @@ def for_instrument(whens: list[When], series_info: SeriesInfo) -> list[When]:
     return [when for when in whens if not when.symbol or symbol_key(when.symbol) in own]
 
 
-def _when(item: Any, name: str) -> When:
+def parse_when(item: Any, name: str) -> When:
     if isinstance(item, datetime.date | np.datetime64) and not pd.isna(time := pd.Timestamp(item)):
         return When(time, time == time.normalize())
     if isinstance(item, str) and (found := re.match(rf"\s*{ISO_DATE}(?!.*\d{{4}}[-/]\d\d[-/])(.*)", item)):

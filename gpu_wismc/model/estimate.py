@@ -146,6 +146,11 @@ class Estimate:
             present = ChainState(old.state, old.age + states.size, old.entry_bin, memory)
         return dataclasses.replace(self, present=present)
 
+    def restarted(self) -> Estimate:
+        """For a series with no known past."""
+        present = ChainState(self.present.state, 0, 0, self.rule.blank())
+        return dataclasses.replace(self, present=present, factor=self.factor and self.factor.restarted())
+
     def without_index(self, geometric: bool) -> Estimate:
         """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the volatility factor."""
         jumps = dataclasses.replace(self.jumps, index_bin=np.zeros_like(self.jumps.index_bin))

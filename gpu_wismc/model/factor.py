@@ -200,6 +200,8 @@ class Factor:
     gains: StepGains = NO_GAINS
     jump_from: float | None = None
     """In units of `unit`. Format 3 scales the whole of every return."""
+    usual: FactorState = USUAL_STATE
+    """Where paths start that are given a state and an index. Only a scenario changes it, so it is not stored."""
 
     @property
     def is_of_format_3(self) -> bool:
@@ -217,6 +219,24 @@ class Factor:
     @property
     def daily_unit(self) -> float:
         return self.unit * math.sqrt(self.steps_per_day)
+
+    def scaled(self, state: FactorState, ratio: Any) -> FactorState:
+        """The state from which this day and the next are `ratio` times as volatile."""
+        # The intercept is not scaled, so the means make up for it.
+        lift = (ratio - 1) * self.rule.intercept / max(sum(self.rule.weights), 1e-9)
+        fast, medium, slow = (np.maximum(ratio * mean + lift, 0) for mean in (state.fast, state.medium, state.slow))
+        return FactorState(
+            level=np.clip(ratio * state.level, LOWEST_LEVEL, HIGHEST_LEVEL),
+            squares=ratio * ratio * state.squares,
+            move=ratio * state.move,
+            count=state.count,
+            fast=fast,
+            medium=medium,
+            slow=slow,
+            trend=ratio * state.trend,
+            faster=ratio * state.faster,
+            fastest=ratio * state.fastest,
+        )
 
     def restarted(self) -> Factor:
         """For a series with no known past."""

@@ -13,6 +13,8 @@ from ..support import checks, limits
 from ..support.files import PathLike
 from . import bins, description, likelihood, storage
 from .estimate import Estimate, completed_sojourns
+from .history import ReturnHistory
+from .joint import JointModel
 from .kernel import MIN_CELL_COUNT
 from .notes import Columns, ModelNotes
 from .updating import as_seen, updated
@@ -32,8 +34,8 @@ class Model:
     (5, 5, 0.95)
     """
 
-    def __init__(self, estimate: Estimate, notes: ModelNotes) -> None:
-        self._estimate, self._notes = estimate, notes
+    def __init__(self, estimate: Estimate, notes: ModelNotes, history: ReturnHistory | None = None) -> None:
+        self._estimate, self._notes, self._history = estimate, notes, history
 
     @property
     def lam(self) -> float:
@@ -314,7 +316,7 @@ class Model:
         1
         """
         geometric = checks.choice("kind", kind, ("semi-markov", "markov")) == "markov"
-        return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None))
+        return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None), self._history)
 
     def update(self, returns: Any) -> Model:
         """Move the end of the model's data on through newer returns, without refitting.
@@ -342,7 +344,7 @@ class Model:
         >>> model.update([0.001, -0.002]).n_returns == model.n_returns
         True
         """
-        return Model(*updated(self._estimate, self._notes, returns))
+        return Model(*updated(self._estimate, self._notes, self._history, returns))
 
     def save(self, path: PathLike) -> None:
         """Write the model to a versioned .npz file, which holds no pickle. `load` opens it.
@@ -361,7 +363,7 @@ class Model:
         --------
         >>> model.save("model.npz")
         """
-        storage.write(path, self._estimate, self._notes)
+        storage.write(path, self._estimate, self._notes, self._history)
 
     def summary(self) -> str:
         """Describe the model, its states and index bins, and the number of sojourns in each cell.
@@ -391,6 +393,10 @@ class Model:
 
 
 def estimate_of(model: Any) -> Estimate:
+    if isinstance(model, JointModel):
+        raise InputError(
+            "A joint model serves simulate, write_paths and ensemble; for a book's risk, use a portfolio (--positions)."
+        )
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, not {type(model).__name__}; make one with fit(returns) or load(path).")
     return model._estimate
@@ -398,6 +404,10 @@ def estimate_of(model: Any) -> Estimate:
 
 def notes_of(model: Model) -> ModelNotes:
     return model._notes
+
+
+def history_of(model: Model) -> ReturnHistory | None:
+    return model._history
 
 
 def _frame(table: Columns) -> pd.DataFrame:

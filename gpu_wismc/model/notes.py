@@ -22,6 +22,15 @@ class GridChoice(msgspec.Struct, frozen=True):
     stamped_at: str | None = None
 
 
+class MeanReturns(msgspec.Struct, frozen=True):
+    """Mean returns per step."""
+
+    data: float
+    model: float
+    error: float
+    """The standard error of the data's."""
+
+
 class ModelNotes(msgspec.Struct, frozen=True):
     n_returns: Annotated[int, msgspec.Meta(ge=0, le=1 << 40)] = 0
     observed: dict[str, Columns] = {}
@@ -39,3 +48,4 @@ class ModelNotes(msgspec.Struct, frozen=True):
     doubtful_last: str | None = None
     is_last_impossible: bool = False
     """These two are a `LastDoubt`."""
+    trend: MeanReturns | None = None

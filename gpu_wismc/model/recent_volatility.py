@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.clocks import DAY
 from .estimate import Estimate
 from .factor import next_day
 from .kernel import Jumps
@@ -93,6 +92,6 @@ def volatility_history(estimate: Estimate, notes: ModelNotes) -> VolatilityHisto
     level = factor.level_of(next_day(factor.rule, factor.present) if opens_day else factor.present)
     dates = None
     if timetable:
-        dates = (factor.days * DAY + timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
+        dates = factor.days + timetable.days_to_date
     measure = "expected absolute return" if factor.steps_per_day == 1 else "daily volatility within sessions"
     return VolatilityHistory(factor.daily_unit * factor.history, factor.daily_unit * float(level), dates, measure)

@@ -14,13 +14,14 @@ from .clock import Clock
 from .emission import Emission
 from .estimate import ChainState, Estimate
 from .factor import OLD_RULE_SIZE, OLD_STATE_SIZE, USUAL_STATE, Factor, FactorRule, FactorState, StepGains
+from .history import ReturnHistory
 from .index import NO_FADING, IndexMemory, IndexRule, Reopening
 from .kernel import MIN_CELL_COUNT, Jumps, Kernel
 from .notes import ModelNotes
 from .running_sojourn import SUPPORT_FOR_TAILS
 from .seasonality import Seasonality
 from .timetable import Timetable
-from .validation import validate
+from .validation import validate, validate_history
 
 VERSION = 4
 """Version 2 adds the clock; 3 the volatility factor, the weekly pattern and the start's support; and 4 the factor's
@@ -85,6 +86,11 @@ class ChainStateHeader(msgspec.Struct, frozen=True):
     n_seen: Count
 
 
+class HistoryHeader(msgspec.Struct, frozen=True):
+    step: int
+    zone: str | None
+
+
 class Header(msgspec.Struct, frozen=True):
     lam: float
     memory: Count | None
@@ -96,9 +102,28 @@ class Header(msgspec.Struct, frozen=True):
     clock: ClockHeader | None = None
     factor: FactorHeader | None = None
     start_support: Annotated[int, msgspec.Meta(ge=1, le=SUPPORT_FOR_TAILS)] = MIN_CELL_COUNT
+    history: HistoryHeader | None = None
+    """Any version may have it. No path depends on it unless a start time is asked for."""
 
 
-def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
+def write(path: PathLike, estimate: Estimate, notes: ModelNotes, history: ReturnHistory | None) -> None:
+    header, arrays = packed(estimate, notes)
+    if history:
+        history_header, own = packed_history(history)
+        header, arrays = msgspec.structs.replace(header, history=history_header), arrays | own
+    write_archive(path, "model", _lowest_version(estimate), msgspec.structs.asdict(header), arrays)
+
+
+def packed_history(history: ReturnHistory) -> tuple[HistoryHeader, dict[str, np.ndarray]]:
+    return HistoryHeader(history.step, history.zone), {"history_returns": history.returns, "history_runs": history.runs}
+
+
+def unpacked_history(header: HistoryHeader, stored: dict[str, np.ndarray]) -> ReturnHistory:
+    returns = stored["history_returns"].astype("f4", casting="equiv")
+    return ReturnHistory(returns, stored["history_runs"].astype("i8", casting="equiv"), header.step, header.zone)
+
+
+def packed(estimate: Estimate, notes: ModelNotes) -> tuple[Header, dict[str, np.ndarray]]:
     present, emission = estimate.present, estimate.emission
     arrays = {
         "state_values": estimate.rule.state_values,
@@ -136,13 +161,7 @@ def write(path: PathLike, estimate: Estimate, notes: ModelNotes) -> None:
         factor=_factor_header(factor) if factor else None,
         start_support=estimate.start_support,
     )
-    write_archive(
-        path,
-        "model",
-        _lowest_version(estimate),
-        msgspec.structs.asdict(header),
-        {name: array.astype(DTYPES[name]) for name, array in arrays.items()},
-    )
+    return header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()}
 
 
 def _lowest_version(estimate: Estimate) -> int:
@@ -183,36 +202,44 @@ def _factor(header: FactorHeader, arrays: dict[str, np.ndarray]) -> Factor:
     )
 
 
-def read(path: PathLike) -> tuple[Estimate, ModelNotes]:
+def read(path: PathLike) -> tuple[Estimate, ModelNotes, ReturnHistory | None]:
     with read_archive(path, "model", VERSION, limits.MAX_MODEL_BYTES) as (plain, stored):
         header = msgspec.convert(plain, Header)
-        arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
-        now, facts = header.present, header.clock
-        index = IndexMemory(now.index, now.n_seen, arrays["present_window"])
-        emission, clock = None, None
-        if header.quantum is not None:
-            emission = Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], header.quantum)
-        if facts:
-            profile = Seasonality(arrays["clock_scales"], facts.night_scale, arrays.get("clock_weekly"))
-            clock = Clock(profile, facts.quantum, arrays["clock_night_codes"], facts.n_nights)
-        estimate = Estimate(
-            rule=IndexRule(arrays["state_values"], header.lam, header.memory, facts.reopening if facts else NO_FADING),
-            state_edges=arrays["state_edges"],
-            index_edges=arrays["index_edges"],
-            kernel=Kernel(*(arrays[f"kernel_{field.name}"] for field in dataclasses.fields(Kernel))),
-            jumps=Jumps(*(arrays[f"jumps_{field.name}"] for field in dataclasses.fields(Jumps))),
-            emission=emission,
-            snapshot_states=arrays["snapshot_states"],
-            snapshot_index=arrays["snapshot_index"],
-            present=ChainState(now.state, now.age, now.entry_bin, index),
-            geometric=header.geometric,
-            clock=clock,
-            timetable=header.timetable,
-            factor=_factor(header.factor, arrays) if header.factor else None,
-            start_support=header.start_support,
-        )
-        parts = {"emission_codes": emission, "clock_scales": clock, "factor_days": header.factor}
-        if any((part is None) == (name in arrays) for name, part in parts.items()):
-            raise ValueError("its header does not match its arrays")
+        estimate, history = unpacked(header, stored), None
         validate(estimate, header.notes)
-        return estimate, header.notes
+        if header.history:
+            history = unpacked_history(header.history, stored)
+            validate_history(history, (), estimate.timetable)
+        return estimate, header.notes, history
+
+
+def unpacked(header: Header, stored: dict[str, np.ndarray]) -> Estimate:
+    arrays = {name: stored[name].astype(dtype, casting="equiv") for name, dtype in DTYPES.items() if name in stored}
+    now, facts = header.present, header.clock
+    index = IndexMemory(now.index, now.n_seen, arrays["present_window"])
+    emission, clock = None, None
+    if header.quantum is not None:
+        emission = Emission(arrays["emission_codes"], arrays["emission_pooled_codes"], header.quantum)
+    if facts:
+        profile = Seasonality(arrays["clock_scales"], facts.night_scale, arrays.get("clock_weekly"))
+        clock = Clock(profile, facts.quantum, arrays["clock_night_codes"], facts.n_nights)
+    estimate = Estimate(
+        rule=IndexRule(arrays["state_values"], header.lam, header.memory, facts.reopening if facts else NO_FADING),
+        state_edges=arrays["state_edges"],
+        index_edges=arrays["index_edges"],
+        kernel=Kernel(*(arrays[f"kernel_{field.name}"] for field in dataclasses.fields(Kernel))),
+        jumps=Jumps(*(arrays[f"jumps_{field.name}"] for field in dataclasses.fields(Jumps))),
+        emission=emission,
+        snapshot_states=arrays["snapshot_states"],
+        snapshot_index=arrays["snapshot_index"],
+        present=ChainState(now.state, now.age, now.entry_bin, index),
+        geometric=header.geometric,
+        clock=clock,
+        timetable=header.timetable,
+        factor=_factor(header.factor, arrays) if header.factor else None,
+        start_support=header.start_support,
+    )
+    parts = {"emission_codes": emission, "clock_scales": clock, "factor_days": header.factor}
+    if any((part is None) == (name in arrays) for name, part in parts.items()):
+        raise ValueError("its header does not match its arrays")
+    return estimate

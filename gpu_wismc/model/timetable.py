@@ -184,6 +184,16 @@ class Timetable(msgspec.Struct, frozen=True):
         """On the longest day of the usual week."""
         return int(np.bincount(self.week_stamps // DAY).max())
 
+    @property
+    def days_to_date(self) -> int:
+        """1 where a trading day opens on the evening before its date, as for futures."""
+        return (self.day_start + min(self.first_session or 0, DAY) // 2) // DAY
+
+    def usual_week(self) -> Timetable:
+        """Without the calendar or the zone, and ending just before some Monday."""
+        end = MONDAY + self.day_start + int(self.week_stamps[-1])
+        return replace(self, zone=None, end=end, end_instant=end, shift=0, calendar=None, listed=[], listed_until=0)
+
     def day_of(self, local: np.ndarray) -> np.ndarray:
         return (local - self.day_start) // DAY
 
@@ -370,7 +380,7 @@ def _usual_week(timetable: Timetable, session_positions: SessionPositions) -> np
     for weekday in range(7):
         own = _weekday_of(days) == weekday
         n_spanned = np.count_nonzero(_weekday_of(spanned) == weekday)
-        is_workday = (weekday + _days_to_date(timetable)) % 7 < 5
+        is_workday = (weekday + timetable.days_to_date) % 7 < 5
         if 3 * own.sum() > n_spanned or (is_workday and n_spanned < ENOUGH_WEEKS):
             slots = _mostly(traded[own & is_whole]) if (own & is_whole).sum() >= ENOUGH_WEEKS else typical
             stamps.append(weekday * DAY + since_opening[slots])
@@ -404,11 +414,6 @@ def _week_of(days: np.ndarray) -> np.ndarray:
 
 def _weekday_of(days: np.ndarray) -> np.ndarray:
     return (days - MONDAY // DAY) % 7
-
-
-def _days_to_date(timetable: Timetable) -> int:
-    """1 where a trading day opens on the evening before its date, as for futures."""
-    return (timetable.day_start + min(timetable.first_session or 0, DAY) // 2) // DAY
 
 
 def with_calendar(timetable: Timetable, name: str) -> Timetable:

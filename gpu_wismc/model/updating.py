@@ -19,6 +19,7 @@ from . import bins
 from .continuity import check_continuity
 from .estimate import Estimate
 from .factor import FactorTrace
+from .history import ReturnHistory
 from .notes import N_LAST_RETURNS, ModelNotes
 from .recent_volatility import present_volatility, volatility_after
 from .timetable import SessionPositions, Stamps, Timetable, as_days, renewed
@@ -44,7 +45,7 @@ def as_seen(estimate: Estimate, returns: Any) -> ScaledReturns:
     values, timetable = checks.series(returns), estimate.timetable
     if not estimate.clock or not values.size:
         return ScaledReturns(values)
-    fresh = dataclasses.replace(estimate, factor=estimate.factor and estimate.factor.restarted())
+    fresh = estimate.restarted()
     if not timetable or not timetable.is_intraday:
         return seen_at(fresh, values, None)
     stamps = Stamps.of(returns, timetable.zone)
@@ -76,39 +77,60 @@ def moved_on(estimate: Estimate, seen: ScaledReturns) -> Estimate:
     return dataclasses.replace(moved, factor=seen.factor.moved) if seen.factor else moved
 
 
-def updated(estimate: Estimate, notes: ModelNotes, returns: Any) -> tuple[Estimate, ModelNotes]:
+class NewerReturns(NamedTuple):
+    """Those that a model has not seen, and its notes and its timetable after them."""
+
+    values: np.ndarray
+    notes: ModelNotes
+    timetable: Timetable | None
+    session_positions: SessionPositions | None = None
+    instants: np.ndarray | None = None
+
+
+def newer_returns(estimate: Estimate, notes: ModelNotes, returns: Any) -> NewerReturns:
     values, returns = screened(returns, strict=True, usual=estimate.usual_size), with_times(returns)
-    times = getattr(returns, "index", None)
+    times, timetable = getattr(returns, "index", None), estimate.timetable
     check_freq(notes, returns)
     is_timed = hasattr(times, "tz")
     if times is not None and is_timed:
         is_new = unseen(times, notes.last_time)
-        check_continuity(notes, estimate.timetable, returns, is_new)
+        check_continuity(notes, timetable, returns, is_new)
         returns, values = returns[is_new], values[is_new]
     if not values.size:
-        return estimate, notes
-    notes, timetable = ending_with(notes, returns), estimate.timetable
-    stamps = Stamps.of(returns, timetable.zone) if timetable else None
+        return NewerReturns(values, notes, timetable)
+    notes, stamps = ending_with(notes, returns), Stamps.of(returns, timetable.zone if timetable else None)
     if timetable and stamps:
-        session_positions = timetable.place(stamps, follows=True)
+        session_positions, instants = timetable.place(stamps, follows=True), stamps.instants
         timetable = timetable.ended(stamps, session_positions)
         if not timetable.has_nights:
-            values, session_positions = values[~session_positions.spans], session_positions.within_sessions()
-        seen = seen_at(estimate, values, session_positions)
-    elif timetable and estimate.clock:
+            values, instants = values[~session_positions.spans], instants[~session_positions.spans]
+            session_positions = session_positions.within_sessions()
+        return NewerReturns(values, notes, renewed(timetable), session_positions, instants)
+    if timetable and estimate.clock:
         if is_timed:
             raise InputError("Some of the returns' times are repeated or missing; make them with to_returns.")
-        seen, timetable = (
-            seen_at(estimate, values, timetable.positions_ahead(values.size)),
-            timetable.advanced(values.size),
+        notes = replace(notes, last_time=_last_time(timetable, values.size))
+        return NewerReturns(
+            values, notes, renewed(timetable.advanced(values.size)), timetable.positions_ahead(values.size)
         )
-        notes = replace(notes, last_time=_last_time(estimate.timetable, values.size))
-    else:
-        seen, timetable = seen_at(estimate, values, None), None
+    return NewerReturns(values, notes, None, instants=stamps.instants if stamps else None)
+
+
+def updated(
+    estimate: Estimate, notes: ModelNotes, history: ReturnHistory | None, returns: Any
+) -> tuple[Estimate, ModelNotes, ReturnHistory | None]:
+    newer = newer_returns(estimate, notes, returns)
+    if newer.notes is notes:
+        return estimate, notes, history
+    seen, notes = seen_at(estimate, newer.values, newer.session_positions), newer.notes
     if not estimate.factor:
         before = present_volatility(estimate, notes)
         notes = replace(notes, recent_volatility=volatility_after(estimate, notes, seen.scaled, before))
-    return dataclasses.replace(moved_on(estimate, seen), timetable=timetable and renewed(timetable)), notes
+    if history is None or newer.instants is None:
+        history = None
+    elif newer.values.size:
+        history = history.followed_by(newer.values, newer.instants, newer.session_positions)
+    return dataclasses.replace(moved_on(estimate, seen), timetable=newer.timetable), notes, history
 
 
 def _last_time(timetable: Timetable | None, n_steps: int) -> str | None:

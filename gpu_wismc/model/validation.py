@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import datetime
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,21 +19,66 @@ from .bins import INDEX_RULES
 from .emission import MAX_CODE, N_SLOTS
 from .estimate import Estimate
 from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, STATE_SIZE, FactorState
+from .history import COUNT, INSTANT, IS_NEW_DAY, LOCAL, OPENS, ReturnHistory
 from .index import FIXED_ONE, IndexRule
 from .kernel import MIN_CELL_COUNT
+from .mixing import JointEstimate
 from .notes import ModelNotes
 from .seasonality import BLOCKS_PER_DAY, WEEKDAYS
-from .timetable import EVERY_DAY, LAST_STAMP
+from .timetable import EVERY_DAY, LAST_STAMP, Timetable
 
 
-def validate(estimate: Estimate, notes: ModelNotes) -> None:
+@contextlib.contextmanager
+def _as_damage() -> Iterator[None]:
     try:
-        _validate_chain(estimate)
-        _validate_times(estimate)
-        _validate_factor(estimate)
-        _validate_notes(notes)
+        yield
     except InputError as error:  # whose advice is for options, not for a file
         raise ValueError(str(error).split(";")[0]) from None
+
+
+@_as_damage()
+def validate(estimate: Estimate, notes: ModelNotes) -> None:
+    _validate_estimate(estimate)
+    _validate_notes(notes)
+    _require("observed curves", set(notes.observed) == {"acf", "fpt"})
+
+
+@_as_damage()
+def validate_joint(estimate: JointEstimate, notes: list[ModelNotes], sessions: dict[str, str | None]) -> None:
+    mixing, n_assets, n_residuals = estimate.mixing, len(estimate.names), len(estimate.parts) - 1
+    _require("assets", 2 <= len(set(estimate.names)) == n_assets == len(notes) <= limits.MAX_ASSETS)
+    _require("sessions", set(sessions) == set(estimate.names))
+    _require("sessions", all(hours is None or parse_session(hours) for hours in sessions.values()))
+    _require("parts", 1 <= n_residuals <= n_assets)
+    for part in estimate.parts:
+        _validate_estimate(part)
+        _require("parts", part.factor and part.timetable == estimate.parts[0].timetable)
+    for own in notes:
+        _validate_notes(own)
+        _require("grid", own.grid)
+    shapes = (n_assets,), (2, n_residuals, n_assets), (2, n_assets), (2, n_assets, n_residuals), (n_assets,), ()
+    for values, shape in zip(mixing, shapes, strict=True):
+        _require("mixing", np.asarray(values).shape == shape and _within(values, -1e12, 1e12))
+    _require("mixing", _within(mixing.quanta, 1e-15, 1e4) and 0 <= mixing.common_share <= 1)
+
+
+@_as_damage()
+def validate_history(history: ReturnHistory, rows: tuple[int, ...], timetable: Timetable | None) -> None:
+    """`rows` is the shape of its returns, without their last axis."""
+    runs = history.runs
+    _require("history", runs.ndim == 2 and len(runs) == IS_NEW_DAY + 1 and _within(runs[COUNT], 1, limits.MAX_GRID))
+    _require("history", history.returns.shape == (*rows, runs[COUNT].sum()) and history.returns.size)
+    _require("history", _within(history.returns, -1, 1e30) and _within(runs[OPENS:], 0, 1))
+    _require("history", 0 <= history.step <= DAY and (timetable is None or history.step == timetable.step))
+    _require("history", _within(runs[[INSTANT, LOCAL]], -LAST_STAMP, LAST_STAMP))
+    _require("history", (np.diff(runs[INSTANT]) > history.step * (runs[COUNT, :-1] - 1)).all())
+    _require("history", history.zone is None or time_zone(history.zone))
+
+
+def _validate_estimate(estimate: Estimate) -> None:
+    _validate_chain(estimate)
+    _validate_times(estimate)
+    _validate_factor(estimate)
 
 
 def _require(what: str, holds: Any) -> None:
@@ -169,7 +216,6 @@ def _validate_window(rule: IndexRule, window: np.ndarray, n_seen: int) -> None:
 def _validate_notes(notes: ModelNotes) -> None:
     _require("length", notes.n_returns > 0)
     _require("index rule", notes.index_rule in INDEX_RULES if isinstance(notes.index_rule, str) else True)
-    _require("observed curves", set(notes.observed) == {"acf", "fpt"})
     for table in notes.observed.values():
         _require(
             "observed curves",

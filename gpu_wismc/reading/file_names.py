@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -52,6 +53,16 @@ def files_by_name(sources: Sequence[Any], keys: dict[str, str]) -> dict[str, Nam
     return chosen
 
 
+def own_name(file: Any) -> str:
+    """Without the last words that only describe it, as in GS_1min_2024.csv. For prices.csv it is the folder's name."""
+    stem = SUFFIXES.sub("", Path(file).name)
+    words = list(re.finditer(r"[^_\-., ]+", stem))
+    naming = [word for word in words if not _describes(symbol_key(word[0]))]
+    if naming:
+        return stem[naming[0].start() : naming[-1].end()]
+    return words[0][0] if words and words[0][0].isdigit() else Path(file).absolute().parent.name.rpartition("=")[2]
+
+
 def _match(stem: str, keys: dict[str, str]) -> tuple[str, int] | None:
     """A class of share or an exchange, as in BRK.B or ALV.DE, is not a holding's name."""
     words = list(re.finditer(r"[^_\-., ]+", stem))
@@ -73,3 +84,13 @@ def _describes(word: str) -> bool:
     """A date, a bar size or a word such as 'prices'. A short number may be a symbol, as 7203 is in Tokyo."""
     is_size = re.fullmatch(r"\d{1,3}[a-z]*|[mhd]\d{1,2}|(19|20)\d\d(q\d)?|\d{6,}|\(\d\)", word)
     return word in DESCRIPTIONS or bool(is_size)
+
+
+def short_names(files: list[str]) -> list[str]:
+    """The files' names without the ending that they all share, as in AAPL_1min and GS_1min."""
+    stems = [SUFFIXES.sub("", Path(file).name) or file for file in files]
+    if len(set(stems)) < len(stems):
+        return [f"{Path(file).absolute().parent.name}/{stem}" for file, stem in zip(files, stems, strict=True)]
+    shared = os.path.commonprefix([stem[:0:-1] for stem in stems])[::-1] if len(stems) > 1 else ""  # noqa: RUF071
+    ending = re.search(r"[_\- ].*", shared)
+    return [stem.removesuffix(ending[0]) for stem in stems] if ending else stems

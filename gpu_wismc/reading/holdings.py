@@ -19,7 +19,7 @@ from ..notices import Notice, about, collected, give
 from ..support.series_info import Input, SeriesInfo
 from . import names
 from .containers.sources import OpenTable, blaming, open_tables
-from .file_names import NamedFiles, files_by_name, is_path
+from .file_names import NamedFiles, files_by_name, is_path, own_name
 from .instruments import BLANK, Labels
 from .names import symbol_key
 from .options import ReadLog, ReadOptions, listed, shown
@@ -101,6 +101,19 @@ def read_holdings(
     idle = [Path(source).name for number, source in enumerate(sources) if number not in used and is_path(source)]
     found.others.extend(idle)
     return found._replace(idle=idle)
+
+
+def names_offered(sources: Sequence[Any], options: ReadOptions) -> list[str]:
+    """The instruments in some tables, in order. A file of only one, which it does not name, gives it its own name."""
+    found: list[str] = []
+    for source in sources:
+        offered: list[str] = []
+        with collected(withheld=True):  # its warnings are given when it is read
+            _add_slices(source, {}, options, [], {}, offered)
+        offered = [name for name in dict.fromkeys(offered) if name != BLANK]
+        is_of_one = len(offered) < 2 or 2 * sum(map(names.is_known, offered)) >= len(offered)
+        found += [own_name(source)] if is_of_one and is_path(source) else [] if is_of_one else offered
+    return list(dict.fromkeys(found))
 
 
 def _check_own(name: str, files: NamedFiles, found: HoldingPrices, keys: dict[str, str]) -> None:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import base64
 import html
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def card(title: str, *parts: str) -> str:
@@ -55,3 +57,8 @@ def plural(count: int, noun: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {plural(count, noun)}"
+
+
+def for_spreadsheet(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS) else cell
