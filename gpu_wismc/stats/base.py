@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backends.base import Array, Backend
 from ..backends.check import Check
+from ..errors import InputError
 from ..support import portable
 from .timeline import Timeline
 
@@ -21,11 +22,13 @@ class ReturnCodes:
     """The returns that a model can emit."""
 
     values: np.ndarray
-    """The return of each code."""
+    """The return of each code. For joint paths it has a row for each asset."""
     quantum: float | None
     """For drawn returns, the number that every value is a multiple of. None where codes are states."""
     is_shifted: bool = False
     """Whether a drift has been added, after which the values are no longer multiples of the quantum."""
+    names: tuple[str, ...] = ()
+    """Of the assets, for joint paths."""
 
     @functools.cached_property
     def logs(self) -> np.ndarray:
@@ -39,7 +42,10 @@ class ReturnCodes:
 
 class Tile(NamedTuple):
     codes: Array
-    """(n_old + fresh steps, paths): what was emitted, after up to `history` rows seen before."""
+    """(n_old + fresh steps, paths): what was emitted, after up to `history` rows seen before.
+
+    For joint paths, which have no history, its memory holds (assets, steps, paths).
+    """
     n_old: int
     step: int
     """The step of the first fresh row."""
@@ -129,6 +135,11 @@ class Statistic(abc.ABC):
 
 # These two are functions, not methods, so that they stay out of the statistics' public interface.
 def reduction_of(statistic: Statistic, return_codes: ReturnCodes, timeline: Timeline) -> Reduction:
+    if return_codes.names and (label := label_of(statistic)).kind != "custom":
+        raise InputError(
+            f"{label.kind.upper()} is a statistic of one asset; for joint paths, pass a function of your own, such as "
+            f"lambda paths: [statistic(row) for row in paths[{return_codes.names[0]!r}].returns]."
+        )
     return statistic._reduction(return_codes, timeline)
 
 

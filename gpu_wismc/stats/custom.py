@@ -68,16 +68,25 @@ class Custom(Statistic):
         self.x = None if x is None else _labels(x)
 
     def __call__(self, returns: Any) -> np.ndarray:
-        """The function of one observed series, whose `states` are None, and whose `times` are its index."""
-        values = screened(returns, strict=False, compounds=False)
-        codes, index = np.arange(values.size)[None], getattr(returns, "index", None)
-        timeline = Timeline(values.size, observed=index if hasattr(index, "tz") else None)
+        """The function of one observed series, whose `states` are None, and whose `times` are its index.
+
+        A table with a column for each asset, such as `JointModel.returns`, is given to it as one joint path.
+        """
+        columns, index = getattr(returns, "columns", ()), getattr(returns, "index", None)
+        names = tuple(map(str, columns)) if len(columns) > 1 else ()
+        if names:
+            values = np.array([screened(returns[name], strict=False, compounds=False) for name in columns])
+            codes = np.tile(np.arange(len(returns)), (len(names), 1)).T[None]
+        else:
+            values = screened(returns, strict=False, compounds=False)
+            codes = np.arange(values.size)[None]
+        timeline = Timeline(codes.shape[1], observed=index if hasattr(index, "tz") else None)
         try:
-            return self._rows(Paths(None, codes, values, 0, None, timeline))[0]
+            return self._rows(Paths(None, codes, values, 0, None, timeline, names))[0]
         except NeedsDevice:
             gpu = backends.open_backend("cuda")
         with gpu.active():
-            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu, timeline))
+            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu, timeline, names))
             return (rows if isinstance(rows, np.ndarray) else gpu.download(rows))[0]
 
     def _rows(self, paths: Paths) -> Array:

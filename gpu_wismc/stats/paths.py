@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import datetime
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,9 +15,10 @@ import numpy as np
 from .. import backends
 from ..backends.base import Array, Backend, HostCopier
 from ..backends.check import Check, Shapes, random_codes
-from ..errors import BackendError
+from ..errors import BackendError, InputError
 from ..support import checks
 from ..support.threads import mapped, slices
+from .bars import FIELDS, BarGrid, checked_price_step, on_price_grid
 from .base import Accumulator, Cost, Reduction, ReturnCodes, Tile
 from .timeline import Timeline
 
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
 PIECE_VALUES, FEWEST_PATHS = 1 << 20, 16
 """What a thread turns into returns or prices at a time."""
 
+FirstPrice = float | Mapping[str, float] | tuple[float, ...]
+
 
 class Paths:
     """Simulated paths, one to a row. They come from `simulate`, or in batches to a `Custom` statistic.
@@ -33,8 +38,10 @@ class Paths:
 
     Attributes
     ----------
-    states : numpy.ndarray
-        The state at each step, as int8 with shape (n_paths, n_steps).
+    states : numpy.ndarray or None
+        The state at each step, as int8 with shape (n_paths, n_steps). The assets of a joint model have none.
+    names : tuple of str
+        For a joint model, its assets; otherwise empty. `paths[name]` gives one asset's paths.
     first_path : int
         The number of the path in the first row.
     seed : int or None
@@ -58,8 +65,9 @@ class Paths:
         first_path: int,
         backend: Backend | None,
         timeline: Timeline | None = None,
+        names: tuple[str, ...] = (),
     ) -> None:
-        self.states, self.first_path = states, first_path
+        self.states, self.first_path, self.names = states, first_path, names
         self.seed: int | None = None
         self.backend = self.backend_note = ""
         self._codes, self._values = codes, values
@@ -71,9 +79,23 @@ class Paths:
     def __len__(self) -> int:
         return len(self._codes)
 
+    def __getitem__(self, name: str) -> Paths:
+        if not isinstance(name, str) or name not in self.names:
+            cure = f"choose one of {', '.join(self.names)}" if self.names else "they are of one asset, so use .returns"
+            raise _NoSuchAsset(f"These paths have no asset {name!r}; {cure}.")
+        number, timeline = self.names.index(name), self._timeline
+        if isinstance(timeline.first_price, tuple):
+            timeline = dataclasses.replace(timeline, first_price=timeline.first_price[number])
+        own = Paths(None, self._codes[:, :, number], self._values[number], self.first_path, self._home, timeline)
+        own.seed, own.backend, own.backend_note = self.seed, self.backend, self.backend_note
+        return with_threads(own, self._threads)
+
+    __iter__ = None  # or Python would iterate by calling __getitem__ with numbers
+
     def __repr__(self) -> str:
+        assets = f" x {len(self.names)} assets" if self.names else ""
         source = "" if self.seed is None else f", seed={self.seed}, backend={self.backend!r}"
-        return f"<Paths: {len(self):,} x {self._codes.shape[1]:,} steps{source}>"
+        return f"<Paths: {len(self):,} x {self._codes.shape[1]:,} steps{assets}{source}>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """`np.asarray(paths)` gives the returns, on the host."""
@@ -81,7 +103,7 @@ class Paths:
 
     @property
     def returns(self) -> Array:
-        """float64 (n_paths, n_steps): simple returns, made on first use."""
+        """Simple returns, made on first use: float64 (n_paths, n_steps). Joint paths have a last axis of assets."""
         if self._returns is None:
             self._returns = self._looked_up()
         return self._returns
@@ -91,18 +113,20 @@ class Paths:
         """The stamp of each step, where it is known: with a clock, or from the end of data with times."""
         return self._timeline.times
 
-    def to_frame(self, first_price: float | None = None) -> pd.DataFrame:
+    def to_frame(self, first_price: FirstPrice | None = None) -> pd.DataFrame:
         """The prices as a table, with a column for each path.
 
         Parameters
         ----------
-        first_price : float or None
-            The price in the first row. By default it is the data's last with start='last', and otherwise 100.
+        first_price : float, mapping or None
+            The price in the first row, or each asset's by name. By default it is the data's last with start='last',
+            and otherwise 100.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by time where that is known, and otherwise by step.
+            Indexed by time where that is known, and otherwise by step. Joint paths have a column for each asset and
+            path.
 
         Raises
         ------
@@ -118,20 +142,72 @@ class Paths:
 
         prices = self._on_host().prices(self._timeline.first_price if first_price is None else first_price)
         numbers = pd.RangeIndex(self.first_path, self.first_path + len(self), name="path")
+        if self.names:
+            numbers = pd.MultiIndex.from_product([pd.Index(self.names, name="asset"), numbers])
+            prices = prices.transpose(2, 0, 1).reshape(len(numbers), -1)
         return pd.DataFrame(prices.T, self._timeline.price_index(), numbers, copy=False)
 
-    def prices(self, start: float = 1.0) -> Array:
+    def bars(
+        self,
+        size: int | str | datetime.timedelta,
+        price_step: float | None = None,
+        first_price: FirstPrice | None = None,
+    ) -> pd.DataFrame:
+        """Open, high, low and close prices, for a backtesting library.
+
+        A bar opens at the last price before it or, after a night, at the first price after that. Its high and low are
+        those of the steps, so they miss what happens within a step.
+
+        Parameters
+        ----------
+        size : int, str or timedelta
+            A number of steps, or a duration such as '5min', '1d' or '1w'. Durations count from each day's opening.
+        price_step : float or None
+            Round the prices to multiples of this, such as 0.01.
+        first_price : float, mapping or None
+            As for `to_frame`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns open, high, low and close, indexed by path and by the time at which the bar starts, or else by
+            its first step. Joint paths have those columns under each asset's name.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or the prices would not fit in memory.
+
+        Examples
+        --------
+        >>> list(paths.bars("5min", price_step=0.01).loc[0])
+        ['open', 'high', 'low', 'close']
+        """
+        import pandas as pd
+
+        start = checked_first_price(self._timeline.first_price if first_price is None else first_price, self.names)
+        grid = BarGrid.of(size, self._timeline)
+        values = bars_of(self._on_host(), grid, start, checked_price_step(price_step, start))
+        numbers = pd.RangeIndex(self.first_path, self.first_path + len(self), name="path")
+        columns = pd.MultiIndex.from_product([pd.Index(self.names, name="asset"), FIELDS]) if self.names else FIELDS
+        rows = pd.MultiIndex.from_product([numbers, grid.labels])
+        return pd.DataFrame(
+            values.reshape(len(rows), -1), rows, list(columns) if columns is FIELDS else columns, copy=False
+        )
+
+    def prices(self, start: FirstPrice = 1.0) -> Array:
         """Compound the returns into prices.
 
         Parameters
         ----------
-        start : float
-            The price at step 0.
+        start : float or mapping
+            The price at step 0, or each asset's by name.
 
         Returns
         -------
         numpy.ndarray
-            Shape (n_paths, n_steps + 1): the first price, and then one after each return.
+            Shape (n_paths, n_steps + 1): the first price, and then one after each return. Joint paths have a last
+            axis of assets.
 
         Raises
         ------
@@ -143,25 +219,37 @@ class Paths:
         >>> paths.prices(100.0).shape
         (10, 391)
         """
-        start = checks.real("The first price", start, 0, math.inf, "a positive number")
-        codes, shape = self._codes, (len(self), self._codes.shape[1] + 1)
-        if self._home is not None:
-            with _with_room(self._home):
-                prices = self._home.empty(shape, np.float64)
-                prices[:, 0] = start
-                self._home.compound(self._values + 1, codes, prices)
-            return prices
-        self._check_memory()
-        backend, prices, ratios = backends.host_backend(codes.size), np.empty(shape), self._values + 1
+        starts = np.atleast_1d(checked_first_price(start, self.names)).tolist()
+        return self._decoded(starts)
 
-        def compound(rows: slice) -> None:
-            prices[rows, 0] = start
-            backend.compound(ratios, codes[rows], prices[rows])
+    def _decoded(self, starts: list[float] | None) -> Array:
+        """Prices from these first ones, or else returns. Each asset's are in C order."""
+        assets = [self[name] for name in self.names] or [self]
+        shape = len(assets), len(self), self._codes.shape[1] + (starts is not None)
+        backend = self._home or backends.host_backend(self._codes.size)
 
-        mapped(compound, slices(len(self), max(FEWEST_PATHS, PIECE_VALUES // shape[1])), self._threads)
-        return prices
+        def decode(piece: tuple[int, slice]) -> None:
+            number, rows = piece
+            codes, values, out = assets[number]._codes[rows], assets[number]._values, found[number, rows]
+            if starts is None:
+                backend.look_up(values, codes, out)
+            else:
+                out[:, 0] = starts[number]
+                backend.compound(ratios[number], codes, out)
+
+        with _with_room(self._home) if self._home else contextlib.nullcontext():
+            if self._home is None:
+                self._check_memory()
+            found = backend.empty(shape, np.float64)
+            ratios = [asset._values + 1 for asset in assets] if starts else []
+            n_rows = len(self) if self._home else max(FEWEST_PATHS, PIECE_VALUES // shape[2])
+            pieces = list(itertools.product(range(len(assets)), slices(len(self), n_rows)))
+            mapped(decode, pieces, 1 if self._home else self._threads)
+        return found.transpose(1, 2, 0) if self.names else found[0]
 
     def _looked_up(self) -> Array:
+        if self.names:
+            return self._decoded(None)
         if self._home is not None:
             with _with_room(self._home):
                 return self._values[self._codes]
@@ -181,7 +269,7 @@ class Paths:
         with _with_room(self._home):
             # Paths lie time first, and a copy in any other order would take more of the GPU's memory.
             codes, values = self._home.download(self._codes.T).T, self._home.download(self._values)
-        return Paths(None, codes, values, self.first_path, None, self._timeline)
+        return Paths(None, codes, values, self.first_path, None, self._timeline, self.names)
 
     def _check_memory(self) -> None:
         cure = "simulate fewer paths at a time with first_path, or use ensemble"
@@ -204,6 +292,49 @@ class _DeviceFull(BackendError, MemoryError):
     """As a MemoryError, it makes the driver try a user's statistic again on a smaller block."""
 
 
+class _NoSuchAsset(InputError, TypeError):
+    """Paths of one asset have always raised a TypeError when they are indexed."""
+
+
+def checked_first_price(price: Any, names: tuple[str, ...]) -> float | tuple[float, ...]:
+    """For joint paths, that of each asset."""
+
+    def checked(one: Any) -> float:
+        return checks.real("The first price", one, 0, math.inf, "a positive number")
+
+    if not names:
+        return checked(price)
+    if hasattr(price, "keys"):
+        if missing := [name for name in names if name not in price]:
+            raise InputError(
+                f"There is no first price for {missing[0]}; give one for each asset, or one number for all."
+            )
+        return tuple(checked(price[name]) for name in names)
+    is_sequence = isinstance(price, tuple | list | np.ndarray) and np.shape(price) == (len(names),)
+    return tuple(map(checked, price if is_sequence else [price] * len(names)))
+
+
+def bars_of(paths: Paths, grid: BarGrid, first_price: FirstPrice, price_step: float | None) -> np.ndarray:
+    """(paths, bars, FIELDS), or (paths, bars, assets, FIELDS). Only a few paths' prices are held at a time."""
+    n_series = max(1, len(paths.names))
+    shape = len(paths), grid.firsts.size, n_series, len(FIELDS)
+    checks.fits_in_memory(8 * math.prod(shape), "These bars", "use longer bars or fewer paths, or write_paths")
+    bars = np.empty(shape)
+
+    def fill(rows: slice) -> None:
+        prices = np.atleast_3d(part_of(paths, rows, slice(None)).prices(first_price))
+        for number in range(n_series):
+            bars[rows, :, number] = on_price_grid(grid.of_prices(prices[:, :, number]), price_step)
+
+    mapped(fill, slices(len(paths), max(1, PIECE_VALUES // paths._codes[0].size)), paths._threads)
+    return bars if paths.names else bars[:, :, 0]
+
+
+def codes_of(paths: Paths) -> Array:
+    """(paths, steps), or (paths, steps, assets)."""
+    return paths._codes
+
+
 def with_threads(paths: Paths, threads: int | None) -> Paths:
     """Let `returns` and `prices` use these threads. A batch of paths has one, since it is already on a worker's."""
     paths._threads = threads
@@ -216,23 +347,25 @@ def is_on_host(paths: Paths) -> bool:
 
 def batches_of(paths: Paths, n_values: int) -> Iterator[Paths]:
     """Whole paths, about `n_values` steps at a time, in C order so that row sums round alike in any batch."""
-    size = max(1, n_values // paths._codes.shape[1])
-    for first in range(0, len(paths), size):
-        states = paths.states[first : first + size].copy(order="C")
-        codes = states if paths._codes is paths.states else paths._codes[first : first + size].copy(order="C")
-        yield Paths(states, codes, paths._values, paths.first_path + first, paths._home, paths._timeline)
+    for rows in slices(len(paths), max(1, n_values // paths._codes[0].size)):
+        if paths.names:
+            states, codes = None, paths._codes[rows].transpose(2, 0, 1).copy(order="C").transpose(1, 2, 0)
+        else:
+            states = paths.states[rows].copy(order="C")
+            codes = states if paths._codes is paths.states else paths._codes[rows].copy(order="C")
+        yield Paths(
+            states, codes, paths._values, paths.first_path + rows.start, paths._home, paths._timeline, paths.names
+        )
 
 
 def part_of(paths: Paths, rows: slice, steps: slice) -> Paths:
-    states, codes = paths.states[rows, steps], paths._codes[rows, steps]
-    return Paths(states, codes, paths._values, paths.first_path + rows.start, paths._home)
+    states, codes = None if paths.states is None else paths.states[rows, steps], paths._codes[rows, steps]
+    return Paths(states, codes, paths._values, paths.first_path + rows.start, paths._home, names=paths.names)
 
 
 def returns_by_path(paths: Paths) -> np.ndarray:
-    """In C order, on the host."""
-    returns = np.empty(paths._codes.shape)
-    backends.host_backend(returns.size).look_up(paths._values, paths._codes, returns)
-    return returns
+    """Each asset's are in C order."""
+    return paths._decoded(None)
 
 
 class PathBuffer:
@@ -243,14 +376,15 @@ class PathBuffer:
     ) -> None:
         empty, n_steps = np.empty if device is None else device.empty, timeline.n_steps
         self.return_codes, self.first_path, self.timeline, self.device = return_codes, first_path, timeline, device
-        self.states = empty((n_steps, n_paths), np.int8)
-        self.drawn = empty((n_steps, n_paths), np.int16) if return_codes.quantum else None
+        assets = (len(return_codes.names),) if return_codes.names else ()
+        self.states = None if assets else empty((n_steps, n_paths), np.int8)
+        self.drawn = empty((*assets, n_steps, n_paths), np.int16) if return_codes.quantum else None
 
     def paths(self) -> Paths:
-        states, values = self.states.T, self.return_codes.values
+        states, values = None if self.states is None else self.states.T, self.return_codes.values
         codes = states if self.drawn is None else self.drawn.T
         values = self.device.upload(values) if self.device else values
-        return Paths(states, codes, values, self.first_path, self.device, self.timeline)
+        return Paths(states, codes, values, self.first_path, self.device, self.timeline, self.return_codes.names)
 
 
 class KeepPaths(Reduction):
@@ -298,7 +432,7 @@ class _PricesCheck(Check):
 
 
 def bytes_per_step(return_codes: ReturnCodes) -> int:
-    return 3 if return_codes.quantum else 1
+    return 2 * len(return_codes.names) or (3 if return_codes.quantum else 1)
 
 
 class _PathAccumulator(Accumulator):
@@ -308,10 +442,12 @@ class _PathAccumulator(Accumulator):
 
     def feed(self, tile: Tile) -> None:
         n_steps, n_paths = tile.states.shape
-        place = np.s_[tile.step : tile.step + n_steps, self.column : self.column + n_paths]
-        self.copiers[0].put(tile.states, self.buffer.states[place])
+        place = np.s_[..., tile.step : tile.step + n_steps, self.column : self.column + n_paths]
+        if self.buffer.states is not None:
+            self.copiers[0].put(tile.states, self.buffer.states[place])
         if self.buffer.drawn is not None:
-            self.copiers[1].put(tile.codes, self.buffer.drawn[place])
+            own = self.buffer.drawn[place]
+            self.copiers[1].put(tile.codes.reshape(own.shape), own)
 
     def finish(self) -> Any:
         for copier in self.copiers:

@@ -20,9 +20,12 @@ class Timeline:
     n_steps: int
     timetable: Timetable | None = None
     """Its end is where the paths start."""
-    first_price: float = FIRST_PRICE
+    first_price: float | tuple[float, ...] = FIRST_PRICE
+    """For joint paths, that of each asset."""
     observed: pd.DatetimeIndex | None = None
     """The time stamps of an observed series, which has no timetable."""
+    hours: Timetable | None = None
+    """For paths without time stamps: the market's hours from its next opening, by which bars are made."""
 
     def can_stamp(self) -> bool:
         """Whether the timetable gives each step a time. It warns where the stamps are lost or less sure."""
