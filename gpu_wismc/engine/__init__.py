@@ -5,9 +5,10 @@ is many small jobs, run side by side. An `Executor` runs either, here or on a cl
 the threads, the progress bar and the checkpoint.
 """
 
-from .drift import OwnDrift, Pilot, checked_drift, drift_in_words, trend_for
+from .drift import OwnDrift, Pilot, checked_drift, drift_in_words, trends_for, with_drift
 from .executor import Executor, Task
-from .job import Job, Seed, check_seed
+from .job import MARTINGALE, DriftChoice, Job, Seed, check_seed
+from .joint import JointJob, paths_job
 from .keywords import (
     Auto,
     BackendName,
@@ -25,10 +26,12 @@ from .recording import Recording
 from .samples import SimulatedReturns
 from .start import ForecastOrigins, StartChoice
 from .task_sizes import PieceSize
+from .trend_error import TrendError
 
 __all__ = [
-    "AsCurves", "AsPaths", "AsSamples", "Auto", "BackendName", "Criterion", "Drift", "EmissionName", "Executor",
-    "FitKeywords", "ForecastOrigins", "Job", "ModelKeywords", "ModelToRun", "OwnDrift", "PieceSize", "Pilot",
-    "Recording", "Seed", "SimulatedReturns", "Start", "StartChoice", "StudyKeywords", "Task", "check_seed",
-    "checked_drift", "drift_in_words", "run_models", "trend_for",
+    "MARTINGALE", "AsCurves", "AsPaths", "AsSamples", "Auto", "BackendName", "Criterion", "Drift", "DriftChoice",
+    "EmissionName", "Executor", "FitKeywords", "ForecastOrigins", "Job", "JointJob", "ModelKeywords", "ModelToRun",
+    "OwnDrift", "PieceSize", "Pilot", "Recording", "Seed", "SimulatedReturns", "Start", "StartChoice", "StudyKeywords",
+    "Task", "TrendError", "check_seed", "checked_drift", "drift_in_words", "paths_job", "run_models", "trends_for",
+    "with_drift",
 ]  # fmt: skip

@@ -8,12 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..model.joint import JointModel, joint_contents
+from ..model.model import Model, estimate_of, notes_of
+from ..model.trend import warn_of_trends
+from ..stats.custom import Custom
 from ..stats.extremes import TerminalReturn
+from ..stats.paths import Paths
 from ..support import checks, portable
 from ..support.clocks import DAY
 from .executor import Executor
-from .job import Job
-from .outputs import AsSamples
+from .job import MARTINGALE, DriftChoice, Job
+from .martingale import as_martingale
+from .outputs import AsCurves, AsSamples
 from .recording import Recording
 
 PILOT_STEPS, PILOT_PATHS, LONGEST_PILOT = 1 << 26, (1 << 11, 1 << 17), 1 << 20
@@ -25,18 +31,19 @@ class OwnDrift(NamedTuple):
     """A model's own, as measured on its first paths."""
 
     n_steps: int
-    growth: float
-    """The log of the mean price ratio after so many steps."""
-    variance: float
-    """Of the return."""
+    growths: list[float]
+    """For each asset, the log of the mean price ratio after so many steps."""
+    covariance: np.ndarray
+    """(assets, assets): of the returns."""
     n_paths: int
 
 
-def checked_drift(drift: Any) -> float | None:
-    """None for the model's own."""
+def checked_drift(drift: Any) -> DriftChoice:
+    if isinstance(drift, str) and drift == MARTINGALE:
+        return MARTINGALE
     if drift is None or (isinstance(drift, str) and drift == "fitted"):
         return None
-    wanted = "the expected return over the horizon as a fraction, such as 0 or 0.001; or 'fitted'"
+    wanted = "the expected return over the horizon as a fraction, such as 0 or 0.001; or 'fitted' or 'martingale'"
     return checks.real("drift", drift, -1, 100, wanted)
 
 
@@ -51,7 +58,8 @@ class Pilot(NamedTuple):
         """It depends on the model and the horizon alone."""
         # Once the log price has a variance near 1, a few paths decide the mean price. Shorter paths measure better.
         n_steps = min(job.n_steps, LONGEST_PILOT, math.ceil(1 / max(job.estimate.usual_size, 1e-9) ** 2))
-        return cls(int(np.clip(PILOT_STEPS // n_steps, *PILOT_PATHS)), n_steps)
+        n_paths = PILOT_STEPS // (n_steps * max(1, len(job.parts) // 4))
+        return cls(int(np.clip(n_paths, *PILOT_PATHS)), n_steps)
 
     @property
     def can_be_recorded(self) -> bool:
@@ -64,28 +72,58 @@ class Pilot(NamedTuple):
         executor.check_checkpoint(job)
         job = dataclasses.replace(job, n_steps=self.n_steps, resample=0)
         here = executor.for_small_jobs.saving_in(executor.subfolder("drift"))
-        returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(leverage), recording)).returns(0)
-        mean = portable.mean(returns)
-        return OwnDrift(self.n_steps, portable.log(1 + mean), portable.mean((returns - mean) ** 2), returns.size)
+        if job.names:
+            ending = AsCurves({"ending": Custom(_terminal_returns)}, keep="curves")
+            returns = here.run(job, range(self.n_paths), ending)["ending"].curves.T
+        else:
+            returns = here.run(job, range(self.n_paths), AsSamples(TerminalReturn(leverage), recording)).returns(0)[
+                None
+            ]
+        means = [portable.mean(own) for own in returns]
+        centred = returns - np.array(means)[:, None]
+        covariance = np.array([[portable.mean(own * other) for other in centred] for own in centred])
+        return OwnDrift(self.n_steps, [portable.log(1 + mean) for mean in means], covariance, self.n_paths)
+
+
+def _terminal_returns(paths: Paths) -> np.ndarray:
+    return paths.prices()[:, -1] - 1
 
 
 def own_drift(job: Job, executor: Executor) -> OwnDrift:
     return Pilot.of(job).measure(job, executor.for_small_jobs)
 
 
-def trend_for(expected: float, n_steps: int, own: OwnDrift) -> float:
-    """What must be added to each log return, for this expected return over so many steps."""
-    return (portable.log(1 + expected) - own.growth * (n_steps / own.n_steps)) / n_steps
+def trends_for(expected: float, n_steps: int, own: OwnDrift) -> list[float]:
+    """What must be added to each of an asset's log returns, for this expected return over so many steps."""
+    return [(portable.log(1 + expected) - growth * (n_steps / own.n_steps)) / n_steps for growth in own.growths]
 
 
-def with_drift(job: Job, expected: float | None, executor: Executor) -> Job:
+class DriftingJob(NamedTuple):
+    job: Job
+    own: OwnDrift | None = None
+    """If it had to be measured."""
+
+
+def with_drift(job: Job, model: Model | JointModel, expected: DriftChoice, executor: Executor) -> DriftingJob:
+    """`model` is the job's, before any scenario."""
     if expected is None:
-        return job
-    return dataclasses.replace(job, drift=expected, trend=trend_for(expected, job.n_steps, own_drift(job, executor)))
+        notes = joint_contents(model).notes if isinstance(model, JointModel) else [notes_of(model)]
+        by_name = {name: own.trend for name, own in zip(job.names or [""], notes, strict=True)}
+        warn_of_trends(by_name, job.estimate.timetable)
+        return DriftingJob(job)
+    if expected == MARTINGALE:
+        parts = joint_contents(model).estimate.parts if isinstance(model, JointModel) else [estimate_of(model)]
+        return DriftingJob(as_martingale(job, list(parts), executor))
+    own = own_drift(job, executor)
+    trends = trends_for(expected, job.n_steps, own)
+    trend = np.array(trends)[:, None] if job.names else trends[0]
+    return DriftingJob(dataclasses.replace(job, drift=expected, trend=trend), own)
 
 
-def drift_in_words(job: Job, expected: float | None, executor: Executor) -> str:
+def drift_in_words(job: Job, expected: DriftChoice, executor: Executor) -> str:
     """By the year, if the model knows when its market trades."""
+    if expected == MARTINGALE:
+        return "The paths are a martingale: no trading rule has an expected profit on them."
     timetable, n_steps, period = job.estimate.timetable, job.n_steps, f"over the {job.n_steps:,} steps"
     per_year, sample = float(n_steps), job
     if timetable:
@@ -95,9 +133,10 @@ def drift_in_words(job: Job, expected: float | None, executor: Executor) -> str:
     if expected is not None:
         return f"The drift is {_compounded(math.log1p(expected) * per_year / n_steps, 2)} {period}, as given."
     own = own_drift(dataclasses.replace(sample, n_steps=min(sample.n_steps, PILOT_STEPS // PILOT_PATHS[0])), executor)
+    low, high = (_compounded(end(own.growths) * per_year / own.n_steps, 0) for end in (min, max))
     return (
-        f"The drift is about {_compounded(own.growth * per_year / own.n_steps, 0)} {period}. It is the model's own, "
-        "which carries on the data's trend; to test a strategy, give --drift 0."
+        f"The drift is about {low if low == high else f'{low} to {high}'} {period}. It is the model's own, which "
+        "carries on the data's trend; to test a strategy, give --drift martingale."
     )
 
 

@@ -20,6 +20,8 @@ from ..support import checks
 from ..support.progress import Advance
 from ..support.threads import in_order
 from .job import Job
+from .joint import JointJob
+from .joint_stepping import JointLoader, JointStepper
 from .loading import Loader, forget_tables
 from .parts import Part
 from .plan import Plan
@@ -35,6 +37,10 @@ class _Queued(NamedTuple):
     sinks: dict[str, BatchSink]
 
 
+def _loader_for(job: Job, backend: Backend) -> Loader | JointLoader:
+    return JointLoader(job, backend) if isinstance(job, JointJob) else Loader(job, backend)
+
+
 class Driver:
     """Runs one plan."""
 
@@ -43,12 +49,12 @@ class Driver:
         plan: Plan,
         advance: Advance | None = None,
         *,
-        loader: Callable[[Job, Backend], Loader] = Loader,
+        loader: Callable[[Job, Backend], Loader | JointLoader] = _loader_for,
         open_sink: Callable[[Backend, range], BatchSink] | None = None,
         recording: Recording | None = None,
     ) -> None:
         self.make_loader, self.recording = loader, recording
-        self.loader: Loader | None = None
+        self.loader: Loader | JointLoader | None = None
         self.open_sink = open_sink or (lambda backend, paths: plan.sink(backend))
         self.plan, self.job, self.backend, self.advance = plan, plan.job, plan.backend, advance
         self.stopped, self.buffers = threading.Event(), threading.local()
@@ -71,7 +77,7 @@ class Driver:
         with contextlib.closing(in_order(self._finished, batches, plan.threads, self.stopped.set)) as finished:
             yield from itertools.chain.from_iterable(finished)
 
-    def _loaded(self) -> Loader:
+    def _loaded(self) -> Loader | JointLoader:
         while True:
             with contextlib.suppress(MemoryError), self.backend.active():
                 return self.make_loader(self.job, self.backend)
@@ -136,18 +142,16 @@ class Driver:
     def _run_block(self, paths: range) -> dict[str, Any]:
         job, plan, width = self.job, self.plan, len(paths)
         loader = self.loader or self._loaded()  # a recording may have been discarded
-        stepper, tile_steps = Stepper(loader, paths, plan.work_limits), plan.tile_steps(width)
+        tile_steps, n_columns = plan.tile_steps(width), width * max(1, len(job.names))
 
         # Two buffers take turns: one may still be on its way to the host, and it holds the other's history.
         n_buffers = 2 if job.n_steps > tile_steps else 1
         rows = tile_steps + (plan.history if n_buffers == 2 else 0)
-        codes = [self._buffer(f"codes {turn}", (rows, width), plan.code_type) for turn in range(n_buffers)]
+        codes = [self._buffer(f"codes {turn}", (rows, n_columns), plan.code_type) for turn in range(n_buffers)]
         drawn, states = job.estimate.emission is not None, codes
         if drawn:
             states = [self._buffer(f"states {turn}", (tile_steps, width), np.int8) for turn in range(n_buffers)]
-        for step in range(-loader.burn_in, 0, tile_steps):
-            self._check_stop()
-            stepper.burn(step, states[0][: min(tile_steps, -step)])
+        stepper = self._started(loader, paths, states[0][:tile_steps])
 
         accumulators = self._accumulators(paths)
         recorded = self.recording.room_for(paths, job.n_steps) if self.recording else None
@@ -173,6 +177,15 @@ class Driver:
             self.recording.blocks[paths] = recorded
         return {name: accumulator.finish() for name, accumulator in accumulators.items()}
 
+    def _started(self, loader: Loader | JointLoader, paths: range, scratch: Array) -> Stepper | JointStepper:
+        if isinstance(loader, JointLoader):
+            return JointStepper(loader, paths, self.plan.work_limits, self._buffer)
+        stepper = Stepper(loader, paths, self.plan.work_limits)
+        for step in range(-loader.burn_in, 0, len(scratch)):
+            self._check_stop()
+            stepper.burn(step, scratch[: min(len(scratch), -step)])
+        return stepper
+
     def _replay(self, paths: range, codes: Array) -> dict[str, Any]:
         """The whole block is one tile, and its codes stand in for its states."""
         self._check_stop()
@@ -186,7 +199,7 @@ class Driver:
     def _accumulators(self, paths: range) -> dict[str, Accumulator]:
         return {name: each.open(self.backend, paths.start, len(paths)) for name, each in self.job.reductions.items()}
 
-    def _buffer(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    def _buffer(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """A thread uses its tiles again for its next block, which spares page faults. A GPU has a pool for that."""
         kept = {} if self.plan.work_limits.queues else vars(self.buffers)
         if name not in kept or kept[name].shape != shape:

@@ -33,7 +33,6 @@ from .plan import Plan
 from .saved_paths import SavedPaths
 from .saved_rows import SavedRows
 from .sinks import CurveSink, ResidentSink
-from .start import ForecastOrigins
 from .task_sizes import PIECES, PieceSize
 from .workload import Workload
 
@@ -200,13 +199,14 @@ class Executor:
             n_paths=len(paths),
             n_steps=job.n_steps,
             first_path=paths.start,
-            start="last" if isinstance(job.start, ForecastOrigins) else job.start,
+            start=job.stated_start,
             resample=job.resample,
             backend="+".join(sorted(used)),
             backend_note=" ".join(notes),
             n_resumed=n_resumed,
             seconds=time.perf_counter() - began,
             drift=job.drift,
+            volatility=job.scenario.volatility,
         )
         return output.finish(run)
 

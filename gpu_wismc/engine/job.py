@@ -8,16 +8,17 @@ import hashlib
 import secrets
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Final, Literal
 
 import numpy as np
 
 from ..backends.base import FACTOR_STATE, FactorStep
-from ..model.clock import scaled_values
+from ..model.clock import WORST_RETURN, scaled_values
 from ..model.estimate import Estimate
 from ..model.factor import OLD_RULE_SIZE, OLD_STATE_SIZE
 from ..model.horizon import Horizon
 from ..model.model import estimate_of, notes_of
+from ..model.scenario import Scenario
 from ..model.timetable import EVERY_DAY, SessionPositions, Timetable
 from ..stats.base import Reduction, ReturnCodes, Statistic, reduction_of
 from ..stats.timeline import FIRST_PRICE, Timeline
@@ -29,7 +30,12 @@ from .tables import build_tables
 DEFAULT_RESAMPLE = 16
 SEED_BITS = 48
 
+MARTINGALE: Final = "martingale"
+
 Seed = int | np.random.Generator | None
+DriftChoice = float | Literal["martingale"] | None
+"""The expected return over a path; or that of a martingale; or None for the model's own."""
+NO_SCENARIO = Scenario()
 
 _codes: weakref.WeakKeyDictionary[Estimate, ReturnCodes] = weakref.WeakKeyDictionary()
 """Kept, with their logarithms, since a backtest runs many short jobs of one model."""
@@ -47,9 +53,15 @@ class Job:
     session_positions: SessionPositions | None = None
     """Of the steps, where they are those of some data and not the timetable's."""
     last_price: float | None = None
-    drift: float | None = None
-    """The expected return over a path, unless it is the model's own. `trend` is then added to each log return."""
-    trend: float = 0.0
+    drift: DriftChoice = None
+    trend: float | np.ndarray = 0.0
+    """What is added to each log return for a numeric drift. For joint paths it is a column, with a row to an asset."""
+    sign_scales: tuple[float, ...] = ()
+    """For a martingale, what multiplies each part's returns within a session as they are given their random signs."""
+    scenario: Scenario = NO_SCENARIO
+    """It has been applied to the estimate, and is here for the record."""
+    start_seed: int | None = None
+    """Picks the start in place of `seed`."""
 
     @classmethod
     def checked(cls, model: Any, n_steps: Any, seed: Any, start: Any, resample: Any) -> Job:
@@ -71,6 +83,25 @@ class Job:
         return dataclasses.replace(self, n_steps=length.n_steps(self.hours, freq))
 
     @property
+    def parts(self) -> tuple[Job, ...]:
+        """The jobs whose chains are advanced."""
+        return (self,)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the assets, for joint paths."""
+        return ()
+
+    @property
+    def chain_steps(self) -> int:
+        """Those that one path costs."""
+        return self.n_steps * len(self.parts)
+
+    @property
+    def stated_start(self) -> StartChoice:
+        return "last" if isinstance(self.start, ForecastOrigins) else self.scenario.start or self.start
+
+    @property
     def hours(self) -> Timetable | None:
         """Paths without time stamps still need the market's hours, to turn a duration into steps."""
         return self.timetable or (self.estimate.timetable.at_close() if self.estimate.timetable else None)
@@ -78,17 +109,23 @@ class Job:
     @property
     def timeline(self) -> Timeline:
         first_price = self.last_price if self.last_price and self.start == "last" else FIRST_PRICE
-        return Timeline(self.n_steps, None if self.session_positions else self.timetable, first_price)
+        if self.session_positions:
+            return Timeline(self.n_steps, None, first_price)
+        return Timeline(self.n_steps, self.timetable, first_price, hours=self.hours)
 
-    @property
+    @functools.cached_property
     def return_codes(self) -> ReturnCodes:
         own = self._own_codes
-        if not self.trend:
+        if not np.any(self.trend):
             return own
-        return ReturnCodes(portable.expm1(own.logs + self.trend), own.quantum, is_shifted=True)
+        return dataclasses.replace(own, values=portable.expm1(own.logs + self.trend), is_shifted=True)
 
     @property
     def _own_codes(self) -> ReturnCodes:
+        if self.sign_scales:
+            scaled = self.estimate.factor or self.estimate.clock or self.estimate.emission
+            assert scaled
+            return ReturnCodes(martingale_values(scaled.quantum), scaled.quantum)
         if factor := self.estimate.factor:
             return _scaled_codes(factor.quantum)
         if (estimate := self.estimate) not in _codes:
@@ -107,13 +144,23 @@ class Job:
 
     @functools.cached_property
     def seasonal_rows(self) -> ClockTable | None:
-        return self._for_each_step(clock_rows) if self.estimate.clock else None
+        return self.for_each_step(clock_rows) if self.estimate.clock else None
 
     @functools.cached_property
     def factor_steps(self) -> ClockTable | None:
-        return self._for_each_step(factor_rows) if self.estimate.factor else None
+        return self.for_each_step(factor_rows) if self.estimate.factor else None
 
-    def _for_each_step(self, rows: Callable[[Estimate, SessionPositions], np.ndarray]) -> ClockTable:
+    @functools.cached_property
+    def sign_rows(self) -> ClockTable | None:
+        """Nights keep their size. Without a clock no step is known to be one."""
+        if not self.sign_scales:
+            return None
+        scale = np.float32(self.sign_scales[0])
+        if not self.estimate.clock:
+            return ClockTable(np.array([[scale]]), n_week=1)
+        return self.for_each_step(lambda _, positions: np.where(positions.is_night, np.float32(1), scale)[:, None])
+
+    def for_each_step(self, rows: Callable[[Estimate, SessionPositions], np.ndarray]) -> ClockTable:
         if self.session_positions:
             return ClockTable(rows(self.estimate, self.session_positions))
         timetable = self.timetable or EVERY_DAY
@@ -151,6 +198,7 @@ class Job:
             items += (
                 [rows[:, : FactorStep._fields.index("faster_keep")], rule[:OLD_RULE_SIZE]] if is_old else [rows, rule]
             )
+        items += self.sign_scales
         digest = hashlib.sha256()
         for item in map(np.asarray, items):
             digest.update(f"{item.shape}".encode() + item.astype("<f8" if item.dtype.kind == "f" else "<i8").tobytes())
@@ -168,6 +216,11 @@ class Job:
 def _scaled_codes(quantum: float) -> ReturnCodes:
     """Models that are updated from one another share these."""
     return ReturnCodes(scaled_values(quantum), quantum)
+
+
+def martingale_values(quantum: float) -> np.ndarray:
+    """The return of each code. A gain is capped where the opposite loss is."""
+    return np.minimum(scaled_values(quantum), -WORST_RETURN)
 
 
 def check_seed(seed: Any) -> int:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterable
 from typing import Any, Literal, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support.files import PathLike
 from .job import Seed
 
 BackendName = Literal["auto", "cuda", "numba", "numpy"]
-Drift = float | Literal["fitted"]
-Start = Literal["stationary", "last"] | tuple[int, float]
+Drift = float | Literal["fitted", "martingale"]
+Start = str | datetime.date | np.datetime64 | tuple[int, float]
+"""'stationary', 'last', a time in the data, or a state and an index."""
 Auto = Literal["auto"]
 EmissionName = Literal["state", "empirical"]
 Criterion = Literal["acf", "likelihood"]

@@ -44,7 +44,10 @@ class Loader:
         start = build_start(job.estimate, kernel, job.start)
         self.burn_in = start.burn_in
         self.register_rows, self.window_rows = map(len, start.pool)
-        self.seasonal_rows, self.factor_steps = self._uploader(job.seasonal_rows), self._uploader(job.factor_steps)
+        self.seasonal_rows, self.factor_steps, self.sign_scales = (
+            row_uploader(rows, job.n_steps, backend) for rows in (job.seasonal_rows, job.factor_steps, job.sign_rows)
+        )
+        self.start_seed = job.seed if job.start_seed is None else job.start_seed
         factor = job.estimate.factor
         self.factor_rule = backend.upload(np.array(factor.rule, np.float32)) if factor else None
         if job.resample:
@@ -53,14 +56,6 @@ class Loader:
         self.pool, self.thresholds = Lanes(*map(backend.upload, start.pool)), backend.upload(start.thresholds)
         self.columns, self.only_pool = start.columns, backend.upload(one_pool(start))
         _prepared.setdefault(kernel, {})[backend] = self.tables
-
-    def _uploader(self, seasonal_rows: ClockTable | None) -> Callable[[int, int], Array | None]:
-        """A function that gives the rows of so many steps from a first one."""
-        upload, n_steps = self.backend.upload, self.job.n_steps
-        if seasonal_rows is None or n_steps > HELD_CLOCK_ROWS or self.backend.device_number is None:
-            return lambda step, count: upload(seasonal_rows.stretch(step, count)) if seasonal_rows else None
-        held = upload(seasonal_rows.stretch(0, n_steps))
-        return lambda step, count: held[step : step + count]
 
     def address(self, paths: range) -> Address:
         return Address(self.job.seed, paths.start)
@@ -72,7 +67,7 @@ class Loader:
             tables = backend.prepare_several(self._replicates(paths, lanes), self.job.resample)
             return StartedBlock(tables, Lanes(*map(backend.upload, lanes)))
         lanes = self._lanes(backend, len(paths))
-        backend.begin(self.pool, self.thresholds, self._bounds(paths), self.address(paths), lanes)
+        backend.begin(self.pool, self.thresholds, self._bounds(paths), Address(self.start_seed, paths.start), lanes)
         return StartedBlock(self.tables, lanes)
 
     def _bounds(self, paths: range) -> Array:
@@ -96,8 +91,16 @@ class Loader:
             start, first = build_start(job.estimate, kernel, job.start), max(paths.start, replicate * size)
             columns = np.s_[:, first - paths.start : (replicate + 1) * size - paths.start]
             own = Lanes(lanes.registers[columns], lanes.window[columns])
-            NumpyBackend().begin(start.pool, start.thresholds, one_pool(start), Address(job.seed, first), own)
+            NumpyBackend().begin(start.pool, start.thresholds, one_pool(start), Address(self.start_seed, first), own)
             yield build_tables(job.estimate, kernel)
+
+
+def row_uploader(table: ClockTable | None, n_steps: int, backend: Backend) -> Callable[[int, int], Array | None]:
+    """A function that gives the rows of so many steps from a first one."""
+    if table is None or n_steps > HELD_CLOCK_ROWS or backend.device_number is None:
+        return lambda step, count: backend.upload(table.stretch(step, count)) if table else None
+    held = backend.upload(table.stretch(0, n_steps))
+    return lambda step, count: held[step : step + count]
 
 
 def one_pool(start: StartPool) -> np.ndarray:

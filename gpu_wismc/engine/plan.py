@@ -37,6 +37,13 @@ def _for_threads(limits: BackendLimits, n_threads: int) -> BackendLimits:
     )
 
 
+def _for_parts(limits: BackendLimits, n_parts: int) -> BackendLimits:
+    """A joint tile holds every part, but each part's share must stay large enough to pay for fetching its tables."""
+    scale = min(n_parts, LARGEST_SCALE)
+    block_bytes = limits.block_bytes if limits.queues else limits.block_bytes * scale
+    return dataclasses.replace(limits, tile_codes=max(1, limits.tile_codes // scale), block_bytes=block_bytes)
+
+
 class Plan:
     def __init__(
         self,
@@ -57,7 +64,8 @@ class Plan:
         with backend.active():
             work_limits = backend.work_limits()
         self.threads = 1 if work_limits.queues else threads or work_limits.threads
-        self.work_limits = work_limits = _for_threads(work_limits, sharing or self.threads)
+        work_limits = _for_threads(work_limits, sharing or self.threads)
+        self.work_limits = work_limits = _for_parts(work_limits, len(job.parts)) if job.names else work_limits
         self.history = min(max(reduction.history for reduction in job.reductions.values()), job.n_steps)
         self.code_type = np.dtype(np.int16 if job.estimate.emission else np.int8)
         self.kept_bytes = sum(reduction.bytes_per_path for reduction in job.reductions.values())
@@ -91,7 +99,7 @@ class Plan:
         windows = 16 * (job.estimate.rule.memory or 0)
         shares_blocks = job.resample and self.work_limits.max_kernels > 1
         tables = (8 * kernel.prob.size + 512 * kernel.counts.size) // job.resample if shares_blocks else 0
-        return tiles + windows + tables + self.kept_bytes
+        return len(job.parts) * (tiles + windows + tables) + self.kept_bytes
 
     def _whole_vectors(self, wanted: int, most: int) -> int:
         """A tile's rows are read up to 64 bytes at a time, and a CPU steps up to 16 paths at a time."""
@@ -121,7 +129,7 @@ class Plan:
             return self.blocks(paths)
         # One thread merges the summaries, so the more threads make them, the larger they must be.
         steps = self.work_limits.batch_steps * max(1, self.threads // 8)
-        largest = min(max(steps // self.job.n_steps, self.width), MAX_BATCH_PATHS)
+        largest = min(max(steps // self.job.chain_steps, self.width), MAX_BATCH_PATHS)
         n_rounds = -(-len(paths) // (largest * self.threads))
         size = -(-len(paths) // (n_rounds * self.threads))
         size += -size % min(self.width, self.work_limits.min_paths)

@@ -5,17 +5,19 @@ from __future__ import annotations
 import datetime
 
 from ..errors import InputError
+from ..model.joint import JointModel
 from ..model.model import Model
 from ..stats.paths import Paths
 from .drift import checked_drift, with_drift
 from .executor import Executor
-from .job import Job, Seed, check_paths
+from .job import Seed, check_paths
+from .joint import paths_job
 from .keywords import BackendName, Drift, Start
 from .outputs import AsPaths
 
 
 def simulate(
-    model: Model,
+    model: Model | JointModel,
     n_paths: int,
     n_steps: int | str | datetime.timedelta,
     *,
@@ -29,15 +31,17 @@ def simulate(
     on_device: bool = False,
     progress: bool | None = None,
     drift: Drift = "fitted",
+    volatility: float | None = None,
 ) -> Paths:
     """Simulate paths and keep them in memory.
 
-    A path depends on the model, `seed`, `start`, `resample`, `drift` and its own number alone.
+    A path depends on the model, `seed`, `start`, `resample`, `drift`, `volatility` and its own number alone.
+    Two models with the same seed draw the same random numbers, so their paths are correlated.
 
     Parameters
     ----------
-    model : Model
-        A model from `fit` or `load`.
+    model : Model or JointModel
+        A model from `fit`, `fit_joint` or `load`.
     n_paths : int
         The number of simulated paths.
     n_steps : int, str or timedelta
@@ -50,9 +54,9 @@ def simulate(
         The number of CPU threads. By default Numba uses all cores, and NumPy one.
     first_path : int
         The number of the first path. A path depends on its number, so this continues an earlier run.
-    start : {'stationary', 'last'} or (int, float)
-        Start in the stationary regime, at the end of the data, or in a given state with a given index (a squared
-        return).
+    start : {'stationary', 'last'}, date, time or (int, float)
+        Start in the stationary regime; at the end of the data; from the state that the data had reached by a time, such
+        as '2020-03-17'; or in a given state with a given index (a squared return).
     resample : bool or int
         Include estimation error, by refitting the kernel to resampled days for each so many paths (16 if True).
     device : int or None
@@ -61,9 +65,11 @@ def simulate(
         Whether to leave the paths on the GPU, as CuPy arrays. It implies the cuda back end.
     progress : bool or None
         Whether to show a progress bar. By default one is shown in a terminal.
-    drift : float or 'fitted'
+    drift : float, 'fitted' or 'martingale'
         The expected return over a whole path. 'fitted' keeps the model's own, which carries on the data's trend. To
-        test a strategy, give 0.
+        test a strategy, give 'martingale', under which no trading rule has an expected profit.
+    volatility : float or None
+        Start at this multiple of the model's own volatility, from which it decays as the model says.
 
     Returns
     -------
@@ -82,9 +88,9 @@ def simulate(
     >>> wm.simulate(model, n_paths=1000, n_steps=390, seed=1).prices(100.0).shape
     (1000, 391)
     """
-    job, numbers = Job.checked(model, n_steps, seed, start, resample), check_paths(n_paths, first_path)
+    job, numbers = paths_job(model, n_steps, seed, start, resample, volatility), check_paths(n_paths, first_path)
     if on_device and backend not in ("auto", "cuda"):
         raise InputError(f"on_device needs the cuda back end, not {backend}; leave it out.")
     executor = Executor.checked("cuda" if on_device else backend, threads, device, progress=progress)
-    job = with_drift(job, checked_drift(drift), executor)
+    job = with_drift(job, model, checked_drift(drift), executor).job
     return executor.run(job, numbers, AsPaths(executor.open_backend() if on_device else None))

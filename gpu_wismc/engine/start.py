@@ -12,7 +12,6 @@ from ..backends.base import FACTOR_STATE, FEEDBACK, INDEX, PENDING, RECENT, STAT
 from ..errors import InputError
 from ..model.bins import count_reached
 from ..model.estimate import Estimate
-from ..model.factor import USUAL_STATE
 from ..model.kernel import MIN_CELL_COUNT, Kernel
 from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
 from ..model.updating import ChainStates
@@ -55,7 +54,7 @@ def check_start(estimate: Estimate, start: Any) -> StartChoice:
     if isinstance(start, str) and start in ("stationary", "last"):
         return start
     if not isinstance(start, tuple | list) or len(start) != 2:
-        raise InputError(f"start is {start!r}; give 'stationary', 'last' or a pair (state, index).")
+        raise InputError(f"start is {start!r}; give 'stationary', 'last', a time in the data or a pair (state, index).")
     unit = estimate.rule.unit
     wanted = f"a squared return from 0 to the largest squared state value, {unit:.3g}"
     state = checks.whole("The start state", start[0], 0, estimate.state_edges.size)
@@ -80,7 +79,7 @@ def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | ForecastOrig
     factor = estimate.factor
     if isinstance(start, tuple):
         index = estimate.rule.to_machine(np.array([start[1]]))
-        return _fresh(estimate, np.array([start[0]]), index, np.array([USUAL_STATE]) if factor else NO_FACTOR, 0)
+        return _fresh(estimate, np.array([start[0]]), index, np.array([factor.usual]) if factor else NO_FACTOR, 0)
     snapshots = factor.snapshots if factor else NO_FACTOR
     return _fresh(estimate, estimate.snapshot_states, estimate.snapshot_index, snapshots, burn_in(estimate))
 

@@ -63,7 +63,8 @@ class Stepper:
     def burn(self, step: int, states: Array) -> None:
         self.backend.advance(self.tables, self.lanes, self.address, step, states, None)
 
-    def advance(self, step: int, out: TileRows) -> None:
+    def advance(self, step: int, out: TileRows, levels: Array | None = None) -> None:
+        """`levels` get those of the volatility factor."""
         loader, count = self.loader, len(out.states)
         done = self._in_segments(step, out) if self._usable(count // SHORTEST_SEGMENT) else 0
         if done < count:
@@ -71,7 +72,10 @@ class Stepper:
         if loader.factor_rule is not None and out.drawn is not None:
             for rows in slices(count, FACTOR_STEPS):
                 steps = loader.factor_steps(step + rows.start, rows.stop - rows.start)
-                self.backend.apply_factor(loader.factor_rule, self.lanes, steps, out.drawn[rows])
+                own_levels = None if levels is None else levels[rows]
+                self.backend.apply_factor(loader.factor_rule, self.lanes, steps, out.drawn[rows], own_levels)
+        if loader.job.sign_scales:
+            self.backend.flip_signs(self.address, step, loader.sign_scales(step, count), out.drawn)
 
     def take_steps(self, lanes: Lanes, step: int, out: TileRows, address: Address | None = None) -> None:
         seasonal_rows = self.loader.seasonal_rows(step, len(out.states))

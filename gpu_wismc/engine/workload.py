@@ -69,7 +69,7 @@ class Workload:
             step_ns += 3.5
         if estimate.factor:
             step_ns += 1.0
-        return step_ns * (job.n_steps + (burn_in(estimate) if job.start == "stationary" else 0))
+        return len(job.parts) * step_ns * (job.n_steps + (burn_in(estimate) if job.start == "stationary" else 0))
 
     def _core_seconds(self, step_ns: float, costs: list[Cost]) -> float:
         finishing = FINISH_NS * sum(cost.n_points for cost in costs)

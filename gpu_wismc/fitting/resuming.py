@@ -15,7 +15,7 @@ from ..engine import Executor, Job
 from ..errors import InputError
 from ..gridding.indexes import as_times
 from ..model.kernel import MIN_CELL_COUNT
-from ..model.model import Model, estimate_of, notes_of
+from ..model.model import Model, estimate_of, history_of, notes_of
 from ..model.timetable import Stamps
 from ..notices import Notice, collected, give, warn
 from ..results.loading import load_model
@@ -105,7 +105,9 @@ def _as_in_format_2(returns: Any, request: FitRequest, executor: Executor) -> Mo
         request = dataclasses.replace(request, long_memory=False, criterion=request.criterion or "likelihood")
     model = fit_request(returns, request, executor, newest_format=2)
     warn_of_earlier_defaults()
-    return Model(dataclasses.replace(estimate_of(model), start_support=MIN_CELL_COUNT), notes_of(model))
+    return Model(
+        dataclasses.replace(estimate_of(model), start_support=MIN_CELL_COUNT), notes_of(model), history_of(model)
+    )
 
 
 def warn_of_earlier_defaults() -> None:

@@ -42,10 +42,16 @@ class Curves:
     """
 
     def __init__(
-        self, x: np.ndarray, kept: np.ndarray | Summary, label: Label, group: int = 0, first_path: int = 0
+        self,
+        x: np.ndarray,
+        kept: np.ndarray | Summary,
+        label: Label,
+        group: int = 0,
+        first_path: int = 0,
+        drift_error: np.ndarray | None = None,
     ) -> None:
         self.x = np.array(x)
-        self._kept, self._label = kept, label
+        self._kept, self._label, self._drift_error = kept, label, drift_error
         self._group, self._first_path = group, first_path  # paths of one group share a resampled kernel
 
     def __repr__(self) -> str:
@@ -101,7 +107,12 @@ class Curves:
 
     @property
     def mc_error(self) -> np.ndarray:
-        """The standard error of `mean`. With resampled kernels, paths that share one count as one batch."""
+        """The standard error of `mean`. With a numeric drift, it includes the error of measuring the model's own."""
+        return self._sampling_error if self._drift_error is None else np.hypot(self._sampling_error, self._drift_error)
+
+    @property
+    def _sampling_error(self) -> np.ndarray:
+        """With resampled kernels, paths that share one count as one batch."""
         n_valid, unknown = self._n_valid, np.full(self.x.size, np.nan)
         if n_valid < 2:
             return unknown
@@ -273,7 +284,8 @@ class CurveData(NamedTuple):
     label: Label
     group: int
     first_path: int
+    drift_error: np.ndarray | None = None
 
 
 def contents_of(curves: Curves) -> CurveData:
-    return CurveData(curves.x, curves._kept, curves._label, curves._group, curves._first_path)
+    return CurveData(curves.x, curves._kept, curves._label, curves._group, curves._first_path, curves._drift_error)

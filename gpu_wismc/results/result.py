@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
 
+from ..model.scenario import Scenario
 from ..stats.base import Label
 from ..support import display, machine
 from ..support.files import PathLike, read_archive, write_archive
@@ -15,7 +16,8 @@ from .curves import Curves, contents_of
 from .plotting import thumbnail
 from .summary import N_BINS, Summary
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds a martingale, a starting volatility and the error of the drift. Other files have version 1."""
 MAX_THUMBNAILS = 4
 
 
@@ -35,7 +37,8 @@ class RunRecord(msgspec.Struct, frozen=True):
     backend_note: str
     n_resumed: Count
     seconds: float
-    drift: float | None = None
+    drift: float | Literal["martingale"] | None = None
+    volatility: float = 1.0
 
 
 class Result(Mapping[str, Curves]):
@@ -52,10 +55,12 @@ class Result(Mapping[str, Curves]):
     first_path : int
         The number of the first path.
     start : str or tuple
-        Where the paths started.
+        Where the paths started. A date or a time is a scenario.
+    volatility : float
+        The multiple of the model's own volatility at which they started.
     resample : int
         The paths for each refitted kernel, or 0.
-    drift : float or 'fitted'
+    drift : float, 'fitted' or 'martingale'
         The expected return over a path.
     backend : str
         The back end that was used, such as 'cuda+numba' on a mixed cluster.
@@ -79,6 +84,7 @@ class Result(Mapping[str, Curves]):
         self.backend, self.backend_note = run.backend, run.backend_note
         self.n_resumed, self.seconds = run.n_resumed, run.seconds
         self.drift: float | str = "fitted" if run.drift is None else run.drift
+        self.volatility = run.volatility
 
     def __getitem__(self, name: str) -> Curves:
         return self._curves[name]
@@ -95,7 +101,11 @@ class Result(Mapping[str, Curves]):
 
     def _repr_html_(self) -> str:
         title = f"Ensemble of {self.n_paths:,} paths x {self.n_steps:,} steps"
-        facts = display.paragraph(f"Seed {self.seed}, back end {self.backend}, {self.seconds:.3g} s.")
+        time = self.start if isinstance(self.start, str) and self.start not in ("stationary", "last") else None
+        scenario = Scenario(time, self.volatility).in_words()
+        facts = display.paragraph(
+            f"Seed {self.seed}, back end {self.backend}, {self.seconds:.3g} s. {scenario}".rstrip()
+        )
         rows = [
             (
                 name,
@@ -130,7 +140,17 @@ class Result(Mapping[str, Curves]):
         arrays = pack({name: contents_of(curves).kept for name, curves in self.items()})
         arrays |= {f"{number}_x": curves.x for number, curves in enumerate(self.values())}
         labels = {name: contents_of(curves).label for name, curves in self.items()}
-        write_archive(path, "result", VERSION, {"record": self._run, "stats": labels}, arrays)
+        errors = {
+            f"{number}_drift_error": contents_of(curves).drift_error for number, curves in enumerate(self.values())
+        }
+        arrays |= {name: error for name, error in errors.items() if error is not None}
+        is_new = self.drift == "martingale" or self.volatility != 1 or any(name in arrays for name in errors)
+        write_archive(path, "result", VERSION if is_new else 1, {"record": self._run, "stats": labels}, arrays)
+
+
+def with_drift_errors(result: Result, errors: Mapping[str, np.ndarray]) -> Result:
+    curves = {name: Curves(*contents_of(own)._replace(drift_error=errors[name])) for name, own in result.items()}
+    return Result(curves, result._run)
 
 
 def read_result(path: PathLike) -> Result:
@@ -138,9 +158,12 @@ def read_result(path: PathLike) -> Result:
         run, curves = msgspec.convert(header["record"], RunRecord), {}
         labels = msgspec.convert(header["stats"], dict[str, Label])
         for number, (name, kept) in enumerate(unpack(list(labels), arrays).items()):
-            item = Curves(arrays[f"{number}_x"], kept, labels[name], run.resample, run.first_path)
+            error = arrays.get(f"{number}_drift_error")
+            item = Curves(arrays[f"{number}_x"], kept, labels[name], run.resample, run.first_path, error)
             width = kept.low.size if isinstance(kept, Summary) else kept.shape[1]
             if (item.n_paths, (width,)) != (run.n_paths, item.x.shape) or run.n_paths < 1:
+                raise ValueError(f"{name} has the wrong shape")
+            if error is not None and (error.shape, error.dtype) != ((width,), np.float64):
                 raise ValueError(f"{name} has the wrong shape")
             curves[name] = item
         return Result(curves, run)

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import StartChoice, checked_drift
+from ..engine import MARTINGALE, DriftChoice, StartChoice, checked_drift
 from ..errors import InputError
 from ..fitting.fit import check_fitting
 from ..model.horizon import Horizon
+from ..model.scenario import Scenario
 from ..stats.fpt import FPT
 from ..support import checks, limits
 
@@ -28,8 +29,7 @@ MAX_WINDOW_PATHS = 10_000_000
 class RiskSettings:
     n_paths: int
     levels: tuple[float, ...]
-    drift: float | None
-    """None for the model's own."""
+    drift: DriftChoice
     position: float | None
     seed: int
     fitting: dict[str, Any]
@@ -72,23 +72,44 @@ class ForecastSettings(RiskSettings):
     start: StartChoice = "last"
     resample: bool | int = False
     calendar: str | None = None
+    volatility: float = 1.0
 
     @classmethod
     def of(
-        cls, risk: RiskSettings, *, horizon: Any, barriers: Any, start: Any, resample: Any, calendar: str | None
+        cls,
+        risk: RiskSettings,
+        *,
+        horizon: Any,
+        barriers: Any,
+        start: Any,
+        resample: Any,
+        calendar: str | None,
+        volatility: Any,
     ) -> ForecastSettings:
+        scenario = Scenario.checked(start, volatility)
         return cls(
             **vars(risk),
             horizon=Horizon.parsed(horizon),
             barriers=tuple(FPT(rho, [1]).rho for rho in _one_or_more(barriers)),
-            start=start,
+            start=scenario.start or start,
+            volatility=scenario.volatility,
             resample=RESAMPLED_PATHS if resample is True else resample,
             calendar=calendar,
         )
 
+    @property
+    def scenario(self) -> Scenario:
+        return Scenario.checked(self.start, self.volatility)
+
+    @property
+    def is_from_data(self) -> bool:
+        """Whether paths go on from the end of the data, or from a time within them."""
+        return self.start == "last" or self.scenario.start is not None
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BacktestSettings(RiskSettings):
+    drift: float | None
     horizon: Horizon | None
     train: Any
     refit: int | None
@@ -97,6 +118,8 @@ class BacktestSettings(RiskSettings):
     @classmethod
     def of(cls, risk: RiskSettings, *, horizon: Any, train: Any, refit: Any, rivals: Any) -> BacktestSettings:
         checks.whole("n_paths", risk.n_paths, 2, MAX_WINDOW_PATHS)
+        if risk.drift == MARTINGALE:
+            raise InputError("A backtest takes a number or 'fitted' as its drift; for no drift, give 0.")
         if not risk.levels or len({f"{level:g}" for level in risk.levels}) < len(risk.levels):  # they name columns
             raise InputError("levels must be one or more distinct ones, as in levels=[0.95, 0.99].")
         return cls(

@@ -35,6 +35,7 @@ from ..together import run_together
 from ..workload import Workload
 from . import cases
 from .cases import Case
+from .mixing import MixCheck, SignCheck
 
 MANY_BINS = 52
 """Enough to reach each quarter of the kernel's table of index edges."""
@@ -152,16 +153,18 @@ class FactorCheck(Check):
         for quantum in (usual.quantum, usual.quantum / 50):
             factor = dataclasses.replace(usual, rule=rule, quantum=quantum, feedback_scale=0.9)
             own = dataclasses.replace(job, estimate=dataclasses.replace(job.estimate, factor=factor))
-            yield _scaled(backend, own, (MAX_CODE + np.rint(moves * sizes)).astype(np.int16))
+            for with_levels in (False, True):
+                yield _scaled(backend, own, (MAX_CODE + np.rint(moves * sizes)).astype(np.int16), with_levels)
 
 
-def _scaled(backend: Backend, job: Job, codes: np.ndarray) -> list[np.ndarray]:
-    """The codes and the registers after the volatility factor."""
+def _scaled(backend: Backend, job: Job, codes: np.ndarray, with_levels: bool = False) -> list[np.ndarray]:
+    """The codes, the registers and any levels after the volatility factor."""
     lanes = Loader(job, NumpyBackend()).begin(range(codes.shape[1])).lanes
     with backend.active():
         loader, lanes, codes = Loader(job, backend), Lanes(*map(backend.upload, lanes)), backend.upload(codes)
-        backend.apply_factor(loader.factor_rule, lanes, loader.factor_steps(0, len(codes)), codes)
-        return [backend.download(codes), backend.download(lanes.registers)]
+        levels = [backend.upload(np.zeros(codes.shape, np.float32))] if with_levels else []
+        backend.apply_factor(loader.factor_rule, lanes, loader.factor_steps(0, len(codes)), codes, *levels)
+        return list(map(backend.download, [codes, lanes.registers, *levels]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -243,7 +246,7 @@ def checks_for_doctor(backend: str, full: bool) -> list[Check]:
         return every_check() + [JobCheck(case, "numba") for case in BUSY_CASES if full]
     if backend == "numpy":
         return [DefinitionCheck(case) for case in CPU_CASES]
-    return [*(JobCheck(case) for case in CPU_CASES), QuantileCheck()]
+    return [*(JobCheck(case) for case in CPU_CASES), SignCheck(), MixCheck(), QuantileCheck()]
 
 
 def large_workload() -> Workload:
@@ -260,25 +263,33 @@ def every_check() -> list[Check]:
     for module in pkgutil.iter_modules(stats.__path__):
         importlib.import_module(f"{stats.__name__}.{module.name}")
     checks += [check for kind in Reduction.__subclasses__() for check in kind.every_check()]
-    return [*checks, FactorCheck(), SummaryCheck(), QuantileCheck()]
+    return [*checks, FactorCheck(), SignCheck(), MixCheck(), SummaryCheck(), QuantileCheck()]
 
 
 def needed_checks(workload: Workload, gpu: Backend) -> Iterator[Check]:
-    job, estimate, is_shared_launch = workload.job, workload.job.estimate, workload.n_models > 1
-    drawn = estimate.emission is not None
-    yield PathsCheck(
-        drawn=drawn,
+    job, is_shared_launch = workload.job, workload.n_models > 1
+    yield from dict.fromkeys(_paths_check(part, is_shared_launch) for part in job.parts)
+    if job.estimate.factor:
+        yield FactorCheck()
+    if job.sign_scales:
+        yield SignCheck()
+    if job.names:
+        yield MixCheck()
+    for reduction in job.reductions.values():
+        yield from reduction.checks(gpu)
+    if workload.sink in (SummarySink, ResidentSink):
+        yield SummaryCheck() if workload.sink is SummarySink else QuantileCheck()
+
+
+def _paths_check(job: Job, is_shared_launch: bool) -> PathsCheck:
+    estimate = job.estimate
+    return PathsCheck(
+        drawn=estimate.emission is not None,
         windowed=estimate.rule.windowed,
         in_shared_memory=not (job.resample or is_shared_launch) and _fits_shared_memory(job),
         few_edges=has_few_edges(estimate.index_edges.size) and not is_shared_launch,
         clocked=estimate.clock is not None,
     )
-    if estimate.factor:
-        yield FactorCheck()
-    for reduction in job.reductions.values():
-        yield from reduction.checks(gpu)
-    if workload.sink in (SummarySink, ResidentSink):
-        yield SummaryCheck() if workload.sink is SummarySink else QuantileCheck()
 
 
 _fitting: weakref.WeakKeyDictionary[Kernel, bool] = weakref.WeakKeyDictionary()

@@ -57,7 +57,7 @@ class Cluster:
 
         def next_piece(worker: str) -> PathRange:
             eligible = self._eligible_workers()
-            largest = largest_task(eligible[worker].backend, job.n_steps, summarise)
+            largest = largest_task(eligible[worker].backend, job.chain_steps, summarise)
             size = task_size(eligible[worker], eligible.values(), n_paths, sum(map(len, todo)), largest)
             paths = todo.popleft()
             if len(paths) > size:

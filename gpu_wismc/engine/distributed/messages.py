@@ -48,5 +48,5 @@ class PathTask(NamedTuple):
         """Dask may move a piece that was sized for a GPU to a CPU. That runs its first paths, or none."""
         if piece.needs_gpu and executor.backend != "cuda":
             return None
-        paths = piece.paths[: largest_task(executor.backend, self.job.n_steps, self.summarise)]
+        paths = piece.paths[: largest_task(executor.backend, self.job.chain_steps, self.summarise)]
         return executor.run(self.job, paths, AsPart(self.summarise))

@@ -12,6 +12,7 @@ import pandas as pd
 from ...fitting.page import clock_panels
 from ...model.model import Model, estimate_of, notes_of
 from ...model.recent_volatility import volatility_history
+from ...model.scenario import Scenario
 from ...report.outputs import as_csv
 from ...report.panels import Panel
 from ...report.provenance import Provenance
@@ -39,6 +40,9 @@ class ForecastSource:
     provenance: Provenance
     breakdown: RiskBreakdown | None = None
     """For a portfolio."""
+    scenario: Scenario = dataclasses.field(default_factory=Scenario)
+    started: Model | None = None
+    """The model as it stands at the start of a scenario."""
 
 
 def recent_returns(model: Model, returns: Any, n_steps: int) -> pd.Series:
@@ -51,6 +55,8 @@ def recent_returns(model: Model, returns: Any, n_steps: int) -> pd.Series:
             float,
         )
     series = returns if isinstance(returns, pd.Series) else pd.Series(checks.series(returns))
+    if isinstance(series.index, pd.DatetimeIndex) and (last_time := notes_of(model).last_time):
+        series = series[series.index <= pd.Timestamp(last_time)]  # a scenario starts within them
     return series.iloc[-max(n_steps, FEWEST_RECENT_STEPS) - 1 :].copy()
 
 
@@ -99,7 +105,7 @@ def panel_groups(forecast: ForecastRecord, source: ForecastSource) -> dict[str, 
     return {
         "The holdings' shares of the risk": portfolio_page.panels(source.breakdown) if source.breakdown else [],
         "The next steps": next_steps(forecast, source.recent),
-        "Volatility": [volatility(source.model), *clock_panels(source.model)],
+        "Volatility": [volatility(source.started or source.model), *clock_panels(source.model)],
     }
 
 
@@ -118,6 +124,7 @@ def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
         **provenance.summary("forecast", model),
         **{key: getattr(forecast, key) for key in ("seed", "backend", "n_paths", "horizon", "last_time", "last_price")},
         **{key: getattr(forecast, key) for key in ("duration", "end_time", "drift", "drift_is_fitted", "position")},
+        "scenario": source.scenario._asdict() if forecast.scenario else None,
         **{name: table.to_dict("records") for name, table in tables.items() if name != "fan"},
     }
     words = forecast_text(forecast)
@@ -136,7 +143,7 @@ def forecast_report(forecast: ForecastRecord, source: ForecastSource) -> Report:
         summary=summary,
         template="risk/templates/forecast.html",
         context={
-            "title": f"{words.length} risk of {provenance.name}",
+            "title": f"{words.length} risk of {provenance.name}{', in a scenario' if forecast.scenario else ''}",
             "words": words,
             "risk": money_first(words.risk),
             "book": breakdown and _book_tables(breakdown),

@@ -67,6 +67,8 @@ class ForecastRecord:
     _book_text: BookText | None = None
     _horizon_words: tuple[str, str] = ("", "")
     _counts_closes: bool = False
+    scenario: str | None = None
+    _is_martingale: bool = False
 
     def __repr__(self) -> str:
         return f"<Forecast: {self.horizon:,} steps, {self.n_paths:,} paths, seed={self.seed}>"
@@ -76,7 +78,8 @@ class ForecastRecord:
         tables = [words.risk, *([words.book.contributions] if words.book else []), words.barriers, words.drawdown]
         shown = display.side_by_side(*(display.table(*table) for table in tables))
         fan = thumbnail(self.plot, "Fan chart")
-        return display.card(f"Forecast of {words.reach}", display.paragraph(words.terms), shown, fan)
+        terms = " ".join(filter(None, [self.scenario, words.terms]))
+        return display.card(f"Forecast of {words.reach}", display.paragraph(terms), shown, fan)
 
     def summary(self) -> str:
         """The horizon, the drift and the tables.
@@ -161,13 +164,16 @@ def forecast_text(forecast: ForecastRecord) -> ForecastText:
     reach += f" to {forecast.end_time}" if forecast.end_time else ""
     reach += f", last price {forecast.last_price:g}" if forecast.last_price else ""
     source = ", the model's own" if forecast.drift_is_fitted else ", as given"
-    terms = [f"Drift: {forecast.drift:+.3%} over the horizon{source}." if forecast.drift else "Drift: none."]
+    no_drift = "Drift: none, at any step (a martingale)." if forecast._is_martingale else "Drift: none."
+    terms = [f"Drift: {forecast.drift:+.3%} over the horizon{source}." if forecast.drift else no_drift]
     if book := forecast._book_text:
         terms.append(f"{book.exposure} Percentages are of the gross exposure.")
     elif forecast.position:
         terms.append(f"Position: {'long' if forecast.position > 0 else 'short'} {money(abs(forecast.position))}.")
     terms.append(f"{forecast.n_paths:,} paths; \u00b1 is the Monte Carlo error.")
-    return ForecastText(*forecast._horizon_words, reach, " ".join(terms), *_tables(forecast), book)
+    length, period = forecast._horizon_words
+    period = " ".join(filter(None, [period, forecast.scenario]))
+    return ForecastText(length, period, reach, " ".join(terms), *_tables(forecast), book)
 
 
 def _tables(forecast: ForecastRecord) -> tuple[TextTable, TextTable, TextTable]:

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...backends.base import TIE
-from ...engine import Executor, Job, Pilot, SimulatedReturns
+from ...engine import MARTINGALE, Executor, Job, SimulatedReturns, with_drift
 from ...errors import InputError
 from ...model.horizon import HorizonSpan
-from ...model.model import Model, notes_of
+from ...model.model import Model, estimate_of, notes_of
+from ...model.scenario import in_scenario
 from ...model.timetable import Timetable, with_calendar
 from ...stats.timeline import Timeline
 from ...support import checks, portable
@@ -22,7 +23,7 @@ from .. import cautions
 from ..settings import ForecastSettings
 from ..tail import quantiles, risk_of_forecast
 from .record import FAN_QUANTILES, ForecastRecord
-from .sampling import sample_extremes
+from .sampling import sample_extremes, trend_errors
 from .words import horizon_words
 
 if TYPE_CHECKING:
@@ -32,41 +33,60 @@ DRAWDOWN_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 FAN_STEPS = 16
 
 
-def forecast_job(settings: ForecastSettings, model: Model) -> Job:
-    job, grid = Job.checked(model, 1, settings.seed, settings.start, settings.resample), notes_of(model).grid
-    return _on_calendar(job, settings.calendar).lasting(settings.horizon, grid.freq if grid else None)
+def at_its_start(model: Model, settings: ForecastSettings) -> Model:
+    """The model in the forecast's scenario, if it has one."""
+    estimate_of(model)  # which refuses anything else
+    return in_scenario(model, settings.scenario, settings.is_from_data)
 
 
-def simulate_forecast(model: Model, settings: ForecastSettings, executor: Executor) -> ForecastRecord:
-    n_paths, levels, barriers, start = settings.n_paths, settings.levels, settings.barriers, settings.start
-    expected, position = settings.drift, settings.position
-    job, notes = executor.resumed(forecast_job(settings, model)), notes_of(model)
+def forecast_job(settings: ForecastSettings, executor: Executor, model: Model, started: Model | None = None) -> Job:
+    """`started` is the model `at_its_start`, if that is known."""
+    started, start = started or at_its_start(model, settings), "last" if settings.is_from_data else settings.start
+    job, grid = Job.checked(started, 1, settings.seed, start, settings.resample), notes_of(model).grid
+    job = _on_calendar(job, settings.calendar).lasting(settings.horizon, grid.freq if grid else None)
+    return with_drift(job, model, MARTINGALE, executor).job if settings.drift == MARTINGALE else job
+
+
+def simulate_forecast(
+    model: Model, settings: ForecastSettings, executor: Executor, started: Model | None = None
+) -> ForecastRecord:
+    n_paths, levels, barriers, position = settings.n_paths, settings.levels, settings.barriers, settings.position
+    expected, started = settings.drift, started or at_its_start(model, settings)
+    job, notes = executor.resumed(forecast_job(settings, executor, model, started)), notes_of(started)
     freq = notes.grid.freq if notes.grid else None
     timetable = job.hours
     span = HorizonSpan.of(job.n_steps, timetable, freq)
-    last_time, last_price = (notes.last_time, notes.last_price) if start == "last" else (None, None)
+    last_time, last_price = (notes.last_time, notes.last_price) if settings.is_from_data else (None, None)
     cautions.check_barriers(barriers, last_price)
     counts_closes = cautions.check_closes(barriers, span, freq)
     cautions.check_levels(levels, n_paths)
-    cautions.check_model(job.estimate, notes, span, from_end=start == "last")
-    cautions.check_close(timetable, settings.horizon, last_time)
+    cautions.check_model(estimate_of(started), notes, span, from_end=settings.is_from_data)
+    if settings.start == "last":
+        cautions.check_close(timetable, settings.horizon, last_time)
     cautions.check_nights(job.estimate, span, levels)
 
     # The fan widens like the square root of time, so its steps are spaced like squares.
     steps = np.unique(np.ceil(job.n_steps * np.arange(1, FAN_STEPS + 1) ** 2 / FAN_STEPS**2)).astype(np.int64)
     checks.fits_in_memory(8 * n_paths * (steps.size + 9), f"A forecast of {n_paths:,} paths", "use fewer")
     samples, trend = sample_extremes(job, steps, settings, executor)
-    end, high, low, fall = range(steps.size - 1, steps.size + 3)
-    samples.negate(fall)
+    end, fall = steps.size - 1, steps.size + 2
     returns, drawdowns = samples.returns(end), 0.0 - samples.returns(fall)
-    drift = portable.mean(returns) if expected is None else expected
+    drift = portable.mean(returns) if expected is None else 0.0 if expected == MARTINGALE else expected
     if expected is None:
         cautions.check_drift(drift, returns)
-    elif Pilot.of(job).n_steps < job.n_steps:
-        cautions.check_drift_is_met(expected, returns)
+    elif trend.own and trend.own.n_steps < job.n_steps:
+        cautions.check_drift_is_met(drift, returns)
     samples.sort()
     fan = _fan(samples, steps, trend.error, last_price, job.timeline)
     falls = quantiles(samples, DRAWDOWN_QUANTILES, falling=True)
+    chances = _chances(samples, barriers)
+    errors = np.append(np.sqrt(chances * (1 - chances) / n_paths), falls.errors[fall])
+
+    def path_figures(some: SimulatedReturns) -> np.ndarray:
+        return np.append(_chances(some, barriers), quantiles(some, DRAWDOWN_QUANTILES, falling=True).values[-1])
+
+    if (added := trend_errors(job, trend, settings, executor, path_figures)) is not None:
+        errors = _with_error(errors, added)
     end_time = fan["time"].iloc[-1].isoformat() if "time" in fan else None
     return ForecastRecord(
         horizon=job.n_steps,
@@ -77,8 +97,8 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
         last_price=last_price,
         fan=fan,
         risk=_risk(samples, end, levels, trend.error, position),
-        barriers=_barriers(samples, high, low, barriers),
-        drawdown=_table("quantile", falls.shares, drawdown=falls.values[fall], mc_error=falls.errors[fall]),
+        barriers=_table("rho", list(barriers), probability=chances, mc_error=errors[: len(barriers)]),
+        drawdown=_table("quantile", falls.shares, drawdown=falls.values[fall], mc_error=errors[len(barriers) :]),
         returns=returns,
         drawdowns=drawdowns,
         duration=_duration(span, timetable),
@@ -86,6 +106,8 @@ def simulate_forecast(model: Model, settings: ForecastSettings, executor: Execut
         drift=drift,
         drift_is_fitted=expected is None,
         position=position,
+        scenario=settings.scenario.in_words() or None,
+        _is_martingale=expected == MARTINGALE,
         _counts_closes=counts_closes,
         _horizon_words=horizon_words(settings.horizon, span, timetable, last_time, end_time),
     )
@@ -152,13 +174,13 @@ def _risk(
     return _table("level", risk.levels, **columns)
 
 
-def _barriers(samples: SimulatedReturns, high: int, low: int, barriers: Sequence[float]) -> pd.DataFrame:
+def _chances(samples: SimulatedReturns, barriers: Sequence[float]) -> np.ndarray:
     """The share of paths that touch each."""
+    high, low = len(samples.table) - 3, len(samples.table) - 2
     logs, n_paths = np.array([_log_level(rho, samples.leverage) for rho in barriers]), samples.n_paths
     above = n_paths - samples.count_below(high, logs - TIE)
     below = samples.count_below(low, np.nextafter(logs + TIE, np.inf))
-    chance = np.where(logs > 0, above, below) / n_paths
-    return _table("rho", list(barriers), probability=chance, mc_error=np.sqrt(chance * (1 - chance) / n_paths))
+    return np.where(logs > 0, above, below) / n_paths
 
 
 def _log_level(rho: float, leverage: float) -> float:

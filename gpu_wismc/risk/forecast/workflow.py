@@ -14,6 +14,7 @@ import pandas as pd
 from ...engine import BackendName, Drift, Executor, ModelKeywords, Seed, Start
 from ...errors import InputError
 from ...fitting.resuming import fit_or_resume, warn_of_earlier_defaults
+from ...model.joint import JointModel
 from ...model.model import Model, estimate_of
 from ...notices import collected
 from ...report.figure_pool import FigurePool
@@ -39,7 +40,7 @@ from ..settings import BARRIERS, LEVELS, ForecastSettings, RiskSettings
 from . import page
 from .page import ForecastSource
 from .record import BookText, ForecastRecord, with_book
-from .simulation import forecast_job, simulate_forecast
+from .simulation import at_its_start, forecast_job, simulate_forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,6 +89,8 @@ class Forecast(ForecastRecord):
         Whether that is the model's own.
     position : float or None
         The value of the position in money, negative if it is short.
+    scenario : str or None
+        In words, if it starts from an earlier time or at another volatility.
 
     Examples
     --------
@@ -183,6 +186,7 @@ def forecast(
     resample: bool | int = False,
     position: float | None = None,
     calendar: str | None = None,
+    volatility: float | None = None,
     **fitting: Unpack[ModelKeywords],
 ) -> Forecast:
     """Forecast value at risk, expected shortfall, barriers and drawdowns from the end of the data.
@@ -210,9 +214,9 @@ def forecast(
         Where to simulate. 'auto' takes the fastest that works. All give the same results.
     threads : int or None
         The number of CPU threads. By default Numba uses all cores, and NumPy one.
-    start : {'stationary', 'last'} or (int, float)
-        Start in the stationary regime, at the end of the data, or in a given state with a given index (a squared
-        return).
+    start : {'stationary', 'last'}, date, time or (int, float)
+        Start in the stationary regime; at the end of the data; from the state that the data had reached by a time, such
+        as '2020-03-17'; or in a given state with a given index (a squared return).
     device : int or None
         The number of the GPU to use. It implies the cuda back end.
     client : distributed.Client or None
@@ -221,9 +225,9 @@ def forecast(
         A folder that keeps finished paths. Running again resumes or extends them.
     progress : bool or None
         Whether to show a progress bar. By default one is shown in a terminal.
-    drift : float, 'fitted' or None
+    drift : float, 'fitted', 'martingale' or None
         The expected return over the whole horizon. 'fitted' keeps the model's own, which carries on the data's trend.
-        The default is 0 given returns, and 'fitted' given a model.
+        'martingale' has none at any step. The default is 0 given returns, and 'fitted' given a model.
     resample : bool or int
         Include estimation error, by refitting the kernel to resampled days for each so many paths (256 if True).
     position : float or None
@@ -231,6 +235,8 @@ def forecast(
     calendar : str or None
         An exchange's code, such as 'XNYS', whose holidays and half days the simulated sessions follow. It needs the
         package exchange_calendars.
+    volatility : float or None
+        Start at this multiple of the model's own volatility, from which it decays as the model says.
     **fitting
         Keywords of `fit`, where returns are given.
 
@@ -253,6 +259,8 @@ def forecast(
     [0.95, 0.99]
     """
     given, returns = (model, None) if isinstance(model, Model) else (None, model)
+    if isinstance(model, JointModel):
+        estimate_of(model)  # which says what to use
     if isinstance(returns, str | Path):
         raise InputError("forecast takes a model or returns, not a file's name; use load(path) or read_prices(path).")
     executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
@@ -269,7 +277,13 @@ def forecast(
             f"A model that is given is not refitted; leave out {', '.join(risk.fitting)}, or pass returns."
         )
     settings = ForecastSettings.of(
-        risk, horizon=horizon, barriers=barriers, start=start, resample=resample, calendar=calendar
+        risk,
+        horizon=horizon,
+        barriers=barriers,
+        start=start,
+        resample=resample,
+        calendar=calendar,
+        volatility=volatility,
     )
     first = "model" if given else "portfolio" if isinstance(returns, Portfolio) else "returns"
     record, source = run_forecast(
@@ -291,8 +305,9 @@ def run_forecast(
             cautions.check_start(SeriesInfo.of(returns))
         if model is None:
             keywords = risk_keywords(returns, settings.fitting) | {"calendar": settings.calendar}
-            model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings))
-        record = simulate_forecast(model, settings, executor)
+            model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings, executor))
+        started = at_its_start(model, settings)
+        record = simulate_forecast(model, settings, executor, started)
         if isinstance(exposure, Book):
             check_weekend(exposure, record.last_time, record.end_time)
         if is_fitted_here:
@@ -300,9 +315,10 @@ def run_forecast(
     provenance = Provenance.of(() if returns is None else returns, invocation, notices, name=exposure.title)
     breakdown = None
     if isinstance(exposure, Book):
-        breakdown = break_down(exposure, record.risk, estimate_of(model).timetable, record.horizon)
+        breakdown = break_down(exposure, record.risk, estimate_of(started).timetable, record.horizon, record.last_time)
         record = with_book(record, _book_text(exposure, breakdown))
-    return record, ForecastSource(model, page.recent_returns(model, returns, record.horizon), provenance, breakdown)
+    recent = page.recent_returns(started, returns, record.horizon)
+    return record, ForecastSource(model, recent, provenance, breakdown, settings.scenario, started)
 
 
 def _leverage(exposure: Exposure, executor: Executor) -> float:

@@ -78,6 +78,12 @@ class Book(Exposure):
             **rest,
         )
 
+    def until(self, time: pd.Timestamp) -> Book:
+        known = slice(int(self.series.index.searchsorted(time, "right")))
+        return dataclasses.replace(
+            self, series=self.series.iloc[known], moves=self.moves[:, known], is_night=self.is_night[known]
+        )
+
     def in_words(self) -> str:
         return f"{exposure_in_words(self.holdings)} {period_in_words(self.holdings)}"
 

@@ -35,9 +35,12 @@ class RiskBreakdown:
     positions: Positions
 
 
-def break_down(book: Book, risk: pd.DataFrame, table: Timetable | None, n_steps: int) -> RiskBreakdown:
-    """The forecast is of `n_steps` from the end of the timetable."""
-    weights, names, matrix = book.weights, book.holdings.index, covariance(book, table, n_steps)
+def break_down(
+    book: Book, risk: pd.DataFrame, table: Timetable | None, n_steps: int, last_time: str | None
+) -> RiskBreakdown:
+    """The forecast is of `n_steps` from the end of the timetable, and knows the returns up to `last_time`."""
+    known = book if last_time is None else book.until(pd.Timestamp(last_time))
+    weights, names, matrix = book.weights, book.holdings.index, covariance(known, table, n_steps)
     parts, sizes = weights * (matrix @ weights), np.sqrt(np.diag(matrix))
     if parts.sum() <= 1e-12 * np.sum((weights * sizes) ** 2):  # the book has not moved of late
         shares, undiversified = np.abs(weights), np.nan
