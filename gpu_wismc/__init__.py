@@ -15,7 +15,9 @@ if _typing.TYPE_CHECKING:
     from .engine.simulation import simulate
     from .engine.streaming import write_paths
     from .fitting.fit import calibrate, fit
+    from .fitting.joint import fit_joint
     from .gridding.returns import to_returns
+    from .model.joint import JointModel
     from .model.model import Model
     from .reading.prices import read_prices, read_returns
     from .results.curves import Curves
@@ -37,6 +39,8 @@ _HOMES = {
     "to_returns": "gridding.returns",
     "fit": "fitting.fit",
     "calibrate": "fitting.fit",
+    "fit_joint": "fitting.joint",
+    "JointModel": "model.joint",
     "Model": "model.model",
     "load": "results.loading",
     "simulate": "engine.simulation",
@@ -62,9 +66,9 @@ _HOMES = {
 
 __all__ = [
     "ACF", "FPT", "BackendError", "Backtest", "Comparison", "Curves", "Custom", "DataWarning", "EstimateWarning",
-    "Forecast", "InputError", "Model", "Paths", "Portfolio", "Result", "Study", "WismcError", "WismcWarning",
-    "__version__", "backtest", "calibrate", "compare", "ensemble", "fit", "forecast", "load", "portfolio",
-    "read_prices", "read_returns", "simulate", "study", "to_returns", "write_paths",
+    "Forecast", "InputError", "JointModel", "Model", "Paths", "Portfolio", "Result", "Study", "WismcError",
+    "WismcWarning", "__version__", "backtest", "calibrate", "compare", "ensemble", "fit", "fit_joint", "forecast",
+    "load", "portfolio", "read_prices", "read_returns", "simulate", "study", "to_returns", "write_paths",
 ]  # fmt: skip
 
 

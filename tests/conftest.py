@@ -18,7 +18,7 @@ from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import FigureFiles
 from gpu_wismc.support.synthetic import synthetic_returns
 from tests.cuda import emulator
-from tests.markets import market
+from tests.markets import market, related_prices
 
 # Workers and their children share the cores already, and BLAS's idle threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -84,6 +84,11 @@ def models(returns):
 @pytest.fixture(scope="session")
 def model(models):
     return models["paper"]
+
+
+@pytest.fixture(scope="session")
+def joint():
+    return wm.fit_joint(related_prices(300))
 
 
 @pytest.fixture

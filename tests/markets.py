@@ -42,3 +42,16 @@ def independent_market(levels, steps_per_day=39, seed=0):
 def wandering_levels(n_days, seed=0):
     """Volatility that lasts for weeks."""
     return np.exp(lfilter([0.1], [1, -0.97], np.random.default_rng(seed).standard_normal(n_days)))
+
+
+def related_prices(n_days, betas=(1.0, 1.4, 0.5), step=30, seed=0, levels=None, start="2021-01-04"):
+    """Stocks that share a market and its volatility, by the half hour or, without a step, by the day."""
+    generator, per_day = np.random.default_rng(seed), 390 // step if step else 1
+    levels = wandering_levels(n_days, seed) if levels is None else levels
+    days = pd.bdate_range(f"{start} 09:30" if step else start, periods=n_days, normalize=False).to_numpy()
+    times = pd.DatetimeIndex((days[:, None] + np.arange(per_day) * np.timedelta64(step or 0, "m")).ravel(), name="time")
+    scales = np.outer(levels, np.r_[2.5, np.linspace(1.3, 0.8, per_day - 1)]).ravel() * 3e-3 / np.sqrt(per_day)
+    shared, *own = generator.standard_t(7, (len(betas) + 1, times.size))
+    moves = scales[:, None] * (np.outer(shared, betas) + 0.8 * np.transpose(own))
+    names = [chr(ord("A") + number) for number in range(len(betas))]
+    return pd.DataFrame(50 * np.arange(1, len(betas) + 1) * np.cumprod(1 + moves, axis=0), times, names)

@@ -18,7 +18,7 @@ import gpu_wismc as wm
 from gpu_wismc.cli import main
 from gpu_wismc.support.synthetic import synthetic_prices
 from tests.conftest import ROOT
-from tests.markets import market
+from tests.markets import market, related_prices
 from tests.test_cli import wismc
 
 STATISTICS = ("ACF", "FPT", "Custom")
@@ -31,8 +31,11 @@ def examples():
     returns = wm.to_returns(prices)
     model = wm.fit(returns, 0.95)
     study = wm.study(returns, 40, model=model, sweep=False, seed=1)
+    pair = related_prices(30, betas=(1, 1))
     return {
         "wm": wm,
+        "pair": pair,
+        "joint": wm.fit_joint(pair),
         "prices": prices,
         "returns": returns,
         "model": model,

@@ -12,16 +12,18 @@ import click
 
 import gpu_wismc as wm
 
-from ..engine import Job, checked_drift, drift_in_words
+from ..engine import checked_drift, drift_in_words, paths_job
 from ..errors import InputError
 from ..fitting.files import CALIBRATION
 from ..gridding.indexes import when_text
 from ..gridding.screening import screened
+from ..model.joint import JointModel, joint_contents, updated_joint
 from ..model.model import notes_of
+from ..model.scenario import Scenario
 from ..notices import CODES
 from ..report.figure_pool import FigurePool
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
-from ..results.loading import load_model
+from ..results.loading import load_any_model, load_model
 from ..risk.files import BACKTEST, FORECAST, unwritten_by_backtest, unwritten_by_forecast
 from ..study.files import COMPARISON, STUDY, unwritten_by_study
 from ..support import checks, folders, limits
@@ -43,22 +45,29 @@ def _summary(**facts: Any) -> dict[str, Any]:
     return {"format": kind, "version": VERSION, **facts, **warnings_summary(console().notices)}
 
 
-def _saved(model: wm.Model, grid: GridReport | None, output: Path, text: str, past: Collection[str] = ()) -> Outcome:
+def _saved(
+    model: wm.Model | JointModel, grid: GridReport | None, output: Path, text: str, past: Collection[str] = ()
+) -> Outcome:
     """An existing file is not overwritten on suspect data. Doubts whose codes are in `past` no longer count."""
-    is_strict, notes, command = console().strict, notes_of(model), click.get_current_context().command.name
+    is_strict, command = console().strict, click.get_current_context().command.name
     suspect = {code for code, kind in CODES.items() if command in kind.guards and code not in past}
     doubts = [notice for notice in console().unaccepted if is_strict or notice.code in suspect]
-    facts = {
-        "output": str(output),
-        "model": model_summary(model),
-        "last_time": notes.last_time,
-        "last_price": notes.last_price,
-    }
+    facts: dict[str, Any] = {"output": str(output), "last_time": _last_time(model)}
+    if isinstance(model, JointModel):
+        last_prices = [notes.last_price for notes in joint_contents(model).notes]
+        facts["model"] = {"names": model.names, "n_returns": model.n_returns}
+        facts["last_price"] = dict(zip(model.names, last_prices, strict=True))
+    else:
+        facts |= {"model": model_summary(model), "last_price": notes_of(model).last_price}
     if doubts and output.exists():
         error = f"{output} is left as it was, because the data are suspect; {cure(doubts, _confirmations(grid))}."
         return Outcome("", _summary(saved=False, **facts), error, DATA_WARNING if is_strict else FAILED)
     model.save(output)
     return Outcome(text, _summary(saved=True, **facts))
+
+
+def _last_time(model: wm.Model | JointModel) -> str | None:
+    return (joint_contents(model).notes[0] if isinstance(model, JointModel) else notes_of(model)).last_time
 
 
 def _confirmations(grid: GridReport | None) -> dict[str, str]:
@@ -128,15 +137,26 @@ def compare(request: Request) -> Outcome:
 
 
 def fit(request: Request) -> Outcome:
-    from ..fitting.fit import fit_for_workflow
+    from ..fitting.fit import fit_for_workflow, with_trend_checked
 
     source, output = request.source, request.output
     steps.check_model(request)
     executor = steps.checked_executor(request)
     steps.claim_file(output, steps.input_paths(source))
-    returns = steps.read_returns(source)
-    say("Fitting and calibrating" if request.fitting["lam"] == "auto" else "Fitting")
-    model = fit_for_workflow(returns, request.fitting | {"calendar": source.grid.get("calendar")}, executor)
+    model: wm.Model | JointModel
+    if request.flags.joint:
+        from ..fitting.joint import checked_joint_keywords, fit_aligned
+        from .instruments import read_assets
+
+        keywords = checked_joint_keywords(request.fitting)
+        by_asset, sessions = read_assets(source)
+        say("Fitting")
+        model, returns = fit_aligned(by_asset, sessions, keywords, executor), next(iter(by_asset.values()))
+    else:
+        returns = steps.read_returns(source)
+        say("Fitting and calibrating" if request.fitting["lam"] == "auto" else "Fitting")
+        model = fit_for_workflow(returns, request.fitting | {"calendar": source.grid.get("calendar")}, executor)
+        model = with_trend_checked(model)
     text = f"{model.summary()}\nSaved {printable(str(output))}"
     return _saved(model, SeriesInfo.of(returns).grid, output, text)
 
@@ -144,11 +164,19 @@ def fit(request: Request) -> Outcome:
 def update(request: Request) -> Outcome:
     source, flags, output = request.source, request.flags, request.output
     steps.claim_file(output, steps.input_paths(source))
-    old = load_model(flags.model)
-    returns = steps.newer_returns(old, source)
-    model, grid = old.update(returns), SeriesInfo.of(returns).grid
-    past = set(grid.latest_doubts) - {*grid.doubts_after(notes_of(old).last_time), "bad-last-price"} if grid else ()
-    end = notes_of(model).last_time or "the last return"
+    old = load_any_model(flags.model)
+    model: wm.Model | JointModel
+    if isinstance(old, JointModel):
+        from .instruments import read_assets
+
+        by_asset = read_assets(source, old)[0]
+        model, returns = updated_joint(old, by_asset), next(iter(by_asset.values()))
+    else:
+        returns = steps.newer_returns(old, source)
+        model = old.update(returns)
+    grid = SeriesInfo.of(returns).grid
+    past = set(grid.latest_doubts) - {*grid.doubts_after(_last_time(old)), "bad-last-price"} if grid else ()
+    end = _last_time(model) or "the last return"
     return _saved(model, grid, output, printable(f"Saved {output}, whose data now end at {end}"), past)
 
 
@@ -160,7 +188,7 @@ def simulate(request: Request) -> Outcome:
     if flags.steps is not None:
         Horizon.parsed(flags.steps, "--steps", limits.MAX_STEPS)
     steps.claim_file(output, [flags.model])
-    model = load_model(flags.model)
+    model = load_any_model(flags.model)
     pair: Any = (
         tuple(options.REAL.convert(part, None, None) for part in flags.start.split(",")) if "," in flags.start else ()
     )
@@ -175,6 +203,9 @@ def simulate(request: Request) -> Outcome:
         start=pair or flags.start,
         resample=flags.resample,
         drift=flags.drift,
+        volatility=flags.volatility,
+        bars=flags.bars,
+        price_step=flags.price_step,
         seed=flags.seed,
         **request.engine,
     )
@@ -182,9 +213,10 @@ def simulate(request: Request) -> Outcome:
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
-    job = Job.checked(model, record["n_steps"], record["seed"], "stationary", resample=0)
+    job = paths_job(model, record["n_steps"], record["seed"], "stationary", resample=0)
     drift = drift_in_words(job, checked_drift(flags.drift), steps.checked_executor(request))
-    return Outcome(f"{text}\n{drift}", _summary(output=str(output), paths=record))
+    lines = [text, drift, Scenario.checked(pair or flags.start, flags.volatility).in_words()]
+    return Outcome("\n".join(filter(None, lines)), _summary(output=str(output), paths=record))
 
 
 def inspect(request: Request) -> Outcome:
@@ -261,7 +293,8 @@ def forecast(request: Request) -> Outcome:
             steps.risk_settings(request, seed),
             horizon=flags.horizon,
             barriers=flags.rho or BARRIERS,
-            start="last",
+            start=flags.start,
+            volatility=flags.volatility,
             resample=flags.resample,
             calendar=source.grid.get("calendar"),
         )

@@ -111,13 +111,22 @@ def inspect(**values: Any) -> Outcome:
 @main.command(short_help="Fit a model and save it.")
 @options.prices
 @options.output("The model file, such as aapl.npz.", "MODEL")
+@group("Several assets", opt("--joint", "Fit a joint model of all the assets in PRICES.", is_flag=True))
 @options.grid
 @options.model
 @group("Engine, for calibrating", *options.ENGINE)
 @options.reading
 @options.scripts
 def fit(**values: Any) -> Outcome:
-    """Fit a model to PRICES, print its summary and save it."""
+    """Fit a model to PRICES, print its summary and save it.
+
+    With --joint, PRICES is a file for each asset, or a table of several, from which --symbol A,B picks some.
+
+    \b
+    Examples:
+      wismc fit GS.csv --clock --overnight -o gs.npz
+      wismc fit GS.csv V.csv --joint -o pair.npz
+    """
     return _actions().fit(Request.of(values))
 
 
@@ -160,22 +169,30 @@ def calibrate(**values: Any) -> Outcome:
     ),
     opt("--values", "What to write.", type=click.Choice(["returns", "states", "prices"]), default="returns"),
     opt(
+        "--bars",
+        "Write open, high, low and close prices, in bars of this many steps or of a duration such as 5min.",
+        type=NumberOrTime("n|time"),
+        metavar="SIZE",
+    ),
+    opt("--price-step", "Round prices or bars to multiples of this, such as 0.01.", type=REAL, metavar="SIZE"),
+    opt(
         "--first-price",
-        "Price at step 0, for --values prices.  [default: 100, or the last with --start last]",
+        "Price at step 0, for prices or bars.  [default: 100, or the last with --start last]",
         type=REAL,
     ),
     opt(
         "--start",
-        "Where paths start: stationary, last (the end of the data), or STATE,INDEX.",
+        "Where paths start: stationary, last (the end of the data), a date or a time in the data, or STATE,INDEX.",
         default="stationary",
         metavar="START",
     ),
+    options.VOLATILITY,
     opt("--first-path", "Number of the first path, to continue an earlier file.", type=COUNT, default=0),
     options.RESAMPLE,
     opt(
         "--drift",
-        "Expected return over a whole path, or fitted for the data's trend. To test a strategy, give 0.",
-        type=Number("x", "fitted"),
+        "Expected return over a whole path, or fitted for the data's trend. To test a strategy, give martingale.",
+        type=Number("x", "fitted", "martingale"),
         default="fitted",
     ),
 )
@@ -213,6 +230,8 @@ def simulate(**values: Any) -> Outcome:
     options.POSITION,
     options.POSITIONS,
     options.RESAMPLE,
+    opt("--start", "A scenario: start from this date or time in the data.", default="last", metavar="WHEN"),
+    options.VOLATILITY,
 )
 @options.model
 @options.engine

@@ -1,4 +1,4 @@
-"""Which instruments the arguments of `wismc compare` or of a portfolio name, and how each is read."""
+"""Which instruments the arguments of `wismc compare`, a portfolio or a joint model name, and how each is read."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..errors import InputError, SeveralSymbols
+from ..gridding.panel.assets import asset_returns, checked_names, in_order_of
+from ..model.joint import JointModel, joint_contents, stored_grid
 from ..notices import collected
 from ..reading.containers.sources import held
-from ..reading.file_names import SUFFIXES
-from ..reading.holdings import HoldingPrices, read_holdings
+from ..reading.file_names import short_names
+from ..reading.holdings import HoldingPrices, names_offered, read_holdings
 from ..reading.options import ReadOptions
 from ..reading.positions import read_positions
 from ..reading.positions.record import Positions
@@ -82,14 +86,35 @@ def _with_prices(source: Source, positions: Positions) -> tuple[Positions, Holdi
         raise InputError(
             "A portfolio needs prices with times, for all its names; leave out --returns, --no-times and --symbol."
         )
-    hours: dict[str, str | None] = {}
-    for own in (_with_hours(source, argument) for argument in source.files):
-        matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
-        hours |= dict.fromkeys(matches or own.files, own.grid.get("session"))
+    hours = _hours_by_file(source)
     options = dataclasses.replace(ReadOptions(file_tz=source.grid.get("tz")), **source.reading)
     find = functools.partial(read_holdings, list(hours), options=options, chain=source.chain)
     positions, found = priced(positions, find)
     return positions, found, {name: hours[file] for name, file in found.sources.items()}
+
+
+def _hours_by_file(source: Source) -> dict[str, str | None]:
+    hours: dict[str, str | None] = {}
+    for own in (_with_hours(source, argument) for argument in source.files):
+        matches = [] if os.path.exists(own.files[0]) else sorted(glob.glob(own.files[0]))
+        hours |= dict.fromkeys(matches or own.files, own.grid.get("session"))
+    return hours
+
+
+def read_assets(source: Source, model: JointModel | None = None) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """The aligned returns of a joint model's assets, and the session of each. Those of a `model` are on its grid."""
+    if source.holds_returns or source.no_times or "-" in source.files:
+        raise InputError("A joint model needs files of prices with times; leave out --returns, --no-times and -.")
+    hours, reading = _hours_by_file(source), dict(source.reading)
+    chosen = [name.strip() for name in reading.pop("symbol", "").split(",") if name.strip()]
+    options = dataclasses.replace(ReadOptions(file_tz=source.grid.get("tz")), **reading)
+    names = list(model.names) if model else checked_names(chosen or names_offered(list(hours), options))
+    given = in_order_of(names, read_holdings(list(hours), names, [], options, source.chain))
+    stored = joint_contents(model).sessions if model else {}
+    sessions = {name: hours[file] or stored.get(name) for name, file in given.sources.items()}
+    returns = asset_returns(given, (stored_grid(model) if model else {"overnight": True}) | source.grid, sessions)
+    say(f"Read {len(names)} assets: {len(returns[names[0]]):,} shared returns")
+    return returns, sessions
 
 
 def _portfolio(
@@ -102,7 +127,7 @@ def _portfolio(
 
 def _by_file(source: Source) -> Iterator[tuple[str, Source]]:
     files = [_with_hours(source, argument) for argument in source.files]
-    for name, own in zip(_short_names([own.files[0] for own in files]), map(_reusable, files), strict=True):
+    for name, own in zip(short_names([own.files[0] for own in files]), map(_reusable, files), strict=True):
         symbols = _symbols_in(own)
         yield from [(symbol, own.with_reading(symbol=symbol)) for symbol in symbols] if symbols else [(name, own)]
 
@@ -130,13 +155,3 @@ def _symbols_in(source: Source) -> list[str]:
     except InputError:
         pass
     return []
-
-
-def _short_names(files: list[str]) -> list[str]:
-    """The files' names without the ending that they all share, as in AAPL_1min and GS_1min."""
-    stems = [SUFFIXES.sub("", Path(file).name) or file for file in files]
-    if len(set(stems)) < len(stems):
-        return [f"{Path(file).absolute().parent.name}/{stem}" for file, stem in zip(files, stems, strict=True)]
-    shared = os.path.commonprefix([stem[:0:-1] for stem in stems])[::-1] if len(stems) > 1 else ""  # noqa: RUF071
-    ending = re.search(r"[_\- ].*", shared)
-    return [stem.removesuffix(ending[0]) for stem in stems] if ending else stems

@@ -212,10 +212,11 @@ ENGINE = (
 )
 SEED = opt("--seed", "Seed of the paths.  [default: drawn and recorded]", type=COUNT)
 RESAMPLE = opt("--resample", "Include estimation error, by refitting the kernel to resampled days.", is_flag=True)
+VOLATILITY = opt("--volatility", "A scenario: start at this multiple of the model's own volatility.", type=REAL)
 DRIFT = opt(
     "--drift",
     "Expected return over the horizon, or fitted for the data's trend.",
-    type=Number("x", "fitted"),
+    type=Number("x", "fitted", "martingale"),
     default=0,
 )
 POSITION = opt("--position", "Value of the position in money; negative if short.", type=REAL)

@@ -35,8 +35,10 @@ def check_together() -> None:
         warn_if_given(["--stamped-at", "--keep", "--chain"], "the file holds returns, not prices")
     if values.get("no_times"):
         warn_if_given(["--time-column", "--date-order", "--time-format", "--file-tz", "--tz"], "no times are read")
-    if command == "simulate" and values["values"] != "prices":
+    if command == "simulate" and values["values"] != "prices" and values["bars"] is None:
         warn_if_given(["--first-price"], "no prices are written")
+    if command == "simulate" and values["values"] == "returns" and values["bars"] is not None:
+        warn_if_given(["--values"], "bars are written")
     if command == "simulate" and values["values"] == "states":
         warn_if_given(["--drift"], "states have no drift")
     if command == "calibrate" and values["criterion"] == "likelihood":
