@@ -13,6 +13,7 @@ from gpu_wismc.backends.cpu import NumbaBackend
 from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.checks.cases import Case
+from gpu_wismc.engine.checks.mixing import MixCheck, SignCheck
 from gpu_wismc.engine.checks.suite import JobCheck, QuantileCheck
 from tests import cross, test_contract, test_lagged_sums
 
@@ -28,7 +29,9 @@ CASES = [
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 def test_every_width_gives_numpys_bits(vector_bytes, model, models, monkeypatch):
     engine = NumbaBackend(vector_bytes)
-    assert [check for check in (*map(JobCheck, CASES), QuantileCheck()) if not check.passes(engine)] == []
+    assert [
+        check for check in (*map(JobCheck, CASES), QuantileCheck(), SignCheck(), MixCheck()) if not check.passes(engine)
+    ] == []
     monkeypatch.setitem(backends._opened, ("numba", None), engine)
     test_contract.test_long_horizons_and_lags("numba", model, None)
     test_contract.test_returns_from_logs_are_the_portable_ones("numba")

@@ -112,7 +112,10 @@ def test_a_fault_planted_in_any_route_is_caught(rig, kernel):
     assert not collections.Counter(unnoticed) - collections.Counter(SHORT_CUTS + BOUNDS)
 
 
-def jobs(models, returns):
+def jobs(models, returns, joint):
+    for model in (joint, models["paper"], models["clock"]):
+        yield functools.partial(wm.simulate, model, 9, 200, drift="martingale")
+    yield functools.partial(wm.ensemble, joint, 40, 30, {"end": lambda paths: paths.prices()[:, -1]}, resample=4)
     for model in models.values():
         for options in ({}, {"resample": 4, "keep": "summary", "start": "last"}):
             yield functools.partial(wm.ensemble, model, 9, 200, statistics(200), **options)
@@ -128,7 +131,7 @@ def jobs(models, returns):
         yield functools.partial(wm.calibrate, returns[:9000], [0.9, 0.95, 1], [None, 4], n_paths=3, emission=emission)
 
 
-def test_no_job_takes_a_route_that_its_own_checks_did_not(rig, models, returns, monkeypatch):
+def test_no_job_takes_a_route_that_its_own_checks_did_not(rig, models, returns, joint, monkeypatch):
     needed, owed, unchecked = [], first_check.owed_checks, set()
 
     def noting(gpu, workload):
@@ -136,7 +139,7 @@ def test_no_job_takes_a_route_that_its_own_checks_did_not(rig, models, returns, 
         return owed(gpu, workload)
 
     monkeypatch.setattr(first_check, "owed_checks", noting)
-    for job in jobs(models, returns):
+    for job in jobs(models, returns, joint):
         needed.clear()
         taken = rig.recorder.steps_of(functools.partial(job, backend="cuda", seed=1))
         assert taken
