@@ -12,6 +12,7 @@ import gpu_wismc as wm
 from gpu_wismc.cli import main
 from gpu_wismc.support.synthetic import synthetic_prices
 from tests.conftest import ROOT
+from tests.markets import related_prices
 from tests.test_cli import wismc
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,13 +42,15 @@ def test_python_examples_run(page, tmp_path, monkeypatch, blank_figures):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     synthetic_prices(6).to_csv("prices.csv")
+    for name, own in zip(("GS", "V"), related_prices(330, (1, 1), start="2019-01-02").items(), strict=True):
+        own[1].rename("close").to_csv(f"{name}.csv")
     prices = wm.read_prices("prices.csv")
     returns = wm.to_returns(prices)
     namespace = {"wm": wm, "prices": prices, "returns": returns, "model": wm.fit(returns, 0.95)}
     namespace["stats"] = {"acf": wm.ACF()}
     for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         if "# needs" not in example:
-            exec(example, namespace)
+            exec(example.replace("1_000_000", "1000").replace('bars("5min', 'bars("1h'), namespace)
 
 
 def parse(line):
