@@ -259,3 +259,9 @@ def test_a_backtest_gives_the_same_bits_on_a_cluster(client, submitted, monkeypa
     monkeypatch.setitem(task_sizes.PIECES, "numba", task_sizes.PieceSize(600, 1 << 23))
     assert wm.backtest(returns, 25, client=client, **options).windows.equals(expected)
     assert len(submitted) > 15 and max(held for _, _, held in submitted) <= 9
+
+
+def test_joint_paths_in_a_scenario_are_the_same_on_a_cluster(client, joint):
+    stats = {"end": lambda paths: paths.prices()[:, -1]}
+    options = {"seed": 1, "drift": "martingale", "start": "2021-06-01", "volatility": 2}
+    assert_identical(*(wm.ensemble(joint, 500, 30, stats, client=each, **options) for each in (client, None)))
