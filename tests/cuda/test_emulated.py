@@ -32,13 +32,18 @@ def check_long_horizon(model):
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::gpu_wismc.WismcWarning")
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_clean_under_sanitizers(models, sanitizer):
+def test_clean_under_sanitizers(models, joint, sanitizer):
     with emulated(mode=sanitizer, **SMALL_BLOCKS) as cupy:
         for name in ("paper", "clock, finite memory", "large"):
             check(models[name])
         check_long_horizon(models["paper"])
         check_long_horizon(models["drawn"])
         check_on_device(models["paper"])
+        fair = (
+            wm.simulate(joint, 5, 45, seed=1, start="last", drift="martingale", backend=b) for b in ("numba", "cuda")
+        )
+        with chunking("cuda", tile_steps=20):
+            assert_array_equal(*(paths.returns for paths in fair))
         check_summaries("cuda", hard_values(40, 3), [9, 30])
         wm.backtest(
             synthetic_returns(100), 30, levels=[0.9], model=models["drawn"], n_paths=100, backend="cuda", rivals=False
