@@ -97,3 +97,9 @@ def test_backtrader_trades_on_them(stock, source, tmp_path):
     assert_allclose(seen, expected, rtol=1e-14)
     profit = 10 * (expected["close"].iloc[-1] - expected["open"].iloc[1])
     assert cerebro.broker.getvalue() - cerebro.broker.startingcash == pytest.approx(profit) != 0
+
+
+def test_a_file_of_daily_bars_has_the_markets_own_dates(tmp_path):
+    model = wm.fit(wm.to_returns(market(12, step=30, zone="Asia/Kolkata")[0]), 0.9)
+    wm.write_paths(model, tmp_path / "bars.csv", 1, "2d", start="last", bars="1d")
+    assert [time[:10] for time in pd.read_csv(tmp_path / "bars.csv")["time"]] == ["2024-01-18", "2024-01-19"]

@@ -113,6 +113,8 @@ def bar_writer(file: BinaryIO, suffix: str, record: dict[str, Any], grid: BarGri
     import pyarrow as pa
 
     names, labels, is_timed = record["names"], grid.labels, grid.labels.name == "time"
+    if is_timed and labels.is_normalized:  # in UTC, a day east of Greenwich would begin on the date before
+        labels = labels.tz_localize(None)
     fields = {"path": pa.int64()} | ({"asset": pa.string()} if names else {})
     fields[labels.name] = _time_type(labels[0].value, labels.tz) if is_timed else pa.int64()
     fields |= dict.fromkeys(FIELDS, pa.float64())
