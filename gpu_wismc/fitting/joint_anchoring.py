@@ -17,7 +17,7 @@ from ..model.timetable import EVERY_DAY, SessionPositions
 from ..stats.custom import Custom
 
 SEED, N_DAYS = 0, 2000
-STEPS, FEWEST_PATHS, MOST_PATHS = 1 << 24, 8, 256
+STEPS_PER_RETURN, MOST_STEPS, FEWEST_PATHS, MOST_PATHS = 100, 1 << 24, 8, 256
 HIGHEST_MEAN = 1.1
 """The usual day may be this much more volatile than the data's, to make up for a crash that few paths repeat."""
 FIRST_CHANGE, LARGEST_CHANGE, N_TRIALS = 0.005, 0.04, 3
@@ -30,10 +30,8 @@ def with_variance_of(
     factor, timetable = part.factor, (part.timetable or EVERY_DAY).usual_week()
     assert factor
     n_steps = N_DAYS * timetable.steps_per_day
-    ahead, paths = (
-        timetable.positions_ahead(n_steps),
-        range(effort * int(np.clip(STEPS // n_steps, FEWEST_PATHS, MOST_PATHS))),
-    )
+    n_paths = int(np.clip(min(STEPS_PER_RETURN * returns.size, MOST_STEPS) // n_steps, FEWEST_PATHS, MOST_PATHS))
+    ahead, paths = timetable.positions_ahead(n_steps), range(effort * n_paths)
     moments = AsCurves({"moments": Custom(lambda each: _moments(each.returns, ahead, horizon))}, keep="curves")
     here = dataclasses.replace(executor.for_small_jobs, progress=False)
     mean, mean_square = _moments(returns[None], positions, horizon)[0]
