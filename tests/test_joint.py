@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -232,3 +233,29 @@ def test_twenty_real_stocks_keep_their_correlations_and_volatilities():
     simulated = wm.simulate(joint, 40, len(prices), seed=1).returns.reshape(-1, 20)
     assert_allclose(np.corrcoef(simulated.T), joint.returns.corr(), atol=0.1)
     assert_allclose(simulated.std(axis=0), joint.returns.std(), rtol=0.15)
+
+
+def warning_texts(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(each.message) for each in caught)
+
+
+def test_a_start_at_which_one_asset_is_wild_is_warned_of():
+    moves = 0.01 * np.random.default_rng(0).standard_normal((1500, 2)) @ [[1, 0.4], [0, 1]]
+    moves[-40:, 0] *= 6
+    pair = wm.fit_joint(pd.DataFrame(np.cumprod(1 + moves, axis=0), pd.bdate_range("2015", periods=1500), ["A", "B"]))
+    assert wm.simulate(pair, 2000, 1, seed=1, start="last").returns[..., 1].std() > 1.5 * moves[:, 1].std()
+    assert "B starts about" in warning_texts(lambda: wm.simulate(pair, 1, 1, start="last"))
+    assert "starts about" not in warning_texts(lambda: wm.simulate(pair, 1, 1, start="2019-06-03"))
+
+
+def test_twins_and_cash_are_warned_of(joint):
+    generator = np.random.default_rng(0)
+    twin = PRICES["A"] * np.exp(2e-4 * generator.standard_normal(len(PRICES)))
+    assert "returns to its mean" in warning_texts(lambda: wm.fit_joint(PRICES.assign(C=twin)))
+    assert "returns to its mean" not in warning_texts(lambda: wm.fit_joint(PRICES[["A", "B"]]))
+    cash = wm.fit_joint(PRICES[["A"]].assign(bill=np.cumprod(1 + generator.normal(2e-5, 1e-5, len(PRICES)))))
+    assert "bill moves mostly by its trend" in warning_texts(lambda: wm.simulate(cash, 1, 1))
+    assert "mostly by its trend" not in warning_texts(lambda: wm.simulate(joint, 1, 1))

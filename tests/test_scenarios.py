@@ -1,6 +1,7 @@
 """Paths that start from a time in the data, or at another volatility."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -117,3 +118,14 @@ def test_a_start_on_17_march_2020_is_about_as_volatile_as_that_week():
     paths = wm.simulate(wm.fit(returns, clock=True), 500, "3d", seed=1, start="2020-03-17")
     week = returns["2020-03-17":"2020-03-19"].std()
     assert 0.7 < paths.returns.std() / week < 1.4 and week > 4 * returns[:"2019"].std()
+
+
+def test_the_printed_drift_is_that_of_the_scenario(tmp_path):
+    rising = PRICES["A"] * np.exp(1.5e-4 * np.arange(len(PRICES)))
+    wm.fit(wm.to_returns(rising, overnight=True), clock=True).save(tmp_path / "model.npz")
+    flags = ["--start", "last", "--volatility", 2, "--paths", 20_000, "--steps", "5d", "--seed", 1]
+    text = wismc("simulate", tmp_path / "model.npz", *flags, "-o", tmp_path / "paths.npy").stdout
+    printed = float(re.search(r"about \+([\d,]+)% a year", text)[1].replace(",", "")) / 100
+    weekly = np.prod(1 + np.load(tmp_path / "paths.npy"), axis=1)
+    error = weekly.std() / np.sqrt(weekly.size)
+    assert abs(np.log1p(printed) * 5 / 252 - np.log(weekly.mean())) < 4 * error < np.log(weekly.mean()) / 4

@@ -12,7 +12,7 @@ import click
 
 import gpu_wismc as wm
 
-from ..engine import checked_drift, drift_in_words, paths_job
+from ..engine import MARTINGALE, checked_drift, drift_in_words, paths_job
 from ..errors import InputError
 from ..fitting.files import CALIBRATION
 from ..gridding.indexes import when_text
@@ -20,7 +20,7 @@ from ..gridding.screening import screened
 from ..model.joint import JointModel, joint_contents, updated_joint
 from ..model.model import notes_of
 from ..model.scenario import Scenario
-from ..notices import CODES
+from ..notices import CODES, collected
 from ..report.figure_pool import FigurePool
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..results.loading import load_any_model, load_model
@@ -213,8 +213,11 @@ def simulate(request: Request) -> Outcome:
         f"Wrote the {record['values']} of {record['n_paths']:,} paths of {record['n_steps']:,} steps to "
         f"{printable(str(output))} (seed {record['seed']}, back end {record['backend']})"
     )
-    job = paths_job(model, record["n_steps"], record["seed"], "stationary", resample=0)
+    with collected(withheld=True):  # its warnings have just been given
+        job = paths_job(model, record["n_steps"], record["seed"], pair or flags.start, 0, flags.volatility)
     drift = drift_in_words(job, checked_drift(flags.drift), steps.checked_executor(request))
+    if flags.price_step and flags.drift == MARTINGALE:
+        drift += " Rounding to the price step adds a bounce that one can earn, so charge half a step for each trade."
     lines = [text, drift, Scenario.checked(pair or flags.start, flags.volatility).in_words()]
     return Outcome("\n".join(filter(None, lines)), _summary(output=str(output), paths=record))
 

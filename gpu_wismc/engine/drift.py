@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.joint import JointModel, joint_contents
 from ..model.model import Model, estimate_of, notes_of
-from ..model.trend import warn_of_trends
+from ..model.trend import warn_of_steady_growth, warn_of_trends
 from ..stats.custom import Custom
 from ..stats.extremes import TerminalReturn
 from ..stats.paths import Paths
@@ -106,10 +106,12 @@ class DriftingJob(NamedTuple):
 
 def with_drift(job: Job, model: Model | JointModel, expected: DriftChoice, executor: Executor) -> DriftingJob:
     """`model` is the job's, before any scenario."""
+    each = joint_contents(model).notes if isinstance(model, JointModel) else [notes_of(model)]
+    notes = dict(zip(job.names or [""], each, strict=True))
+    if expected == MARTINGALE or job.estimate.factor:
+        warn_of_steady_growth(notes)
     if expected is None:
-        notes = joint_contents(model).notes if isinstance(model, JointModel) else [notes_of(model)]
-        by_name = {name: own.trend for name, own in zip(job.names or [""], notes, strict=True)}
-        warn_of_trends(by_name, job.estimate.timetable)
+        warn_of_trends({name: own.trend for name, own in notes.items()}, job.estimate.timetable)
         return DriftingJob(job)
     if expected == MARTINGALE:
         parts = joint_contents(model).estimate.parts if isinstance(model, JointModel) else [estimate_of(model)]
@@ -129,7 +131,10 @@ def drift_in_words(job: Job, expected: DriftChoice, executor: Executor) -> str:
     if timetable:
         week = timetable.week_stamps
         per_year = week.size * (CALENDAR_WEEKS if np.unique(week // DAY).size == 7 else TRADING_WEEKS)
-        period, sample = "a year", dataclasses.replace(sample, n_steps=round(per_year / 12))
+        # The drift grows with the volatility, so after a given start it is that of the paths' own first days.
+        month = round(per_year / 12)
+        length = month if job.start == "stationary" else min(max(n_steps, week.size), month)
+        period, sample = "a year", dataclasses.replace(sample, n_steps=length)
     if expected is not None:
         return f"The drift is {_compounded(math.log1p(expected) * per_year / n_steps, 2)} {period}, as given."
     own = own_drift(dataclasses.replace(sample, n_steps=min(sample.n_steps, PILOT_STEPS // PILOT_PATHS[0])), executor)

@@ -15,6 +15,7 @@ from ..model import seasonality
 from ..model.estimate import Estimate
 from ..model.history import first_history
 from ..model.joint import JointModel
+from ..model.joint_cautions import warn_of_reverting_spread
 from ..model.joint_storage import JointContents
 from ..model.mixing import JointEstimate
 from ..model.mixing_fit import MixingSample
@@ -146,6 +147,7 @@ def fit_aligned(
         raise InputError("A joint model needs steps of at least a second; give a coarser --freq (freq= in Python).")
     request = FitRequest(**keywords | {"clock": is_intraday, "long_memory": True})
     sample = MixingSample(values, positions, timetable)
+    warn_of_reverting_spread(names, values, sample.horizon)
 
     with progress_bar(len(names) + 1, "fitting", executor.progress, "parts") as advance:
 

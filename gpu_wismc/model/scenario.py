@@ -18,6 +18,7 @@ from .estimate import Estimate
 from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, FactorState, next_day
 from .history import ReturnHistory
 from .joint import JointModel, joint_contents
+from .joint_cautions import warn_of_uneven_start
 from .joint_storage import JointContents
 from .mixing import JointEstimate
 from .model import Model, estimate_of, history_of, notes_of
@@ -88,12 +89,15 @@ def in_scenario(model: AnyModel, scenario: Scenario, from_end: bool) -> AnyModel
 
 
 def _joint_in_scenario(contents: JointContents, scenario: Scenario, from_end: bool) -> JointContents:
-    estimate, notes = contents.estimate, contents.notes
+    estimate, notes, count = contents.estimate, contents.notes, len(contents.history)
     if scenario.start:
         past = _past(contents.history, estimate.parts[0].timetable, scenario.start)
         restarted = estimate.with_parts([part.restarted() for part in estimate.parts])
         estimate = restarted.after(past.returns, past.session_positions, past.timetable)
         notes = [_ending_in(own, returns, past.last_time) for own, returns in zip(notes, past.returns, strict=True)]
+        count = past.returns.shape[1]
+    if from_end:
+        warn_of_uneven_start(estimate, contents.history, count)
     if scenario.volatility != 1:
         _check_volatility(estimate.parts[0], scenario.volatility, from_end)
         estimate = _joint_scaled(estimate, scenario.volatility)

@@ -13,12 +13,14 @@ import numpy as np
 from ..notices import warn
 from .bins import discretize
 from .estimate import Estimate
-from .notes import MeanReturns
+from .notes import MeanReturns, ModelNotes
 from .timetable import Timetable
 from .updating import ScaledReturns
 
 NOTABLE = 0.75
 """In standard errors of the data's mean."""
+MOSTLY_TREND = 0.4
+"""A mean return, in standard deviations, that would add 8% to the volatility if it were taken for noise."""
 
 
 def expected_returns(estimate: Estimate, seen: ScaledReturns) -> np.ndarray:
@@ -50,3 +52,14 @@ def warn_of_trends(trends: dict[str, MeanReturns | None], timetable: Timetable |
         f"{whose} is about {model:+.{digits}%} {period}, but the data's is {data:+.{digits}%}. Where the trend "
         "matters, simulate with --drift martingale, or with the drift that you expect (drift= in Python).",
     )
+
+
+def warn_of_steady_growth(notes: dict[str, ModelNotes]) -> None:
+    """For paths whose mean is scaled by the volatility factor, or given a random sign."""
+    for name, own in notes.items():
+        if own.trend and abs(own.trend.data) > MOSTLY_TREND * own.trend.error * math.sqrt(own.n_returns):
+            warn(
+                "mostly-trend",
+                f"{name or 'The price'} moves mostly by its trend, as cash does. The paths treat that trend as risk, "
+                "and so are too volatile; take the trend out of the prices before fitting them.",
+            )
