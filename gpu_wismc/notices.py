@@ -85,6 +85,7 @@ CODES = {
     "thin-cells": _ESTIMATE,
     "thin-tails": _ESTIMATE,
     "uneven-start": _ESTIMATE,
+    "unreachable-bins": _ESTIMATE,
     "unusual-volatility": _ESTIMATE,
     "weekend-risk": _ESTIMATE,
     "closes-only": _HARMLESS_ESTIMATE,

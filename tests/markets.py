@@ -55,3 +55,23 @@ def related_prices(n_days, betas=(1.0, 1.4, 0.5), step=30, seed=0, levels=None, 
     moves = scales[:, None] * (np.outer(shared, betas) + 0.8 * np.transpose(own))
     names = [chr(ord("A") + number) for number in range(len(betas))]
     return pd.DataFrame(50 * np.arange(1, len(betas) + 1) * np.cumprod(1 + moves, axis=0), times, names)
+
+
+KERNEL_VALUES, KERNEL_EDGES, KERNEL_LAM = np.array([-1e-3, 0, 1e-3]), np.array([3e-7, 5e-7]), 0.9
+
+
+def invented_kernel(by_index=1.0, by_age=1.0, longest=12):
+    """Three states and three bins. A high index, and a young sojourn, make the middle state quicker to leave.
+
+    With `by_age` at 0 the sojourns are geometric, but for the cut at the longest.
+    """
+    state, index_bin, age = np.ogrid[:3, :3, 1 : longest + 1]
+    leaving = np.where(state == 1, 0.36 + 0.12 * by_index * (index_bin - 1), 0.6 - 0.06 * by_index * (index_bin - 1))
+    leaving = np.where(age == longest, 1, leaving * (1 + 0.25 * by_age * (age == 1)))
+    moves = np.array([[0, 0.75, 0.25], [0.5, 0, 0.5], [0.25, 0.75, 0]])
+    ended = np.concatenate([np.zeros((3, 3, 1)), 1 - np.cumprod(1 - leaving, axis=-1)], axis=-1)
+    return moves[:, None, :, None] * ended[:, :, None, :]
+
+
+def kernel_model(kernel, lam=KERNEL_LAM, **keywords):
+    return wm.Model.from_kernel(kernel, KERNEL_VALUES, KERNEL_EDGES, lam, **keywords)

@@ -18,7 +18,7 @@ from ..fitting.files import CALIBRATION
 from ..gridding.indexes import when_text
 from ..gridding.screening import screened
 from ..model.joint import JointModel, joint_contents, updated_joint
-from ..model.model import notes_of
+from ..model.model import estimate_of, notes_of
 from ..model.scenario import Scenario
 from ..notices import CODES, collected
 from ..report.figure_pool import FigurePool
@@ -189,6 +189,8 @@ def simulate(request: Request) -> Outcome:
         Horizon.parsed(flags.steps, "--steps", limits.MAX_STEPS)
     steps.claim_file(output, [flags.model])
     model = load_any_model(flags.model)
+    if flags.steps is None and not isinstance(model, JointModel):
+        estimate_of(model).require_data("The default length of a path", "give --steps")
     pair: Any = (
         tuple(options.REAL.convert(part, None, None) for part in flags.start.split(",")) if "," in flags.start else ()
     )

@@ -77,6 +77,8 @@ class Job:
             checks.whole("resample", resample, 0, limits.MAX_PATHS),
             last_price=notes.last_price,
         )
+        if job.resample:
+            estimate.require_data("Resampling", "leave it out")
         return job if length.steps else job.lasting(length, notes.grid.freq if notes.grid else None)
 
     def lasting(self, length: Horizon, freq: str | None) -> Job:

@@ -11,7 +11,7 @@ import numpy as np
 from ..backends.base import FACTOR_STATE, FEEDBACK, INDEX, PENDING, RECENT, STATE, STATE_BITS, Lanes
 from ..errors import InputError
 from ..model.bins import count_reached
-from ..model.estimate import Estimate
+from ..model.estimate import STARTS_WITHOUT_DATA, Estimate
 from ..model.kernel import MIN_CELL_COUNT, Kernel
 from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
 from ..model.updating import ChainStates
@@ -52,6 +52,8 @@ class ForecastOrigins:
 
 def check_start(estimate: Estimate, start: Any) -> StartChoice:
     if isinstance(start, str) and start in ("stationary", "last"):
+        if start == "last":
+            estimate.require_data("A start from the end of the data", STARTS_WITHOUT_DATA)
         return start
     if not isinstance(start, tuple | list) or len(start) != 2:
         raise InputError(f"start is {start!r}; give 'stationary', 'last', a time in the data or a pair (state, index).")

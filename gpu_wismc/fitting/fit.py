@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -184,7 +183,7 @@ def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_fo
     is_open = len(sizes) > 1 or len(lams) > 1
     if has_defaults:  # the one candidate is still scored, for `Model.calibration`
         sizes, lams = sizes[-1:], lams if len(lams) == 1 else (lam_with_clock(fitter.timetable or EVERY_DAY),)
-    candidates = [Candidate(*size, value, _check_memory(memory)) for size in sizes for value in lams]
+    candidates = [Candidate(*size, value, checks.memory(memory)) for size in sizes for value in lams]
     chosen, table = (
         search.choose_model(fitter, candidates, by_likelihood, executor) if is_open else (candidates[0], None)
     )
@@ -323,7 +322,7 @@ def calibrate(
     size = _sizes(fitter, n_states, n_index_bins, search.SIZES)[0]
     if not isinstance(lams, Iterable) or not isinstance(memories, Iterable):
         raise InputError("lams and memories must be lists, as in lams=[0.95, 0.97], memories=[10, None].")
-    pairs = list(itertools.product(map(checks.lam, lams), map(_check_memory, memories)))
+    pairs = list(itertools.product(map(checks.lam, lams), map(checks.memory, memories)))
     if not pairs:
         raise InputError("There is nothing to compare; give at least one lam and one memory.")
     n_paths = None if n_paths is None else checks.whole("n_paths", n_paths, 2, 1_000_000)
@@ -378,10 +377,6 @@ def _count(name: str, value: Any, edges: Any, fewest: int, most: int) -> int | N
     if asked not in (None, implied):
         raise InputError(f"{name} is {asked} but the edges give {implied}; leave {name} out.")
     return implied
-
-
-def _check_memory(memory: Any) -> int | None:
-    return None if memory is None or memory == math.inf else checks.whole("memory", memory, 1, limits.MAX_MEMORY)
 
 
 def _observed(discretized: np.ndarray, raw: np.ndarray, threads: int | None) -> dict[str, Columns]:

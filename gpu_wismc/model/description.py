@@ -29,7 +29,7 @@ def kind(estimate: Estimate) -> str:
 
 def as_text(estimate: Estimate, notes: ModelNotes) -> str:
     by_bin = " by index bin, calm to volatile" if estimate.index_edges.size else ""
-    lines = [_title(estimate), *_facts(estimate, notes), f"state      value  sojourns{by_bin}"]
+    lines = [_title(estimate), *_facts(estimate, notes), f"state      value  {_cell_figure(estimate)}{by_bin}"]
     for state, value, *cells in _rows(estimate):
         counts = "".join(f"{cell if cell.endswith('*') else cell + ' ':>9}" for cell in cells)
         lines.append(f"{state:>5} {value:>10} {counts}".rstrip())
@@ -38,7 +38,8 @@ def as_text(estimate: Estimate, notes: ModelNotes) -> str:
 
 def as_html(estimate: Estimate, notes: ModelNotes) -> str:
     n_bins = estimate.index_edges.size + 1
-    bins = ["sojourns in bin 0 (calm)", *range(1, n_bins)] if n_bins > 1 else ["sojourns"]
+    figure = _cell_figure(estimate)
+    bins = [f"{figure} in bin 0 (calm)", *range(1, n_bins)] if n_bins > 1 else [figure]
     facts = display.paragraph(". ".join(_facts(estimate, notes)) + ".")
     table = display.table(["state", "value", *bins], _rows(estimate))
     return display.card(_title(estimate), facts, table, *map(display.paragraph, _footnotes(estimate)))
@@ -47,7 +48,8 @@ def as_html(estimate: Estimate, notes: ModelNotes) -> str:
 def _title(estimate: Estimate) -> str:
     (n_states, n_bins), rule = estimate.kernel.counts.shape, estimate.rule
     if n_bins == 1:
-        sojourns = "geometric sojourns" if estimate.geometric else "the data's sojourn lengths"
+        source = "kernel" if estimate.is_given else "data"
+        sojourns = "geometric sojourns" if estimate.geometric else f"the {source}'s sojourn lengths"
         name = kind(estimate)
         return f"{name[0].upper()}{name[1:]}: {n_states} states, with no index and {sojourns}"
     memory = "infinite" if rule.memory is None else f"the last {rule.memory} sojourns"
@@ -57,13 +59,17 @@ def _title(estimate: Estimate) -> str:
 def _facts(estimate: Estimate, notes: ModelNotes) -> list[str]:
     sojourns = estimate.jumps.sojourn
     facts = [
-        f"Fitted to {notes.n_returns:,} returns with {estimate.kernel.counts.sum():,} completed sojourns of "
+        "Made from a kernel, without data"
+        if estimate.is_given
+        else f"Fitted to {notes.n_returns:,} returns with {estimate.kernel.counts.sum():,} completed sojourns of "
         f"{sojourns.mean():.2f} steps on average (longest {sojourns.max():,})",
         f"Returns are {'drawn from those of each cell' if estimate.emission else 'state values'}",
     ]
     if estimate.index_edges.size:
         edges = " ".join(f"{edge:.4%}" for edge in np.sqrt(estimate.index_edges))
         facts.append(f"Index edges, as volatility per step: {edges}")
+    if estimate.is_given:
+        return facts
     fit = information(estimate)
     facts.append(
         f"Log-likelihood of the sojourns {fit.log_likelihood:,.0f}, with {fit.n_parameters:,} parameters: "
@@ -130,14 +136,22 @@ def _cell_count(count: int) -> str:
     return f"{count:,}*" if count < MIN_CELL_COUNT else f"{count:,}"
 
 
+def _cell_figure(estimate: Estimate) -> str:
+    return "mean sojourn" if estimate.is_given else "sojourns"
+
+
 def _rows(estimate: Estimate) -> list[list[str]]:
-    return [
-        [str(state), f"{value:+.4%}", *map(_cell_count, counts.tolist())]
-        for state, (value, counts) in enumerate(zip(estimate.rule.state_values, estimate.kernel.counts, strict=True))
-    ]
+    kernel = estimate.kernel
+    if estimate.is_given:
+        cells = [[f"{mean:,.2f}" for mean in means] for means in kernel.mean_sojourns.tolist()]
+    else:
+        cells = [[_cell_count(count) for count in counts] for counts in kernel.counts.tolist()]
+    return [[str(state), f"{value:+.4%}", *cells[state]] for state, value in enumerate(estimate.rule.state_values)]
 
 
 def _footnotes(estimate: Estimate) -> list[str]:
+    if estimate.is_given:
+        return []
     thin = estimate.kernel.counts < MIN_CELL_COUNT
     cure = ": borrows from neighbouring bins" if estimate.index_edges.size else ""
     return [f"* under {MIN_CELL_COUNT} sojourns{cure} ({thin.sum()} of {thin.size} cells)"] if thin.any() else []

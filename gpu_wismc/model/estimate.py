@@ -16,11 +16,12 @@ from .emission import Emission, estimate_emission
 from .factor import Factor, FactorState
 from .factor_fit import N_SNAPSHOTS, with_quantum
 from .index import IndexMemory, IndexRule
-from .kernel import MIN_CELL_COUNT, Jumps, Kernel, estimate_kernel, markov_kernel
+from .kernel import MIN_CELL_COUNT, Jumps, Kernel, estimate_kernel, markov_kernel, pooled_kernel
 from .running_sojourn import SUPPORT_FOR_TAILS
 from .timetable import Timetable
 
 MIN_JUMPS = 10
+STARTS_WITHOUT_DATA = "start from 'stationary', or from a pair (state, index)"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,6 +123,13 @@ class Estimate:
     start_support: int = MIN_CELL_COUNT
     """A start from the end of the data is shrunk if fewer sojourns than this stand behind it. The paper's model, and
     files older than format 3, have the default, so that their paths change only where they rested on a handful."""
+    is_given: bool = False
+    """Whether the kernel was given. The jumps, their counts and the snapshots are then those of a simulated path, and
+    there is no present."""
+
+    def require_data(self, purpose: str, cure: str = "fit a model to returns") -> None:
+        if self.is_given:
+            raise InputError(f"{purpose} needs data, and this model was made from a kernel, without any; {cure}.")
 
     @property
     def machine_edges(self) -> np.ndarray:
@@ -154,7 +162,7 @@ class Estimate:
     def without_index(self, geometric: bool) -> Estimate:
         """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the volatility factor."""
         jumps = dataclasses.replace(self.jumps, index_bin=np.zeros_like(self.jumps.index_bin))
-        kernel = estimate_kernel(jumps, self.state_edges.size + 1, 1)
+        kernel = pooled_kernel(self.kernel) if self.is_given else estimate_kernel(jumps, self.state_edges.size + 1, 1)
         rule = IndexRule(self.rule.state_values, 0.5, None) if self.rule.windowed else self.rule
         memory = dataclasses.replace(self.present.index, window=rule.blank().window)
         # The factor's share of the variance goes to the drawn returns.

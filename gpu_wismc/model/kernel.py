@@ -63,6 +63,13 @@ class Kernel:
         """The cell of each outcome."""
         return np.repeat(np.arange(self.counts.size), np.diff(self.offsets))
 
+    @property
+    def mean_sojourns(self) -> np.ndarray:
+        """(S, K). They are summed exactly, since BLAS would round by processor."""
+        steps = (self.prob * self.sojourn).tolist()
+        means = [math.fsum(steps[start:stop]) for start, stop in itertools.pairwise(self.offsets.tolist())]
+        return np.reshape(means, self.counts.shape)
+
     def of_cell(self, state: int, index_bin: int) -> slice:
         cell = state * self.counts.shape[1] + index_bin
         return slice(self.offsets[cell], self.offsets[cell + 1])
@@ -137,6 +144,22 @@ def resampled_kernel(jumps: Jumps, n_states: int, n_bins: int, uniform_words: np
     n_days = uniform_words.size
     picks = ((uniform_words.astype(np.uint64) * np.uint64(n_days)) >> np.uint64(32)).astype(np.int64)
     return estimate_kernel(jumps, n_states, n_bins, np.bincount(picks, minlength=n_days)[jumps.day])
+
+
+def pooled_kernel(kernel: Kernel) -> Kernel:
+    """Each state's bins as one, mixed by their counts, or equally if the state has none."""
+    n_states, n_bins = kernel.counts.shape
+    weights = kernel.counts + ~kernel.counts.any(axis=1, keepdims=True)
+    prob = kernel.prob * (weights / weights.sum(axis=1, keepdims=True)).ravel()[kernel.cell]
+    keys = ((kernel.cell // n_bins) << 40) | (kernel.next_state.astype(np.int64) << 32) | kernel.sojourn
+    outcomes, which = np.unique(keys[prob > 0], return_inverse=True)
+    return Kernel(
+        offsets=np.searchsorted(outcomes >> 40, np.arange(n_states + 1)),
+        next_state=((outcomes >> 32) & 0xFF).astype(np.int8),
+        sojourn=(outcomes & 0xFFFFFFFF).astype(np.int32),
+        prob=np.minimum(np.bincount(which, prob[prob > 0]), 1),
+        counts=kernel.counts.sum(axis=1, keepdims=True),
+    )
 
 
 def markov_kernel(kernel: Kernel) -> Kernel:

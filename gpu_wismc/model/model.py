@@ -13,6 +13,7 @@ from ..support import checks, limits
 from ..support.files import PathLike
 from . import bins, description, likelihood, storage
 from .estimate import Estimate, completed_sojourns
+from .given_kernel import estimate_from_kernel
 from .history import ReturnHistory
 from .joint import JointModel
 from .kernel import MIN_CELL_COUNT
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 class Model:
     """A fitted weighted-indexed semi-Markov chain, with S return states and K index bins.
 
-    It comes from `fit` or `load`, and never changes.
+    It comes from `fit`, `load` or `Model.from_kernel`, and never changes.
 
     Examples
     --------
@@ -36,6 +37,56 @@ class Model:
 
     def __init__(self, estimate: Estimate, notes: ModelNotes, history: ReturnHistory | None = None) -> None:
         self._estimate, self._notes, self._history = estimate, notes, history
+
+    @classmethod
+    def from_kernel(
+        cls,
+        kernel: Any,
+        state_values: Any,
+        index_edges: Any = None,
+        lam: float = 0.97,
+        *,
+        memory: int | None = None,
+        state_edges: Any = None,
+    ) -> Model:
+        """Make a model from a published or an invented kernel.
+
+        It has no data, so it cannot start from their end, be resampled, be updated or forecast.
+
+        Parameters
+        ----------
+        kernel : array_like
+            Shape (S, K, S, T + 1), as `Model.kernel` returns it. Q[i, k, j, t] = P(next state is j, sojourn <= t) for
+            state i, entered in index bin k. It is 0 where j = i or t = 0, and each Q[i, k, :, T] sums to 1.
+        state_values : array_like
+            The return of each of the S states as a fraction, in rising order.
+        index_edges : array_like or None
+            The K - 1 boundaries between index bins, as squared returns. A kernel with one bin needs none.
+        lam : float
+            The index's decay per step, 0 < lam <= 1.
+        memory : int or None
+            Let the index cover only the last so many sojourns. By default it covers the whole past.
+        state_edges : array_like or None
+            The S - 1 boundaries by which real returns are assigned to states, as in `discretize` and `study`. By
+            default they lie halfway between the state values. No simulated path depends on them.
+
+        Returns
+        -------
+        Model
+            A model whose returns are its state values.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used. For a fault in the kernel, the message names the cell.
+
+        Examples
+        --------
+        >>> wm.Model.from_kernel(model.kernel(), model.state_values, model.index_edges, model.lam).n_states
+        5
+        """
+        estimate = estimate_from_kernel(kernel, state_values, index_edges, state_edges, lam, memory)
+        return cls(estimate, ModelNotes(index_rule=estimate.index_edges.tolist()))
 
     @property
     def lam(self) -> float:
@@ -64,7 +115,7 @@ class Model:
 
     @property
     def n_returns(self) -> int:
-        """The length of the series that was fitted."""
+        """The length of the series that was fitted; 0 for a model from a kernel."""
         return self._notes.n_returns
 
     @property
@@ -85,12 +136,13 @@ class Model:
     @property
     def cell_counts(self) -> np.ndarray:
         """The number of completed sojourns observed for each state and index bin, with shape (S, K)."""
-        return self._estimate.kernel.counts.copy()
+        counts = self._estimate.kernel.counts
+        return np.zeros_like(counts) if self._estimate.is_given else counts.copy()
 
     @property
     def thin_cells(self) -> np.ndarray:
         """Shape (S, K): True where a cell had under 20 sojourns, and borrowed from neighbouring index bins."""
-        return self._estimate.kernel.counts < MIN_CELL_COUNT
+        return (self._estimate.kernel.counts < MIN_CELL_COUNT) & (not self._estimate.is_given)
 
     @property
     def transition_probs(self) -> np.ndarray:
@@ -344,6 +396,7 @@ class Model:
         >>> model.update([0.001, -0.002]).n_returns == model.n_returns
         True
         """
+        self._estimate.require_data("An update")
         return Model(*updated(self._estimate, self._notes, self._history, returns))
 
     def save(self, path: PathLike) -> None:

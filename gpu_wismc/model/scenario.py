@@ -14,7 +14,7 @@ from ..notices import warn
 from ..support import checks
 from ..support.clocks import DAY, When
 from .continuity import LONGEST_CLOSURE
-from .estimate import Estimate
+from .estimate import STARTS_WITHOUT_DATA, Estimate
 from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, FactorState, next_day
 from .history import ReturnHistory
 from .joint import JointModel, joint_contents
@@ -81,6 +81,7 @@ def in_scenario(model: AnyModel, scenario: Scenario, from_end: bool) -> AnyModel
         return JointModel(_joint_in_scenario(joint_contents(model), scenario, from_end))
     estimate, notes = estimate_of(model), notes_of(model)
     if scenario.start:
+        estimate.require_data("A start from a time", STARTS_WITHOUT_DATA)
         estimate, notes = _rewound(estimate, notes, _past(history_of(model), estimate.timetable, scenario.start))
     if scenario.volatility != 1:
         _check_volatility(estimate, scenario.volatility, from_end)

@@ -23,10 +23,10 @@ from .seasonality import Seasonality
 from .timetable import Timetable
 from .validation import validate, validate_history
 
-VERSION = 4
-"""Version 2 adds the clock; 3 the volatility factor, the weekly pattern and the start's support; and 4 the factor's
-means within the day, and daily bars. A model is written in the lowest version that holds it, which earlier releases may
-also read."""
+VERSION = 5
+"""Version 2 adds the clock; 3 the volatility factor, the weekly pattern and the start's support; 4 the factor's
+means within the day, and daily bars; and 5 a kernel that was given. A model is written in the lowest version that holds
+it, which earlier releases may also read."""
 
 DTYPES = {
     "state_values": "f8",
@@ -104,6 +104,7 @@ class Header(msgspec.Struct, frozen=True):
     start_support: Annotated[int, msgspec.Meta(ge=1, le=SUPPORT_FOR_TAILS)] = MIN_CELL_COUNT
     history: HistoryHeader | None = None
     """Any version may have it. No path depends on it unless a start time is asked for."""
+    is_given: bool = False
 
 
 def write(path: PathLike, estimate: Estimate, notes: ModelNotes, history: ReturnHistory | None) -> None:
@@ -160,11 +161,14 @@ def packed(estimate: Estimate, notes: ModelNotes) -> tuple[Header, dict[str, np.
         else None,
         factor=_factor_header(factor) if factor else None,
         start_support=estimate.start_support,
+        is_given=estimate.is_given,
     )
     return header, {name: array.astype(DTYPES[name]) for name, array in arrays.items()}
 
 
 def _lowest_version(estimate: Estimate) -> int:
+    if estimate.is_given:
+        return 5
     if estimate.factor and not estimate.factor.is_of_format_3:
         return 4
     if estimate.start_support != MIN_CELL_COUNT:  # as for every model with the factor or a weekly pattern
@@ -238,6 +242,7 @@ def unpacked(header: Header, stored: dict[str, np.ndarray]) -> Estimate:
         timetable=header.timetable,
         factor=_factor(header.factor, arrays) if header.factor else None,
         start_support=header.start_support,
+        is_given=header.is_given,
     )
     parts = {"emission_codes": emission, "clock_scales": clock, "factor_days": header.factor}
     if any((part is None) == (name in arrays) for name, part in parts.items()):

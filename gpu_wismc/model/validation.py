@@ -39,8 +39,12 @@ def _as_damage() -> Iterator[None]:
 @_as_damage()
 def validate(estimate: Estimate, notes: ModelNotes) -> None:
     _validate_estimate(estimate)
-    _validate_notes(notes)
-    _require("observed curves", set(notes.observed) == {"acf", "fpt"})
+    if estimate.is_given:
+        _require("kernel", not estimate.emission and not estimate.timetable)
+        _require("notes", notes == ModelNotes(index_rule=notes.index_rule) and isinstance(notes.index_rule, list))
+    else:
+        _validate_notes(notes)
+        _require("observed curves", set(notes.observed) == {"acf", "fpt"})
 
 
 @_as_damage()
@@ -125,7 +129,7 @@ def _validate_chain(estimate: Estimate) -> None:
     _require("present", present.age >= 1 and present.index.n_seen >= 1)
     _require("present", present.age <= present.index.n_seen)
     _require("window", window.shape == rule.blank().window.shape)
-    if rule.windowed:
+    if rule.windowed and not estimate.is_given:
         _validate_window(rule, window, present.index.n_seen)
     _require("start", estimate.emission or estimate.start_support == MIN_CELL_COUNT)
     if emission := estimate.emission:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, brief
+from . import limits
 from .machine import available_memory
 
 
@@ -41,6 +42,11 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(options)}.")
     return value
+
+
+def memory(value: Any) -> int | None:
+    """Of the index, in sojourns. None is the whole past."""
+    return None if value is None or value == math.inf else whole("memory", value, 1, limits.MAX_MEMORY)
 
 
 def series(values: Any, name: str = "returns") -> np.ndarray:

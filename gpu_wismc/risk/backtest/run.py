@@ -51,6 +51,8 @@ def run_backtest(
     pool: FigurePool,
     model: Model | None = None,
 ) -> BacktestRecord:
+    if model is not None:
+        estimate_of(model).require_data("A backtest")
     exposure = exposure_of(returns, settings.position)
     settings = dataclasses.replace(settings, position=exposure.position)
     with collected(SeriesInfo.of(exposure.series).notices) as notices:

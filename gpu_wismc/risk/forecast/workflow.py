@@ -306,6 +306,7 @@ def run_forecast(
         if model is None:
             keywords = risk_keywords(returns, settings.fitting) | {"calendar": settings.calendar}
             model = fit_or_resume(returns, keywords, executor, functools.partial(forecast_job, settings, executor))
+        estimate_of(model).require_data("A forecast", "fit a model to returns, or use simulate or ensemble")
         started = at_its_start(model, settings)
         record = simulate_forecast(model, settings, executor, started)
         if isinstance(exposure, Book):
