@@ -19,6 +19,7 @@ from ..model.estimate import DiscretizedReturns, Estimate, IndexedSample, estima
 from ..model.factor_fit import estimate_factor
 from ..model.notes import Columns
 from ..model.seasonality import Seasonality, estimate_profile, whole_days
+from ..model.storage import VERSION
 from ..model.timetable import Stamps, Timetable, as_days, learn_timetable
 from ..support import checks, limits
 from ..support.clocks import DAY
@@ -90,10 +91,9 @@ class FitOptions:
     tick: float | None = None
     clock: bool = False
     long_memory: bool = False
-    allows_weekly: bool = True
-    """Whether the seasonality may have a weekly pattern, which models of format 2 lack."""
-    within_days: bool = True
-    """Whether the volatility factor may react within the day, which that of format 3 does not."""
+    newest_format: int = VERSION
+    """An earlier one gives the model that its release fitted: format 2 has no weekly pattern, and the volatility factor
+    of format 3 does not react within the day."""
 
     @classmethod
     def checked(
@@ -181,7 +181,7 @@ def _volatility_scales(
                 "Python), or leave out --long-memory."
             )
         session_positions = table.place(stamps)
-        seasonality = estimate_profile(values, session_positions, table, fit_options.allows_weekly)
+        seasonality = estimate_profile(values, session_positions, table, allows_weekly=fit_options.newest_format > 2)
     elif fit_options.clock and not has_long_bars(stamps):
         raise InputError(
             "Intraday seasonality (the clock) needs the time of each return, regular and at least a second apart; "
@@ -195,7 +195,7 @@ def _volatility_scales(
     if not fit_options.long_memory:
         return VolatilityScales(seasonality, session_positions)
     factor, levels = estimate_factor(
-        values, seasonality.at(session_positions), session_positions, fit_options.within_days
+        values, seasonality.at(session_positions), session_positions, within_days=fit_options.newest_format > 3
     )
     return VolatilityScales(seasonality, session_positions, factor, levels)
 

@@ -166,9 +166,7 @@ def fit_request(returns: Any, request: FitRequest, executor: Executor, newest_fo
     fit_options = FitOptions.checked(
         request.emission, request.state_edges, index_edges, request.tick, request.clock, request.long_memory
     )
-    fitter = Fitter(
-        returns, dataclasses.replace(fit_options, allows_weekly=newest_format > 2, within_days=newest_format > 3)
-    )
+    fitter = Fitter(returns, dataclasses.replace(fit_options, newest_format=newest_format))
     by_likelihood = _is_by_likelihood(request.criterion, fitter.fit_options)
     grid = grid_choice(returns)
     fitter.timetable = _settled_timetable(
@@ -356,7 +354,7 @@ def _settled_timetable(fitter: Fitter, calendar: str | None, is_asked: bool) -> 
 def _sizes_for_risk(fitter: Fitter, request: FitRequest) -> tuple[Size, ...]:
     fit_options, timetable = fitter.fit_options, fitter.timetable or EVERY_DAY
     asks_for_index = request.needs_index or not isinstance(request.lam, str) or request.memory is not None
-    if fit_options.long_memory and fit_options.within_days and not asks_for_index:
+    if fit_options.long_memory and fit_options.newest_format > 3 and not asks_for_index:
         return SIZES_WITH_CLOCK if timetable.steps_per_day >= FEWEST_STEPS_FOR_INDEX else (SIZE_FOR_LONG_BARS,)
     return SIZES_WITH_CLOCK
 
