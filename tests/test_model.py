@@ -227,3 +227,18 @@ def test_observed_passages_count_ties_and_censor():
     assert wm.FPT(1.005, [1, 2])([0, 0, 0, 0.01]).tolist() == [0, 1 / 3]
     assert wm.FPT(1.005, [1, 3], density=True)([0.01, 0, 0, 0.01]).tolist() == [0.5, 0.25]
     assert np.isnan(wm.ACF(2)([0.1, -0.1, 0.1, 0.1])).all()
+
+
+@pytest.mark.parametrize("name", ["paper", "finite memory", "clock"])
+def test_the_indexed_markov_baseline_changes_only_the_sojourns(models, name, tmp_path):
+    model = models[name]
+    model.baseline("indexed-markov").save(tmp_path / "model.npz")
+    baseline = wm.load(tmp_path / "model.npz")
+    means = (1 - model.sojourn_cdf()).sum(axis=-1)
+    ended = 1 - (1 - 1 / means[..., None]) ** np.arange(31)
+    np.testing.assert_allclose(baseline.kernel(30), model.transition_probs[..., None] * ended[:, :, None], atol=1e-8)
+    assert np.abs(baseline.kernel(30) - model.kernel(30)).max() > 0.01
+    assert (baseline.lam, baseline.memory) == (model.lam, model.memory)
+    assert baseline.summary().startswith("Indexed Markov baseline")
+    assert ("Volatility factor" in baseline.summary()) == (name == "clock")
+    assert np.isfinite(wm.simulate(baseline, 32, 50, resample=True).returns).all()

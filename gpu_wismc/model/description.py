@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 def kind(estimate: Estimate) -> str:
     if estimate.index_edges.size:
-        return "WISMC model"
-    if estimate.factor:
+        return "indexed Markov baseline" if estimate.geometric else "WISMC model"
+    if estimate.factor and not estimate.geometric:
         return "semi-Markov model"
     return "Markov baseline" if estimate.geometric else "semi-Markov baseline"
 
@@ -47,13 +47,13 @@ def as_html(estimate: Estimate, notes: ModelNotes) -> str:
 
 def _title(estimate: Estimate) -> str:
     (n_states, n_bins), rule = estimate.kernel.counts.shape, estimate.rule
+    name = kind(estimate)[0].upper() + kind(estimate)[1:]
     if n_bins == 1:
         source = "kernel" if estimate.is_given else "data"
         sojourns = "geometric sojourns" if estimate.geometric else f"the {source}'s sojourn lengths"
-        name = kind(estimate)
-        return f"{name[0].upper()}{name[1:]}: {n_states} states, with no index and {sojourns}"
+        return f"{name}: {n_states} states, with no index and {sojourns}"
     memory = "infinite" if rule.memory is None else f"the last {rule.memory} sojourns"
-    return f"WISMC model: {n_states} states x {n_bins} index bins, lam {rule.lam:g}, memory {memory}"
+    return f"{name}: {n_states} states x {n_bins} index bins, lam {rule.lam:g}, memory {memory}"
 
 
 def _facts(estimate: Estimate, notes: ModelNotes) -> list[str]:

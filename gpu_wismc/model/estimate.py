@@ -114,7 +114,7 @@ class Estimate:
     snapshot_index: np.ndarray
     present: ChainState
     geometric: bool = False
-    """Whether this is the Markov baseline, whose sojourns are geometric."""
+    """Whether this is a Markov baseline, whose sojourns are geometric."""
     clock: Clock | None = None
     timetable: Timetable | None = None
     """Always there with a clock for intraday returns. Without one, it only gives the steps their times."""
@@ -159,8 +159,11 @@ class Estimate:
         present = ChainState(self.present.state, 0, 0, self.rule.blank())
         return dataclasses.replace(self, present=present, factor=self.factor and self.factor.restarted())
 
-    def without_index(self, geometric: bool) -> Estimate:
-        """The plain semi-Markov chain of the same sojourns, or the Markov chain. Neither has the volatility factor."""
+    def with_geometric_sojourns(self) -> Estimate:
+        return dataclasses.replace(self, kernel=markov_kernel(self.kernel), geometric=True)
+
+    def without_index(self) -> Estimate:
+        """The plain semi-Markov chain of the same sojourns. It has no volatility factor."""
         jumps = dataclasses.replace(self.jumps, index_bin=np.zeros_like(self.jumps.index_bin))
         kernel = pooled_kernel(self.kernel) if self.is_given else estimate_kernel(jumps, self.state_edges.size + 1, 1)
         rule = IndexRule(self.rule.state_values, 0.5, None) if self.rule.windowed else self.rule
@@ -172,11 +175,11 @@ class Estimate:
             self,
             rule=rule,
             index_edges=np.empty(0),
-            kernel=markov_kernel(kernel) if geometric else kernel,
+            kernel=kernel,
             jumps=jumps,
             emission=self.emission and self.emission.pooled(gain),
             present=dataclasses.replace(self.present, entry_bin=0, index=memory),
-            geometric=geometric,
+            geometric=False,
             clock=self.clock and self.clock.pooled(gain),
             factor=None,
         )

@@ -163,13 +163,11 @@ def pooled_kernel(kernel: Kernel) -> Kernel:
 
 
 def markov_kernel(kernel: Kernel) -> Kernel:
-    """The Markov chain with a one-bin kernel's jump chain and mean sojourns: sojourns become geometric."""
+    """Each cell keeps its next states and its mean sojourn, and its sojourns become geometric."""
     n_states = kernel.counts.shape[0]
     next_states, sojourns, probs = [], [], []
-    for state in range(n_states):
-        rows = kernel.of_cell(state, 0)
-        mean_sojourn = math.fsum(kernel.prob[rows] * kernel.sojourn[rows])  # BLAS would round by processor
-        stay = max(0.0, 1 - 1 / mean_sojourn)
+    for cell, mean_sojourn in np.ndenumerate(kernel.mean_sojourns):
+        rows, stay = kernel.of_cell(*cell), max(0.0, 1 - 1 / mean_sojourn)
         # The tail is cut where a 32-bit word can no longer reach it.
         longest = min(int(23 / (1 - stay)), 1 << 20) if stay > 1e-12 else 1
         geometric = np.cumprod(np.append(1 - stay, np.full(longest - 1, stay)))

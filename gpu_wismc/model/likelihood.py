@@ -37,7 +37,7 @@ def information(estimate: Estimate) -> InformationCriteria:
     jumps, (n_states, n_bins) = estimate.jumps, estimate.kernel.counts.shape
     moves = (jumps.state.astype(np.int64) * n_bins + jumps.index_bin) * n_states + jumps.next_state
     if estimate.geometric:  # a cell's chance of staying makes up for the one that is lost
-        n_parameters = np.unique(moves).size
+        n_parameters = np.unique(moves).size + (n_bins > 1)
     else:
         n_outcomes = np.unique((moves << 32) | jumps.sojourn).size
         n_parameters = n_outcomes - int(np.count_nonzero(estimate.kernel.counts)) + (n_bins > 1)

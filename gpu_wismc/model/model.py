@@ -344,31 +344,35 @@ class Model:
         table = self._notes.calibration
         return None if table is None else _frame(table).fillna({"memory": np.inf})
 
-    def baseline(self, kind: Literal["semi-markov", "markov"]) -> Model:
-        """A simpler model of the same data, without the index or the volatility factor.
+    def baseline(self, kind: Literal["indexed-markov", "semi-markov", "markov"]) -> Model:
+        """A simpler model of the same data.
 
         Parameters
         ----------
-        kind : {'semi-markov', 'markov'}
-            The semi-Markov chain keeps the data's sojourn lengths. The Markov chain's are geometric.
+        kind : {'indexed-markov', 'semi-markov', 'markov'}
+            The indexed Markov chain keeps the index, its lam and any volatility factor, and has geometric sojourns. The
+            semi-Markov chain keeps the sojourn lengths, and has no index or factor. The Markov chain keeps neither.
 
         Returns
         -------
         Model
-            A model with one index bin.
+            The simpler model. Without the index it has one index bin.
 
         Raises
         ------
         InputError
-            If `kind` is neither of these.
+            If `kind` is none of these.
 
         Examples
         --------
         >>> model.baseline("markov").n_index_bins
         1
         """
-        geometric = checks.choice("kind", kind, ("semi-markov", "markov")) == "markov"
-        return Model(self._estimate.without_index(geometric), replace(self._notes, calibration=None), self._history)
+        checks.choice("kind", kind, ("indexed-markov", "semi-markov", "markov"))
+        estimate = self._estimate if kind == "indexed-markov" else self._estimate.without_index()
+        if kind != "semi-markov":
+            estimate = estimate.with_geometric_sojourns()
+        return Model(estimate, replace(self._notes, calibration=None), self._history)
 
     def update(self, returns: Any) -> Model:
         """Move the end of the model's data on through newer returns, without refitting.
@@ -436,8 +440,9 @@ class Model:
     def __repr__(self) -> str:
         if self.n_index_bins == 1:
             return f"<Model: {description.kind(self._estimate)}, {self.n_states} states, emission={self.emission!r}>"
+        kind = f"{description.kind(self._estimate)}, " if self._estimate.geometric else ""
         return (
-            f"<Model: {self.n_states} states x {self.n_index_bins} index bins, lam={self.lam:g}, "
+            f"<Model: {kind}{self.n_states} states x {self.n_index_bins} index bins, lam={self.lam:g}, "
             f"memory={self.memory}, emission={self.emission!r}>"
         )
 
