@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..engine import AsCurves, AsPaths, Executor, Job
-from ..fitting.calibration import LAMS, SEED, SimulationScorer
-from ..fitting.candidates import Candidate, FitOptions, Fitter, as_columns
 from ..fitting.measures import standard_acf, standard_fpt
 from ..fitting.page import sweep_panels
 from ..gridding.screening import trusted
-from ..model.model import Model, estimate_of, notes_of
+from ..model.model import Model, estimate_of
 from ..model.updating import as_seen
 from ..report.panels import Panel
 from ..results.curves import Curves, contents_of
@@ -30,12 +27,9 @@ from .curve_tests import CurveComparison, CurveTester, ObservedCurves, Simulated
 from .daily_facts import daily_facts
 from .findings import CurveFindings, Findings, FittedData, StudySettings
 from .panels import curve_panels, daily_panels, model_panels
+from .sweeps import Sweeps
 
 BASELINE_PATHS = 256
-SWEEP_LAMS = (0.9, 0.99, 1.0)
-SWEEP_MEMORIES = (2, 5, 10, 20, 50, 100, 200, 500)
-NUMPY_SWEEP_STEPS = 20_000
-"""NumPy pays for each step, however few the paths."""
 SAMPLE_PATHS, SAMPLE_STEPS = 6, 2000
 VARIANCE_PATHS = 4096
 
@@ -53,14 +47,15 @@ def run_simulations(
     simulations = _Simulations(series, model, settings, executor, say)
     data = simulations.fitted_data(is_own)
     start_drawing(model_panels(data))
-    lam_sweep = simulations.lam_sweep(is_own)
+    sweeps, has_sweeps = Sweeps(series, model, executor, say), settings.sweep and model.n_index_bins > 1
+    lam_sweep = sweeps.by_lam(model.calibration if is_own else None, simulations.shortest) if has_sweeps else None
     start_drawing(sweep_panels(lam_sweep, None, model.lam))
     result = simulations.ensemble()
     curves = simulations.curves(result, is_own)
     start_drawing(curve_panels(curves, settings))
     by_day = simulations.daily_facts()
     start_drawing(daily_panels(by_day, settings.level))
-    memory_sweep = simulations.memory_sweep()
+    memory_sweep = sweeps.by_memory(simulations.shortest) if has_sweeps else None
     start_drawing(sweep_panels(None, memory_sweep, model.lam))
     return Findings(
         **vars(data),
@@ -164,43 +159,6 @@ class _Simulations:
         n_paths = int(np.clip(VARIANCE_PATHS * SAMPLE_STEPS // n_steps, 64, VARIANCE_PATHS))
         spread = self._small_ensemble(self.model, n_paths, n_steps, stats)["variance"]
         return float(spread.mean[0] / np.mean(self.returns**2))
-
-    @property
-    def _sweeps(self) -> bool:
-        return self.settings.sweep and self.model.n_index_bins > 1
-
-    def lam_sweep(self, is_own: bool) -> pd.DataFrame | None:
-        """The ACF's error against lam, from the model's own calibration if it had one."""
-        model, searched = self.model, self.model.calibration if is_own else None
-        if not self._sweeps:
-            return None
-        if searched is not None and "mse" in searched and searched["lam"].nunique() > 1:
-            chosen = searched[searched["best"]].head(1) if searched["best"].any() else searched.head(1)
-            return searched.merge(chosen[["n_states", "n_index_bins"]])
-        self.say("Sweeping lambda")
-        return self._sweep([(lam, model.memory) for lam in sorted({*LAMS, model.lam})], effort=0.5)
-
-    def memory_sweep(self) -> pd.DataFrame | None:
-        if not self._sweeps:
-            return None
-        self.say("Sweeping memory")
-        lams = [lam for lam in sorted({*SWEEP_LAMS, self.model.lam}) if lam == 1 or lam <= 0.99999]
-        return self._sweep(itertools.product(lams, SWEEP_MEMORIES), effort=0.25)
-
-    def _sweep(self, points: Iterable[tuple[float, int | None]], effort: float) -> pd.DataFrame:
-        model, n_steps, executor = self.model, self.shortest, self.executor.for_small_jobs
-        if executor.open_backend().name == "numpy":
-            n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
-        fit_options = FitOptions(
-            model.emission != "state",
-            model.state_edges,
-            notes_of(model).index_rule,
-            clock=model.clock is not None,
-            long_memory=estimate_of(model).factor is not None,
-        )
-        scorer = SimulationScorer(Fitter(self.series, fit_options), executor)
-        candidates = [Candidate(model.n_states, model.n_index_bins, *point) for point in points]
-        return pd.DataFrame(as_columns(scorer.compare(candidates, SEED, effort, n_steps=n_steps)))
 
 
 def _mean_square(paths: Paths) -> np.ndarray:
