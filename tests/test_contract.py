@@ -16,6 +16,7 @@ from gpu_wismc.engine.sinks import SummarySink
 from gpu_wismc.engine.tables import build_tables
 from gpu_wismc.results.summary import Summary
 from gpu_wismc.stats.extremes import Extremes
+from gpu_wismc.stats.within_sessions import WithinSessionACF
 from gpu_wismc.support import portable
 from tests import oracles
 from tests.conftest import MODELS, chunking
@@ -362,3 +363,14 @@ def test_returns_from_logs_are_the_portable_ones(backend):
         values = engine.upload(logs.copy())
         engine.finish_returns(values, values)
         assert engine.download(values).tobytes() == portable.expm1(logs).tobytes()
+
+
+@pytest.mark.parametrize(("n_paths", "tile_steps", "max_lag"), [(5, 8, 80), (70, 172, 3), (3, 4096, 40)])
+def test_the_acf_within_sessions_is_that_of_a_path_without_its_nights(backend, models, n_paths, tile_steps, max_lag):
+    model, acf, n_steps = models["clock"], wm.ACF(max_lag), 901
+    paths = wm.simulate(model, n_paths, n_steps, seed=1)
+    is_night = paths.times.time == min(paths.times.time)
+    with chunking(backend, tile_steps=tile_steps):
+        found = wm.ensemble(model, n_paths, n_steps, {"acf": WithinSessionACF(max_lag)}, seed=1, backend=backend)["acf"]
+    assert_allclose(found.curves, [acf(row[~is_night]) for row in paths.returns], atol=1e-9)
+    assert np.abs(found.curves[0] - acf(paths.returns[0])).max() > 0.01

@@ -52,6 +52,17 @@ def anchored(estimate: Estimate, sample: DiscretizedReturns, executor: Executor)
     return dataclasses.replace(estimate, factor=factor)
 
 
+def anchored_like(estimate: Estimate, other: Estimate) -> Estimate:
+    """With the constants of a model of the same data, which hardly depend on lam or on the sojourns."""
+    if estimate.factor is None or other.factor is None:
+        return estimate
+    known = other.factor
+    factor = dataclasses.replace(
+        estimate.factor, reversal=known.reversal, gains=known.gains, feedback_scale=known.feedback_scale
+    )
+    return dataclasses.replace(estimate, factor=factor)
+
+
 def _without_jumps(factor: Factor, adjusted: np.ndarray) -> np.ndarray:
     """The factor does not scale them, and one of them would decide a variance."""
     largest = factor.jump_from * factor.unit if factor.jump_from else np.inf

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..engine import Executor, Job, run_models
 from ..gridding.screening import trusted
 from ..model.estimate import Estimate
 from ..stats.base import Statistic
+from ..stats.within_sessions import WithinSessionACF
 from ..support.progress import progress_bar
 from .anchoring import anchored
 from .candidates import Candidate, Fitter, SimulationScore
@@ -48,7 +50,7 @@ class _RunningCandidate:
         return self.candidate.memory is not None or self.candidate.lam == 1
 
     def job(self, executor: Executor) -> Job:
-        self.estimate = self.estimate or fitted(self.run.fitter, self.candidate, executor)
+        self.estimate = self.estimate or self.run.fit(self.candidate, executor)
         return Job(self.estimate, self.run.n_steps, self.run.seed, "stationary", resample=0)
 
     def add(self, curves: Mapping[str, np.ndarray]) -> None:
@@ -70,7 +72,7 @@ class _RunningCandidate:
 class _SharedRun:
     """What every candidate of one comparison runs."""
 
-    fitter: Fitter
+    fit: Callable[[Candidate, Executor], Estimate]
     seed: int
     n_paths: int
     per_round: int
@@ -86,7 +88,9 @@ class _SharedRun:
 class SimulationScorer:
     """Scores candidates on common random numbers: the same seed gives the same word at each path and step."""
 
-    def __init__(self, fitter: Fitter, executor: Executor) -> None:
+    def __init__(self, fitter: Fitter, executor: Executor, within_sessions: bool = True) -> None:
+        """Unless it is `within_sessions`, the ACF of a model with a clock includes the nights, which then decide it."""
+        self.within_sessions = within_sessions
         self.fitter, self.executor, self.drawn = fitter, executor, fitter.fit_options.drawn
         # The data's curves, for each length of path. Candidates differ in their states only where returns are drawn.
         self.observed: dict[int, dict[str, np.ndarray]] = {}
@@ -99,11 +103,16 @@ class SimulationScorer:
         n_paths: int | None = None,
         n_steps: int | None = None,
         n_rounds: int = 1,
+        fit: Callable[[Candidate, Executor], Estimate] | None = None,
     ) -> list[SimulationScore]:
-        """With several rounds the paths are run a part at a time, and a candidate that is clearly beaten stops."""
+        """With several rounds the paths are run a part at a time, and a candidate that is clearly beaten stops.
+
+        `fit` replaces the usual way to fit a candidate.
+        """
         n_steps = min(n_steps or self.fitter.values.size, MAX_PATH_STEPS)
         n_paths = n_paths or max(16, int(effort * min(MAX_PATHS, STEP_BUDGET // n_steps)) // 16 * 16)
         run = self._shared_run(candidates, seed, n_paths, n_steps, n_rounds)
+        run = dataclasses.replace(run, fit=fit or run.fit)
         running = entries = [_RunningCandidate(candidate, run) for candidate in candidates]
         with progress_bar(len(entries) * n_paths, "calibrating", self.executor.progress, "paths") as advance:
             while running and running[0].n_paths < n_paths:
@@ -122,14 +131,18 @@ class SimulationScorer:
         sample = self.fitter.sample(candidates[0].n_states)
         series = self.fitter.values if self.drawn else sample.discretized
         statistics: dict[str, Statistic] = {"acf": standard_acf(n_steps)}
+        measured = {"acf": series, "fpt": series}
+        if sample.scaling and sample.scaling.profile.night_scale and self.within_sessions:
+            statistics["acf"] = WithinSessionACF(standard_acf(n_steps).max_lag)
+            measured["acf"] = series[~sample.scaling.session_positions.is_night]
         if self.drawn:
             statistics["fpt"] = standard_fpt(n_steps, 1 + max(1e-8, BARRIER_SIGMAS * series.std()))
         if n_steps not in self.observed:
-            self.observed[n_steps] = {name: stat(trusted(series)) for name, stat in statistics.items()}
+            self.observed[n_steps] = {name: stat(trusted(measured[name])) for name, stat in statistics.items()}
         per_round = min(n_paths, max(FEWEST_IN_ROUND, n_paths // n_rounds))
         n_held = max(1, RETURNS_AT_ONCE // series.size)
         return _SharedRun(
-            fitter=self.fitter,
+            fit=functools.partial(fitted, self.fitter),
             seed=seed,
             n_paths=n_paths,
             per_round=per_round,

@@ -89,7 +89,8 @@ def _without_factor_on_long_bars(returns: Any, request: FitRequest) -> FitReques
 
 def _as_in_format_3(returns: Any, request: FitRequest, executor: Executor) -> Model | None:
     """None where those defaults gave the same model."""
-    if request.long_memory is False or not (request.clock or request.long_memory):
+    has_factor = request.clock if request.long_memory is None else request.long_memory
+    if not has_factor and not (request.clock and request.criterion == "acf"):  # whose ACF included the nights
         return None
     model = fit_request(returns, _without_factor_on_long_bars(returns, request), executor, newest_format=3)
     warn_of_earlier_defaults()

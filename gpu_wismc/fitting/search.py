@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from ..engine import Executor
-from ..model.estimate import DiscretizedReturns
+from ..model.estimate import DiscretizedReturns, Estimate
 from ..model.notes import Columns
 from ..model.timetable import Timetable
 from ..notices import warn
@@ -22,6 +22,7 @@ MIN_JUMPS_PER_CELL = 100
 N_FINALISTS, ROUNDS = 10, 4
 HOPELESS = 1.3
 """A score this many times the best, beyond its error, rules out the neighbouring lams too."""
+NEARBY_LAMS = 2
 
 ScoresByCandidate = dict[Candidate, SimulationScore]
 
@@ -33,7 +34,8 @@ def choose_model(
     if by_likelihood:
         chosen, table = choose_by_likelihood(fitter, candidates, executor)
     else:
-        chosen, table = choose_by_simulation(SimulationScorer(fitter, executor), candidates)
+        scorer = SimulationScorer(fitter, executor, within_sessions=fitter.fit_options.newest_format > 3)
+        chosen, table = choose_by_simulation(scorer, candidates)
     _warn_at_edge(table, candidates)
     return chosen, table
 
@@ -132,6 +134,22 @@ def _choose_guarded(
     same_size = [each for each in candidates if each.size == best.candidate.size]
     _add_screened(scorer, trials, same_size)  # for a whole curve of lam
     return best
+
+
+def best_lam_near(
+    start: Candidate, scorer: SimulationScorer, fit: Callable[[Candidate, Executor], Estimate]
+) -> Candidate:
+    """The search spreads from `start` until the best has no untried lam near it."""
+    line = [start._replace(lam=lam) for lam in sorted({*LAMS, start.lam})]
+    trials: ScoresByCandidate = {}
+    best = start
+    while True:
+        at = line.index(best)
+        new = [each for each in line[max(0, at - NEARBY_LAMS) : at + NEARBY_LAMS + 1] if each not in trials]
+        if not new:
+            return best
+        trials.update(zip(new, scorer.compare(new, SEED, effort=0.5, fit=fit), strict=True))
+        best = min(_defined(trials), key=lambda trial: trial.loss, default=trials[start]).candidate
 
 
 def _defined(trials: ScoresByCandidate) -> list[SimulationScore]:
