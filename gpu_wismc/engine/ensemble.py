@@ -9,12 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import InputError
 from ..model.joint import JointModel
 from ..model.model import Model
 from ..results.result import Result, with_drift_errors
 from ..stats.base import Statistic
-from ..stats.custom import Custom
+from ..stats.custom import named_statistics
 from ..stats.paths import Paths
 from ..support.files import PathLike
 from .drift import checked_drift, with_drift
@@ -108,7 +107,7 @@ def ensemble(
     """
     executor = Executor.checked(backend, threads, device, progress=progress, client=client, checkpoint=checkpoint)
     job = executor.resumed(paths_job(model, n_steps, executor.settled_seed(seed), start, resample, volatility))
-    numbers, output = check_paths(n_paths, first_path), AsCurves(_statistics(stats), keep)
+    numbers, output = check_paths(n_paths, first_path), AsCurves(named_statistics(stats), keep)
     job, own = with_drift(job, model, checked_drift(drift), executor)
     result = executor.run(job, numbers, output)
     if own is None or not (error := TrendError.of(own, job.n_steps, numbers)):
@@ -123,11 +122,3 @@ def ensemble(
 
     errors = np.split(error.of_figures(means), np.cumsum([curves.x.size for curves in result.values()])[:-1])
     return with_drift_errors(result, dict(zip(result, errors, strict=True)))
-
-
-def _statistics(stats: Any) -> dict[str, Statistic]:
-    if not isinstance(stats, Mapping) or not stats or not all(isinstance(name, str) for name in stats):
-        raise InputError(
-            "stats must name at least one statistic; pass a dict such as {'acf': ACF(100), 'fpt': FPT(1.005)}."
-        )
-    return {name: stat if isinstance(stat, Statistic) else Custom(stat) for name, stat in stats.items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .. import backends
 from ..backends.base import Array, Backend
 from ..errors import BackendError, InputError, brief
 from ..gridding.screening import screened
-from ..support import checks
+from ..support import checks, limits
 from .base import Cost, Label, Reduction, ReturnCodes, Statistic, label_of
 from .paths import KeepPaths, PathBuffer, Paths, batches_of, is_on_host
 from .timeline import Timeline
@@ -67,26 +67,32 @@ class Custom(Statistic):
         self.function, self.on_device = function, on_device
         self.x = None if x is None else _labels(x)
 
-    def __call__(self, returns: Any) -> np.ndarray:
-        """The function of one observed series, whose `states` are None, and whose `times` are its index.
+    def __call__(self, returns: Any, states: Any = None) -> np.ndarray:
+        """The function of one observed series, whose `times` are its index.
 
-        A table with a column for each asset, such as `JointModel.returns`, is given to it as one joint path.
+        A function of `paths.states` needs the series' `states`, from `Model.discretize`. A table with a column for each
+        asset, such as `JointModel.returns`, is given to the function as one joint path.
         """
         columns, index = getattr(returns, "columns", ()), getattr(returns, "index", None)
         names = tuple(map(str, columns)) if len(columns) > 1 else ()
         if names:
             values = np.array([screened(returns[name], strict=False, compounds=False) for name in columns])
-            codes = np.tile(np.arange(len(returns)), (len(names), 1)).T[None]
         else:
             values = screened(returns, strict=False, compounds=False)
-            codes = np.arange(values.size)[None]
-        timeline = Timeline(codes.shape[1], observed=index if hasattr(index, "tz") else None)
+        return self._of_series(values, states, index, names)
+
+    def _of_series(self, values: np.ndarray, states: Any, index: Any, names: tuple[str, ...]) -> np.ndarray:
+        steps = np.arange(values.shape[-1])
+        codes = np.tile(steps, (len(names), 1)).T[None] if names else steps[None]
+        timeline = Timeline(steps.size, observed=index if hasattr(index, "tz") else None)
+        states = None if states is None else _checked_states(states, steps.size)
         try:
-            return self._rows(Paths(None, codes, values, 0, None, timeline, names))[0]
+            return self._rows(Paths(states, codes, values, 0, None, timeline, names))[0]
         except NeedsDevice:
             gpu = backends.open_backend("cuda")
         with gpu.active():
-            rows = self._rows(Paths(None, gpu.upload(codes), gpu.upload(values), 0, gpu, timeline, names))
+            states = None if states is None else gpu.upload(states)
+            rows = self._rows(Paths(states, gpu.upload(codes), gpu.upload(values), 0, gpu, timeline, names))
             return (rows if isinstance(rows, np.ndarray) else gpu.download(rows))[0]
 
     def _rows(self, paths: Paths) -> Array:
@@ -100,6 +106,10 @@ class Custom(Statistic):
                     f"{name} needs CuPy arrays, and ran on the CPU ({brief(error)}); use backend='cuda', which says "
                     "why if there is no GPU, or let cupy.get_array_module choose between NumPy and CuPy."
                 ) from None
+            if paths.states is None and not paths.names and "NoneType" in str(error):
+                error.add_note(
+                    "A series has no states until you pass them: statistic(returns, model.discretize(returns))."
+                )
             raise
         if not hasattr(answer, "__cuda_array_interface__"):
             answer = np.asarray(answer)
@@ -121,6 +131,28 @@ class Custom(Statistic):
     def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return Label("custom", "x", name)
+
+
+def of_screened(custom: Custom, returns: np.ndarray, states: np.ndarray, times: Any) -> np.ndarray:
+    """As when it is called on a series, whose faults have been reported already."""
+    return custom._of_series(returns, states, times, ())
+
+
+def named_statistics(stats: Any) -> dict[str, Statistic]:
+    """With each plain function as a `Custom`."""
+    if not isinstance(stats, Mapping) or not stats or not all(isinstance(name, str) for name in stats):
+        raise InputError(
+            "stats must name at least one statistic; pass a dict such as {'acf': ACF(100), 'fpt': FPT(1.005)}."
+        )
+    return {name: stat if isinstance(stat, Statistic) else Custom(stat) for name, stat in stats.items()}
+
+
+def _checked_states(states: Any, n_steps: int) -> np.ndarray:
+    """As one path's."""
+    numbers = checks.series(states, "states")
+    if numbers.size != n_steps or not np.isin(numbers, np.arange(limits.MAX_STATES)).all():
+        raise InputError(f"Give a state for each of the {n_steps:,} returns, as model.discretize(returns) does.")
+    return numbers.astype(np.int8)[None]
 
 
 def _labels(x: Any) -> np.ndarray:
