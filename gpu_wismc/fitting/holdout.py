@@ -78,7 +78,7 @@ def _score(fitter: Fitter, candidate: Candidate) -> LikelihoodScore:
     """Measured against independent draws of the data's own returns, so that models with other states compare."""
     sample, indexed = fitter.sample(candidate.n_states), fitter.indexed(candidate)
     jumps, n_days = indexed.jumps, int(sample.days.max()) + 1
-    folds = np.arange(n_days) // max(1, min(5, n_days // (2 * N_FOLDS))) % N_FOLDS  # by weeks, where there are enough
+    folds = folds_of_days(n_days)
     shares = np.bincount(sample.states) / sample.states.size
     gains = _sojourn_terms(jumps, sample, folds[jumps.day]) - jumps.sojourn * np.log(shares[jumps.state])
     by_day = np.bincount(jumps.day, gains, n_days)
@@ -90,9 +90,19 @@ def _score(fitter: Fitter, candidate: Candidate) -> LikelihoodScore:
     return LikelihoodScore(candidate, by_day)
 
 
+def folds_of_days(n_days: int) -> np.ndarray:
+    """By weeks, where there are enough."""
+    return np.arange(n_days) // max(1, min(5, n_days // (2 * N_FOLDS))) % N_FOLDS
+
+
+def sojourn_groups(lengths: np.ndarray) -> np.ndarray:
+    """Numbered from 0."""
+    return np.minimum(lengths, EXACT_SOJOURNS) - 1 + np.frexp((lengths - 1) // EXACT_SOJOURNS)[1]
+
+
 def _sojourn_terms(jumps: Jumps, sample: DiscretizedReturns, fold: np.ndarray) -> np.ndarray:
-    doublings = np.frexp((jumps.sojourn - 1) // EXACT_SOJOURNS)[1]
-    group = np.minimum(jumps.sojourn, EXACT_SOJOURNS) - 1 + doublings
+    group = sojourn_groups(jumps.sojourn)
+    doublings = group + 1 - EXACT_SOJOURNS
     n_groups, n_states = int(group.max()) + 1, sample.state_values.size
     prior = np.outer(np.bincount(jumps.next_state, minlength=n_states), np.bincount(group)).ravel() / group.size**2
     outcome = jumps.next_state.astype(np.int64) * n_groups + group
