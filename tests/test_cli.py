@@ -74,7 +74,7 @@ def test_the_page_is_self_contained_verdict_first_and_escaped(study):
         "fpt_1.005",
         "fpt_density_0.995",
     } < figures
-    assert len(re.findall(r'src="data:image/png', page)) == page.count("<img") == len(figures) == 12
+    assert len(re.findall(r'src="data:image/png', page)) == page.count("<img") == len(figures) == 13
     assert not re.search(r"https?://|<script|<b>prices", page) and MARKUP not in page
     text = html.unescape(page)
     assert MARKUP in text and text.index(summary["verdict"]["headline"]) < text.index("<figure>")

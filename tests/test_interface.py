@@ -107,7 +107,7 @@ def test_every_public_name_has_a_full_docstring():
         owner, _, member = name.partition(".")
         if name == "__version__":
             continue
-        if member and not (inspect.isfunction(item) or isinstance(item, property | functools.cached_property)):
+        if member and not (inspect.isroutine(item) or isinstance(item, property | functools.cached_property)):
             assert re.search(rf"^{member} : ", inspect.getdoc(getattr(wm, owner)), re.MULTILINE), name
             continue
         text = inspect.getdoc(item)

@@ -83,11 +83,14 @@ def test_too_little_data_leads_the_verdict(study):
 
 def test_the_page_leads_with_errors_and_tests_only_the_model(study, tmp_path, blank_figures):
     acf = study.scores.iloc[0]
-    ratio = min(acf["semi_markov"], acf["markov"]) / acf["model"]
-    assert f"ACF error is {acf['model']:.2f}, {ratio:.1f} times smaller" in study.verdict.headline
+    errors = f"up to lag 100 is {acf['model']:.2f}, against {acf['indexed_markov']:.2f} for the indexed Markov chain"
+    assert study.verdict.headline.startswith("In sample") and errors in study.verdict.headline
+    gains = study.nested.loc["wismc", "log_likelihood"] - study.nested["log_likelihood"]
+    assert f"The index adds {gains['semi_markov']:,.0f} (p < 0.001)" in study.verdict.details[0]
     assert "reject" not in study.verdict.headline
     study.save(tmp_path)
-    assert len(re.findall("p [=\u2264]", page_text(tmp_path))) == len(study.scores)
+    errors = page_text(tmp_path).split("Distance from the data")[1].split("Smaller is better")[0]
+    assert len(re.findall("p [=\u2264]", errors)) == len(study.scores)
 
 
 def test_a_p_value_at_its_floor_is_shown_as_a_bound(returns, model, tmp_path, blank_figures):
@@ -129,6 +132,7 @@ def test_a_comparison_holds_each_study_and_survives_a_bad_series(tmp_path, blank
     claims = both.claims.set_index(["instrument", "claim"])
     beats = claims.loc["A", "The ACF beats semi-Markov's"]
     assert [beats["value"], beats["reference"]] == both["A"].scores.iloc[0][["model", "semi_markov"]].tolist()
+    assert pd.isna(claims.loc["A", "The best lambda is 0.96 to 0.98"]["holds"])
     assert beats["holds"] and claims.loc[hostile, "holds"].isna().all()
     assert [ax.get_title("left") for ax in both.figures["acf"].axes] == list(both)
 

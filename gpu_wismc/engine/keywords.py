@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..stats.base import Statistic
+from ..stats.paths import Paths
 from ..support.files import PathLike
 from .job import Seed
 
@@ -50,6 +52,7 @@ class StudyKeywords(FitKeywords, total=False):
     level: float
     sweep: bool
     resample: bool | int
+    stats: Mapping[str, Statistic | Callable[[Paths], Any]] | None
     seed: Seed
     backend: BackendName
     threads: int | None

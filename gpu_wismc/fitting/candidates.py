@@ -126,7 +126,7 @@ class Fitter:
     def __init__(self, returns: Any, fit_options: FitOptions) -> None:
         self.fit_options, self.values = fit_options, checked_returns(returns)
         self.times = as_times(getattr(returns, "index", None))
-        self.days, stamps = _days(returns, self.values.size), Stamps.of(returns)
+        self.days, stamps = day_numbers(returns, self.values.size), Stamps.of(returns)
         self.stamps, self.timetable = stamps, learn_timetable(stamps, self.values) if stamps else None
         self.has_stated_nights = bool(stamps and stamps.grid and stamps.grid.nights)
         self.scaling = _volatility_scales(self.values, stamps, self.timetable, fit_options)
@@ -232,7 +232,7 @@ def checked_returns(returns: Any, usual: float | None = None) -> np.ndarray:
     return values
 
 
-def _days(returns: Any, size: int) -> np.ndarray:
+def day_numbers(returns: Any, size: int) -> np.ndarray:
     """The blocks that are resampled: trading days, or about sqrt(n) equal blocks without enough of those."""
     times = getattr(returns, "index", None)
     if times is not None and hasattr(times, "tz"):

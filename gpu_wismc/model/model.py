@@ -16,7 +16,7 @@ from .estimate import Estimate, completed_sojourns
 from .given_kernel import estimate_from_kernel
 from .history import ReturnHistory
 from .joint import JointModel
-from .kernel import MIN_CELL_COUNT
+from .kernel import MIN_CELL_COUNT, Jumps
 from .notes import Columns, ModelNotes
 from .updating import as_seen, updated
 
@@ -326,9 +326,7 @@ class Model:
         True
         """
         screened(returns, strict=False, compounds=False, usual=self._estimate.usual_size)
-        states, index = self._traced(returns)
-        index_bins = bins.count_reached(index, self._estimate.machine_edges)
-        jumps = completed_sojourns(states, index_bins, np.zeros(states.size))
+        jumps = sojourns_in(self, returns)
         if not jumps.day.size:
             raise InputError("These returns complete no sojourn, so they have no likelihood; give a longer series.")
         return likelihood.log_likelihood(self._estimate, jumps)
@@ -458,6 +456,13 @@ def estimate_of(model: Any) -> Estimate:
     if not isinstance(model, Model):
         raise InputError(f"Expected a model, not {type(model).__name__}; make one with fit(returns) or load(path).")
     return model._estimate
+
+
+def sojourns_in(model: Model, returns: Any, days: np.ndarray | None = None) -> Jumps:
+    """The completed sojourns of a series, in the model's states and index bins."""
+    states, index = model._traced(returns)
+    index_bins = bins.count_reached(index, model._estimate.machine_edges)
+    return completed_sojourns(states, index_bins, np.zeros(states.size) if days is None else days)
 
 
 def notes_of(model: Model) -> ModelNotes:

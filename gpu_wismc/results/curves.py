@@ -13,7 +13,7 @@ from ..notices import warn
 from ..stats.base import Label
 from ..support import checks, display
 from . import envelope
-from .plotting import draw_band, draw_curve, label_axes, new_axes, thumbnail
+from .plotting import draw_band, draw_curve, label_axes, new_axes, positions_of, thumbnail
 from .summary import Summary
 
 if TYPE_CHECKING:
@@ -263,15 +263,12 @@ class Curves:
         """
         ax = new_axes() if ax is None else ax
         band = self.band(level, kind, observed=observed)
-        x = np.arange(self.x.size) if self.x.dtype.kind == "U" else self.x
+        x = positions_of(ax, self.x)
         draw_band(ax, x, band["lower"], band["upper"], f"{100 * level:g}% {kind} band")
         draw_curve(ax, x, band["mean"], "model")
         if observed is not None:
             draw_curve(ax, x, self._checked(observed), "observed")
         label_axes(ax, self._label)
-        if self.x.dtype.kind == "U":
-            every = 1 + self.x.size // 12
-            ax.set_xticks(x[::every], self.x[::every], parse_math=False)
         ax.legend(frameon=False)
         return ax
 

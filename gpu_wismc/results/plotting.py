@@ -21,7 +21,8 @@ LINES: dict[str, dict[str, Any]] = {
     "observed": {"color": "black", "linewidth": 1.1, "label": "observed"},
     "other_observed": {"color": ORANGE, "linewidth": 1.1},
     "semi_markov": {"color": GREEN, "linewidth": 1.3, "linestyle": "--", "label": "semi-Markov"},
-    "markov": {"color": PURPLE, "linewidth": 1.5, "linestyle": ":", "label": "Markov"},
+    "indexed_markov": {"color": PURPLE, "linewidth": 1.5, "linestyle": (0, (2, 2)), "label": "indexed Markov"},
+    "fitted_data": {"color": GREY, "linewidth": 1.3, "linestyle": ":", "label": "fitted data"},
 }
 
 
@@ -31,9 +32,12 @@ def new_axes() -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def line_style(role: str, label: str | None = None) -> dict[str, Any]:
+    return LINES[role] | ({"label": label} if label else {})
+
+
 def draw_curve(ax: Axes, x: Any, y: Any, role: str, label: str | None = None) -> None:
-    style: dict[str, Any] = LINES[role] | ({"label": label} if label else {})
-    ax.plot(x, y, marker="o" if len(x) == 1 else None, **style)
+    ax.plot(x, y, marker="o" if len(x) == 1 else None, **line_style(role, label))
 
 
 def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float = 0.22) -> None:
@@ -53,6 +57,15 @@ def legend_above(ax: Axes, columns: int = 3, **style: Any) -> Legend:
         frameon=False,
         **style,
     )
+
+
+def positions_of(ax: Axes, x: Any) -> Any:
+    """Where to draw the points of a curve. Labels that are text become ticks."""
+    if x.dtype.kind not in "OU":
+        return x
+    every = 1 + x.size // 12
+    ax.set_xticks(range(0, x.size, every), x[::every], parse_math=False)
+    return range(x.size)
 
 
 def label_axes(ax: Axes, label: Label) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from .curve_tests import CurveComparison
+from .curve_tests import CurveComparison, CurveError
 from .findings import Findings
 from .verdict import INCONCLUSIVE, LIMITS
 
@@ -38,18 +38,24 @@ class Claim:
 
 
 def claims_of(study: Findings, grade: str) -> list[Claim]:
-    acf, fpt = study.acf, study.fpt[0]
+    acf, fpt = study.judged_acf, study.fpt[0]
+    is_reached = bool(fpt.table[study.target].any())
+
+    def if_reached(claim: Claim) -> Claim:
+        return claim if is_reached else _unjudged(claim)
+
     claims = [
         _best_lam(study),
         _longer_memory(study),
         _uncorrelated(study),
         _is_close("The ACF is close", acf),
-        _beats_baseline("The ACF beats semi-Markov's", acf),
-        _is_close("First passages are close", fpt),
-        _beats_baseline("First passages beat semi-Markov's", fpt),
+        _beats("The ACF beats", "semi-Markov's", acf, acf.scores.semi_markov),
+        if_reached(_is_close("First passages are close", fpt)),
+        if_reached(_beats("First passages beat", "semi-Markov's", fpt, fpt.scores.semi_markov)),
+        _beats_rival("The ACF beats", acf),
+        if_reached(_beats_rival("First passages beat", fpt)),
+        _sojourns_matter(study),
     ]
-    if not fpt.table[study.target].any():  # the data never reach the threshold
-        claims[-2:] = map(_unjudged, claims[-2:])
     return list(map(_unjudged, claims)) if grade == INCONCLUSIVE else claims
 
 
@@ -58,12 +64,13 @@ def _unjudged(claim: Claim) -> Claim:
 
 
 def _best_lam(study: Findings) -> Claim:
+    """It is reported and not judged, since the paper's range is about its own four stocks."""
     low, high = PAPER_LAMS
     claim, table = Claim(f"The best lambda is {low} to {high}", "lambda", 3), study.calibration
     if table is None or table["lam"].nunique() < 2 or ("mse" in table and table["mse"].isna().all()):
         return claim
     lam = study.model.lam if "best" in table else float(table["lam"][table["mse"].idxmin()])
-    return dataclasses.replace(claim, value=lam, holds=low <= lam <= high)
+    return dataclasses.replace(claim, value=lam)
 
 
 def _longer_memory(study: Findings) -> Claim:
@@ -96,7 +103,23 @@ def _is_close(text: str, match: CurveComparison) -> Claim:
     return Claim(text, f"{match.measure} (its limit)", 3, error, limit, None if error is None else error <= limit)
 
 
-def _beats_baseline(text: str, match: CurveComparison) -> Claim:
-    error, theirs = match.scores.model.error, match.scores.semi_markov.error
-    holds = None if error is None or theirs is None else error < theirs
-    return Claim(text, f"{match.measure} (semi-Markov's)", 3, error, theirs, holds)
+def _beats(text: str, baseline: str, match: CurveComparison, theirs: CurveError) -> Claim:
+    error = match.scores.model.error
+    holds = None if error is None or theirs.error is None else error < theirs.error
+    return Claim(f"{text} {baseline}", f"{match.measure} ({baseline})", 3, error, theirs.error, holds)
+
+
+def _beats_rival(text: str, match: CurveComparison) -> Claim:
+    """The two are often so close that other paths could reverse their order."""
+    claim = _beats(text, "indexed Markov's", match, match.scores.indexed_markov)
+    if claim.value is None or claim.reference is None or abs(claim.value - claim.reference) < 2 * match.rival_noise:
+        return _unjudged(claim)
+    return claim
+
+
+def _sojourns_matter(study: Findings) -> Claim:
+    claim = Claim("The time spent in a state matters", "p-value of geometric sojourns, given the index", 3)
+    p_value = float(study.nested.loc["indexed_markov", "p_value"])
+    if math.isnan(p_value):
+        return claim
+    return dataclasses.replace(claim, value=p_value, holds=p_value <= 1 - study.settings.level)

@@ -17,12 +17,14 @@ from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.page import LazyFigures
 from ..report.report import write_report
+from ..stats.base import Statistic
 from ..support.files import PathLike
 from ..support.folders import check_run_folder, folder_names
 from . import comparison_page
 from .comparison_page import ComparedStudy, ComparisonRecord
 from .files import COMPARISON
 from .findings import StudySettings
+from .simulations import checked_stats
 from .workflow import Study, record_of, run_study, study
 
 if TYPE_CHECKING:
@@ -191,7 +193,11 @@ def compare(
         seed=executor.settled_seed(given["seed"], subfolders="*"), fitting=check_fitting(given["fitting"]), **asked
     )
     readers = {name: functools.partial(lambda series: series, series) for name, series in named}
-    return compare_each(readers, settings, executor, python_call("compare(instruments", settings.keywords()))
+    stats = checked_stats(given["stats"], settings)
+    invocation = python_call(
+        "compare(instruments, stats=stats" if stats else "compare(instruments", settings.keywords()
+    )
+    return compare_each(readers, settings, executor, invocation, stats=stats)
 
 
 def comparison_record(comparison: Comparison) -> ComparisonRecord:
@@ -204,6 +210,7 @@ def compare_each(
     executor: Executor,
     invocation: Invocation,
     say: Callable[[str], None] = lambda text: None,
+    stats: Mapping[str, Statistic] | None = None,
 ) -> Comparison:
     """Each reader gives one instrument's returns, or its finished study. A reader that fails costs only its own."""
     if not 1 <= len(readers) <= MAX_INSTRUMENTS:
@@ -216,7 +223,7 @@ def compare_each(
             with about(name):
                 given = read()
                 if not isinstance(given, Study):
-                    given = Study(run_study(given, settings, own, invocation, name=name), executor.threads)
+                    given = Study(run_study(given, settings, own, invocation, stats=stats, name=name), executor.threads)
                 studies[name] = given
         except WismcError as error:
             errors[name] = error

@@ -21,8 +21,8 @@ from .claims import Claim, claims_of
 from .files import COMPARISON
 from .page import StudyRecord
 
-SHOWN = r"acf|fpt_[0-9].*|error_vs_.*|return_states|index_bins|clock"
-"""The paper's figures."""
+SHOWN = r"acf|acf_within_sessions|fpt_[0-9].*|stat_.*|error_vs_.*|return_states|index_bins|clock"
+"""The paper's figures, and the user's."""
 TEX_COLUMNS = 4
 """Instruments to a LaTeX table: more would overrun a page."""
 
@@ -123,6 +123,7 @@ def _context(record: ComparisonRecord) -> dict[str, Any]:
         "steps": steps,
         "settings_differ": len(designs) > 1,
         "p_text": page.p_text,
+        "stat_names": list(dict.fromkeys(name for member in record.members for name in member.findings.stats)),
     }
 
 

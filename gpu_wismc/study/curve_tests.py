@@ -20,12 +20,15 @@ class ObservedCurves(NamedTuple):
 
     discretized: np.ndarray
     raw: np.ndarray
+    fitted_data: np.ndarray | None = None
+    """Of the other data that the model was fitted to."""
 
 
 class SimulatedCurves(NamedTuple):
     """One statistic of the model and of its baselines."""
 
     model: Curves
+    indexed_markov: Curves
     semi_markov: Curves
     markov: Curves
 
@@ -49,6 +52,9 @@ class CurveErrors(msgspec.Struct, frozen=True):
     semi_markov: CurveError
     markov: CurveError
     n_nan: int
+    indexed_markov: CurveError
+    fitted_data: CurveError | None
+    """Of the curve of the data that the model was fitted to, where it is judged on others."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +64,31 @@ class CurveComparison:
     label: Label
     table: pd.DataFrame
     scores: CurveErrors
+    rival_noise: float
+    """The Monte Carlo error of the difference between the model's error and the indexed Markov chain's, at most."""
+    path_values: np.ndarray | None = None
+    """For a statistic that is one number, that of each of the model's paths."""
+    given_name: str | None = None
+    """Of a user's statistic."""
 
     @property
     def name(self) -> str:
-        return f"first passage to {self.label.rho:g}" if self.label.kind == "fpt" else self.label.y_label
+        return self.given_name or curve_name(self.label)
 
     @property
     def measure(self) -> str:
         return _measure(self.label)
 
     def text(self, score: CurveError) -> str:
-        return "undefined" if score.error is None else f"{score.error:.{2 if self.measure == 'error' else 3}f}"
+        if score.error is None:
+            return "undefined"
+        return format(
+            score.error, ".3g" if self.label.kind == "custom" else ".2f" if self.measure == "error" else ".3f"
+        )
+
+
+def curve_name(label: Label) -> str:
+    return f"first passage to {label.rho:g}" if label.kind == "fpt" else label.y_label
 
 
 def _measure(label: Label) -> str:
@@ -92,22 +112,34 @@ class CurveTester:
             whole = curves.band(self.level, "simultaneous", observed=target if self._can_test(curves, target) else None)
             table = table.assign(simultaneous_lower=whole["lower"], simultaneous_upper=whole["upper"])
         table = table.assign(semi_markov=simulated.semi_markov.mean, markov=simulated.markov.mean)
+        table = table.assign(indexed_markov=simulated.indexed_markov.mean)
+        label, fitted_data = contents_of(curves).label, None
+        if observed.fitted_data is not None:
+            table = table.assign(fitted_data=observed.fitted_data)
+            fitted_data = CurveError(_distance(label, observed.fitted_data, target), None, None)
         scores = CurveErrors(
             model=self._score(curves, target),
             raw=self._score(curves, observed.raw),
             semi_markov=self._score(simulated.semi_markov, target),
             markov=self._score(simulated.markov, target),
             n_nan=curves.n_nan,
+            indexed_markov=self._score(simulated.indexed_markov, target),
+            fitted_data=fitted_data,
         )
-        return CurveComparison(contents_of(curves).label, table, scores)
+        path_values = curves.curves[:, 0] if curves.x.size == 1 and not curves.summarised else None
+        noise = _distance(label, target + np.hypot(curves.mc_error, simulated.indexed_markov.mc_error), target)
+        return CurveComparison(label, table, scores, noise or 0.0, path_values)
 
     def _can_test(self, curves: Curves, observed: np.ndarray) -> bool:
         is_enough = (curves.n_paths - curves.n_nan + 1) * (1 - self.level) >= 1 - 1e-9
         return self.same_length and not curves.summarised and is_enough and bool(np.isfinite(observed).all())
 
     def _score(self, curves: Curves, observed: np.ndarray) -> CurveError:
-        distance = acf_error if _measure(contents_of(curves).label) == "error" else fpt_gap
-        error = float(distance(curves.mean, observed))
         p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
         p_floor = None if p_value is None else 1 / (curves.n_paths - curves.n_nan + 1)
-        return CurveError(error if math.isfinite(error) else None, p_value, p_floor)
+        return CurveError(_distance(contents_of(curves).label, curves.mean, observed), p_value, p_floor)
+
+
+def _distance(label: Label, curve: np.ndarray, observed: np.ndarray) -> float | None:
+    error = float((acf_error if _measure(label) == "error" else fpt_gap)(curve, observed))
+    return error if math.isfinite(error) else None

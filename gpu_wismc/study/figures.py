@@ -8,7 +8,18 @@ import numpy as np
 
 from ..fitting.figures import spaced_ticks
 from ..report.panels import Records
-from ..results.plotting import BLUE, ORANGE, draw_band, draw_curve, label_axes, legend_above
+from ..results.plotting import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    draw_band,
+    draw_curve,
+    label_axes,
+    legend_above,
+    line_style,
+    positions_of,
+)
+from .sojourns import SojournSurvival
 
 if (
     TYPE_CHECKING
@@ -21,18 +32,70 @@ if (
 BASIS_POINTS = 1e4
 
 
+def _lines(table: Records, target: str) -> list[tuple[str, str, str | None]]:
+    """The column, the style and any other name of each line. The Markov chain's would hide under the semi-Markov's."""
+    lines: list[tuple[str, str, str | None]] = [
+        ("semi_markov", "semi_markov", None),
+        ("mean", "model", None),
+        ("indexed_markov", "indexed_markov", None),
+        ("fitted_data", "fitted_data", None),
+    ]
+    for column, name in (("observed_raw", "raw data"), ("observed", "discretised data")):
+        lines.append((column, "observed" if column == target else "other_observed", name))
+    return [line for line in lines if line[0] in (table.dtype.names or ())]
+
+
 def draw_comparison(ax: Axes, table: Records, label: Label, target: str, level: float) -> None:
-    x = table[label.x_label]
+    x = positions_of(ax, table[label.x_label])
     if "simultaneous_lower" in (table.dtype.names or ()):
         draw_band(ax, x, table["simultaneous_lower"], table["simultaneous_upper"], "simultaneous band", 0.14)
     draw_band(ax, x, table["lower"], table["upper"], f"{100 * level:g}% pointwise band", 0.28)
-    for kind in ("semi_markov", "markov"):
-        draw_curve(ax, x, table[kind], kind)
-    draw_curve(ax, x, table["mean"], "model")
-    for column, name in (("observed_raw", "raw data"), ("observed", "discretised data")):
-        draw_curve(ax, x, table[column], "observed" if column == target else "other_observed", name)
+    for column, role, name in _lines(table, target):
+        draw_curve(ax, x, table[column], role, name)
     label_axes(ax, label)
     legend_above(ax)
+
+
+def draw_values(ax: Axes, table: Records, values: np.ndarray, name: str, target: str, level: float) -> None:
+    """A statistic that is one number: its distribution over the model's paths."""
+    row, values = table[0], values[np.isfinite(values)]
+    if values.size:
+        low, high = values.min(), values.max()
+        if high - low <= 1e-9 * abs(high):  # too close for bins
+            low, high = low - 0.01 * (abs(low) or 1), high + 0.01 * (abs(high) or 1)
+        ax.stairs(*np.histogram(values, 30, (low, high)), fill=True, color=BLUE, alpha=0.45, label="model paths")
+        ax.axvspan(row["lower"], row["upper"], color=BLUE, alpha=0.14, linewidth=0, label=f"{100 * level:g}% band")
+    lines = [line for line in _lines(table, target) if np.isfinite(row[line[0]])]
+    ax.update_datalim([(row[column], 0) for column, role, _ in lines if role != "other_observed"])
+    ax.autoscale_view()
+    ax.set_xlim(ax.get_xlim())  # the data that the model is not meant to match may lie far away
+    for column, role, line_name in lines:
+        style = line_style(role, line_name)
+        style["label"] += f", {row[column]:.3g}"
+        ax.axvline(row[column], **style)
+    ax.set_xlabel(name, parse_math=False)
+    ax.set_ylabel("paths")
+    ax.locator_params(axis="x", nbins=5)
+    legend_above(ax, 2)
+
+
+def draw_sojourns(ax: Axes, survivals: list[SojournSurvival]) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    handles = [
+        Line2D([], [], color="black", marker="o", markersize=3.5, linestyle="", label="data"),
+        Line2D([], [], color="black", linewidth=1.1, label="geometric in each bin"),
+        Line2D([], [], color="black", linewidth=1.1, linestyle=":", label="geometric, no index"),
+    ]
+    for each, colour in zip(survivals, (BLUE, ORANGE, GREEN), strict=False):
+        ax.plot(each.lengths, each.observed, "o", color=colour, markersize=3.5)
+        ax.plot(each.lengths, each.without_index, ":", color=colour, linewidth=1.1)
+        handles += ax.plot(each.lengths, each.with_index, color=colour, linewidth=1.1, label=f"state {each.state}")
+    lowest = min(each.observed[-1] for each in survivals)
+    ax.set(xlabel="sojourn t (steps)", ylabel="share that last t or more", yscale="log", ylim=(lowest / 2, 1.3))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend_above(ax, 2, handles=handles)
 
 
 def _histogram(ax: Axes, values: np.ndarray, edges: np.ndarray, low: float, high: float) -> None:

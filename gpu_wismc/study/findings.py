@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..model.kernel import Jumps
 from ..model.model import Model, estimate_of
 from ..results.result import Result
 from ..stats.fpt import FPT
@@ -72,7 +73,7 @@ class FittedData:
 
     model: Model
     is_own: bool
-    """Whether the model was fitted to this series."""
+    """Whether the study fitted the model."""
     returns: np.ndarray
     scaled: np.ndarray
     """The returns that the states are of: divided by the model's seasonal and daily scales, if it has any."""
@@ -80,6 +81,15 @@ class FittedData:
     index_at_jumps: np.ndarray
     sample_prices: np.ndarray
     """A few simulated paths."""
+    sojourns: Jumps
+    """Of this series, in the model's states and index bins."""
+    fitted_share: float | None
+    """Roughly, of this series, how much the model was fitted to. None for a model from a kernel."""
+
+    @property
+    def is_fitted_data(self) -> bool:
+        """Whether this series is all that the model was fitted to, here or before."""
+        return self.fitted_share == 1 and self.returns.size == self.model.n_returns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,12 +97,21 @@ class CurveFindings:
     """Each curve of the model beside the data's."""
 
     acf: CurveComparison
+    acf_within_sessions: CurveComparison | None
+    """Only where the model has intraday seasonality, and it or the data have overnight returns."""
     acf_returns: CurveComparison
     fpt: list[CurveComparison]
     fpt_density: list[CurveComparison]
     """Empty where the ensemble was too large to keep its curves."""
     target: str
     """The column of the data that the model is meant to match."""
+    stats: dict[str, CurveComparison]
+    """The user's own."""
+    indexed_markov_lam: float
+
+    @property
+    def judged_acf(self) -> CurveComparison:
+        return self.acf_within_sessions or self.acf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,10 +123,11 @@ class Findings(FittedData, CurveFindings):
     """The simulated variance over the data's."""
     lam_sweep: pd.DataFrame | None
     memory_sweep: pd.DataFrame | None
+    nested: pd.DataFrame
 
     @property
     def has_factor(self) -> bool:
-        """The baselines then lack the volatility factor, as well as the index."""
+        """The semi-Markov and Markov baselines then lack the volatility factor, as well as the index."""
         return estimate_of(self.model).factor is not None
 
     @property
@@ -118,7 +138,8 @@ class Findings(FittedData, CurveFindings):
 
     @property
     def matches(self) -> list[CurveComparison]:
-        return [self.acf, *self.fpt, self.acf_returns]
+        within_sessions = [self.acf_within_sessions] if self.acf_within_sessions else []
+        return [self.acf, *self.fpt, self.acf_returns, *within_sessions, *self.stats.values()]
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -126,6 +147,8 @@ class Findings(FittedData, CurveFindings):
         for match in self.matches:
             scores = match.scores
             errors = [score.error for score in (scores.model, scores.semi_markov, scores.markov, scores.raw)]
-            rows.append([match.name, *errors, scores.model.p_value, scores.model.p_floor])
-        columns = ["curve", "model", "semi_markov", "markov", "raw", "p_value", "p_floor"]
-        return pd.DataFrame(rows, columns=columns).set_index("curve").astype(float)
+            rivals = [scores.indexed_markov.error, scores.fitted_data and scores.fitted_data.error]
+            rows.append([match.name, *errors, scores.model.p_value, scores.model.p_floor, *rivals])
+        columns = ["model", "semi_markov", "markov", "raw", "p_value", "p_floor", "indexed_markov", "fitted_data"]
+        table = pd.DataFrame(rows, columns=["curve", *columns]).set_index("curve").astype(float)
+        return table if any(match.scores.fitted_data for match in self.matches) else table.drop(columns="fitted_data")

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 
 import pandas as pd
+from msgspec.structs import replace
 
 from ..fitting.page import clock_panels
 from ..model.kernel import MIN_CELL_COUNT
-from ..report.panels import Panel
+from ..report.panels import Drawing, Panel
+from ..support.folders import folder_names
 from . import figures
 from .curve_tests import CurveComparison
 from .findings import CurveFindings, FittedData, StudySettings
+from .sojourns import survivals
+
+
+def _comparison(match: CurveComparison, target: str, level: float) -> Drawing:
+    table = match.table.to_records()
+    if match.given_name and match.path_values is not None:
+        values = match.path_values
+        return partial(figures.draw_values, table=table, values=values, name=match.name, target=target, level=level)
+    label = replace(match.label, y_label=match.given_name or match.label.y_label.replace(" within", "\nwithin"))
+    return partial(figures.draw_comparison, table=table, label=label, target=target, level=level)
 
 
 def curve_panels(study: CurveFindings, settings: StudySettings) -> list[Panel]:
     def compared(name: str, title: str, caption: str, match: CurveComparison) -> Panel:
-        draw = partial(
-            figures.draw_comparison,
-            table=match.table.to_records(),
-            label=match.label,
-            target=study.target,
-            level=settings.level,
-        )
-        return Panel(name, title, caption, draw)
+        return Panel(name, title, caption, _comparison(match, study.target, settings.level))
 
     curves = [
         compared(
@@ -39,6 +45,12 @@ def curve_panels(study: CurveFindings, settings: StudySettings) -> list[Panel]:
             study.acf_returns,
         ),
     ]
+    if study.acf_within_sessions:
+        title = "Autocorrelation of squared returns within sessions"
+        caption = (
+            "The overnight returns are left out, since a few of them would decide it. The verdict is of this curve."
+        )
+        curves.insert(0, compared("acf_within_sessions", title, caption, study.acf_within_sessions))
     for number, (rho, curve) in enumerate(zip(settings.rhos, study.fpt, strict=True)):
         caption = (
             f"The share of starts from which the price {'gains' if rho > 1 else 'loses'} {100 * abs(rho - 1):.4g}% "
@@ -53,6 +65,39 @@ def curve_panels(study: CurveFindings, settings: StudySettings) -> list[Panel]:
                 )
             )
     return curves
+
+
+def stat_files(study: CurveFindings) -> dict[str, str]:
+    """For each of the user's statistics, the name of its table and of its figure."""
+    return dict(
+        zip(
+            study.stats,
+            folder_names(f"stat_{name}" if re.search(r"[^\W_]", name) else "stat_unnamed" for name in study.stats),
+            strict=True,
+        )
+    )
+
+
+def stat_panels(study: CurveFindings, settings: StudySettings) -> list[Panel]:
+    return [
+        Panel(
+            file,
+            name,
+            "The data beside the model's paths.",
+            _comparison(study.stats[name], study.target, settings.level),
+        )
+        for name, file in stat_files(study).items()
+    ]
+
+
+def sojourn_panels(data: FittedData) -> list[Panel]:
+    if not (shown := survivals(data.sojourns)):
+        return []
+    caption = (
+        "Geometric sojourns of one mean lie on a straight line. With the index each bin has its own mean, which bends "
+        "the line. Whatever distance is left to the data is what the time spent in a state adds."
+    )
+    return [Panel("sojourns", "Sojourn lengths", caption, partial(figures.draw_sojourns, survivals=shown))]
 
 
 def model_panels(data: FittedData) -> list[Panel]:

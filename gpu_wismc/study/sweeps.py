@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable
@@ -10,9 +11,16 @@ from typing import Any
 import pandas as pd
 
 from ..engine import Executor
+from ..fitting.anchoring import anchored_like
 from ..fitting.calibration import LAMS, SEED, SimulationScorer
 from ..fitting.candidates import Candidate, FitOptions, Fitter, as_columns
+from ..fitting.search import best_lam_near
+from ..gridding.screening import trusted
+from ..model.estimate import Estimate
 from ..model.model import Model, estimate_of, notes_of
+from ..model.storage import VERSION
+from ..support import limits
+from .own_data import fitted_returns
 
 SWEEP_LAMS = (0.9, 0.99, 1.0)
 SWEEP_MEMORIES = (2, 5, 10, 20, 50, 100, 200, 500)
@@ -28,13 +36,14 @@ class Sweeps:
 
     @functools.cached_property
     def _scorer(self) -> SimulationScorer:
-        model = self.model
+        model, factor = self.model, estimate_of(self.model).factor
         fit_options = FitOptions(
             model.emission != "state",
             model.state_edges,
             notes_of(model).index_rule,
             clock=model.clock is not None,
-            long_memory=estimate_of(model).factor is not None,
+            long_memory=factor is not None,
+            newest_format=3 if factor and factor.is_of_format_3 else VERSION,
         )
         return SimulationScorer(Fitter(self.series, fit_options), self.executor)
 
@@ -52,8 +61,32 @@ class Sweeps:
         lams = [lam for lam in sorted({*SWEEP_LAMS, self.model.lam}) if lam == 1 or lam <= 0.99999]
         return self._sweep(itertools.product(lams, SWEEP_MEMORIES), n_steps, effort=0.25)
 
+    def indexed_markov(self) -> Model:
+        """With the lam that suits it best."""
+        model = self.model
+        own, start = estimate_of(model), Candidate(model.n_states, model.n_index_bins, model.lam, model.memory)
+
+        def fit(candidate: Candidate, executor: Executor) -> Estimate:
+            estimate = self._scorer.fitter.estimate(candidate).with_geometric_sojourns()
+            return dataclasses.replace(anchored_like(estimate, own), timetable=own.timetable)
+
+        if model.n_index_bins == 1 or (best := best_lam_near(start, self._scorer, fit)) == start:
+            return model.baseline("indexed-markov")
+        return Model(fit(best, self.executor), notes_of(model))
+
     def _sweep(self, points: Iterable[tuple[float, int | None]], n_steps: int, effort: float) -> pd.DataFrame:
         if self.executor.open_backend().name == "numpy":
             n_steps = min(n_steps, NUMPY_SWEEP_STEPS)
         candidates = [Candidate(self.model.n_states, self.model.n_index_bins, *point) for point in points]
         return pd.DataFrame(as_columns(self._scorer.compare(candidates, SEED, effort, n_steps=n_steps)))
+
+
+def indexed_markov_of(model: Model, executor: Executor) -> Model:
+    """For a model that is judged on other data, which its rival must not see either.
+
+    Its lam is searched on the model's own states. A model that draws its returns, or has no data, lends it its own.
+    """
+    returns = None if model.emission != "state" else fitted_returns(model)
+    if returns is None or returns.size < limits.MIN_RETURNS:
+        return model.baseline("indexed-markov")
+    return Sweeps(trusted(returns), model, executor, say=lambda text: None).indexed_markov()

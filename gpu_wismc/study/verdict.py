@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from ..fitting.measures import is_noise
@@ -14,20 +15,19 @@ INCONCLUSIVE = "inconclusive"
 LIMITS = {"acf": (0.15, 0.35), "fpt": (0.04, 0.10)}
 """The largest ACF error and FPT gap that count as close, and as rough."""
 FEWEST_RETURNS, AMPLE_RETURNS = 1000, 10_000
-ALIKE = 1.5
-"""Errors within this factor of each other are not called smaller or larger."""
+SMALLEST_P = 0.001
 LEADS = {
-    "consistent": "The model is consistent with the {data}",
-    "close": "The model follows the {data} closely",
-    "rough": "The model follows the {data} only roughly",
-    "poor": "The model fits the {data} poorly",
+    "consistent": "the model is consistent with the {data}",
+    "close": "the model follows the {data} closely",
+    "rough": "the model follows the {data} only roughly",
+    "poor": "the model fits the {data} poorly",
 }
 
 
 def verdict(study: Findings) -> Verdict:
-    level, n_returns, curves = study.settings.level, study.returns.size, [study.acf, *study.fpt]
+    level, n_returns, curves = study.settings.level, study.returns.size, [study.judged_acf, *study.fpt]
     rejected = [curve.name for curve in curves if curve.scores.model.is_rejected(level)]
-    is_flat = is_noise(study.acf.table[study.target].to_numpy(), n_returns)
+    is_flat = is_noise(study.judged_acf.table[study.target].to_numpy(), n_returns)
     if n_returns < FEWEST_RETURNS or (is_flat and n_returns < AMPLE_RETURNS):
         headline = (
             f"There is too little data to judge the model: {n_returns:,} returns, where about {AMPLE_RETURNS:,} "
@@ -35,7 +35,13 @@ def verdict(study: Findings) -> Verdict:
         )
         return Verdict(INCONCLUSIVE, headline, list(_despite_little_data(study, is_flat, rejected)), rejected)
     overall = _worst([_grade(curve, curve.scores.model, level) for curve in curves])
-    details = [_on_noise(study) if is_flat else _on_index(study), _on_tests(study, rejected), *_remarks(study)]
+    details = [
+        _on_fitted_data(study),
+        _on_parts(study),
+        _on_noise(study) if is_flat else _on_index(study),
+        _on_tests(study, rejected),
+        *_remarks(study),
+    ]
     return Verdict(overall, _headline(study, overall), [detail for detail in details if detail], rejected)
 
 
@@ -58,23 +64,77 @@ def _headline(study: Findings, overall: str) -> str:
     data = "discretised returns" if study.target == "observed" else "raw returns"
     passage = max(study.fpt, key=lambda match: match.scores.model.error or 0)
     lead = LEADS[overall]
-    if overall == "consistent" and any(_size(match, match.scores.model) == "poor" for match in (study.acf, passage)):
-        lead = "The model is far from the {data}, though within what chance allows"
+    if overall == "consistent" and any(
+        _size(match, match.scores.model) == "poor" for match in (study.judged_acf, passage)
+    ):
+        lead = "the model is far from the {data}, though within what chance allows"
+    opening, acf = _sample(study) + lead.format(data=data), study.judged_acf
+    lags = f"up to lag {acf.label.max_lag:,}{' within sessions' if study.acf_within_sessions else ''}"
     gap = "its first-passage gap" if len(study.fpt) == 1 else "its largest first-passage gap"
-    return f"{lead.format(data=data)}: its ACF error is {_compared(study.acf)}; {gap} is {_compared(passage)}."
+    return (
+        f"{opening[0].upper()}{opening[1:]}: its ACF error {lags} is {_beside_rival(acf)} for the indexed Markov "
+        f"chain; {gap} is {_beside_rival(passage)}."
+    )
 
 
-def _compared(match: CurveComparison) -> str:
-    """The model's error, beside that of the better baseline."""
-    own, text = match.scores.model.error, match.text(match.scores.model)
-    errors = [score.error for score in (match.scores.semi_markov, match.scores.markov) if score.error]
-    if not own or not errors:
-        return text
-    ratio = min(errors) / own
-    if 1 / ALIKE < ratio < ALIKE:
-        return f"{text}, much like the baselines'"
-    times = max(ratio, 1 / ratio)
-    return f"{text}, {times:.{int(times < 10)}f} times {'smaller' if ratio > 1 else 'larger'} than the baselines'"
+def _sample(study: Findings) -> str:
+    share = study.fitted_share
+    if share is None:
+        return ""
+    return "in sample, " if share == 1 else "partly in sample, " if share else "out of sample, "
+
+
+def _beside_rival(match: CurveComparison) -> str:
+    return f"{match.text(match.scores.model)}, against {match.text(match.scores.indexed_markov)}"
+
+
+def _on_fitted_data(study: Findings) -> str:
+    """How much of the error no model of those data could avoid."""
+    distances = [
+        f"{curve.name}: {curve.measure} {curve.text(curve.scores.fitted_data)}"
+        for curve in (study.judged_acf, *study.fpt)
+        if curve.scores.fitted_data
+    ]
+    if not distances:
+        return ""
+    return (
+        "A model that matched the data it was fitted to exactly would be this far from these data "
+        f"({'; '.join(distances)})."
+    )
+
+
+def _on_parts(study: Findings) -> str:
+    """Each part is measured by what the model loses without it."""
+    table = study.nested
+
+    def gain(restricted: str) -> str:
+        lost = table.loc["wismc", "log_likelihood"] - table.loc[restricted, "log_likelihood"]
+        return f"{f'{lost:,.0f}' if lost >= 0.5 else 'nothing'} ({p_in_words(table.loc[restricted, 'p_value'])})"
+
+    if table["log_likelihood"].isna().any():
+        return ""
+    if study.model.n_index_bins == 1:
+        return f"The time spent in a state adds {gain('indexed_markov')} to the cross-validated log-likelihood."
+    return (
+        f"The index adds {gain('semi_markov')} to the cross-validated log-likelihood, and the time spent in a state "
+        f"adds {gain('indexed_markov')}."
+    )
+
+
+def p_in_words(p_value: float) -> str:
+    if math.isnan(p_value):
+        return "no test"
+    return f"p < {SMALLEST_P}" if p_value < SMALLEST_P else f"p = {p_value:.2g}"
+
+
+def _on_own_statistics(study: Findings) -> str:
+    outcomes = []
+    for name, match in study.stats.items():
+        score = match.scores.model
+        is_rejected = score.is_rejected(study.settings.level)
+        outcome = "no test" if score.p_value is None else "rejected" if is_rejected else "not rejected"
+        outcomes.append(f"{name}: {outcome}")
+    return f"Your statistics do not enter the grade, and each has its own test ({'; '.join(outcomes)})."
 
 
 def _was_searched(study: Findings) -> bool:
@@ -105,7 +165,7 @@ def _despite_little_data(study: Findings, is_flat: bool, rejected: list[str]) ->
 
 
 def _on_index(study: Findings) -> str:
-    acf, scores = study.acf, study.acf.scores
+    acf, scores = study.judged_acf, study.judged_acf.scores
     if scores.model.error is None or scores.semi_markov.error is None or study.model.n_index_bins == 1:
         return ""
     is_needed = _grade(acf, scores.semi_markov, study.settings.level) != "consistent"
@@ -119,7 +179,7 @@ def _on_index(study: Findings) -> str:
 
 def _on_tests(study: Findings, rejected: list[str]) -> str:
     n_returns, size = study.returns.size, f"{100 * (1 - study.settings.level):.3g}%"
-    if all(curve.scores.model.p_value is None for curve in (study.acf, *study.fpt)):
+    if all(curve.scores.model.p_value is None for curve in (study.judged_acf, *study.fpt)):
         return "No test was made: it needs enough paths, as long as the data, and few enough to keep each one's curve."
     if not rejected:
         caveat = f" With only {n_returns:,} returns it is weak." if n_returns < AMPLE_RETURNS else ""
@@ -131,12 +191,16 @@ def _on_tests(study: Findings, rejected: list[str]) -> str:
 
 
 def _remarks(study: Findings) -> Iterator[str]:
-    curves = [study.acf, *study.fpt]
+    curves = [study.judged_acf, *study.fpt]
     if study.target == "observed":
         fit = _worst([_size(curve, curve.scores.raw) for curve in curves])
         errors = "; ".join(f"{curve.name}: {curve.measure} {curve.text(curve.scores.raw)}" for curve in curves)
         advice = "" if fit == "close" else " Drawn returns (--emission empirical) are made for raw data."
         yield f"Against the raw returns the fit is {fit} ({errors}).{advice}"
+    if study.stats:
+        yield _on_own_statistics(study)
+    if study.acf_within_sessions:
+        yield "The ACF that is judged leaves out the overnight returns, since a few of them would decide it."
     yield f"The simulated variance is {study.variance_ratio:.2f} times the data's."
     for curve in study.fpt:
         if not curve.table[study.target].any():

@@ -24,6 +24,8 @@ from ..report.provenance import Provenance
 from ..report.report import write_report
 from ..report.verdict import Verdict
 from ..results.result import Result
+from ..stats.base import Statistic
+from ..stats.paths import Paths
 from ..support.files import MemoryFile, PathLike
 from ..support.folders import check_run_folder
 from ..support.series_info import SeriesInfo
@@ -31,7 +33,7 @@ from . import comparison_page, page
 from .files import STUDY
 from .findings import StudySettings
 from .page import StudyRecord
-from .simulations import main_job, run_simulations
+from .simulations import checked_stats, main_job, run_simulations
 from .verdict import verdict
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
 
 
 class Study:
-    """A model and its two baselines, judged against one series. It comes from `study`.
+    """A model and its three baselines, judged against one series. It comes from `study`.
 
     Its tables are those that `save` writes, and the manual describes their columns.
 
@@ -88,6 +90,12 @@ class Study:
         return self._findings.acf.table
 
     @property
+    def acf_within_sessions(self) -> pd.DataFrame | None:
+        """The same without overnight returns, on which a model with a clock is judged. None if there are none."""
+        found = self._findings.acf_within_sessions
+        return None if found is None else found.table
+
+    @property
     def acf_returns(self) -> pd.DataFrame:
         """By lag: the ACF of the returns themselves, with the columns of `acf`."""
         return self._findings.acf_returns.table
@@ -101,6 +109,16 @@ class Study:
     def fpt_density(self) -> pd.DataFrame | None:
         """First passages as a probability per step. None if the ensemble kept only a summary."""
         return page.by_threshold(self._findings.fpt_density) if self._findings.fpt_density else None
+
+    @property
+    def stats(self) -> dict[str, pd.DataFrame]:
+        """By name, a table of each statistic of your own, with the columns of `acf`."""
+        return {name: match.table for name, match in self._findings.stats.items()}
+
+    @property
+    def nested(self) -> pd.DataFrame:
+        """For the model and its three restrictions: the cross-validated log-likelihood, and each restriction's test."""
+        return self._findings.nested
 
     @property
     def daily_facts(self) -> pd.DataFrame | None:
@@ -192,6 +210,7 @@ def study(
     level: float = 0.95,
     sweep: bool = True,
     resample: bool | int = False,
+    stats: Mapping[str, Statistic | Callable[[Paths], Any]] | None = None,
     name: str | None = None,
     seed: Seed = None,
     backend: BackendName = "auto",
@@ -227,6 +246,8 @@ def study(
         Whether also to measure the error for other values of lam and of the memory.
     resample : bool or int
         Include estimation error, by refitting the kernel to resampled days for each so many paths (16 if True).
+    stats : mapping or None
+        Further statistics by name, as for `ensemble`. Each gets a band, a test and a figure.
     name : str or None
         The name in the report's title. By default it is that of the file.
     seed : int, numpy.random.Generator or None
@@ -275,8 +296,12 @@ def study(
         resample=resample,
         fitting=check_fitting(fitting),
     )
-    invocation = python_call("study(returns", settings.keywords(), given_model=model is not None)
-    return Study(run_study(returns, settings, executor, invocation, model=model, name=name), executor.threads)
+    own = checked_stats(stats, settings)
+    opening = "study(returns, stats=stats" if own else "study(returns"
+    invocation = python_call(opening, settings.keywords(), given_model=model is not None)
+    return Study(
+        run_study(returns, settings, executor, invocation, model=model, stats=own, name=name), executor.threads
+    )
 
 
 def run_study(
@@ -286,6 +311,7 @@ def run_study(
     invocation: Invocation,
     *,
     model: Model | None = None,
+    stats: Mapping[str, Statistic] | None = None,
     name: str | None = None,
     demo: MemoryFile | None = None,
     say: Callable[[str], None] = lambda text: None,
@@ -306,7 +332,9 @@ def run_study(
         else:
             checked_returns(returns, estimate_of(model).usual_size)
             check_freq(notes_of(model), returns)
-        findings = run_simulations(returns, model or fitted, model is None, settings, executor, say, start_drawing)
+        findings = run_simulations(
+            returns, model or fitted, model is None, settings, stats or {}, executor, say, start_drawing
+        )
     return StudyRecord(findings, verdict(findings), Provenance.of(returns, invocation, notices, name=name, demo=demo))
 
 
