@@ -61,13 +61,14 @@ def public_items():
     for name in wm.__all__:
         yield name, getattr(wm, name)
         for member in members(getattr(wm, name)) if inspect.isclass(getattr(wm, name)) else ():
-            yield f"{name}.{member}", inspect.getattr_static(getattr(wm, name), member, None)
+            item = inspect.getattr_static(getattr(wm, name), member, None)
+            yield f"{name}.{member}", item.__func__ if isinstance(item, classmethod) else item
 
 
 def parameters(name, item):
     """None unless users call it."""
     if inspect.isfunction(item) or name in STATISTICS:
-        return [each for each in inspect.signature(item).parameters if each != "self"]
+        return [each for each in inspect.signature(item).parameters if each not in ("self", "cls")]
     return None
 
 
@@ -107,7 +108,7 @@ def test_every_public_name_has_a_full_docstring():
         owner, _, member = name.partition(".")
         if name == "__version__":
             continue
-        if member and not (inspect.isroutine(item) or isinstance(item, property | functools.cached_property)):
+        if member and not (inspect.isfunction(item) or isinstance(item, property | functools.cached_property)):
             assert re.search(rf"^{member} : ", inspect.getdoc(getattr(wm, owner)), re.MULTILINE), name
             continue
         text = inspect.getdoc(item)
