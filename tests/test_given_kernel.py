@@ -154,3 +154,10 @@ def test_a_fault_is_named(arguments, message):
 def test_edges_that_are_volatilities_are_warned_of():
     with pytest.warns(wm.EstimateWarning, match="not volatilities"):
         wm.Model.from_kernel(invented_kernel().astype(np.float32), KERNEL_VALUES, np.sqrt(KERNEL_EDGES))
+
+
+def test_a_periodic_kernel_starts_at_any_phase():
+    kernel = np.zeros((2, 1, 2, 4))
+    kernel[0, 0, 1, 3:] = kernel[1, 0, 0, 2:] = 1
+    shares = wm.simulate(wm.Model.from_kernel(kernel, [-0.001, 0.002]), 20_000, 10, seed=1).states.mean(axis=0)
+    assert np.abs(shares - 2 / 5).max() < 4 * np.sqrt(0.24 / 1024)  # so many starts are drawn from

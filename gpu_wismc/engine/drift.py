@@ -139,9 +139,10 @@ def drift_in_words(job: Job, expected: DriftChoice, executor: Executor) -> str:
         return f"The drift is {_compounded(math.log1p(expected) * per_year / n_steps, 2)} {period}, as given."
     own = own_drift(dataclasses.replace(sample, n_steps=min(sample.n_steps, PILOT_STEPS // PILOT_PATHS[0])), executor)
     low, high = (_compounded(end(own.growths) * per_year / own.n_steps, 0) for end in (min, max))
+    source = "kernel's own" if job.estimate.is_given else "model's own, which carries on the data's trend"
     return (
-        f"The drift is about {low if low == high else f'{low} to {high}'} {period}. It is the model's own, which "
-        "carries on the data's trend; to test a strategy, give --drift martingale."
+        f"The drift is about {low if low == high else f'{low} to {high}'} {period}. It is the {source}; to test a "
+        "strategy, give --drift martingale."
     )
 
 

@@ -12,6 +12,7 @@ from ..backends.base import FACTOR_STATE, FEEDBACK, INDEX, PENDING, RECENT, STAT
 from ..errors import InputError
 from ..model.bins import count_reached
 from ..model.estimate import STARTS_WITHOUT_DATA, Estimate
+from ..model.given_kernel import running_at_random
 from ..model.kernel import MIN_CELL_COUNT, Kernel
 from ..model.running_sojourn import SUPPORT_FOR_TAILS, RunningSojourn
 from ..model.updating import ChainStates
@@ -83,7 +84,11 @@ def _pools(estimate: Estimate, kernel: Kernel, start: StartChoice | ForecastOrig
         index = estimate.rule.to_machine(np.array([start[1]]))
         return _fresh(estimate, np.array([start[0]]), index, np.array([factor.usual]) if factor else NO_FACTOR, 0)
     snapshots = factor.snapshots if factor else NO_FACTOR
-    return _fresh(estimate, estimate.snapshot_states, estimate.snapshot_index, snapshots, burn_in(estimate))
+    built = _fresh(estimate, estimate.snapshot_states, estimate.snapshot_index, snapshots, burn_in(estimate))
+    if estimate.is_given:  # its sojourns may be so regular that a start at a jump is never forgotten
+        running, steps_left = running_at_random(estimate.jumps)
+        built.pool.registers[PENDING] = (steps_left << STATE_BITS) | estimate.jumps.next_state[running]
+    return built
 
 
 def burn_in(estimate: Estimate) -> int:

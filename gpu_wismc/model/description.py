@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def kind(estimate: Estimate) -> str:
     if estimate.index_edges.size:
         return "indexed Markov baseline" if estimate.geometric else "WISMC model"
-    if estimate.factor and not estimate.geometric:
+    if (estimate.factor or estimate.is_given) and not estimate.geometric:
         return "semi-Markov model"
     return "Markov baseline" if estimate.geometric else "semi-Markov baseline"
 

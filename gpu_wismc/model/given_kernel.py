@@ -42,8 +42,7 @@ def estimate_from_kernel(
     )
     jumps, index = _pilot(table, rule, rule.to_machine(edges).tolist(), _recurrent_state(mass))
     np.add.at(table.counts, (jumps.state, jumps.index_bin), 1)
-    ends = np.cumsum(jumps.sojourn, dtype=np.int64)
-    snapshots = np.searchsorted(ends, np.linspace(ends[-1] // 16, ends[-1], N_SNAPSHOTS))
+    snapshots = running_at_random(jumps)[0]
     return Estimate(
         rule=rule,
         state_edges=_checked_state_edges(state_edges, values),
@@ -56,6 +55,14 @@ def estimate_from_kernel(
         present=ChainState(0, 1, 0, dataclasses.replace(rule.blank(), n_seen=1)),
         is_given=True,
     )
+
+
+def running_at_random(pilot: Jumps) -> tuple[np.ndarray, np.ndarray]:
+    """The sojourn that is running at each snapshot, and its steps left. Even spacing could meet a kernel's period."""
+    ends, uniform = np.cumsum(pilot.sojourn, dtype=np.int64), random.Random(1).random
+    times = (ends[-1] * np.array([(1 + 15 * uniform()) / 16 for _ in range(N_SNAPSHOTS)])).astype(np.int64)
+    running = np.searchsorted(ends, times, "right")
+    return running, ends[running] - times
 
 
 def _checked_mass(kernel: Any) -> np.ndarray:

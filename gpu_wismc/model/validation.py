@@ -19,6 +19,7 @@ from .bins import INDEX_RULES
 from .emission import MAX_CODE, N_SLOTS
 from .estimate import Estimate
 from .factor import HIGHEST_LEVEL, LOWEST_LEVEL, STATE_SIZE, FactorState
+from .factor_fit import N_SNAPSHOTS
 from .history import COUNT, INSTANT, IS_NEW_DAY, LOCAL, OPENS, ReturnHistory
 from .index import FIXED_ONE, IndexRule
 from .kernel import MIN_CELL_COUNT
@@ -41,6 +42,7 @@ def validate(estimate: Estimate, notes: ModelNotes) -> None:
     _validate_estimate(estimate)
     if estimate.is_given:
         _require("kernel", not estimate.emission and not estimate.timetable)
+        _require("snapshots", estimate.snapshot_index.size == N_SNAPSHOTS)
         _require("notes", notes == ModelNotes(index_rule=notes.index_rule) and isinstance(notes.index_rule, list))
     else:
         _validate_notes(notes)
