@@ -75,6 +75,7 @@ CODES = {
     "level-slip": _ESTIMATE,
     "long-horizon": _ESTIMATE,
     "mostly-trend": _ESTIMATE,
+    "nights-differ": _ESTIMATE,
     "nights-without-clock": _ESTIMATE,
     "no-overnight-returns": _ESTIMATE,
     "no-seasonality": _ESTIMATE,

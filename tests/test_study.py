@@ -86,7 +86,7 @@ def test_the_page_leads_with_errors_and_tests_only_the_model(study, tmp_path, bl
     errors = f"up to lag 100 is {acf['model']:.2f}, against {acf['indexed_markov']:.2f} for the indexed Markov chain"
     assert study.verdict.headline.startswith("In sample") and errors in study.verdict.headline
     gains = study.nested.loc["wismc", "log_likelihood"] - study.nested["log_likelihood"]
-    assert f"The index adds {gains['semi_markov']:,.0f} (p < 0.001)" in study.verdict.details[0]
+    assert f"The index adds {gains['semi_markov']:,.0f} (p < 0.001)" in study.summary()
     assert "reject" not in study.verdict.headline
     study.save(tmp_path)
     errors = page_text(tmp_path).split("Distance from the data")[1].split("Smaller is better")[0]

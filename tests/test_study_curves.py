@@ -39,6 +39,7 @@ def test_the_indexed_markov_chain_has_its_own_best_lam(returns, tmp_path):
     errors = {each: acf_error(mean_curve(each), study.acf["observed"].to_numpy()) for each in LAMS[::2]}
     own = study.scores["indexed_markov"].iloc[0]
     assert own < 1.1 * min(errors.values()) and own < 0.5 * errors[0.8]
+    assert f"its own best lambda, {lam:g}; the model has 0.8" in study.summary()
     labels = [text.get_text() for text in study.figures["acf"].axes[0].get_legend().get_texts()]
     assert "indexed Markov" in labels and "Markov" not in labels and "markov" in study.acf
     assert "fitted_data" not in study.acf and "fitted_data" not in study.scores
@@ -78,8 +79,9 @@ def test_a_given_model_knows_its_own_data(has_times):
     def share(returns):
         return share_fitted(model, returns.to_numpy(), model.discretize(returns))
 
-    assert share(series[:6000]) == share(series[1000:3000]) == share(series[:6000].round(12)) == 1
+    assert share(series[:6000]) == share(series[1000:3000]) == share(series[:6000].round(7)) == 1
     assert share(series[6000:]) == share(-series[:6000]) == 0 and 0.4 < share(series) < 0.6
+    assert share(np.log1p(series[:6000])) == 1
     own, given = wm.study(series[:6000], lam=0.95, **GIVEN), wm.study(series[:6000], model=model, **GIVEN)
     assert given.verdict == own.verdict and given.acf.equals(own.acf) and given.nested.equals(own.nested)
     assert wm.study(series, model=model, **GIVEN).verdict.headline.startswith("Partly in sample")
@@ -89,6 +91,7 @@ def test_a_kernel_is_judged_on_data():
     model = kernel_model(invented_kernel())
     study = wm.study(wm.simulate(model, 1, 20_000, seed=7).returns[0], 99, model=model, seed=1)
     assert study.verdict.headline.startswith("The model is consistent") and "fitted_data" not in study.acf
+    assert "raw returns" not in study.summary() and "cell_coverage" not in study.figures
     assert (study.nested["p_value"].dropna() < 0.01).all()
 
 
@@ -186,3 +189,28 @@ def test_a_statistic_of_states_asks_for_them(returns):
         statistic(returns)
     with pytest.raises(wm.InputError, match="a state for each"):
         statistic(returns, [0, 1])
+
+
+def test_a_misfit_at_one_lag_is_not_called_close():
+    rng = np.random.default_rng(1)
+    noise = rng.normal(size=20_001)
+    series = 1e-3 * (noise[1:] + noise[:-1]) * rng.choice([-1, 1], 20_000)
+    study = wm.study(series, 200, model=wm.fit(rng.permutation(series), 0.95), sweep=False, seed=1)
+    assert study.scores["p_value"].iloc[0] > 0.05 and study.verdict.grade == "poor"
+    assert "At lag 1, the data lie far beyond every path (ACF of squared returns)" in study.summary()
+
+
+def test_a_claim_is_not_judged_on_monte_carlo_noise():
+    """Of independent returns, the model is no better and no worse than its baselines."""
+    series = 1e-3 * np.random.default_rng(2).standard_normal(12_000)
+    claims = wm.compare({"A": series}, **QUICK).claims
+    assert claims[claims["claim"].str.contains("beat")]["holds"].isna().all() and claims["holds"].notna().any()
+
+
+def test_nights_on_one_side_only_are_warned_of(models):
+    with pytest.warns(wm.EstimateWarning, match="The model has overnight returns and these data lack them"):
+        wm.study(wm.to_returns(market(30, hours=[("09:30", "10:37")])[0]), model=models["clock"], **GIVEN)
+
+
+def test_states_of_one_size_leave_nothing_to_judge(returns):
+    assert "all the states are of one size" in wm.study(returns[:3000], n_states=2, **QUICK).verdict.headline

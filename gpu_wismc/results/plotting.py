@@ -61,6 +61,11 @@ def legend_above(ax: Axes, columns: int = 3, **style: Any) -> Legend:
 
 def positions_of(ax: Axes, x: Any) -> Any:
     """Where to draw the points of a curve. Labels that are text become ticks."""
+    if x.dtype.kind == "M":
+        from matplotlib import dates
+
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if x.dtype.kind not in "OU":
         return x
     every = 1 + x.size // 12

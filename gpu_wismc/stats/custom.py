@@ -106,10 +106,8 @@ class Custom(Statistic):
                     f"{name} needs CuPy arrays, and ran on the CPU ({brief(error)}); use backend='cuda', which says "
                     "why if there is no GPU, or let cupy.get_array_module choose between NumPy and CuPy."
                 ) from None
-            if paths.states is None and not paths.names and "NoneType" in str(error):
-                error.add_note(
-                    "A series has no states until you pass them: statistic(returns, model.discretize(returns))."
-                )
+            if "NoneType" in str(error):
+                _explain_missing(error, paths)
             raise
         if not hasattr(answer, "__cuda_array_interface__"):
             answer = np.asarray(answer)
@@ -131,6 +129,13 @@ class Custom(Statistic):
     def _describe(self) -> Label:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return Label("custom", "x", name)
+
+
+def _explain_missing(error: Exception, paths: Paths) -> None:
+    if paths.states is None and not paths.names:
+        error.add_note("A series has no states until you pass them: statistic(returns, model.discretize(returns)).")
+    if paths.times is None:
+        error.add_note("These paths have no times. Simulated ones have them with a clock (clock=True) or start='last'.")
 
 
 def of_screened(custom: Custom, returns: np.ndarray, states: np.ndarray, times: Any) -> np.ndarray:

@@ -52,8 +52,8 @@ def claims_of(study: Findings, grade: str) -> list[Claim]:
         _beats("The ACF beats", "semi-Markov's", acf, acf.scores.semi_markov),
         if_reached(_is_close("First passages are close", fpt)),
         if_reached(_beats("First passages beat", "semi-Markov's", fpt, fpt.scores.semi_markov)),
-        _beats_rival("The ACF beats", acf),
-        if_reached(_beats_rival("First passages beat", fpt)),
+        _beats("The ACF beats", "indexed Markov's", acf, acf.scores.indexed_markov),
+        if_reached(_beats("First passages beat", "indexed Markov's", fpt, fpt.scores.indexed_markov)),
         _sojourns_matter(study),
     ]
     return list(map(_unjudged, claims)) if grade == INCONCLUSIVE else claims
@@ -104,17 +104,13 @@ def _is_close(text: str, match: CurveComparison) -> Claim:
 
 
 def _beats(text: str, baseline: str, match: CurveComparison, theirs: CurveError) -> Claim:
-    error = match.scores.model.error
-    holds = None if error is None or theirs.error is None else error < theirs.error
-    return Claim(f"{text} {baseline}", f"{match.measure} ({baseline})", 3, error, theirs.error, holds)
-
-
-def _beats_rival(text: str, match: CurveComparison) -> Claim:
-    """The two are often so close that other paths could reverse their order."""
-    claim = _beats(text, "indexed Markov's", match, match.scores.indexed_markov)
-    if claim.value is None or claim.reference is None or abs(claim.value - claim.reference) < 2 * match.rival_noise:
-        return _unjudged(claim)
-    return claim
+    """It is not judged where other paths could well reverse the order."""
+    own = match.scores.model
+    claim = Claim(f"{text} {baseline}", f"{match.measure} ({baseline})", 3, own.error, theirs.error)
+    noise = math.hypot(own.mc_error or 0, theirs.mc_error or 0)
+    if own.error is None or theirs.error is None or abs(own.error - theirs.error) < 2 * noise:
+        return claim
+    return dataclasses.replace(claim, holds=own.error < theirs.error)
 
 
 def _sojourns_matter(study: Findings) -> Claim:

@@ -20,6 +20,7 @@ from . import page
 from .claims import Claim, claims_of
 from .files import COMPARISON
 from .page import StudyRecord
+from .verdict import sample_in_words
 
 SHOWN = r"acf|acf_within_sessions|fpt_[0-9].*|stat_.*|error_vs_.*|return_states|index_bins|clock"
 """The paper's figures, and the user's."""
@@ -35,6 +36,12 @@ class ComparedStudy(StudyRecord):
     @classmethod
     def of(cls, name: str, record: StudyRecord) -> ComparedStudy:
         return cls(**vars(record), name=name, claims=claims_of(record.findings, record.verdict.grade))
+
+    @property
+    def scope(self) -> str:
+        """What the figures cover."""
+        acf = self.findings.judged_acf.label
+        return ", ".join(filter(None, [sample_in_words(self.findings), f"to lag {acf.max_lag:,}"]))
 
 
 class ComparisonRecord(NamedTuple):
@@ -114,7 +121,8 @@ def _context(record: ComparisonRecord) -> dict[str, Any]:
     steps = list(dict.fromkeys(grid.freq for grid in grids if grid))
     names = [member.name for member in record.members]
     designs = {
-        (each.findings.target, each.findings.settings.rhos[0], each.findings.result.n_paths) for each in record.members
+        (each.findings.target, each.findings.settings.rhos[0], each.findings.result.n_paths, each.scope)
+        for each in record.members
     }
     title = ", ".join(names) if len(names) <= 6 else f"{len(names)} instruments"
     return {

@@ -14,6 +14,9 @@ from ..fitting.measures import acf_error, fpt_gap
 from ..results.curves import Curves, contents_of
 from ..stats.base import Label
 
+FAR = 2
+"""Times the largest distance of any path from the mean, in standard deviations."""
+
 
 class ObservedCurves(NamedTuple):
     """One statistic of the data."""
@@ -40,6 +43,8 @@ class CurveError(msgspec.Struct, frozen=True):
     """None where no test was made."""
     p_floor: float | None
     """The lowest p-value that this many paths can give."""
+    mc_error: float | None = None
+    """The Monte Carlo error of `error`, at most."""
 
     def is_rejected(self, level: float) -> bool:
         return self.p_value is not None and self.p_value <= 1 - level + 1e-12
@@ -64,8 +69,8 @@ class CurveComparison:
     label: Label
     table: pd.DataFrame
     scores: CurveErrors
-    rival_noise: float
-    """The Monte Carlo error of the difference between the model's error and the indexed Markov chain's, at most."""
+    far_point: str | None
+    """A point at which the data lie far beyond every path. A test of ranks cannot tell that from just beyond."""
     path_values: np.ndarray | None = None
     """For a statistic that is one number, that of each of the model's paths."""
     given_name: str | None = None
@@ -127,8 +132,8 @@ class CurveTester:
             fitted_data=fitted_data,
         )
         path_values = curves.curves[:, 0] if curves.x.size == 1 and not curves.summarised else None
-        noise = _distance(label, target + np.hypot(curves.mc_error, simulated.indexed_markov.mc_error), target)
-        return CurveComparison(label, table, scores, noise or 0.0, path_values)
+        far_point = _far_point(curves, target) if self._can_test(curves, target) else None
+        return CurveComparison(label, table, scores, far_point, path_values)
 
     def _can_test(self, curves: Curves, observed: np.ndarray) -> bool:
         is_enough = (curves.n_paths - curves.n_nan + 1) * (1 - self.level) >= 1 - 1e-9
@@ -137,7 +142,19 @@ class CurveTester:
     def _score(self, curves: Curves, observed: np.ndarray) -> CurveError:
         p_value = curves.p_value(observed) if self._can_test(curves, observed) else None
         p_floor = None if p_value is None else 1 / (curves.n_paths - curves.n_nan + 1)
-        return CurveError(_distance(contents_of(curves).label, curves.mean, observed), p_value, p_floor)
+        label = contents_of(curves).label
+        error, noise = (_distance(label, curve, observed) for curve in (curves.mean, observed + curves.mc_error))
+        return CurveError(error, p_value, p_floor, noise)
+
+
+def _far_point(curves: Curves, observed: np.ndarray) -> str | None:
+    rows = curves.curves[np.isfinite(curves.curves).all(axis=1)]
+    spread = rows.std(axis=0)
+    spread[spread <= 1e-9 * np.abs(curves.mean)] = np.inf
+    distances = np.abs(observed - curves.mean) / spread
+    if distances.max() <= FAR * np.max(np.abs(rows - curves.mean) / spread):
+        return None
+    return f"{contents_of(curves).label.x_label} {curves.x[distances.argmax()]}"
 
 
 def _distance(label: Label, curve: np.ndarray, observed: np.ndarray) -> float | None:

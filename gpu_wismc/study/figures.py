@@ -68,10 +68,10 @@ def draw_values(ax: Axes, table: Records, values: np.ndarray, name: str, target:
     lines = [line for line in _lines(table, target) if np.isfinite(row[line[0]])]
     ax.update_datalim([(row[column], 0) for column, role, _ in lines if role != "other_observed"])
     ax.autoscale_view()
-    ax.set_xlim(ax.get_xlim())  # the data that the model is not meant to match may lie far away
+    left, right = ax.set_xlim(ax.get_xlim())  # the data that the model is not meant to match may lie far away
     for column, role, line_name in lines:
         style = line_style(role, line_name)
-        style["label"] += f", {row[column]:.3g}"
+        style["label"] += "" if left <= row[column] <= right else ", off the scale"
         ax.axvline(row[column], **style)
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel("paths")

@@ -10,7 +10,8 @@ from ..model.model import Model, estimate_of, history_of
 from ..stats.base import Statistic, label_of
 from ..stats.within_sessions import WithinSessionACF
 
-N_PROBES, PROBE_JUMPS = 20, 100
+N_PARTS, PROBES_EACH, PROBE_JUMPS = 20, 3, 100
+"""A part of a series is known if any of its stretches is, since rounding may have changed a few."""
 
 
 def fitted_returns(model: Model) -> np.ndarray | None:
@@ -53,16 +54,19 @@ def share_fitted(model: Model, returns: np.ndarray, states: np.ndarray) -> float
     if history is None:
         known, series = np.repeat(estimate.jumps.state, estimate.jumps.sojourn).astype(np.int8), states.astype(np.int8)
     else:
-        known, series = _coarse(history.returns[: model.n_returns], model), _coarse(returns, model)
+        known, series = (_rises(each) for each in (history.returns[: model.n_returns], returns.astype(np.float32)))
     jumps, text = np.flatnonzero(np.diff(states)) + 1, known.tobytes()
     if jumps.size < 2:
         return 0.0
     length = min(PROBE_JUMPS, jumps.size - 1)
-    firsts = np.linspace(0, jumps.size - 1 - length, N_PROBES).astype(np.int64)
-    return float(np.mean([series[jumps[first] : jumps[first + length]].tobytes() in text for first in firsts]))
+    firsts = np.linspace(0, jumps.size - 1 - length, N_PARTS * PROBES_EACH).astype(np.int64).reshape(N_PARTS, -1)
+
+    def is_known(first: int) -> bool:
+        return series[jumps[first] : jumps[first + length]].tobytes() in text
+
+    return float(np.mean([any(map(is_known, part)) for part in firsts.tolist()]))
 
 
-def _coarse(returns: np.ndarray, model: Model) -> np.ndarray:
-    """On a scale so rough that it survives the rounding in a file."""
-    sizes = returns.astype(np.float32) / np.float32(estimate_of(model).usual_size)
-    return np.rint(4 * np.arcsinh(sizes)).astype(np.int8)
+def _rises(returns: np.ndarray) -> np.ndarray:
+    """Whether each is above the last, which is the same for log returns."""
+    return (np.diff(returns, prepend=0) > 0).astype(np.int8)

@@ -95,14 +95,15 @@ def sojourn_panels(data: FittedData) -> list[Panel]:
         return []
     caption = (
         "Geometric sojourns of one mean lie on a straight line. With the index each bin has its own mean, which bends "
-        "the line. Whatever distance is left to the data is what the time spent in a state adds."
+        "the line. Whatever distance is left to the data is what the time spent in a state adds. At most three "
+        "states are shown: the one that takes most time, the outermost, and one between them."
     )
     return [Panel("sojourns", "Sojourn lengths", caption, partial(figures.draw_sojourns, survivals=shown))]
 
 
 def model_panels(data: FittedData) -> list[Panel]:
     model, returns, prices = data.model, data.returns, data.sample_prices
-    return [
+    panels = [
         *clock_panels(model),
         Panel(
             "return_states",
@@ -130,6 +131,7 @@ def model_panels(data: FittedData) -> list[Panel]:
             partial(figures.draw_samples, prices=prices, last_returns=returns[1 - prices.shape[1] :]),
         ),
     ]
+    return [panel for panel in panels if model.n_returns or panel.name != "cell_coverage"]
 
 
 def daily_panels(table: pd.DataFrame | None, level: float) -> list[Panel]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..fitting.measures import is_noise
 from ..report.verdict import Verdict
 from .curve_tests import CurveComparison, CurveError
@@ -34,9 +36,13 @@ def verdict(study: Findings) -> Verdict:
             "are needed. Use a longer series or finer bars."
         )
         return Verdict(INCONCLUSIVE, headline, list(_despite_little_data(study, is_flat, rejected)), rejected)
+    if np.ptp(study.model.state_values**2) == 0 and study.target == "observed":
+        headline = "The squared returns have no ACF, because all the states are of one size. Use three or more states."
+        return Verdict(INCONCLUSIVE, headline, [], rejected)
     overall = _worst([_grade(curve, curve.scores.model, level) for curve in curves])
     details = [
         _on_fitted_data(study),
+        _on_lams(study),
         _on_parts(study),
         _on_noise(study) if is_flat else _on_index(study),
         _on_tests(study, rejected),
@@ -53,7 +59,8 @@ def _size(match: CurveComparison, score: CurveError) -> str:
 
 
 def _grade(match: CurveComparison, score: CurveError, level: float) -> str:
-    return "consistent" if score.p_value is not None and not score.is_rejected(level) else _size(match, score)
+    has_passed = score.p_value is not None and not score.is_rejected(level)
+    return "consistent" if has_passed and not (match.far_point and score is match.scores.model) else _size(match, score)
 
 
 def _worst(grades: list[str]) -> str:
@@ -63,12 +70,15 @@ def _worst(grades: list[str]) -> str:
 def _headline(study: Findings, overall: str) -> str:
     data = "discretised returns" if study.target == "observed" else "raw returns"
     passage = max(study.fpt, key=lambda match: match.scores.model.error or 0)
-    lead = LEADS[overall]
-    if overall == "consistent" and any(
-        _size(match, match.scores.model) == "poor" for match in (study.judged_acf, passage)
-    ):
+    lead, size = LEADS[overall], _worst([_size(match, match.scores.model) for match in (study.judged_acf, passage)])
+    if overall == "consistent" and size == "poor":
         lead = "the model is far from the {data}, though within what chance allows"
-    opening, acf = _sample(study) + lead.format(data=data), study.judged_acf
+    elif overall != "consistent" and size != overall:  # the curve that is further off has passed its test
+        lead = LEADS[size] + ", though chance may explain the larger error"
+    opening, acf = (
+        (f"{sample}, " if (sample := sample_in_words(study)) else "") + lead.format(data=data),
+        study.judged_acf,
+    )
     lags = f"up to lag {acf.label.max_lag:,}{' within sessions' if study.acf_within_sessions else ''}"
     gap = "its first-passage gap" if len(study.fpt) == 1 else "its largest first-passage gap"
     return (
@@ -77,11 +87,11 @@ def _headline(study: Findings, overall: str) -> str:
     )
 
 
-def _sample(study: Findings) -> str:
+def sample_in_words(study: Findings) -> str:
     share = study.fitted_share
     if share is None:
         return ""
-    return "in sample, " if share == 1 else "partly in sample, " if share else "out of sample, "
+    return "in sample" if share == 1 else "partly in sample" if share else "out of sample"
 
 
 def _beside_rival(match: CurveComparison) -> str:
@@ -103,6 +113,14 @@ def _on_fitted_data(study: Findings) -> str:
     )
 
 
+def _on_lams(study: Findings) -> str:
+    own, rival = study.model.lam, study.indexed_markov_lam
+    if own == rival:
+        return ""
+    chosen = "" if _was_searched(study) else ", which was not chosen by the ACF"
+    return f"The indexed Markov chain has its own best lambda, {rival:g}; the model has {own:g}{chosen}."
+
+
 def _on_parts(study: Findings) -> str:
     """Each part is measured by what the model loses without it."""
     table = study.nested
@@ -113,10 +131,12 @@ def _on_parts(study: Findings) -> str:
 
     if table["log_likelihood"].isna().any():
         return ""
+    measure = "cross-validated log-likelihood" + ("" if study.is_fitted_data else " of a model fitted to these data")
+    article = "Beyond the volatility factor, the" if study.has_factor else "The"
     if study.model.n_index_bins == 1:
-        return f"The time spent in a state adds {gain('indexed_markov')} to the cross-validated log-likelihood."
+        return f"{article} time spent in a state adds {gain('indexed_markov')} to the {measure}."
     return (
-        f"The index adds {gain('semi_markov')} to the cross-validated log-likelihood, and the time spent in a state "
+        f"{article} index adds {gain('semi_markov')} to the {measure}, and the time spent in a state "
         f"adds {gain('indexed_markov')}."
     )
 
@@ -133,24 +153,29 @@ def _on_own_statistics(study: Findings) -> str:
         score = match.scores.model
         is_rejected = score.is_rejected(study.settings.level)
         outcome = "no test" if score.p_value is None else "rejected" if is_rejected else "not rejected"
+        if match.table[study.target].isna().any():
+            outcome += ", since it is NaN on the data"
+        elif match.scores.n_nan:
+            outcome += f", leaving out {match.scores.n_nan:,} paths on which it is NaN at some point"
         outcomes.append(f"{name}: {outcome}")
     return f"Your statistics do not enter the grade, and each has its own test ({'; '.join(outcomes)})."
 
 
 def _was_searched(study: Findings) -> bool:
     searched = study.model.calibration
-    return study.is_own and searched is not None and "mse" in searched and searched["lam"].nunique() > 1
+    return searched is not None and "mse" in searched and searched["lam"].nunique() > 1
 
 
 def _on_noise(study: Findings) -> str:
-    picked = f", and lambda = {study.model.lam:g} was picked from noise" if _was_searched(study) else ""
+    is_picked = study.is_own and _was_searched(study)
+    picked = f", and lambda = {study.model.lam:g} was picked from noise" if is_picked else ""
     return f"The ACF of these squared returns is hardly more than noise, so its error says little{picked}."
 
 
 def _despite_little_data(study: Findings, is_flat: bool, rejected: list[str]) -> Iterator[str]:
     if is_flat:
         yield _on_noise(study)
-    elif _was_searched(study):
+    elif study.is_own and _was_searched(study):
         yield f"Lambda = {study.model.lam:g} was picked from so few returns that it is largely chance."
     thin = study.model.thin_cells
     if thin.any():
@@ -170,9 +195,13 @@ def _on_index(study: Findings) -> str:
         return ""
     is_needed = _grade(acf, scores.semi_markov, study.settings.level) != "consistent"
     helps = is_needed and scores.model.error < 0.9 * scores.semi_markov.error
-    subject = "The index, with the volatility factor," if study.has_factor else "The index"
+    if study.has_factor:
+        return (
+            f"Without both the volatility factor and the index, the ACF error is {acf.text(scores.semi_markov)} for "
+            f"the plain semi-Markov chain, and {acf.text(scores.markov)} for the Markov chain."
+        )
     return (
-        f"{subject} {'helps' if helps else 'adds little'}: without it the ACF error is {acf.text(scores.semi_markov)} "
+        f"The index {'helps' if helps else 'adds little'}: without it the ACF error is {acf.text(scores.semi_markov)} "
         f"for the plain semi-Markov chain, and {acf.text(scores.markov)} for the Markov chain."
     )
 
@@ -192,10 +221,18 @@ def _on_tests(study: Findings, rejected: list[str]) -> str:
 
 def _remarks(study: Findings) -> Iterator[str]:
     curves = [study.judged_acf, *study.fpt]
-    if study.target == "observed":
-        fit = _worst([_size(curve, curve.scores.raw) for curve in curves])
+    for curve in study.matches:
+        if curve.far_point and not curve.scores.model.is_rejected(study.settings.level):
+            yield (
+                f"At {curve.far_point}, the data lie far beyond every path ({curve.name}). The test uses only ranks, "
+                "and can miss a misfit at a few points."
+            )
+    if study.target == "observed" and not np.allclose(study.model.state_values[study.states], study.returns, atol=0):
+        fit = _worst([_grade(curve, curve.scores.raw, study.settings.level) for curve in curves])
         errors = "; ".join(f"{curve.name}: {curve.measure} {curve.text(curve.scores.raw)}" for curve in curves)
-        advice = "" if fit == "close" else " Drawn returns (--emission empirical) are made for raw data."
+        is_enough = fit in ("consistent", "close") or study.fitted_share is None
+        fit = "within what chance allows" if fit == "consistent" else fit
+        advice = "" if is_enough else " Drawn returns (--emission empirical) are made for raw data."
         yield f"Against the raw returns the fit is {fit} ({errors}).{advice}"
     if study.stats:
         yield _on_own_statistics(study)

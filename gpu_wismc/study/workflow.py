@@ -15,7 +15,7 @@ from ..fitting.fit import check_fitting
 from ..fitting.resuming import fit_or_resume
 from ..model.model import Model, estimate_of, notes_of
 from ..model.updating import check_freq
-from ..notices import collected
+from ..notices import collected, warn
 from ..report.figure_pool import FigurePool
 from ..report.invocation import Invocation, python_call
 from ..report.page import LazyFigures
@@ -332,10 +332,22 @@ def run_study(
         else:
             checked_returns(returns, estimate_of(model).usual_size)
             check_freq(notes_of(model), returns)
+            _check_nights(model, returns)
         findings = run_simulations(
             returns, model or fitted, model is None, settings, stats or {}, executor, say, start_drawing
         )
     return StudyRecord(findings, verdict(findings), Provenance.of(returns, invocation, notices, name=name, demo=demo))
+
+
+def _check_nights(model: Model, returns: Any) -> None:
+    fitted, grid = notes_of(model).grid, SeriesInfo.of(returns).grid
+    if fitted and grid and grid.sessions > 1 and fitted.overnight != bool(grid.nights):
+        own, other = ("has", "lack") if fitted.overnight else ("has no", "include")
+        warn(
+            "nights-differ",
+            f"The model {own} overnight returns and these data {other} them, so their variances and first passages "
+            f"are not comparable; make the returns with overnight={fitted.overnight}.",
+        )
 
 
 def record_of(study: Study) -> StudyRecord:
