@@ -64,7 +64,7 @@ class NumbaBackend(Backend):
 
     def prepare(self, tables: Tables) -> CpuTables:
         """Sizes are rounded up to a few standard ones, since each is compiled anew."""
-        bits = int(np.clip((GUIDE_ENTRIES // (tables.offsets.size - 1)).bit_length() - 1, 9, 12))
+        bits = int(np.clip((GUIDE_ENTRIES // (tables.offsets.size - 1)).bit_length() - 1, 9, 11))
         n_edges, n_states = tables.edges.size, tables.squares.size
         depth = 0 if n_edges <= lockstep.FEW_EDGES else max(4, n_edges.bit_length())
         edges = np.pad(tables.edges, (0, 64 - n_edges), constant_values=np.inf)
@@ -73,8 +73,9 @@ class NumbaBackend(Backend):
             stride = 1 << (depth - level)
             edge_tree[level, : 1 << level] = edges[stride // 2 - 1 : 1 << depth : stride]
         squares = tables.fixed_squares.astype(np.uint32).view(np.float32) if tables.windowed else tables.squares
+        thresholds = np.pad(tables.thresholds, (0, lockstep.SEARCHED))
         arguments = (
-            guide_table(tables, bits), bits, tables.offsets, tables.thresholds, tables.outcomes, n_edges + 1, edges,
+            guide_table(tables, bits), bits, tables.offsets, thresholds, tables.outcomes, n_edges + 1, edges,
             edge_tree, np.resize(squares, 64), tables.gain, tables.emission, tables.decays,
             tables.weights, tables.memory,
         )  # fmt: skip

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...model.emission import N_SLOTS, rescaled
 from ..base import ADD, INDEX, KEEP, OLDEST, ONE_STEP, PENDING, SCALE_BITS, SEASONAL_SCALE, STATE, TABLE
 from ..philox import JUMP_STREAM, LOW, RETURN_STREAM, START_STREAM
+from .layout import CACHE_LINE
 from .random import AcrossPaths, AcrossSegments
 from .staging import (
     Array,
@@ -20,6 +22,7 @@ from .staging import (
     lanes_of,
     local,
     loop,
+    lowest_bit,
     maximum,
     minimum,
     repeat,
@@ -31,8 +34,13 @@ from .staging import (
 )
 
 GROUP = 64
+"""Paths that start together, and of which a block holds a whole number."""
+IN_STEP = 256
 """Paths that step together: enough independent vectors to hide the latency of the table look-up."""
+SEARCHED = 8
+"""Thresholds that are compared at once. The table is padded by as many."""
 FEW_EDGES = 4
+ROWS_AHEAD = 8
 UNCHANGED = int(np.array([1, 0], np.float32).view(np.int64)[0])
 """The KEEP and ADD of a step that follows no night, as one word."""
 
@@ -61,10 +69,11 @@ class ModelArguments(NamedTuple):
     def search(self, entry: Value, cell: Value, word: Value) -> Value:
         """The outcome of a word that the guide does not settle."""
         at = Variable(self.offsets[cell] + ~entry, np.int64)
-        at.value -= (word > self.thresholds[at.value]).to(np.int64)  # one step is usual, and needs no branch
-        with repeat(lambda: word > self.thresholds[at.value]):
-            at.value += 1
-        return self.outcomes[at.value]
+        reached = Variable(bits(self.thresholds.load(at.value, SEARCHED) >= word))
+        with repeat(lambda: reached.value.equals(0)):
+            at.value += SEARCHED
+            reached.value = bits(self.thresholds.load(at.value, SEARCHED) >= word)
+        return self.outcomes[at.value + lowest_bit(reached.value)]
 
 
 def return_slot(words: Value) -> Value:
@@ -162,6 +171,28 @@ class _Binner:
         return cell + node
 
 
+class _LaneSet:
+    """The lanes that need scalar work, as a bit for each."""
+
+    def __init__(self, width: Value) -> None:
+        self.width, self.words, self.word = width, local(IN_STEP // 64, np.int64), Variable(0)
+
+    def vectors(self) -> Iterator[Value]:
+        """The first lane of each, for the loop that adds to the set."""
+        for first in loop(0, self.width, 64):
+            self.word.value = 0
+            yield from loop(first, minimum(first + 64, self.width), lanes_of(np.int32))
+            self.words[first >> 6] = self.word.value
+
+    def add(self, first_lane: Value, mask: Value) -> None:
+        self.word.value |= bits(mask) << (first_lane & 63)
+
+    def __iter__(self) -> Iterator[Value]:
+        for first in loop(0, self.width, 64):
+            for lane in set_bits(self.words[first >> 6]):
+                yield first + lane
+
+
 @kernel
 def advance_lockstep(
     keys: Array, first_path: Value, step: Value, counters: Array | None, registers: Array, window: Array | None,
@@ -172,12 +203,12 @@ def advance_lockstep(
     binner, squares = _Binner(model, depth), RegisterTable(model.squares, most_states)
     step_decay = model.decays[1]
     # A state alternates between two rows: updating it in place compiles to a masked store, which is slow on AMD.
-    both_states, pendings, indices = local(2 * GROUP, np.int32), local(GROUP, np.int32), local(GROUP, np.float32)
-    places, slots = local(GROUP, np.int32), local(GROUP, np.int32)
-    jump_words, return_words = local(4 * GROUP, np.uint32), local(4 * GROUP, np.uint32)
+    both_states, pendings, indices = local(2 * IN_STEP, np.int32), local(IN_STEP, np.int32), local(IN_STEP, np.float32)
+    places, slots = local(IN_STEP, np.int32), local(IN_STEP, np.int32)
+    jump_words, return_words = local(4 * IN_STEP, np.uint32), local(4 * IN_STEP, np.uint32)
 
-    for first in loop(0, n_paths, GROUP):
-        width = minimum(n_paths - first, GROUP)
+    for first in loop(0, n_paths, IN_STEP):
+        width = minimum(n_paths - first, IN_STEP)
         saved = {row: registers + row * n_paths + first for row in (STATE, PENDING, INDEX, OLDEST)}
         for at in loop(0, width, lanes):
             both_states[at], pendings[at] = saved[STATE].load(at), saved[PENDING].load(at)
@@ -186,27 +217,30 @@ def advance_lockstep(
         generators: list[tuple[AcrossPaths | AcrossSegments, Array]] = [
             (AcrossSegments(keys, stream, first_path, counters + first, n_paths), out)
             if counters
-            else (AcrossPaths(keys, stream, first_path + first, width, GROUP), out)
+            else (AcrossPaths(keys, stream, first_path + first, width, IN_STEP), out)
             for stream, out in streams
         ]
 
         for row in loop(0, n_steps):
             with when((row & 3).equals(0)):
                 for generator, out in generators:
-                    generator.fill(out, GROUP, width, step + row)
-            words, out_at = jump_words + (row & 3) * GROUP, row * n_paths + first
-            old_states, new_states = both_states + (row & 1) * GROUP, both_states + (~row & 1) * GROUP
+                    generator.fill(out, IN_STEP, width, step + row)
+            words, out_at = jump_words + (row & 3) * IN_STEP, row * n_paths + first
+            old_states, new_states = both_states + (row & 1) * IN_STEP, both_states + (~row & 1) * IN_STEP
             season = SeasonalRow(seasonal_rows, row) if seasonal_rows else None
+            for out in filter(None, (states, drawn)):  # the processor does not foresee rows that lie apart
+                for at in loop(0, width, CACHE_LINE // out.dtype.itemsize):
+                    out.prefetch(out_at + ROWS_AHEAD * n_paths + at)
 
             if season and not window:
                 with when(season.reopens, likely=False):
                     for at in loop(0, width, lanes):
                         indices[at] = season.reopened(indices.load(at))
             if window:
-                jumping = Variable(0)
-                for at in loop(0, width, lanes):
-                    jumping.value |= bits(pendings.load(at) < ONE_STEP) << at
-                for lane in set_bits(jumping.value):
+                jumping = _LaneSet(width)
+                for at in jumping.vectors():
+                    jumping.add(at, pendings.load(at) < ONE_STEP)
+                for lane in jumping:
                     own = window + first + lane
                     indices[lane] = _close_sojourn(
                         model, own, window.shape[0], n_paths, saved[OLDEST] + lane, step + row
@@ -225,14 +259,14 @@ def advance_lockstep(
                 else:
                     indices[at] = index + (squares[state] - index) * model.gain
                 if drawn:
-                    slots[at] = cell * N_SLOTS + return_slot(return_words.load((row & 3) * GROUP + at))
+                    slots[at] = cell * N_SLOTS + return_slot(return_words.load((row & 3) * IN_STEP + at))
                 states[out_at + at] = state
 
-            unsettled = Variable(0)
-            for at in loop(0, width, lanes):
+            unsettled = _LaneSet(width)
+            for at in unsettled.vectors():
                 entry, pending = model.guide.gather(places + at, lanes).to(np.int32), pendings.load(at)
                 pendings[at] = pending = where(pending < ONE_STEP, entry, pending) - ONE_STEP
-                unsettled.value |= bits(pending < 0) << at
+                unsettled.add(at, pending < 0)
                 if drawn:
                     drawn[out_at + at] = (model.emission + season.table if season else model.emission).gather(
                         slots + at, lanes
@@ -241,10 +275,10 @@ def advance_lockstep(
                 with when(season.factor.differs(1 << SCALE_BITS)):
                     for at in loop(0, width, lanes):
                         drawn[out_at + at] = season.scaled(drawn.load(out_at + at, lanes))
-            for lane in set_bits(unsettled.value):
+            for lane in unsettled:
                 found = model.search(pendings[lane] + ONE_STEP, places[lane] >> model.guide_bits, words[lane])
                 pendings[lane] = found - ONE_STEP
 
         for at in loop(0, width, lanes):
-            saved[STATE][at], saved[PENDING][at] = both_states.load((n_steps & 1) * GROUP + at), pendings.load(at)
+            saved[STATE][at], saved[PENDING][at] = both_states.load((n_steps & 1) * IN_STEP + at), pendings.load(at)
             saved[INDEX][at] = indices.load(at).view(np.int32)

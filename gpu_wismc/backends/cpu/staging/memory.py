@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import DTypeLike
 
-from .frame import builder, lanes_of, on_stack
+from .frame import builder, call, lanes_of, on_stack
 from .values import INT32, Value, llvm_type, splat
 
 CACHE_LINE = 64
@@ -39,6 +39,12 @@ class Array:
         if not getattr(offset, "lanes", None):
             return Value(builder().load(self._address(offset, None)), self.dtype)
         return self._assembled([offset.lane(number).to(f"u{offset.dtype.itemsize}") for number in range(offset.lanes)])
+
+    def prefetch(self, offset: Any) -> None:
+        """Start to fetch the cache line of an element. It need not exist."""
+        address = builder().gep(self.pointer, [splat(offset, None, np.int64).raw])
+        address = builder().bitcast(address, ir.IntType(8).as_pointer())
+        call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(3), INT32(1))
 
     def gather(self, offsets: Array, lanes: int) -> Value:
         """The elements at offsets that lie in memory, which spares taking a vector apart."""
