@@ -44,9 +44,18 @@ class ForgivingCache(caching.FunctionCache):
         self._cache_file = _SignatureFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):  # these are Numba's internals, and the public way follows
+            return self._loaded_without_compiler(sig, target_context)
         with contextlib.suppress(Exception):  # a damaged pickle can raise anything
             return super().load_overload(sig, target_context)
         return None
+
+    def _loaded_without_compiler(self, sig: Any, target_context: Any) -> Any:
+        """Numba first imports all that it can compile, which takes a third of a second. Machine code needs less."""
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
