@@ -102,7 +102,7 @@ def blank_figures(monkeypatch):
 
     monkeypatch.setattr(drawing, "render", build)
     for name in ("beside", "instead"):
-        monkeypatch.setattr(FigurePool, name, lambda threads: FigurePool())
+        monkeypatch.setattr(FigurePool, name, lambda threads, modules=(): FigurePool())
 
 
 FREE_GPU = {

@@ -29,8 +29,8 @@ def draw_lam_errors(ax: Axes, sweep: Records, chosen: float) -> None:
 
     sweep = np.sort(sweep, order="lam")
     _error_line(ax, sweep["lam"], sweep, color=BLUE, marker="o")
-    ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"$\\lambda$ = {chosen:g}")
-    ax.set_xlabel(r"$\lambda$")
+    ax.axvline(chosen, color=GREY, linewidth=0.8, linestyle="--", label=f"\u03bb = {chosen:g}")
+    ax.set_xlabel("\u03bb")
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter("{x:g}")
     legend_above(ax)
@@ -44,7 +44,7 @@ def draw_memory_errors(ax: Axes, sweep: Records) -> None:
     colours = [BLUE, ORANGE, GREEN, PURPLE, GREY]
     for number, lam in enumerate(np.unique(sweep["lam"])):
         rows = np.sort(sweep[sweep["lam"] == lam], order="memory")
-        style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"$\\lambda$ = {lam:g}"}
+        style = {"color": colours[number % 5], "marker": "os^D"[number % 4], "label": f"\u03bb = {lam:g}"}
         _error_line(ax, np.minimum(rows["memory"], infinite_at), rows, **style)
     ticks = [*finite, infinite_at] if np.isinf(sweep["memory"]).any() else finite
     ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=spaced_ticks(ticks))

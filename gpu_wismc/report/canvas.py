@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import io
 import math
+import re
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator
+from matplotlib.ticker import FixedLocator, LogFormatterSciNotation, NullLocator
 
 from ..results.plotting import legend_above
 from .panels import Drawing, PanelGrid, Wide
@@ -19,6 +20,7 @@ GRID_SCALE = 0.88
 SMALLEST_TEXT = 0.72
 """As a share of its usual size: about 7.5 points."""
 NOTEBOOK_DPI = 110
+SUPERSCRIPTS = str.maketrans("-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079")
 STYLE: Any = {
     "font.size": 10.5, "legend.fontsize": 9, "legend.frameon": False, "axes.spines.top": False,
     "axes.spines.right": False, "pdf.fonttype": 42,
@@ -70,6 +72,27 @@ def _fit_legend(ax: Axes, size: Any) -> None:
             return
 
 
+class _PlainPowers(LogFormatterSciNotation):
+    """Powers of ten in superscript letters, since typesetting them as mathematics takes longer than a whole curve."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        parts = re.fullmatch(r"\$\\mathdefault\{(?:([\d.]+)\\times)?10\^\{(-?\d+)\}\}\$", text)
+        if parts is None:
+            return text
+        return (f"{parts[1]}\u00d7" if parts[1] else "") + "10" + parts[2].translate(SUPERSCRIPTS)
+
+
+def _with_plain_powers(figure: Figure) -> None:
+    """Over several decades, the minor ticks go too: each costs as much as a label."""
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if type(axis.get_major_formatter()) is LogFormatterSciNotation:
+            axis.set_major_formatter(_PlainPowers())
+            axis.set_minor_formatter(_PlainPowers(labelOnlyBase=False))
+            if max(axis.get_view_interval()) > 200 * min(axis.get_view_interval()):
+                axis.set_minor_locator(NullLocator())
+
+
 def as_png(figure: Figure) -> bytes:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=NOTEBOOK_DPI)
@@ -83,6 +106,7 @@ def new_figure(drawing: Drawing) -> ShownFigure:
         draw, width = (drawing.draw, 2 * WIDTH) if isinstance(drawing, Wide) else (drawing, WIDTH)
         figure = ShownFigure(figsize=(width, HEIGHT), layout="constrained")
         draw(figure.add_subplot())
+        _with_plain_powers(figure)
         figure.fitted_width = figure.drawn_width = width
         return figure
 
@@ -99,6 +123,7 @@ def _panel_grid(grid: PanelGrid) -> ShownFigure:
         if legend := ax.get_legend():
             legend.remove()
         ax.set_title(title, loc="left", fontsize=12, parse_math=False)
+    _with_plain_powers(figure)
     legends = [ax.get_legend_handles_labels() for ax in axes]
     if all(labels == legends[0][1] for _, labels in legends):
         figure.legend(*legends[0], loc="outside upper center", ncols=3 * n_columns + 1, columnspacing=1.1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import importlib
 import io
 import pickle
 import sys
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DPI = 180
+PNG_EFFORT = 3
+"""Of zlib, whose default takes twice as long for a slightly smaller file."""
 MAX_PIXELS = 2200
 """Across, which keeps a page of panel grids to a few megabytes."""
 
@@ -36,14 +39,14 @@ def _saved(figure: Figure) -> FigureFiles:
     """The layout is worked out once, and only the PNG and the PDF are drawn: left to itself, savefig draws twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+    from .layout import lay_out
+
     png, pdf = io.BytesIO(), io.BytesIO()
     FigureCanvasAgg(figure)
     dpi = min(DPI, MAX_PIXELS / figure.get_figwidth())
     figure.set_dpi(dpi)
-    if layout := figure.get_layout_engine():
-        layout.execute(figure)
-    figure.set_layout_engine(None)
-    figure.savefig(png, format="png", dpi=dpi)
+    lay_out(figure)
+    figure.savefig(png, format="png", dpi=dpi, pil_kwargs={"compress_level": PNG_EFFORT})
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return FigureFiles(png.getvalue(), pdf.getvalue())
 
@@ -51,13 +54,11 @@ def _saved(figure: Figure) -> FigureFiles:
 def serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     # These load while the first figure's data are computed.
-    import matplotlib.backends.backend_pdf  # noqa: F401
-
-    from . import canvas  # noqa: F401
-
+    gc.set_threshold(50_000)  # imports and figures make so many objects that collecting takes a tenth of their time
+    for module in ("matplotlib.backends.backend_pdf", "fontTools.subset", f"{__package__}.canvas", *sys.argv[1:]):
+        importlib.import_module(module)
     pared_fonts()
     gc.freeze()
-    gc.set_threshold(50_000)  # a figure makes so many objects that collecting takes a tenth of its time
     while True:  # until the input ends, or a drawing fails: the pool then draws it itself, and shows the error
         pickle.dump(pickle.load(sys.stdin.buffer)(), answers)
         answers.flush()

@@ -14,7 +14,7 @@ import pickle
 import queue
 import subprocess
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from ..support import machine
@@ -31,13 +31,14 @@ Answer = TypeVar("Answer")
 class FigurePool:
     """A context in which panels are drawn as they are handed in. Its processes start at once, to be ready."""
 
-    def __init__(self, n_processes: int = 0) -> None:
+    def __init__(self, n_processes: int = 0, modules: Sequence[str] = ()) -> None:
+        """The processes import `modules` while they wait for work."""
         self.processes: list[subprocess.Popen[bytes]] = []
         self.begun: dict[str, Callable[[], FigureFiles]] = {}
         self.idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         with contextlib.suppress(OSError):
             for _ in range(n_processes):
-                self.processes.append(_start_process())
+                self.processes.append(_start_process(modules))
                 self.idle.put(self.processes[-1])
         self.messengers = concurrent.futures.ThreadPoolExecutor(max(1, len(self.processes)), "wismc")
 
@@ -47,10 +48,10 @@ class FigurePool:
         return cls(min(MAX_PROCESSES, min(threads or sys.maxsize, machine.usable_cores()) // 2))
 
     @classmethod
-    def instead(cls, threads: int | None) -> FigurePool:
-        """With a drawing process for each core, when this process has nothing else to do."""
+    def instead(cls, threads: int | None, modules: Sequence[str] = ()) -> FigurePool:
+        """With a drawing process for each core, for figures that come when this process has nothing else to do."""
         n_cores = min(threads or sys.maxsize, machine.usable_cores())
-        return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0)
+        return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0, modules)
 
     def __enter__(self) -> FigurePool:
         return self
@@ -96,9 +97,9 @@ class FigurePool:
             self.idle.put(process)
 
 
-def _start_process() -> subprocess.Popen[bytes]:
+def _start_process(modules: Sequence[str]) -> subprocess.Popen[bytes]:
     """It finds modules where this process does, and nowhere else. Ctrl-C ends it quietly."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-P", "-m", "gpu_wismc.report.drawing"]
+    command = [sys.executable, "-P", "-m", "gpu_wismc.report.drawing", *modules]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)

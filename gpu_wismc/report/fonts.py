@@ -15,9 +15,10 @@ from typing import Any
 from ..errors import InputError
 from ..support.files import atomic_file, cache_folder, check_folder
 
-VERSION = 1
+VERSION = 2
 FAMILY = "Wismc Sans"
 LATIN, GREEK, SIGNS = range(0x20, 0x100), range(0x391, 0x3CA), (0x2013, 0x2212, 0x22C5, 0xFB00, 0xFB01, 0xFB02)
+SUPERSCRIPTS = range(0x2070, 0x207C)
 FILES = {"normal": "DejaVuSans.ttf", "italic": "DejaVuSans-Oblique.ttf"}
 
 
@@ -55,10 +56,10 @@ def _pared(source: Path, ending: str) -> Path:
     check_folder(cache_folder())
     content = io.BytesIO()
     options = subset.Options(glyph_names=True, legacy_kern=True, name_IDs=["*"], notdef_outline=True)
-    options.drop_tables += ["FFTM", "MATH"]
+    options.drop_tables += ["FFTM", "MATH", "GDEF", "GPOS"]
     with subset.load_font(source, options) as font:
         subsetter = subset.Subsetter(options)
-        subsetter.populate(unicodes=[*LATIN, *GREEK, *SIGNS])
+        subsetter.populate(unicodes=[*LATIN, *GREEK, *SUPERSCRIPTS, *SIGNS])
         subsetter.subset(font)
         font.save(content)
     path = cache_folder() / _file_name(content.getvalue(), ending)
