@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import glob
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..model.scenario import Scenario
 from ..notices import CODES, collected
 from ..report.figure_pool import FigurePool
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
+from ..report.report import Report, write_report
 from ..results.loading import load_any_model, load_model
 from ..risk.files import BACKTEST, FORECAST, unwritten_by_backtest, unwritten_by_forecast
 from ..study.files import COMPARISON, STUDY, unwritten_by_study
@@ -35,8 +37,26 @@ from .requests import Request
 from .shell import recorded
 
 
-def _reported(text: str, folder: Path, summary: dict[str, Any]) -> Outcome:
-    return Outcome(f"{text} The report is at\n{printable(str((folder / 'report.html').absolute()))}", summary)
+def _figure_pool(request: Request, start: Callable[[int | None], FigurePool]) -> FigurePool:
+    return FigurePool() if request.flags.no_report else start(request.engine.get("threads"))
+
+
+def _written(request: Request, report: Report, pool: FigurePool, kept: Sequence[Path] = ()) -> dict[str, Any]:
+    say("Writing the tables" if request.flags.no_report else "Writing the report")
+    return write_report(report.without_page() if request.flags.no_report else report, request.output, pool, kept)
+
+
+def _reported(request: Request, text: str, summary: dict[str, Any]) -> Outcome:
+    if request.flags.no_report:
+        return Outcome(f"{text} The tables are in\n{printable(str(request.output.absolute()))}", summary)
+    return Outcome(f"{text} The report is at\n{printable(str((request.output / 'report.html').absolute()))}", summary)
+
+
+def _claim(request: Request, kind: folders.FolderKind, unwritten: list[str]) -> list[str]:
+    """Returns all the patterns for the files that this run may not write."""
+    unwritten = [*unwritten, "*report.html", "*figures/*"] if request.flags.no_report else unwritten
+    steps.claim_folder(request.output, kind, request.source, unwritten)
+    return unwritten
 
 
 def _summary(**facts: Any) -> dict[str, Any]:
@@ -87,9 +107,8 @@ def run(request: Request) -> Outcome:
     unwritten = unwritten_by_study(settings.sweep, bool(request.fitting.get("clock"))) + steps.may_be_refitted(
         output / "model.npz", request.fitting
     )
-    steps.claim_folder(output, STUDY, source, unwritten)
-    with FigurePool.beside(executor.threads) as pool, executor.connected(request.flags.scheduler) as executor:
-        from ..report.report import write_report
+    _claim(request, STUDY, unwritten)
+    with _figure_pool(request, FigurePool.beside) as pool, executor.connected(request.flags.scheduler) as executor:
         from ..study.page import study_report
         from ..study.workflow import run_study
 
@@ -101,16 +120,14 @@ def run(request: Request) -> Outcome:
 
         hooks: dict[str, Any] = {"say": say, "start_drawing": pool.begin, "check_model": check_model}
         record = run_study(returns, settings, executor, recorded(seed=settings.seed), demo=demo, **hooks)
-        say("Writing the report")
-        summary = write_report(study_report(record), output, pool)
+        summary = _written(request, study_report(record), pool)
     done = wm.Study(record, executor.threads)
     resumed = f", {done.result.n_resumed:,} paths from the checkpoint" if done.result.n_resumed else ""
     ending = f"Seed {settings.seed}, back end {done.result.backend}{resumed}."
-    return _reported(f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", output, summary)
+    return _reported(request, f"\n{done.model.summary()}\n\n{done.summary()}\n\n{ending}", summary)
 
 
 def compare(request: Request) -> Outcome:
-    from ..report.report import write_report
     from ..study.comparison import compare_each, comparison_record
     from ..study.comparison_page import comparison_report
     from .instruments import readers
@@ -120,17 +137,17 @@ def compare(request: Request) -> Outcome:
     executor = steps.checked_executor(request)
     settings = steps.study_settings(request, executor.settled_seed(request.flags.seed, subfolders="*"))
     unwritten = unwritten_by_study(settings.sweep, bool(request.fitting.get("clock")))
-    steps.claim_folder(output, COMPARISON, source, [*unwritten, "studies/*"])
+    unwritten = _claim(request, COMPARISON, [*unwritten, "studies/*"])
+    unwritten.remove("studies/*")  # once the instruments are known, only the others' are spared
     instruments = readers(source, flags.symbols)
     others = {path.name for path in output.glob("studies/*")} - set(folders.folder_names(instruments))
     unwritten += [f"studies/{glob.escape(name)}/*" for name in others]
     folders.check_run_folder(output, COMPARISON, unwritten=unwritten)
     with executor.connected(request.flags.scheduler) as executor:
         comparison = compare_each(instruments, settings, executor, recorded(seed=settings.seed), say)
-    say("Writing the reports")
-    with FigurePool.instead(executor.threads) as pool:
-        summary = write_report(comparison_report(comparison_record(comparison)), output, pool)
-    outcome = _reported(f"\n{comparison.summary()}\n\nSeed {settings.seed}.", output, summary)
+    with _figure_pool(request, FigurePool.instead) as pool:
+        summary = _written(request, comparison_report(comparison_record(comparison)), pool)
+    outcome = _reported(request, f"\n{comparison.summary()}\n\nSeed {settings.seed}.", summary)
     if comparison.failures:
         return dataclasses.replace(outcome, error=f"Left out: {', '.join(comparison.failures)}. The rest are written.")
     return outcome
@@ -247,7 +264,6 @@ def inspect(request: Request) -> Outcome:
 def calibrate(request: Request) -> Outcome:
     from ..fitting.calibration import LAMS
     from ..fitting.page import calibration_report
-    from ..report.report import write_report
 
     source, flags, output = request.source, request.flags, request.output
     lams = [checks.lam(lam) for lam in flags.lam] or LAMS
@@ -281,15 +297,15 @@ def forecast(request: Request) -> Outcome:
             request = dataclasses.replace(request, fitting={"emission": "state"} | request.fitting | {"clock": False})
     source, flags, output = request.source, request.flags, request.output
     unwritten = ["model.npz"] if flags.model else steps.may_be_refitted(output / "model.npz", request.fitting)
-    steps.claim_folder(output, FORECAST, source, unwritten + unwritten_by_forecast(bool(flags.positions)))
+    _claim(request, FORECAST, unwritten + unwritten_by_forecast(bool(flags.positions)))
     if flags.model and request.fitting not in ({"lam": "auto"}, {"lam": "auto", "emission": "state"}):
         raise InputError("--model is not refitted; leave out the options that shape a model, or --model.")
     if flags.positions and (flags.model or flags.position is not None):
         raise InputError(
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
-    with FigurePool.beside(executor.threads) as pool, executor.connected(flags.scheduler) as executor:
-        from ..report.report import write_report
+    start = functools.partial(FigurePool.instead, modules=["pandas", f"{wm.__name__}.risk.forecast.record"])
+    with _figure_pool(request, start) as pool, executor.connected(flags.scheduler) as executor:
         from ..risk.forecast.page import forecast_report
         from ..risk.forecast.workflow import run_forecast
         from ..risk.settings import BARRIERS, ForecastSettings
@@ -311,9 +327,8 @@ def forecast(request: Request) -> Outcome:
             model = model.update(returns)
         say("Forecasting" if model else "Fitting and forecasting")
         record, made_from = run_forecast(returns, model, settings, executor, recorded(seed=seed))
-        say("Writing the report")
-        summary = write_report(forecast_report(record, made_from), output, pool, [flags.model] if flags.model else [])
-    return _reported(f"{record.summary()}\nSeed {seed}, back end {record.backend}.", output, summary)
+        summary = _written(request, forecast_report(record, made_from), pool, [flags.model] if flags.model else [])
+    return _reported(request, f"{record.summary()}\nSeed {seed}, back end {record.backend}.", summary)
 
 
 def _returns_or_portfolio(request: Request) -> Any:
@@ -325,28 +340,27 @@ def _returns_or_portfolio(request: Request) -> Any:
 
 
 def backtest(request: Request) -> Outcome:
-    from ..report.report import write_report
     from ..risk.backtest.page import backtest_report, early_panels
     from ..risk.backtest.run import run_backtest
     from ..risk.settings import BacktestSettings
 
-    source, flags, output = request.source, request.flags, request.output
+    flags = request.flags
     steps.check_model(request)
     executor = steps.checked_executor(request)
     risk = steps.risk_settings(request, executor.settled_seed(flags.seed))
     settings = BacktestSettings.of(
         risk, horizon=flags.horizon, train=flags.train, refit=flags.refit, rivals=not flags.no_rivals
     )
-    steps.claim_folder(output, BACKTEST, source, unwritten_by_backtest(bool(flags.positions), settings.rivals))
+    _claim(request, BACKTEST, unwritten_by_backtest(bool(flags.positions), settings.rivals))
     with FigurePool.beside(executor.threads) as pool, executor.connected(request.flags.scheduler) as executor:
         returns = _returns_or_portfolio(request)
         say("Fitting and forecasting")
         record = run_backtest(returns, settings, executor, recorded(seed=settings.seed), pool)
-        say("Writing the report")
-        pool.begin(early_panels(record))
-        summary = write_report(backtest_report(record), output, pool)
+        if not flags.no_report:
+            pool.begin(early_panels(record))
+        summary = _written(request, backtest_report(record), pool)
     test = wm.Backtest(record, executor.threads)
-    outcome = _reported(f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", output, summary)
+    outcome = _reported(request, f"\n{test.summary()}\n\nSeed {test.seed}, back end {test.backend}.", summary)
     return dataclasses.replace(outcome, has_failed_backtest=test.verdict.grade == "fails")
 
 

@@ -33,6 +33,7 @@ def main() -> None:
 @main.command(short_help="Fit a model to prices, simulate it, and report how well it matches them.")
 @options.prices
 @options.output("Folder for the results.", "DIR")
+@options.no_report
 @options.grid
 @options.study
 @options.model
@@ -54,6 +55,7 @@ def run(**values: Any) -> Outcome:
 
 @main.command(short_help="The same study, on generated prices.")
 @options.output("Folder for the results.", "DIR")
+@options.no_report
 @options.study
 @options.model
 @options.engine
@@ -66,6 +68,7 @@ def demo(**values: Any) -> Outcome:
 @main.command(short_help="The study of several instruments, side by side.")
 @options.prices
 @options.output("Folder for the results.", "DIR")
+@options.no_report
 @options.grid
 @options.study
 @options.model
@@ -206,6 +209,7 @@ def simulate(**values: Any) -> Outcome:
 @main.command(short_help="Forecast value at risk, barriers and drawdowns from the last price.")
 @click.argument("prices", nargs=-1)
 @options.output("Folder for the results.", "DIR", default="forecast")
+@options.no_report
 @options.grid
 @group(
     "Forecast",
@@ -257,6 +261,7 @@ def forecast(**values: Any) -> Outcome:
 @main.command(short_help="Test the risk forecasts on the later part of the data.")
 @options.prices
 @options.output("Folder for the results.", "DIR")
+@options.no_report
 @options.grid
 @group(
     "Backtest",

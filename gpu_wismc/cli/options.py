@@ -254,3 +254,6 @@ model = group("Model", *INDEX, *SHAPE)
 study = group("Study", *STUDY)
 engine = group("Engine", SEED, *ENGINE, *SCALE)
 scripts = group("For scripts", *SCRIPTS)
+no_report = click.option(
+    "--no-report", is_flag=True, help="Write the tables and summary.json, but not report.html or the figures."
+)

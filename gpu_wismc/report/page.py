@@ -6,8 +6,6 @@ import base64
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-import jinja2
-
 from .panels import Panel
 
 if TYPE_CHECKING:
@@ -28,6 +26,8 @@ def notebook_card(template: str, panels: list[Panel], **context: Any) -> str:
 
 def rendered(template: str, **context: Any) -> str:
     """`template` is a path within the package."""
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gpu_wismc", "."),
         autoescape=jinja2.select_autoescape(disabled_extensions=["tex"], default=True),

@@ -39,6 +39,11 @@ class Report:
     parts: dict[str, Report] = dataclasses.field(default_factory=dict)
     """Other reports, by their subfolders."""
 
+    def without_page(self) -> Report:
+        """Only the tables, the models and the summary."""
+        parts = {name: part.without_page() for name, part in self.parts.items()}
+        return dataclasses.replace(self, figures={}, template=None, parts=parts)
+
 
 def write_report(report: Report, folder: PathLike, pool: FigurePool, kept: Sequence[Path] = ()) -> dict[str, Any]:
     """The files in `kept` stay as they are. Returns the summary, with any warnings about the folder itself."""
