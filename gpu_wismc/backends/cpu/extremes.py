@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..base import DRAWDOWN, HIGH, LEVEL, LOW
+from .layout import CACHE_LINE
 from .staging import Array, Variable, kernel, lanes_of, loop, maximum, minimum, strips, when
 
-ROWS = 256
-"""A few rows at a time, since each vector reads down a column."""
+ROWS = 32
+"""A few rows at a time, since each vector reads down a column. Meanwhile the next columns are fetched."""
 
 
 @kernel
@@ -20,6 +21,7 @@ def track_extremes(tile: Array, moves: Array, slots: Array, running: Array, mark
             saved = [running + row * n_paths + path for row in (LEVEL, HIGH, LOW, DRAWDOWN)]
             level, high, low, drawdown = figures = [Variable(row.load(0, lanes)) for row in saved]
             for step in loop(first, minimum(first + ROWS, n_steps)):
+                tile.prefetch(step * n_paths + path + CACHE_LINE // tile.dtype.itemsize)
                 level.value += moves.gather(tile + step * n_paths + path, lanes)
                 high.value, low.value = maximum(high.value, level.value), minimum(low.value, level.value)
                 drawdown.value = maximum(drawdown.value, high.value - level.value)
@@ -37,5 +39,6 @@ def track_level(tile: Array, moves: Array, running: Array) -> None:
             saved = running + LEVEL * n_paths + path
             level = Variable(saved.load(0, lanes))
             for step in loop(first, minimum(first + ROWS, n_steps)):
+                tile.prefetch(step * n_paths + path + CACHE_LINE // tile.dtype.itemsize)
                 level.value += moves.gather(tile + step * n_paths + path, lanes)
             saved[0] = level.value

@@ -8,10 +8,11 @@ from ...model.emission import MAX_CODE
 from ...model.factor import RESIDUE, ROUNDING, STATE_SIZE, FactorRule, FactorState, next_day, step_level
 from ..base import FACTOR_STATE, FEEDBACK, RECENT, STEP_COLUMNS, FactorStep
 from . import staging
+from .layout import CACHE_LINE
 from .staging import Array, Variable, kernel, lanes_of, loop, maximum, minimum, strips, when
 
-ROWS = 64
-"""A few rows at a time, since each vector reads down a column."""
+ROWS = 16
+"""A few rows at a time, since each vector reads down a column. Meanwhile the next columns are fetched."""
 NEW_DAY = FactorStep._fields.index("is_new_day")
 
 
@@ -30,6 +31,7 @@ def apply_factor(constants: Array, registers: Array, steps: Array, codes: Array,
 
             for row in loop(first, minimum(first + ROWS, n_steps)):
                 own, own_step = codes + row * n_paths + path, steps + row * STEP_COLUMNS
+                own.prefetch(CACHE_LINE // 2)
                 with when(own_step.view(np.int32)[NEW_DAY].differs(0), likely=False):
                     ended = FactorState(*(field.load(0, lanes) for field in saved))
                     ended = ended._replace(squares=squares.value, move=move.value, count=ended.count + counted.value)
