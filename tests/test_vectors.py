@@ -116,3 +116,21 @@ def test_the_largest_products_stay_exact(n_lags):
     x = values[tile].astype(object)
     expected = [(x[301:] * x[301 - lag : 1003 - lag]).sum(axis=0) for lag in range(n_lags)] + [x[301:].sum(axis=0)]
     assert (sums[0].astype(object) + (sums[1].astype(object) << 28)).tolist() == np.array(expected).tolist()
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 20_003])
+@pytest.mark.parametrize("kind", ["normal", "cauchy", "ties", "constant", "tiny", "huge", "infinite"])
+def test_order_statistics_are_those_of_a_sort(kind, size):
+    rng = np.random.default_rng(size)
+    normal = rng.standard_normal(size)
+    values = {
+        "normal": normal,
+        "cauchy": rng.standard_cauchy(size) ** 3,
+        "ties": np.round(normal),
+        "constant": np.ones(size),
+        "tiny": 1 + 2.0**-52 * np.round(3 * normal),
+        "huge": 4e307 * normal.clip(-4, 4),
+        "infinite": np.where(normal > 1, np.inf, normal),
+    }[kind]
+    places = np.append([0, size - 1], rng.integers(0, size, 28)).reshape(3, 10)
+    np.testing.assert_array_equal(NumbaBackend().select(values, places), np.sort(values)[places])

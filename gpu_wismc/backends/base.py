@@ -192,6 +192,8 @@ class Backend(abc.ABC):
     """What the driver needs of a machine. Reductions add to the accumulators that they are given."""
 
     name: str
+    selects = False
+    """Whether it finds a few order statistics sooner than it sorts."""
     device_number: int | None = None
 
     @abc.abstractmethod
@@ -376,6 +378,10 @@ class Backend(abc.ABC):
         The uint32 rings[point, floor(value / 2**exponents[point]) % N_BINS] count them, and the int64
         sums[point] are SUM_LIMBS limbs. Values are below 2**ceilings[point], and bins are wider than their last bit.
         """
+
+    def select(self, values: Array, places: np.ndarray) -> np.ndarray:
+        """The values that a sort would put at these places. Only a back end that `selects` is asked."""
+        raise NotImplementedError
 
     def sort(self, rows: Array) -> None:
         """Put each row in rising order, in place. After a MemoryError each row still holds its values."""

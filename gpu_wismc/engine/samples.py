@@ -43,6 +43,7 @@ class SimulatedReturns:
     threads: int | None = 1
     leverage: float = 1.0
     """As `Extremes` defines it."""
+    is_sorted: bool = False
 
     @classmethod
     def blank(cls, plan: Plan, n_points: int) -> SimulatedReturns:
@@ -61,9 +62,10 @@ class SimulatedReturns:
         return portable.expm1(self.leverage * logs) / self.leverage
 
     def returns(self, point: int) -> np.ndarray:
-        """The simple return of each path."""
+        """The simple return of each path. Ask for it before any order statistic."""
         if self.leverage != 1:
-            return self.as_returns(self.stretch(point, slice(None)))
+            with self.home.active():
+                return self.as_returns(self.home.download(self.table[point]))
 
         def convert() -> np.ndarray:
             home, row = self.home, self.table[point]
@@ -77,24 +79,34 @@ class SimulatedReturns:
         with self.home.active():
             self.table[point] = -self.table[point]
 
-    def sort(self) -> None:
-        """Put each point's values in rising order."""
-        self._with_room(lambda: self._each(lambda point: self.home.sort(self.table[point]), range(len(self.table))))
-
-    def at(self, places: np.ndarray) -> np.ndarray:
-        """The values at some places, counted from 0, with a row for each point."""
+    def at(self, places: np.ndarray, points: slice = slice(None)) -> np.ndarray:
+        """The order statistics at some places, counted from 0, with a row for each point."""
+        if not self._sorted():
+            rows = self.table[points]
+            return np.array(mapped(lambda row: self.home.select(row, places), list(rows), self._threads))
         with self.home.active():
-            return self.home.download(self.table[:, self.home.upload(places.astype(np.int64))])
+            return self.home.download(self.table[points][:, self.home.upload(places.astype(np.int64))])
 
     def stretch(self, point: int, places: slice) -> np.ndarray:
+        """Some consecutive order statistics."""
+        if not self._sorted():
+            return np.sort(self.table[point])[places]
         with self.home.active():
             return self.home.download(self.table[point, places])
 
     def count_below(self, point: int, limits: ArrayLike) -> np.ndarray:
-        """Once they are sorted."""
+        limits = np.asarray(limits, np.float64)
+        if not self._sorted():
+            return np.array([np.count_nonzero(self.table[point] < limit) for limit in limits], np.int64)
         with self.home.active():
-            limits = self.home.upload(np.asarray(limits, np.float64))
-            return self.home.download(self.table[point].searchsorted(limits))
+            return self.home.download(self.table[point].searchsorted(self.home.upload(limits)))
+
+    def _sorted(self) -> bool:
+        """Sort each point's values, unless the back end can do without. The paths' order is then lost."""
+        if not self.is_sorted and not self.home.selects:
+            self._with_room(lambda: self._each(lambda point: self.home.sort(self.table[point]), range(len(self.table))))
+            self.is_sorted = True
+        return self.is_sorted
 
     def tails(self, ranks: np.ndarray, growth: float, realised: np.ndarray) -> Tails:
         """Of the first point, whose paths are an equal group for each realised return. This uses up the samples."""
@@ -111,7 +123,11 @@ class SimulatedReturns:
         return Tails(found[:, 0], found[:, 1], found[:, 2 + 2 * order], found[:, 3 + 2 * order])
 
     def _each(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
-        mapped(function, items, self.threads if self.table.size > PIECE_VALUES else 1)
+        mapped(function, items, self._threads)
+
+    @property
+    def _threads(self) -> int | None:
+        return self.threads if self.table.size > PIECE_VALUES else 1
 
     def _with_room(self, work: Callable[[], Array]) -> Array:
         """Where a GPU runs out of memory, the samples go to the host."""

@@ -209,9 +209,10 @@ def _check_stale(estimate: Estimate, notes: ModelNotes) -> None:
     now, jumps = estimate.present, estimate.jumps
     last = notes.last_returns[-now.age :]
     n_still = next((count for count, each in enumerate(reversed(last)) if each), now.age)
+    if not (estimate.timetable and estimate.timetable.is_intraday and last and n_still >= FEWEST_STALE):
+        return
     sojourns = jumps.sojourn[jumps.state == now.state]
-    is_intraday = estimate.timetable and estimate.timetable.is_intraday
-    if is_intraday and last and n_still >= FEWEST_STALE and np.mean(sojourns >= n_still if sojourns.size else 0) < 2e-3:
+    if np.mean(sojourns >= n_still if sojourns.size else 0) < 2e-3:
         warn(
             "stale-prices",
             f"The price has not changed for the last {n_still:,} steps or so, which is rare in these data. The "

@@ -27,15 +27,17 @@ class Quantiles(NamedTuple):
     errors: np.ndarray
 
 
-def quantiles(samples: SimulatedReturns, probabilities: Iterable[float], falling: bool = False) -> Quantiles:
-    """For each p, the smallest return with a share p of the sorted samples at or below it; or, if `falling`, loss.
+def quantiles(
+    samples: SimulatedReturns, probabilities: Iterable[float], points: slice = slice(None), falling: bool = False
+) -> Quantiles:
+    """For each p, the smallest return with a share p of the samples at or below it; or, if `falling`, loss.
 
     The error is a quarter of the distance between the order statistics two binomial deviations either side.
     """
     shares, size = np.array(list(dict.fromkeys(probabilities))), samples.n_paths
     spread = 2 * np.sqrt(size * shares * (1 - shares))
     ranks = quantile_ranks(size * shares + np.outer([-1, 0, 1], spread), size)
-    returns = samples.as_returns(samples.at(size - ranks if falling else ranks - 1))
+    returns = samples.as_returns(samples.at(size - ranks if falling else ranks - 1, points))
     below, middle, above = (0.0 - returns if falling else returns).transpose(1, 0, 2)
     return Quantiles(shares, middle, (above - below) / 4)
 
@@ -51,16 +53,15 @@ class TailRisk(NamedTuple):
 
 
 def risk_of_forecast(samples: SimulatedReturns, point: int, levels: Sequence[float], is_short: bool) -> TailRisk:
-    """From sorted samples."""
-    found, n_paths = quantiles(samples, levels, falling=not is_short), samples.n_paths
-    var = found.values[point]
+    found, n_paths = quantiles(samples, levels, np.s_[point : point + 1], falling=not is_short), samples.n_paths
+    var = found.values[0]
     n_worst = n_paths + 1 - int(quantile_ranks(n_paths * min(levels, default=1), n_paths))
     worst = samples.as_returns(samples.stretch(point, np.s_[-n_worst:] if is_short else np.s_[:n_worst]))
     excess = np.maximum((worst if is_short else -worst) - var[:, None], 0)
     total = excess.sum(axis=1)
     variance = np.maximum((excess**2).sum(axis=1) - total**2 / n_paths, 0) / (n_paths - 1)
     shortfall = expected_shortfall(var, total, found.shares, n_paths)
-    return TailRisk(found.shares, var, found.errors[point], shortfall, np.sqrt(variance / n_paths) / (1 - found.shares))
+    return TailRisk(found.shares, var, found.errors[0], shortfall, np.sqrt(variance / n_paths) / (1 - found.shares))
 
 
 def risk_of_windows(

@@ -12,7 +12,7 @@ from ...support.machine import usable_cores
 from ..base import AcfConstants, Address, Backend, BackendLimits, Lanes, MixTables, Tables, guide_table
 from ..reference import NumpyBackend
 from . import curves as finishing
-from . import decoding, extremes, factor, lags, lockstep, mixing, passages, products, serial, signs
+from . import decoding, extremes, factor, lags, lockstep, mixing, passages, products, selection, serial, signs
 from .layout import aligned
 from .random import round_keys, segment_counters
 from .staging import host_target
@@ -32,7 +32,7 @@ class CpuTables(NamedTuple):
 
 
 class NumbaBackend(Backend):
-    name = "numba"
+    name, selects = "numba", True
 
     def __init__(self, vector_bytes: int | None = None) -> None:
         """Vectors are by default the processor's widest. Any width runs anywhere, as LLVM splits what is too wide."""
@@ -193,6 +193,9 @@ class NumbaBackend(Backend):
         sums: np.ndarray,
     ) -> None:
         finishing.bin_curves(self.vector_bytes)(curves, finite, exponents, ceilings, rings, sums)
+
+    def select(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return selection.select(self.vector_bytes, values, places)
 
     def look_up(self, values: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
         decoding.decode(self.vector_bytes, values, codes, out, compounds=False)

@@ -206,7 +206,6 @@ class QuantileCheck(Check):
         own = samples()
         own.negate(1)
         yield own.returns(2)
-        own.sort()
         yield [own.at(np.arange(n_paths)), own.count_below(1, values[1, :9])]
         for growth in (1.001, 0.0):
             yield samples().tails(np.array([5, 0, 2]), growth, realised)

@@ -68,7 +68,7 @@ def trend_errors(
     executor: Executor,
     figures: Callable[[SimulatedReturns], np.ndarray],
 ) -> np.ndarray | None:
-    """What the trend's error adds to that of some figures of the sorted extremes. None if that is negligible."""
+    """What the trend's error adds to that of some figures of the extremes. None if that is negligible."""
     error = trend.own and TrendError.of(trend.own, job.n_steps, range(settings.n_paths))
     if not error:
         return None
@@ -78,7 +78,6 @@ def trend_errors(
         samples = _sampled(
             job, paths, Extremes(np.array([job.n_steps]), trend.per_step + shift.item() / leverage, leverage), here
         )
-        samples.sort()
         return figures(samples)
 
     return error.of_figures(shifted)

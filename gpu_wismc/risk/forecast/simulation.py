@@ -76,14 +76,15 @@ def simulate_forecast(
         cautions.check_drift(drift, returns)
     elif trend.own and trend.own.n_steps < job.n_steps:
         cautions.check_drift_is_met(drift, returns)
-    samples.sort()
     fan = _fan(samples, steps, trend.error, last_price, job.timeline)
-    falls = quantiles(samples, DRAWDOWN_QUANTILES, falling=True)
+    falls = quantiles(samples, DRAWDOWN_QUANTILES, np.s_[-1:], falling=True)
     chances = _chances(samples, barriers)
-    errors = np.append(np.sqrt(chances * (1 - chances) / n_paths), falls.errors[fall])
+    errors = np.append(np.sqrt(chances * (1 - chances) / n_paths), falls.errors[0])
 
     def path_figures(some: SimulatedReturns) -> np.ndarray:
-        return np.append(_chances(some, barriers), quantiles(some, DRAWDOWN_QUANTILES, falling=True).values[-1])
+        return np.append(
+            _chances(some, barriers), quantiles(some, DRAWDOWN_QUANTILES, np.s_[-1:], falling=True).values[0]
+        )
 
     if (added := trend_errors(job, trend, settings, executor, path_figures)) is not None:
         errors = _with_error(errors, added)
@@ -98,7 +99,7 @@ def simulate_forecast(
         fan=fan,
         risk=_risk(samples, end, levels, trend.error, position),
         barriers=_table("rho", list(barriers), probability=chances, mc_error=errors[: len(barriers)]),
-        drawdown=_table("quantile", falls.shares, drawdown=falls.values[fall], mc_error=errors[len(barriers) :]),
+        drawdown=_table("quantile", falls.shares, drawdown=falls.values[0], mc_error=errors[len(barriers) :]),
         returns=returns,
         drawdowns=drawdowns,
         duration=_duration(span, timetable),
@@ -144,12 +145,12 @@ def _fan(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    found, at_start = quantiles(samples, FAN_QUANTILES), np.zeros(len(FAN_QUANTILES))
-    errors = _with_error(found.errors[: steps.size], (trend_error * steps / steps[-1])[:, None])
+    found, at_start = quantiles(samples, FAN_QUANTILES, np.s_[: steps.size]), np.zeros(len(FAN_QUANTILES))
+    errors = _with_error(found.errors, (trend_error * steps / steps[-1])[:, None])
     columns: dict[str, Any] = {
         "step": np.append(0, steps).repeat(at_start.size),
         "quantile": np.tile(found.shares, steps.size + 1),
-        "return": np.append(at_start, found.values[: steps.size]),
+        "return": np.append(at_start, found.values),
         "mc_error": np.append(at_start, errors),
     }
     if last_price:
