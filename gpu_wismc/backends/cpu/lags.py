@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import fourier
-from .layout import in_whole_vectors, scratch
+from .layout import CACHE_LINE, in_whole_vectors, scratch
 from .staging import (
     Array,
     Value,
@@ -29,6 +29,7 @@ PAIR_ROWS = 240
 NANOSECONDS = 0.003
 """For a step, a lag and a pair, with AVX2."""
 NO_STATE = 63
+ROWS_AHEAD = 4
 
 
 def count_pairs(
@@ -68,6 +69,7 @@ def _pack(tile: Array, first: Value, n_old: Value, lead: Value, levels: Array, p
         for bit in range(8):
             step = n_old + bit * (n_rows - lead) + row - lead
             is_there = step.to(np.uint64) < n_steps.to(np.uint64)
+            tile.prefetch((step + ROWS_AHEAD) * n_paths + first)
             codes.append(tile.load(where(is_there, step, 0) * n_paths + first) | (~is_there).to(np.int8))
         for number in loop(0, n_planes):
             planes[(number * n_rows + row) * lanes] = splat(0, lanes, np.uint8)
@@ -142,6 +144,8 @@ def _count_pairs(
     def add(pair: Value, row: Value, first: Value, part: Value) -> None:
         total = counts + (pair * (n_lags + 1) + row) * n_paths + first
         total[0] = total.load(0, lanes) + part.to(np.int64)
+        for line in range(0, lanes, CACHE_LINE // 8):
+            total.prefetch(ROWS_AHEAD * n_paths + line)
 
     for first in loop(0, n_paths, lanes):
         _pack(tile, first, n_old, n_lags, levels, planes)
