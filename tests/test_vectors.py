@@ -32,6 +32,8 @@ def test_every_width_gives_numpys_bits(vector_bytes, model, models, monkeypatch)
     assert [
         check for check in (*map(JobCheck, CASES), QuantileCheck(), SignCheck(), MixCheck()) if not check.passes(engine)
     ] == []
+    for seed in range(60):
+        check_passages(engine, {1, 2, 9, 50 + seed, 700}, seed, bits=seed % 41)
     monkeypatch.setitem(backends._opened, ("numba", None), engine)
     test_contract.test_long_horizons_and_lags("numba", model, None)
     test_contract.test_returns_from_logs_are_the_portable_ones("numba")
@@ -93,14 +95,24 @@ def test_a_kernel_refuses_what_would_be_wrong_in_silence():
 
 
 @given(st.sets(st.integers(1, 3000), min_size=1, max_size=60), st.integers(0, 2**32 - 1), st.integers(0, 40))
-@settings(max_examples=40)
+@settings(max_examples=80)
 def test_any_horizons_and_any_size_of_move(horizons, seed, bits):
+    check_passages(NumbaBackend(), horizons, seed, bits)
+
+
+def check_passages(engine, horizons, seed, bits):
+    """Half of the barriers are a few moves' sum, or next to it. Half of the sets of moves have one far larger."""
     rng, horizons = np.random.default_rng(seed), np.array(sorted(horizons))
-    moves = rng.integers(-(1 << bits), (1 << bits) + 1, 7)
-    tile = rng.integers(0, 7, (horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 17])), dtype=np.int8)
-    barrier = int(rng.integers(1, 8 << bits))
+    n_codes, dtype = [(7, np.int8), (11, np.int8), (7, np.int16)][seed % 3]
+    moves = rng.integers(-(1 << bits), (1 << bits) + 1, n_codes)
+    shape = horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 16, 17])
+    tile = rng.integers(0, n_codes, shape, dtype=dtype)
+    barrier = int(
+        rng.choice([rng.integers(1, 8 << bits), max(1, abs(rng.choice(moves, 3).sum()) + rng.integers(-1, 2))])
+    )
+    moves = np.append(moves, rng.integers(2) << 40)
     found, expected = np.zeros((2, horizons.size, tile.shape[1]), np.int64)
-    NumbaBackend().count_passages(tile, moves, barrier, horizons, found)
+    engine.count_passages(tile, moves, barrier, horizons, found)
     NumpyBackend().count_passages(tile, moves, barrier, horizons, expected)
     np.testing.assert_array_equal(found, expected)
 

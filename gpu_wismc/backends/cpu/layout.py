@@ -45,10 +45,19 @@ def in_whole_vectors(
 
     `blank` is a code that adds nothing to the sums.
     """
-    (n_steps, n_paths), history = tile.shape, sums.shape[1]
+    n_paths, history = tile.shape[1], sums.shape[1]
     if n_paths % lanes == 0:
         run(tile, n_old, sums)
         return
+    wide, n_pieces = side_by_side(tile, n_old, history, lanes, blank)
+    parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
+    run(wide, history, parts)
+    sums += parts[..., : n_pieces * n_paths].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)
+
+
+def side_by_side(tile: np.ndarray, n_old: int, history: int, lanes: int, blank: int) -> tuple[np.ndarray, int]:
+    """A tile of whole vectors, in which each piece of the fresh steps follows its history; and the number of pieces."""
+    n_steps, n_paths = tile.shape
     n_pieces = max(1, lanes // n_paths)
     length, used = -(-(n_steps - n_old) // n_pieces), n_pieces * n_paths
     wide = scratch("wide", (history + length, used + -used % lanes), tile.dtype)
@@ -62,6 +71,4 @@ def in_whole_vectors(
         columns[max(-first, 0) :][: len(rows), piece * n_paths : (piece + 1) * n_paths] = rows
     if is_lone:
         transpose(lanes)(columns.T, wide)
-    parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
-    run(wide, history, parts)
-    sums += parts[..., :used].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)
+    return wide, n_pieces

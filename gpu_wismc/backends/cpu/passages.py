@@ -1,17 +1,19 @@
 """First passages of the log price.
 
 They are counted by sliding maxima on levels coarsened to 16 bits, a start to each lane. How far a maximum passes its
-target is then saturated to a byte, which keeps its sign. Coarsening keeps order, so only a maximum *equal* to its
-target is in doubt. Those few starts are settled on the exact levels.
+target is then saturated to a byte. Only the upper parts of the exact levels are kept, so a target may be one too low,
+and a maximum that passes it by 0 or 1 is in doubt. Those few starts are settled on the upper parts, or else exactly.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .layout import scratch
+from .layout import scratch, side_by_side
+from .levels import add_up, halves_of
 from .schedule import NEXT_SHIFTS, NEXT_SPAN, PASS_SIZE, ROWS, SHIFTS, SWEEP, WIDEN, schedule
 from .staging import (
     Array,
@@ -21,44 +23,52 @@ from .staging import (
     byte_sum,
     kernel,
     lanes_of,
+    local,
     loop,
     lowest_bit,
     maximum,
     minimum,
     narrowed,
     narrowed_from,
-    reduce,
     repeat,
     saturated_difference,
     set_bits,
     splat,
     when,
 )
-from .turning import SQUARE, turn
+from .turning import SQUARE
 
-PIECE = 8000
+PIECE = 5000
 NEVER = 32767
 """A coarse target that no coarse level reaches."""
 BYTE_COUNT = 255
-CACHED_LEVELS = 1024
 
 
 def count_passages(
     vector_bytes: int, tile: np.ndarray, moves: np.ndarray, barrier: int, horizons: np.ndarray, counts: np.ndarray
 ) -> None:
-    longest = int(horizons[-1])
-    n_starts = len(tile) + 1 - longest
-    n_pieces = -(-n_starts // max(PIECE, 4 * longest))
-    piece = -(-n_starts // (64 * n_pieces)) * 64
+    longest, lanes, n_paths = int(horizons[-1]), vector_bytes // 4, tile.shape[1]
+    n_starts, halves = len(tile) + 1 - longest, None
+    if n_paths % lanes:
+        wide, n_pieces = side_by_side(tile, longest - 1, longest - 1, max(lanes, SQUARE), blank=int(tile[0, 0]))
+        length, found = len(wide) + 1 - longest, np.zeros((len(counts), wide.shape[1]), np.int64)
+        starts = np.clip(n_starts - np.arange(wide.shape[1]) // n_paths * length, 0, length)
+    else:
+        wide, length, found, starts = tile, n_starts, counts, np.full(n_paths, n_starts)
+    n_parts = -(-length // max(PIECE, 4 * longest))
+    piece = -(-length // (64 * n_parts)) * 64
     size = (piece + longest + 256) & ~63
     # Levels are scaled up as far as they may be, so that their upper halves are fine enough to coarsen from.
-    room = 61 - (max(int(moves.max()), -int(moves.min()), 1) * size).bit_length()
-    moves, barrier = moves << max(room, 0), min(barrier << max(room, 0), 1 << 62)
-    exact, coarse = scratch("exact", (size,), np.int64), scratch("coarse", (4, size), np.int16)
-    pitch = ((len(tile) // 64 + 1) | 1) * 64  # an odd number of cache lines keeps rows from sharing a set of the cache
-    paths = scratch("by path", (SQUARE, pitch), tile.dtype) if tile.shape[1] > 1 else tile.reshape(1, -1)
+    room = max(0, 61 - (max(int(moves.max()), -int(moves.min()), 1) * size).bit_length())
+    moves, barrier = moves << room, min(barrier << room, 1 << 62)
+    if tile.dtype == np.int8:
+        halves = halves_of(moves)
+    # An odd number of cache lines keeps the rows from sharing a set of the cache.
+    uppers, coarse = scratch("uppers", (lanes, size + 16), np.int32), scratch("coarse", (4, size), np.int16)
     plan = schedule(tuple(horizons.tolist()))
-    _count_passages(vector_bytes)(tile, moves, barrier, *plan, piece, paths, exact, coarse, counts)
+    _count_passages(vector_bytes)(wide, starts, moves, halves, barrier, *plan, piece, uppers, coarse, found)
+    if n_paths % lanes:
+        counts += found[:, : n_pieces * n_paths].reshape(len(counts), n_pieces, n_paths).sum(axis=1)
 
 
 class _Piece(NamedTuple):
@@ -66,49 +76,27 @@ class _Piece(NamedTuple):
 
     n_starts: Value
     n_moves: Value
-    exact: Array
+    move: Callable[[Value], Value]
+    """The exact one of a step."""
+    uppers: Array
+    upper_barrier: Value
     levels: Array
     """Coarse."""
     table: Array
     targets: Array
     excess: Array
-    """Vectors of bytes, in turn: by how much each maximum so far passes its target, and zero where one is in doubt."""
+    """Vectors of bytes, in turn: by how much each maximum so far passes its target, and the least unsigned of those."""
 
 
-def _add_up(piece: _Piece, codes: Array, moves: Array) -> tuple[Value, Value]:
-    """Fill in the exact levels, and return the least and the greatest of their upper halves."""
-    level, codes, lanes = Variable(0), codes.view(f"u{codes.dtype.itemsize}"), lanes_of(np.int64)
-    low, high = (Variable(0, np.int32, 2 * lanes) for _ in range(2))
-    piece.exact[0] = 0
-    for first in loop(0, piece.n_moves, CACHED_LEVELS):
-        end = minimum(first + CACHED_LEVELS, piece.n_moves)
-        for start, stop, count in ((first, end & -8, 8), (end & -8, end, 1)):
-            for at in loop(start, stop, count):
-                for step in range(count):
-                    level.value += moves[codes[at + step]]
-                    piece.exact[at + step + 1] = level.value
-        piece.exact[end + 1] = splat(level.value, 4 * lanes)
-        for at in loop(first + 1, end + 1, 4 * lanes):
-            a, b, c, d = (piece.exact.load(at + part * lanes).view(np.int32) for part in range(4))
-            low.value = minimum(low.value, minimum(minimum(a, b), minimum(c, d)))
-            high.value = maximum(high.value, maximum(maximum(a, b), maximum(c, d)))
-    return reduce("smin", low.value.view(np.int64)) >> 32, reduce("smax", high.value.view(np.int64)) >> 32
-
-
-def _coarsen(piece: _Piece, low: Value, high: Value, barrier: Value) -> None:
+def _coarsen(piece: _Piece, low: Value, high: Value) -> None:
     lanes, shift = lanes_of(np.int16), Variable(0)
-    with repeat(lambda: (high - low) >> shift.value >= 65533):
+    with repeat(lambda: (high - low) >> shift.value >= 65532):
         shift.value += 1
     origin = (low >> shift.value) + 32768
-
-    def coarse(exact: Value) -> Value:
-        return ((exact >> 32).to(np.int32) >> shift.value) - origin
-
     for at in loop(0, piece.n_moves + 1, lanes):
-        exact = piece.exact.load(at, lanes)
-        piece.levels[at] = piece.table[at] = narrowed_from(coarse(exact))
-        with when(at < piece.n_starts, likely=True):
-            piece.targets[at] = narrowed_from(coarse(exact + barrier))
+        uppers = piece.uppers.load(at, lanes)
+        piece.levels[at] = piece.table[at] = narrowed_from((uppers >> shift.value) - origin)
+        piece.targets[at] = narrowed_from(((uppers + piece.upper_barrier) >> shift.value) - origin)
     piece.targets[piece.n_starts] = splat(NEVER, 2 * lanes, np.int16)  # the spare lanes count nothing
     for at in loop(0, 2 * piece.n_starts, 2 * lanes_of(np.int8)):
         piece.excess[at] = splat(-1, 2 * lanes_of(np.int8), np.int8)
@@ -134,7 +122,7 @@ def _sweep(piece: _Piece, shifts: list[Value], next_shifts: list[Value], first: 
             pairs = zip(halves, targets, strict=True)
             gaps = (saturated_difference(piece.table.load(half + shift + 1), target) for half, target in pairs)
             excess = maximum(excess, narrowed(*gaps))
-            count.value -= (excess > 0).to(np.int8)
+            count.value -= (excess > 1).to(np.int8)
             least = minimum(least, excess.view(np.uint8))
         piece.excess[2 * at], piece.excess[2 * at + lanes] = excess, least
         for half in halves if next_shifts else ():
@@ -144,21 +132,27 @@ def _sweep(piece: _Piece, shifts: list[Value], next_shifts: list[Value], first: 
 
 def _settle(piece: _Piece, start: Value, barrier: Value, longest: Value) -> tuple[Value, Value]:
     """The steps to the true passage, and to the first that was counted as sure. Either may be longest + 1."""
-    target, goal = piece.targets[start], piece.exact[start] + barrier
+    target, goal = piece.targets[start], piece.uppers[start] + piece.upper_barrier
     passed, counted, done = Variable(longest + 1), Variable(longest + 1), Variable(0)
+    rise, n_added = Variable(0), Variable(0)
     with repeat(lambda: done.value + 1 < counted.value):
         levels = piece.levels.load(start + done.value + 1, 64)
         with when(bits(levels >= target).differs(0)):
-            above = bits(levels > target)
-            first_above = above & (0 - above)
-            for lane in set_bits((bits(levels.equals(target)) & (first_above - 1)) | first_above):
-                steps = minimum(done.value + lane + 1, longest + 1)
-                with when(piece.exact[start + steps] >= goal):
-                    passed.value = minimum(passed.value, steps)
+            above = bits(levels > target + 1)
+            for lane in set_bits(bits(levels >= target) & ((above & (0 - above)) - 1)):
+                steps = done.value + lane + 1
+                with when(steps < passed.value):
+                    beyond = piece.uppers[start + steps] - goal
+                    with when(beyond.to(np.uint64) <= 1):
+                        for step in loop(n_added.value, steps):
+                            rise.value += piece.move(start + step)
+                        n_added.value = steps
+                    with when((beyond > 1) | ((beyond >= 0) & (rise.value >= barrier))):
+                        passed.value = steps
             with when(above.differs(0)):
                 counted.value = minimum(done.value + lowest_bit(above) + 1, longest + 1)
         done.value += 64
-    return passed.value, counted.value
+    return minimum(passed.value, counted.value), counted.value
 
 
 def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, counts: Array, stride: Value) -> None:
@@ -177,7 +171,7 @@ def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, cou
             for step in loop((piece.n_starts + lanes - 1) & -lanes, piece.n_moves + 2 - next_span, lanes // 2):
                 _widen(piece, next_shifts, step)
     for at in loop(0, piece.n_starts, lanes):
-        for lane in set_bits(bits(piece.excess.load(2 * at + lanes).equals(0))):
+        for lane in set_bits(bits(piece.excess.load(2 * at + lanes).view(np.uint8) <= 1)):
             # Narrowing takes eight lanes from each vector in turn.
             start = at + (lane & 7) + ((lane >> 4) << 3) + ((lane >> 3) & 1) * (lanes // 2)
             with when(start < piece.n_starts):
@@ -188,20 +182,35 @@ def _count_piece(piece: _Piece, barrier: Value, passes: Array, ranks: Array, cou
 
 @kernel
 def _count_passages(
-    tile: Array, moves: Array, barrier: Value, passes: Array, ranks: Array, piece_starts: Value, paths: Array,
-    exact: Array, coarse: Array, counts: Array,
+    tile: Array, starts: Array, moves: Array, halves: Array | None, barrier: Value, passes: Array, ranks: Array,
+    piece_starts: Value, uppers: Array, coarse: Array, counts: Array,
 ) -> None:  # fmt: skip
-    (n_steps, n_paths), longest, side = tile.shape, ranks.shape[0] - 2, SQUARE // tile.dtype.itemsize
+    """Each column has its own number of `starts`."""
+    (n_steps, n_paths), longest, lanes = tile.shape, ranks.shape[0] - 2, lanes_of(np.int32)
     levels, table, targets, excess = (coarse + number * coarse.shape[1] for number in range(4))
-    for first_path in loop(0, n_paths, side):
-        n_turned = minimum(n_paths - first_path, side)
-        with when(n_paths > 1):
-            turn(tile, first_path, n_turned, paths)
-        for path in loop(0, n_turned):
-            for first in loop(0, n_steps + 1 - longest, piece_starts):
-                n_starts = minimum(n_steps + 1 - longest - first, piece_starts)
-                piece = _Piece(n_starts, n_starts + longest - 1, exact, levels, table, targets, excess.view(np.int8))
-                low, high = _add_up(piece, paths + path * paths.shape[1] + first, moves)
-                with when(high - low >= barrier >> 32):
-                    _coarsen(piece, low, high, barrier)
-                    _count_piece(piece, barrier, passes, ranks, counts + first_path + path, n_paths)
+    lows, highs = local(lanes, np.int32), local(lanes, np.int32)
+    for first in loop(0, n_steps + 1 - longest, piece_starts):
+        for first_path in loop(0, n_paths, lanes):
+            codes, n_moves = tile + first * n_paths + first_path, minimum(n_steps - first, piece_starts + longest - 1)
+            shift, lows[0], highs[0] = add_up(codes, n_paths, n_moves, moves, halves, uppers)
+            for lane in loop(0, lanes):
+                n_starts = minimum(starts[first_path + lane] - first, piece_starts)
+                low, high = lows[lane].to(np.int64), highs[lane].to(np.int64)
+
+                def move(step: Value, own: Array = codes + lane) -> Value:
+                    return moves[own[step * n_paths]]
+
+                piece = _Piece(
+                    n_starts=n_starts,
+                    n_moves=n_starts + longest - 1,
+                    move=move,
+                    uppers=uppers + lane * uppers.shape[1],
+                    upper_barrier=barrier >> shift,
+                    levels=levels,
+                    table=table,
+                    targets=targets,
+                    excess=excess.view(np.int8),
+                )
+                with when((n_starts > 0) & (high - low >= piece.upper_barrier)):
+                    _coarsen(piece, low, high)
+                    _count_piece(piece, barrier, passes, ranks, counts + first_path + lane, n_paths)
