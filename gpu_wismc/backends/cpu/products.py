@@ -22,6 +22,7 @@ SAFE_ROWS = 256 // PHASES
 """A row is PHASES steps. 256 products of 28-bit values fit in 64 bits."""
 LAGS, ROWS = 9, 4
 """The sums and the rows of a stream that are in registers at once."""
+ROWS_AHEAD = 16
 NANOSECONDS = 0.041
 """For a step and a lag, with AVX2."""
 HALF_BITS = LIMB_BITS // 2
@@ -130,6 +131,7 @@ def _sum_products(tile: Array, n_old: Value, values: Array, streams: Array, sums
 
     def x(step: Value, first: Value) -> Value:
         is_there = step.to(np.uint64) < n_steps.to(np.uint64)
+        tile.prefetch((step + ROWS_AHEAD) * n_paths + first)
         found = values.gather(tile + where(is_there, step, 0) * n_paths + first, lanes) & is_there.to(np.int32)
         return found.to(np.int64)
 
