@@ -31,9 +31,9 @@ def _for_threads(limits: BackendLimits, n_threads: int) -> BackendLimits:
     return dataclasses.replace(
         limits,
         max_paths=((limits.max_paths * scale // limits.min_paths - 1) | 1) * limits.min_paths,
-        tile_codes=limits.tile_codes * ((scale + 1) // 2),
-        min_codes=limits.min_codes * ((scale + 1) // 2),
-        block_bytes=limits.block_bytes * 2,
+        tile_codes=limits.tile_codes * scale,
+        min_codes=limits.min_codes * 2 * scale,
+        block_bytes=limits.block_bytes * 4,
     )
 
 
