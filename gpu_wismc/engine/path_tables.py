@@ -20,6 +20,7 @@ from ..support.files import to_json
 
 VALUES = {"returns": "return", "states": "state", "prices": "price"}
 COUNTERS = ("path", "step")
+ROWS_AT_ONCE = 1 << 14
 
 
 class Piece(NamedTuple):
@@ -48,7 +49,14 @@ def _opened(
         writer = pyarrow.csv.CSVWriter(file, schema, write_options=pyarrow.csv.WriteOptions(include_header=False))
     else:
         counters = {name: "DELTA_BINARY_PACKED" for name in COUNTERS if name in fields}
-        writer = pq.ParquetWriter(file, schema, use_dictionary=repeated, column_encoding=counters)
+        writer = pq.ParquetWriter(
+            file,
+            schema,
+            use_dictionary=repeated,
+            column_encoding=counters,
+            write_statistics=[name for name in fields if name in ("path", "time", "asset")],
+            write_batch_size=ROWS_AT_ONCE,
+        )
     with writer:
         yield lambda columns: writer.write_table(pa.table(columns, schema=schema))
 
