@@ -1,10 +1,13 @@
 """The time of whole commands, beside that of pandas reading the same prices, or of another commit, in the same run.
 
-python -m bench.commands PRICES [--session 09:30-16:00] [--against COMMIT] [--only run demo fit backtest simulate help]
+python -m bench.commands PRICES [--session 09:30-16:00] [--against COMMIT] [--only run forecast backtest ...]
+
+The scheduled forecast is always set beside a process that only imports pandas and Numba.
 """
 
 from __future__ import annotations
 
+import functools
 import io
 import itertools
 import os
@@ -43,6 +46,7 @@ def runner(command: Command, source: Path, folder: Path) -> Callable[[], object]
 
     def run() -> object:
         environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(next(caches))}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
         arguments = [sys.executable, "-m", "gpu_wismc", *command.arguments]
         return subprocess.run(arguments, cwd=folder, env=environment, check=True, capture_output=True)
 
@@ -61,6 +65,7 @@ def main() -> None:
         if not options.prices:
             synthetic_prices(772).to_csv(prices)
         wm.fit(read_returns(str(prices), options.session), 0.95).save(folder / "model.npz")
+        wm.fit(read_returns(str(prices), options.session, overnight=True), clock=True).save(folder / "risk.npz")
         source = [str(prices), *(["--session", options.session] if options.session else [])]
         small = [str(folder / "model.npz"), "--paths", "1000", "--steps", "390"]
         commands = {
@@ -69,9 +74,14 @@ def main() -> None:
             "fit": Command(
                 "`wismc fit --emission empirical`", ["fit", *source, "--emission", "empirical", "-o", "m.npz"]
             ),
+            "forecast": Command("`wismc forecast`", ["forecast", *source, "--seed", "1", "-o", "forecast"]),
             "backtest": Command("`wismc backtest`", ["backtest", *source, "--seed", "1", "-o", "backtest"]),
             "clock": Command("`wismc fit --clock`", ["fit", *source, "--clock", "-o", "m.npz"]),
             "simulate": Command("`wismc simulate`, 1,000 x 390", ["simulate", *small, "-o", "paths.npy"]),
+            "scheduled": Command(
+                "`wismc forecast --model --no-report`, beside importing pandas and Numba",
+                ["forecast", "--model", str(folder / "risk.npz"), "--no-report", "-o", "scheduled"],
+            ),
             "help": Command("`wismc --help`", ["--help"]),
         }
         other = export(options.against, folder / "source") if options.against else None
@@ -82,6 +92,8 @@ def main() -> None:
             peer = (
                 runner(commands[key], other, folder / "then") if other else lambda: subprocess.run(reading, check=True)
             )
+            if key == "scheduled":
+                peer = functools.partial(subprocess.run, [sys.executable, "-c", "import pandas, numba"], check=True)
             race = Race(
                 {"now": (runner(commands[key], ROOT, folder / "now"), 1e9), "then": (peer, 1e9)}, options.rounds
             )

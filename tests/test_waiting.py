@@ -7,16 +7,19 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 import gpu_wismc as wm
 from gpu_wismc.fitting import calibration, search
 from gpu_wismc.fitting.candidates import Candidate, SimulationScore
-from gpu_wismc.report import drawing, fonts
+from gpu_wismc.report import canvas, drawing, fonts, layout
 from gpu_wismc.report.figure_pool import FigurePool
 from gpu_wismc.report.panels import Panel
 from gpu_wismc.support.synthetic import synthetic_prices, synthetic_returns
+from tests.test_cli import wismc
 
 
 def configure(ax, **settings):
@@ -141,3 +144,66 @@ def test_a_terminal_is_told_of_a_compile_only_the_first_time(tmp_path):
     first, second = shown(), shown()
     assert re.search(r"(?s)Reading.*Fitting.*calibrating: +0%[^\r]*compiling advance lockstep, once", first)
     assert "Fitting" in second and "compiling" not in second
+
+
+@pytest.mark.parametrize("command", ["run", "compare", "forecast", "backtest"])
+def test_no_report_writes_the_same_tables_and_leaves_no_stale_page(command, tmp_path, blank_figures):
+    synthetic_prices(14).to_csv(tmp_path / "prices.csv")
+    own = ["--paths", 40, "--no-sweep"] if command in ("run", "compare") else ["--paths", 1000, "--horizon", 30]
+    own += ["--no-rivals"] if command == "backtest" else []
+    flags, folder = [command, tmp_path / "prices.csv", *own, "--lam", 0.95, "--seed", 1, "-o"], tmp_path / "out"
+
+    def tables():
+        return {file: file.read_bytes() for file in folder.rglob("*.csv")}
+
+    wismc(*flags, folder)
+    before = tables()
+    assert before and list(folder.rglob("*.png")) and (folder / "report.html").exists()
+    assert "The tables are in" in wismc(*flags, folder, "--no-report").stdout
+    assert tables() == before and (folder / "summary.json").exists()
+    assert not [file for pattern in ("*.html", "*.png", "*.pdf") for file in folder.rglob(pattern)]
+    (folder / "report.html").write_text("a user's own")
+    wismc(*flags, folder, "--no-report")
+    assert (folder / "report.html").read_text() == "a user's own"
+
+
+def test_a_scheduled_forecast_loads_neither_plotting_nor_numbas_compiler(models, tmp_path):
+    models["clock"].save(tmp_path / "model.npz")
+    flags = [
+        "forecast",
+        "--model",
+        tmp_path / "model.npz",
+        "--horizon",
+        30,
+        "--paths",
+        2000,
+        "--no-report",
+        "-o",
+        tmp_path / "out",
+    ]
+    wismc(*flags, "--backend", "numba")  # which fills Numba's cache
+    command = [sys.executable, "-X", "importtime", "-m", "gpu_wismc", *map(str, flags), "--backend", "numba"]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "pandas" in imported and not re.search("matplotlib|jinja2|numba.np.arraymath", imported)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"xlabel": "lag", "ylabel": "two\nlines", "yscale": "log", "ylim": (1e-9, 1e3)},
+        {"xlabel": "step", "ylabel": "price", "ylim": (123_456.001, 123_456.009), "xlim": (0, 1_000_000)},
+    ],
+)
+def test_one_pass_lays_a_figure_out_as_matplotlib_does(labels):
+    figures = [canvas.new_figure(panel(**labels).draw) for _ in range(2)]
+    for figure in figures:
+        FigureCanvasAgg(figure)
+    layout.lay_out(figures[0])
+    for figure in figures:
+        figure.draw_without_rendering()
+    ours, theirs = (
+        [part.get_window_extent().extents for part in (ax, ax.xaxis.label, ax.yaxis.label)]
+        for figure in figures
+        for ax in figure.axes
+    )
+    np.testing.assert_allclose(ours, theirs, atol=3)  # pixels

@@ -22,6 +22,7 @@ from ..model.joint import JointModel, joint_contents, updated_joint
 from ..model.model import estimate_of, notes_of
 from ..model.scenario import Scenario
 from ..notices import CODES, collected
+from ..report.drawing import PLOTTING
 from ..report.figure_pool import FigurePool
 from ..report.provenance import VERSION, data_rows, model_summary, warnings_summary
 from ..report.report import Report, write_report
@@ -304,7 +305,7 @@ def forecast(request: Request) -> Outcome:
         raise InputError(
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
-    start = functools.partial(FigurePool.instead, modules=["pandas", f"{wm.__name__}.risk.forecast.record"])
+    start = functools.partial(FigurePool.instead, modules=[*PLOTTING, "pandas", "gpu_wismc.risk.forecast.record"])
     with _figure_pool(request, start) as pool, executor.connected(flags.scheduler) as executor:
         from ..risk.forecast.page import forecast_report
         from ..risk.forecast.workflow import run_forecast
@@ -352,7 +353,10 @@ def backtest(request: Request) -> Outcome:
         risk, horizon=flags.horizon, train=flags.train, refit=flags.refit, rivals=not flags.no_rivals
     )
     _claim(request, BACKTEST, unwritten_by_backtest(bool(flags.positions), settings.rivals))
-    with FigurePool.beside(executor.threads) as pool, executor.connected(request.flags.scheduler) as executor:
+    modules = ["gpu_wismc.risk.backtest.all_rivals", "arch"] if settings.rivals else []
+    modules += () if flags.no_report else PLOTTING
+    pool = FigurePool.beside(executor.threads, modules) if modules else FigurePool()
+    with pool, executor.connected(request.flags.scheduler) as executor:
         returns = _returns_or_portfolio(request)
         say("Fitting and forecasting")
         record = run_backtest(returns, settings, executor, recorded(seed=settings.seed), pool)

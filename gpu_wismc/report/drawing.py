@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import importlib
 import io
@@ -21,6 +22,9 @@ PNG_EFFORT = 3
 """Of zlib, whose default takes twice as long for a slightly smaller file."""
 MAX_PIXELS = 2200
 """Across, which keeps a page of panel grids to a few megabytes."""
+
+PLOTTING = ("matplotlib.backends.backend_pdf", "fontTools.subset", f"{__package__}.canvas")
+"""The modules that every drawing needs."""
 
 _drawing = threading.Lock()
 """Matplotlib's settings are global."""
@@ -55,9 +59,11 @@ def serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     # These load while the first figure's data are computed.
     gc.set_threshold(50_000)  # imports and figures make so many objects that collecting takes a tenth of their time
-    for module in ("matplotlib.backends.backend_pdf", "fontTools.subset", f"{__package__}.canvas", *sys.argv[1:]):
-        importlib.import_module(module)
-    pared_fonts()
+    for module in sys.argv[1:]:
+        with contextlib.suppress(ImportError):  # an optional package
+            importlib.import_module(module)
+    if PLOTTING[-1] in sys.modules:
+        pared_fonts()
     gc.freeze()
     while True:  # until the input ends, or a drawing fails: the pool then draws it itself, and shows the error
         pickle.dump(pickle.load(sys.stdin.buffer)(), answers)

@@ -31,7 +31,7 @@ Answer = TypeVar("Answer")
 class FigurePool:
     """A context in which panels are drawn as they are handed in. Its processes start at once, to be ready."""
 
-    def __init__(self, n_processes: int = 0, modules: Sequence[str] = ()) -> None:
+    def __init__(self, n_processes: int = 0, modules: Sequence[str] = drawing.PLOTTING) -> None:
         """The processes import `modules` while they wait for work."""
         self.processes: list[subprocess.Popen[bytes]] = []
         self.begun: dict[str, Callable[[], FigureFiles]] = {}
@@ -43,12 +43,12 @@ class FigurePool:
         self.messengers = concurrent.futures.ThreadPoolExecutor(max(1, len(self.processes)), "wismc")
 
     @classmethod
-    def beside(cls, threads: int | None) -> FigurePool:
+    def beside(cls, threads: int | None, modules: Sequence[str] = drawing.PLOTTING) -> FigurePool:
         """With drawing processes for half of the cores that a job may use."""
-        return cls(min(MAX_PROCESSES, min(threads or sys.maxsize, machine.usable_cores()) // 2))
+        return cls(min(MAX_PROCESSES, min(threads or sys.maxsize, machine.usable_cores()) // 2), modules)
 
     @classmethod
-    def instead(cls, threads: int | None, modules: Sequence[str] = ()) -> FigurePool:
+    def instead(cls, threads: int | None, modules: Sequence[str] = drawing.PLOTTING) -> FigurePool:
         """With a drawing process for each core, for figures that come when this process has nothing else to do."""
         n_cores = min(threads or sys.maxsize, machine.usable_cores())
         return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0, modules)
