@@ -22,11 +22,13 @@ from ..model.estimate import DiscretizedReturns, Estimate
 from ..model.factor import HALF_LIVES, USUAL_STATE, Factor, StepGains
 from ..model.timetable import EVERY_DAY
 from ..stats.custom import Custom
-from ..stats.paths import Paths
+from ..stats.paths import Paths, batches_of
 
 SEED = 0
 STEPS_PER_RETURN, MOST_STEPS, FEWEST_PATHS = 25, 1 << 23, 16
 """A simulation is this many times as long as the data, up to a limit."""
+CACHED_VALUES = 1 << 16
+"""The statistics make many passes over their paths, which is quickest while those stay in the cache."""
 LARGEST_REVERSAL = 0.5
 LEAST_FEEDBACK = 0.93
 """As a share of the feedback scale that would suit the returns without their jumps."""
@@ -86,7 +88,11 @@ class _Weeks:
         job = Job(dataclasses.replace(self.estimate, factor=held), self.n_steps, SEED, "stationary", resample=0)
         n_steps = effort * min(STEPS_PER_RETURN * self.estimate.present.index.n_seen, MOST_STEPS)
         paths = range(max(FEWEST_PATHS, int(n_steps) // self.n_steps))
-        return self.executor.run(job, paths, AsCurves({"week": Custom(statistic)}, keep="curves"))["week"].curves
+
+        def in_cache(batch: Paths) -> np.ndarray:
+            return np.concatenate([statistic(part) for part in batches_of(batch, CACHED_VALUES)])
+
+        return self.executor.run(job, paths, AsCurves({"week": Custom(in_cache)}, keep="curves"))["week"].curves
 
 
 def _without_means(factor: Factor) -> Factor:
