@@ -79,6 +79,7 @@ def shapes(returns: Any, thin_returns: Any, rounds: int) -> None:
     cases = {
         "short paths, 390 steps": (model, 100_000, 390, {}),
         'short paths, `start="last"`': (model, 100_000, 390, {"start": "last"}),
+        "64 long paths": (model, 64, LONG, {}),
         "one long path": (model, 1, 20_000_000, {}),
         f"thin trading, {thin.n_returns / thin.cell_counts.sum():.1f} steps a sojourn": (thin, 128, LONG, {}),
         "9 x 16, drawn returns": (drawn, 64, LONG, {}),
