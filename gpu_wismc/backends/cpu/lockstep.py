@@ -228,10 +228,10 @@ def advance_lockstep(
             words, out_at = jump_words + (row & 3) * IN_STEP, row * n_paths + first
             old_states, new_states = both_states + (row & 1) * IN_STEP, both_states + (~row & 1) * IN_STEP
             season = SeasonalRow(seasonal_rows, row) if seasonal_rows else None
-            # The processor does not foresee rows that lie apart. After this group's last rows come the next one's first.
+            # The processor does not foresee rows that lie apart. After a group's last rows come the next one's first.
             ahead = out_at + ROWS_AHEAD * n_paths + where(row + ROWS_AHEAD < n_steps, 0, IN_STEP - n_steps * n_paths)
             for out in filter(None, (states, drawn)):
-                for at in loop(0, width, CACHE_LINE // out.dtype.itemsize):
+                for at in loop(0, where(width < n_paths, width, 0), CACHE_LINE // out.dtype.itemsize):
                     out.prefetch(ahead + at)
 
             if season and not window:
