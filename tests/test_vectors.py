@@ -51,11 +51,11 @@ def test_the_width_follows_the_processor():
 @pytest.mark.parametrize(("name", "register"), [("avx512", r"%zmm"), ("neon", r"\bv\d+\.")])
 def test_kernels_compile_for_other_processors_with_their_vectors_and_no_fused_arithmetic(models, name, register):
     calls = cross.kernels_of(models["clock"]) | cross.kernels_of(models["drawn"]) | cross.kernels_of(models["paper"])
-    assert len(calls) == 15
+    assert len(calls) == 17
     for title, call in calls.items():
         code = cross.assembly(*call, cross.PROCESSORS[name])
         assert not re.search(r"fn?m(add|sub|la|ls)", code), title
-        assert re.search(register, code) or title in ("transpose", "decode"), title  # these need no wide vectors
+        assert re.search(register, code) or title in ("transpose", "decode", "keep"), title  # these need no wide vectors
 
 
 def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():
