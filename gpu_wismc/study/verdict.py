@@ -69,16 +69,17 @@ def _worst(grades: list[str]) -> str:
 
 def _headline(study: Findings, overall: str) -> str:
     data = "discretised returns" if study.target == "observed" else "raw returns"
+    acf = study.judged_acf
     passage = max(study.fpt, key=lambda match: match.scores.model.error or 0)
-    lead, size = LEADS[overall], _worst([_size(match, match.scores.model) for match in (study.judged_acf, passage)])
+    lead = LEADS[overall]
+    size = _worst([_size(match, match.scores.model) for match in (acf, passage)])
     if overall == "consistent" and size == "poor":
         lead = "the model is far from the {data}, though within what chance allows"
     elif overall != "consistent" and size != overall:  # the curve that is further off has passed its test
         lead = LEADS[size] + ", though chance may explain the larger error"
-    opening, acf = (
-        (f"{sample}, " if (sample := sample_in_words(study)) else "") + lead.format(data=data),
-        study.judged_acf,
-    )
+    opening = lead.format(data=data)
+    if sample := sample_in_words(study):
+        opening = f"{sample}, {opening}"
     lags = f"up to lag {acf.label.max_lag:,}{' within sessions' if study.acf_within_sessions else ''}"
     gap = "its first-passage gap" if len(study.fpt) == 1 else "its largest first-passage gap"
     return (
