@@ -150,6 +150,14 @@ def test_a_file_of_the_users_is_not_replaced_and_an_edited_output_is_kept(prices
     assert [file.read_text() for file in tmp_path.glob("*.edited-1.*")] == ["edited"]
 
 
+def test_an_edited_output_that_is_not_written_again_does_not_pass_for_the_new_runs(prices, tmp_path):
+    run("forecast", prices, tmp_path)
+    (tmp_path / "report.html").write_text("edited")
+    assert "was changed after" in run("forecast", prices, tmp_path, "--no-report").stderr
+    assert {file.name: file.read_text() for file in tmp_path.glob("*.html")} == {"report.edited-1.html": "edited"}
+    assert "was changed after" not in run("forecast", prices, tmp_path).stderr
+
+
 def test_a_second_writer_is_refused_and_a_killed_one_is_cleared_away(prices, tmp_path):
     code = """
 import sys

@@ -161,11 +161,15 @@ def staged_folder(
 def _changes(
     folder: Path, kind: FolderKind, scratch: Path, inputs: Sequence[Input], kept: Sequence[Path]
 ) -> dict[Path, Path | None]:
-    """Each file's replacement, or None to remove it. The record comes first, and the summary last."""
+    """Each file's replacement, or None to remove it, in an order that keeps the record true if the run is killed.
+
+    Edits are copied and old files removed first. The record follows, then the new files, and the summary comes last.
+    """
     stage, old = scratch / "new", _record(folder, kind)
     fresh = {file.relative_to(stage).as_posix(): file for file in stage.rglob("*") if file.is_file()}
     record = {name: entry for name, entry in old.items() if entry.sha256 and (folder / name).is_file()}
-    changes: dict[Path, Path | None] = {}
+    clearing: dict[Path, Path | None] = {}
+    changes: dict[Path, Path] = {}
     unknown: list[str] = []
     names = dict.fromkeys([*_named_as_outputs(folder, kind), *fresh])
     for name in sorted(names, key=lambda name: name == "summary.json"):
@@ -178,19 +182,23 @@ def _changes(
         is_ours = name in old and before in old[name].sha256
         if before != after and any(before == item.sha256 for item in inputs):
             raise _replaces_input(target)
-        if file is None and not (is_ours and old[name].run == kind.noun):
+        if file is None and (name not in old or old[name].run != kind.noun):
             continue
         if before not in (None, after) and not is_ours:
             if name not in old:
                 raise _replaces_foreign(target)
             copy = _name_for_edited(target)
-            changes[copy] = Path(shutil.copy2(target, scratch / scratch_name()))
+            clearing[copy] = Path(shutil.copy2(target, scratch / scratch_name()))
             if old[name].sha256:
                 text = f"{target} was changed after the last run wrote it, so that version is kept as {copy.name}."
                 warn("edited-output", text)
             else:
                 unknown.append(copy.name)
-        if file and before:
+        if file is None:
+            clearing[target] = None
+            record.pop(name, None)
+            continue
+        if before:
             copy_permissions(target, file)
         changes[target] = file
         if after and re.fullmatch(kind.files, name):
@@ -201,7 +209,7 @@ def _changes(
             f"The record of the last run in {folder} is damaged or missing, so any of its outputs may hold your edits. "
             f"They are kept under names such as {unknown[0]}; delete those that you do not need.",
         )
-    return {folder / ownership.RECORD: ownership.write_record(scratch, record), **changes}
+    return {**clearing, folder / ownership.RECORD: ownership.write_record(scratch, record), **changes}
 
 
 def _name_for_edited(file: Path) -> Path:
