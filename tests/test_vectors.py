@@ -55,7 +55,7 @@ def test_kernels_compile_for_other_processors_with_their_vectors_and_no_fused_ar
     for title, call in calls.items():
         code = cross.assembly(*call, cross.PROCESSORS[name])
         assert not re.search(r"fn?m(add|sub|la|ls)", code), title
-        assert re.search(register, code) or title in ("transpose", "decode", "keep"), title  # these need no wide vectors
+        assert re.search(register, code) or title in ("transpose", "decode", "keep"), title  # they need no vectors
 
 
 def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():

@@ -37,7 +37,7 @@ def draw_lam_errors(ax: Axes, sweep: Records, chosen: float) -> None:
 
 
 def draw_memory_errors(ax: Axes, sweep: Records) -> None:
-    from matplotlib.ticker import FuncFormatter, NullFormatter
+    from matplotlib.ticker import FuncFormatter
 
     finite = np.unique(sweep["memory"][np.isfinite(sweep["memory"])]).tolist()
     infinite_at = 3 * finite[-1]
@@ -49,7 +49,7 @@ def draw_memory_errors(ax: Axes, sweep: Records) -> None:
     ticks = [*finite, infinite_at] if np.isinf(sweep["memory"]).any() else finite
     ax.set(xscale="log", xlabel="memory m (sojourns)", xticks=spaced_ticks(ticks))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda m, _: "all" if m == infinite_at else f"{m:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.minorticks_off()  # between the last memory and "all" they would mean nothing
     legend_above(ax, 4)
 
 

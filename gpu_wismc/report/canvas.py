@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -17,6 +18,8 @@ from .panels import Drawing, PanelGrid, Wide
 
 WIDTH, HEIGHT = 5.4, 3.7
 GRID_SCALE = 0.88
+TITLE_WIDTH = 34
+"""Capital letters that fit above a panel of a grid."""
 SMALLEST_TEXT = 0.72
 """As a share of its usual size: about 7.5 points."""
 NOTEBOOK_DPI = 110
@@ -122,7 +125,7 @@ def _panel_grid(grid: PanelGrid) -> ShownFigure:
         draw(ax)
         if legend := ax.get_legend():
             legend.remove()
-        ax.set_title(title, loc="left", fontsize=12, parse_math=False)
+        ax.set_title(textwrap.fill(title, TITLE_WIDTH), loc="left", fontsize=12, parse_math=False)
     _with_plain_powers(figure)
     legends = [ax.get_legend_handles_labels() for ax in axes]
     if all(labels == legends[0][1] for _, labels in legends):

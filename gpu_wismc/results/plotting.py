@@ -47,6 +47,13 @@ def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, alpha: float
         ax.fill_between(x, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
 
 
+def tint(strength: float) -> tuple[float, ...]:
+    """An opaque light blue. Nested bands that were transparent would look darker than their keys in the legend."""
+    from matplotlib.colors import to_rgb
+
+    return tuple(1 - strength * (1 - channel) for channel in to_rgb(BLUE))
+
+
 def legend_above(ax: Axes, columns: int = 3, **style: Any) -> Legend:
     return ax.legend(
         loc="lower center",

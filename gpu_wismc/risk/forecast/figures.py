@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from .record import ForecastRecord
 
 DATE_TICKS = 4
+LABEL_SHARE = 0.14
+"""The share of an axis that the label of a time takes."""
+DASHES: tuple[Any, ...] = ("--", "-", ":", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)))
 
 
 def draw_fan(ax: Axes, forecast: ForecastRecord, recent: np.ndarray, first_time: str) -> None:
@@ -29,11 +32,22 @@ def draw_fan(ax: Axes, forecast: ForecastRecord, recent: np.ndarray, first_time:
     )
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     if first_time or "time" in forecast.fan:  # the fan's own ticks are times too, and now have half the room
-        ticks, labels = ax.get_xticks(), [label.get_text() for label in ax.get_xticklabels()]
-        kept = sorted({0, len(ticks) // 2, len(ticks) - 1})
-        first_label = f"\u2212{recent.size:,}\n{first_time}"
-        ax.set_xticks([-recent.size, *ticks[kept]], [first_label, *(labels[at] for at in kept)])
+        _label_times(ax, recent.size, first_time)
     legend_above(ax, 3)
+
+
+def _label_times(ax: Axes, n_recent: int, first_time: str) -> None:
+    """Both ends, and then the start and the middle of the fan if their labels have room."""
+    steps = ax.get_xticks().tolist()
+    labels = {step: label.get_text() for step, label in zip(steps, ax.get_xticklabels(), strict=True)}
+    labels[-n_recent] = f"\u2212{n_recent:,}\n{first_time}"
+    kept = [-n_recent, steps[-1]]
+    room = LABEL_SHARE * (steps[-1] + n_recent)
+    for step in (steps[0], steps[len(steps) // 2]):
+        if all(abs(step - other) >= room for other in kept):
+            kept.append(step)
+    kept.sort()
+    ax.set_xticks(kept, [labels[step] for step in kept])
 
 
 def draw_losses(ax: Axes, forecast: ForecastRecord) -> None:
@@ -44,7 +58,7 @@ def draw_losses(ax: Axes, forecast: ForecastRecord) -> None:
     ax.stairs(counts / losses.size, bins, fill=True, color=BLUE, alpha=0.45)
     for number, (level, limit) in enumerate(limits.items()):
         label = f"{100 * level:g}% value at risk: {limit:.2f}%"
-        ax.axvline(limit, color=ORANGE, linewidth=1.3, linestyle=("--", "-", ":", "-.")[number % 4], label=label)
+        ax.axvline(limit, color=ORANGE, linewidth=1.3, linestyle=DASHES[number % len(DASHES)], label=label)
     ax.set(xlabel="loss at the horizon (%); gains are negative", ylabel="share of paths")
     if len(limits):
         legend_above(ax, 2)

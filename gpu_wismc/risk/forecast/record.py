@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...results.plotting import draw_band, draw_curve, legend_above, new_axes, thumbnail, time_style
+from ...results.plotting import draw_curve, legend_above, new_axes, thumbnail, time_style, tint
 from ...support import display
 from ...support.display import TextTable, counted, money
 
@@ -127,8 +127,9 @@ class ForecastRecord:
         """
         ax = new_axes() if ax is None else ax
         fan = self.fan.pivot(index="step", columns="quantile", values="price" if self.last_price else "return")
-        for low, high, alpha in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.2, 0.32), strict=True):
-            draw_band(ax, fan.index, fan[low], fan[high], f"{low:.0%} to {high:.0%}", alpha)
+        for low, high, strength in zip(FAN_QUANTILES[:3], FAN_QUANTILES[:3:-1], (0.12, 0.3, 0.52), strict=True):
+            label = f"{low:.0%} to {high:.0%}"
+            ax.fill_between(fan.index, fan[low], fan[high], color=tint(strength), linewidth=0, label=label)
         draw_curve(ax, fan.index, fan[0.5], "model", "median")
         ax.set(xlabel="steps ahead", ylabel="price" if self.last_price else "return")
         if "time" in self.fan:
