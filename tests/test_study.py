@@ -134,7 +134,7 @@ def test_a_comparison_holds_each_study_and_survives_a_bad_series(tmp_path, blank
     assert [beats["value"], beats["reference"]] == both["A"].scores.iloc[0][["model", "semi_markov"]].tolist()
     assert pd.isna(claims.loc["A", "The best lambda is 0.96 to 0.98"]["holds"])
     assert beats["holds"] and claims.loc[hostile, "holds"].isna().all()
-    assert [ax.get_title("left") for ax in both.figures["acf"].axes] == list(both)
+    assert [ax.get_title("left").replace("\n", " ") for ax in both.figures["acf"].axes] == list(both)
 
     both.save(tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text()
