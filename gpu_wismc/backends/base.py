@@ -218,6 +218,10 @@ class Backend(abc.ABC):
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return np.empty(shape, dtype)
 
+    def pair_count_type(self, n_steps: int) -> DTypeLike:
+        """Of the counts that `count_pairs` adds to, for paths of so many steps."""
+        return np.int64
+
     def upload(self, array: np.ndarray) -> Array:
         return array
 

@@ -165,7 +165,8 @@ class _LagAccumulator(Accumulator):
     def __init__(self, plan: LagSums, backend: Backend, n_paths: int) -> None:
         self.plan, self.backend = plan, backend
         self.table = plan.table if plan.counts_pairs else backend.upload(plan.table)
-        self.sums = backend.zeros((*plan.shape, n_paths), np.int64)
+        dtype = backend.pair_count_type(plan.n_steps) if plan.counts_pairs else np.int64
+        self.sums = backend.zeros((*plan.shape, n_paths), dtype)
         self.ends: list[Array] = []
 
     def feed(self, tile: Tile) -> None:

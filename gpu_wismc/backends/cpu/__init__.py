@@ -62,6 +62,10 @@ class NumbaBackend(Backend):
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         return aligned(shape, dtype)
 
+    def pair_count_type(self, n_steps: int) -> DTypeLike:
+        """The counts of short paths outweigh their steps, and narrow ones stay in the cache."""
+        return np.int16 if n_steps <= np.iinfo(np.int16).max else np.int64
+
     def prepare(self, tables: Tables) -> CpuTables:
         """Sizes are rounded up to a few standard ones, since each is compiled anew."""
         bits = int(np.clip((GUIDE_ENTRIES // (tables.offsets.size - 1)).bit_length() - 1, 9, 11))

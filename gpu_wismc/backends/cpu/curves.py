@@ -42,6 +42,8 @@ def as_integer(values: Value) -> Value:
 
 def _as_float(counts: Value) -> Value:
     """Exact for counts within 2**51 of zero. AVX2 has no instruction for it."""
+    if counts.dtype.itemsize < 8:
+        return counts.to(np.float64)
     return (counts + int(PIVOT.view(np.int64))).view(np.float64) - PIVOT
 
 
@@ -74,7 +76,7 @@ def finish_acf(
             all_ends[at] = splat(0, lanes, np.float64)
         for row in loop(0, max_lag):
             here, mirrored = row * n_paths + first, (max_lag - 1 - row) * n_paths + first
-            for at, lanes in strips(width, lanes_of(np.float64)):
+            for at, lanes in strips(width, 4 * lanes_of(np.float64)):
                 mean = means.load(at, lanes)
                 partnerless = values.gather(head + here + at, lanes) + values.gather(tail + mirrored + at, lanes)
                 all_ends[at] = ends = all_ends.load(at, lanes) + (partnerless - mean)
@@ -180,6 +182,7 @@ def bin_curves(curves: Array, finite: Array, exponents: Array, ceilings: Array, 
             for first in loop(0, done.value, SAFE_TERMS):
                 totals = [Variable(0, np.int64, lanes) for _ in range(3)]
                 for at in loop(first, minimum(first + SAFE_TERMS, done.value), lanes):
+                    ring.prefetch(N_BINS + ((at * (16 // lanes)) & (N_BINS - 1)))
                     values = rest = row.load(at)
                     parts = []
                     for limb_pivot in pivots:

@@ -143,8 +143,8 @@ def _count_pairs(
 
     def add(pair: Value, row: Value, first: Value, part: Value) -> None:
         total = counts + (pair * (n_lags + 1) + row) * n_paths + first
-        total[0] = total.load(0, lanes) + part.to(np.int64)
-        for line in range(0, lanes, CACHE_LINE // 8):
+        total[0] = total.load(0, lanes) + part.to(counts.dtype)
+        for line in range(0, lanes, CACHE_LINE // counts.dtype.itemsize):
             total.prefetch(ROWS_AHEAD * n_paths + line)
 
     for first in loop(0, n_paths, lanes):

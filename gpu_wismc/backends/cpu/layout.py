@@ -50,7 +50,7 @@ def in_whole_vectors(
         run(tile, n_old, sums)
         return
     wide, n_pieces = side_by_side(tile, n_old, history, lanes, blank)
-    parts = np.zeros((*sums.shape[:2], wide.shape[1]), np.int64)
+    parts = np.zeros((*sums.shape[:2], wide.shape[1]), sums.dtype)
     run(wide, history, parts)
     sums += parts[..., : n_pieces * n_paths].reshape(*sums.shape[:2], n_pieces, n_paths).sum(axis=2)
 
