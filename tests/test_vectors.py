@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 import gpu_wismc as wm
 from gpu_wismc import backends
 from gpu_wismc.backends.cpu import NumbaBackend
-from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local
+from gpu_wismc.backends.cpu.staging import RegisterTable, Target, add_bits, constant, kernel, lanes_of, local, narrowed
 from gpu_wismc.backends.reference import NumpyBackend
 from gpu_wismc.engine.checks.cases import Case
 from gpu_wismc.engine.checks.mixing import MixCheck, SignCheck
 from gpu_wismc.engine.checks.suite import JobCheck, QuantileCheck
 from tests import cross, test_contract, test_lagged_sums
 
+WORDS = 5 * np.arange(-32, 32)
 CASES = [
     Case(5, 5, None, False, False, n_paths=148),
     Case(5, 5, None, False, False, n_paths=1, n_steps=52_000),
@@ -70,6 +71,15 @@ def test_the_instructions_that_only_avx512_has_get_their_operands_in_order():
     found = [int(word, 0) for word in re.findall(r"\.long\s+(\w+)", code)]
     assert np.array(found, np.uint32).view(np.float32).tolist() == (31.5 - 2 * np.arange(16)).tolist()
 
+    def narrows(out):
+        out[0] = narrowed(constant(WORDS[:32], np.int16), constant(WORDS[32:], np.int16))
+
+    code = cross.assembly(narrows, [np.empty(64, np.int8)], cross.PROCESSORS["avx512"])
+    found, portable = [int(word, 0) for word in re.findall(r"\.byte\s+(\w+)", code)], np.empty(64, np.int8)
+    kernel(narrows)(64)(portable)
+    assert found == portable.view(np.uint8).tolist()
+    assert portable.tolist() == WORDS.reshape(2, 4, 8).swapaxes(0, 1).clip(-128, 127).ravel().tolist()
+
     def adds(planes):
         planes[0], planes[64] = add_bits(planes.load(0), planes.load(64), planes.load(128))
 
@@ -105,7 +115,7 @@ def check_passages(engine, horizons, seed, bits):
     rng, horizons = np.random.default_rng(seed), np.array(sorted(horizons))
     n_codes, dtype = [(7, np.int8), (11, np.int8), (7, np.int16)][seed % 3]
     moves = rng.integers(-(1 << bits), (1 << bits) + 1, n_codes)
-    shape = horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 16, 17])
+    shape = horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 17, 32])
     tile = rng.integers(0, n_codes, shape, dtype=dtype)
     barrier = int(
         rng.choice([rng.integers(1, 8 << bits), max(1, abs(rng.choice(moves, 3).sum()) + rng.integers(-1, 2))])
@@ -115,6 +125,16 @@ def check_passages(engine, horizons, seed, bits):
     engine.count_passages(tile, moves, barrier, horizons, found)
     NumpyBackend().count_passages(tile, moves, barrier, horizons, expected)
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("n_steps", [32_767, 32_768])
+def test_a_pair_at_every_step_is_counted_in_full(n_steps):
+    """Short paths have narrow counts."""
+    engine = NumbaBackend()
+    for n_paths in (1, 64):
+        counts = np.zeros((1, 4, n_paths), engine.pair_count_type(n_steps))
+        engine.count_pairs(np.ones((n_steps, n_paths), np.int8), 0, np.array([0, 1], np.int8), 1, counts)
+        assert counts[0, :, -1].tolist() == [n_steps, n_steps - 1, n_steps - 2, n_steps]
 
 
 @pytest.mark.parametrize("n_lags", [2, 4, 5, 36, 37, 300])

@@ -1,7 +1,8 @@
-"""The log prices of some neighbouring paths, added up with a path to each lane, and stored with a row to each path."""
+"""The log prices of some neighbouring paths, added up with a path to each lane of a vector of int16."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .staging import (
     minimum,
     repeat,
     shuffle,
+    splat,
 )
 
 FEW_CODES = 8
@@ -80,53 +82,37 @@ class UpperRange(NamedTuple):
 def add_up(
     codes: Array, stride: Value, n_moves: Value, moves: Array, halves: Array | None, uppers: Array
 ) -> UpperRange:
-    """uppers[path, t] = the upper part of the level after t moves. Up to three more are written, and are in the range.
+    """uppers[t, path] = the upper part of the level after t moves.
 
     The moves are so small that no upper half can pass LARGEST_UPPER. Among many, most are far smaller, so more bits
     are kept unless that overflows.
     """
     if halves:
-        return UpperRange(constant(SAFE_SHIFT), *_stored(_LevelInHalves(halves), codes, stride, n_moves, uppers))
+        levels = [_LevelInHalves(halves) for _ in range(2)]
+        return UpperRange(constant(SAFE_SHIFT), *_stored(levels, codes, stride, n_moves, uppers))
     shift, is_done = Variable(2 * FINE_SHIFT - SAFE_SHIFT), Variable(0)
-    low, high = (Variable(0, np.int32, lanes_of(np.int32)) for _ in range(2))
+    low, high = (Variable(0, np.int32, lanes_of(np.int16)) for _ in range(2))
     with repeat(lambda: is_done.value.equals(0)):
         shift.value += SAFE_SHIFT - FINE_SHIFT
-        low.value, high.value = _stored(_WholeLevel(moves, shift.value), codes, stride, n_moves, uppers)
+        whole_levels = [_WholeLevel(moves, shift.value) for _ in range(2)]
+        low.value, high.value = _stored(whole_levels, codes, stride, n_moves, uppers)
         has_overflowed = bits((low.value < -LARGEST_UPPER) | (high.value > LARGEST_UPPER)).differs(0)
         is_done.value = ~has_overflowed | shift.value.equals(SAFE_SHIFT)
     return UpperRange(shift.value, low.value, high.value)
 
 
 def _stored(
-    level: _WholeLevel | _LevelInHalves, codes: Array, stride: Value, n_moves: Value, uppers: Array
+    levels: Sequence[_WholeLevel | _LevelInHalves], codes: Array, stride: Value, n_moves: Value, uppers: Array
 ) -> tuple[Value, Value]:
-    lanes = lanes_of(np.int32)
-    low, high = Variable(0, np.int32, lanes), Variable(0, np.int32, lanes)
-    whole = n_moves & -4
-    for start, stop, is_last in ((0, whole, False), (whole, n_moves + 1, True)):
-        for step in loop(start, stop, 4):
-            rows = []
-            for row in range(4):
-                rows.append(level.upper)
-                low.value, high.value = minimum(low.value, rows[-1]), maximum(high.value, rows[-1])
-                own = codes + (minimum(step + row, n_moves - 1) if is_last else step + row) * stride
-                own.prefetch(ROWS_AHEAD * stride)
-                level.add(own)
-            for column, steps in enumerate(_turned(rows)):
-                for first in range(0, lanes, 4):
-                    uppers[(first + column) * uppers.shape[1] + step] = shuffle(steps, steps, range(first, first + 4))
-    return low.value, high.value
-
-
-def _turned(rows: list[Value]) -> list[Value]:
-    """Each square of four rows and four lanes is transposed in its place, which needs only the quickest shuffles."""
-    lanes = lanes_of(np.int32)
-
-    def mixed(pair: list[Value], pattern: tuple[int, ...]) -> Value:
-        return shuffle(
-            pair[0], pair[1], (first + n % 4 + n // 4 * lanes for first in range(0, lanes, 4) for n in pattern)
-        )
-
-    early, late = (0, 4, 1, 5), (2, 6, 3, 7)
-    pairs = [[mixed(rows[:2], half), mixed(rows[2:], half)] for half in (early, late)]
-    return [mixed(pair, half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
+    """Each of the two `levels` has half of the paths."""
+    lanes, half = lanes_of(np.int16), lanes_of(np.int32)
+    lows, highs = ([Variable(0, np.int32, half) for _ in levels] for _ in range(2))
+    uppers[0] = splat(0, lanes, np.int32)
+    for step in loop(0, n_moves):
+        row = codes + step * stride
+        row.prefetch(ROWS_AHEAD * stride)
+        for first, level, low, high in zip((0, half), levels, lows, highs, strict=True):
+            level.add(row + first)
+            uppers[(step + 1) * lanes + first] = upper = level.upper
+            low.value, high.value = minimum(low.value, upper), maximum(high.value, upper)
+    return shuffle(lows[0].value, lows[1].value, range(lanes)), shuffle(highs[0].value, highs[1].value, range(lanes))

@@ -25,12 +25,12 @@ from .lanewise import (
     where,
 )
 from .memory import Array, local
-from .saturation import byte_sum, narrowed, narrowed_from, saturated_difference
+from .saturation import narrowed, narrowed_from, saturated_difference, saturated_sum
 from .values import Value, constant, splat
 
 __all__ = [
-    "Array", "RegisterTable", "Target", "Value", "Variable", "add_bits", "bits", "byte_sum", "constant", "host_target",
+    "Array", "RegisterTable", "Target", "Value", "Variable", "add_bits", "bits", "constant", "host_target",
     "kernel", "lanes_of", "local", "loop", "lowest_bit", "maximum", "minimum", "narrowed", "narrowed_from",
-    "pair_products", "popcount", "reduce", "repeat", "saturated_difference", "set_bits", "shuffle", "splat", "sqrt",
-    "strips", "when", "where",
+    "pair_products", "popcount", "reduce", "repeat", "saturated_difference", "saturated_sum", "set_bits", "shuffle",
+    "splat", "sqrt", "strips", "when", "where",
 ]  # fmt: skip
