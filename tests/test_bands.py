@@ -117,7 +117,7 @@ def test_summaries_merge_to_the_same_bits_in_any_order(values, cuts, random):
     parts = [Summary.of(part) for part in np.split(values, sorted(cuts))]
     while len(parts) > 1:
         random.shuffle(parts)
-        parts.append(parts.pop().merged(parts.pop()))
+        parts.append(parts.pop().merged(*(parts.pop() for _ in range(1 + len(parts) // 3))))
     merged, whole, finite = parts[0], Summary.of(values), values[np.isfinite(values).all(axis=1)]
     assert (merged.n_paths, merged.n_valid, merged.sums) == (len(values), len(finite), whole.sums)
     assert_array_equal(merged.counts, whole.counts)

@@ -13,6 +13,8 @@ from ..support.threads import copy_rows
 
 BATCH_VALUES = 1 << 21
 """Curves are summarised about this many values at a time."""
+MERGED_BYTES = 1 << 25
+"""Summaries are merged once they hold so much."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Collector:
         self.paths, self.summarise = paths, summarise
         self.kept: dict[str, np.ndarray | Summary] = {}
         self.waiting: dict[str, list[np.ndarray]] = {}
+        self.summaries: dict[str, list[Summary]] = {}
         self.backends: frozenset[str] = frozenset()
 
     def add(self, part: Part) -> None:
@@ -53,8 +56,10 @@ class Collector:
                 copy_rows(item, curves[part.paths.start - self.paths.start : part.paths.stop - self.paths.start])
 
     def _merge(self, name: str, summary: Summary) -> None:
-        earlier = self.kept.get(name)
-        self.kept[name] = earlier.merged(summary) if isinstance(earlier, Summary) else summary
+        summaries = self.summaries.setdefault(name, [])
+        summaries.append(summary)
+        if len(summaries) > max(1, MERGED_BYTES // summary.nbytes):
+            self.summaries[name] = [summaries[0].merged(*summaries[1:])]
 
     def _flush(self, name: str) -> None:
         self._merge(name, Summary.of(np.concatenate([curves.T for curves in self.waiting.pop(name)], axis=1).T))
@@ -62,6 +67,8 @@ class Collector:
     def finish(self) -> Part:
         for name in list(self.waiting):
             self._flush(name)
+        for name, (first, *others) in self.summaries.items():
+            self.kept[name] = first.merged(*others) if others else first
         return Part(self.paths, self.kept, self.backends)
 
 

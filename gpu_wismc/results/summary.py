@@ -50,15 +50,17 @@ class Summary:
         """The bin width at each point: the most by which a quantile can be off."""
         return np.ldexp(1.0, grid(self.low, self.high)[0])
 
-    def merged(self, other: Summary) -> Summary:
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+    def merged(self, *others: Summary) -> Summary:
+        """Merging several at once is much quicker than merging them in turn."""
+        parts = (self, *others)
+        low, high = np.min([part.low for part in parts], axis=0), np.max([part.high for part in parts], axis=0)
         counts = np.zeros_like(self.counts)
-        if parts := [part for part in (self, other) if part.n_valid]:
+        if filled := [part for part in parts if part.n_valid]:
             exponents, first_bins = grid(low, high)
-            for part in parts:
+            for part in filled:
                 part._add_to(counts, exponents.tolist(), first_bins.tolist())
-        sums = tuple(a + b for a, b in zip(self.sums, other.sums, strict=True))
-        return Summary(self.n_paths + other.n_paths, low, high, counts, sums)
+        sums = tuple(map(sum, zip(*(part.sums for part in parts), strict=True)))
+        return Summary(sum(part.n_paths for part in parts), low, high, counts, sums)
 
     def _add_to(self, counts: np.ndarray, exponents: list[int], first_bins: list[int]) -> None:
         for point, (exponent, first_bin) in enumerate(np.column_stack(grid(self.low, self.high)).tolist()):
