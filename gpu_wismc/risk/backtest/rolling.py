@@ -81,8 +81,8 @@ class RollingForecaster:
         first, n_steps = int(self.windows.first[number]), int(self.windows.n_steps[number])
         key = n_steps.to_bytes(8)
         if session_positions:
-            own = session_positions[first : first + n_steps]
-            key += own.slot.tobytes() + own.opens.tobytes() + own.is_new_day.tobytes()
+            for column in (session_positions.slot, session_positions.opens, session_positions.is_new_day):
+                key += column[first : first + n_steps].tobytes()
         if weekdays is not None:
             key += weekdays[first : first + n_steps].tobytes()
         return self.kinds.setdefault(key, len(self.kinds))
