@@ -305,7 +305,7 @@ def forecast(request: Request) -> Outcome:
         raise InputError(
             "A portfolio has its own positions, and its model is fitted to today's; leave out --position and --model."
         )
-    start = functools.partial(FigurePool.instead, modules=[*PLOTTING, "pandas", "gpu_wismc.risk.forecast.record"])
+    start = functools.partial(FigurePool.beside, modules=[*PLOTTING, "pandas", "gpu_wismc.risk.forecast.record"])
     with _figure_pool(request, start) as pool, executor.connected(flags.scheduler) as executor:
         from ..risk.forecast.page import forecast_report
         from ..risk.forecast.workflow import run_forecast

@@ -48,10 +48,10 @@ class FigurePool:
         return cls(min(MAX_PROCESSES, min(threads or sys.maxsize, machine.usable_cores()) // 2), modules)
 
     @classmethod
-    def instead(cls, threads: int | None, modules: Sequence[str] = drawing.PLOTTING) -> FigurePool:
+    def instead(cls, threads: int | None) -> FigurePool:
         """With a drawing process for each core, for figures that come when this process has nothing else to do."""
         n_cores = min(threads or sys.maxsize, machine.usable_cores())
-        return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0, modules)
+        return cls(min(MAX_PROCESSES, n_cores) if n_cores > 1 else 0)
 
     def __enter__(self) -> FigurePool:
         return self
