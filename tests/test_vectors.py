@@ -115,7 +115,7 @@ def check_passages(engine, horizons, seed, bits):
     rng, horizons = np.random.default_rng(seed), np.array(sorted(horizons))
     n_codes, dtype = [(7, np.int8), (11, np.int8), (7, np.int16)][seed % 3]
     moves = rng.integers(-(1 << bits), (1 << bits) + 1, n_codes)
-    shape = horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 17, 32])
+    shape = horizons[-1] + rng.choice([0, 70, 13_000]), rng.choice([1, 2, 16, 17, 32])
     tile = rng.integers(0, n_codes, shape, dtype=dtype)
     barrier = int(
         rng.choice([rng.integers(1, 8 << bits), max(1, abs(rng.choice(moves, 3).sum()) + rng.integers(-1, 2))])
