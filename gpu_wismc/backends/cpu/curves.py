@@ -41,7 +41,7 @@ def as_integer(values: Value) -> Value:
 
 
 def _as_float(counts: Value) -> Value:
-    """Exact for counts within 2**51 of zero. AVX2 has no instruction for it."""
+    """Exact for counts within 2**51 of zero. AVX2 has no instruction to convert 64 bits."""
     if counts.dtype.itemsize < 8:
         return counts.to(np.float64)
     return (counts + int(PIVOT.view(np.int64))).view(np.float64) - PIVOT
@@ -182,6 +182,7 @@ def bin_curves(curves: Array, finite: Array, exponents: Array, ceilings: Array, 
             for first in loop(0, done.value, SAFE_TERMS):
                 totals = [Variable(0, np.int64, lanes) for _ in range(3)]
                 for at in loop(first, minimum(first + SAFE_TERMS, done.value), lanes):
+                    # The next point's ring has left the cache since the last block.
                     ring.prefetch(N_BINS + ((at * (16 // lanes)) & (N_BINS - 1)))
                     values = rest = row.load(at)
                     parts = []

@@ -201,7 +201,7 @@ def _count_starts(piece: _Piece, plan: _Schedule, rise: Value, n_starts: Value, 
     """`n_starts` and the `rise` to a target are vectors of int32."""
     lanes, width, at_once = lanes_of(np.int16), lanes_of(np.int8), 2 * _pairs_at_once()
     fewest, most = (reduce(operation, n_starts).to(np.int64) for operation in ("smin", "smax"))
-    rises = [half.to(np.int16) for half in (rise >> 1, rise - (rise >> 1))]
+    rises = [half.to(np.int16) for half in (rise >> 1, rise - (rise >> 1))]  # a whole one may not fit in int16
     targets, doubts = local(at_once * lanes, np.int16), local(at_once // 2, np.int64)
     # Narrowing takes eight lanes from each start of a pair in turn.
     bytes_of_first = [lane + lane // 8 * 8 for lane in range(lanes)]
